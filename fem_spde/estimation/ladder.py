@@ -18,16 +18,16 @@ from ..moments.law import Law, Options
 from ..moments.methods import solve_level
 from ..moments.prepare import checked_system
 from ..parallel.progress import bar, log
-from ..parallel.streams import Purpose, stream
 from ..parallel.team import Team
 from ..sampling.batches import Sampler
 from ..sampling.coupling import Coupling, solve_above
-from ..sampling.gaussian import GaussianSampler, split_samples
+from ..sampling.gaussian import GaussianSampler
 from ..sampling.paths import PathSampler, PathScheme
 from ..sampling.sobol import SCRAMBLINGS
 from .functionals import BaseFunctional, Evaluator
 from .tally import Tally
 from .term import Term
+from .truncation import truncation_bias
 
 # A longer factor makes samples only a little dearer, while every lost column adds to the bias.
 _TRIM = 0.05
@@ -137,7 +137,7 @@ class Ladder:
         law, coupling = (self.paths(self.tol), None) if self.job.sampler == "path" else self._law()
         term = self.append(law, coupling, self.tol)
         if law.error > 0 and term.is_random:
-            term.truncation_bias = self._truncation_bias(term)
+            term.truncation_bias = truncation_bias(self.terms, self.seed, self.team)
         term.setup_seconds = self.clock() - start
         log(
             self.team,
@@ -145,28 +145,6 @@ class Ladder:
             f"{law.method}, rank {term.rank}, {term.setup_seconds:.1f} s",
         )
         return term
-
-    def _truncation_bias(self, term: Term) -> np.ndarray:
-        """The effect on each E φ of a part as large as the one that the truncation has lost.
-
-        Adding the part with both signs cancels its first-order effect, so few samples suffice.
-        """
-        team, normals = self.team, stream(self.seed, Purpose.TRUNCATION, term.index)
-        if isinstance(term.law, Law):
-            xi = normals.standard_normal((term.rank, min(256, 2 * term.sampler.batch)))
-            body, tail = split_samples(term.law, xi[:, team.share(xi.shape[1])])
-        elif term.sampler.seconds > 0.1 and term.index and self.terms[-2].law.error > 0:
-            return self.terms[-2].truncation_bias  # paths are dear, and the modes are the same
-        else:
-            count = 8 if term.sampler.seconds > 0.01 else 32
-            body, tail = (x[team.share(count)] for x in term.law.split_samples(normals, count))
-        mine = np.empty((len(body), len(term.evaluators[0])))
-        for column, f in enumerate(term.evaluators[0] if len(body) else ()):
-            mine[:, column] = (f(body + tail) + f(body - tail)) / 2 - f(body)
-        changes = team.stack(mine)
-        size, error = np.abs(changes.mean(axis=0)), changes.std(axis=0) / math.sqrt(len(changes))
-        # An indicator that flips in one or two samples says nothing about the mean.
-        return np.where(size > 2 * error, size, 0.0)
 
     def tighten(self, tol: float) -> None:
         """Lower the tolerance, and drop the terms that rest on a truncated law."""
