@@ -1,48 +1,100 @@
 """What the boundary conditions add to the discrete system."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..geometry.mesh import Mesh
-from ..model.boundary import Condition, Dirichlet, Robin, claims
+from ..model.boundary import Condition, Dirichlet, Robin
 from ..model.coefficients import Coefficient, in_space
-from .quadrature import simplex_quadrature
+from .pieces import Pieces
+from .quadrature import Quadrature
+from .rough import Roughness
+from .sampled import Field, scan
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """A condition on its part of the boundary. ``weights @ datum(x, t)`` has a row for each vertex.
+
+    That is the value at a fixed vertex, or else the load ∮ flux Φ_i or ∮ coefficient × value × Φ_i.
+    """
+
+    condition: Condition
+    pieces: Pieces
+    datum: Coefficient
+    x: np.ndarray
+    weights: sp.spmatrix
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it is a Dirichlet condition."""
+        return isinstance(self.condition, Dirichlet)
+
+    def __call__(self, t: float) -> np.ndarray:
+        """The values or the loads on all vertices."""
+        return self.weights @ self.datum(self.x, t)
 
 
 class BoundaryTerms:
     """The fixed vertices with their values, the Robin matrix, and the Neumann and Robin loads."""
 
-    def __init__(self, conditions: Sequence[Condition], mesh: Mesh) -> None:
+    def __init__(
+        self,
+        claims: Sequence[tuple[Condition, Pieces]],
+        mesh: Mesh,
+        times: np.ndarray,
+        effort: float = 1.0,
+    ) -> None:
+        """``claims`` are in rising precedence. ``times`` and ``effort`` are those of ``scan``."""
         self._size = len(mesh.points)
         self.is_fixed = np.zeros(self._size, dtype=bool)
         #: ∮ coefficient Φ_k Φ_i, which joins the stiffness matrix.
         self.matrix = sp.csr_matrix((self._size, self._size))
-        self._values: list[tuple[Coefficient, np.ndarray, np.ndarray]] = []
-        self._loads: list[tuple[Coefficient, np.ndarray, sp.spmatrix]] = []
-        for condition, facets in claims(conditions, mesh):
+        self.walls: list[Wall] = []
+        self.rough: list[Roughness] = []
+        for condition, pieces in reversed(claims):
             if isinstance(condition, Dirichlet):
-                vertices = np.unique(facets)
+                vertices = np.unique(pieces.simplices[pieces.owner])
+                vertices = vertices[~self.is_fixed[vertices]]
                 self.is_fixed[vertices] = True
-                self._values.append((condition._datum(), in_space(mesh.points[vertices]), vertices))
-                continue
-            rule = simplex_quadrature(mesh.points, facets)
-            loads = rule.loads
-            if isinstance(condition, Robin):
-                loads = loads @ sp.diags(condition._transfer(rule.x))
-                self.matrix += loads @ rule.basis
-            self._loads.append((condition._datum(), rule.x, loads))
-        data = [datum for datum, _, _ in self._values + self._loads]
-        self.depends_on_time = any(datum.depends_on_time for datum in data)
+                x = in_space(mesh.points[vertices])
+                weights = sp.identity(self._size, format="csc")[:, vertices]
+            else:
+                rule = self._rule(condition, pieces, times, effort)
+                x, weights = rule.x, rule.loads
+                if isinstance(condition, Robin):
+                    weights = weights @ sp.diags(condition._transfer(x))
+                    self.matrix += weights @ rule.basis
+            if x.size:
+                self.walls.insert(0, Wall(condition, pieces, condition._datum(), x, weights))
+        self.depends_on_time = any(wall.datum.depends_on_time for wall in self.walls)
+
+    def _rule(
+        self, condition: Condition, pieces: Pieces, times: np.ndarray, effort: float
+    ) -> Quadrature:
+        datum = condition._datum()
+        fields: list[Field] = [] if datum.is_constant else [datum]
+        if isinstance(condition, Robin) and callable(condition.coefficient):
+            transfer = condition._transfer
+            fields.append(lambda x, _: transfer(x))
+        times = times if datum.depends_on_time else np.zeros(1)
+        name = f"the data of {type(condition).__name__}"
+        if (rough := scan(name, pieces, fields, times, effort)) is None:
+            return pieces.quadrature()
+        self.rough.append(rough)
+        return rough.pieces.quadrature()
 
     def values(self, t: float) -> np.ndarray:
         """The Dirichlet values at the fixed vertices, and zero at the others."""
-        values = np.zeros(self._size)
-        for datum, x, vertices in self._values:
-            values[vertices] = datum(x, t)
-        return values
+        return self._sum(t, fixed=True)
 
     def load(self, t: float) -> np.ndarray:
         """∮ flux Φ_i + ∮ coefficient × value × Φ_i."""
-        return sum((loads @ datum(x, t) for datum, x, loads in self._loads), np.zeros(self._size))
+        return self._sum(t, fixed=False)
+
+    def _sum(self, t: float, fixed: bool) -> np.ndarray:
+        walls = (wall for wall in self.walls if wall.is_fixed == fixed and not wall.datum.is_zero)
+        return sum((wall(t) for wall in walls), np.zeros(self._size))

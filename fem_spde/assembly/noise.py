@@ -33,7 +33,7 @@ class PointSums:
     @classmethod
     def loads(cls, system: System) -> "PointSums":
         """f ↦ ∫ f Φ_i for the free vertices."""
-        rule = system.space.noise_quadrature
+        rule = system.noise_quadrature
         return cls(rule.x, rule.loads).take(system.free)
 
     @classmethod

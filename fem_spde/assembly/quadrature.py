@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import quadrature_rule
+from ..geometry.simplices import signed_volumes
 from ..model.coefficients import in_space
 
 #: The degree and the scheme in each dimension. These rules have positive weights and no point on
@@ -40,7 +41,7 @@ class Quadrature:
         return loads
 
 
-def _from_points(
+def from_points(
     points: np.ndarray, corners: np.ndarray, barycentric: np.ndarray, weights: np.ndarray
 ) -> Quadrature:
     """The rule whose point q lies at ``barycentric[q]`` between the vertices ``corners[q]``."""
@@ -50,20 +51,23 @@ def _from_points(
     return Quadrature(in_space(basis @ points), weights, basis)
 
 
+def simplex_volumes(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+    """The volume of each of some cells or facets. That of a point is one."""
+    dim = simplices.shape[1] - 1
+    if dim == points.shape[1]:
+        return np.abs(signed_volumes(points[simplices]))
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(dim)
+
+
 def simplex_quadrature(points: np.ndarray, simplices: np.ndarray) -> Quadrature:
     """The standard rule on each of some cells or facets, one simplex after the other."""
-    dim = simplices.shape[1] - 1
-    barycentric, weights = reference_rule(dim)
-    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
-    if dim == points.shape[1]:
-        parallelotopes = np.abs(np.linalg.det(edges))
-    else:
-        parallelotopes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
-    return _from_points(
+    barycentric, weights = reference_rule(simplices.shape[1] - 1)
+    return from_points(
         points,
         np.repeat(simplices.astype(np.int32), len(weights), axis=0),
         np.tile(barycentric, (len(simplices), 1)),
-        np.outer(parallelotopes / math.factorial(dim), weights).ravel(),
+        np.outer(simplex_volumes(points, simplices), weights).ravel(),
     )
 
 
@@ -87,31 +91,3 @@ def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
     )
     entries = (sizes[:, None, None] * local).ravel(), (rows.ravel(), columns.ravel())
     return x, sp.csc_matrix(entries)
-
-
-def graded_quadrature(points: np.ndarray, cells: np.ndarray) -> Quadrature:
-    """A 1D rule that resolves integrable singularities at the ends of the domain.
-
-    A cell at an end is halved again and again towards it, for as long as floating point can tell
-    the points from the end. The distance to the singularity is then at least a piece's length.
-    """
-    barycentric, weights = reference_rule(1)
-    is_end = np.bincount(cells.ravel()) == 1
-    at_end = is_end[cells].any(axis=1)
-    # A piece is a row of: the vertex it is measured from, the other vertex, start and stop.
-    corners, spans = [cells[~at_end]], [np.tile([0.0, 1.0], ((~at_end).sum(), 1))]
-    for near, far in np.vstack([cells[at_end], cells[at_end, ::-1]]):
-        length = abs(points[far, 0] - points[near, 0])
-        finest = max(1e-13 * abs(points[near, 0]) / length, 1e-18) if is_end[near] else 0.5
-        cuts = np.append(0.0, 0.5 ** np.arange(max(1, int(-math.log2(finest))), 0, -1))
-        spans.append(np.column_stack([cuts[:-1], cuts[1:]]))
-        corners.append(np.tile([near, far], (len(cuts) - 1, 1)))
-    pieces, span = np.vstack(corners), np.vstack(spans)
-    position = (span @ barycentric.T).ravel()
-    lengths = np.abs(np.diff(points[pieces, 0])) * np.diff(span)
-    return _from_points(
-        points,
-        np.repeat(pieces, len(weights), axis=0),
-        np.column_stack([1 - position, position]),
-        (lengths * weights).ravel(),
-    )

@@ -18,14 +18,15 @@ from ..errors import InputError
 from ..geometry.locate import contains, interpolation_matrix
 from ..geometry.mesh import Mesh
 from .jit import jit_options
-from .quadrature import RULES, Quadrature, graded_quadrature, simplex_quadrature
+from .pieces import Pieces
+from .quadrature import RULES, Quadrature, simplex_quadrature
 
 
 class Space:
     """Continuous, piecewise linear functions on one mesh. Get one from ``space_of``."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._points, self._dim = mesh.points, mesh.dim
+        self._points, self.dim = mesh.points, mesh.dim
         degree, scheme = RULES[mesh.dim]
         self.dolfinx_mesh = compat.create_mesh(mesh.points, mesh.cells)
         with jit_options() as options:
@@ -48,10 +49,20 @@ class Space:
         """The rule at whose points the forms take their coefficients."""
         return simplex_quadrature(self._points, self.cells)
 
+    @property
+    def pieces(self) -> Pieces:
+        """The cells, as a start for finer rules."""
+        return Pieces.whole(self._points, self.cells)
+
+    @property
+    def noise_pieces(self) -> Pieces:
+        """The same for covariances, which in 1D may be singular at the boundary."""
+        return Pieces.graded(self._points, self.cells) if self.dim == 1 else self.pieces
+
     @cached_property
     def noise_quadrature(self) -> Quadrature:
-        """The rule for covariances, which in 1D may be singular at the boundary."""
-        return graded_quadrature(self._points, self.cells) if self._dim == 1 else self.quadrature
+        """The rule for smooth covariances."""
+        return self.noise_pieces.quadrature() if self.dim == 1 else self.quadrature
 
     @cached_property
     def mass(self) -> sp.csr_matrix:

@@ -7,19 +7,25 @@ On the free vertices, with R = M + Δt A and F_j = M + Δt B(t_j):
 Diffusion and boundary data are implicit, at t_{j+1}. All else is explicit, at t_j.
 """
 
+from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
 from ..geometry.levels import Level
 from ..geometry.locate import interpolation_matrix
+from ..model.boundary import Condition, claims
 from ..model.covariances import WhiteNoise
 from ..model.spde import SPDE
 from ..resources import require_memory
 from .boundary import BoundaryTerms
-from .quadrature import reference_rule
+from .pieces import Pieces
+from .quadrature import Quadrature, reference_rule
+from .rough import Roughness
+from .sampled import Diffusion, Sampled, covariance_roughness
 from .space import space_of
 
 _BYTES_PER_QUADRATURE_POINT = 250
@@ -27,9 +33,12 @@ _CACHED_NONZEROS = 2e7
 
 
 class System:
-    """The matrices and vectors of the scheme."""
+    """The matrices and vectors of the scheme.
 
-    def __init__(self, problem: SPDE, level: Level) -> None:
+    ``effort`` scales the work on integrating rough data. With zero, the standard rule takes it.
+    """
+
+    def __init__(self, problem: SPDE, level: Level, effort: float = 1.0) -> None:
         self.problem, self.level, self.mesh, self.steps = problem, level, level.mesh, level.steps
         self.coefficients = problem._coefficients
         b, c, d = self.coefficients.b, self.coefficients.c, self.coefficients.d
@@ -42,15 +51,17 @@ class System:
         )
         self.space = space_of(self.mesh)
         self.x = self.space.quadrature.x
-        self.boundary = BoundaryTerms(problem.boundary, self.mesh)
-        vertices = self.space.vertex_of_dof
-        #: The vertex of each unknown.
-        self.free = vertices[~self.boundary.is_fixed[vertices]]
-        self.size = len(self.free)
-
-        self._stiffness = self.space.stiffness(self._diffusion()) + self.boundary.matrix
-        self.M, self.A = self._restrict(self.space.mass), self._restrict(self._stiffness)
-        self.R = self.M + self.dt * self.A
+        self.effort = effort
+        explicit = self._times(b.depends_on_time or c.depends_on_time or d.depends_on_time)
+        #: The coefficients' values at ``x`` as functions of t, which integrate right if rough.
+        self.a = Diffusion(self.coefficients.a, self.space, explicit, effort)
+        self.b, self.c, self.d, self.x0 = (
+            Sampled(f, self.space, explicit, effort) for f in (b, c, d, self.coefficients.x0)
+        )
+        self.boundary = self.boundary_on([
+            (condition, Pieces.whole(self.mesh.points, facets))
+            for condition, facets in claims(problem.boundary, self.mesh)
+        ])  # fmt: skip
         #: Whether F_j is the same for all j.
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
         #: Whether B is a multiple of M, so that one basis diagonalises the whole scheme.
@@ -62,26 +73,65 @@ class System:
         self.covariances = {name: q for name, q in given.items() if q is not None}
         #: Whether the pointwise variance grows without bound as the mesh is refined.
         self.has_no_limit = self.mesh.dim > 1 and isinstance(problem.noise, WhiteNoise)
+        self._assemble()
+
+    def _assemble(self) -> None:
+        vertices = self.space.vertex_of_dof
+        #: The vertex of each unknown.
+        self.free = vertices[~self.boundary.is_fixed[vertices]]
+        self.size = len(self.free)
+
+        #: A on all vertices.
+        self.stiffness = self.space.stiffness(self.a()) + self.boundary.matrix
+        self.M, self.A = self._restrict(self.space.mass), self._restrict(self.stiffness)
+        self.R = self.M + self.dt * self.A
         self._explicit: dict[int, sp.csr_matrix] = {}
 
-    def _diffusion(self) -> np.ndarray:
-        a = self.coefficients.a(self.x)
-        if a.min() <= 0:
-            point = self.x[: self.mesh.dim, a.argmin()].round(9).tolist()
-            raise InputError(
-                f"diffusion must be positive everywhere, but it is {a.min():.3g} at x = {point}"
-            )
-        return a
+    def with_data(self, **data: Any) -> "System":
+        """The same scheme with other values for some of a, b, c, g and boundary."""
+        other = copy(self)
+        for name in ("B", "initial_load", "prolongations"):
+            vars(other).pop(name, None)
+        vars(other).update(data)
+        other._assemble()
+        return other
+
+    def boundary_on(self, walls: Sequence[tuple[Condition, Pieces]]) -> BoundaryTerms:
+        """The terms of some conditions, each on its part of the boundary."""
+        timed = any(condition._datum().depends_on_time for condition, _ in walls)
+        return BoundaryTerms(walls, self.mesh, self._times(timed) + self.dt, self.effort)
+
+    def _times(self, needed: bool) -> np.ndarray:
+        """t_j for each step, or only t_0 if they are not needed."""
+        if not needed:
+            return np.zeros(1)
+        require_memory(f"a grid of {self.steps:.3g} time steps", "Use fewer steps", 50 * self.steps)
+        return self.dt * np.arange(self.steps)
+
+    @cached_property
+    def _rough_noise(self) -> Roughness | None:
+        return covariance_roughness(self.covariances, self.space, self.effort)
+
+    @cached_property
+    def noise_quadrature(self) -> Quadrature:
+        """The rule for the covariances."""
+        rough = self._rough_noise
+        return self.space.noise_quadrature if rough is None else rough.pieces.quadrature()
+
+    @property
+    def rough(self) -> list[Roughness]:
+        """The data for which the standard rule does not do."""
+        found = [f.rough for f in (self.a, self.b, self.c, self.d, self.x0)] + [self._rough_noise]
+        return [rough for rough in found if rough is not None] + self.boundary.rough
 
     def _restrict(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
         return matrix[self.free][:, self.free]
 
     def _drift(self, j: int) -> sp.csr_matrix:
         """B(t_j) on all vertices."""
-        b, c, t = self.coefficients.b, self.coefficients.c, j * self.dt
         if self.is_diagonalisable:
-            return c.value * self.space.mass
-        return self.space.advection_reaction(b.components(self.x, t, self.mesh.dim), c(self.x, t))
+            return self.coefficients.c.value * self.space.mass
+        return self.space.advection_reaction(self.b(j * self.dt), self.c(j * self.dt))
 
     @cached_property
     def B(self) -> sp.csr_matrix:
@@ -101,28 +151,27 @@ class System:
     @cached_property
     def g(self) -> np.ndarray:
         """g(t_j) for each step."""
-        require_memory(f"a grid of {self.steps:.3g} time steps", "Use fewer steps", 50 * self.steps)
-        return self.coefficients.g(self.dt * np.arange(self.steps))
+        return self.coefficients.g(self._times(needed=True))
 
     @cached_property
     def _first_source(self) -> np.ndarray:
-        return self.space.load(self.coefficients.d(self.x))
+        return self.space.load(self.d())
 
     def load(self, j: int) -> np.ndarray:
         """The deterministic right-hand side of step j: source, fluxes and Dirichlet values."""
         d, t = self.coefficients.d, j * self.dt
-        source = self.space.load(d(self.x, t)) if j and d.depends_on_time else self._first_source
+        source = self.space.load(self.d(t)) if j and d.depends_on_time else self._first_source
         load = self.dt * (source + self.boundary.load(t + self.dt))
         old, new = self.boundary.values(t), self.boundary.values(t + self.dt)
         if old.any() or new.any():
-            load += self.space.mass @ (old - new) - self.dt * (self._stiffness @ new)
+            load += self.space.mass @ (old - new) - self.dt * (self.stiffness @ new)
             load += self.dt * (self._drift(j) @ old)
         return load[self.free]
 
     @cached_property
     def initial_load(self) -> np.ndarray:
         """M x_0 for the mean, where x_0 is the L² projection with the Dirichlet values at t = 0."""
-        loads = self.space.load(self.coefficients.x0(self.x))
+        loads = self.space.load(self.x0())
         return (loads - self.space.mass @ self.boundary.values(0.0))[self.free]
 
     def on_all_vertices(self, x: np.ndarray, j: int | None = None) -> np.ndarray:

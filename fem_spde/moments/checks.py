@@ -45,21 +45,24 @@ def _drift_samples(system: System) -> tuple[float, float, float]:
     # h is the edge of the cube that a uniform mesh would cut into cells of this volume.
     weights = system.space.quadrature.weights.reshape(len(system.mesh.cells), -1)
     h = np.repeat((math.factorial(dim) * weights.sum(axis=1)) ** (1 / dim), weights.shape[1])
-    everywhere = np.vstack([system.x, coefficients.a(system.x), h])
-    samples = [(everywhere, 0.0)]
+    a = system.a()
+
+    def extremes(b: np.ndarray, c: np.ndarray, a: np.ndarray, h: np.ndarray) -> list[float]:
+        speed = np.linalg.norm(b, axis=0)
+        return [(speed**2 / a).max(), -c.min(), (speed * h / a).max() / 2]
+
+    steps = np.arange(1 if system.is_autonomous else system.steps)
+    times = system.dt * _spread(steps[None], _SAMPLED_TIMES)[0]
+    b, c = coefficients.b, coefficients.c
+    found = [
+        extremes(b.components(system.x, t, dim), system.c(t), a, h)
+        for t in _spread(times[None], 5)[0]
+    ]
     if not system.is_autonomous:
-        times = system.dt * _spread(np.arange(system.steps)[None], _SAMPLED_TIMES)[0]
-        samples += [(everywhere, t) for t in _spread(times[None], 5)[0, 1:]]
-        few = _spread(everywhere, _SAMPLED_POINTS)
-        samples += [(few, t) for t in times]
-    extremes = []
-    for table, t in samples:
-        x, (a, h) = table[:3], table[3:]
-        speed = np.linalg.norm(coefficients.b.components(x, t, dim), axis=0)
-        extremes.append(
-            [(speed**2 / a).max(), -coefficients.c(x, t).min(), (speed * h / a).max() / 2]
-        )
-    transport, decay, peclet = np.max(extremes, axis=0)
+        few = _spread(np.vstack([system.x, a, h]), _SAMPLED_POINTS)
+        x = few[:3]
+        found += [extremes(b.components(x, t, dim), c(x, t), *few[3:]) for t in times]
+    transport, decay, peclet = np.max(found, axis=0)
     return transport, -decay, peclet
 
 
@@ -72,7 +75,7 @@ def _excess_growth(system: System, solver: str) -> float:
     for j in range(system.steps):
         x /= np.maximum(np.abs(x).max(axis=0), 1e-300)
         if j == 0 or not system.is_autonomous:
-            allowed = 1 + system.dt * max(system.coefficients.c(system.x, j * system.dt).max(), 0.0)
+            allowed = 1 + system.dt * max(system.c(j * system.dt).max(), 0.0)
         x = solve(system.F(j) @ x)
         growth = np.maximum(growth * np.abs(x).max(axis=0) / allowed, 1.0)
         if growth.max() > _BLOW_UP:
@@ -81,7 +84,7 @@ def _excess_growth(system: System, solver: str) -> float:
 
 
 def _check(system: System, solver: str) -> float:
-    x = system.space.noise_quadrature.x
+    x = system.noise_quadrature.x
     for name, covariance in system.covariances.items():
         if isinstance(covariance, Kernel):
             _check_kernel(name, covariance, x)

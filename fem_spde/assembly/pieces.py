@@ -1,0 +1,150 @@
+"""Simplices cut into smaller ones, on which data can be looked at more closely than a mesh does."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from .quadrature import Quadrature, from_points, reference_rule, simplex_volumes
+
+# Each child's corners, as the midpoints between two corners of its parent. The tetrahedra are
+# Bey's, whose shapes do not degenerate however often they are cut.
+_CHILDREN = {
+    1: ["00 01", "01 11"],
+    2: ["00 01 02", "01 11 12", "02 12 22", "01 12 02"],
+    3: [
+        "00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33",
+        "01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23",
+    ],
+}  # fmt: skip
+_BLOCK_POINTS = 2**16  # few enough to stay in the processor's cache
+
+
+@cache
+def _children(dim: int) -> np.ndarray:
+    """The barycentric coordinates of the children's corners, of shape (2^d, d + 1, d + 1)."""
+    ends = [[[int(end) for end in pair] for pair in child.split()] for child in _CHILDREN[dim]]
+    return np.eye(dim + 1)[np.array(ends)].mean(axis=2)
+
+
+@cache
+def composite_rule(dim: int, depth: int) -> tuple[np.ndarray, np.ndarray]:
+    """``reference_rule`` on each piece of a simplex whose edges are halved ``depth`` times."""
+    if depth == 0:
+        return reference_rule(dim)
+    barycentric, weights = composite_rule(dim, depth - 1)
+    return (barycentric @ _children(dim)).reshape(-1, dim + 1), np.tile(weights, 2**dim) / 2**dim
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Parts of some cells or facets.
+
+    Attributes:
+        points, simplices: The mesh's points, and the vertices of the cells or facets.
+        owner: The row of ``simplices`` in which each piece lies.
+        corners: The barycentric coordinates there of its corners, of shape (n, d + 1, d + 1).
+    """
+
+    points: np.ndarray
+    simplices: np.ndarray
+    owner: np.ndarray
+    corners: np.ndarray
+    volumes: np.ndarray
+
+    @classmethod
+    def whole(cls, points: np.ndarray, simplices: np.ndarray) -> "Pieces":
+        """Each simplex as one piece. How it is cut does not depend on its vertices' order."""
+        corners = np.eye(simplices.shape[1])[np.argsort(simplices, axis=1)]
+        volumes = simplex_volumes(points, simplices)
+        return cls(points, simplices, np.arange(len(simplices)), corners, volumes)
+
+    @classmethod
+    def graded(cls, points: np.ndarray, cells: np.ndarray) -> "Pieces":
+        """Pieces of a 1D mesh that resolve integrable singularities at the ends of the domain.
+
+        A cell at an end is halved again and again towards it, for as long as floating point can
+        tell the points from the end. The distance to the singularity is then at least a piece's
+        length.
+        """
+        is_end = np.bincount(cells.ravel()) == 1
+        at_end = is_end[cells].any(axis=1)
+        # A piece is a row of: the vertex it is measured from, the other vertex, start and stop.
+        ends, spans = [cells[~at_end]], [np.tile([0.0, 1.0], ((~at_end).sum(), 1))]
+        for near, far in np.vstack([cells[at_end], cells[at_end, ::-1]]):
+            length = abs(points[far, 0] - points[near, 0])
+            finest = max(1e-13 * abs(points[near, 0]) / length, 1e-18) if is_end[near] else 0.5
+            cuts = np.append(0.0, 0.5 ** np.arange(max(1, int(-math.log2(finest))), 0, -1))
+            spans.append(np.column_stack([cuts[:-1], cuts[1:]]))
+            ends.append(np.tile([near, far], (len(cuts) - 1, 1)))
+        simplices, span = np.vstack(ends), np.vstack(spans)
+        lengths = (np.abs(np.diff(points[simplices, 0])) * np.diff(span)).ravel()
+        corners = np.stack([1 - span, span], axis=2)
+        return cls(points, simplices, np.arange(len(span)), corners, lengths)
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the pieces."""
+        return self.simplices.shape[1] - 1
+
+    def take(self, which: np.ndarray | slice) -> "Pieces":
+        """Some of the pieces."""
+        return replace(
+            self, owner=self.owner[which], corners=self.corners[which], volumes=self.volumes[which]
+        )
+
+    def joined(self, others: Sequence["Pieces"]) -> "Pieces":
+        """These pieces, followed by further ones of the same simplices."""
+        parts = zip(*((p.owner, p.corners, p.volumes) for p in (self, *others)), strict=True)
+        return Pieces(self.points, self.simplices, *map(np.concatenate, parts))
+
+    def split(self) -> "Pieces":
+        """The 2^d children of each piece."""
+        count, size = 2**self.dim, self.dim + 1
+        return replace(
+            self,
+            owner=np.repeat(self.owner, count),
+            corners=(_children(self.dim) @ self.corners[:, None]).reshape(-1, size, size),
+            volumes=np.repeat(self.volumes / count, count),
+        )
+
+    def vertices(self) -> np.ndarray:
+        """The positions of the corners, of shape (pieces, d + 1, dimension of the space)."""
+        return self.corners @ self.points[self.simplices[self.owner]]
+
+    def at(self, barycentric: np.ndarray) -> np.ndarray:
+        """Points in each piece, one piece after the other, of shape (3, pieces × points)."""
+        x, vertices = np.zeros((3, len(self), len(barycentric))), self.vertices()
+        for axis in range(vertices.shape[2]):
+            np.matmul(np.ascontiguousarray(vertices[:, :, axis]), barycentric.T, out=x[axis])
+        return x.reshape(3, -1)
+
+    def barycentric(self) -> np.ndarray:
+        """The standard rule's points in each piece, in the coordinates of its owner."""
+        return (reference_rule(self.dim)[0] @ self.corners).reshape(-1, self.dim + 1)
+
+    def quadrature(self) -> Quadrature:
+        """The standard rule on each piece."""
+        weights = reference_rule(self.dim)[1]
+        vertices = np.repeat(self.simplices[self.owner], len(weights), axis=0)
+        return from_points(
+            self.points, vertices, self.barycentric(), np.outer(self.volumes, weights).ravel()
+        )
+
+    def depths(self, spacing: float) -> np.ndarray:
+        """How often to halve each piece, at least once, for a point in each volume ``spacing``."""
+        wanted = self.volumes / (spacing * len(reference_rule(self.dim)[1]))
+        return np.maximum(np.round(np.log2(wanted) / self.dim), 1).astype(int)
+
+    def blocks(self, depths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+        """The indices of pieces of one depth, few enough for their composite rules' points."""
+        for depth in np.unique(depths).tolist():
+            which = np.flatnonzero(depths == depth)
+            count = max(1, _BLOCK_POINTS // len(composite_rule(self.dim, depth)[1]))
+            for first in range(0, len(which), count):
+                yield which[first : first + count], depth

@@ -1,0 +1,186 @@
+"""A coefficient as the values at the standard rule's points that dolfinx's forms take.
+
+On a cell where it is rough, these are the values of its L² projection on the quadratics. The
+standard rule then gives its exact integral against any two P1 functions.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..model.coefficients import Coefficient, VectorCoefficient
+from ..model.covariances import Covariance, CovarianceFunction, Kernel, Modes
+from .pieces import Pieces, composite_rule
+from .quadrature import reference_rule
+from .rough import SCAN_POINTS, Function, Roughness, roughness
+from .space import Space
+
+Field = Callable[[np.ndarray, float], np.ndarray]
+# The search for telling times takes a million values, and the finer rule 2^24 over all steps.
+_SEARCH_TIMES, _SEARCH_POINTS, _TELLING_TIMES, _VALUES_OVER_TIME = 256, 4096, 4, 2**24
+# A kernel costs the square of the points, and one value of its variance costs 64 of its own.
+_KERNEL_POINTS, _KERNEL_SCAN = 2000, 1 / 8
+
+
+def spanning_rows(matrix: np.ndarray, most: int) -> list[int]:
+    """A few rows whose combinations give all others to four digits, the largest first."""
+    rest, rows = matrix / (np.abs(matrix).max() or 1.0), list[int]()
+    while len(rows) < most and (squares := np.einsum("ij,ij->i", rest, rest)).max() > 1e-8:
+        # The first of the rows that rounding cannot tell apart.
+        rows.append(int(np.argmax(squares > 0.999 * squares.max())))
+        direction = rest[rows[-1]] / np.sqrt(squares[rows[-1]])
+        rest -= np.outer(rest @ direction, direction)
+    return rows
+
+
+def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:
+    """Points of shape (3, count), evenly spread. Each ``offset`` gives other ones."""
+    order = np.lexsort(np.sort(pieces.simplices[pieces.owner], axis=1).T)
+    ends, index = np.cumsum(pieces.volumes[order]), np.arange(count)
+    chosen = order[np.searchsorted(ends, ends[-1] * (index + (offset * 2**0.5 + 0.3) % 1) / count)]
+    if pieces.dim == 0:
+        return pieces.take(chosen).at(np.ones((1, 1)))
+    table = composite_rule(pieces.dim, 12 // pieces.dim)[0]
+    barycentric = table[((index + count * offset) * 5**0.5 % 1 * len(table)).astype(int)]
+    vertices = pieces.points[pieces.simplices[pieces.owner[chosen]]]
+    x = np.zeros((3, count))
+    within = np.einsum("nc,nck->nk", barycentric, pieces.corners[chosen])
+    x[: vertices.shape[2]] = np.einsum("nk,nkd->dn", within, vertices)
+    return x
+
+
+def scan(
+    name: str, pieces: Pieces, fields: Sequence[Field], times: np.ndarray, effort: float
+) -> Roughness | None:
+    """One finer rule for some fields at all the ``times``, or None if the standard one serves."""
+    if pieces.dim == 0 or not fields:
+        return None
+    standard = len(pieces) * len(reference_rule(pieces.dim)[1])
+    budget = max(standard, min(SCAN_POINTS[pieces.dim] / 2, _VALUES_OVER_TIME / len(times)))
+    if len(times) > 1:
+        some = times[np.unique(np.linspace(0, len(times) - 1, _SEARCH_TIMES).astype(int))].tolist()
+        x = scattered_points(pieces, _SEARCH_POINTS)
+        snapshots = np.array([np.concatenate([f(x, t) for f in fields]) for t in some])
+        times = np.unique([some[-1], *(some[k] for k in spanning_rows(snapshots, _TELLING_TIMES))])
+    functions = [partial(_at_time, f, t) for f in fields for t in times.tolist()]
+    return roughness(name, pieces, functions, budget, effort)
+
+
+def _at_time(field: Field, t: float, x: np.ndarray) -> np.ndarray:
+    return field(x, t)
+
+
+def covariance_roughness(
+    covariances: dict[str, Covariance], space: Space, effort: float
+) -> Roughness | None:
+    """One finer rule for rough modes, and for kernels whose variance is rough."""
+    modes = [f for q in covariances.values() if isinstance(q, Modes) for f in q._coefficients()]
+    functions: list[Function] = [f for f in modes if not f.is_constant]
+    deviations = [partial(_deviation, q) for q in covariances.values() if isinstance(q, Kernel)]
+    if not (functions or deviations):
+        return None
+    pieces, name = space.noise_pieces, " or ".join(covariances)
+    standard, budget = len(space.quadrature.weights), SCAN_POINTS[space.dim] / 2
+    if any(isinstance(q, CovarianceFunction) for q in covariances.values()):
+        standard, budget = standard // 4, _KERNEL_POINTS
+    share = _KERNEL_SCAN if deviations else 1.0
+    return roughness(name, pieces, functions + deviations, max(standard, budget), effort, share)
+
+
+def _deviation(kernel: Kernel, x: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.abs(kernel._diagonal(x)))
+
+
+def _quadratics(barycentric: np.ndarray) -> np.ndarray:
+    i, k = np.triu_indices(barycentric.shape[1])
+    return barycentric[:, i] * barycentric[:, k]
+
+
+class Sampled:
+    """A scalar or vector coefficient on one mesh, prepared for the given times."""
+
+    def __init__(
+        self, coefficient: Coefficient, space: Space, times: np.ndarray, effort: float = 1.0
+    ) -> None:
+        self._coefficient, self._space = coefficient, space
+        self._barycentric, self._weights = reference_rule(space.dim)
+        self.rough: Roughness | None = None
+        self._x = np.empty((3, 0))
+        if not coefficient.is_constant:
+            cells, times = space.pieces, times if coefficient.depends_on_time else np.zeros(1)
+            self.rough = scan(coefficient.name, cells, self._fields(), times, effort)
+            if self.rough is not None:
+                self._prepare(self.rough.pieces, cells.volumes)
+
+    def _prepare(self, pieces: Pieces, volumes: np.ndarray) -> None:
+        """Find the cut cells, and the map from values in them to the means against quadratics."""
+        pieces = pieces.take(np.bincount(pieces.owner)[pieces.owner] > 1)
+        self._cells, local = np.unique(pieces.owner, return_inverse=True)
+        self._x = pieces.at(self._barycentric)
+        shares = np.outer(pieces.volumes / volumes[pieces.owner], self._weights)
+        entries = _quadratics(pieces.barycentric()) * shares.reshape(-1, 1)
+        count = entries.shape[1]
+        rows = count * np.repeat(local, len(self._weights))[:, None] + np.arange(count)
+        self._moments = sp.csc_matrix(
+            (entries.ravel(), rows.ravel(), count * np.arange(len(rows) + 1)),
+            shape=(count * len(self._cells), len(rows)),
+        )
+
+    def _fields(self) -> list[Field]:
+        """The scalar functions that the rule must integrate."""
+        if isinstance(self._coefficient, VectorCoefficient):
+            return [partial(self._component, axis) for axis in range(self._space.dim)]
+        return [self.evaluate]
+
+    def _component(self, axis: int, x: np.ndarray, t: float) -> np.ndarray:
+        return self.evaluate(x, t)[axis]
+
+    def evaluate(self, x: np.ndarray, t: float) -> np.ndarray:
+        if isinstance(self._coefficient, VectorCoefficient):
+            return self._coefficient.components(x, t, self._space.dim)
+        return self._coefficient(x, t)
+
+    def _projected(self, standard: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        if standard.ndim > 1:
+            return np.array([self._projected(*pair) for pair in zip(standard, fine, strict=True)])
+        basis = _quadratics(self._barycentric)
+        to_points = np.linalg.solve(basis.T * self._weights @ basis, basis.T)
+        values = standard.reshape(-1, len(self._weights)).copy()
+        values[self._cells] = (self._moments @ fine).reshape(len(self._cells), -1) @ to_points
+        return values.ravel()
+
+    def __call__(self, t: float = 0.0) -> np.ndarray:
+        """The values at the standard rule's points, with a row for each component of a vector."""
+        values = self.evaluate(self._space.quadrature.x, t)
+        return self._projected(values, self.evaluate(self._x, t)) if self._x.size else values
+
+
+class Diffusion(Sampled):
+    """The diffusion, of which P1 elements feel only each cell's mean."""
+
+    def _fields(self) -> list[Field]:
+        return [self.evaluate, lambda x, t: 1 / self.evaluate(x, t)]
+
+    def evaluate(self, x: np.ndarray, t: float) -> np.ndarray:
+        a = self._coefficient(x)
+        if a.min() <= 0:
+            point = [float(f"{value:.9g}") for value in x[: self._space.dim, a.argmin()]]
+            raise InputError(
+                f"diffusion must be positive everywhere, but it is {a.min():.3g} at x = {point}"
+            )
+        return a
+
+    def _projected(self, standard: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        values = super()._projected(standard, fine).reshape(-1, len(self._weights))
+        values[self._cells] = (values[self._cells] @ self._weights)[:, None]
+        return values.ravel()
+
+    def means(self, power: int = 1) -> np.ndarray:
+        """Each cell's arithmetic mean, or with the power −1 its harmonic mean."""
+        values = self.evaluate(self._space.quadrature.x, 0.0) ** power
+        if self._x.size:
+            values = self._projected(values, self.evaluate(self._x, 0.0) ** power)
+        return (values.reshape(-1, len(self._weights)) @ self._weights) ** power
