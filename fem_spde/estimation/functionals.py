@@ -128,8 +128,14 @@ class Integral(BaseFunctional):
         return expected_integral(self._f, *pointwise_law(mesh, mean, factor))
 
     def _survives_white_noise(self) -> bool:
-        values = self._f(np.linspace(-7.0, 9.0, 33))
-        return bool(np.abs(np.diff(values, 2)).max() <= 1e-12 * np.abs(values).max())
+        # A straight line on every scale, since X may come in any unit.
+        try:
+            with np.errstate(all="ignore"):
+                values = self._f(np.outer(100.0 ** np.arange(-15, 16), np.linspace(-7.0, 9.0, 33)))
+        except InputError:
+            return False  # a straight line does not overflow
+        bends = np.abs(np.diff(values, 2)).max(axis=1)
+        return bool((bends <= 1e-12 * np.abs(values).max(axis=1)).all())
 
 
 @dataclass(frozen=True)
