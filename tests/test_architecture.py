@@ -8,7 +8,7 @@ from launch import ROOT
 
 LAYERS = [
     "errors", "resources", "compat", "parallel", "geometry", "model", "assembly", "solvers",
-    "moments", "sampling", "estimation", "output", "api", "__init__",
+    "moments", "sampling", "resolution", "estimation", "output", "api", "__init__",
 ]  # fmt: skip
 USERS = {
     "mpi4py": {"compat", "parallel"},

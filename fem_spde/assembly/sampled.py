@@ -87,7 +87,7 @@ def covariance_roughness(
     if any(isinstance(q, CovarianceFunction) for q in covariances.values()):
         standard, budget = standard // 4, _KERNEL_POINTS
     share = _KERNEL_SCAN if deviations else 1.0
-    return roughness(name, pieces, functions + deviations, max(standard, budget), effort, share)
+    return roughness(name, pieces, [*functions, *deviations], max(standard, budget), effort, share)
 
 
 def _deviation(kernel: Kernel, x: np.ndarray) -> np.ndarray:

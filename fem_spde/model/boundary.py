@@ -96,30 +96,48 @@ def _in_group(mesh: Mesh, where: str | int) -> np.ndarray:
     return np.isin(labels[: len(facets)], labels[len(facets) :])
 
 
-def _matches(mesh: Mesh, where: Where) -> np.ndarray:
+def _holds(where: Where, x: np.ndarray) -> np.ndarray:
+    holds = Coefficient("where", where)(x)
+    if not np.isin(holds, (0, 1)).all():
+        raise InputError("where must give True or False at each point, as np.isclose(x[0], 0) does")
+    return holds.astype(bool)
+
+
+def _matches(mesh: Mesh, where: Where, x: np.ndarray | None) -> np.ndarray:
+    """Whether it selects each facet, or each of the points ``x`` on it: a row for each facet."""
     if where is None:
-        return np.ones(len(mesh.boundary_facets), dtype=bool)
+        return np.ones((len(mesh.boundary_facets), 1), dtype=bool)
     if not callable(where):
-        return _in_group(mesh, where)
+        return _in_group(mesh, where)[:, None]
     # The midpoint decides on straight sides. On a curved one only the vertices lie on the curve.
     corners = mesh.points[mesh.boundary_facets]
     points = np.concatenate([corners.mean(axis=1, keepdims=True), corners], axis=1)
-    holds = Coefficient("where", where)(in_space(points.reshape(-1, mesh.dim)))
-    if not np.isin(holds, (0, 1)).all():
-        raise InputError("where must give True or False at each point, as np.isclose(x[0], 0) does")
-    holds = holds.reshape(len(points), -1).astype(bool)
-    return holds[:, 0] | holds[:, 1:].all(axis=1)
+    holds = _holds(where, in_space(points.reshape(-1, mesh.dim))).reshape(len(points), -1)
+    straight, at_corners = holds[:, :1], holds[:, 1:].all(axis=1, keepdims=True)
+    if x is None:
+        return straight | at_corners
+    return _holds(where, x).reshape(len(points), -1) | (at_corners & ~straight)
+
+
+def owners(
+    conditions: Sequence[Condition], mesh: Mesh, x: np.ndarray | None = None
+) -> tuple[list[Condition], np.ndarray]:
+    """The conditions in rising precedence, and the index of the one that holds on each facet.
+
+    A condition with ``where`` overrides one without, and otherwise the later one wins. The rest is
+    zero Dirichlet. Given points, equally many on each facet, there is an index for each of them.
+    """
+    ordered = [Dirichlet(), *sorted(conditions, key=lambda condition: condition.where is not None)]
+    count = len(mesh.boundary_facets)
+    owner = np.zeros((count, 1 if x is None else x.shape[1] // count), dtype=int)
+    for index, condition in enumerate(ordered):
+        owner = np.where(_matches(mesh, condition.where, x), index, owner)
+    return ordered, owner[:, 0] if x is None else owner
 
 
 def claims(conditions: Sequence[Condition], mesh: Mesh) -> list[tuple[Condition, np.ndarray]]:
-    """Each condition with its facets, in rising precedence. The rest is zero Dirichlet.
-
-    A condition with ``where`` overrides one without, and otherwise the later one wins.
-    """
-    ordered = [Dirichlet(), *sorted(conditions, key=lambda condition: condition.where is not None)]
-    owner = np.zeros(len(mesh.boundary_facets), dtype=int)
-    for index, condition in enumerate(ordered):
-        owner[_matches(mesh, condition.where)] = index
+    """Each condition with its facets, in rising precedence."""
+    ordered, owner = owners(conditions, mesh)
     for index, condition in enumerate(ordered[1:], 1):
         if index not in owner:
             raise InputError(

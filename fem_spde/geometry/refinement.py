@@ -1,0 +1,89 @@
+"""How much finer one mesh is than another, and where a mesh is only one cell thick."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg
+
+from .mesh import Mesh
+from .simplices import Simplices, diameters, facets_of, row_keys
+
+_OPPOSED = -0.5  # the cosine between the normals of two walls that face each other
+
+
+@dataclass(frozen=True, eq=False)
+class ThinFacets:
+    """The boundary facets whose cell reaches across the domain, to a wall that faces them.
+
+    Attributes:
+        facets, cells: The vertices of each facet, and of its cell.
+        across: The cell's other vertex.
+        width: Its distance from the facet.
+        slopes: The outward derivative of each of the cell's basis functions.
+    """
+
+    facets: np.ndarray
+    cells: np.ndarray
+    across: np.ndarray
+    width: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "ThinFacets":
+        """Those of a mesh."""
+        cells = np.sort(mesh.cells, axis=1)
+        outer = np.zeros(len(mesh.points), dtype=bool)
+        outer[mesh.boundary_facets] = True
+        cells = cells[outer[cells].sum(axis=1) >= mesh.dim]
+        facets = facets_of(cells)
+        keys = row_keys(np.vstack([facets, mesh.boundary_facets]))
+        rows = np.flatnonzero(np.isin(keys[: len(facets)], keys[len(facets) :]))
+        cell, corner = np.divmod(rows, mesh.dim + 1)
+        simplices = Simplices(mesh.points[cells[cell]])
+        inward = simplices.gradients[np.arange(len(rows)), :, corner]
+        width = 1 / np.linalg.norm(inward, axis=1)
+        normals, at_vertices = -inward * width[:, None], np.zeros(mesh.points.shape)
+        np.add.at(at_vertices, facets[rows], -(inward * simplices.volumes[:, None])[:, None])
+        opposite = at_vertices[cells[cell, corner]]
+        thin = (normals * opposite).sum(axis=1) < _OPPOSED * np.linalg.norm(opposite, axis=1)
+        slopes = np.einsum("cd,cdk->ck", normals, simplices.gradients)
+        parts = facets[rows], cells[cell], cells[cell, corner], width, slopes
+        return cls(*(part[thin] for part in parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Fineness:
+    """The size of a mesh's cells.
+
+    Attributes:
+        h: A mean of the diameters in which the large ones count most, as they do in the error.
+        edges: The mean of e eᵀ over the edges, which gives the size in each direction. It leaves
+            out parts that are one cell thick, since a thin insulated fin may well stay so.
+    """
+
+    h: float
+    edges: np.ndarray | None
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "Fineness":
+        """That of a mesh."""
+        corners, weights = mesh.points[mesh.cells], mesh.volumes / mesh.measure
+        sizes = diameters(corners)
+        h = sizes.max() * (weights @ (sizes / sizes.max()) ** 6) ** (1 / 6)
+        is_thin = np.zeros(len(mesh.points), dtype=bool)
+        is_thin[ThinFacets.of(mesh).cells] = True
+        weights = weights * ~is_thin[mesh.cells].all(axis=1)
+        if weights.sum() < 0.5:
+            return cls(float(h), None)
+        edges = (corners[:, i] - corners[:, k] for i, k in combinations(range(mesh.dim + 1), 2))
+        return cls(float(h), sum(e.T * weights @ e for e in edges) / weights.sum())
+
+    def ratio_to(self, fine: "Fineness") -> float:
+        """How many times smaller another mesh's cells are, in the direction that gains least."""
+        overall = self.h / fine.h
+        if self.edges is None or fine.edges is None:
+            return overall
+        slowest = float(linalg.eigvalsh(self.edges, fine.edges)[0]) ** 0.5
+        # The directions of a few cells differ by chance, so only a clear lag counts.
+        return slowest if slowest < min(overall, overall**0.5) else overall

@@ -1,0 +1,1 @@
+"""What a level may fail to resolve although its neighbours agree with it."""

@@ -1,0 +1,67 @@
+"""Suspects for two faults of the scheme that stay the same from one level to the next."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..moments.law import Law
+from .in_cells import Cells
+from .suspects import Distortion, Suspect, near
+
+# A layer is thinner than a cell if λT = π² a T / h² is below this, or |c| is above λ / 3.
+_FROZEN = 20.0
+
+
+def stiff_steps(law: Law) -> Iterator[Suspect]:
+    """Implicit steps divide the variance of a mode that decays at the rate λ by 1 + λ Δt / 2."""
+    system = law.system
+    if "noise" not in system.covariances or not law.factor.size:
+        return
+    Z, free = law.factor[system.free], system.free
+    lumped = (system.space.mass @ np.ones(len(law.mean)))[free]
+    variance = np.einsum("ik,ik->i", Z, Z)
+    lost = system.dt / 2 * np.einsum("ik,ik->i", Z, system.A @ Z) / lumped
+    is_stiff = (2 * lost > variance) & (variance > 0)
+    if is_stiff.any():
+        vertices = free[is_stiff]
+        factor = np.sqrt(lost[is_stiff] / variance[is_stiff])[:, None] * Z[is_stiff]
+
+        def change(fields: np.ndarray, random: np.random.Generator) -> np.ndarray:
+            values = np.zeros(fields.shape)
+            values[:, vertices] = (factor @ random.standard_normal((Z.shape[1], len(fields)))).T
+            return values
+
+        place = near(system.mesh.points[vertices[lost[is_stiff].argmax()]])
+        cause = f"the time steps are longer than the noise takes to decay {place}"
+        yield Distortion(cause, change, has_no_sign=True)
+
+
+def overshoots(cells: Cells, law: Law) -> Distortion | None:
+    """Beside a layer thinner than a cell, an L² projection overshoots by up to 27% in 1D.
+
+    The change takes each value back into the range of the weighted means around it.
+    """
+    system, count = cells.system, len(cells.h)
+    last = system.dt * (system.steps - 1)
+    reaction = np.abs(system.c(last)).reshape(count, -1).max(axis=1)
+    speed = np.linalg.norm(system.b(last), axis=0).reshape(count, -1).max(axis=1)
+    has_layers = cells.rate * system.problem.end_time < _FROZEN
+    has_layers |= (3 * reaction > cells.rate) | (speed * cells.h > 4 * cells.a)
+    is_fixed = system.boundary.is_fixed
+    limited = (cells.at_vertices(1.0 * has_layers) > 0) & ~is_fixed
+    if not limited.any():
+        return None
+    mass = system.space.mass
+    lumped = mass @ np.ones(len(is_fixed))
+
+    def change(fields: np.ndarray, random: object = None) -> np.ndarray:
+        changes = np.empty(fields.shape)
+        for row, values in zip(changes, fields, strict=True):
+            around = np.where(is_fixed, values, mass @ values / lumped)[mass.indices]
+            low, high = (f.reduceat(around, mass.indptr[:-1]) for f in (np.minimum, np.maximum))
+            row[:] = limited * (np.clip(values, low, high) - values)
+        return changes
+
+    typical = np.abs(change(np.vstack([law.mean, law.factor.T[:8]]))).sum(axis=0)
+    place = near(system.mesh.points[typical.argmax()])
+    return Distortion(f"the solution overshoots beside a layer thinner than a cell {place}", change)

@@ -1,0 +1,133 @@
+"""What a level's step times miss of data that depends on time: pulses, switches and cycles.
+
+The data is watched at a few hundred points, at some ten thousand times. Its changes there are
+combinations of a few snapshots, and the same combinations are taken to hold everywhere.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..assembly.pieces import Pieces
+from ..assembly.sampled import Field, scattered_points, spanning_rows
+
+SCAN_TIMES = 10_000  # one call each takes about 0.2 s
+_HUNT_TIMES, _HUNT_POINTS, _WATCHED, _MOST_VALUES = 128, 8192, 256, 2**22
+_SNAPSHOTS = 24
+# A spline misses a jump by half its height or more, and a sine of five steps by a twentieth.
+_SMOOTH = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Missed:
+    """The mean of the data over each step, less what the scheme and its order account for.
+
+    Attributes:
+        times: The times of the snapshots.
+        steps: For each step, the weights of the snapshots in what it misses.
+        taken: For each step, their weights in the data that the scheme takes.
+        size: What is missed relative to the data, over the worst span that ends at T.
+        when: About the time at which most is missed.
+        end, end_span: The weights in the integral over the last ``end_span`` of the time of the
+            data less its mean over the last step. That is a cycle's phase at the end.
+    """
+
+    times: np.ndarray
+    steps: np.ndarray
+    taken: np.ndarray
+    size: float
+    when: float
+    end: np.ndarray
+    end_span: float
+
+
+def watched_points(field: Field, pieces: Pieces, end_time: float, count: int) -> np.ndarray:
+    """Evenly spread points, and those where a hunt among many more has found the most change."""
+    if pieces.dim == 0:
+        return scattered_points(pieces, 4)
+    times = end_time * ((np.arange(_HUNT_TIMES + 1) * (5**0.5 - 1) / 2 + 0.01) % 1)
+    found, changes = np.empty((3, _HUNT_TIMES)), np.empty(_HUNT_TIMES)
+    for k in range(_HUNT_TIMES):
+        x = scattered_points(pieces, _HUNT_POINTS, k)
+        change = np.abs(field(x, float(times[k])) - field(x, float(times[k + 1])))
+        change = change.reshape(-1, _HUNT_POINTS).sum(axis=0)
+        found[:, k], changes[k] = x[:, change.argmax()], change.max()
+    hot = np.argsort(-changes, kind="stable")[: min(count // 2, np.count_nonzero(changes))]
+    return np.hstack([found[:, hot], scattered_points(pieces, count - len(hot))])
+
+
+def _rule(steps: int, scan_times: int) -> tuple[np.ndarray, np.ndarray]:
+    """Midpoints in a step, of a prime number against aliasing, and a point just inside each end."""
+    count = max(5, -(-scan_times // steps))
+    while any(count % k == 0 for k in range(2, int(count**0.5) + 1)):
+        count += 1
+    nodes = np.r_[1e-3, np.arange(count) + 0.5, count - 1e-3] / count
+    return nodes, np.r_[0.25, 0.75, np.ones(count - 2), 0.75, 0.25] / count
+
+
+def missed(
+    field: Field,
+    pieces: Pieces | None,
+    end_time: float,
+    steps: int,
+    implicit: bool,
+    scan_times: int = SCAN_TIMES,
+) -> Missed | None:
+    """What steps miss that take the data at their start, or at their end if ``implicit``.
+
+    Where the step times follow the data, the levels' corrections show the scheme's error. Only what
+    a spline through them misses counts then. Returns None if the data never changes. Without
+    ``pieces`` the data has no place.
+    """
+    dt, (nodes, weights) = end_time / steps, _rule(steps, scan_times)
+    inside = np.arange(steps)[:, None] + nodes
+    # The scheme never asks for one end of the time, where the data need not be defined.
+    grid = np.arange(steps + 1.0)
+    grid[0 if implicit else -1] = inside[0, 0] if implicit else inside[-1, -1]
+    times = dt * np.append(grid, inside)
+    x = np.empty((3, 0))
+    if pieces is not None:
+        x = watched_points(
+            field, pieces, end_time, np.clip(_MOST_VALUES // len(times), 8, _WATCHED)
+        )
+    values = np.array([np.ravel(field(x, t)) for t in times.tolist()])
+    changes = values - values[1]
+    if not (rows := spanning_rows(changes, _SNAPSHOTS)):
+        return None
+    basis, triangle = np.linalg.qr(changes[rows].T)
+    signals = changes @ basis
+    at_grid, scanned = signals[: steps + 1], signals[steps + 1 :].reshape(*inside.shape, -1)
+    taken, means = at_grid[1:] if implicit else at_grid[:-1], weights @ scanned
+
+    residuals = scanned - CubicSpline(grid, at_grid)(inside)
+    is_smooth = _norm(residuals).max(axis=1) <= _SMOOTH * _norm(np.ptp(scanned, axis=1))
+    miss = np.where(is_smooth[:, None], weights @ residuals, means - taken)
+    is_seen = _norm(miss) > 1e-12 * np.abs(signals).max()  # rounding
+    miss *= is_seen[:, None]
+    sizes = _norm(values[steps + 1 :]).reshape(inside.shape) @ weights
+    late_miss, late_size = np.cumsum(_norm(miss)[::-1]), np.cumsum(sizes[::-1])
+    shares = late_miss / np.maximum(late_size, late_miss + np.finfo(float).tiny)
+    worst = int(np.argmax(_norm(miss) >= 0.999 * _norm(miss).max()))
+    when = dt * inside[worst, _norm(scanned[worst] - taken[worst]).argmax()]
+
+    tails = np.cumsum((weights[:, None] * (scanned[-1] - means[-1]))[::-1], axis=0) * ~is_smooth[-1]
+    short = int(np.argmax(_norm(tails) >= 0.7 * _norm(tails).max()))
+
+    def of_snapshots(coordinates: np.ndarray, total: float) -> np.ndarray:
+        parts = np.linalg.solve(triangle, coordinates.T).T
+        return np.concatenate([parts, total - parts.sum(axis=-1, keepdims=True)], axis=-1)
+
+    return Missed(
+        times[[*rows, 1]],
+        of_snapshots(miss, 0.0),
+        of_snapshots(taken, 1.0),
+        float(shares.max()),
+        float(when),
+        of_snapshots(dt * tails[short], 0.0),
+        dt * float(weights[::-1][: short + 1].sum()),
+    )
+
+
+def _norm(vectors: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(vectors, axis=-1)
