@@ -120,7 +120,7 @@ def _estimate(
         shortfall = run_to_rmse(ladder, targets, most, multilevel)
     warn_of_peclet(ladder.rung(len(ladder.terms) - 1).peclet, team)
     results = [
-        Result(**vars(summarise(ladder, column, shortfall, multilevel, targets is not None)))
+        Result(**vars(summarise(ladder, column, shortfall, multilevel, targets)))
         for column in range(len(job.functionals))
     ]
     for message in dict.fromkeys(text for result in results for text in result.warnings):

@@ -9,11 +9,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from .extrapolation import Corrections
 from .tally import CORRECTION, FINE
 from .term import Term
 
-# The weak order in h: the theory gives at most 2, and Giles' algorithm assumes at least 1/2.
-_SLOWEST, _FASTEST = 0.5, 2.0
+_CLEARLY_FINER = 1.25  # a closer level's correction is mostly its mesh's irregularity
+_ROUNDING = 1e-10  # relative to φ: the tolerance of the iterative solvers
+_NEGLIGIBLE = 1e-3  # of the rmse: growing fourfold, it would take five more levels to matter
 
 
 def means(terms: Sequence[Term]) -> np.ndarray:
@@ -27,65 +29,84 @@ def value_range(terms: Sequence[Term]) -> np.ndarray:
     return highest - np.min([term.tally.low[FINE] for term in terms], axis=0)
 
 
-def variances_of_means(terms: Sequence[Term]) -> np.ndarray:
+def jumps(terms: Sequence[Term]) -> np.ndarray:
+    """How much an event that has not been seen may change φ, or NaN if nothing tells.
+
+    That is the range of φ, or if it has never varied, its range under inflated noise.
+    """
+    sizes = value_range(terms)
+    for term in terms:
+        if term.is_random and term.tally.count and not sizes.all():
+            sizes = np.where(sizes > 0, sizes, term.inflated_range)
+    return np.where(sizes > 0, sizes, np.nan)
+
+
+def variances_of_means(
+    terms: Sequence[Term], unknown_jump: np.ndarray | float = np.nan
+) -> np.ndarray:
     """The variance of each term's mean, of shape (levels, functionals).
 
     If n samples of a random level are all equal, an event of probability 3/n may yet be hiding.
-    It is taken to be as large as the range of φ, or 1 if φ has never varied.
+    Scramblings that count an event almost equally often can hide as much.
     """
-    spread = value_range(terms)
-    jump = np.where(spread > 0, spread, 1.0)
-    return np.array([
-        np.where(
-            term.tally.varies[CORRECTION] | (not term.is_random) | (term.tally.count == 1),
-            term.tally.variance_of_mean,
-            3 * jump**2 / term.tally.count**2,
-        )
-        for term in terms
-    ])  # fmt: skip
+    sizes = jumps(terms)
+    sizes, variances = np.where(np.isnan(sizes), unknown_jump, sizes), []
+    for term in terms:
+        tally = term.tally
+        may_hide = ~tally.varies[CORRECTION] | tally.scramblings_may_tie
+        may_hide &= term.is_random and tally.count > 1
+        hidden = np.where(may_hide, 3 * sizes**2 / tally.count**2, 0.0)
+        variances.append(np.maximum(tally.variance_of_mean, hidden))
+    return np.array(variances)
+
+
+def refinement(coarse: Term, fine: Term) -> tuple[float, float]:
+    """How many times smaller h and √Δt are on one level than on another."""
+    steps = fine.law.system.steps / coarse.law.system.steps
+    return coarse.fineness.ratio_to(fine.fineness), math.sqrt(steps)
+
+
+def unrefined(terms: Sequence[Term]) -> str | None:
+    """What the levels hardly refine, from the first to the last: the "mesh" or the "steps"."""
+    space, time = refinement(terms[0], terms[-1])
+    return None if min(space, time) >= _CLEARLY_FINER else "mesh" if space < time else "steps"
 
 
 def mesh_sizes(terms: Sequence[Term]) -> np.ndarray:
     """h of each level relative to the first, or √Δt where only the steps are refined."""
-    sizes = [1.0]
-    for coarse, fine in pairwise(term.law.system for term in terms):
-        ratio = (len(fine.mesh.cells) / len(coarse.mesh.cells)) ** (1 / fine.mesh.dim)
-        sizes.append(
-            sizes[-1] / (ratio if ratio > 1.01 else max(1.01, (fine.steps / coarse.steps) ** 0.5))
-        )
-    return np.array(sizes)
+    pairs = (refinement(*pair) for pair in pairwise(terms))
+    return 1 / np.cumprod([1.0, *(h if h > 1.01 else max(1.01, time) for h, time in pairs)])
 
 
-def fitted_rate(h: np.ndarray, values: np.ndarray) -> float:
-    """p in |values| ≈ C hᵖ, by least squares. It is NaN unless two values are not zero."""
-    usable = np.isfinite(values) & (values != 0)
-    if usable.sum() < 2:
-        return math.nan
-    return float(np.polyfit(np.log(h[usable]), np.log(np.abs(values[usable])), 1)[0])
+def corrections(terms: Sequence[Term]) -> list[Corrections]:
+    """Those that can be extrapolated. Levels that are too much alike count as one."""
+    kept, ratios, leads = [terms[-1]], list[float](), list[float]()
+    for term in terms[-2::-1]:
+        slow, fast = sorted(refinement(term, kept[0]))
+        # A level without unknowns may start the sequence, but it cannot show an error alone.
+        if slow >= _CLEARLY_FINER and (term.law.system.size or ratios) and kept[0].law.system.size:
+            kept, ratios = [term, *kept], [slow, *ratios]
+            leads.append(math.log(fast) / math.log(slow))
+    spans = [slice(coarse.index + 1, fine.index + 1) for coarse, fine in pairwise(kept)]
+    shape = (len(spans), len(value_range(terms)))
+    values, variances = means(terms), variances_of_means(terms)
+    sums = np.reshape([values[span].sum(axis=0) for span in spans], shape)
+    errors = np.reshape([np.sqrt(variances[span].sum(axis=0)) for span in spans], shape)
+    slack = np.reshape([a.truncation_bias + b.truncation_bias for a, b in pairwise(kept)], shape)
+    sums *= np.abs(sums) > rounding(terms)
+    h, lead = 1 / np.cumprod([1.0, *ratios]), max(leads[:2], default=1.0)
+    return [
+        Corrections(h, *columns, lead) for columns in zip(sums.T, errors.T, slack.T, strict=True)
+    ]
 
 
-def recent_weak_rate(h: np.ndarray, corrections: np.ndarray) -> tuple[float, int]:
-    """The rate of the latest corrections, and their number: three, or those within 4× in h."""
-    count = min(len(h) - 1, max(3, np.count_nonzero(h[1:] <= 4.1 * h[-1])))
-    fine, coarse = h[-count:], h[-count - 1 : -1]
-    return fitted_rate(np.sqrt(fine * coarse), corrections[-count:] / np.log(coarse / fine)), count
+def rounding(terms: Sequence[Term]) -> np.ndarray:
+    """A change of E φ that the solvers' errors alone can cause."""
+    last = terms[-1].tally
+    return _ROUNDING * np.maximum(np.abs(last.low[FINE]), np.abs(last.high[FINE]))
 
 
-def extrapolated_bias(h: np.ndarray, corrections: np.ndarray) -> float:
-    """The sum of the corrections of all finer levels, if the error is C hᵅ.
-
-    C is the largest that the latest corrections imply, since one can be small by chance.
-    """
-    rate, count = recent_weak_rate(h, corrections)
-    alpha = _SLOWEST if math.isnan(rate) else float(np.clip(rate, _SLOWEST, _FASTEST))
-    constants = np.abs(corrections[1:]) / -np.diff(h**alpha)
-    return float(constants[-max(2, count - 1) :].max() * h[-1] ** alpha)
-
-
-def discretisation_bias(terms: Sequence[Term]) -> np.ndarray:
-    """|E φ(X) − E φ(X_L)|. It is infinite while no pair of levels with unknowns has shown it."""
-    if len(terms) < 2 or terms[-2].law.system.size == 0:
-        return np.full(means(terms).shape[1], np.inf)
-    # A correction that is lost in its own noise may be as large as that noise.
-    sizes = np.fmax(np.abs(means(terms)), np.sqrt(variances_of_means(terms)))
-    return np.array([extrapolated_bias(mesh_sizes(terms), column) for column in sizes.T])
+def extrapolated_bias(terms: Sequence[Term], rmse: np.ndarray, at_best: bool = False) -> np.ndarray:
+    """|E φ(X) − E φ(X_L)| as far as the corrections show it. It is infinite without a rate."""
+    pairs = zip(corrections(terms), _NEGLIGIBLE * rmse, strict=True)
+    return np.array([found.remainder(negligible, at_best) for found, negligible in pairs])

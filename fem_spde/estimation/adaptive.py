@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import LimitError
+from ..moments import costs
 from ..moments.law import SMALLEST_TOL
 from ..resources import require_samples
 from . import accuracy
@@ -21,6 +22,11 @@ _FIRST_LEVELS = 3
 # The shares of the rmse that the bias may take, and within it the truncation of the finest law.
 _BIAS_SHARE, _TRUNCATION_SHARE = 0.8, 0.55
 _PILOT_TOL = 1e-2
+# The modelled seconds of a level that is added on suspicion, and of the search for an event of
+# unknown size.
+_PATIENCE, _SEARCH_SECONDS, _SEARCH_SAMPLES = 20.0, 1.0, 2**18
+# Measured: one step's call of dolfinx, one value of a source, and assembly for each point.
+_STEP_SECONDS, _VALUE_SECONDS, _POINT_SECONDS = 2e-4, 4e-8, 3e-6
 OUT_OF_TIME = "the time budget ran out. Raise time_budget, or ask for a larger rmse"
 
 
@@ -56,6 +62,27 @@ def _has_time_for_a_level(ladder: Ladder) -> bool:
     return ladder.seconds_left() > (growth * seconds if last.index else 0.0)
 
 
+def _level_seconds(ladder: Ladder, term: Term) -> float:
+    """The modelled time for a level's law and its pilot."""
+    system = term.law.system
+    seconds = 0.0 if ladder.job.sampler != "path" else 16 * term.sampler.seconds
+    if term.law.method in ("closed-form", "recursion"):
+        exact = costs.exact_seconds(system, term.law.method)
+        seconds += min(exact, costs.low_rank_seconds(system, max(term.rank, 1)))
+    else:
+        seconds += costs.low_rank_seconds(system, max(term.rank, 1))
+    if not (system.is_steady and system.is_autonomous):
+        seconds += system.steps * (_STEP_SECONDS + system.x.shape[1] * _VALUE_SECONDS)
+    return seconds + system.x.shape[1] * _POINT_SECONDS
+
+
+def _next_level_seconds(ladder: Ladder) -> float:
+    """The same for the next level, if the cost grows as it last did, and at least with the mesh."""
+    before, last = (_level_seconds(ladder, term) for term in (2 * ladder.terms)[-2:])
+    cells = 2.0 ** ladder.terms[-1].law.system.mesh.dim
+    return last * float(np.clip(last / before, cells, 4 * cells))
+
+
 def _choose_tol(ladder: Ladder, rmse: np.ndarray) -> None:
     """Set tol from a rough pilot. It is a first guess: the bias that it causes gets measured.
 
@@ -73,24 +100,29 @@ def _choose_tol(ladder: Ladder, rmse: np.ndarray) -> None:
         ladder.tighten(float(f"{np.clip(0.4 * ratio**1.5, 1e-8, 1e-3):.1e}"))
 
 
-def _cautious_variances(terms: Sequence[Term]) -> np.ndarray:
-    """The variances of the means, each raised by the standard error of its own estimate."""
+def _cautious_variances(terms: Sequence[Term], allowed: np.ndarray) -> np.ndarray:
+    """The variances of the means, each raised by the standard error of its own estimate.
+
+    An event of unknown size counts as one that an affordable number of samples rules out.
+    """
+    affordable = min(_SEARCH_SECONDS / sum(term.sampler.seconds for term in terms), _SEARCH_SAMPLES)
+    variances = accuracy.variances_of_means(terms, affordable * np.sqrt(allowed / 3 / len(terms)))
     kurtosis = np.nan_to_num([term.tally.kurtosis for term in terms], nan=1.0)
     counts = np.array([[term.tally.count] for term in terms])
-    return accuracy.variances_of_means(terms) * (1 + np.sqrt((kurtosis - 1).clip(0) / counts))
+    return variances * (1 + np.sqrt((kurtosis - 1).clip(0) / counts))
 
 
 def _ask_for_samples(ladder: Ladder, allowed: np.ndarray) -> bool:
     """Raise the targets if the estimator's variance exceeds ``allowed``, and say whether it did."""
     terms = ladder.terms
-    variances = _cautious_variances(terms)
+    variances = _cautious_variances(terms, allowed)
     if (variances.sum(axis=0) <= allowed).all():
         return False
     counts = np.array([[term.tally.count] for term in terms], dtype=float)
-    costs = np.array([[term.sampler.seconds] for term in terms])
+    prices = np.array([[term.sampler.seconds] for term in terms])
     # Giles' optimum: N_ℓ ∝ √(V_ℓ / C_ℓ).
     V = variances * counts
-    optimum = np.sqrt(V / costs) * np.sqrt(V * costs).sum(axis=0) / allowed
+    optimum = np.sqrt(V / prices) * np.sqrt(V * prices).sum(axis=0) / allowed
     # Quasi-random points, and the bound for an event not seen, improve like 1/N² at best.
     is_qmc = ladder.job.sampler == "qmc"
     faster = is_qmc | ~np.array([term.tally.varies[CORRECTION] for term in terms])
@@ -100,7 +132,7 @@ def _ask_for_samples(ladder: Ladder, allowed: np.ndarray) -> bool:
     )
     if is_qmc:
         # Doubling keeps each scrambling a net. Take the level that gains most for its cost.
-        best = terms[np.argmax((variances / allowed).max(axis=1) / (counts * costs)[:, 0])]
+        best = terms[np.argmax((variances / allowed).max(axis=1) / (counts * prices)[:, 0])]
         best.aim_at(2 * best.tally.count)
         return True
     for term, count in zip(terms, needed, strict=True):
@@ -111,22 +143,38 @@ def _ask_for_samples(ladder: Ladder, allowed: np.ndarray) -> bool:
     return True
 
 
-def _sharpen_corrections(terms: Sequence[Term], rmse: np.ndarray, failing: np.ndarray) -> bool:
+def _sharpen_corrections(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) -> bool:
     """Sample the last corrections further if their noise may be what makes the bias large."""
-    errors = np.sqrt(accuracy.variances_of_means(terms))
-    blurred = (errors > np.abs(accuracy.means(terms)) / 4) & (errors > rmse / 8) & failing
+    terms = ladder.terms
+    errors, sizes = np.sqrt(accuracy.variances_of_means(terms)), np.abs(accuracy.means(terms))
+    blurred = (errors > sizes / 4) & (errors > rmse / 8) & failing
     chosen = [term for term in terms[1:][-2:] if blurred[term.index].any()]
+    at_best = terms[-1].truncation_bias + accuracy.extrapolated_bias(terms, rmse, at_best=True)
+    if not chosen and (at_best <= _BIAS_SHARE * rmse)[failing].all():
+        # The verdict can still turn. That is worth as much as the level that it may save.
+        blurred = (errors > sizes / 32) & (errors > rmse / 32) & failing
+        chosen = [
+            term
+            for term in terms[1:][-2:]
+            if blurred[term.index].any()
+            and term.tally.count * term.sampler.seconds < _next_level_seconds(ladder) / 4
+        ]
     for term in chosen:
         term.aim_at(2 * term.tally.count)
     return bool(chosen)
 
 
-def _corrections_stall(terms: Sequence[Term], failing: np.ndarray) -> bool:
-    """Whether clearly resolved corrections have not shrunk over a 16-fold refinement."""
-    h, sizes = accuracy.mesh_sizes(terms), np.abs(accuracy.means(terms))
-    resolved = (sizes > 4 * np.sqrt(accuracy.variances_of_means(terms)))[-3:].all(axis=0)
-    columns = sizes.T[failing & resolved]
-    return h[-1] < 1 / 15 and any(accuracy.recent_weak_rate(h, m)[0] < 0.1 for m in columns)
+def _corrections_stall(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) -> bool:
+    """Whether clear corrections have not shrunk over a 16-fold refinement, for no known reason."""
+    for column, found in enumerate(accuracy.corrections(ladder.terms)):
+        is_clear = (np.abs(found.means) > 4 * found.errors)[-3:].all()
+        is_refined = len(found.means) > 1 and found.h[-1] < 1 / 15
+        if failing[column] and is_refined and is_clear and found.rate() < 0.1:
+            # Corrections grow while something is being resolved that the last levels missed.
+            doubts = (doubt for index in (-1, -2, -3) for doubt in ladder.doubts(rmse, index))
+            if all(doubt.sizes[column] < found.sizes[-1] / 16 for doubt in doubts):
+                return True
+    return False
 
 
 def _smaller_tol(ladder: Ladder, allowed: np.ndarray) -> float | None:
@@ -138,13 +186,13 @@ def _smaller_tol(ladder: Ladder, allowed: np.ndarray) -> float | None:
     return max(float(f"{(last.tol or 1e-4) / (3 * excess**1.5):.0e}"), SMALLEST_TOL)
 
 
-def _bias(terms: Sequence[Term], multilevel: bool) -> np.ndarray:
-    """The bias to steer by. Where φ has never varied, finer levels cannot be judged to help."""
+def _seen_bias(terms: Sequence[Term], rmse: np.ndarray, multilevel: bool) -> np.ndarray:
+    """The bias that the terms show. Where φ has never varied, they cannot show any."""
     bias = terms[-1].truncation_bias
     if not multilevel:
         return bias
     is_silent = (accuracy.value_range(terms) == 0) & (terms[-1].law.system.size > 0)
-    return bias + np.where(is_silent, 0.0, accuracy.discretisation_bias(terms))
+    return bias + np.where(is_silent, 0.0, accuracy.extrapolated_bias(terms, rmse))
 
 
 def _sample_until_judged(ladder: Ladder, rmse: np.ndarray, multilevel: bool) -> np.ndarray | None:
@@ -154,12 +202,17 @@ def _sample_until_judged(ladder: Ladder, rmse: np.ndarray, multilevel: bool) -> 
     time runs out.
     """
     while ladder.fill():
-        bias = _bias(ladder.terms, multilevel)
-        failing = bias > _BIAS_SHARE * rmse
-        allowed = rmse**2 - np.where(failing, 0.0, bias**2)
-        if _ask_for_samples(ladder, np.minimum(allowed, rmse**2 / 2) if multilevel else allowed):
+        bias = _seen_bias(ladder.terms, rmse, multilevel)
+        is_seen = failing = bias > _BIAS_SHARE * rmse
+        if multilevel and not failing.any():
+            doubted = sum(doubt.sizes for doubt in ladder.doubts(rmse))
+            bias = np.maximum(bias, ladder.terms[-1].truncation_bias + doubted)
+            failing = bias > _BIAS_SHARE * rmse
+        allowed = rmse**2 - np.where(failing, 0.0, bias) ** 2
+        allowed = np.minimum(allowed, rmse**2 / 2) if multilevel else allowed
+        if _ask_for_samples(ladder, allowed):
             continue
-        if not (multilevel and _sharpen_corrections(ladder.terms, rmse, failing)):
+        if not (multilevel and is_seen.any() and _sharpen_corrections(ladder, rmse, is_seen)):
             return failing
     return None
 
@@ -171,11 +224,26 @@ def _why_not_refine(
     if (terms[-1].truncation_bias > _BIAS_SHARE * rmse).any():
         return f"truncating the law to tol={ladder.tol:g} biases it. Use a smaller tol"
     if len(terms) >= most:
+        if len(terms) > 1 and (what := accuracy.unrefined(terms)):
+            return (
+                f"all levels have about the same {what}, whose error they cannot show. "
+                "Give levels that are finer in both space and time"
+            )
         return (
             f"the bias is too large with {len(terms)} levels. Give finer ones, or raise max_levels"
         )
-    if _corrections_stall(terms, failing):
+    if _corrections_stall(ladder, rmse, failing):
         return "the corrections do not shrink from level to level, so there may be no limit"
+    # Without a rate, nothing tells how many more levels it will take.
+    seen = _seen_bias(terms, rmse, multilevel=True)
+    has_rate = (np.isfinite(seen) & (seen > _BIAS_SHARE * rmse)).any()
+    is_bounded = most < math.inf or ladder.seconds_left() < math.inf
+    patience = max(_PATIENCE, 100 * _level_seconds(ladder, terms[_FIRST_LEVELS - 1]))
+    if not (has_rate or is_bounded) and _next_level_seconds(ladder) > patience:
+        return (
+            f"{len(terms)} levels do not resolve the problem, and the next would take long. "
+            "Give max_levels or time_budget to go on"
+        )
     return None
 
 

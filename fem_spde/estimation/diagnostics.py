@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from . import accuracy
+from .extrapolation import fitted_rate
 from .functionals import BaseFunctional
 from .ladder import Ladder
 from .results import Estimate, LevelSummary
@@ -13,6 +14,7 @@ from .tally import CORRECTION, FINE
 from .term import Term
 
 _HIGH_KURTOSIS, _ENOUGH_EVENTS = 100, 50
+_GROSS = 6.0  # half of this is three stated errors
 
 
 def white_noise_warning(has_no_limit: bool, functional: BaseFunctional) -> str | None:
@@ -73,21 +75,32 @@ def _warnings(levels: Sequence[LevelSummary], beta: float) -> Iterator[str]:
                 f"the telescoping check fails on level {index}: level {index - 1} has different "
                 "means in its two pairs. Check that the functional depends only on its arguments."
             )
-    if len(levels) > 3 and beta < 0.25:
+    if len(levels) > 3 and beta < 0.25 and levels[-1].variance > 0.01 * levels[-1].value_variance:
         yield (
             f"the variance of the corrections hardly falls from level to level (β = {beta:.2f}), "
             "so the levels save little over mc. A finer first level may help."
         )
 
 
-def _unrefined_warning(terms: Sequence[Term]) -> Iterator[str]:
-    first, last = terms[0].law.system, terms[-1].law.system
-    for what, is_fixed in (
-        ("steps", first.steps == last.steps),
-        ("mesh", len(first.mesh.cells) == len(last.mesh.cells)),
-    ):
-        if is_fixed and len(terms) > 1:
-            yield f"all levels have the same {what}, whose error the estimated bias leaves out."
+def _discretisation_bias(
+    ladder: Ladder, column: int, rmse: np.ndarray | None
+) -> tuple[float, str | None]:
+    """The larger of what the corrections show and what they cannot, and a warning of the latter."""
+    terms = ladder.terms
+    errors = np.nan_to_num(np.sqrt(accuracy.variances_of_means(terms).sum(axis=0)))
+    seen = accuracy.extrapolated_bias(terms, errors if rmse is None else rmse)
+    if rmse is None:  # no error was asked for, so doubts are held against the one that is stated
+        rmse = _GROSS * np.fmax(np.hypot(errors, seen), accuracy.rounding(terms))
+    if np.isinf(rmse).all() or (ladder.seconds_left() <= 0 and not ladder.has_doubts):
+        return float(seen[column]), None
+    doubts = sorted(ladder.doubts(rmse), key=lambda doubt: -doubt.sizes[column])
+    doubted = math.fsum(doubt.sizes[column] for doubt in doubts)
+    causes = [doubt.cause for doubt in doubts if doubt.sizes[column] >= doubted / len(doubts) / 2]
+    text = (
+        f"finest level does not resolve the problem: {', and '.join(dict.fromkeys(causes))}. "
+        f"That may move the estimate by {doubted:.2g}."
+    )
+    return float(np.fmax(seen[column], doubted)), text if doubted > rmse[column] / 2 else None
 
 
 def _degrees_of_freedom(terms: Sequence[Term], variances: np.ndarray) -> float:
@@ -98,36 +111,40 @@ def _degrees_of_freedom(terms: Sequence[Term], variances: np.ndarray) -> float:
 
 
 def summarise(
-    ladder: Ladder, column: int, shortfall: str | None, multilevel: bool, to_rmse: bool
+    ladder: Ladder, column: int, shortfall: str | None, multilevel: bool, rmse: np.ndarray | None
 ) -> Estimate:
     """The estimate for one of the functionals. ``shortfall`` says why the run stopped early."""
     terms, job = ladder.terms, ladder.job
     variances = accuracy.variances_of_means(terms)[:, column]
     levels = tuple(_level(terms, term, column, variances[term.index]) for term in terms)
     alpha, beta, cost_rate = (
-        accuracy.fitted_rate(accuracy.mesh_sizes(terms)[1:], np.array(values[1:]))
+        fitted_rate(accuracy.mesh_sizes(terms)[1:], np.array(values[1:]))
         for values in zip(
             *((level.mean, level.variance, level.cost) for level in levels), strict=True
         )
     )
-    doubts = [] if shortfall is None else [f"the estimate has not converged: {shortfall}."]
+    failures = [] if shortfall is None else [f"the estimate has not converged: {shortfall}."]
     can_vary = terms[-1].is_random or (multilevel and len(terms) > 1)
     if can_vary and accuracy.value_range(terms)[column] == 0 and terms[0].tally.count > 1:
-        doubts.append(
+        failures.append(
             f"the functional gave {levels[0].mean:g} for all {sum(t.tally.count for t in terms)} "
             "samples, so its error cannot be judged. If it marks a rare event, ask for more "
             "samples or a smaller rmse, or start from a finer level."
         )
-    notes = [*_warnings(levels, beta), *(_unrefined_warning(terms) if to_rmse else ())]
-    converged = not doubts
+    bias, cause = _discretisation_bias(ladder, column, rmse) if multilevel else (0.0, None)
+    if cause and shortfall is not None:
+        failures[0] += f" The {cause}"
+    elif cause and rmse is None:
+        failures.append(f"the {cause}")
+    notes = list(_warnings(levels, beta))
+    converged = not failures
     if rough := white_noise_warning(terms[0].law.system.has_no_limit, job.functionals[column]):
         notes.append(rough)
     truncation = float(terms[-1].truncation_bias[column])
     return Estimate(
         estimate=math.fsum(level.mean for level in levels),
         standard_error=math.sqrt(variances.sum()),
-        bias=truncation
-        + (float(accuracy.discretisation_bias(terms)[column]) if multilevel else 0.0),
+        bias=truncation + bias,
         truncation_bias=truncation,
         converged=converged,
         levels=levels,
@@ -138,5 +155,5 @@ def summarise(
         sampler=job.sampler,
         seed=ladder.seed,
         seconds=ladder.clock(),
-        warnings=(*doubts, *notes),
+        warnings=(*failures, *notes),
     )

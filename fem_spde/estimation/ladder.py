@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ..sampling.coupling import Coupling, solve_above
 from ..sampling.gaussian import GaussianSampler
 from ..sampling.paths import PathSampler, PathScheme
 from ..sampling.sobol import SCRAMBLINGS
+from .doubts import Doubt, Inquiry, find_doubts
 from .functionals import BaseFunctional, Evaluator
 from .tally import Tally
 from .term import Term
@@ -64,6 +66,7 @@ class Ladder:
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._rungs: list[Rung] = []
+        self._doubts: WeakKeyDictionary[Term, list[Doubt]] = WeakKeyDictionary()
         self._start, self._time_budget = time.perf_counter(), time_budget
 
     def clock(self) -> float:
@@ -145,6 +148,22 @@ class Ladder:
             f"{law.method}, rank {term.rank}, {term.setup_seconds:.1f} s",
         )
         return term
+
+    def doubts(self, rmse: np.ndarray, index: int = -1) -> list[Doubt]:
+        """What a level does not resolve, with effects known to a fraction of ``rmse``."""
+        term = self.terms[index]
+        if not (term.index and term.law.system.size):
+            return []
+        if term not in self._doubts:
+            options = Options(solver=self.job.options.solver, tol=term.tol, trim=_TRIM)
+            inquiry = Inquiry(term, rmse, options, self.seed, self.team)
+            self._doubts[term] = find_doubts(inquiry, self.terms[term.index - 1])
+        return self._doubts[term]
+
+    @property
+    def has_doubts(self) -> bool:
+        """Whether ``doubts`` is known for the finest level, and so takes no time."""
+        return self.terms[-1] in self._doubts
 
     def tighten(self, tol: float) -> None:
         """Lower the tolerance, and drop the terms that rest on a truncated law."""

@@ -79,6 +79,25 @@ class Tally:
         return np.divide(self.count * m4, m2**2, out=np.full(m2.shape, np.nan), where=defined)
 
     @property
+    def is_two_valued(self) -> np.ndarray:
+        """Whether φ is much like an indicator, by Sarle's coefficient (skewness² + 1) / kurtosis.
+
+        That is 1 for two values, 5/9 for a uniform law, and 3/5 for the square of a normal one.
+        """
+        m2 = np.where(self.m2[FINE] > 0, self.m2[FINE], 1.0)
+        skewness, kurtosis = self.m3[FINE] / m2 / np.sqrt(m2), self.m4[FINE] / m2 / m2
+        return self.varies[FINE] & (skewness**2 + 1 / self.count > 0.8 * kurtosis)
+
+    @property
+    def scramblings_may_tie(self) -> np.ndarray:
+        """Whether the scramblings can agree far better than their mean is known."""
+        if not len(self.scramblings):
+            return np.zeros(self.mean.shape[1], dtype=bool)
+        ordered = np.sort(self.scramblings, axis=0)
+        gaps = np.diff(ordered, axis=0) <= 1e-12 * np.abs(ordered).max(axis=0)
+        return self.is_two_valued | (gaps.mean(axis=0) > 0.5)
+
+    @property
     def variance_of_mean(self) -> np.ndarray:
         """The variance of the mean of the corrections."""
         if groups := len(self.scramblings):

@@ -1,13 +1,16 @@
 """One term of the telescoping sum, and the parallel loop that samples it."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError
+from ..geometry.refinement import Fineness
 from ..moments.law import Law
-from ..parallel.streams import Purpose, stream
+from ..parallel.streams import Purpose, probe_stream, stream
 from ..parallel.team import Team
 from ..sampling.batches import Normals, Sampler
 from ..sampling.coupling import Coupling
@@ -19,6 +22,7 @@ from .tally import Tally
 
 # Between rounds the ranks meet, to share errors, look at the clock and save a checkpoint.
 _ROUND_SECONDS = 1.0
+_MOST_DOUBLINGS = 30  # a threshold further out than 10⁹ deviations is as good as none
 
 
 @dataclass(eq=False)
@@ -57,6 +61,29 @@ class Term:
     def is_random(self) -> bool:
         """Whether the level's solution has any variance."""
         return bool(self.rank and self.law.system.size)
+
+    @cached_property
+    def fineness(self) -> Fineness:
+        """The size of the level's cells."""
+        return Fineness.of(self.law.system.mesh)
+
+    @cached_property
+    def inflated_range(self) -> np.ndarray:
+        """The range of each φ once the noise is twice as loud as it takes to vary it, or zero."""
+        mean, count = self.law.mean, 16 if isinstance(self.law, PathScheme) else 64
+        noise = self.sampler.draw(probe_stream(20, self.index), count)[0] - mean
+        ranges = np.zeros(len(self.evaluators[0]))
+        for column, evaluate in enumerate(self.evaluators[0]):
+            # These fields are far from anything that the functional was written for.
+            with suppress(Exception), np.errstate(all="ignore"):
+                seen = [evaluate(mean + noise)]
+                for power in range(1, _MOST_DOUBLINGS):
+                    has_varied = ranges[column] > 0
+                    seen.append(evaluate(mean + 2.0**power * noise))
+                    ranges[column] = np.nan_to_num(np.ptp(seen), posinf=0.0)
+                    if has_varied:
+                        break
+        return ranges
 
     def aim_at(self, samples: float) -> None:
         """Raise the target. All scramblings get the same number of points."""
