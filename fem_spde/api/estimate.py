@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence, Sized
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,19 +106,20 @@ def _estimate(
         system = ladder.rung(index).system
         if job.sampler != "path" and (counts or index == 0):
             require_method_fits(system, job.options, team)
+    stored: AbstractContextManager[None] = nullcontext()
     if checkpoint is not None:
         goal = {"samples": counts, "rmse": None if targets is None else targets.tolist()}
         store = Checkpoint(checkpoint, ladder, goal)
-        store.restore(None if seed is None else ladder.seed, most)
-        ladder.save = store.save
+        stored = store.attached(None if seed is None else ladder.seed, most)
 
-    if targets is None:
-        shortfall = run_given(ladder, counts or [])
-    else:
-        rough = any(white_noise_warning(system.has_no_limit, f) for f in job.functionals)
-        if rough and most == math.inf:
-            most = _LEVELS_WITHOUT_LIMIT
-        shortfall = run_to_rmse(ladder, targets, most, multilevel)
+    with stored:
+        if targets is None:
+            shortfall = run_given(ladder, counts or [])
+        else:
+            rough = any(white_noise_warning(system.has_no_limit, f) for f in job.functionals)
+            if rough and most == math.inf:
+                most = _LEVELS_WITHOUT_LIMIT
+            shortfall = run_to_rmse(ladder, targets, most, multilevel)
     warn_of_peclet(ladder.rung(len(ladder.terms) - 1).peclet, team)
     results = [
         Result(**vars(summarise(ladder, column, shortfall, multilevel, targets is not None)))

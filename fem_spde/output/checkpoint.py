@@ -7,6 +7,8 @@ killed, the folder holds a state from which the run can go on.
 
 import re
 import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from functools import partial
 from numbers import Real
@@ -24,6 +26,7 @@ from ..moments.law import Law
 from ..sampling.coupling import Coupling
 from . import archive
 from .fingerprint import Fingerprint, first_difference, functional_fingerprint, level_fingerprint
+from .lock import locked
 
 _STATE, _LAW, _VERSION = "checkpoint", "checkpoint law", 1
 _OUR_FILES = re.compile(
@@ -48,6 +51,26 @@ class Checkpoint:
         self._settings |= {"sampler": job.sampler, "coupling": job.coupling}
         self._settings["functional"] = [_describe(functional) for functional in job.functionals]
 
+    def _make_folder(self) -> Path:
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except FileExistsError:
+            raise InputError(f"checkpoint must be a folder, but {self._folder} is a file") from None
+        except OSError as error:
+            raise StorageError(
+                f"cannot make the checkpoint {self._folder}: {error.strerror}"
+            ) from error
+        return self._folder
+
+    @contextmanager
+    def attached(self, seed: int | None, most_levels: float) -> Iterator[None]:
+        """A block in which the folder is this job's alone, and the ladder is restored and saved."""
+        with ExitStack() as stack:
+            self._ladder.team.on_root(lambda: stack.enter_context(locked(self._make_folder())))
+            self._restore(seed, most_levels)
+            self._ladder.save = self._save
+            yield
+
     def _refuse(self, cause: str) -> InputError:
         return InputError(
             f"the checkpoint {self._folder} belongs to another run: {cause}. It was left as it is. "
@@ -56,12 +79,6 @@ class Checkpoint:
 
     def _write(self) -> None:
         ladder, levels, arrays = self._ladder, [], dict[str, np.ndarray]()
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise StorageError(
-                f"cannot make the checkpoint {self._folder}: {error.strerror}"
-            ) from error
         self._records = {t: self._records.get(t) or self._record(t) for t in ladder.terms}
         for term, (file, fingerprint) in self._records.items():
             progress = {name: getattr(term, name) for name in _PROGRESS}
@@ -95,13 +112,11 @@ class Checkpoint:
             )
         return file, level_fingerprint(law.system) | functional_fingerprint(term)
 
-    def save(self) -> None:
+    def _save(self) -> None:
         """Bring the folder up to date."""
         self._ladder.team.on_root(self._write)
 
     def _read_state(self, seed: int | None) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
-        if self._folder.exists() and not self._folder.is_dir():
-            raise InputError(f"checkpoint must be a folder, but {self._folder} is a file")
         if not self._state.exists():
             if any(self._folder.glob("law-[1-9]*.npz")):  # the state is written before level 1
                 raise InputError(f"the checkpoint {self._folder} is damaged: it lacks state.npz")
@@ -132,7 +147,7 @@ class Checkpoint:
         if part := first_difference({name: stored[name] for name in current}, current):
             raise self._refuse(f"it was made with a different {part} (on level {index})")
 
-    def restore(self, seed: int | None, most_levels: float) -> None:
+    def _restore(self, seed: int | None, most_levels: float) -> None:
         """Put the stored terms on the empty ladder. Without a ``seed``, take the stored one."""
         ladder, team = self._ladder, self._ladder.team
         if (state := team.on_root(lambda: self._read_state(seed))) is None:
