@@ -1,15 +1,15 @@
 """The checkpoint of a multilevel estimate. docs/storage.md describes the format.
 
-A level's law is written once, under a name of its own. The small state file is replaced after
-every round of sampling, and only names laws that are already on disk. So whenever the process is
-killed, the folder holds a state from which the run can go on.
+A level's law and its probes are written once, under names of their own. The small state file is
+replaced after every round of sampling, and only names files that are already on disk. So whenever
+the process is killed, the folder holds a state from which the run can go on.
 """
 
 import re
 import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from ..assembly.system import System
 from ..errors import InputError, StorageError
 from ..estimation.functionals import BaseFunctional
 from ..estimation.ladder import Ladder
@@ -25,16 +26,41 @@ from ..estimation.term import Term
 from ..moments.law import Law
 from ..sampling.coupling import Coupling
 from . import archive
-from .fingerprint import Fingerprint, first_difference, functional_fingerprint, level_fingerprint
+from .evidence import Lookout, first_contradicted
+from .fingerprint import (
+    Fingerprint,
+    digest,
+    first_difference,
+    level_details,
+    level_fingerprint,
+    version_1_values,
+)
 from .lock import locked
+from .probes import Probes
 
-_STATE, _LAW, _VERSION = "checkpoint", "checkpoint law", 1
+#: The kind and the version of each file.
+_STATE, _LAW, _PROBES = ("checkpoint", 2), ("checkpoint law", 1), ("checkpoint probes", 1)
+#: What version 2 added to a level's entry, with the values that stand in when version 1 is read.
+_SINCE_VERSION_2: dict[str, Any] = {"details": None, "probes": None}
 _OUR_FILES = re.compile(
-    r"law-\d+-[0-9a-f]{8}\.npz|\.(state|law-[-0-9a-f]+)\.npz\.[0-9a-f]{8}\.partial"
+    r"(law|probes)-\d+-[0-9a-f]{8}\.npz"
+    r"|\.(state|(law|probes)-[-0-9a-f]+)\.npz\.[0-9a-f]{8}\.partial"
 )
 _LAW_ARRAYS = ("mean", "factor", "variances")
 _PROGRESS = ("tol", "target", "batches", "setup_seconds", "sampling_seconds")
 _MOMENTS = ("mean", "m2", "m3", "m4", "low", "high", "scramblings")
+Samples = list[tuple[int, np.ndarray, float]]  # each with its functional's number and value
+
+
+@dataclass
+class _Record:
+    """What identifies a term, and its files. What is None has yet to be made."""
+
+    fingerprint: Fingerprint
+    details: Fingerprint | None = None
+    probes: Probes | None = None
+    law_file: str | None = None
+    probes_file: str | None = None
 
 
 class Checkpoint:
@@ -44,12 +70,21 @@ class Checkpoint:
         """``goal`` holds the call's ``rmse`` and ``samples``."""
         self._folder, self._ladder, self._goal = Path(folder), ladder, goal
         self._state = self._folder / "state.npz"
-        #: For each term, on rank 0: its law's file and its fingerprint.
-        self._records: dict[Term, tuple[str | None, Fingerprint]] = {}
+        self._records: dict[Term, _Record] = {}  # on rank 0
+        self._lookouts: dict[Term, list[Lookout]] = {}
         job = ladder.job
         self._settings = {name: getattr(job.options, name) for name in ("method", "solver", "tol")}
         self._settings |= {"sampler": job.sampler, "coupling": job.coupling}
         self._settings["functional"] = [_describe(functional) for functional in job.functionals]
+
+    @contextmanager
+    def attached(self, seed: int | None, most_levels: float) -> Iterator[None]:
+        """A block in which the folder is this job's alone, and the ladder is restored and saved."""
+        with ExitStack() as stack:
+            self._ladder.team.on_root(lambda: stack.enter_context(locked(self._make_folder())))
+            self._restore(seed, most_levels)
+            self._ladder.save = self._save
+            yield
 
     def _make_folder(self) -> Path:
         try:
@@ -62,29 +97,37 @@ class Checkpoint:
             ) from error
         return self._folder
 
-    @contextmanager
-    def attached(self, seed: int | None, most_levels: float) -> Iterator[None]:
-        """A block in which the folder is this job's alone, and the ladder is restored and saved."""
-        with ExitStack() as stack:
-            self._ladder.team.on_root(lambda: stack.enter_context(locked(self._make_folder())))
-            self._restore(seed, most_levels)
-            self._ladder.save = self._save
-            yield
-
     def _refuse(self, cause: str) -> InputError:
         return InputError(
             f"the checkpoint {self._folder} belongs to another run: {cause}. It was left as it is. "
             "Repeat the call that made it, or give another folder."
         )
 
-    def _write(self) -> None:
+    def _watch(self, term: Term) -> list[Lookout]:
+        """Have the term's samples pass by lookouts from now on."""
+        lookouts = [Lookout(evaluate) for evaluate in term.evaluators[0]]
+        term.evaluators[0] = [*lookouts]
+        return lookouts
+
+    def _save(self) -> None:
+        """Bring the folder up to date."""
+        team, news = self._ladder.team, list[Samples]()
+        self._lookouts = {t: self._lookouts.get(t) or self._watch(t) for t in self._ladder.terms}
+        for lookouts in self._lookouts.values():
+            mine = [(k, *found) for k, each in enumerate(lookouts) for found in each.report()]
+            news.append([found for theirs in team.gather(mine) for found in theirs])
+        team.on_root(partial(self._write, news))
+
+    def _write(self, news: list[Samples]) -> None:
         ladder, levels, arrays = self._ladder, [], dict[str, np.ndarray]()
-        self._records = {t: self._records.get(t) or self._record(t) for t in ladder.terms}
-        for term, (file, fingerprint) in self._records.items():
-            progress = {name: getattr(term, name) for name in _PROGRESS}
-            levels.append(
-                progress | {"count": term.tally.count, "file": file, "fingerprint": fingerprint}
-            )
+        self._records = {
+            term: self._updated_record(term, samples)
+            for term, samples in zip(ladder.terms, news, strict=True)
+        }
+        for term, record in self._records.items():
+            level = {name: getattr(term, name) for name in _PROGRESS} | {"count": term.tally.count}
+            level |= {"fingerprint": record.fingerprint, "details": record.details}
+            levels.append(level | {"file": record.law_file, "probes": record.probes_file})
             arrays |= {f"{name}{term.index}": getattr(term.tally, name) for name in _MOMENTS}
             arrays[f"truncation_bias{term.index}"] = term.truncation_bias
         header = {
@@ -93,35 +136,54 @@ class Checkpoint:
             "seed": ladder.seed,
             "tol": ladder.tol,
         }
-        archive.write(self._state, _STATE, _VERSION, header | {"levels": levels}, arrays)
-        in_use = {file for file, _ in self._records.values()}
+        archive.write(self._state, *_STATE, header | {"levels": levels}, arrays)
+        in_use = {level[name] for level in levels for name in ("file", "probes")}
         for path in self._folder.iterdir():
             if _OUR_FILES.fullmatch(path.name) and path.name not in in_use:
                 path.unlink(missing_ok=True)
 
-    def _record(self, term: Term) -> tuple[str | None, Fingerprint]:
-        law, file = term.law, None
-        if isinstance(law, Law):  # a path scheme is cheap to set up again
-            file = f"law-{term.index}-{secrets.token_hex(4)}.npz"
+    def _updated_record(self, term: Term, samples: Samples) -> _Record:
+        """The term's record, with whatever it lacks made and written."""
+        law, evaluators = term.law, self._ladder.rung(term.index).evaluators
+        record = self._records.get(term) or _Record(level_fingerprint(law.system))
+        record.details = record.details or level_details(law.system)
+        record.probes = record.probes or Probes.survey(term, evaluators)
+        added = [record.probes.include(k, evaluators[k], x, value) for k, x, value in samples]
+        if record.probes_file is None or any(added):
+            name = f"probes-{term.index}"
+            record.probes_file = self._write_part(name, _PROBES, *record.probes.stored())
+        if record.law_file is None and isinstance(law, Law):  # a path scheme is cheap to set up
             arrays = {name: getattr(law, name) for name in _LAW_ARRAYS}
             if term.coupling is not None:
                 arrays |= {f"coupling_{name}": array for name, array in vars(term.coupling).items()}
             about = {"error": law.error, "method": law.method, "solver": law.solver}
-            archive.write(
-                self._folder / file, _LAW, _VERSION, {"about": about, "file": file}, arrays
-            )
-        return file, level_fingerprint(law.system) | functional_fingerprint(term)
+            record.law_file = self._write_part(f"law-{term.index}", _LAW, {"about": about}, arrays)
+        return record
 
-    def _save(self) -> None:
-        """Bring the folder up to date."""
-        self._ladder.team.on_root(self._write)
+    def _write_part(
+        self, stem: str, kind: tuple[str, int], header: dict[str, Any], arrays: dict[str, Any]
+    ) -> str:
+        file = f"{stem}-{secrets.token_hex(4)}.npz"
+        archive.write(self._folder / file, *kind, header | {"file": file}, arrays)
+        return file
+
+    @contextmanager
+    def _reading_part(
+        self, file: str, kind: tuple[str, int]
+    ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+        with archive.reading(self._folder / file, *kind) as (header, arrays):
+            if header["file"] != file:
+                raise InputError(f"{self._folder / file} is damaged: it holds {header['file']}")
+            yield header, arrays
 
     def _read_state(self, seed: int | None) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
         if not self._state.exists():
             if any(self._folder.glob("law-[1-9]*.npz")):  # the state is written before level 1
                 raise InputError(f"the checkpoint {self._folder} is damaged: it lacks state.npz")
             return None
-        with archive.reading(self._state, _STATE, _VERSION) as (header, arrays):
+        with archive.reading(self._state, *_STATE) as (header, arrays):
+            if header["version"] == 1:
+                header["levels"] = [_SINCE_VERSION_2 | level for level in header["levels"]]
             stored = header["settings"] | {"seed": header["seed"]}
             for name, value in (self._settings | ({} if seed is None else {"seed": seed})).items():
                 if stored[name] != value:
@@ -130,22 +192,54 @@ class Checkpoint:
             wanted = self._goal["samples"] if header["goal"] != self._goal else None
             if wanted and any(have > want for have, want in zip(counts, wanted, strict=False)):
                 raise self._refuse(f"it has the samples {counts}, which is more than {wanted}")
-            for index in range(len(counts)):
+            for index, level in enumerate(header["levels"]):
                 _ = [arrays[f"{name}{index}"] for name in (*_MOMENTS, "truncation_bias")]
+                _ = [level[name] for name in (*_PROGRESS, *_SINCE_VERSION_2)]
             return header, arrays
 
     def _read_law(self, file: str) -> tuple[dict[str, Any], Coupling | None]:
-        with archive.reading(self._folder / file, _LAW, _VERSION) as (header, arrays):
-            if header["file"] != file:
-                raise InputError(f"{self._folder / file} is damaged: it holds {header['file']}")
+        with self._reading_part(file, _LAW) as (header, arrays):
             coupling = None
             if not file.startswith("law-0-"):
                 coupling = Coupling(*(arrays[f"coupling_{f.name}"] for f in fields(Coupling)))
             return {name: arrays[name] for name in _LAW_ARRAYS} | header["about"], coupling
 
-    def _require_same(self, stored: Fingerprint, current: Fingerprint, index: int) -> None:
-        if part := first_difference({name: stored[name] for name in current}, current):
+    def _require_unchanged(self, part: str | None, index: int) -> None:
+        if part:
             raise self._refuse(f"it was made with a different {part} (on level {index})")
+
+    def _check_problem(self, system: System, level: dict[str, Any], index: int) -> None:
+        for name, take in (("fingerprint", level_fingerprint), ("details", level_details)):
+            if level[name] is not None:
+                self._require_unchanged(first_difference(level[name], take(system)), index)
+
+    def _check_functionals(self, term: Term, level: dict[str, Any]) -> None:
+        """Refuse other functionals than the stored ones, or else take over the level's record."""
+        fingerprint, evaluators = (
+            dict(level["fingerprint"]),
+            self._ladder.rung(term.index).evaluators,
+        )
+        probes, changed, may_hide_a_change = None, None, False
+        if level["probes"] is not None:
+            with self._reading_part(level["probes"], _PROBES) as stored:
+                probes = Probes.from_stored(*stored)
+            changed = probes.first_changed(evaluators)
+            may_hide_a_change = any(np.ptp(probes.span(k)) == 0 for k in range(len(evaluators)))
+        elif "functional" in fingerprint:
+            values = version_1_values(term)
+            part = first_difference(fingerprint, {"functional": digest(values)})
+            self._require_unchanged(part, term.index)
+            # A functional that repeats a value is flat somewhere, so it has a threshold.
+            may_hide_a_change = any(len(np.unique(row)) < len(row) for row in values)
+            del fingerprint["functional"]
+        if changed is None and may_hide_a_change and term.is_random:
+            changed = first_contradicted(term)
+        if changed is not None:
+            which = f" at index {changed} of the list" if len(evaluators) > 1 else ""
+            self._require_unchanged(f"functional{which}", term.index)
+        self._records[term] = _Record(
+            fingerprint, level["details"], probes, level["file"], level["probes"]
+        )
 
     def _restore(self, seed: int | None, most_levels: float) -> None:
         """Put the stored terms on the empty ladder. Without a ``seed``, take the stored one."""
@@ -157,21 +251,21 @@ class Checkpoint:
             raise self._refuse(f"it has {len(header['levels'])} levels, not at most {most_levels}")
         ladder.seed, ladder.tol = header["seed"], header["tol"]
         for index, level in enumerate(header["levels"]):
-            system, stored = ladder.rung(index).system, level["fingerprint"]
-            self._require_same(stored, team.on_root(partial(level_fingerprint, system)), index)
+            system = ladder.rung(index).system
+            team.on_root(partial(self._check_problem, system, level, index))
             if level["file"] is None:
                 term = ladder.append(ladder.paths(level["tol"]), None, level["tol"])
             else:
                 law, coupling = team.on_root(partial(self._read_law, level["file"]))
                 term = ladder.append(Law(system, **law), coupling, level["tol"])
-            self._require_same(stored, team.on_root(partial(functional_fingerprint, term)), index)
             for name in _PROGRESS:
                 setattr(term, name, level[name])
             term.tally = Tally(level["count"], *(arrays[f"{name}{index}"] for name in _MOMENTS))
             term.truncation_bias = arrays[f"truncation_bias{index}"]
             if header["goal"] != self._goal and term.tally.count > 1:
                 term.target = term.tally.count
-            self._records[term] = level["file"], stored
+            self._lookouts[term] = self._watch(term)
+            team.on_root(partial(self._check_functionals, term, level))
 
 
 def _describe(functional: BaseFunctional) -> str:

@@ -5,6 +5,7 @@ reduced to weighted sums, which agree to rounding on any machine.
 """
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ..assembly.noise import PointSums
@@ -12,11 +13,14 @@ from ..assembly.system import System
 from ..estimation.tally import FINE
 from ..estimation.term import Term
 from ..model.coefficients import in_space
-from ..model.covariances import Covariance, Modes, WhiteNoise
+from ..model.covariances import Covariance, CovarianceFunction, Modes, WhiteNoise
 from ..moments.law import Law
 
 Fingerprint = dict[str, list[float]]
 _POINTS, _TIMES = 256, 4096
+# A kernel's decay is taken in as many cells as cost a few milliseconds, from a cell's size down to
+# 1e-6 of it. The ratio is no simple fraction, on which a kernel's own cut-off might fall.
+_CELLS, _DISTANCES = 64, 0.47 ** np.arange(1, 19)
 
 
 def digest(*arrays: ArrayLike) -> list[float]:
@@ -25,7 +29,8 @@ def digest(*arrays: ArrayLike) -> list[float]:
     position = np.arange(len(values))
     # Plain sequences rather than random numbers, which a later numpy might draw differently.
     sums = [values @ ((position * step) % 1 - 0.5) for step in (2**0.5, 5**0.5)]
-    return [len(values), float(np.linalg.norm(values)), *map(float, sums)]
+    norm = scipy.linalg.norm(values, check_finite=False)  # numpy's overflows in extreme units
+    return [len(values), float(norm), *map(float, sums)]
 
 
 def _covariance(covariance: Covariance | None, system: System) -> list[float]:
@@ -72,21 +77,57 @@ def level_fingerprint(system: System) -> Fingerprint:
     }
 
 
-def functional_fingerprint(term: Term) -> Fingerprint:
-    """The functionals on some of the level's own samples, drawn from a fixed sequence."""
-    if isinstance(term.law, Law):
-        count = int(np.clip(2**18 // len(term.law.mean), 8, 256))
-    elif term.index == 0:
-        count = 32
-    else:
-        return {}  # fine paths are too dear
+def _kernel_details(covariance: Covariance | None, system: System) -> list[float]:
+    """The variance everywhere, and the decay within cells, which their centres do not show."""
+    if not isinstance(covariance, CovarianceFunction):
+        return []
+    mesh, rule = system.mesh, system.space.quadrature
+    cells = mesh.cells[:: len(mesh.cells) // _CELLS + 1]
+    decays = []
+    for corners in mesh.points[cells]:
+        centre = corners.mean(axis=0, keepdims=True)
+        nearby = centre + np.kron(_DISTANCES[:, None], corners - centre)
+        decays.append(covariance._matrix(in_space(centre), in_space(nearby)))
+    variances = rule.loads @ covariance._diagonal(rule.x) / system.space.mass.diagonal()
+    return digest(variances) + digest(*decays)
+
+
+def level_details(system: System) -> Fingerprint:
+    """What can lie between the places and times of ``level_fingerprint``, or below its rounding.
+
+    This takes every step's matrix and load. The rows are scaled by their diagonal entries, so that
+    neither a large cell nor a good conductor drowns the rest.
+    """
+    order, trial = np.argsort(system.free), np.cos(system.free.astype(float))
+    mass, stiffness, implicit = system.M.diagonal(), system.A.diagonal(), system.R.diagonal()
+    weights = implicit.min(initial=np.inf) / implicit
+    drift_steps = range(1 if system.is_autonomous else system.steps)
+    load_steps = range(1 if system.is_autonomous and system.is_steady else system.steps)
+    return {
+        "boundary": digest(system.boundary.values(system.steps * system.dt)),
+        "diffusion": digest(1 + np.log(stiffness / stiffness.min(initial=np.inf))[order]),
+        "advection or reaction": digest(
+            [digest((system.F(j) @ trial / mass)[order])[1:] for j in drift_steps]
+        ),
+        "source or boundary": digest(
+            [digest((weights * system.load(j))[order])[1:] for j in load_steps]
+        ),
+        "noise": _kernel_details(system.problem.noise, system),
+        "initial_covariance": _kernel_details(system.problem.initial_covariance, system),
+    }
+
+
+def version_1_values(term: Term) -> np.ndarray:
+    """The functionals on the fixed samples whose digest a state of version 1 holds."""
+    count = int(np.clip(2**18 // len(term.law.mean), 8, 256)) if isinstance(term.law, Law) else 32
     normals = np.random.RandomState(0)  # numpy promises never to change this stream
-    return {"functional": digest(term.values(normals, count)[FINE])}
+    return term.values(normals, count)[FINE]
 
 
 def first_difference(stored: Fingerprint, current: Fingerprint) -> str | None:
-    """The name of the first part that differs by more than rounding."""
-    for name, numbers in stored.items():
+    """The name of the first of the current parts that differs by more than rounding."""
+    for name in current:
+        numbers = stored[name]
         if len(numbers) != len(current[name]):
             return name
         old, new = np.reshape(numbers, (-1, 4)), np.reshape(current[name], (-1, 4))

@@ -115,7 +115,7 @@ def test_two_functions_are_told_apart_by_their_values(sampler, tmp_path):
         mlmc(tmp_path, functional=fs.Integral(np.square), sampler=sampler)
 
 
-@pytest.mark.parametrize("pattern", ["state.npz", "law-1-*"])
+@pytest.mark.parametrize("pattern", ["state.npz", "law-1-*", "probes-1-*"])
 @pytest.mark.parametrize("damage", ["cut", "flip", "delete"])
 def test_a_damaged_checkpoint_is_refused_and_left_alone(pattern, damage, tmp_path):
     mlmc(tmp_path)
