@@ -33,6 +33,7 @@ from .fingerprint import (
     first_difference,
     level_details,
     level_fingerprint,
+    load_roundings,
     version_1_values,
 )
 from .lock import locked
@@ -210,8 +211,9 @@ class Checkpoint:
 
     def _check_problem(self, system: System, level: dict[str, Any], index: int) -> None:
         for name, take in (("fingerprint", level_fingerprint), ("details", level_details)):
-            if level[name] is not None:
-                self._require_unchanged(first_difference(level[name], take(system)), index)
+            if level[name] is not None and first_difference(level[name], current := take(system)):
+                part = first_difference(level[name], current, load_roundings(system))
+                self._require_unchanged(part, index)
 
     def _check_functionals(self, term: Term, level: dict[str, Any]) -> None:
         """Refuse other functionals than the stored ones, or else take over the level's record."""

@@ -12,7 +12,7 @@ from ..assembly.noise import PointSums
 from ..assembly.system import System
 from ..estimation.tally import FINE
 from ..estimation.term import Term
-from ..model.coefficients import in_space
+from ..model.coefficients import Coefficient, in_space
 from ..model.covariances import Covariance, CovarianceFunction, Modes, WhiteNoise
 from ..moments.law import Law
 
@@ -21,6 +21,7 @@ _POINTS, _TIMES = 256, 4096
 # A kernel's decay is taken in as many cells as cost a few milliseconds, from a cell's size down to
 # 1e-6 of it. The ratio is no simple fraction, on which a kernel's own cut-off might fall.
 _CELLS, _DISTANCES = 64, 0.47 ** np.arange(1, 19)
+_SUM_ROUNDING = 1e-13  # some hundred roundings, for a function and the sum of its values
 
 
 def digest(*arrays: ArrayLike) -> list[float]:
@@ -124,13 +125,36 @@ def version_1_values(term: Term) -> np.ndarray:
     return term.values(normals, count)[FINE]
 
 
-def first_difference(stored: Fingerprint, current: Fingerprint) -> str | None:
+def load_roundings(system: System) -> dict[str, float]:
+    """How far rounding can move the first digest of those parts that are loads.
+
+    Data of both signs can cancel, as a sine does on a level with one unknown. All that is left is
+    rounding then, and it has to be measured against the loads of the absolute values.
+    """
+
+    def rounding(datum: Coefficient, t: float = 0.0) -> float:
+        return _SUM_ROUNDING * digest(system.space.load(np.abs(datum(system.x, t))))[1]
+
+    d = system.coefficients.d
+    times = system.dt * np.arange(system.steps)
+    source = sum(rounding(d, t) for t in times) if d.depends_on_time else len(times) * rounding(d)
+    roundings = dict.fromkeys(("source", "source or boundary"), system.dt * source)
+    for name, covariance in system.covariances.items():
+        if isinstance(covariance, Modes):
+            roundings[name] = sum(map(rounding, covariance._coefficients()))
+    return roundings | {"initial": rounding(system.coefficients.x0)}
+
+
+def first_difference(
+    stored: Fingerprint, current: Fingerprint, roundings: dict[str, float] | None = None
+) -> str | None:
     """The name of the first of the current parts that differs by more than rounding."""
-    for name in current:
-        numbers = stored[name]
-        if len(numbers) != len(current[name]):
+    for name, numbers in current.items():
+        if len(numbers) != len(stored[name]):
             return name
-        old, new = np.reshape(numbers, (-1, 4)), np.reshape(current[name], (-1, 4))
-        if (old[:, 0] != new[:, 0]).any() or (np.abs(old - new) > 1e-9 * old[:, 1:2]).any():
+        old, new = np.reshape(stored[name], (-1, 4)), np.reshape(numbers, (-1, 4))
+        allowed = 1e-9 * old[:, 1:2]
+        allowed[:1] += (roundings or {}).get(name, 0.0)
+        if (old[:, 0] != new[:, 0]).any() or (np.abs(old - new) > allowed).any():
             return name
     return None

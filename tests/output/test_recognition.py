@@ -194,6 +194,16 @@ def test_a_change_of_data_in_a_small_place_is_noticed(name, old, new, tmp_path):
     assert_tells_apart(tmp_path, run, old, new, f".*{name}")
 
 
+@pytest.mark.parametrize("name", ["initial", "source", "noise"])
+def test_data_whose_loads_cancel_resume_in_other_words(name, tmp_path):
+    def run(f):
+        problem = replace(ROD, **{name: fs.Modes([f]) if name == "noise" else f})
+        return mlmc(tmp_path, fs.SquaredNorm(), problem).estimate
+
+    first = run(lambda x: np.sin(2 * np.pi * x[0]))
+    assert run(lambda x: np.cos(2 * np.pi * (x[0] - 0.25))) == first
+
+
 def test_a_change_that_no_stored_level_sees_gives_the_new_problem_s_estimate(tmp_path):
     def run(folder, height, samples):
         return mlmc(folder, fs.Maximum(), replace(ROD, source=spot(height)), samples).estimate
