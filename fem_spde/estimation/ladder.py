@@ -96,6 +96,13 @@ class Ladder:
             self._rungs.append(Rung(system, peclet, evaluators))
         return self._rungs[index]
 
+    def use_standard_rule(self, index: int) -> None:
+        """Let a level take rough data at the standard points, as a stored law of it has done."""
+        rung = self.rung(index)
+        if rung.system.rough:
+            system = System(self.job.problem, rung.system.level, effort=0.0)
+            self._rungs[index] = replace(rung, system=system)
+
     def paths(self, tol: float | None) -> PathScheme:
         """The path scheme of the next level."""
         coarser = self.terms[-1].law if self.terms else None

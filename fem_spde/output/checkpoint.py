@@ -42,7 +42,7 @@ from .probes import Probes
 #: The kind and the version of each file.
 _STATE, _LAW, _PROBES = ("checkpoint", 2), ("checkpoint law", 1), ("checkpoint probes", 1)
 #: What version 2 added to a level's entry, with the values that stand in when version 1 is read.
-_SINCE_VERSION_2: dict[str, Any] = {"details": None, "probes": None}
+_SINCE_VERSION_2: dict[str, Any] = {"details": None, "probes": None, "standard_rule": True}
 _OUR_FILES = re.compile(
     r"(law|probes)-\d+-[0-9a-f]{8}\.npz"
     r"|\.(state|(law|probes)-[-0-9a-f]+)\.npz\.[0-9a-f]{8}\.partial"
@@ -128,6 +128,7 @@ class Checkpoint:
         for term, record in self._records.items():
             level = {name: getattr(term, name) for name in _PROGRESS} | {"count": term.tally.count}
             level |= {"fingerprint": record.fingerprint, "details": record.details}
+            level["standard_rule"] = not term.law.system.effort
             levels.append(level | {"file": record.law_file, "probes": record.probes_file})
             arrays |= {f"{name}{term.index}": getattr(term.tally, name) for name in _MOMENTS}
             arrays[f"truncation_bias{term.index}"] = term.truncation_bias
@@ -253,6 +254,8 @@ class Checkpoint:
             raise self._refuse(f"it has {len(header['levels'])} levels, not at most {most_levels}")
         ladder.seed, ladder.tol = header["seed"], header["tol"]
         for index, level in enumerate(header["levels"]):
+            if level["standard_rule"]:
+                ladder.use_standard_rule(index)
             system = ladder.rung(index).system
             team.on_root(partial(self._check_problem, system, level, index))
             if level["file"] is None:

@@ -38,7 +38,7 @@ def _covariance(covariance: Covariance | None, system: System) -> list[float]:
     if covariance is None or isinstance(covariance, WhiteNoise):
         return digest(covariance is not None)
     vertices = np.sort(system.free)
-    rule = system.space.noise_quadrature
+    rule = system.noise_quadrature
     loads = PointSums(rule.x, rule.loads).take(vertices)
     if isinstance(covariance, Modes):
         return digest(loads.of_modes(covariance))
@@ -82,7 +82,7 @@ def _kernel_details(covariance: Covariance | None, system: System) -> list[float
     """The variance everywhere, and the decay within cells, which their centres do not show."""
     if not isinstance(covariance, CovarianceFunction):
         return []
-    mesh, rule = system.mesh, system.space.quadrature
+    mesh, rule = system.mesh, system.noise_quadrature
     cells = mesh.cells[:: len(mesh.cells) // _CELLS + 1]
     decays = []
     for corners in mesh.points[cells]:

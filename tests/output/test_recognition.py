@@ -240,3 +240,20 @@ def test_format_version_2_still_opens_and_can_be_extended(sampler, stored, tmp_p
     assert run()[0].estimate == pytest.approx(stored, rel=1e-12)
     assert_tells_apart(folder, run, 0.9, 0.900001, "functional at index 1")
     assert len(run(samples=[400, 100, 16])[0].levels) == 3
+
+
+def test_version_1_keeps_its_rule_for_rough_data_and_new_levels_mend_it(tmp_path):
+    """The stored levels miss the source, which puts in the heat 1."""
+    problem = fs.SPDE(
+        diffusion=lambda x: np.where(x[0] < 0.3, 0.5, 2.0),
+        source=lambda x: 100.0 * (abs(x[0] - 0.62) < 0.005),
+        noise=fs.Matern(0.01, 0.3, 1.5),
+        boundary=[fs.Neumann()],
+    )
+    run = partial(mlmc, copy_of("checkpoint-1-rough", tmp_path), fs.Integral(lambda u: u), problem)
+    for _ in range(2):  # the second run reads version 2
+        stored = run()
+        assert stored.estimate == pytest.approx(0.007765529676527971, rel=1e-12)
+        assert "source is too fine to integrate" in stored.warnings[0]
+    extended = run(samples=[64, 32, 32])
+    assert abs(extended.estimate - 1) < 4 * extended.standard_error
