@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import LimitError
-from ..moments import costs
 from ..moments.law import SMALLEST_TOL
 from ..resources import require_samples
 from . import accuracy
 from .ladder import Ladder
+from .level_costs import FEWEST_PATHS, level_seconds, next_level_seconds
 from .tally import CORRECTION, FINE
 from .term import Term
 
@@ -25,8 +25,6 @@ _PILOT_TOL = 1e-2
 # The modelled seconds of a level that is added on suspicion, and of the search for an event of
 # unknown size.
 _PATIENCE, _SEARCH_SECONDS, _SEARCH_SAMPLES = 20.0, 1.0, 2**18
-# Measured: one step's call of dolfinx, one value of a source, and assembly for each point.
-_STEP_SECONDS, _VALUE_SECONDS, _POINT_SECONDS = 2e-4, 4e-8, 3e-6
 OUT_OF_TIME = "the time budget ran out. Raise time_budget, or ask for a larger rmse"
 
 
@@ -47,7 +45,7 @@ def run_given(ladder: Ladder, samples: Sequence[int]) -> str | None:
 def _add_level(ladder: Ladder) -> None:
     """Add a level, with a pilot of about a tenth of a second."""
     term = ladder.add()
-    fewest = 16 if ladder.job.sampler == "path" else 256
+    fewest = FEWEST_PATHS if ladder.job.sampler == "path" else 256
     term.aim_at(2 ** round(math.log2(np.clip(0.1 / term.sampler.seconds, fewest, 1024))))
     ladder.save()
 
@@ -60,27 +58,6 @@ def _has_time_for_a_level(ladder: Ladder) -> bool:
         seconds += 4 * last.sampling_seconds * min(1.0, 16 / max(1, last.tally.count))
     # The first level's time is mostly start-up, which does not recur.
     return ladder.seconds_left() > (growth * seconds if last.index else 0.0)
-
-
-def _level_seconds(ladder: Ladder, term: Term) -> float:
-    """The modelled time for a level's law and its pilot."""
-    system = term.law.system
-    seconds = 0.0 if ladder.job.sampler != "path" else 16 * term.sampler.seconds
-    if term.law.method in ("closed-form", "recursion"):
-        exact = costs.exact_seconds(system, term.law.method)
-        seconds += min(exact, costs.low_rank_seconds(system, max(term.rank, 1)))
-    else:
-        seconds += costs.low_rank_seconds(system, max(term.rank, 1))
-    if not (system.is_steady and system.is_autonomous):
-        seconds += system.steps * (_STEP_SECONDS + system.x.shape[1] * _VALUE_SECONDS)
-    return seconds + system.x.shape[1] * _POINT_SECONDS
-
-
-def _next_level_seconds(ladder: Ladder) -> float:
-    """The same for the next level, if the cost grows as it last did, and at least with the mesh."""
-    before, last = (_level_seconds(ladder, term) for term in (2 * ladder.terms)[-2:])
-    cells = 2.0 ** ladder.terms[-1].law.system.mesh.dim
-    return last * float(np.clip(last / before, cells, 4 * cells))
 
 
 def _choose_tol(ladder: Ladder, rmse: np.ndarray) -> None:
@@ -157,7 +134,7 @@ def _sharpen_corrections(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) 
             term
             for term in terms[1:][-2:]
             if blurred[term.index].any()
-            and term.tally.count * term.sampler.seconds < _next_level_seconds(ladder) / 4
+            and term.tally.count * term.sampler.seconds < next_level_seconds(terms) / 4
         ]
     for term in chosen:
         term.aim_at(2 * term.tally.count)
@@ -238,8 +215,8 @@ def _why_not_refine(
     seen = _seen_bias(terms, rmse, multilevel=True)
     has_rate = (np.isfinite(seen) & (seen > _BIAS_SHARE * rmse)).any()
     is_bounded = most < math.inf or ladder.seconds_left() < math.inf
-    patience = max(_PATIENCE, 100 * _level_seconds(ladder, terms[_FIRST_LEVELS - 1]))
-    if not (has_rate or is_bounded) and _next_level_seconds(ladder) > patience:
+    patience = max(_PATIENCE, 100 * level_seconds(terms[_FIRST_LEVELS - 1]))
+    if not (has_rate or is_bounded) and next_level_seconds(terms) > patience:
         return (
             f"{len(terms)} levels do not resolve the problem, and the next would take long. "
             "Give max_levels or time_budget to go on"

@@ -36,6 +36,7 @@ def _consistency(coarse: Term, fine: Term, column: int) -> float:
     deviation = np.sqrt(np.maximum(above.variance[FINE], below.variance[FINE]))
     noise = (np.sqrt(above.variance[CORRECTION]) + deviation) / math.sqrt(above.count)
     noise += deviation / math.sqrt(below.count)
+    noise += accuracy.rounding([fine])
     return abs(gap[column]) / (3 * noise[column]) if noise[column] > 0 else 0.0
 
 
