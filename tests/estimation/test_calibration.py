@@ -1,0 +1,19 @@
+"""The first problem of each family of benchmarks/calibration.py."""
+
+import pytest
+from calibration_problems import FAMILIES, SMOOTH, judge
+
+SMOOTH_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind == SMOOTH]
+HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind != SMOOTH]
+
+
+@pytest.mark.parametrize("name", SMOOTH_ONES)
+def test_a_smooth_problem_is_right_with_no_warning(name):
+    outcome = judge(name)
+    assert outcome.verdict == "right", f"{outcome.flag}\n{outcome.details}"
+
+
+@pytest.mark.parametrize("name", HARD_ONES)
+def test_a_hard_problem_is_right_or_flagged(name):
+    outcome = judge(name)
+    assert outcome.verdict != "wrong", f"off by {outcome.error:.1f} × rmse\n{outcome.details}"
