@@ -6,8 +6,12 @@ In coordinates where the scheme reads y_{j+1} = S y_j + R⁻¹(load + g_j ΔW_j)
 
 The eigenvectors of (M, R) make R diagonal, and S too if b = 0 and c is a number. The cost is N³,
 times log(steps) where S is full.
+
+These coordinates spread rounding over the whole domain, and a zone of growth amplifies its part
+even if no noise gets there. The recursion's rounding stays local, so it takes over in that case.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -19,6 +23,10 @@ from ..parallel.team import Team
 from . import recursion
 from .law import Dynamics, Law, Moments, Reduced
 from .series import IDENTITY, geometric_sum, power, sandwich, times, weighted_sum
+
+_EPSILON = np.finfo(float).eps
+# The relative rounding error that passes as exact: a tenth of what iterative solves may add up to.
+_EXACT = 1e-8
 
 
 def diagonalise(
@@ -63,10 +71,32 @@ def cross_covariance(
     return sigma
 
 
+def local_growth(system: System, dynamics: Dynamics) -> float:
+    """‖Sⁿ‖ in the Frobenius norm, or 1 if it cannot matter to rounding."""
+    if system.is_diagonalisable:
+        return 1.0
+    # Growth by less than e⁴ costs a covariance under four of its sixteen digits.
+    if system.coefficients.c(system.x).max() * system.problem.end_time < 4:
+        return 1.0
+    return max(1.0, float(np.linalg.norm(power(dynamics.step, system.steps))))
+
+
+def amplified_rounding(
+    system: System, dynamics: Dynamics, Q: dict[str, np.ndarray], growth: float
+) -> float:
+    """The error in the trace of Σ that the rounding of ``Q`` can grow to."""
+    if growth == 1:
+        return 0.0
+    gains = growth ** np.linspace(2, 0, system.steps)
+    gain = {"noise": system.dt * system.g**2 @ gains, "initial_covariance": gains[0]}
+    return _EPSILON * sum(gain[name] * np.diag(Q[name]) @ dynamics.implicit**2 for name in Q)
+
+
 def cross_with(coarser: Law, system: System, reduced: Reduced, team: Team) -> np.ndarray:
-    """Cov(ξ_coarse, y) for a law that also came from a closed form."""
+    """Cov(ξ_coarse, y), in closed form if the coarser law came from one."""
     left, whitening = coarser.reduced, coarser.whitening
-    assert left is not None
+    if left is None:
+        return team.on_root(lambda: recursion.cross_with_reduced(coarser, system, reduced))
     assert whitening is not None
     Q = {
         name: forcing.covariance_with(reduced.forcing[name], team)
@@ -78,8 +108,8 @@ def cross_with(coarser: Law, system: System, reduced: Reduced, team: Team) -> np
 
 def solve(
     system: System, coarser: Law | None, solver: str, team: Team
-) -> tuple[np.ndarray, Moments]:
-    """The mean and the second moments, on the whole finite element space."""
+) -> tuple[np.ndarray, Moments] | None:
+    """The mean and the second moments, or None if growth has amplified rounding into them."""
     B = None if system.is_diagonalisable else system.B
     W, dynamics = team.on_root(
         lambda: diagonalise(system, system.M.toarray(), system.R.toarray(), B)
@@ -88,9 +118,14 @@ def solve(
     def first_step(y0: np.ndarray) -> np.ndarray:
         return times(dynamics.step, y0) / dynamics.implicit[:, None]
 
+    growth = team.on_root(lambda: local_growth(system, dynamics))
     if system.is_steady:
         first, load = first_step((system.initial_load @ W)[:, None])[:, 0], system.load(0) @ W
-        mean = team.on_root(lambda: W @ steady_mean(system, dynamics, first, load))
+        y = team.on_root(lambda: steady_mean(system, dynamics, first, load))
+        data = math.hypot(*(dynamics.implicit * np.hypot(first, system.steps * load)))
+        if team.on_root(lambda: growth > 1 and _EPSILON * growth * data > _EXACT * math.hypot(*y)):
+            return None
+        mean = team.on_root(lambda: W @ y)
     else:
         mean = recursion.mean(system, solver, team)
 
@@ -100,6 +135,9 @@ def solve(
     }
     Q = {name: vector.covariance_with(vector, team) for name, vector in forcing.items()}
     sigma = cross_covariance(system, system, dynamics, dynamics, Q) if team.is_root else np.empty(0)
+    rounding = amplified_rounding(system, dynamics, Q, growth)
+    if team.on_root(lambda: rounding > _EXACT * abs(np.trace(sigma))):
+        return None
     reduced = Reduced(dynamics, forcing)
     cross = None if coarser is None else cross_with(coarser, system, reduced, team)
     return mean, Moments(sigma, partial(team.product, W), cross, 0.0, reduced)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..assembly.noise import noise_matrix
 from ..assembly.system import System
-from ..errors import InputError
-from ..model.covariances import Modes, WhiteNoise
+from ..errors import InputError, SolverError
+from ..model.covariances import Kernel, Modes, WhiteNoise
 from ..parallel.team import Team
 from ..resources import fits_in_memory, require_memory
 from ..solvers.choice import solver_name
@@ -12,7 +13,7 @@ from . import closed_form, costs, recursion
 from .law import Law, Moments, Options
 from .low_rank import driver as low_rank
 from .low_rank.expansion import RankTooHigh
-from .principal import columns_needed, make_canonical, probes, spectrum, tail_sums
+from .principal import Indefinite, columns_needed, make_canonical, probes, spectrum, tail_sums
 
 # "auto" prefers an exact law while it takes at most these seconds: without a tol, and with one.
 _PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.2
@@ -92,9 +93,29 @@ def _moments(
             return mean, moments, "low-rank", tol
     require_memory(f"a dense covariance of {system.size} unknowns", alternative, *exact_bytes)
     if exact == "closed-form":
-        return *closed_form.solve(system, coarser, options.solver, team), exact, tol
+        if solution := closed_form.solve(system, coarser, options.solver, team):
+            return *solution, exact, tol
+        require_memory(
+            f"the recursion for {system.size} unknowns, which this growth needs,",
+            "Use method='low-rank' or a coarser mesh",
+            *costs.exact_bytes(system, "recursion", team.size),
+        )
     mean = recursion.mean(system, options.solver, team)
-    return mean, recursion.moments(system, coarser, options.solver, team), exact, tol
+    return mean, recursion.moments(system, coarser, options.solver, team), "recursion", tol
+
+
+def _spectrum(system: System, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The spectrum of the solution's covariance. A kernel is blamed only if it is at fault."""
+    try:
+        return spectrum(covariance)
+    except Indefinite:
+        for q in system.covariances.values():
+            if isinstance(q, Kernel) and fits_in_memory(32.0 * system.size**2):
+                spectrum(noise_matrix(q, system, system))
+        raise SolverError(
+            "growth has amplified rounding until it swamps the covariance. Reduce reaction or "
+            "end_time, or give the noise as Modes."
+        ) from None
 
 
 def solve_level(
@@ -110,7 +131,7 @@ def solve_level(
         raise InputError("the mean overflowed. Reduce reaction or end_time.")
 
     def principal_part() -> tuple[np.ndarray, np.ndarray, float]:
-        variances, U = spectrum(moments.covariance)
+        variances, U = _spectrum(system, moments.covariance)
         trace = variances.sum()
         spare = 0.95 * tol * trace - moments.error
         count = columns_needed(variances, min(spare, options.trim * tol * trace))

@@ -19,6 +19,10 @@ _CLEARLY_NEGATIVE = -1e-6
 _SMALLEST_GAP = 1e-7
 
 
+class Indefinite(InputError):
+    """A matrix that should be a covariance has a clearly negative eigenvalue."""
+
+
 def spectrum(
     covariance: np.ndarray, must_be_definite: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +33,7 @@ def spectrum(
         raise InputError("the covariance overflowed. Reduce reaction, end_time or the noise.")
     variances, vectors = np.linalg.eigh(covariance)
     if must_be_definite and variances[0] < _CLEARLY_NEGATIVE * variances[-1]:
-        raise InputError(
+        raise Indefinite(
             f"a covariance has eigenvalues from {variances[0]:.3g} to {variances[-1]:.3g}. "
             "The kernel of noise or initial_covariance must be positive semidefinite."
         )

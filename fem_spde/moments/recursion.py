@@ -9,14 +9,16 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from ..assembly.noise import noise_matrix
+from ..assembly.noise import Forcing, PointSums, noise_matrix
 from ..assembly.products import product
 from ..assembly.system import System
+from ..model.covariances import CovarianceFunction, Modes
 from ..parallel.progress import track
 from ..parallel.team import Team
 from ..solvers.choice import make_solver
 from ..solvers.ksp import Solver
-from .law import Law, Moments
+from .law import Law, Moments, Reduced
+from .series import IDENTITY, sandwich
 
 
 def mean_path(system: System, solver: str, solve_R: Solver) -> Iterator[np.ndarray]:
@@ -108,6 +110,33 @@ def cross_covariance(coarse: System, fine: System, solver: str, team: Team) -> n
             guess = Y = solve_fine(rhs, guess)
         sigma = solve_coarse(team.transpose(Y, rows, columns), guess=sigma)
     return sigma
+
+
+def _loads_with(system: System, forcing: Forcing) -> np.ndarray:
+    """The covariance of a level's loads with an image of the same field."""
+    q, loads = forcing.covariance, PointSums.loads(system)
+    if isinstance(q, Modes):
+        return loads.of_modes(q) @ forcing.weights
+    if isinstance(q, CovarianceFunction) and forcing.pivots is not None:
+        return loads.of_kernel(q, forcing.pivots) @ forcing.weights
+    return noise_matrix(q, system, forcing.system) @ forcing.weights
+
+
+def cross_with_reduced(coarser: Law, fine: System, reduced: Reduced) -> np.ndarray:
+    """Cov(ξ_coarse, y) by the steps of ``cross_covariance``, with the fine level's y for its x."""
+    coarse, S, g = coarser.system, reduced.dynamics.step, fine.g
+    K, solve = fine.steps // coarse.steps, make_solver(coarse, coarser.solver, coarse.R)
+    zero = np.zeros((coarse.size, len(S)))
+    Q = {n: _loads_with(coarse, f) * reduced.dynamics.implicit for n, f in reduced.forcing.items()}
+    # The initial value is a load of the first fine step, so that step is already in it.
+    sigma = make_solver(coarse, coarser.solver, coarse.M)(Q.get("initial_covariance", zero))
+    for m in range(coarse.steps):
+        Y = product(coarse.F(m), sigma)
+        for j in range(m * K, (m + 1) * K):
+            Y = sandwich(IDENTITY, Y, S) if j else Y
+            Y += fine.dt * g[m * K] * g[j] * Q.get("noise", zero)
+        sigma = solve(Y, guess=sigma)
+    return coarser.dual().T @ sigma
 
 
 def moments(system: System, coarser: Law | None, solver: str, team: Team) -> Moments:
