@@ -7,8 +7,9 @@ In coordinates where the scheme reads y_{j+1} = S y_j + R⁻¹(load + g_j ΔW_j)
 The eigenvectors of (M, R) make R diagonal, and S too if b = 0 and c is a number. The cost is N³,
 times log(steps) where S is full.
 
-These coordinates spread rounding over the whole domain, and a zone of growth amplifies its part
-even if no noise gets there. The recursion's rounding stays local, so it takes over in that case.
+These coordinates spread rounding over the whole domain. It then grows in a zone that no noise
+reaches, or stays behind when a flow has carried the noise out. The recursion's rounding is local,
+so it takes over in those cases.
 """
 
 import math
@@ -24,7 +25,7 @@ from . import recursion
 from .law import Dynamics, Law, Moments, Reduced
 from .series import IDENTITY, geometric_sum, power, sandwich, times, weighted_sum
 
-_EPSILON = np.finfo(float).eps
+_EPSILON = math.ulp(1.0)
 # The relative rounding error that passes as exact: a tenth of what iterative solves may add up to.
 _EXACT = 1e-8
 
@@ -71,25 +72,37 @@ def cross_covariance(
     return sigma
 
 
-def local_growth(system: System, dynamics: Dynamics) -> float:
-    """‖Sⁿ‖ in the Frobenius norm, or 1 if it cannot matter to rounding."""
-    if system.is_diagonalisable:
-        return 1.0
-    # Growth by less than e⁴ costs a covariance under four of its sixteen digits.
-    if system.coefficients.c(system.x).max() * system.problem.end_time < 4:
-        return 1.0
-    return max(1.0, float(np.linalg.norm(power(dynamics.step, system.steps))))
+def may_grow(system: System) -> bool:
+    """Whether growth can pass e⁴. Less costs a covariance under four of its sixteen digits."""
+    return bool(system.coefficients.c(system.x).max() * system.problem.end_time > 4)
 
 
-def amplified_rounding(
-    system: System, dynamics: Dynamics, Q: dict[str, np.ndarray], growth: float
+def _gain(system: System, dynamics: Dynamics) -> float:
+    """‖Sⁿ‖ in the Frobenius norm."""
+    return float(np.linalg.norm(power(dynamics.step, system.steps)))
+
+
+def rounding_error(
+    system: System, dynamics: Dynamics, Q: dict[str, np.ndarray], sigma: np.ndarray
 ) -> float:
-    """The error in the trace of Σ that the rounding of ``Q`` can grow to."""
-    if growth == 1:
+    """What the rounding of ``Q`` has become in ``sigma``, or 0 where that cannot matter."""
+
+    def after(gain: float) -> float:
+        gains = gain ** np.linspace(2, 0, system.steps)
+        weight = {"noise": system.dt * system.g**2 @ gains, "initial_covariance": gains[0]}
+        return _EPSILON * sum(weight[name] * np.diag(Q[name]) @ dynamics.implicit**2 for name in Q)
+
+    if system.is_diagonalisable or not (may_grow(system) or after(1) > _EXACT * np.trace(sigma)):
         return 0.0
-    gains = growth ** np.linspace(2, 0, system.steps)
-    gain = {"noise": system.dt * system.g**2 @ gains, "initial_covariance": gains[0]}
-    return _EPSILON * sum(gain[name] * np.diag(Q[name]) @ dynamics.implicit**2 for name in Q)
+    return after(_gain(system, dynamics))
+
+
+def _mean_is_spoilt(system: System, dynamics: Dynamics, data: np.ndarray, y: np.ndarray) -> bool:
+    """Whether the rounding of the loads ``data`` may have grown to a part of the mean y."""
+    if system.is_diagonalisable or not may_grow(system):
+        return False
+    rounding = _EPSILON * _gain(system, dynamics) * np.linalg.norm(dynamics.implicit * data)
+    return bool(rounding > _EXACT * np.linalg.norm(y))
 
 
 def cross_with(coarser: Law, system: System, reduced: Reduced, team: Team) -> np.ndarray:
@@ -109,7 +122,7 @@ def cross_with(coarser: Law, system: System, reduced: Reduced, team: Team) -> np
 def solve(
     system: System, coarser: Law | None, solver: str, team: Team
 ) -> tuple[np.ndarray, Moments] | None:
-    """The mean and the second moments, or None if growth has amplified rounding into them."""
+    """The mean and the second moments, or None if rounding has spoilt them."""
     B = None if system.is_diagonalisable else system.B
     W, dynamics = team.on_root(
         lambda: diagonalise(system, system.M.toarray(), system.R.toarray(), B)
@@ -118,12 +131,11 @@ def solve(
     def first_step(y0: np.ndarray) -> np.ndarray:
         return times(dynamics.step, y0) / dynamics.implicit[:, None]
 
-    growth = team.on_root(lambda: local_growth(system, dynamics))
     if system.is_steady:
         first, load = first_step((system.initial_load @ W)[:, None])[:, 0], system.load(0) @ W
         y = team.on_root(lambda: steady_mean(system, dynamics, first, load))
-        data = math.hypot(*(dynamics.implicit * np.hypot(first, system.steps * load)))
-        if team.on_root(lambda: growth > 1 and _EPSILON * growth * data > _EXACT * math.hypot(*y)):
+        data = np.hypot(first, system.steps * load)
+        if team.on_root(lambda: _mean_is_spoilt(system, dynamics, data, y)):
             return None
         mean = team.on_root(lambda: W @ y)
     else:
@@ -135,9 +147,8 @@ def solve(
     }
     Q = {name: vector.covariance_with(vector, team) for name, vector in forcing.items()}
     sigma = cross_covariance(system, system, dynamics, dynamics, Q) if team.is_root else np.empty(0)
-    rounding = amplified_rounding(system, dynamics, Q, growth)
-    if team.on_root(lambda: rounding > _EXACT * abs(np.trace(sigma))):
+    if team.on_root(lambda: rounding_error(system, dynamics, Q, sigma) > _EXACT * np.trace(sigma)):
         return None
     reduced = Reduced(dynamics, forcing)
     cross = None if coarser is None else cross_with(coarser, system, reduced, team)
-    return mean, Moments(sigma, partial(team.product, W), cross, 0.0, reduced)
+    return mean, Moments(sigma, partial(team.product, W), lambda f: f @ W, cross, 0.0, reduced)

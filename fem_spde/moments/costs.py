@@ -52,12 +52,12 @@ def exact_seconds(system: System, method: str) -> float:
     return noise_matrix_seconds(system) + stepping + factorisation_seconds(system.size)
 
 
-def low_rank_seconds(system: System, rank: float) -> float:
-    """The low-rank method, if the noise needs ``rank`` modes."""
+def low_rank_seconds(system: System, rank: float, stepped: bool = False) -> float:
+    """The low-rank method, if the noise needs ``rank`` modes. ``stepped`` rules out projection."""
     modes = rank * _kernel_points(system) * KERNEL_VALUE + factorisation_seconds(rank)
     width = _COLUMNS_PER_MODE * rank  # of the Krylov space, or of the factor during a step
     columns = width * solve_seconds(system) + 4 * system.size * width**2 * FLOP
-    if system.is_autonomous:
+    if system.is_autonomous and not stepped:
         return 0.05 + modes + 3 * columns + 1.2 * _closed_form_seconds(system, width)
     return modes + system.steps * (1e-3 + columns + factorisation_seconds(width))
 

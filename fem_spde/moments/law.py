@@ -66,20 +66,24 @@ class Moments:
     Attributes:
         covariance: Cov(y). Only rank 0 needs it.
         lift: Takes columns of coordinates to values on the free vertices. It is collective.
+        restrict: Its transpose, from rows of loads to rows of coordinates.
         cross: Cov(ξ, y), for the ξ of a coarser law if one was given.
         error: The estimated error of the covariance in the trace norm.
+        lost: Columns on the free vertices, whose outer products stand for that error.
     """
 
     covariance: np.ndarray
     lift: Callable[[np.ndarray], np.ndarray]
+    restrict: Callable[[np.ndarray], np.ndarray]
     cross: np.ndarray | None = None
     error: float = 0.0
     reduced: Reduced | None = None
+    lost: np.ndarray | None = None
 
     @classmethod
     def none(cls, system: System) -> "Moments":
         """The moments of a solution that is not random."""
-        return cls(np.empty((0, 0)), lambda _: np.empty((system.size, 0)))
+        return cls(np.empty((0, 0)), lambda _: np.empty((system.size, 0)), lambda f: f[:, :0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,7 @@ class Law:
         error: The covariance's estimated relative error in the L² trace norm.
         reduced: The scheme that gave the law, for the closed form of a cross-covariance.
         whitening: ξ = ``whitening.T @ y`` for the coordinates y of that scheme.
+        lost: Columns whose outer products stand for what the factor lacks, and show where it does.
     """
 
     system: System
@@ -102,6 +107,7 @@ class Law:
     solver: str
     reduced: Reduced | None = None
     whitening: np.ndarray | None = None
+    lost: np.ndarray | None = None
 
     def dual(self) -> np.ndarray:
         """D with ξ = Dᵀ (x − mean) on the free vertices."""

@@ -6,19 +6,30 @@ from ..assembly.noise import noise_matrix
 from ..assembly.system import System
 from ..errors import InputError, SolverError
 from ..model.covariances import Kernel, Modes, WhiteNoise
+from ..parallel.streams import probe_stream
 from ..parallel.team import Team
 from ..resources import fits_in_memory, require_memory
 from ..solvers.choice import solver_name
 from . import closed_form, costs, recursion
 from .law import Law, Moments, Options
 from .low_rank import driver as low_rank
-from .low_rank.expansion import RankTooHigh
-from .principal import Indefinite, columns_needed, make_canonical, probes, spectrum, tail_sums
+from .low_rank.failures import RankTooHigh, Unresolved
+from .principal import (
+    Indefinite,
+    columns_needed,
+    make_canonical,
+    probes,
+    spectrum,
+    tail_sums,
+    white_loads,
+)
 
 # "auto" prefers an exact law while it takes at most these seconds: without a tol, and with one.
 _PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.2
 # The modes that a typical kernel needs, and how many are tried even on a mesh of fewer unknowns.
 _TYPICAL_RANK, _ALWAYS_TRIED = 300, 2000
+# So many random combinations give the dropped variance at any place to within about 18%.
+_COMBINATIONS = 64
 
 
 def default_tol(system: System) -> float:
@@ -73,8 +84,9 @@ def _moments(
     exact_seconds = costs.exact_seconds(system, exact) if _fits(team, *exact_bytes) else np.inf
     alternative = "WhiteNoise has no low rank. Use a coarser mesh or a Matern noise"
 
-    def affordable(rank: float) -> bool:
-        if options.method == "auto" and costs.low_rank_seconds(system, rank) > exact_seconds:
+    def affordable(rank: float, stepped: bool = False) -> bool:
+        seconds = costs.low_rank_seconds(system, rank, stepped)
+        if options.method == "auto" and seconds > exact_seconds:
             return False
         memory = costs.low_rank_bytes(system, rank, team.size)
         return rank <= max(system.size, _ALWAYS_TRIED) and _fits(team, *memory)
@@ -89,6 +101,10 @@ def _moments(
                 f"The low-rank method would need a rank of about {error.rank:.0f} ({size:.3g} GB) "
                 f"for tol={tol:g}. Use a larger tol, smoother noise or a coarser mesh"
             )
+        except Unresolved:
+            alternative = (
+                f"The low-rank method did not reach tol={tol:g}. Use a larger tol or a coarser mesh"
+            )
         else:
             return mean, moments, "low-rank", tol
     require_memory(f"a dense covariance of {system.size} unknowns", alternative, *exact_bytes)
@@ -96,7 +112,7 @@ def _moments(
         if solution := closed_form.solve(system, coarser, options.solver, team):
             return *solution, exact, tol
         require_memory(
-            f"the recursion for {system.size} unknowns, which this growth needs,",
+            f"the recursion for {system.size} unknowns, which rounding calls for here,",
             "Use method='low-rank' or a coarser mesh",
             *costs.exact_bytes(system, "recursion", team.size),
         )
@@ -112,10 +128,25 @@ def _spectrum(system: System, covariance: np.ndarray) -> tuple[np.ndarray, np.nd
         for q in system.covariances.values():
             if isinstance(q, Kernel) and fits_in_memory(32.0 * system.size**2):
                 spectrum(noise_matrix(q, system, system))
+        if not closed_form.may_grow(system):  # so little is left that it is mostly rounding
+            return spectrum(covariance, must_be_definite=False)
         raise SolverError(
             "growth has amplified rounding until it swamps the covariance. Reduce reaction or "
             "end_time, or give the noise as Modes."
         ) from None
+
+
+def _lost_columns(
+    system: System, moments: Moments, variances: np.ndarray, directions: np.ndarray
+) -> np.ndarray | None:
+    """The method's own lost columns, and random combinations of the directions that are dropped."""
+    parts = [] if moments.lost is None else [moments.lost]
+    if len(variances):
+        # White noise in L² gives weights that turn with the directions, however rounding has them.
+        white = moments.restrict(white_loads(system.M, _COMBINATIONS, probe_stream(12)))
+        weights = white @ directions * np.sqrt(variances / _COMBINATIONS)
+        parts.append(moments.lift(directions @ weights.T))
+    return system.on_all_vertices(np.hstack(parts)) if parts else None
 
 
 def solve_level(
@@ -130,15 +161,17 @@ def solve_level(
     if not np.isfinite(mean).all():
         raise InputError("the mean overflowed. Reduce reaction or end_time.")
 
-    def principal_part() -> tuple[np.ndarray, np.ndarray, float]:
+    def principal_part() -> tuple[np.ndarray, np.ndarray, int, float]:
         variances, U = _spectrum(system, moments.covariance)
         trace = variances.sum()
         spare = 0.95 * tol * trace - moments.error
         count = columns_needed(variances, min(spare, options.trim * tol * trace))
         error = (moments.error + tail_sums(variances)[count]) / trace if trace else 0.0
-        return variances[:count], U[:, :count], float(error)
+        return variances, U, count, float(error)
 
-    variances, U, error = team.on_root(principal_part)
+    variances, U, count, error = team.on_root(principal_part)
+    lost = _lost_columns(system, moments, variances[count:], U[:, count:])
+    variances, U = variances[:count], U[:, :count]
     whitening, factor = U / np.sqrt(variances), np.empty((len(system.mesh.points), 0))
     if len(variances):
         factor = system.on_all_vertices(moments.lift(U * np.sqrt(variances)))
@@ -147,7 +180,9 @@ def solve_level(
     if method == "closed-form" and system.is_steady:
         solver = "none"
     mean = system.on_all_vertices(mean, system.steps)
-    law = Law(system, mean, factor, variances, error, method, solver, moments.reduced, whitening)
+    law = Law(
+        system, mean, factor, variances, error, method, solver, moments.reduced, whitening, lost
+    )
     if moments.cross is None:
         return law, np.zeros((coarse_rank, len(variances)))
     return law, moments.cross @ whitening

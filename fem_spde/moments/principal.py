@@ -8,6 +8,7 @@ equal variance is rotated until it is triangular against fixed random probes.
 from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import InputError
 from ..parallel.streams import probe_stream
@@ -61,6 +62,16 @@ def probes(variances: np.ndarray, length: int, key: int = 0) -> np.ndarray:
     """The fixed random rows that ``make_canonical`` needs applied to a factor of this length."""
     count = np.diff(_group_bounds(variances)).max(initial=0)
     return probe_stream(0, key).standard_normal((count, length))
+
+
+def white_loads(M: sp.spmatrix, count: int, random: np.random.Generator) -> np.ndarray:
+    """Rows of loads whose covariance is close to M, so that they favour no direction in L².
+
+    The root of M is taken by one Newton step from that of the lumped matrix.
+    """
+    root = np.sqrt(M @ np.ones(M.shape[0]))
+    normals = random.standard_normal((count, len(root)))
+    return (normals * root + (M @ (normals / root).T).T) / 2
 
 
 def make_canonical(variances: np.ndarray, signature: np.ndarray, *factors: np.ndarray) -> None:

@@ -153,4 +153,9 @@ def moments(system: System, coarser: Law | None, solver: str, team: Team) -> Mom
     def lift(y: np.ndarray) -> np.ndarray:
         return team.on_root(lambda: linalg.solve_triangular(L, y, trans="T", lower=True))
 
-    return Moments(sigma, lift, None if cross is None else team.on_root(lambda: cross @ L))
+    def restrict(loads: np.ndarray) -> np.ndarray:
+        return team.on_root(lambda: linalg.solve_triangular(L, loads.T, lower=True).T)
+
+    return Moments(
+        sigma, lift, restrict, None if cross is None else team.on_root(lambda: cross @ L)
+    )

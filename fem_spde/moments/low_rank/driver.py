@@ -1,32 +1,76 @@
 """Shares ``tol`` between the truncation of the noise and its propagation, and checks the sum."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from ...assembly.system import System
-from ...errors import SolverError
 from ...parallel.team import Team
 from .. import recursion
 from ..law import Law, Moments
 from . import stepping
-from .expansion import expansions_of, lengthen, total_effect
-from .krylov import shifted_solvers
+from .audit import MARGIN, Audit
+from .expansion import Expansion, expansions_of, lengthen, total_effect
+from .failures import NoProjection, Unresolved
+from .krylov import Shifts, shifted_solvers
 from .projection import Projection, steady_mean
 from .slabs import Slabs
+from .surrogate import Surrogate, steps_needed
 
 # What these two leave of the tolerance goes to shortening the final factor.
 _NOISE_SHARE, _PROPAGATION_SHARE = 0.55, 0.35
 _ATTEMPTS = 8
 
 
+def _mean(
+    system: System, solver: str, slabs: Slabs, surrogate: Surrogate, shifts: Callable[[], Shifts]
+) -> np.ndarray:
+    # If the check would take every step, so may the mean itself.
+    if system.is_steady and not surrogate.is_exact:
+        projected = steady_mean(system, surrogate, shifts(), slabs)
+        if projected is not None:
+            return projected
+    return recursion.mean(system, solver, slabs.team)
+
+
 def mean(system: System, solver: str, team: Team) -> np.ndarray:
     """The mean alone, by the fastest way that applies."""
-    if system.is_steady and system.is_autonomous and system.size:
-        return steady_mean(system, solver, shifted_solvers(system, solver), Slabs(team, system))
-    return recursion.mean(system, solver, team)
+    if not system.size:
+        return np.empty(0)
+    slabs = Slabs(team, system)
+    surrogate = Surrogate(system, solver, slabs, steps_needed(system))
+    return _mean(system, solver, slabs, surrogate, partial(shifted_solvers, system, solver))
+
+
+def _within(
+    tol: float,
+    propagate: Callable[[float], Moments],
+    expansions: dict[str, Expansion],
+    audit: Audit,
+    affordable: Callable[[float], bool],
+    slabs: Slabs,
+) -> Moments:
+    """Propagate the modes, with more modes or more care each time, until the audit is content."""
+    propagation_tol = _PROPAGATION_SHARE * tol
+    for _ in range(_ATTEMPTS):
+        moments = propagate(propagation_tol)
+        trace = float(np.trace(moments.covariance))
+        left_out = audit.left_out(expansions)
+        spare = 0.95 * tol * trace - moments.error
+        if MARGIN * audit.trace(left_out) > spare and audit.calibrate(expansions, trace):
+            left_out = audit.left_out(expansions)
+        error, size = moments.error + MARGIN * audit.trace(left_out), max(trace, audit.negligible)
+        if error <= 0.95 * tol * size:
+            assert moments.lost is not None
+            lost = np.hstack([moments.lost, slabs.whole(left_out)])
+            return replace(moments, error=error, lost=lost)
+        audit.lengthen(expansions, 0.9 * _NOISE_SHARE * tol * size / MARGIN, affordable)
+        if moments.error > _PROPAGATION_SHARE * tol * size:
+            propagation_tol *= 0.5 * _PROPAGATION_SHARE * tol * size / moments.error
+    raise Unresolved
 
 
 def solve(
@@ -34,40 +78,31 @@ def solve(
     coarser: Law | None,
     solver: str,
     tol: float,
-    affordable: Callable[[float], bool],
+    affordable: Callable[..., bool],
     team: Team,
 ) -> tuple[np.ndarray, Moments]:
-    """The mean and the second moments. Raises ``RankTooHigh`` for a rank that is not affordable."""
+    """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over.
+
+    ``affordable(rank, stepped=False)`` says whether a rank may be tried.
+    """
     slabs = Slabs(team, system)
     expansions = expansions_of(system, slabs, solver, tol)
-    noise_tol, propagation_tol = _NOISE_SHARE * tol, _PROPAGATION_SHARE * tol
-    lengthen(expansions, noise_tol, affordable)
-    if system.is_autonomous:
-        shifts = shifted_solvers(system, solver)
-        propagate: Callable[..., Moments] = Projection(
-            system, solver, shifts, slabs, tol, affordable
-        )
-    else:
-        propagate = partial(stepping.moments, system, solver, slabs)
-    if system.is_autonomous and system.is_steady:
-        first_moment = steady_mean(system, solver, shifts, slabs)
-    else:
-        first_moment = recursion.mean(system, solver, team)
+    lengthen(expansions, _NOISE_SHARE * tol, affordable)
+    audit = Audit(system, solver, slabs, total_effect(expansions))
+    shifts = cache(partial(shifted_solvers, system, solver))
+    first_moment = _mean(system, solver, slabs, audit.surrogate, shifts)
     if total_effect(expansions) == 0:
         return first_moment, Moments.none(system)
 
-    for _ in range(_ATTEMPTS):
-        moments = propagate(expansions, propagation_tol, coarser)
-        trace = float(np.trace(moments.covariance))
-        # The effects of the modes know nothing of b and c. Growth scales what is left out too.
-        amplification = trace / total_effect(expansions)
-        left_out = sum(e.error for e in expansions.values()) * max(1.0, amplification)
-        if moments.error + left_out <= 0.95 * tol * trace:
-            return first_moment, replace(moments, error=moments.error + left_out)
-        lengthen(expansions, 0.9 * noise_tol * min(1.0, amplification), affordable)
-        if moments.error > _PROPAGATION_SHARE * tol * trace:
-            propagation_tol *= 0.5 * _PROPAGATION_SHARE * tol * trace / moments.error
-    raise SolverError(
-        f"the low-rank method did not reach tol={tol:g}. "
-        "Use a larger tol, or method='closed-form' or 'recursion'."
-    )
+    def by(propagate: Callable[..., Moments]) -> Moments:
+        propagate = partial(propagate, expansions, coarser=coarser)
+        return _within(tol, propagate, expansions, audit, affordable, slabs)
+
+    if system.is_autonomous:
+        with suppress(NoProjection):
+            return first_moment, by(Projection(system, audit, shifts(), slabs, tol, affordable))
+    stepped = partial(affordable, stepped=True)
+    # Stepping is too dear to find out afterwards that it needed more modes.
+    size = max(audit.trace(audit.sample(expansions)), audit.negligible)
+    audit.lengthen(expansions, _NOISE_SHARE * tol * size / MARGIN, stepped)
+    return first_moment, by(partial(stepping.moments, system, solver, slabs, audit, stepped))

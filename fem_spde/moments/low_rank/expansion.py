@@ -3,7 +3,8 @@
 The heat flow damps fine modes strongly, so a mode is weighed by its effect on the solution. For
 the loads f that effect is close to fᵀ (M + 2T A)⁻¹ f, times T max g² for the noise. The modes that
 are left out are finer than the newest ones, so they have less effect per unit of variance. That
-gives an estimate of the error from above.
+gives a first estimate of the error. It knows nothing of b, of c or of where a is small, so the
+audit has the last word.
 """
 
 import math
@@ -21,20 +22,17 @@ from ...parallel.streams import probe_stream
 from ...solvers.choice import make_solver
 from ...solvers.ksp import Solver
 from ..principal import columns_needed, spectrum, tail_sums
+from .failures import RankTooHigh, Unresolved
 from .pivots import Pivots
 from .slabs import Slabs
+from .surrogate import Rows
 
 _FIRST_STAGE, _TRIALS = 32, 16
 # The share of tol for inexact loads. They enter a covariance twice, and the driver leaves room.
 _INTERPOLATION_SHARE = 0.02
-
-
-class RankTooHigh(Exception):
-    """The modes would cost more than the caller allows. All ranks raise it together."""
-
-    def __init__(self, rank: float) -> None:
-        super().__init__(rank)
-        self.rank = rank
+# A witness costs as much as a mode. A Matérn kernel loses alike everywhere, while a user's may have
+# quiet places, each of which needs some of its own.
+_WITNESSES_OF_MATERN, _WITNESSES = 32, 256
 
 
 def _loads_within(covariance: Covariance, system: System, slabs: Slabs, error: float) -> PointSums:
@@ -49,8 +47,8 @@ def _loads_within(covariance: Covariance, system: System, slabs: Slabs, error: f
     cheap = cheap.take(system.free[slabs.mine])
     rule = system.space.quadrature
     x = rule.x[:, [rule.weights.argmax(), *(len(rule.weights) * np.array([1, 2, 3]) // 4)]]
-    loads = exact.of_kernel(covariance, x)
-    squares = np.square([cheap.of_kernel(covariance, x) - loads, loads]).sum(axis=1)
+    loads, rough = (sums.weights @ covariance._matrix(sums.x, x) for sums in (exact, cheap))
+    squares = np.square([rough - loads, loads]).sum(axis=1)
     differences, norms = slabs.team.sum(squares)
     return cheap if (differences <= error**2 * norms).all() else exact
 
@@ -91,6 +89,11 @@ class Expansion:
 
     def __len__(self) -> int:
         return len(self.effects)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the modes were given, so that nothing is left out."""
+        return self._pivots is None
 
     def _whitened(self, matrix: np.ndarray, transposed: bool = False) -> np.ndarray:
         """L⁻¹ or L⁻ᵀ times a matrix that all ranks have. Given modes need neither."""
@@ -158,9 +161,45 @@ class Expansion:
             rank, predicted = len(self), self._rank_for(max(error(), 1e-30 * self.error))
             target = round(np.clip(1.03 * predicted, 1.15 * rank + 1, 1.8 * rank + 1))
             # Errors fall faster than a power at first, so only a gross excess is believed early.
-            if not affordable(target) or (rank >= 200 and not affordable(predicted / 3)):
-                raise RankTooHigh(max(target, predicted if rank >= 200 else 0))
+            believed = predicted if rank >= 200 and predicted < math.inf else 0
+            if not affordable(max(target, believed / 3)):
+                raise RankTooHigh(max(target, believed))
             self._extend(target - rank)
+
+    def improve(
+        self, factor: float, sensitivity: np.ndarray, affordable: Callable[[float], bool]
+    ) -> None:
+        """Add modes, by ``sensitivity`` from now on, to shrink the error by about this factor."""
+        pivots, rank = self._pivots, len(self)
+        assert pivots is not None
+        if (pivots.sensitivity is None and np.ptp(sensitivity)) or self.error == 0:
+            # The estimate starts afresh from one stage that the new weights have chosen.
+            pivots.sensitivity, self._history = sensitivity, []
+            pivots.look_again(0)
+            if not affordable(rank + (count := max(_FIRST_STAGE, rank // 4))):
+                raise RankTooHigh(rank + count)
+            self._extend(count)
+        else:
+            target = min(factor, 0.7) * self.error  # a smaller gain is lost in the audit's scatter
+            self.reach(lambda: target, affordable)
+        if len(self) == rank:
+            raise Unresolved
+
+    def witnesses(self, sensitivity: np.ndarray) -> np.ndarray:
+        """A slab of loads whose outer products add up to about those that are left out."""
+        kernel = self._covariance
+        assert isinstance(kernel, CovarianceFunction)
+        assert self._pivots is not None
+        count = _WITNESSES_OF_MATERN if isinstance(kernel, Matern) else _WITNESSES
+        y, modes, scales = self._pivots.witnesses(count, sensitivity)
+        return scales[:, None] * (self._mine.of_kernel(kernel, y).T - self.loads(modes))
+
+    def without(self, combinations: np.ndarray) -> Rows:
+        """The loads of all that some orthonormal combinations of the modes drop."""
+        if combinations.shape[1] == len(self):
+            return Rows(self._slabs.empty())
+        rest = np.eye(len(self)) - combinations @ combinations.T
+        return Rows(self.loads(rest), self._slabs.team.sum)
 
     def forcing(self, combinations: np.ndarray) -> Forcing:
         """The vector ``combinations.T @ ζ``, for the modes' standard normal coefficients ζ."""

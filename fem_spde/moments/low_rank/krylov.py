@@ -9,9 +9,13 @@ leaves the stationary law of the responses invariant (it is one ADI step for the
 equation). Its iterates are therefore typical responses, and each gives one new basis vector for
 one solve. K is shifted a little to make it stable. The basis is only a trial space: the answer
 comes from the Galerkin projection of the true scheme.
+
+Under strong advection or local growth, the iterates sink into the space before it is complete.
+Solves with its newest directions then take it further.
 """
 
 import math
+from itertools import cycle
 
 import numpy as np
 from scipy import linalg
@@ -25,6 +29,8 @@ from .slabs import Slabs
 
 Shifts = list[tuple[float, Solver]]
 _SHIFT_RATIO = 100
+# The root of the rounding unit: one pass of Gram–Schmidt leaves such a direction half its digits.
+_ARNOLDI_FLOOR = 1e-8
 
 
 def shifted_solvers(system: System, solver: str) -> Shifts:
@@ -47,7 +53,7 @@ class KrylovSpace:
     def __init__(self, system: System, solvers: Shifts, slabs: Slabs, floor: float) -> None:
         """A direction is new if it makes up more than ``floor`` of the iterate's norm."""
         self._system, self._solvers, self._slabs, self._floor = system, solvers, slabs, floor
-        self.basis = self._iterates = slabs.empty()
+        self.basis = self._iterates = self._newest = slabs.empty()
         self._M = self._R = self._B = np.empty((0, 0))
         self._times_M, self._times_R = slabs.operator(system.M), slabs.operator(system.R)
         drift = [] if system.is_diagonalisable else [system.B, system.B.T]
@@ -70,9 +76,19 @@ class KrylovSpace:
             z += self._slabs.solve(solve, f)
             f[:] = z
         self._iterates = z
-        self._append(self._new_directions(loads))
+        self._append(self._new_directions(loads, self._floor))
 
-    def _new_directions(self, z: np.ndarray) -> np.ndarray:
+    def deepen(self) -> bool:
+        """Add a quarter more directions by Arnoldi's method. Returns False if there are none."""
+        before, solvers = len(self), cycle(self._solvers)
+        while len(self) <= 1.25 * before:
+            z = self._slabs.solve(next(solvers)[1], self._times_R(self._newest))
+            if not len(z) or not len(new := self._new_directions(z, _ARNOLDI_FLOOR)):
+                break
+            self._append(new)
+        return len(self) > before
+
+    def _new_directions(self, z: np.ndarray, floor: float) -> np.ndarray:
         """An orthonormal slab for the part of z that the basis lacks. It overwrites z."""
         system, slabs, V = self._system, self._slabs, self.basis
         Mz = self._times_M(z)
@@ -84,12 +100,13 @@ class KrylovSpace:
         gram = slabs.inner(Mz, z)
         squares, directions = slabs.team.on_root(lambda: np.linalg.eigh(gram))
         # A direction that rounding has a say in would differ with the number of ranks.
-        is_new = squares > max(self._floor**2 * size, 1e-9 * squares[-1])
+        is_new = squares > max(floor**2 * size, 1e-9 * squares[-1])
         is_new[: max(0, len(z) + len(V) - system.size)] = False
         return (directions[:, is_new] / np.sqrt(squares[is_new])).T @ z
 
     def _append(self, new: np.ndarray) -> None:
         self.basis = np.vstack([self.basis, new])
+        self._newest = new if len(new) else self._newest
         M, R, *drift = (
             self._slabs.inner(self.basis, times(new))
             for times in (self._times_M, self._times_R, *self._times_drift)

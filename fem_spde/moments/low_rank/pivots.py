@@ -4,6 +4,9 @@ With the pivots P and q(P, P) = L Lᵀ, the modes L⁻¹ q(P, ·) describe the f
 P. What they leave out is again a covariance, so the error's trace is also its trace norm.
 """
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -12,57 +15,139 @@ from ...errors import InputError
 from ...model.covariances import CovarianceFunction
 from ...parallel.streams import probe_stream
 from ...parallel.team import Team
+from .failures import Unresolved
 
 _SMALLEST_POOL = 2048
 _ROUNDING = 1e-13
+# Places are told apart by their variance in bands of e^2.5 ≈ 12, down to 3e-17 of the largest.
+# Anything quieter is below the rounding of a covariance, and shares the last band.
+_BAND, _BANDS = 2.5, 15.2
+
+
+@dataclass(frozen=True, eq=False)
+class _Pool:
+    """Some points of the rule, with weights that make sums over them unbiased.
+
+    Attributes:
+        modes: The values of the modes, of shape (modes, points).
+        left: What they leave of the variance ``prior``.
+    """
+
+    chosen: np.ndarray
+    x: np.ndarray
+    weights: np.ndarray
+    prior: np.ndarray
+    modes: np.ndarray
+    left: np.ndarray
+
+
+def _stratified(
+    share: np.ndarray, count: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Indices drawn in proportion to ``share``, and the factors that make their sums unbiased."""
+    share = share / share.sum()
+    strata = (np.arange(count) + random.random(count)) / count
+    chosen, repeats = np.unique(np.searchsorted(np.cumsum(share)[:-1], strata), return_counts=True)
+    return chosen, repeats / (count * share[chosen])
+
+
+def _normalised(share: np.ndarray) -> np.ndarray:
+    return share / (share.sum() or 1.0)
+
+
+def _by_loudness(share: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """``share``, rescaled so that quiet places get as much of it as loud ones."""
+    relative = np.maximum(variance / (variance.max() or 1.0), math.exp(-_BAND * _BANDS))
+    band = (-np.log(relative) / _BAND).astype(int)
+    totals = np.bincount(band, share)[band]
+    return _normalised(np.divide(share, totals, out=np.zeros(len(share)), where=totals > 0))
 
 
 class Pivots:
-    """The factorisation so far, and what it leaves out. All ranks grow it in stages."""
+    """The factorisation so far, and what it leaves out. All ranks grow it in stages.
+
+    Attributes:
+        sensitivity: Once it is given, the weight of the variance at each point of the rule.
+        left_out: ∫ of the variance that the modes leave out.
+        newest: ∫ of the variance of the newest modes.
+    """
 
     def __init__(self, kernel: CovarianceFunction, rule: Quadrature, team: Team) -> None:
         self._kernel, self._rule, self._team = kernel, rule, team
         mine = kernel._diagonal(rule.x[:, team.share(len(rule.weights))])
         self._variance = team.stack(mine[:, None])[:, 0].clip(min=0)
         self.x, self.L = np.empty((3, 0)), np.empty((0, 0))
-        self._draw_pool(0)
+        self.sensitivity: np.ndarray | None = None
+        self.look_again(0)
 
-    def _draw_pool(self, newest: int) -> None:
-        """Draw fresh points: an unbiased view of the rest, and the next stage's candidates."""
-        weights, rank = self._rule.weights, len(self.L)
-        count, self._random = max(_SMALLEST_POOL, 3 * rank), probe_stream(1, rank)
+    def _draw(self, random: np.random.Generator, sensitivity: np.ndarray | None) -> _Pool:
+        weights, variance = self._rule.weights, self._variance
         chosen = np.arange(len(weights))
-        if count < len(weights):
-            # Half by volume and half by variance, so that a small noisy spot is not missed.
-            share = weights * (1 + self._variance / (np.average(self._variance, 0, weights) or 1))
-            share /= share.sum()
-            strata = (np.arange(count) + self._random.random(count)) / count
-            hits = np.searchsorted(np.cumsum(share)[:-1], strata)
-            chosen, repeats = np.unique(hits, return_counts=True)
-            weights = weights[chosen] * repeats / (count * share[chosen])
-        self._pool, self._weights = self._rule.x[:, chosen], weights
-        self._prior = self._variance[chosen]
-        self._modes = np.empty((0, len(chosen)))
-        if rank:
-            values = self._kernel._matrix(self._pool[:, self._team.share(len(chosen))], self.x)
+        if (count := max(_SMALLEST_POOL, 3 * len(self.L))) < len(weights):
+            # By volume and by variance, so that a small noisy spot is not missed.
+            share = _normalised(weights) + _normalised(weights * variance)
+            if sensitivity is not None and (np.ptp(sensitivity) or np.ptp(variance)):
+                share += _normalised(weights * variance * sensitivity)
+                share += _by_loudness(weights * variance, variance)
+            chosen, factors = _stratified(share, count, random)
+            weights = weights[chosen] * factors
+        x, prior, modes = self._rule.x[:, chosen], variance[chosen], np.empty((0, len(chosen)))
+        if len(self.L):
+            values = self._kernel._matrix(x[:, self._team.share(len(chosen))], self.x)
             if values.size:
                 values = blas.dtrsm(1.0, self.L.T, values.T, trans_a=True).T
-            self._modes = self._team.stack(values).T
-        left = self._prior - np.einsum("kn,kn->n", self._modes, self._modes)
-        if left.min() < -1e-3 * self._prior.max():
+            modes = self._team.stack(values).T
+        left = prior - np.einsum("kn,kn->n", modes, modes)
+        if left.min() < -1e-3 * prior.max():
+            self._refuse(np.column_stack([self.x, x[:, left.argmin()]]))
+        return _Pool(
+            chosen, x, weights, prior, modes, np.where(left > _ROUNDING * prior, left, 0.0)
+        )
+
+    def _refuse(self, x: np.ndarray) -> None:
+        """The variance that is left has turned negative: blame the kernel, or else rounding."""
+        eigenvalues = self._team.on_root(lambda: np.linalg.eigvalsh(self._kernel._matrix(x, x)))
+        if eigenvalues[0] < -len(eigenvalues) * _ROUNDING * eigenvalues[-1]:
             raise InputError("the kernel q is not positive semidefinite, so it is no covariance")
-        self._left = np.where(left > _ROUNDING * self._prior, left, 0.0)
-        #: ∫ of the variance that the modes leave out, and of the variance of the newest modes.
-        self.left_out = float(self._left @ weights)
-        self.newest = float((self._modes[rank - newest :] ** 2).sum(axis=0) @ weights)
+        raise Unresolved
+
+    def look_again(self, newest: int) -> None:
+        """Draw fresh points: an unbiased view of the rest, and the next stage's candidates."""
+        self._random = probe_stream(1, len(self.L))
+        self._pool = pool = self._draw(self._random, self.sensitivity)
+        self._weights = pool.weights
+        if self.sensitivity is not None:
+            self._weights = pool.weights * self.sensitivity[pool.chosen]
+        self.left_out = float(pool.left @ self._weights)
+        self.newest = float((pool.modes[len(self.L) - newest :] ** 2).sum(axis=0) @ self._weights)
+
+    def witnesses(self, count: int, sensitivity: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Points y, the modes' values there, and scales s such that Σ s² r(·, y) r(y, ·) ≈ r.
+
+        Here r is the kernel that is left out. Each term has the variance that its point stands
+        for. It is smoother than r, so diffusion damps it less and its effect errs on the high side.
+        """
+        random = probe_stream(10, len(self.L))
+        pool = self._draw(random, sensitivity)
+        lost = pool.weights * pool.left
+        if not lost.any():
+            return np.empty((3, 0)), np.empty((len(self.L), 0)), np.empty(0)
+        share = _normalised(lost * sensitivity[pool.chosen]) + _by_loudness(lost, pool.prior)
+        picks, factors = _stratified(share, count, random)
+        y, modes = pool.x[:, picks], pool.modes[:, picks]
+        shapes = (self._kernel._matrix(pool.x, y) - pool.modes.T @ modes) / pool.left[picks]
+        shapes[picks, np.arange(len(picks))] = 1.0  # whatever rounding has made of it
+        squares = factors * lost[picks] / (pool.weights @ shapes**2)
+        return y, modes, np.sqrt(squares) / pool.left[picks]
 
     def _choose(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The greedy choice among candidates drawn by what is left, and the new corner of L."""
         # The random keys also settle the ties of a stationary kernel, which rounding would decide.
-        keys = self._weights * self._left / self._random.standard_exponential(len(self._left))
+        pool = self._pool
+        keys = self._weights * pool.left / self._random.standard_exponential(len(pool.left))
         picks = np.argsort(-keys)[: min(3 * count, np.count_nonzero(keys))]
-        x, known = self._pool[:, picks], self._modes[:, picks]
-        scale = (1 - 0.01 * np.linspace(0, 1, len(picks))) / np.sqrt(self._prior[picks])
+        x, known = pool.x[:, picks], pool.modes[:, picks]
+        scale = (1 - 0.01 * np.linspace(0, 1, len(picks))) / np.sqrt(pool.prior[picks])
         schur = (self._kernel._matrix(x, x) - known.T @ known) * scale * scale[:, None]
         triangle, order, rank, _ = lapack.dpstrf(schur, tol=_ROUNDING / 2, lower=True)
         order = order[: min(count, rank)] - 1
@@ -73,6 +158,6 @@ class Pivots:
         if self.left_out > 0:
             new, corner = self._team.on_root(lambda: self._choose(count))
             above = np.zeros((len(self.L), len(new)))
-            self.L = np.block([[self.L, above], [self._modes[:, new].T, corner]])
-            self.x = np.hstack([self.x, self._pool[:, new]])
-            self._draw_pool(len(new))
+            self.L = np.block([[self.L, above], [self._pool.modes[:, new].T, corner]])
+            self.x = np.hstack([self.x, self._pool.x[:, new]])
+            self.look_again(len(new))

@@ -1,4 +1,4 @@
-"""The closed form on a Krylov space, which grows until the answer no longer changes."""
+"""The closed form on a Krylov space, which grows until the answer rests and passes the audit."""
 
 import math
 from collections.abc import Callable
@@ -9,19 +9,25 @@ import numpy as np
 from scipy import linalg
 
 from ...assembly.system import System
-from ...errors import SolverError
 from ...parallel.streams import probe_stream
-from ...solvers.choice import make_solver
 from .. import closed_form
 from ..law import Dynamics, Law, Moments, Reduced
-from .expansion import Expansion, RankTooHigh
+from .audit import Audit
+from .expansion import Expansion
+from .failures import NoProjection
 from .krylov import KrylovSpace, Shifts
 from .slabs import Slabs
+from .surrogate import INITIAL, NOISE, ReducedSurrogate, Rows, Stepper, Surrogate
 
 _MOST_SWEEPS = 200
 _GROWTH = 0.3
 # The mean is cheap, and it may be far larger than the deviation, so it ignores ``tol``.
 _MEAN_TOL = 1e-9
+# The surrogate is not what the space was grown for, so it is followed a digit less closely.
+_MEAN_TRIAL_TOL = 1e-8
+# A covariance that has died away is pursued up to this dimension, beyond twice the modes.
+# The slowest modes, which are all that is left under diffusion, take about a third of it.
+_PATIENCE = 60
 
 
 def _remaining(changes: list[float]) -> float:
@@ -38,29 +44,14 @@ def _distance(smaller: np.ndarray, larger: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvalsh(difference)).sum())
 
 
-def _no_convergence(what: str) -> SolverError:
-    return SolverError(
-        f"the low-rank {what} did not converge in {_MOST_SWEEPS} sweeps. "
-        "Use a larger tol, or method='closed-form' or 'recursion'."
-    )
-
-
-def _first_step(
-    system: System, solver: str, slabs: Slabs
-) -> Callable[[np.ndarray, bool], np.ndarray]:
-    """F M⁻¹, which takes the loads of X(0) to those of the first step, or its transpose."""
-    if system.is_diagonalisable:
-        return lambda slab, _: (1 + system.dt * system.coefficients.c.value) * slab
-    solve = partial(slabs.solve, make_solver(system, solver, system.M))
-    F, Ft = slabs.operator(system.F(0)), slabs.operator(system.F(0).T)
-    return lambda slab, transposed: solve(Ft(slab)) if transposed else F(solve(slab))
-
-
-def steady_mean(system: System, solver: str, shifts: Shifts, slabs: Slabs) -> np.ndarray:
-    """The mean for data that do not depend on time, in a few dozen solves."""
-    data = np.array([system.initial_load, system.load(0)])[:, slabs.mine]
+def steady_mean(
+    system: System, surrogate: Surrogate, shifts: Shifts, slabs: Slabs
+) -> np.ndarray | None:
+    """The mean for data that do not depend on time, in a few dozen solves. None if that fails."""
+    given = np.array([system.initial_load, system.load(0)])[:, slabs.mine]
+    data = given.copy()
     if system.initial_load.any():
-        data[:1] = _first_step(system, solver, slabs)(data[:1], False)
+        data[:1] = surrogate.enter(INITIAL, data[:1], False)
     norms = np.sqrt(np.diag(slabs.inner(data, data)))
     if not norms.any():
         return np.zeros(system.size)
@@ -68,20 +59,38 @@ def steady_mean(system: System, solver: str, shifts: Shifts, slabs: Slabs) -> np
     space = KrylovSpace(system, shifts, slabs, floor=1e-12)
     mean, changes = np.empty(0), list[float]()
 
+    def coarsely(stepper: Stepper, start: np.ndarray, load: np.ndarray) -> np.ndarray:
+        weights = {INITIAL: np.ones((1, 1, 1)), NOISE: stepper.lengths[:, None, None]}
+        return stepper.respond({INITIAL: Rows(start[None]), NOISE: Rows(load[None])}, weights)
+
     def project(first: np.ndarray, load: np.ndarray) -> np.ndarray:
         W, dynamics = space.dynamics()
         return W @ closed_form.steady_mean(system, dynamics, first @ W, load @ W)
 
+    def project_coarsely(first: np.ndarray, load: np.ndarray) -> np.ndarray:
+        W, dynamics = space.dynamics()
+        reduced = ReducedSurrogate(system, surrogate.lengths, dynamics)
+        return coarsely(reduced, first @ W, load @ W) @ W.T
+
+    truth, times_M = coarsely(surrogate, *given), slabs.operator(system.M)
     for sweep in range(_MOST_SWEEPS):
         # With the same loads in every step, the iterates would come to rest.
         space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
         first, load = slabs.inner(data, space.basis)
         previous, mean = mean, slabs.team.on_root(partial(project, first, load))
+        if not np.isfinite(mean).all():
+            return None
         changes.append(float(linalg.norm(mean - np.pad(previous, (0, len(mean) - len(previous))))))
         # A mean that has all but decayed is resolved relative to where it started.
-        if _remaining(changes) <= _MEAN_TOL * max(linalg.norm(mean), 1e-6 * linalg.norm(first)):
-            return slabs.whole(mean[None] @ space.basis)[:, 0]
-    raise _no_convergence("mean")
+        size = max(linalg.norm(mean), 1e-6 * linalg.norm(first))
+        if _remaining(changes) <= _MEAN_TOL * size:
+            trial = slabs.team.on_root(partial(project_coarsely, first, load))
+            error = (truth - trial @ space.basis) / max(size, linalg.norm(trial[0]))
+            if slabs.inner(error, times_M(error)).item() <= _MEAN_TRIAL_TOL**2:
+                return slabs.whole(mean[None] @ space.basis)[:, 0]
+            if not space.deepen():
+                break
+    return None
 
 
 class Projection:
@@ -90,7 +99,7 @@ class Projection:
     def __init__(
         self,
         system: System,
-        solver: str,
+        audit: Audit,
         shifts: Shifts,
         slabs: Slabs,
         tol: float,
@@ -99,11 +108,7 @@ class Projection:
         self._system, self._slabs, self._affordable = system, slabs, affordable
         self._shifts, self._random, self._drawn = len(shifts), probe_stream(3), 0
         self._space = KrylovSpace(system, shifts, slabs, floor=max(1e-4 * tol, 1e-12))
-        # How each covariance's loads enter the scheme.
-        self._entry = {
-            name: (lambda slab, _: slab) if name == "noise" else _first_step(system, solver, slabs)
-            for name in system.covariances
-        }
+        self._audit = audit
 
     def _random_loads(
         self, name: str, expansion: Expansion, responses: np.ndarray, count: int
@@ -118,27 +123,32 @@ class Projection:
         seen = math.sqrt(expansion.strength) * responses @ normals((responses.shape[1], count))
         others = np.sqrt(floor) * normals((len(expansion), count))
         combinations = math.sqrt(expansion.strength) * (seen + others)
-        return self._entry[name](expansion.loads(combinations), False)
+        return self._audit.surrogate.enter(name, expansion.loads(combinations), False)
 
-    def _covariance(self, dynamics: Dynamics, loads: dict[str, np.ndarray]) -> np.ndarray:
-        """The closed form, for loads in the coordinates of the dynamics."""
+    def _covariance(
+        self, dynamics: Dynamics, loads: dict[str, np.ndarray]
+    ) -> tuple[np.ndarray, float]:
+        """The closed form for loads in the coordinates of the dynamics, and its rounding error."""
         system, team = self._system, self._slabs.team
         Q = {name: team.sum((mine := f[team.share(len(f))]).T @ mine) for name, f in loads.items()}
-        return team.on_root(
-            lambda: closed_form.cross_covariance(system, system, dynamics, dynamics, Q)
-        )
+
+        def closed() -> tuple[np.ndarray, float]:
+            sigma = closed_form.cross_covariance(system, system, dynamics, dynamics, Q)
+            return sigma, closed_form.rounding_error(system, dynamics, Q, sigma)
+
+        return team.on_root(closed)
 
     def __call__(
         self, expansions: dict[str, Expansion], tol: float, coarser: Law | None
     ) -> Moments:
         """The moments for these modes, with a relative error of at most ``tol``."""
         system, slabs, space, team = self._system, self._slabs, self._space, self._slabs.team
-        modes = sum(map(len, expansions.values()))
+        modes, audit = sum(map(len, expansions.values())), self._audit
         loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
         for _ in range(_MOST_SWEEPS):
             if not self._affordable(len(space)):
-                raise RankTooHigh(len(space))
+                raise NoProjection
             wanted = max(modes / 4, _GROWTH * self._drawn)
             count = self._shifts * min(modes, math.ceil(wanted / self._shifts) + 2)
             space.sweep(
@@ -149,19 +159,35 @@ class Projection:
             )
             self._drawn += count
             for name, known in loads.items():
-                new = self._entry[name](space.basis[known.shape[1] :], True)
+                new = audit.surrogate.enter(name, space.basis[known.shape[1] :], True)
                 loads[name] = np.hstack([known, expansions[name].inner(new)])
             W, dynamics = team.on_root(space.dynamics)
             projected = {name: team.product(f, W) for name, f in loads.items()}
-            sigma = self._covariance(dynamics, projected)
+            sigma, rounding = self._covariance(dynamics, projected)
+            if not np.isfinite(sigma).all():
+                raise NoProjection
             previous, current = current, team.product(W, sigma, W.T)
             changes.append(team.on_root(partial(_distance, previous, current)))
             damping = 1 + 2 * system.steps * (1 / dynamics.implicit - 1)
             responses = {name: f / np.sqrt(damping) for name, f in projected.items()}
-            if (error := _remaining(changes)) <= tol * np.trace(sigma):
-                break
+            trace = float(np.trace(sigma))
+            is_tired = len(space) > 2 * modes + _PATIENCE
+            allowed = tol * (max(trace, audit.negligible) if is_tired else trace)
+            if (error := _remaining(changes)) <= allowed:
+                judge = partial(
+                    audit.of_projection, expansions, space.basis, W, dynamics, projected
+                )
+                found, mistakes = judge()
+                if found > tol * trace and audit.calibrate(expansions, trace):
+                    found, mistakes = judge()
+                if (error := max(error, found) + rounding) <= allowed:
+                    break
+                if rounding > max(found, allowed) or not space.deepen():
+                    raise NoProjection
         else:
-            raise _no_convergence("covariance")
+            raise NoProjection
+        # The whole error is put where the trial solutions went wrong.
+        lost = slabs.whole(mistakes) * math.sqrt(error / (audit.trace(mistakes) or np.inf))
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
         cross = None if coarser is None else closed_form.cross_with(coarser, system, reduced, team)
-        return Moments(sigma, lambda y: slabs.whole((W @ y).T @ space.basis), cross, error, reduced)
+        return Moments(sigma, *slabs.maps(space.basis, W), cross, error, reduced, lost)

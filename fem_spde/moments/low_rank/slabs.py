@@ -15,6 +15,8 @@ from ...assembly.system import System
 from ...parallel.team import Team
 from ...solvers.ksp import Solver
 
+Map = Callable[[np.ndarray], np.ndarray]
+
 
 class Slabs:
     """The operations on slabs of vectors on the free vertices of a system."""
@@ -44,7 +46,7 @@ class Slabs:
         """The Euclidean inner products of all vectors of one slab with all of another."""
         return self.team.sum(left @ right.T)
 
-    def operator(self, matrix: sp.spmatrix) -> Callable[[np.ndarray], np.ndarray]:
+    def operator(self, matrix: sp.spmatrix) -> Map:
         """The product with a matrix that links only neighbouring vertices, as a map of slabs."""
         rows = matrix.tocsr()[self.mine]
         own, halo = rows[:, self.mine], rows[self._border][:, self._ghosts]
@@ -61,9 +63,7 @@ class Slabs:
         """Solve for all vectors of a slab."""
         return self.apply(solver, slab, solver.block)
 
-    def apply(
-        self, operator: Callable[[np.ndarray], np.ndarray], slab: np.ndarray, block: int = 1
-    ) -> np.ndarray:
+    def apply(self, operator: Map, slab: np.ndarray, block: int = 1) -> np.ndarray:
         """Apply any operator on (unknowns, some vectors) arrays to all vectors of a slab."""
         vectors = self.team.split(len(slab), block)
         columns = self.team.transpose(slab, self._split, vectors)
@@ -72,3 +72,10 @@ class Slabs:
     def whole(self, slab: np.ndarray) -> np.ndarray:
         """The vectors as the columns of an (unknowns, vectors) array, on every rank."""
         return self.team.stack(slab.T)
+
+    def maps(self, slab: np.ndarray, W: np.ndarray) -> tuple[Map, Map]:
+        """The ``lift`` and ``restrict`` of ``Moments``, for the combinations W of some vectors."""
+        return (
+            lambda y: self.whole((W @ y).T @ slab),
+            lambda loads: self.inner(loads[:, self.mine], slab) @ W,
+        )

@@ -1,4 +1,4 @@
-"""The recursion on the columns of a factor, for b or c that depend on time.
+"""The recursion on the columns of a factor, where no projection applies or succeeds.
 
 With Σ_j = Z_j Z_jᵀ, one step is Z ← [R⁻¹F_j Z, √Δt g_j R⁻¹ loads], followed by an SVD that drops
 the smallest directions. Those decay quickly, so their plain sum would overstate the error by far.
@@ -6,6 +6,7 @@ Instead a few random combinations of what was dropped are carried along to measu
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,9 @@ from ...parallel.streams import probe_stream
 from ...solvers.choice import make_solver
 from ..law import Law, Moments
 from ..principal import columns_needed, make_canonical, probes, spectrum
+from .audit import MARGIN, Audit
 from .expansion import Expansion, total_effect
+from .failures import RankTooHigh
 from .slabs import Slabs
 
 _WITNESSES = 32
@@ -56,20 +59,24 @@ def moments(
     system: System,
     solver: str,
     slabs: Slabs,
+    audit: Audit,
+    affordable: Callable[[float], bool],
     expansions: dict[str, Expansion],
     tol: float,
     coarser: Law | None,
 ) -> Moments:
     """The moments for these modes, aiming at a relative error of ``tol``."""
     team, solve = slabs.team, make_solver(system, solver, system.R)
-    effect = total_effect(expansions)
-    kept = {
-        name: e.compressed(tol * effect / 3 / len(expansions)) for name, e in expansions.items()
-    }
+    share = tol / 3 / len(expansions)
+    allowance, allowed = (
+        share * total_effect(expansions),
+        share * audit.trace(audit.sample(expansions)),
+    )
+    kept = {name: audit.compressed(name, e, allowance, allowed) for name, e in expansions.items()}
     loads = {name: e.loads(kept[name][0]) for name, e in expansions.items()}
     Z, witnesses = _initial(system, solver, slabs, loads), np.zeros((_WITNESSES, slabs.width))
     noise = math.sqrt(system.dt) * slabs.solve(solve, loads.get("noise", slabs.empty()))
-    times_M, companion = slabs.operator(system.M), None
+    times_M, companion, widest = slabs.operator(system.M), None, 0.0
     if coarser is not None:
         theirs = Slabs(team, coarser.system)
         shared = {n: e.loads_on(coarser.system, theirs, kept[n][0]) for n, e in expansions.items()}
@@ -87,6 +94,11 @@ def moments(
         dropped = _WITNESS_MARGIN * np.trace(gram(witnesses)) / _WITNESSES
         variances, U = team.on_root(partial(spectrum, gram(Z)))
         U = U.reshape(len(Z), len(variances))
+        if len(variances) > widest and not affordable(widest := 1.2 * len(variances)):
+            raise RankTooHigh(widest)
+        if len(variances) < len(Z):  # what is below rounding here may yet grow
+            mixing = probe_stream(11, j).standard_normal((len(Z), _WITNESSES))
+            witnesses += (mixing - U @ (U.T @ mixing)).T @ Z
         # Drop at most a quarter of what the budget still allows, and nothing in the last step.
         spare = max(tol * variances.sum() / 3 - dropped, 0.0) if j + 1 < system.steps else 0.0
         count = columns_needed(variances, spare / 4 / _WITNESS_MARGIN)
@@ -102,7 +114,8 @@ def moments(
     deviations, cross = np.sqrt(variances), None
     if coarser is not None and companion is not None:
         cross = theirs.inner(coarser.dual()[theirs.mine].T, companion.Y) * deviations
-    lost = sum(lost for _, _, lost in kept.values()) * max(1.0, variances.sum() / effect)
-    return Moments(
-        np.diag(variances), lambda y: slabs.whole((y.T / deviations) @ Z), cross, dropped + lost
-    )
+    unused = np.vstack([sample for *_, sample in kept.values()])
+    error = dropped + MARGIN * audit.trace(unused)
+    lost = slabs.whole(np.vstack([witnesses / math.sqrt(_WITNESSES), unused]))
+    maps = slabs.maps(Z, np.diag(1 / deviations))
+    return Moments(np.diag(variances), *maps, cross, error, lost=lost)

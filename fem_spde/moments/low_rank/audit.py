@@ -1,0 +1,191 @@
+"""Measures what a low-rank law lacks, by random trials of the true operator on the surrogate.
+
+The iterations choose their modes and their space by estimates of their own, and are blind where
+those are. The audit shares neither their points nor their random numbers.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...assembly.system import System
+from ...parallel.streams import probe_stream
+from ..law import Dynamics
+from ..principal import white_loads
+from .expansion import Expansion
+from .failures import Unresolved
+from .slabs import Slabs
+from .surrogate import (
+    INITIAL,
+    Loads,
+    ReducedSurrogate,
+    Rows,
+    Stepper,
+    Surrogate,
+    steps_needed,
+)
+
+# If one direction holds all the error, a mean of 16 squares falls short of half its expectation
+# in 5% of cases, and the root of a mean of 8 in 2%. Falling short of a sixth is below 1e-4.
+_SAMPLES, _PROBES, MARGIN = 16, 8, 2.0
+# These only show where a projection errs, and not by how much.
+_SOLUTIONS = 4
+# A surrogate whose trace is off by more than this is refined by as much.
+_TOO_LARGE = 4.0
+# Deviations of a millionth of what was put in, as for the mean.
+_NEGLIGIBLE = 1e-12
+
+
+class Audit:
+    """The trials for one system. Errors are absolute, in the L² trace norm.
+
+    Attributes:
+        negligible: A trace below this has died away, and need not be resolved relative to itself.
+    """
+
+    def __init__(self, system: System, solver: str, slabs: Slabs, effect: float) -> None:
+        """``effect`` is the trace to be expected if nothing decays."""
+        self.negligible = _NEGLIGIBLE * effect
+        self._system, self._slabs = system, slabs
+        self._surrogate_of = partial(Surrogate, system, solver, slabs)
+        self._needed = steps_needed(system)
+        self.surrogate = self._surrogate_of(self._needed)
+        self._times_M = slabs.operator(system.M)
+        self._scale = 1.0
+        self._truth: tuple[tuple[float, ...], np.ndarray] = (), slabs.empty()
+
+    def _gram(self, slab: np.ndarray) -> np.ndarray:
+        return self._slabs.inner(slab, self._times_M(slab))
+
+    def trace(self, slab: np.ndarray) -> float:
+        """The sum of the squared L² norms of some vectors."""
+        return float(np.trace(self._gram(slab)))
+
+    def sample(self, modes: Mapping[str, Loads], count: int = _SAMPLES) -> np.ndarray:
+        """Vectors whose outer products add up to about the covariance that some modes cause."""
+        modes = {name: loads for name, loads in modes.items() if len(loads)}
+        if not modes:
+            return self._slabs.empty()
+        return np.sqrt(self._scale) * self.surrogate.sample(modes, count, probe_stream(7))
+
+    def calibrate(self, modes: Mapping[str, Loads], trace: float) -> bool:
+        """Refine the surrogate while it overstates ``trace`` by far. Says whether it has changed.
+
+        It is not made to follow a decay below ``negligible``. Its findings are scaled instead.
+        """
+        before, self._scale = (self._needed, self._scale), 1.0
+        while not self.surrogate.is_exact:
+            seen = self.trace(self.sample(modes, _PROBES))
+            if seen <= _TOO_LARGE * max(trace, self.negligible):
+                self._scale = trace / seen if seen > _TOO_LARGE * trace > 0 else 1.0
+                break
+            self._needed *= _TOO_LARGE
+            self.surrogate = self._surrogate_of(self._needed)
+        return (self._needed, self._scale) != before
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        return white_loads(self._system.M, _PROBES, probe_stream(8))[:, self._slabs.mine]
+
+    @cached_property
+    def _sensitivity(self) -> dict[str, np.ndarray]:
+        """At each point of the noise's rule, how much more than usual a load there matters."""
+        system, surrogate, slabs = self._system, self.surrogate, self._slabs
+        rule, coefficients = system.space.noise_quadrature, system.coefficients
+        if system.is_diagonalisable and coefficients.a.is_constant:
+            return dict.fromkeys(system.covariances, np.ones(len(rule.weights)))
+        squares = dict.fromkeys(system.covariances, np.zeros(slabs.width))
+        steps = zip(
+            surrogate.variances["noise"][::-1], surrogate.adjoints(self._probes), strict=True
+        )
+        for variance, u in steps:
+            squares["noise"] = squares.get("noise", 0.0) + variance * (u**2).sum(axis=0)
+        if INITIAL in squares:
+            squares[INITIAL] = (surrogate.enter(INITIAL, u, True) ** 2).sum(axis=0)
+        at_vertices = {n: system.on_all_vertices(slabs.whole(s[None])) for n, s in squares.items()}
+        return {name: _excess(rule.basis @ values[:, 0]) for name, values in at_vertices.items()}
+
+    def witnesses(self, name: str, expansion: Expansion) -> Rows:
+        """Loads that stand for the modes that an expansion leaves out."""
+        if expansion.is_complete:
+            return Rows(self._slabs.empty())
+        return Rows(expansion.witnesses(self._sensitivity[name]), self._slabs.team.sum)
+
+    def left_out(self, expansions: Mapping[str, Expansion]) -> np.ndarray:
+        """A sample of what the solution lacks through the modes that are left out."""
+        return self.sample({name: self.witnesses(name, e) for name, e in expansions.items()})
+
+    def lengthen(
+        self,
+        expansions: Mapping[str, Expansion],
+        allowed: float,
+        affordable: Callable[[float], bool],
+    ) -> None:
+        """Add modes where they matter, until those left out have at most this effect."""
+        allowed /= sum(not expansion.is_complete for expansion in expansions.values()) or 1
+        for name, expansion in expansions.items():
+            while (effect := self.trace(self.left_out({name: expansion}))) > allowed:
+                expansion.improve(allowed / effect, self._sensitivity[name], affordable)
+
+    def compressed(
+        self, name: str, expansion: Expansion, allowance: float, allowed: float
+    ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+        """``expansion.compressed``, so long that what it drops has at most the effect ``allowed``.
+
+        The last item is a sample of that effect.
+        """
+        while True:
+            combinations, effects, lost = expansion.compressed(allowance)
+            dropped = self.sample({name: expansion.without(combinations)})
+            if (effect := self.trace(dropped)) <= allowed:
+                return combinations, effects, lost, dropped
+            if lost == 0:
+                raise Unresolved
+            allowance = lost * allowed / effect / 2
+
+    def _trials(
+        self, stepper: Stepper, modes: Mapping[str, Loads], probes: np.ndarray
+    ) -> np.ndarray:
+        """Σ times the probes, and then a few random solutions."""
+        solutions = stepper.sample(modes, _SOLUTIONS, probe_stream(9))
+        return np.vstack([stepper.covariance_times(modes, probes), solutions])
+
+    def of_projection(
+        self,
+        modes: Mapping[str, Loads],
+        basis: np.ndarray,
+        W: np.ndarray,
+        dynamics: Dynamics,
+        loads: dict[str, np.ndarray],
+    ) -> tuple[float, np.ndarray]:
+        """The error of a projected covariance, and the errors of some projected solutions.
+
+        The coordinates are the combinations W of a basis, and ``loads`` are the modes' in them.
+        The trace norm is that of the error times the probes. It is the error's own if that has
+        a low rank, and less otherwise.
+        """
+        slabs, surrogate = self._slabs, self.surrogate
+        if self._truth[0] != (key := (self._needed, *map(len, modes.values()))):
+            self._truth = key, self._trials(surrogate, modes, self._probes)
+        probes = slabs.inner(self._probes, basis) @ W
+
+        def projected() -> np.ndarray:
+            reduced = ReducedSurrogate(self._system, surrogate.lengths, dynamics)
+            return self._trials(reduced, {n: Rows(f) for n, f in loads.items()}, probes) @ W.T
+
+        errors = self._truth[1] - slabs.team.on_root(projected) @ basis
+        unit = max(slabs.team.gather(np.abs(errors[:_PROBES]).max(initial=0.0))) or 1.0
+        if not np.isfinite(gram := self._gram(errors[:_PROBES] / unit) / _PROBES).all():
+            return np.inf, errors[_PROBES:]
+        norm = slabs.team.on_root(lambda: np.sqrt(np.linalg.eigvalsh(gram).clip(min=0)).sum())
+        return MARGIN * self._scale * unit * norm, errors[_PROBES:]
+
+
+def _excess(values: np.ndarray) -> np.ndarray:
+    """The values over four times their median, or 1 where they are less.
+
+    The factor is beyond the scatter of the probes, so that a uniform body gets uniform weights.
+    """
+    usual = max(4 * np.median(values), 1e-30 * values.max())
+    return np.maximum(values / usual, 1.0) if 0 < usual < np.inf else np.ones(len(values))
