@@ -8,29 +8,59 @@ import numpy as np
 from ..moments.law import Law
 from ..parallel.streams import Purpose, stream
 from ..parallel.team import Team
-from ..sampling.gaussian import split_samples
+from ..sampling.batches import batch_size
+from ..sampling.gaussian import split
+from .functionals import Evaluator
 from .term import Term
+
+# A variance is then measured to within 9%. Only a mesh on which they fill 0.25 GB gets fewer.
+_SAMPLES, _ENTRIES = 256, 2**25
+# The last takes a loss of 1e-4 of the variance, the usual tol, to about half the deviation.
+_AMPLIFICATIONS = 1, 4, 16, 64
+
+
+def _effect(f: Evaluator, body: np.ndarray, tail: np.ndarray, team: Team) -> float:
+    """|E f(body + tail) − E f(body)| from this rank's samples, or 0 if they show none.
+
+    Adding the tail with both signs cancels its first-order effect, so few samples suffice. A step
+    such as an indicator seldom flips under a small tail. So the tail is amplified until it does,
+    and the effect is scaled back with the variance.
+    """
+
+    def values(x: np.ndarray) -> np.ndarray:
+        return team.stack(np.reshape(f(x) if len(x) else [], (-1, 1)))[:, 0]
+
+    plain = values(body)
+    for factor in _AMPLIFICATIONS:
+        up, down = values(body + factor * tail) - plain, values(body - factor * tail) - plain
+        changes = (up + down) / 2
+        size, error = abs(changes.mean()), changes.std() / math.sqrt(len(changes))
+        is_step = np.count_nonzero(np.abs(up) + np.abs(down)) < len(plain) / 2
+        # Up to eight flips say nothing, and a step has more chances to stand out by accident.
+        if size > (3 if is_step else 2) * error:
+            return size / factor**2
+        if not is_step:
+            break
+    return 0.0
 
 
 def truncation_bias(terms: Sequence[Term], seed: int, team: Team) -> np.ndarray:
-    """The effect on each E φ of a part as large as the one that the last level has lost.
-
-    Adding the part with both signs cancels its first-order effect, so few samples suffice.
-    """
+    """The effect on each E φ of what the last level has lost, by the larger of its two views."""
     term = terms[-1]
     normals = stream(seed, Purpose.TRUNCATION, term.index)
     if isinstance(term.law, Law):
-        xi = normals.standard_normal((term.rank, min(256, 2 * term.sampler.batch)))
-        body, tail = split_samples(term.law, xi[:, team.share(xi.shape[1])])
+        parts = split(term.law)
     elif term.sampler.seconds > 0.1 and term.index and terms[-2].law.error > 0:
         return terms[-2].truncation_bias  # paths are dear, and the modes are the same
     else:
-        count = 8 if term.sampler.seconds > 0.01 else 32
-        body, tail = (x[team.share(count)] for x in term.law.split_samples(normals, count))
-    mine = np.empty((len(body), len(term.evaluators[0])))
-    for column, f in enumerate(term.evaluators[0] if len(body) else ()):
-        mine[:, column] = (f(body + tail) + f(body - tail)) / 2 - f(body)
-    changes = team.stack(mine)
-    size, error = np.abs(changes.mean(axis=0)), changes.std(axis=0) / math.sqrt(len(changes))
-    # An indicator that flips in one or two samples says nothing about the mean.
-    return np.where(size > 2 * error, size, 0.0)
+        parts = term.law.split(normals, 8 if term.sampler.seconds > 0.01 else 32)
+    count = batch_size(len(parts.mean), _ENTRIES, 32, _SAMPLES)
+    body, last, lost = (
+        normals.standard_normal((factor.shape[1], count))[:, team.share(count)].T @ factor.T
+        for factor in (parts.body, parts.last, parts.lost)
+    )
+    body += parts.mean
+    return np.array([
+        max(_effect(f, body, last, team), _effect(f, body + last, lost, team))
+        for f in term.evaluators[0]
+    ])  # fmt: skip

@@ -1,6 +1,7 @@
 """Sampling from a law's factor: X = μ + Z ξ (step 4 of Algorithm 2, step 5 of Algorithm 4)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -66,17 +67,35 @@ def _cheaper(factor: np.ndarray, loadings: np.ndarray) -> list[np.ndarray]:
     return [loadings, factor]
 
 
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A truncated law as a mean and a body, with two views of what it has lost. All are factors.
+
+    Attributes:
+        last: The columns after the body, scaled to the lost variance. They miss a place that has
+            lost all its noise, but cover the others evenly.
+        lost: A random sketch of the lost part itself, of which the opposite is true.
+    """
+
+    mean: np.ndarray
+    body: np.ndarray
+    last: np.ndarray
+    lost: np.ndarray
+
+
 def tail_of(variances: np.ndarray, lost: float) -> tuple[int, float]:
     """Where the last columns start that stand in for a lost variance, and how to scale them.
 
     They get a little more than was lost, since a functional may feel finer directions more.
     """
+    if not len(variances):
+        return 0, 0.0
     start = min(columns_needed(variances, 1.25 * lost), len(variances) - 1)
     return start, np.sqrt(1.25 * lost / variances[start:].sum())
 
 
-def split_samples(law: Law, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Samples without the law's last columns, and those columns' part as ``tail_of`` scales it."""
+def split(law: Law) -> Split:
+    """The parts of a law."""
     start, scale = tail_of(law.variances, law.error * law.variances.sum())
-    body, tail = law.factor[:, :start] @ xi[:start], law.factor[:, start:] @ xi[start:]
-    return law.mean + body.T, scale * tail.T
+    lost = law.factor[:, :0] if law.lost is None else law.lost
+    return Split(law.mean, law.factor[:, :start], scale * law.factor[:, start:], lost)

@@ -14,14 +14,13 @@ from ..assembly.system import System
 from ..moments import costs
 from ..moments.law import Options
 from ..moments.low_rank.driver import mean as final_mean
+from ..moments.low_rank.surrogate import INITIAL, NOISE
 from ..parallel.team import Team, blas_threads
 from ..solvers.choice import make_solver
 from ..solvers.direct import DENSE_SIZE
 from .batches import Normals, batch_size
-from .gaussian import tail_of
+from .gaussian import Split, tail_of
 from .path_noise import Factor, link, noise_factors
-
-NOISE, INITIAL = "noise", "initial_covariance"
 
 
 class PathScheme:
@@ -32,7 +31,7 @@ class PathScheme:
     def __init__(
         self, system: System, options: Options, team: Team, coarser: "PathScheme | None" = None
     ) -> None:
-        self.system, self._factors = system, dict[str, Factor]()
+        self.system, self._solver, self._factors = system, options.solver, dict[str, Factor]()
 
         def prepare() -> tuple[dict[str, tuple], dict[str, tuple[np.ndarray, np.ndarray]]]:
             # One rank and one thread give the same digits, and so the same paths, in every job.
@@ -40,11 +39,12 @@ class PathScheme:
                 self._factors = factors = noise_factors(system, options.solver, options.tol)
                 theirs = {} if coarser is None else coarser._factors
                 links = {name: link(factor, factors[name]) for name, factor in theirs.items()}
-            return {name: (f.loads, f.effects, f.lost) for name, f in factors.items()}, links
+            inputs = {n: (f.loads, f.effects, f.lost, f.lost_loads) for n, f in factors.items()}
+            return inputs, links
 
         self._inputs, self.links = team.on_root(prepare)
-        self.error = sum(lost for _, _, lost in self._inputs.values())
-        self.ranks = {name: loads.shape[1] for name, (loads, _, _) in self._inputs.items()}
+        self.error = sum(lost for _, _, lost, _ in self._inputs.values())
+        self.ranks = {name: loads.shape[1] for name, (loads, *_) in self._inputs.items()}
         self.mean = system.on_all_vertices(final_mean(system, options.solver, team), system.steps)
         self.solve = make_solver(system, options.solver, system.R)
         self.solver = self.solve.name
@@ -95,18 +95,32 @@ class PathScheme:
         """The values of X(T), of shape (count, vertices), for a final fluctuation."""
         return self.mean + self.system.on_all_vertices(x).T
 
-    def split_samples(self, source: Normals, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Paths without the last modes, and those modes' part as ``tail_of`` scales it."""
-        masks = {name: np.zeros((0, 2 * count)) for name in (NOISE, INITIAL)}
-        for name, (_, effects, lost) in self._inputs.items():
-            masks[name] = np.zeros((self.ranks[name], 2 * count))
-            start, scale = tail_of(effects, lost) if self.ranks[name] else (0, 0.0)
-            masks[name][:start, :count], masks[name][start:, count:] = 1.0, scale
-        x = self.start(masks[INITIAL] * self.normals(INITIAL, source, 2 * count))
-        for j in range(self.system.steps):
-            zeta = masks[NOISE] * self.normals(NOISE, source, 2 * count)
-            x = self.step(x, j, math.sqrt(self.system.dt) * zeta)
-        return self.field(x[:, :count]), self.system.on_all_vertices(x[:, count:]).T
+    def _final(self, loads: dict[str, np.ndarray], source: Normals, count: int) -> np.ndarray:
+        """A factor of the sample covariance of ``count`` paths that other loads drive."""
+        system, none = self.system, np.empty((self.system.size, 0))
+
+        def draw(name: str) -> np.ndarray:
+            columns = loads.get(name, none)
+            return columns @ source.standard_normal((columns.shape[1], count))
+
+        x = draw(INITIAL)
+        if not any(columns.size for columns in loads.values()):
+            return system.on_all_vertices(none)
+        if INITIAL in loads:
+            x = make_solver(system, self._solver, system.M)(x)
+        for j in range(system.steps):
+            noise = math.sqrt(system.dt) * system.g[j] * draw(NOISE)
+            x = self.solve(product(system.F(j), x) + noise, guess=x)
+        return system.on_all_vertices(x) / math.sqrt(count)
+
+    def split(self, source: Normals, count: int) -> Split:
+        """The parts of the solution's law, each from ``count`` paths."""
+        body, last, lost = {}, {}, {}
+        for name, (loads, effects, share, lost_loads) in self._inputs.items():
+            start, scale = (loads.shape[1], 0.0) if effects is None else tail_of(effects, share)
+            body[name], last[name] = loads[:, :start], scale * loads[:, start:]
+            lost[name] = loads[:, :0] if lost_loads is None else lost_loads
+        return Split(self.mean, *(self._final(part, source, count) for part in (body, last, lost)))
 
 
 class PathSampler:
