@@ -74,7 +74,7 @@ def cross_covariance(
 
 def may_grow(system: System) -> bool:
     """Whether growth can pass e⁴. Less costs a covariance under four of its sixteen digits."""
-    return bool(system.coefficients.c(system.x).max() * system.problem.end_time > 4)
+    return bool(system.c().max() * system.problem.end_time > 4)
 
 
 def _gain(system: System, dynamics: Dynamics) -> float:

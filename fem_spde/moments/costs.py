@@ -23,12 +23,12 @@ def solve_seconds(system: System) -> float:
 
 def _kernel_points(system: System) -> int:
     kernels = sum(isinstance(q, CovarianceFunction) for q in system.covariances.values())
-    return kernels * len(system.space.noise_quadrature.weights)
+    return kernels * len(system.noise_quadrature.weights)
 
 
 def noise_matrix_seconds(system: System) -> float:
     """The full matrices Q."""
-    return _kernel_points(system) * len(system.space.noise_quadrature.weights) * KERNEL_VALUE
+    return _kernel_points(system) * len(system.noise_quadrature.weights) * KERNEL_VALUE
 
 
 def factorisation_seconds(size: float) -> float:

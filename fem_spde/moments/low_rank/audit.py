@@ -92,7 +92,7 @@ class Audit:
     def _sensitivity(self) -> dict[str, np.ndarray]:
         """At each point of the noise's rule, how much more than usual a load there matters."""
         system, surrogate, slabs = self._system, self.surrogate, self._slabs
-        rule, coefficients = system.space.noise_quadrature, system.coefficients
+        rule, coefficients = system.noise_quadrature, system.coefficients
         if system.is_diagonalisable and coefficients.a.is_constant:
             return dict.fromkeys(system.covariances, np.ones(len(rule.weights)))
         squares = dict.fromkeys(system.covariances, np.zeros(slabs.width))

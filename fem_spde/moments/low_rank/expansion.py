@@ -84,7 +84,7 @@ class Expansion:
             self._stages.append(self._mine.of_modes(covariance).T)
             self.effects = np.diag(self._gram(self._stages[-1]))
         else:
-            self._pivots = Pivots(covariance, system.space.noise_quadrature, slabs.team)
+            self._pivots = Pivots(covariance, system.noise_quadrature, slabs.team)
             self._extend(_FIRST_STAGE)
 
     def __len__(self) -> int:

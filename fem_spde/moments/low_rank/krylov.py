@@ -35,7 +35,7 @@ _ARNOLDI_FLOOR = 1e-8
 
 def shifted_solvers(system: System, solver: str) -> Shifts:
     """Each shift s with a solver for K + sR."""
-    T, growth = system.problem.end_time, max(system.coefficients.c(system.x).max(), 0.0)
+    T, growth = system.problem.end_time, max(system.c().max(), 0.0)
     count = max(3, math.ceil(math.log(system.steps, _SHIFT_RATIO)) + 1)
     solvers = []
     for shift in np.geomspace(1 / T, max(1 / system.dt, 4 / T), count):

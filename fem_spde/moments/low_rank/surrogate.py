@@ -70,14 +70,13 @@ def steps_needed(system: System) -> float:
     """How many equal steps follow the advection and the growth."""
     if not system.is_autonomous:
         return system.steps
-    a, b, c = system.coefficients.a, system.coefficients.b, system.coefficients.c(system.x)
+    c = system.c()
     if system.dt * c.min() < -1:
         return system.steps  # the scheme oscillates, which an implicit step would hide
     # A step h takes h |b|² / 2 from the diffusion, which is then at most half. And c h ≤ 1/4.
     rate = 4 * c.max()
-    if not b.is_zero:
-        squares = (b.components(system.x, 0.0, system.mesh.dim) ** 2).sum(axis=0)
-        rate = max(rate, (squares / a(system.x)).max())
+    if not system.coefficients.b.is_zero:
+        rate = max(rate, ((system.b() ** 2).sum(axis=0) / system.a()).max())
     return max(_FEWEST_STEPS, rate * system.problem.end_time)
 
 
