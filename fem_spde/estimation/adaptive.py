@@ -25,6 +25,7 @@ _PILOT_TOL = 1e-2
 # The modelled seconds of a level that is added on suspicion, and of the search for an event of
 # unknown size.
 _PATIENCE, _SEARCH_SECONDS, _SEARCH_SAMPLES = 20.0, 1.0, 2**18
+_CHEAP = 0.5  # modelled seconds: about what starting Python and dolfinx takes
 OUT_OF_TIME = "the time budget ran out. Raise time_budget, or ask for a larger rmse"
 
 
@@ -142,11 +143,18 @@ def _sharpen_corrections(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) 
 
 
 def _corrections_stall(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) -> bool:
-    """Whether clear corrections have not shrunk over a 16-fold refinement, for no known reason."""
+    """Whether clear corrections have not shrunk over a 16-fold refinement, for no known reason.
+
+    Those of a fast growth rise for as long before they fall, so a cheap level is always tried.
+    """
+    if next_level_seconds(ladder.terms) < _CHEAP:
+        return False
     for column, found in enumerate(accuracy.corrections(ladder.terms)):
         is_clear = (np.abs(found.means) > 4 * found.errors)[-3:].all()
         is_refined = len(found.means) > 1 and found.h[-1] < 1 / 15
-        if failing[column] and is_refined and is_clear and found.rate() < 0.1:
+        if not (failing[column] and is_refined and is_clear):
+            continue
+        if max(found.rate(), found.rate(found.sizes[-2:])) < 0.1:
             # Corrections grow while something is being resolved that the last levels missed.
             doubts = (doubt for index in (-1, -2, -3) for doubt in ladder.doubts(rmse, index))
             if all(doubt.sizes[column] < found.sizes[-1] / 16 for doubt in doubts):

@@ -62,9 +62,24 @@ def _level(terms: Sequence[Term], term: Term, column: int, variance_of_mean: flo
     )
 
 
-def _warnings(levels: Sequence[LevelSummary], beta: float) -> Iterator[str]:
-    # samples / kurtosis is about the number of rare events seen.
-    if levels[-1].kurtosis > max(_HIGH_KURTOSIS, levels[-1].samples / _ENOUGH_EVENTS):
+def _rests_on_few_samples(levels: Sequence[LevelSummary], rmse: float | None) -> bool:
+    """Whether the finest level's variance is uncertain enough to double the whole error."""
+    finest, total = levels[-1], sum(level.standard_error**2 for level in levels)
+    if not finest.kurtosis > max(_HIGH_KURTOSIS, finest.samples / _ENOUGH_EVENTS):
+        return False
+    events = finest.samples / finest.kurtosis  # about as many rare ones were seen
+    most = (math.sqrt(events + 2.25) + 1.5) ** 2  # a mean that is three deviations above them
+    return finest.standard_error**2 * (most / events - 1) > 3 * max(total, (rmse or 0.0) ** 2)
+
+
+def _saves_little(levels: Sequence[LevelSummary]) -> bool:
+    """Whether the sampling costs over half of what it would on the finest level alone."""
+    work = sum(math.sqrt(level.variance * level.cost) for level in levels) ** 2
+    return work > levels[-1].value_variance * levels[-1].cost / 2 > 0
+
+
+def _warnings(levels: Sequence[LevelSummary], beta: float, rmse: float | None) -> Iterator[str]:
+    if _rests_on_few_samples(levels, rmse):
         yield (
             f"the finest level has the kurtosis {levels[-1].kurtosis:.0f}: a few rare samples make "
             "up its variance, so its error is itself uncertain. More samples make it surer."
@@ -76,7 +91,7 @@ def _warnings(levels: Sequence[LevelSummary], beta: float) -> Iterator[str]:
                 f"the telescoping check fails on level {index}: level {index - 1} has different "
                 "means in its two pairs. Check that the functional depends only on its arguments."
             )
-    if len(levels) > 3 and beta < 0.25 and levels[-1].variance > 0.01 * levels[-1].value_variance:
+    if len(levels) > 3 and beta < 0.25 and _saves_little(levels):
         yield (
             f"the variance of the corrections hardly falls from level to level (β = {beta:.2f}), "
             "so the levels save little over mc. A finer first level may help."
@@ -137,7 +152,7 @@ def summarise(
         failures[0] += f" The {cause}"
     elif cause and rmse is None:
         failures.append(f"the {cause}")
-    notes = list(_warnings(levels, beta))
+    notes = list(_warnings(levels, beta, None if rmse is None else rmse[column]))
     converged = not failures
     if rough := white_noise_warning(terms[0].law.system.has_no_limit, job.functionals[column]):
         notes.append(rough)
