@@ -10,17 +10,20 @@ from scipy import linalg
 
 from ...assembly.system import System
 from ...parallel.streams import probe_stream
-from .. import closed_form
+from .. import closed_form, costs
 from ..law import Dynamics, Law, Moments, Reduced
+from ..principal import spectrum
 from .audit import Audit
 from .expansion import Expansion
 from .failures import NoProjection
 from .krylov import KrylovSpace, Shifts
 from .slabs import Slabs
+from .stepping import WITNESSES
 from .surrogate import INITIAL, NOISE, ReducedSurrogate, Rows, Stepper, Surrogate
 
 _MOST_SWEEPS = 200
 _GROWTH = 0.3
+_SWEEPS_AHEAD = 8  # a space that fails the audit typically needs this many more
 # The mean is cheap, and it may be far larger than the deviation, so it ignores ``tol``.
 _MEAN_TOL = 1e-9
 # The surrogate is not what the space was grown for, so it is followed a digit less closely.
@@ -138,6 +141,12 @@ class Projection:
 
         return team.on_root(closed)
 
+    def _stepping_is_cheaper(self, sigma: np.ndarray, modes: int) -> bool:
+        """A spill in a fast flow needs a large space for its whole way, yet has a low rank."""
+        rank = self._slabs.team.on_root(lambda: len(spectrum(sigma, must_be_definite=False)[0]))
+        stepping = costs.low_rank_seconds(self._system, rank + modes + WITNESSES, stepped=True)
+        return stepping < _SWEEPS_AHEAD * costs.low_rank_seconds(self._system, len(sigma))
+
     def __call__(
         self, expansions: dict[str, Expansion], tol: float, coarser: Law | None
     ) -> Moments:
@@ -182,7 +191,8 @@ class Projection:
                     found, mistakes = judge()
                 if (error := max(error, found) + rounding) <= allowed:
                     break
-                if rounding > max(found, allowed) or not space.deepen():
+                is_stuck = rounding > max(found, allowed)
+                if is_stuck or self._stepping_is_cheaper(sigma, modes) or not space.deepen():
                     raise NoProjection
         else:
             raise NoProjection

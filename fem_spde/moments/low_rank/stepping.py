@@ -23,7 +23,7 @@ from .expansion import Expansion, total_effect
 from .failures import RankTooHigh
 from .slabs import Slabs
 
-_WITNESSES = 32
+WITNESSES = 32
 # A mean of 32 squares falls short of half its expectation in under 1% of cases.
 _WITNESS_MARGIN = 2.0
 
@@ -74,7 +74,7 @@ def moments(
     )
     kept = {name: audit.compressed(name, e, allowance, allowed) for name, e in expansions.items()}
     loads = {name: e.loads(kept[name][0]) for name, e in expansions.items()}
-    Z, witnesses = _initial(system, solver, slabs, loads), np.zeros((_WITNESSES, slabs.width))
+    Z, witnesses = _initial(system, solver, slabs, loads), np.zeros((WITNESSES, slabs.width))
     noise = math.sqrt(system.dt) * slabs.solve(solve, loads.get("noise", slabs.empty()))
     times_M, companion, widest = slabs.operator(system.M), None, 0.0
     if coarser is not None:
@@ -90,14 +90,14 @@ def moments(
 
     for j in track(range(system.steps), f"low-rank recursion, {system.size} unknowns", team):
         both = slabs.apply(partial(advance, j), np.vstack([witnesses, Z]), solve.block)
-        witnesses, Z = both[:_WITNESSES], np.vstack([both[_WITNESSES:], system.g[j] * noise])
-        dropped = _WITNESS_MARGIN * np.trace(gram(witnesses)) / _WITNESSES
+        witnesses, Z = both[:WITNESSES], np.vstack([both[WITNESSES:], system.g[j] * noise])
+        dropped = _WITNESS_MARGIN * np.trace(gram(witnesses)) / WITNESSES
         variances, U = team.on_root(partial(spectrum, gram(Z)))
         U = U.reshape(len(Z), len(variances))
         if len(variances) > widest and not affordable(widest := 1.2 * len(variances)):
             raise RankTooHigh(widest)
         if len(variances) < len(Z):  # what is below rounding here may yet grow
-            mixing = probe_stream(11, j).standard_normal((len(Z), _WITNESSES))
+            mixing = probe_stream(11, j).standard_normal((len(Z), WITNESSES))
             witnesses += (mixing - U @ (U.T @ mixing)).T @ Z
         # Drop at most a quarter of what the budget still allows, and nothing in the last step.
         spare = max(tol * variances.sum() / 3 - dropped, 0.0) if j + 1 < system.steps else 0.0
@@ -105,7 +105,7 @@ def moments(
         if count < len(variances):
             signature = slabs.inner(probes(variances[count:], system.size)[:, slabs.mine], Z)
             make_canonical(variances[count:], signature @ U[:, count:], U[:, count:])
-            mixing = probe_stream(4, j).standard_normal((len(variances) - count, _WITNESSES))
+            mixing = probe_stream(4, j).standard_normal((len(variances) - count, WITNESSES))
             witnesses += (U[:, count:] @ mixing).T @ Z
         Z = U[:, :count].T @ Z
         if companion is not None:
@@ -116,6 +116,6 @@ def moments(
         cross = theirs.inner(coarser.dual()[theirs.mine].T, companion.Y) * deviations
     unused = np.vstack([sample for *_, sample in kept.values()])
     error = dropped + MARGIN * audit.trace(unused)
-    lost = slabs.whole(np.vstack([witnesses / math.sqrt(_WITNESSES), unused]))
+    lost = slabs.whole(np.vstack([witnesses / math.sqrt(WITNESSES), unused]))
     maps = slabs.maps(Z, np.diag(1 / deviations))
     return Moments(np.diag(variances), *maps, cross, error, lost=lost)
