@@ -45,7 +45,7 @@ class Corrections:
 
     def _recent(self) -> int:
         """How many corrections tell the rate: three, or those within 4× in h."""
-        return min(len(self.means), max(3, np.count_nonzero(self.h[1:] <= 4.1 * self.h[-1])))
+        return min(len(self.means), max(3, int(np.sum(self.h[1:] <= 4.1 * self.h[-1]))))
 
     def rate(self, sizes: np.ndarray | None = None) -> float:
         """The order of the latest corrections, or of other ``sizes`` in their place."""

@@ -50,7 +50,7 @@ def _tree(boxes: Boxes) -> tuple[np.ndarray, list[Boxes]]:
     centres = boxes[0] + boxes[1]
 
     # Repeated boxes fill the tree up to a power of two. They are emptied once all have a place.
-    slots = np.arange(2**height)
+    slots: np.ndarray = np.arange(2**height)
     for depth in range(height):
         slots = slots.reshape(2**depth, -1)
         positions = centres.take(slots % count, axis=1)

@@ -135,7 +135,7 @@ class Expansion:
         if count:
             self._stages.append(self._mine.of_kernel(kernel, self._x[:, old:]).T)
             # Many modes of a like size are measured by a few combinations with random signs.
-            trials = np.eye(count)
+            trials: np.ndarray = np.eye(count)
             if count > _FIRST_STAGE:
                 trials = probe_stream(6, old).choice([-1.0, 1.0], (count, _TRIALS))
             effects = np.diag(self._gram(self.loads(np.pad(trials, ((old, 0), (0, 0))))))

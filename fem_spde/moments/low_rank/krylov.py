@@ -37,7 +37,7 @@ def shifted_solvers(system: System, solver: str) -> Shifts:
     """Each shift s with a solver for K + sR."""
     T, growth = system.problem.end_time, max(system.c().max(), 0.0)
     count = max(3, math.ceil(math.log(system.steps, _SHIFT_RATIO)) + 1)
-    solvers = []
+    solvers: Shifts = []
     for shift in np.geomspace(1 / T, max(1 / system.dt, 4 / T), count):
         elliptic = system.A + (shift + growth + 1 / T) * system.R
         if system.coefficients.b.is_zero:

@@ -5,8 +5,8 @@ With the symmetric part C and the skew part D of B, a step of length m Δt is
     (M + m Δt A − (m − 1) Δt C) x ← (F + (m − 1) Δt D) x + load.
 
 For m = 1 that is the scheme itself. The steps shrink towards the end time, since fine detail
-survives only from the latest ones. Implicit steps overstate growth and understate decay, and explicit
-advection smears too little, so the surrogate errs towards a larger and rougher response.
+survives only from the latest ones. Implicit steps overstate growth and understate decay, and
+explicit advection smears too little, so the surrogate errs towards a larger and rougher response.
 
 Vectors are the rows of an array, as in a slab.
 """
