@@ -20,6 +20,8 @@ def environment(extra=None):
         "OMPI_MCA_hwloc_base_binding_policy": "none",
         "PRTE_MCA_hwloc_default_binding_policy": "none",
         "OMPI_MCA_mpi_yield_when_idle": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
         "OMPI_MCA_btl": "^tcp",
         **{key: str(value) for key, value in (extra or {}).items()},
     }

@@ -4,7 +4,9 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 
+import psutil
 from tqdm import tqdm
 
 from .team import Team
@@ -12,12 +14,22 @@ from .team import Team
 _logger = logging.getLogger("fem_spde")
 
 
+def _launcher() -> psutil.Process | None:
+    """The mpirun that started this rank. That of MPICH does so through a proxy."""
+    if "OMPI_COMM_WORLD_RANK" not in os.environ and "PMI_RANK" not in os.environ:
+        return None
+    parent = psutil.Process().parent()
+    return parent.parent() if parent and parent.name().startswith("hydra_") else parent
+
+
 def _someone_watches() -> bool:
     if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
         return True
     # mpirun always gives a rank a pipe, so ask where mpirun's own stderr goes.
-    launched = "OMPI_COMM_WORLD_RANK" in os.environ or "PMI_RANK" in os.environ
-    return launched and os.path.realpath(f"/proc/{os.getppid()}/fd/2").startswith("/dev/pts/")
+    with suppress(psutil.Error, OSError):
+        if launcher := _launcher():
+            return os.path.realpath(f"/proc/{launcher.pid}/fd/2").startswith("/dev/pts/")
+    return False
 
 
 def bar(total: int, description: str, team: Team) -> tqdm:
