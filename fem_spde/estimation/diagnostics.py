@@ -63,13 +63,14 @@ def _level(terms: Sequence[Term], term: Term, column: int, variance_of_mean: flo
 
 
 def _rests_on_few_samples(levels: Sequence[LevelSummary], rmse: float | None) -> bool:
-    """Whether the finest level's variance is uncertain enough to double the whole error."""
+    """Whether the finest level's variance is uncertain enough to add a half to the whole error."""
     finest, total = levels[-1], sum(level.standard_error**2 for level in levels)
     if not finest.kurtosis > max(_HIGH_KURTOSIS, finest.samples / _ENOUGH_EVENTS):
         return False
     events = finest.samples / finest.kurtosis  # about as many rare ones were seen
     most = (math.sqrt(events + 2.25) + 1.5) ** 2  # a mean that is three deviations above them
-    return finest.standard_error**2 * (most / events - 1) > 3 * max(total, (rmse or 0.0) ** 2)
+    extra = finest.standard_error**2 * (most / events - 1)
+    return total + extra > 1.5**2 * max(total, (rmse or 0.0) ** 2)
 
 
 def _saves_little(levels: Sequence[LevelSummary]) -> bool:

@@ -135,13 +135,20 @@ def test_an_indicator_that_never_fires_claims_nothing(sampler):
     assert result.standard_error > 0
 
 
-@pytest.mark.filterwarnings("ignore:the finest level has the kurtosis")
 def test_an_indicator_that_the_pilot_misses_is_found():
     field = fs.solve(PAPER, paper_level(3))
     threshold = field.mean[4] + stats.norm.isf(1e-4) * field.std[4]
     result = fs.mc(PAPER, paper_level(3), beyond(threshold), rmse=1e-5, seed=3)
     assert result.converged
     assert abs(result.estimate - 1e-4) < 4e-5
+
+
+def test_an_error_that_rests_on_a_few_events_is_called_uncertain():
+    field = fs.solve(PAPER, paper_level(3))
+    threshold = field.mean[4] + stats.norm.isf(1e-3) * field.std[4]
+    with pytest.warns(fs.AccuracyWarning, match="a few rare samples"):
+        result = fs.mc(PAPER, paper_level(3), beyond(threshold), samples=2000, seed=1)
+    assert 0 < result.estimate * 2000 < 13
 
 
 def test_levels_without_unknowns_do_not_pass_for_convergence():
