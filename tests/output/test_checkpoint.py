@@ -42,6 +42,19 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_estimate(sampler, tmp_p
     assert samples_left < 0.9 * samples
 
 
+def test_a_resumed_run_comes_to_the_same_doubts(tmp_path):
+    def burst(t):
+        return 10.0 if 0.8 <= t < 0.81 else 1.0
+
+    problem = fs.SPDE(noise=fs.Modes([1.0]), noise_scale=burst, boundary=[fs.Neumann()])
+    results = []
+    for _ in range(2):
+        with pytest.warns(fs.AccuracyWarning, match="noise_scale changes between"):
+            results.append(mlmc(tmp_path, problem=problem, rmse=0.1, max_levels=3))
+    assert results[1].bias == pytest.approx(results[0].bias, rel=1e-8)
+    assert not results[1].converged
+
+
 @pytest.mark.parametrize("options", [{}, {"method": "low-rank"}, {"coupling": "optimal"}])
 def test_a_run_can_stop_anywhere(options, tmp_path):
     """Each attempt gets a little further before its functional fails."""

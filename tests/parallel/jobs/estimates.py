@@ -1,6 +1,7 @@
 """Prints many estimates as JSON, after checking that all ranks got the same."""
 
 import json
+import warnings
 
 import numpy as np
 from mpi4py import MPI
@@ -43,6 +44,15 @@ values = {
     name: fs.mlmc(problem, levels, fs.Maximum(), seed=11, **options).estimate
     for name, (problem, levels, options) in cases.items()
 }
+layered = fs.SPDE(
+    diffusion=lambda x: 0.01 + 0.09 * (x[0] > 0.3),
+    source=lambda x, t: 100.0 * (0.8 <= t < 0.81),
+    noise=fs.Modes([lambda x: 1.0 * (x[1] > 0.4)]),
+)
+with warnings.catch_warnings(action="ignore"):
+    doubted = fs.mlmc(layered, square, fs.Maximum(), rmse=1e-3, max_levels=3, seed=11)
+assert "source changes between the time steps" in doubted.warnings[0]
+values["doubts"] = doubted.bias
 values["trajectories"] = fs.sample_paths(flow, plate[0], 2500, seed=1).values[::7].mean()
 values["field"] = fs.solve(heat, square[2]).sample(3, seed=1).sum()
 unseeded = fs.mc(heat, square[1], fs.Maximum(), 100).estimate
