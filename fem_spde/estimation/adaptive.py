@@ -162,11 +162,15 @@ def _corrections_stall(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) ->
     return False
 
 
-def _smaller_tol(ladder: Ladder, allowed: np.ndarray) -> float | None:
-    """A new tol, if the choice is ours and the finest law's truncation bias exceeds a bound."""
+def _smaller_tol(ladder: Ladder, rmse: np.ndarray, most_levels: float) -> float | None:
+    """A new tol, if the choice is ours and the finest law's truncation bias is too large."""
     last = ladder.terms[-1]
-    excess = (last.truncation_bias / allowed).max()
+    excess = (last.truncation_bias / (_TRUNCATION_SHARE * rmse)).max()
     if ladder.job.options.tol is not None or excess <= 1 or (last.tol or 0) <= SMALLEST_TOL:
+        return None
+    # Truncation cancels on all levels but the finest, so a near miss below that does no harm.
+    is_near_miss = excess <= _BIAS_SHARE / _TRUNCATION_SHARE and len(ladder.terms) < most_levels
+    if is_near_miss and (accuracy.extrapolated_bias(ladder.terms, rmse) > rmse).any():
         return None
     return max(float(f"{(last.tol or 1e-4) / (3 * excess**1.5):.0e}"), SMALLEST_TOL)
 
@@ -241,7 +245,7 @@ def run_to_rmse(
     while True:
         if not ladder.fill():
             return OUT_OF_TIME
-        if ladder.terms and (tol := _smaller_tol(ladder, _TRUNCATION_SHARE * rmse)):
+        if ladder.terms and (tol := _smaller_tol(ladder, rmse, most_levels)):
             if ladder.seconds_left() < 2 * sum(term.setup_seconds for term in ladder.terms):
                 return OUT_OF_TIME
             ladder.tighten(tol)
