@@ -53,7 +53,7 @@ class KrylovSpace:
     def __init__(self, system: System, solvers: Shifts, slabs: Slabs, floor: float) -> None:
         """A direction is new if it makes up more than ``floor`` of the iterate's norm."""
         self._system, self._solvers, self._slabs, self._floor = system, solvers, slabs, floor
-        self.basis = self._iterates = self._newest = slabs.empty()
+        self.basis = self._store = self._iterates = self._newest = slabs.empty()
         self._M = self._R = self._B = np.empty((0, 0))
         self._times_M, self._times_R = slabs.operator(system.M), slabs.operator(system.R)
         drift = [] if system.is_diagonalisable else [system.B, system.B.T]
@@ -95,7 +95,9 @@ class KrylovSpace:
         size = slabs.team.sum(np.einsum("ki,ki->k", Mz, z)).sum()
         if len(V):
             # With VᵀMV in place of the identity, one pass of Gram–Schmidt is enough.
-            z -= linalg.cho_solve(linalg.cho_factor(self._M), slabs.inner(V, Mz)).T @ V
+            parts = linalg.cho_solve(linalg.cho_factor(self._M), slabs.inner(V, Mz))
+            if z.size:  # in place, since a temporary costs a third as much as the product
+                z = linalg.blas.dgemm(-1.0, V.T, parts, 1.0, z.T, overwrite_c=True).T
             Mz = self._times_M(z)
         gram = slabs.inner(Mz, z)
         squares, directions = slabs.team.on_root(lambda: np.linalg.eigh(gram))
@@ -105,7 +107,12 @@ class KrylovSpace:
         return (directions[:, is_new] / np.sqrt(squares[is_new])).T @ z
 
     def _append(self, new: np.ndarray) -> None:
-        self.basis = np.vstack([self.basis, new])
+        old, count = len(self.basis), len(self.basis) + len(new)
+        if count > len(self._store):  # rows take no memory until they are written
+            self._store = np.empty((2 * count, self._slabs.width))
+            self._store[:old] = self.basis
+        self.basis = self._store[:count]
+        self.basis[old:] = new
         self._newest = new if len(new) else self._newest
         M, R, *drift = (
             self._slabs.inner(self.basis, times(new))

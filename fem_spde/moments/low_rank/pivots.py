@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from ...assembly.noise import PointSums
 from ...assembly.quadrature import Quadrature
 from ...errors import InputError
 from ...model.covariances import CovarianceFunction
@@ -80,22 +81,26 @@ class Pivots:
         self.sensitivity: np.ndarray | None = None
         self.look_again(0)
 
+    def _places_differ(self, sensitivity: np.ndarray) -> bool:
+        return bool(np.ptp(sensitivity) or np.ptp(self._variance))
+
     def _draw(self, random: np.random.Generator, sensitivity: np.ndarray | None) -> _Pool:
         weights, variance = self._rule.weights, self._variance
         chosen = np.arange(len(weights))
         if (count := max(_SMALLEST_POOL, 3 * len(self.L))) < len(weights):
             # By volume and by variance, so that a small noisy spot is not missed.
             share = _normalised(weights) + _normalised(weights * variance)
-            if sensitivity is not None and (np.ptp(sensitivity) or np.ptp(variance)):
+            if sensitivity is not None and self._places_differ(sensitivity):
                 share += _normalised(weights * variance * sensitivity)
                 share += _by_loudness(weights * variance, variance)
             chosen, factors = _stratified(share, count, random)
             weights = weights[chosen] * factors
         x, prior, modes = self._rule.x[:, chosen], variance[chosen], np.empty((0, len(chosen)))
         if len(self.L):
-            values = self._kernel._matrix(x[:, self._team.share(len(chosen))], self.x)
+            mine = PointSums.values(x[:, self._team.share(len(chosen))])
+            values = mine.of_kernel(self._kernel, self.x)
             if values.size:
-                values = blas.dtrsm(1.0, self.L.T, values.T, trans_a=True).T
+                values = blas.dtrsm(1.0, self.L.T, values.T, trans_a=True, overwrite_b=True).T
             modes = self._team.stack(values).T
         left = prior - np.einsum("kn,kn->n", modes, modes)
         if left.min() < -1e-3 * prior.max():
@@ -128,7 +133,9 @@ class Pivots:
         for. It is smoother than r, so diffusion damps it less and its effect errs on the high side.
         """
         random = probe_stream(10, len(self.L))
-        pool = self._draw(random, sensitivity)
+        # The pool at hand has had no say in any pivot, and serves unless places differ.
+        is_uniform = self.sensitivity is None and not self._places_differ(sensitivity)
+        pool = self._pool if is_uniform else self._draw(random, sensitivity)
         lost = pool.weights * pool.left
         if not lost.any():
             return np.empty((3, 0)), np.empty((len(self.L), 0)), np.empty(0)
