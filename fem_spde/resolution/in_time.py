@@ -12,7 +12,7 @@ from ..assembly.system import System
 from ..model.coefficients import Coefficient
 from ..solvers.choice import make_solver
 from .suspects import Distortion, Suspect, Variant
-from .time_scan import SCAN_TIMES, Missed, missed
+from .time_scan import Missed, missed
 
 
 def _cause(name: str, miss: Missed) -> str:
@@ -23,21 +23,8 @@ def _squared_scale(system: System, x: np.ndarray, t: float) -> np.ndarray:
     return np.square(system.coefficients.g(np.array([t])))
 
 
-def timed_data(system: System) -> Iterator[tuple[str, Field, Pieces | None, bool]]:
-    """The name, values and place of all that depends on time, and whether it is implicit."""
-    given = system.coefficients
-    for coefficient, sampled in (given.d, system.d), (given.c, system.c), (given.b, system.b):
-        if coefficient.depends_on_time:
-            yield coefficient.name, sampled.evaluate, system.space.pieces, False
-    if "noise" in system.covariances and not given.g.is_constant:
-        yield given.g.name, partial(_squared_scale, system), None, False
-    for wall in system.boundary.walls:
-        if wall.datum.depends_on_time:
-            yield wall.datum.name, wall.datum, wall.pieces, True
-
-
 def _scan(system: System, field: Field, pieces: Pieces | None, implicit: bool) -> Missed | None:
-    return missed(field, pieces, system.problem.end_time, system.steps, implicit, SCAN_TIMES)
+    return missed(field, pieces, system.problem.end_time, system.steps, implicit)
 
 
 def _response(system: System, solver: str, loads: np.ndarray, weights: np.ndarray) -> np.ndarray:

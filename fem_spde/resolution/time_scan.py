@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from ..assembly.pieces import Pieces
 from ..assembly.sampled import Field, scattered_points, spanning_rows
 
-SCAN_TIMES = 10_000  # one call each takes about 0.2 s
+_SCAN_TIMES = 10_000  # one call each takes about 0.2 s
 _HUNT_TIMES, _HUNT_POINTS, _WATCHED, _MOST_VALUES = 128, 8192, 256, 2**22
 _SNAPSHOTS = 24
 # A spline misses a jump by half its height or more, and a sine of five steps by a twentieth.
@@ -57,9 +57,9 @@ def watched_points(field: Field, pieces: Pieces, end_time: float, count: int) ->
     return np.hstack([found[:, hot], scattered_points(pieces, count - len(hot))])
 
 
-def _rule(steps: int, scan_times: int) -> tuple[np.ndarray, np.ndarray]:
+def _rule(steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Midpoints in a step, of a prime number against aliasing, and a point just inside each end."""
-    count = max(5, -(-scan_times // steps))
+    count = max(5, -(-_SCAN_TIMES // steps))
     while any(count % k == 0 for k in range(2, int(count**0.5) + 1)):
         count += 1
     nodes = np.r_[1e-3, np.arange(count) + 0.5, count - 1e-3] / count
@@ -67,12 +67,7 @@ def _rule(steps: int, scan_times: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def missed(
-    field: Field,
-    pieces: Pieces | None,
-    end_time: float,
-    steps: int,
-    implicit: bool,
-    scan_times: int = SCAN_TIMES,
+    field: Field, pieces: Pieces | None, end_time: float, steps: int, implicit: bool
 ) -> Missed | None:
     """What steps miss that take the data at their start, or at their end if ``implicit``.
 
@@ -80,7 +75,7 @@ def missed(
     a spline through them misses counts then. Returns None if the data never changes. Without
     ``pieces`` the data has no place.
     """
-    dt, (nodes, weights) = end_time / steps, _rule(steps, scan_times)
+    dt, (nodes, weights) = end_time / steps, _rule(steps)
     inside = np.arange(steps)[:, None] + nodes
     # The scheme never asks for one end of the time, where the data need not be defined.
     grid = np.arange(steps + 1.0)

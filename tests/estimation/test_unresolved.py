@@ -12,8 +12,6 @@ UNIFORM = fs.Modes([1.0])
 SEALED = [fs.Neumann()]
 HEAT, NORM = fs.Integral(lambda u: u), fs.SquaredNorm()
 
-pytestmark = pytest.mark.filterwarnings("ignore:the variance of the corrections hardly falls")
-
 
 def run(functional, rmse, domain=ROD, options=None, **data):
     levels = fs.Hierarchy(domain, h0=1 / 4, steps0=4)
