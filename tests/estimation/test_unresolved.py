@@ -113,6 +113,10 @@ def burst(t):
     return 10.0 if 0.8 <= t < 0.81 else 1.0
 
 
+SLOW_DECAY = pytest.mark.filterwarnings("ignore:the variance of the corrections hardly falls")
+
+
+@SLOW_DECAY
 def test_a_burst_of_noise_adds_its_variance():
     assert_right(0.99 + 1, NORM, 0.03, noise=UNIFORM, noise_scale=burst, boundary=SEALED)
 
@@ -169,6 +173,7 @@ def test_an_overshoot_at_a_cold_wall_is_named(data):
     assert_named("overshoots", fs.Maximum(), 0.03, SQUARE, diffusion=1e-7, **data)
 
 
+@SLOW_DECAY
 def test_a_long_time_gives_the_stationary_variance():
     noise = fs.Modes([lambda x: np.sin(np.pi * x[0])])
     assert_right(0.5 / (2 * np.pi**2), NORM, 0.002, noise=noise, end_time=1000)
