@@ -1,6 +1,7 @@
 name: fem_spde
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.11
   - fenics-dolfinx=0.11.*
@@ -10,6 +11,7 @@ dependencies:
   - mpich
   - python-gmsh
   - c-compiler
+  - libblas=*=*openblas
   - numpy
   - scipy
   - matplotlib-base

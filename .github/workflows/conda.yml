@@ -6,6 +6,8 @@ jobs:
   example-and-tests:
     runs-on: ubuntu-latest
     timeout-minutes: 45
+    env:
+      UCX_TLS: tcp,sm,self # the runners list a network device that MPICH's UCX cannot open
     defaults:
       run:
         shell: bash -el {0} # a login shell, in which conda activate works
