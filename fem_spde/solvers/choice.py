@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 from ..assembly.system import System
 from .direct import DirectSolver
-from .ksp import ColumnSolver, Solver, option_is_set
+from .ksp import ColumnSolver, Solver, explained, option_is_set
 from .multigrid import MultigridSolver
 
 SOLVERS = ("auto", "direct", "multigrid")
@@ -19,6 +19,7 @@ def solver_name(system: System, choice: str) -> str:
     return "direct" if system.size <= _FACTORISED_UP_TO[system.mesh.dim] else "multigrid"
 
 
+@explained("set up the solver")
 def make_solver(
     system: System, choice: str, elliptic: sp.csr_matrix, matrix: sp.csr_matrix | None = None
 ) -> Solver:

@@ -2,6 +2,8 @@
 
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,17 @@ def option_is_set(name: str) -> bool:
     return PETSc.Options(PREFIX).hasName(name)
 
 
+@contextmanager
+def explained(task: str) -> Iterator[None]:
+    """A block in which an error of PETSc becomes a ``SolverError``."""
+    try:
+        yield
+    except PETSc.Error as error:
+        raise SolverError(
+            f"PETSc could not {task}. Check the options -{PREFIX}*.\n{error}"
+        ) from error
+
+
 class Solver(ABC):
     """Solves one sparse system for blocks of right-hand sides, on this rank alone."""
 
@@ -37,7 +50,8 @@ class Solver(ABC):
 
     def __call__(self, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve for each column of ``rhs``. An iterative solver starts from ``guess``."""
-        return self._solve(rhs, guess) if rhs.size else np.zeros(rhs.shape)
+        with explained("solve a linear system"):
+            return self._solve(rhs, guess) if rhs.size else np.zeros(rhs.shape)
 
     @abstractmethod
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray: ...
@@ -63,13 +77,9 @@ class Solver(ABC):
     @staticmethod
     def _configure(petsc_object: Any) -> None:
         """Apply the user's options to a KSP or a PC, and set it up."""
-        try:
+        with explained("set up the solver"):
             petsc_object.setFromOptions()
             petsc_object.setUp()
-        except PETSc.Error as error:
-            raise SolverError(
-                f"PETSc could not set up the solver. Check the options -{PREFIX}*.\n{error}"
-            ) from error
 
     def _iterate(self, ksp: Any, rhs: Any, solution: Any) -> None:
         if ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE:
@@ -77,7 +87,11 @@ class Solver(ABC):
                 f"the -{PREFIX}ksp options turn off the convergence test, so the solves would "
                 "be wrong. Choose a Krylov method such as cg, or solver='direct'."
             )
-        ksp.solve(rhs, solution)
+        try:
+            ksp.solve(rhs, solution)
+        except BaseException:
+            ksp.incRef()  # a broken-off V-cycle holds borrowed vectors, which it would free again
+            raise
         self.iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
         if reason < 0:
             raise SolverError(

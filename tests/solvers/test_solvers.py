@@ -95,6 +95,9 @@ def test_petsc_options_are_honoured(options, solver):
         ({"ksp_max_it": 1, "pc_type": "none"}, "did not converge.*DIVERGED"),
         ({"ksp_type": "preonly"}, "turn off the convergence test"),
         ({"ksp_type": "nonsense"}, "-fem_spde_"),
+        ({"mg_levels_pc_type": "jacobi"}, "PETSc could not.*-fem_spde_"),
+        ({"mg_levels_pc_type": "sor"}, "PETSc could not.*-fem_spde_"),
+        ({"mg_coarse_pc_type": "lu"}, "PETSc could not.*-fem_spde_"),
     ],
 )
 def test_a_ksp_that_does_not_converge_is_an_error(options, message):
