@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import LimitError
 from ..moments.law import SMALLEST_TOL
 from ..resources import require_samples
+from ..sampling.sobol import require_points
 from . import accuracy
 from .ladder import Ladder
 from .level_costs import FEWEST_PATHS, level_seconds, next_level_seconds
@@ -109,6 +110,7 @@ def _ask_for_samples(ladder: Ladder, allowed: np.ndarray) -> bool:
         needed.sum(), "Ask for a larger rmse" + ("" if is_qmc else ", try sampler='qmc'")
     )
     if is_qmc:
+        require_points(needed.max())
         # Doubling keeps each scrambling a net. Take the level that gains most for its cost.
         best = terms[np.argmax((variances / allowed).max(axis=1) / (counts * prices)[:, 0])]
         best.aim_at(2 * best.tally.count)

@@ -16,7 +16,7 @@ from ..sampling.batches import Normals, Sampler
 from ..sampling.coupling import Coupling
 from ..sampling.gaussian import GaussianSampler
 from ..sampling.paths import PathScheme
-from ..sampling.sobol import SobolNormals
+from ..sampling.sobol import SobolNormals, require_points
 from .functionals import Evaluator
 from .tally import Tally
 
@@ -87,7 +87,8 @@ class Term:
 
     def aim_at(self, samples: float) -> None:
         """Raise the target. All scramblings get the same number of points."""
-        groups = max(1, len(self.tally.scramblings))
+        if (groups := max(1, len(self.tally.scramblings))) > 1:
+            require_points(samples)
         self.target = max(self.target, groups * math.ceil(samples / groups))
 
     def values(self, normals: Normals, count: int) -> np.ndarray:
