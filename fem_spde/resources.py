@@ -1,25 +1,11 @@
 """What this process may use: memory, cores and samples. Requests beyond that are refused early."""
 
-import os
 from dataclasses import dataclass
-from pathlib import Path
-
-import psutil
 
 from .errors import LimitError
+from .machine import announced_ranks, bound_cores, job_cores, job_memory
 
-# Launchers announce the ranks on this node, so no communication is needed to learn it.
-_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
-_CONTAINER_MEMORY = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_CORES = os.cpu_count() or 1
-
-
-def _node_memory() -> float:
-    sizes = [psutil.virtual_memory().total]
-    for path in map(Path, _CONTAINER_MEMORY):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            sizes.append(int(text))
-    return float(min(sizes))
+_CORES, _ANNOUNCED_RANKS = job_cores(), announced_ranks()
 
 
 @dataclass(slots=True)
@@ -30,7 +16,7 @@ class Limits:
     of one estimate, over all levels.
     """
 
-    memory: float = 0.8 * _node_memory()
+    memory: float = 0.8 * job_memory()
     samples: float = 1e11
 
 
@@ -46,18 +32,17 @@ def note_ranks_on_node(count: int) -> None:
 
 def ranks_on_node() -> int:
     """How many ranks of this job share this node's memory and cores."""
-    return max(_ranks_seen_on_node, *(int(os.environ.get(name, 1)) for name in _LOCAL_RANKS))
+    return max(_ranks_seen_on_node, _ANNOUNCED_RANKS)
 
 
 def ranks_share_cores() -> bool:
-    """Whether this node has more ranks than cores."""
+    """Whether the job has more ranks than cores on this node."""
     return ranks_on_node() > _CORES
 
 
 def cores_per_rank() -> int:
     """How many threads this rank can run without taking a core from another."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _CORES
-    return max(1, min(allowed, _CORES // ranks_on_node()))
+    return max(1, min(len(bound_cores()), _CORES // ranks_on_node()))
 
 
 def fits_in_memory(each_rank: float, once: float = 0.0) -> bool:

@@ -7,8 +7,8 @@ import pytest
 from launch import ROOT
 
 LAYERS = [
-    "errors", "resources", "compat", "parallel", "geometry", "model", "assembly", "solvers",
-    "moments", "sampling", "resolution", "estimation", "output", "api", "__init__",
+    "errors", "machine", "resources", "compat", "parallel", "geometry", "model", "assembly",
+    "solvers", "moments", "sampling", "resolution", "estimation", "output", "api", "__init__",
 ]  # fmt: skip
 USERS = {
     "mpi4py": {"compat", "parallel"},
@@ -19,8 +19,8 @@ USERS = {
     "basix": {"compat"},
     "ufl": {"compat"},
     "fem_spde.compat.PETSc": {"solvers"},
-    "fem_spde.compat.ufl": {"assembly"},
-    "fem_spde.compat.fem": {"assembly"},
+    "fem_spde.compat.ufl": {"assembly", "model"},
+    "fem_spde.compat.fem": {"assembly", "model"},
 }
 MODULES = sorted(path.relative_to(ROOT) for path in (ROOT / "fem_spde").rglob("*.py"))
 
