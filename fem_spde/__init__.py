@@ -16,8 +16,9 @@ from .estimation.functionals import (
 )
 from .estimation.sample_sizes import paper_mc_samples, paper_mlmc_samples, paper_steps
 from .geometry.domains import Box, Interval, Polygon, Polyhedron, Rectangle
+from .geometry.groups import Group
 from .geometry.levels import Hierarchy, Level
-from .geometry.mesh import Group, Mesh
+from .geometry.mesh import Mesh
 from .model.boundary import Dirichlet, Neumann, Robin
 from .model.covariances import Kernel, Matern, Modes, WhiteNoise
 from .model.spde import SPDE

@@ -47,6 +47,7 @@ try:
         from dolfinx import fem
         from mpi4py import MPI
         from petsc4py import PETSc
+        from ufl.algorithms.expand_indices import expand_indices
 except ImportError as error:
     raise ImportError(
         f"fem_spde needs dolfinx, which pip cannot install ({error}). Get it with\n"
@@ -57,6 +58,8 @@ except ImportError as error:
     ) from error
 
 _HAS_BASIX_ELEMENTS = not hasattr(ufl, "VectorElement")
+#: What UFL raises besides Python's own errors.
+UFL_ERRORS = [ufl.UFLException] if hasattr(ufl, "UFLException") else []
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
@@ -106,6 +109,30 @@ def geometry_dofmap(mesh: Any) -> np.ndarray:
     if hasattr(geometry, "dofmaps") and not callable(geometry.dofmaps):
         return geometry.dofmaps[0]
     return _as_table(geometry.dofmap)
+
+
+def entity_vertices(mesh: Any, dim: int) -> np.ndarray:
+    """Each cell or facet of a serial mesh of simplices, by the points that it was made from."""
+    topology, top = mesh.topology, mesh.topology.dim
+    topology.create_entities(dim)
+    for pair in (dim, 0), (dim, top), (top, dim):
+        topology.create_connectivity(*pair)
+    points = np.empty(len(mesh.geometry.x), dtype=np.int64)
+    numbers = np.asarray(mesh.geometry.input_global_indices)
+    points[_as_table(topology.connectivity(top, 0))] = numbers[geometry_dofmap(mesh)]
+    return points[_as_table(topology.connectivity(dim, 0))]
+
+
+def tags(mesh: Any, dim: int, entities: np.ndarray) -> Any:
+    """Tags with the value 1 on some sorted entities."""
+    return dolfinx.mesh.meshtags(
+        mesh, dim, entities.astype(np.int32), np.ones(len(entities), np.int32)
+    )
+
+
+def scalar_operations(expression: Any) -> Any:
+    """A scalar UFL expression without tensor algebra, whose only derivatives are of Functions."""
+    return expand_indices(ufl.algorithms.expand_derivatives(expression))
 
 
 def cell_dofs(space: Any) -> np.ndarray:

@@ -7,6 +7,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 
 class Error(Exception):
     """The base of all errors that fem_spde raises."""
@@ -41,22 +43,31 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=depth)
 
 
+def unwrapped(value: Any) -> Any:
+    """What a numpy scalar, an array of one entry or a dolfinx Constant holds, or else ``value``."""
+    held = getattr(value, "value", value) if hasattr(value, "ufl_shape") else value
+    has_one = getattr(held, "size", None) == 1 and hasattr(held, "item")
+    return held.item() if has_one and not np.ma.is_masked(held) else value
+
+
 def finite_number(name: str, value: Any) -> float:
     """Return ``value`` as a float, or raise an error that names the argument."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite real number, not {value!r}")
-    return float(value)
+    number = unwrapped(value)
+    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
+        raise InputError(f"{name} must be a finite real number, not {value!r:.200}")
+    return float(number)
 
 
 def positive_number(name: str, value: Any) -> float:
     """Return ``value`` as a float above zero."""
-    if finite_number(name, value) <= 0:
-        raise InputError(f"{name} must be positive, not {value!r}")
-    return float(value)
+    if (number := finite_number(name, value)) <= 0:
+        raise InputError(f"{name} must be positive, not {number!r}")
+    return number
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """Return ``value`` as an int of at least ``minimum``. A float such as 1e6 is accepted."""
+    value = unwrapped(value)
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")

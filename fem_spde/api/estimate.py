@@ -27,6 +27,7 @@ from ..parallel.streams import agreed_seed
 from ..parallel.team import Team, collective
 from ..resources import require_samples
 from ..sampling.coupling import COUPLINGS
+from ..sampling.sobol import require_points
 
 # Where white noise rules out a limit, finer levels would only cost more.
 _LEVELS_WITHOUT_LIMIT = 3
@@ -91,11 +92,13 @@ def _estimate(
         raise InputError("give either samples or rmse, and not both")
     is_list = not isinstance(job.levels, Hierarchy)
     most: float = len(job.levels) if isinstance(job.levels, list) else math.inf
-    if is_list and isinstance(samples, Sized) and len(samples) < most:
+    if is_list and isinstance(samples, Sized) and np.iterable(samples) and len(samples) < most:
         raise InputError(f"samples has {len(samples)} counts for {most} levels: give one for each")
     if max_levels is not None:
         most = min(most, whole_number("max_levels", max_levels))
     counts = None if samples is None else _counts(samples, most)
+    if counts and job.sampler == "qmc":
+        require_points(max(counts))
     targets = None if rmse is None else _targets(rmse, len(job.functionals))
     budget = math.inf if time_budget is None else positive_number("time_budget", time_budget)
     ladder = Ladder(job, agreed_seed(seed, team), team, budget)

@@ -15,7 +15,8 @@ from ..estimation.functionals import ExceedanceArea, PointValue, SquaredNorm, as
 from ..estimation.pointwise import probability_above_zero
 from ..geometry.mesh import Mesh
 from ..geometry.supermesh import mixed_mass
-from ..model.coefficients import Scalar, real_array
+from ..model.coefficients import Scalar
+from ..model.given.values import real_array
 from ..output import plots, saved_field, xdmf
 from ..output.archive import PathLike
 from ..parallel.streams import agreed_seed
@@ -101,7 +102,7 @@ class GaussianField:
 
     def quantile(self, probability: float) -> np.ndarray:
         """At each vertex, the value that X stays below with this probability."""
-        if not 0 < finite_number("probability", probability) < 1:
+        if not 0 < (probability := finite_number("probability", probability)) < 1:
             raise InputError(f"probability must lie between 0 and 1, not {probability!r}")
         return self.mean + ndtri(probability) * self.std
 

@@ -7,8 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..geometry.mesh import Mesh
+from ..geometry.simplices import in_space
 from ..model.boundary import Condition, Dirichlet, Robin
-from ..model.coefficients import Coefficient, in_space
+from ..model.claims import strict_share, too_loose
+from ..model.coefficients import Coefficient
+from ..model.given.values import agree
 from .pieces import Pieces
 from .quadrature import Quadrature
 from .rough import Roughness
@@ -27,6 +30,7 @@ class Wall:
     datum: Coefficient
     x: np.ndarray
     weights: sp.spmatrix
+    transfer: Coefficient | None = None
 
     @property
     def is_fixed(self) -> bool:
@@ -36,6 +40,15 @@ class Wall:
     def __call__(self, t: float) -> np.ndarray:
         """The values or the loads on all vertices."""
         return self.weights @ self.datum(self.x, t)
+
+
+def _check_tolerances(datum: Coefficient, mesh: Mesh, pieces: Pieces, t: float) -> None:
+    """A datum may choose its wall with np.isclose too."""
+    if not datum.is_constant:
+        x = in_space(mesh.points[pieces.simplices[np.unique(pieces.owner)]].mean(axis=1))
+        values, strict = datum(x, t), datum.strictly(x, t, strict_share(mesh))
+        if not agree(values, strict):
+            raise too_loose(datum.name, x[: mesh.dim, np.abs(values - strict).argmax()])
 
 
 class BoundaryTerms:
@@ -56,6 +69,8 @@ class BoundaryTerms:
         self.walls: list[Wall] = []
         self.rough: list[Roughness] = []
         for condition, pieces in reversed(claims):
+            datum = condition._datum.on(mesh, times[-1])
+            transfer = condition._transfer.on(mesh) if isinstance(condition, Robin) else None
             if isinstance(condition, Dirichlet):
                 vertices = np.unique(pieces.simplices[pieces.owner])
                 vertices = vertices[~self.is_fixed[vertices]]
@@ -63,26 +78,31 @@ class BoundaryTerms:
                 x = in_space(mesh.points[vertices])
                 weights = sp.identity(self._size, format="csc")[:, vertices]
             else:
-                rule = self._rule(condition, pieces, times, effort)
+                rule = self._rule(type(condition).__name__, datum, transfer, pieces, times, effort)
                 x, weights = rule.x, rule.loads
-                if isinstance(condition, Robin):
-                    weights = weights @ sp.diags(condition._transfer(x))
+                if transfer is not None:
+                    weights = weights @ sp.diags(transfer(x))
                     self.matrix += weights @ rule.basis
             if x.size:
-                self.walls.insert(0, Wall(condition, pieces, condition._datum(), x, weights))
+                self.walls.insert(0, Wall(condition, pieces, datum, x, weights, transfer))
+                for given in filter(None, (datum, transfer)):
+                    _check_tolerances(given, mesh, pieces, times[-1])
         self.depends_on_time = any(wall.datum.depends_on_time for wall in self.walls)
 
     def _rule(
-        self, condition: Condition, pieces: Pieces, times: np.ndarray, effort: float
+        self,
+        kind: str,
+        datum: Coefficient,
+        transfer: Coefficient | None,
+        pieces: Pieces,
+        times: np.ndarray,
+        effort: float,
     ) -> Quadrature:
-        datum = condition._datum()
         fields: list[Field] = [] if datum.is_constant else [datum]
-        if isinstance(condition, Robin) and callable(condition.coefficient):
-            transfer = condition._transfer
-            fields.append(lambda x, _: transfer(x))
+        if transfer is not None and not transfer.is_constant:
+            fields.append(transfer)
         times = times if datum.depends_on_time else np.zeros(1)
-        name = f"the data of {type(condition).__name__}"
-        if (rough := scan(name, pieces, fields, times, effort)) is None:
+        if (rough := scan(f"the data of {kind}", pieces, fields, times, effort)) is None:
             return pieces.quadrature()
         self.rough.append(rough)
         return rough.pieces.quadrature()

@@ -76,7 +76,7 @@ class PointSums:
         """The functionals of each mode, of shape (functionals, modes)."""
         if not self.x.size:
             return np.zeros((len(self), len(modes.functions)))
-        return np.column_stack([self.weights @ f(self.x) for f in modes._coefficients()])
+        return np.column_stack([self.weights @ f(self.x) for f in modes._coefficients])
 
 
 def kernel_matrix(kernel: CovarianceFunction, rows: PointSums, columns: PointSums) -> np.ndarray:

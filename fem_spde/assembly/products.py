@@ -15,7 +15,7 @@ import cffi
 import numpy as np
 import scipy.sparse as sp
 
-from .jit import jit_options
+from .jit import compiled
 
 _DECLARATIONS = """
 typedef struct { ptrdiff_t rows; const int32_t *starts, *columns; const double *values; } Csr;
@@ -24,22 +24,25 @@ void by_columns(Csr a, ptrdiff_t width, ptrdiff_t height, const double *x, doubl
 """
 
 
-@cache
-def _kernel() -> Any:
+def _load(options: dict[str, Any]) -> Any:
     source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
     suffix = sysconfig.get_config_var("EXT_SUFFIX")
     name = "products_" + hashlib.sha256((source + suffix).encode()).hexdigest()[:16]
-    with jit_options() as options:
-        stem = options["cache_dir"] / name
-        if not (finished := stem.with_suffix(".c.cached")).exists():
-            builder = cffi.FFI()
-            builder.cdef(_DECLARATIONS)
-            builder.set_source(name, source, extra_compile_args=["-O3"])
-            builder.compile(str(stem.parent))
-            finished.touch()
+    stem = options["cache_dir"] / name
+    if not (finished := stem.with_suffix(".c.cached")).exists():
+        builder = cffi.FFI()
+        builder.cdef(_DECLARATIONS)
+        builder.set_source(name, source, extra_compile_args=["-O3"])
+        builder.compile(str(stem.parent))
+        finished.touch()
     spec = importlib.util.spec_from_file_location(name, stem.with_suffix(suffix))
     assert spec is not None
     return importlib.util.module_from_spec(spec)
+
+
+@cache
+def _kernel() -> Any:
+    return compiled(_load)
 
 
 def product(matrix: sp.spmatrix, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import quadrature_rule
-from ..geometry.simplices import signed_volumes
-from ..model.coefficients import in_space
+from ..geometry.simplices import in_space, signed_volumes
 
 #: The degree and the scheme in each dimension. These rules have positive weights and no point on
 #: a cell's boundary, and they are symmetric, so the order of a cell's vertices does not matter.

@@ -77,7 +77,7 @@ def covariance_roughness(
     covariances: dict[str, Covariance], space: Space, effort: float
 ) -> Roughness | None:
     """One finer rule for rough modes, and for kernels whose variance is rough."""
-    modes = [f for q in covariances.values() if isinstance(q, Modes) for f in q._coefficients()]
+    modes = [f for q in covariances.values() if isinstance(q, Modes) for f in q._coefficients]
     functions: list[Function] = [f for f in modes if not f.is_constant]
     deviations = [partial(_deviation, q) for q in covariances.values() if isinstance(q, Kernel)]
     if not (functions or deviations):

@@ -5,7 +5,7 @@ for all problems. Matrices and vectors come out in the order of ``mesh.points``.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,9 +15,10 @@ import scipy.sparse as sp
 from .. import compat
 from ..compat import fem, ufl
 from ..errors import InputError
-from ..geometry.locate import contains, interpolation_matrix
+from ..geometry.locate import covers, interpolation_matrix
 from ..geometry.mesh import Mesh
-from .jit import jit_options
+from ..geometry.simplices import diameters
+from .jit import compiled
 from .pieces import Pieces
 from .quadrature import RULES, Quadrature, simplex_quadrature
 
@@ -29,10 +30,10 @@ class Space:
         self._points, self.dim = mesh.points, mesh.dim
         degree, scheme = RULES[mesh.dim]
         self.dolfinx_mesh = compat.create_mesh(mesh.points, mesh.cells)
-        with jit_options() as options:
-            self.V = compat.function_space(self.dolfinx_mesh, ("Lagrange", 1), options)
-            element = compat.quadrature_element(mesh.dim, degree, scheme)
-            self._pointwise = compat.function_space(self.dolfinx_mesh, element, options)
+        self.V, self._pointwise = (
+            compiled(partial(compat.function_space, self.dolfinx_mesh, element))
+            for element in (("Lagrange", 1), compat.quadrature_element(mesh.dim, degree, scheme))
+        )
         self._dx = ufl.dx(metadata={"quadrature_degree": degree, "quadrature_rule": scheme})
         self._forms: dict[Callable[..., Any], tuple[Any, list[Any]]] = {}
 
@@ -91,24 +92,6 @@ class Space:
         function.x.array[:] = values[self.vertex_of_dof]
         return function
 
-    def scalar_form(self, form_of: Callable[[Any], Any]) -> Callable[[np.ndarray], float]:
-        """Compile the user's UFL form of a function, as a map from vertex values to a number."""
-        function = fem.Function(self.V)
-        form = form_of(function)
-        if not isinstance(form, ufl.Form) or form.arguments():
-            raise InputError(
-                "the functional Form must give an integral with no test or trial function, "
-                f"such as u**2 * ufl.dx, not {form!s:.80}"
-            )
-        with jit_options() as options:
-            compiled = compat.compile_form(form, options)
-
-        def evaluate(values: np.ndarray) -> float:
-            function.x.array[:] = values[self.vertex_of_dof]
-            return fem.assemble_scalar(compiled)
-
-        return evaluate
-
     def _matrix(self, integrand: Callable[..., Any], *values: Any) -> sp.csr_matrix:
         matrix = compat.assemble_matrix(self._form(integrand, *values), len(self._points))
         return matrix[self._dof_of_vertex][:, self._dof_of_vertex]
@@ -118,8 +101,7 @@ class Space:
         if integrand not in self._forms:
             functions = [fem.Function(self._pointwise) for _ in values]
             u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-            with jit_options() as options:
-                form = compat.compile_form(integrand(u, v, *functions) * self._dx, options)
+            form = compiled(partial(compat.compile_form, integrand(u, v, *functions) * self._dx))
             self._forms[integrand] = form, functions
         form, functions = self._forms[integrand]
         for function, value in zip(functions, values, strict=True):
@@ -156,8 +138,12 @@ def space_of(mesh: Mesh) -> Space:
 
 def function_in(space: Any, mesh: Mesh, values: np.ndarray) -> Any:
     """The interpolant of a P1 function in a user's dolfinx space."""
-    function, points = fem.Function(space), space.tabulate_dof_coordinates()[:, : mesh.dim]
-    if len(points) != len(function.x.array) or not contains(mesh, points).all():
+    is_embedded = space.mesh.geometry.dim > mesh.dim
+    axes = list(mesh._frame.axes if is_embedded else range(mesh.dim))
+    function, points = fem.Function(space), space.tabulate_dof_coordinates()[:, axes]
+    cells = space.mesh.geometry.x[compat.geometry_dofmap(space.mesh)]
+    spacing = diameters(cells).max(initial=0.0)
+    if len(points) != len(function.x.array) or not covers(mesh, points, spacing).all():
         raise InputError("space must be a scalar space on the field's domain")
     function.x.array[:] = interpolation_matrix(mesh, points) @ values
     return function

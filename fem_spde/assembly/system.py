@@ -17,8 +17,9 @@ import scipy.sparse as sp
 
 from ..geometry.levels import Level
 from ..geometry.locate import interpolation_matrix
-from ..model.boundary import Condition, claims
-from ..model.covariances import WhiteNoise
+from ..model.boundary import Condition
+from ..model.claims import claims
+from ..model.covariances import WhiteNoise, covariance_on
 from ..model.spde import SPDE
 from ..resources import require_memory
 from .boundary import BoundaryTerms
@@ -40,7 +41,7 @@ class System:
 
     def __init__(self, problem: SPDE, level: Level, effort: float = 1.0) -> None:
         self.problem, self.level, self.mesh, self.steps = problem, level, level.mesh, level.steps
-        self.coefficients = problem._coefficients
+        self.coefficients = problem._coefficients.on(level.mesh, problem.end_time)
         b, c, d = self.coefficients.b, self.coefficients.c, self.coefficients.d
         self.dt = problem.end_time / level.steps
         points = len(self.mesh.cells) * len(reference_rule(self.mesh.dim)[1])
@@ -70,7 +71,9 @@ class System:
         self.is_steady = not (d.depends_on_time or self.boundary.depends_on_time)
         given = {"noise": problem.noise, "initial_covariance": problem.initial_covariance}
         #: The covariances that the problem has, under the names of their arguments.
-        self.covariances = {name: q for name, q in given.items() if q is not None}
+        self.covariances = {
+            name: covariance_on(q, self.mesh) for name, q in given.items() if q is not None
+        }
         #: Whether the pointwise variance grows without bound as the mesh is refined.
         self.has_no_limit = self.mesh.dim > 1 and isinstance(problem.noise, WhiteNoise)
         self._assemble()
@@ -98,7 +101,7 @@ class System:
 
     def boundary_on(self, walls: Sequence[tuple[Condition, Pieces]]) -> BoundaryTerms:
         """The terms of some conditions, each on its part of the boundary."""
-        timed = any(condition._datum().depends_on_time for condition, _ in walls)
+        timed = any(condition._datum.depends_on_time for condition, _ in walls)
         return BoundaryTerms(walls, self.mesh, self._times(timed) + self.dt, self.effort)
 
     def _times(self, needed: bool) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,15 @@ import scipy.sparse as sp
 
 from ..assembly.products import product
 from ..assembly.space import space_of
+from ..assembly.user_forms import scalar_form
 from ..errors import InputError, finite_number
-from ..geometry.locate import contains, interpolation_matrix
+from ..geometry.locate import covers, interpolation_matrix
 from ..geometry.mesh import Mesh
-from ..model.coefficients import Coefficient, Scalar, in_space, real_array, require_arguments
+from ..geometry.simplices import in_space
+from ..model.coefficients import Coefficient, Scalar
+from ..model.given.entries import EntryFunction
+from ..model.given.signatures import require_arguments
+from ..model.given.values import real_array
 from .pointwise import expected_integral, pointwise_law, positive_measure, probability_above_zero
 
 Evaluator = Callable[[np.ndarray], np.ndarray]
@@ -73,18 +78,22 @@ class PointValue(BaseFunctional):
     point: Sequence[float] | float
 
     def __post_init__(self) -> None:
-        point = np.ravel(self.point).tolist()
+        point = np.ma.ravel(self.point).tolist()
         coordinates = tuple(finite_number("each coordinate of point", x) for x in point)
         object.__setattr__(self, "point", coordinates)
 
     def _row(self, mesh: Mesh) -> sp.csr_matrix:
         point = np.array(self.point)
+        if len(point) == 3 > mesh.dim:  # it may be in the coordinates that the mesh was given in
+            kept = point[list(mesh._frame.axes)]
+            height = np.abs(mesh._frame.as_given(kept[:, None])[:, 0] - point).max()
+            point = kept if height <= mesh._outline.blur else point
         if len(point) != mesh.dim and (len(point) != 3 or point[mesh.dim :].any()):
             raise InputError(f"point must have {mesh.dim} coordinates, not {self.point}")
-        if not contains(mesh, point[None, : mesh.dim])[0]:
+        if not covers(mesh, point[None, : mesh.dim])[0]:
             raise InputError(
                 f"point {self.point} is outside the domain of {mesh!r}. Choose a point inside "
-                "every level's mesh."
+                "it, or on its wall."
             )
         return interpolation_matrix(mesh, point[None, : mesh.dim])
 
@@ -105,33 +114,29 @@ class Integral(BaseFunctional):
     def __post_init__(self) -> None:
         require_arguments("f of Integral", self.f, "values")
 
-    def _f(self, values: np.ndarray) -> np.ndarray:
-        result = self.f(values)
-        if np.ndim(result) and np.shape(result) != values.shape:
-            raise InputError(
-                f"f of the functional Integral must work entry by entry, but it took the shape "
-                f"{values.shape} to {np.shape(result)}"
-            )
-        return real_array("f of the functional Integral", result, values.shape)
+    def _f(self) -> EntryFunction:
+        return EntryFunction("f of the functional Integral", self.f)
 
     def _on(self, mesh: Mesh) -> Evaluator:
-        rule = space_of(mesh).quadrature
+        rule, f = space_of(mesh).quadrature, self._f()
 
         def evaluate(values: np.ndarray) -> np.ndarray:
             blocks = min(len(values) // 8, len(values) * len(rule.weights) // _BLOCK) + 1
             parts = (product(rule.basis, part.T) for part in np.array_split(values, blocks))
-            return np.concatenate([rule.weights @ self._f(part) for part in parts])
+            return np.concatenate([rule.weights @ f(part) for part in parts])
 
         return evaluate
 
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
-        return expected_integral(self._f, *pointwise_law(mesh, mean, factor))
+        return expected_integral(self._f(), *pointwise_law(mesh, mean, factor))
 
     def _survives_white_noise(self) -> bool:
         # A straight line on every scale, since X may come in any unit.
         try:
             with np.errstate(all="ignore"):
-                values = self._f(np.outer(100.0 ** np.arange(-15, 16), np.linspace(-7.0, 9.0, 33)))
+                values = self._f()(
+                    np.outer(100.0 ** np.arange(-15, 16), np.linspace(-7.0, 9.0, 33))
+                )
         except InputError:
             return False  # a straight line does not overflow
         bends = np.abs(np.diff(values, 2)).max(axis=1)
@@ -143,12 +148,15 @@ class ExceedanceArea(BaseFunctional):
     """The exact length, area or volume where X > threshold, a number or f(x)."""
 
     threshold: Scalar
+    _threshold: Coefficient = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        Coefficient("threshold", self.threshold, timed=False)
+        object.__setattr__(
+            self, "_threshold", Coefficient("threshold", self.threshold, timed=False)
+        )
 
     def _at_vertices(self, mesh: Mesh) -> np.ndarray:
-        return Coefficient("threshold", self.threshold)(in_space(mesh.points))
+        return self._threshold.on(mesh)(in_space(mesh.points))
 
     def _on(self, mesh: Mesh) -> Evaluator:
         measure, threshold = positive_measure(mesh), self._at_vertices(mesh)[:, None]
@@ -197,7 +205,7 @@ class Form(BaseFunctional):
         require_arguments("the functional Form", self.form, "u")
 
     def _on(self, mesh: Mesh) -> Evaluator:
-        assemble = space_of(mesh).scalar_form(self.form)
+        assemble = scalar_form(self.form, mesh)
         return lambda values: _one_each(
             "the functional Form", [assemble(row) for row in values], len(values)
         )

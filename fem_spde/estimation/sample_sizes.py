@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..errors import InputError, finite_number, positive_number
 
 
@@ -12,7 +14,7 @@ def _ceil(value: float) -> int:
 
 def paper_steps(h: float, delta: float = 1.0, end_time: float = 1.0) -> int:
     """The steps for Δt = h^(2/δ), where δ in [1/2, 1] is the Hölder exponent of g and d in time."""
-    if not 0.5 <= finite_number("delta", delta) <= 1:
+    if not 0.5 <= (delta := finite_number("delta", delta)) <= 1:
         raise InputError(f"delta must lie between 1/2 and 1, not {delta!r}")
     return _ceil(positive_number("end_time", end_time) * positive_number("h", h) ** (-2 / delta))
 
@@ -24,7 +26,7 @@ def paper_mc_samples(h: float) -> int:
 
 def paper_mlmc_samples(h: Sequence[float], epsilon: float = 1.0) -> list[int]:
     """N_0 = ⌈h_L⁻⁴⌉ and N_ℓ = ⌈h_L⁻⁴ h_ℓ² ℓ^(1+ε)⌉, for ``mlmc(…, samples=)``."""
-    sizes = [positive_number("each h", size) for size in h] if hasattr(h, "__len__") else []
+    sizes = [positive_number("each h", size) for size in h] if np.iterable(h) else []
     if not sizes or sorted(set(sizes), reverse=True) != sizes:
         raise InputError(f"h must list the levels' mesh sizes from coarse to fine, not {h!r}")
     power = 1 + positive_number("epsilon", epsilon)

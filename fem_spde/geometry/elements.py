@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from .frame import widest_axes
 from .simplices import coordinates, signed_volumes
 
 HIGHER_ORDER = (
@@ -89,6 +90,7 @@ def _shares(points: np.ndarray, parts: np.ndarray) -> np.ndarray:
 
 def _split_plane_quadrilaterals(points: np.ndarray, quadrilaterals: np.ndarray) -> np.ndarray:
     """In 2D no neighbour sees the diagonal, so take the other one where it halves more evenly."""
+    points = points[:, widest_axes(points[quadrilaterals.ravel()], 2)]
     usual, other = _halves(quadrilaterals), _halves(quadrilaterals, shift=1)
     better = _shares(points, other).min(axis=1) > _shares(points, usual).min(axis=1) + 1e-3
     return np.where(better[:, None, None], other, usual).reshape(-1, 3)

@@ -57,17 +57,20 @@ def survey_geo(path: str) -> tuple[int, list[float], float]:
     dim = _run_script(path)
     lower, upper = _bounding_box()
     size = gmsh.option.getNumber("Mesh.MeshSizeMax") * gmsh.option.getNumber("Mesh.MeshSizeFactor")
-    return dim, list(upper - lower), size
+    return dim, list(_scale() * (upper - lower)), _scale() * size
 
 
 def mesh_geo(path: str, h: float | None) -> tuple[Any, ...]:
-    """The points and the blocks of a script's mesh, and whether gmsh would save all its cells."""
+    """A script's points and blocks, whether gmsh would save all its cells, and its scale.
+
+    The points and ``h`` are in the units in which gmsh would save the mesh.
+    """
     dim = _run_script(path)
     gmsh.option.setNumber("General.NumThreads", 1)
     gmsh.option.setNumber("Mesh.ElementOrder", 1)
     parts = gmsh.model.getEntities(dim)
     if h is not None:
-        _set_size(h)
+        _set_size(h / _scale())
     if h is not None or not all(map(_has_elements, parts)):
         # gmsh perturbs points to break ties. Far from the origin, it must outdo their rounding.
         box = _bounding_box()
@@ -80,7 +83,15 @@ def mesh_geo(path: str, h: float | None) -> tuple[Any, ...]:
     if not all(map(_has_elements, parts)):
         raise ValueError("a part of the geometry could not be meshed. Do its boundaries cross?")
     grouped = {len(gmsh.model.getPhysicalGroupsForEntity(*part)) > 0 for part in parts}
-    return *_contents(), len(grouped) == 1 or gmsh.option.getNumber("Mesh.SaveAll") == 1
+    saves_all = len(grouped) == 1 or gmsh.option.getNumber("Mesh.SaveAll") == 1
+    points, blocks = _contents()
+    return _scale() * points, blocks, saves_all, _scale()
+
+
+def _scale() -> float:
+    if (factor := gmsh.option.getNumber("Mesh.ScalingFactor")) <= 0:
+        raise ValueError(f"Mesh.ScalingFactor must be positive, not {factor:g}")
+    return factor
 
 
 def _run_script(path: str) -> int:

@@ -15,12 +15,15 @@ import numpy as np
 
 from ..errors import InputError, LimitError
 from .elements import HIGHER_ORDER, Block, Elements, split
+from .frame import widest_axes
 from .gmsh_process import call_gmsh
 from .room import require_room, unstructured_cells
 from .simplices import diameters, row_keys, signed_volumes
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d[\d.]*)\s+([01])\s")
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+_NAMES = re.compile(rb"\$PhysicalNames\s.*?\$EndPhysicalNames\s*", re.DOTALL)
+_NAME = re.compile(rb'^[ \t]*(?:(-?\d+)[ \t]+)?(-?\d+)[ \t]*"(.*)"', re.MULTILINE)
 _NOTHING = re.compile(rb"[0\s]*")
 
 
@@ -37,6 +40,7 @@ def read_msh(path: Path) -> Elements:
     if header[2] == b"0":
         data = _tidy_lines(data)
     _require_whole_sections(data)
+    data, names = _without_odd_names(data, every=header[1] in (b"2", b"2.0"))
     version_2 = header[1].startswith(b"2")
     if version_2 and header[2] == b"0":
         _require_counted_elements(data)
@@ -50,6 +54,10 @@ def read_msh(path: Path) -> Elements:
             raise InputError(f"the file is damaged or of an unknown kind ({cause})") from None
     if version_2:
         elements.blocks = _without_repeats(elements.blocks)
+    elements.groups = {
+        (dim, number, name or names.get((dim, number)) or names.get((None, number), "")): blocks
+        for (dim, number, name), blocks in elements.groups.items()
+    }
     return elements
 
 
@@ -62,6 +70,24 @@ def _without_byte_order_mark(data: bytes) -> bytes:
 def _tidy_lines(text: bytes) -> bytes:
     """The text with Unix line ends, and no blank lines or blanks around a line."""
     return b"\n".join(filter(None, map(bytes.strip, text.splitlines()))) + b"\n"
+
+
+def _without_odd_names(data: bytes, every: bool) -> tuple[bytes, dict[tuple[int | None, int], str]]:
+    """Take out the physical names if gmsh would misread them, by their dimension and number.
+
+    Early writers gave a name no dimension or an arbitrary one, and in MSH 2.0 gmsh expects none.
+    """
+    section = _NAMES.search(data)
+    entries = _NAME.findall(section[0]) if section else []
+    if not section or not (every or any(dim not in (b"1", b"2", b"3") for dim, _, _ in entries)):
+        return data, {}
+    names: dict[tuple[int | None, int], str] = {}
+    for dim, number, name in entries:
+        key = int(dim) if dim in (b"0", b"1", b"2", b"3") else None
+        names[key, abs(int(number))] = name.decode(errors="backslashreplace")
+    if all(dim == 0 for dim, _ in names):  # a writer's zero for "unknown", unless they are points
+        names |= {(None, number): name for (_, number), name in names.items()}
+    return data[: section.start()] + data[section.end() :], names
 
 
 def _require_whole_sections(data: bytes) -> None:
@@ -117,7 +143,7 @@ def mesh_geo(path: Path, h: float | None) -> Elements:
         script = Path(folder, "script.geo")
         script.write_bytes(b'Include "%s";\n' % bytes(_parsable(path.absolute(), Path(folder))))
         _require_room_for_script(str(script), h)
-        points, found, all_in_groups = call_gmsh("mesh_geo", str(script), h)
+        points, found, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h)
     elements = _elements(points, found)
     if not all_in_groups:
         elements.warnings.append(
@@ -126,6 +152,11 @@ def mesh_geo(path: Path, h: float | None) -> Elements:
         )
     if h is not None:
         _check_size(elements, h)
+        if scale != 1 and h > np.ptp(points, axis=0).max():
+            elements.warnings.append(
+                f"h = {h:g} exceeds the whole domain. It is in the units after "
+                f"Mesh.ScalingFactor = {scale:g}, so {h * scale:g} may be meant"
+            )
     return elements
 
 
@@ -166,7 +197,9 @@ def _require_room_for_script(script: str, h: float | None) -> None:
     except LimitError:
         # The geometry may fill little of its bounding box. A coarse mesh tells how much.
         coarse = _elements(*call_gmsh("mesh_geo", script, (box / 1000) ** (1 / dim))[:2])
-        measure = np.abs(signed_volumes(_corners(coarse)[:, :, :dim])).sum()
+        measure = np.abs(
+            signed_volumes(_corners(coarse)[..., widest_axes(coarse.points, dim)])
+        ).sum()
     else:
         return
     require_room(h, unstructured_cells(h, dim, measure or box))

@@ -7,13 +7,24 @@ from scipy.spatial import KDTree
 
 from ..errors import InputError
 from .mesh import Mesh
-from .search import bounding_boxes, meeting_pairs
-from .simplices import Simplices, coordinates, diameters, resolution
+from .nearby import clamped_weights, find_cells
+from .simplices import Simplices, coordinates
 
 
 def contains(mesh: Mesh, points: ArrayLike) -> np.ndarray:
     """Whether each of the points, of shape (k, d), lies in the closed mesh, up to rounding."""
-    return _find_cells(Simplices(mesh.points[mesh.cells]), _as_points(mesh, points)) >= 0
+    return find_cells(Simplices(mesh.points[mesh.cells]), _as_points(mesh, points)) >= 0
+
+
+def covers(mesh: Mesh, points: ArrayLike, spacing: float = 0.0) -> np.ndarray:
+    """Whether each point may lie in the true domain, whose curved walls bulge beyond the mesh.
+
+    ``spacing`` is the size of the cells of another mesh, if the points are from one.
+    """
+    points = _as_points(mesh, points)
+    if (outside := ~(inside := contains(mesh, points))).any():
+        inside[outside] = mesh._outline.is_near(points[outside], spacing)
+    return inside
 
 
 def interpolation_matrix(mesh: Mesh, points: ArrayLike) -> sparse.csr_matrix:
@@ -23,10 +34,10 @@ def interpolation_matrix(mesh: Mesh, points: ArrayLike) -> sparse.csr_matrix:
     """
     points = _as_points(mesh, points)
     simplices = Simplices(mesh.points[mesh.cells])
-    cells = _find_cells(simplices, points)
+    cells = find_cells(simplices, points)
     if (outside := cells < 0).any():
         cells[outside] = _cell_at_nearest_vertex(mesh, simplices, points[outside])
-    weights = _clamped_weights(simplices, cells, points)
+    weights = clamped_weights(simplices, cells, points)
     rows = np.arange(len(points)).repeat(mesh.dim + 1)
     matrix = sparse.csr_matrix(
         (weights.ravel(), (rows, mesh.cells[cells].ravel())), (len(points), len(mesh.points))
@@ -42,35 +53,12 @@ def _as_points(mesh: Mesh, points: ArrayLike) -> np.ndarray:
     return points
 
 
-def _find_cells(simplices: Simplices, points: np.ndarray) -> np.ndarray:
-    """A cell that holds each point, or -1."""
-    corners = simplices.corners
-    margins = 1e-12 * diameters(corners) + resolution(corners)
-    cells = np.full(len(points), -1)
-    depths = np.full(len(points), -np.inf)
-    for i, j in meeting_pairs(bounding_boxes(points[:, None]), bounding_boxes(corners, margins)):
-        held = simplices.hold(j, points[i], margins[j])
-        i, j = i[held], j[held]
-        # Within the margins several cells hold a point. The one it is deepest in is right.
-        depth = simplices.barycentric(j, points[i, None]).min(axis=(1, 2))
-        np.maximum.at(depths, i, depth)
-        deepest = depth == depths[i]
-        cells[i[deepest]] = j[deepest]
-    return cells
-
-
 def _cell_at_nearest_vertex(mesh: Mesh, simplices: Simplices, points: np.ndarray) -> np.ndarray:
     """Of the cells around each point's nearest vertex, the one that moves the point least."""
     owners = np.arange(len(mesh.cells)).repeat(mesh.dim + 1)
     cells_at_vertex = sparse.csr_matrix((np.ones(len(owners)), (mesh.cells.ravel(), owners)))
     around = cells_at_vertex[KDTree(mesh.points).query(points)[1]]
     i, j = around.nonzero()
-    weights = _clamped_weights(simplices, j, points[i])
+    weights = clamped_weights(simplices, j, points[i])
     moves = np.einsum("nv,nvd->nd", weights, simplices.corners[j] - points[i, None])
     return j[np.lexsort((np.linalg.norm(moves, axis=1), i))[around.indptr[:-1]]]
-
-
-def _clamped_weights(simplices: Simplices, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The barycentric coordinates of the points, moved onto their cells if they are outside."""
-    weights = simplices.barycentric(cells, points[:, None])[:, 0].clip(min=0)
-    return weights / weights.sum(axis=1, keepdims=True)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,39 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, warn, whole_number
+from ..errors import InputError, warn
 from .checks import check_tiling
 from .dolfinx_mesh import gather
 from .elements import Elements, split
 from .files import blaming, mesh_file, read_elements
-from .simplices import coordinates, facets_of, resolution, row_keys, signed_volumes, unmatched
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Group:
-    """A physical group: ``simplices`` of shape (k, dim + 1) holds indices of the mesh's vertices.
-
-    ``name`` is empty if it has none. Groups of different dimensions may share a ``number``.
-    """
-
-    name: str
-    number: int
-    dim: int
-    simplices: np.ndarray
-
-    def __post_init__(self) -> None:
-        dim = whole_number("a group's dim", self.dim, minimum=0)
-        simplices = _indices("a group's simplices", self.simplices, (dim + 1,))
-        for field, value in ("number", int(self.number)), ("dim", dim), ("simplices", simplices):
-            object.__setattr__(self, field, value)
-        _read_only(simplices)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Group, (self.name, self.number, self.dim, self.simplices)
-
-    def __repr__(self) -> str:
-        count = len(self.simplices)
-        return f"Group({self.name!r}, number={self.number}, dim={self.dim}, {count} simplices)"
+from .frame import Frame
+from .groups import Group, Renumbering
+from .outline import Outline
+from .simplices import (
+    check_range,
+    coordinates,
+    facets_of,
+    indices,
+    read_only,
+    row_keys,
+    signed_volumes,
+    unmatched,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -50,13 +35,14 @@ class Mesh:
     """An immutable mesh of intervals, triangles or tetrahedra.
 
     ``points`` has shape (n, d) and ``cells`` has shape (m, d + 1). The vertices keep their order,
-    but those that no cell uses are dropped, and so are constant coordinates beyond the d-th.
+    but those that no cell uses are dropped, and so are constant coordinates.
     Cells may have either orientation. Flat and overlapping cells are refused.
     """
 
     points: np.ndarray
     cells: np.ndarray
     groups: tuple[Group, ...]
+    _frame: Frame
 
     def __init__(self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group] = ()) -> None:
         self._store(points, cells, groups)
@@ -112,22 +98,24 @@ class Mesh:
         return mesh
 
     def _store(self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group]) -> None:
-        points, cells = coordinates("points", points), _indices("cells", cells, (2, 3, 4))
+        points, cells = coordinates("points", points), indices("cells", cells, (2, 3, 4))
         if points.ndim == 1:
             points = points[:, None]
         if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
             raise InputError(f"points must have shape (n, 1), (n, 2) or (n, 3), not {points.shape}")
         if len(cells) == 0:
             raise InputError("cells is empty")
-        _check_range("cells", cells, len(points))
+        check_range("cells", cells, len(points))
 
         used = np.zeros(len(points), dtype=bool)
         used[cells] = True
         numbers = np.where(used, used.cumsum() - 1, -1)
-        dim = cells.shape[1] - 1
-        object.__setattr__(self, "points", _read_only(_flattened(points[used], dim)))
-        object.__setattr__(self, "cells", _read_only(numbers[cells]))
-        object.__setattr__(self, "groups", tuple(_renumbered(group, numbers) for group in groups))
+        frame, cells = Frame.of(points[used], cells.shape[1] - 1), numbers[cells]
+        renumbered = Renumbering(points, list(frame.axes), numbers, cells)
+        object.__setattr__(self, "points", read_only(points[used].take(frame.axes, axis=1)))
+        object.__setattr__(self, "cells", read_only(cells))
+        object.__setattr__(self, "groups", tuple(map(renumbered, groups)))
+        object.__setattr__(self, "_frame", frame)
 
     @property
     def dim(self) -> int:
@@ -137,7 +125,7 @@ class Mesh:
     @cached_property
     def volumes(self) -> np.ndarray:
         """The length, area or volume of each cell."""
-        return _read_only(np.abs(signed_volumes(self.points[self.cells])))
+        return read_only(np.abs(signed_volumes(self.points[self.cells])))
 
     @property
     def measure(self) -> float:
@@ -148,61 +136,14 @@ class Mesh:
     def boundary_facets(self) -> np.ndarray:
         """The vertices of the facets that belong to one cell only, of shape (k, d)."""
         facets = facets_of(np.sort(self.cells, axis=1))
-        return _read_only(facets[unmatched(row_keys(facets))])
+        return read_only(facets[unmatched(row_keys(facets))])
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline(self.points, self.cells)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._unchecked, (self.points, self.cells, self.groups)
+        return self._unchecked, (self.points, self.cells, self.groups), {"_frame": self._frame}
 
     def __repr__(self) -> str:
         return f"Mesh({self.dim}D, {len(self.points)} vertices, {len(self.cells)} cells)"
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    array.flags.writeable = False
-    return array
-
-
-def _indices(name: str, value: ArrayLike, widths: tuple[int, ...]) -> np.ndarray:
-    """A new integer array of ``value``, whose rows have one of the given widths."""
-    array = coordinates(name, value)
-    if array.ndim != 2 or array.shape[1] not in widths:
-        shapes = " or ".join(f"(m, {width})" for width in widths)
-        raise InputError(f"{name} must have shape {shapes}, not {array.shape}")
-    if (array != array.round()).any():
-        raise InputError(f"{name} must hold whole numbers, the indices of points")
-    return array.astype(np.int64)
-
-
-def _check_range(name: str, indices: np.ndarray, count: int) -> None:
-    if len(wrong := indices[(indices < 0) | (indices >= count)]):
-        raise InputError(
-            f"{name} refers to point {wrong[0]}, but there are {count} points, counted from 0"
-        )
-
-
-def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
-    """The first ``dim`` coordinates, provided that the others are constant."""
-    if points.shape[1] < dim:
-        raise InputError(
-            f"cells with {dim + 1} vertices are {dim}D simplices, but the points are "
-            f"{points.shape[1]}D"
-        )
-    extents = np.ptp(points, axis=0)
-    if (extents[dim:] > 1e-10 * extents.max() + resolution(points)).any():
-        raise InputError(
-            "the cells form a curve, or a line that is not parallel to the x axis. "
-            "If they bound a region, mesh its area (in gmsh: add a Physical Surface)"
-            if dim == 1
-            else "the cells form a curved surface, or a plane other than z = constant. "
-            "If they bound a solid, mesh its volume (in gmsh: add a Physical Volume)"
-        )
-    return points[:, :dim].copy()
-
-
-def _renumbered(group: Group, numbers: np.ndarray) -> Group:
-    """The group in the new vertex numbers, without its simplices that lie off the mesh."""
-    if not isinstance(group, Group):
-        raise InputError(f"groups must hold Group objects, not {group!r}")
-    _check_range(repr(group), group.simplices, len(numbers))
-    simplices = numbers[group.simplices]
-    return replace(group, simplices=simplices[(simplices >= 0).all(axis=1)])

@@ -16,6 +16,8 @@ EPSILON = float(np.finfo(float).eps)
 
 def coordinates(name: str, value: Any) -> np.ndarray:
     """A new float array of ``value``, or an error that names the argument."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill them or leave them out")
     try:
         array = np.array(value)
     except ValueError:
@@ -23,6 +25,38 @@ def coordinates(name: str, value: Any) -> np.ndarray:
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise InputError(f"{name} must hold finite real numbers only")
     return array.astype(float, copy=False)
+
+
+def in_space(points: np.ndarray) -> np.ndarray:
+    """Points of shape (n, d) as the (3, n) array that functions of x take."""
+    x = np.zeros((3, len(points)))
+    x[: points.shape[1]] = points.T
+    return x
+
+
+def indices(name: str, value: Any, widths: tuple[int, ...]) -> np.ndarray:
+    """A new integer array of ``value``, whose rows have one of the given widths."""
+    array = coordinates(name, value)
+    if array.ndim != 2 or array.shape[1] not in widths:
+        shapes = " or ".join(f"(m, {width})" for width in widths)
+        raise InputError(f"{name} must have shape {shapes}, not {array.shape}")
+    if (array != array.round()).any():
+        raise InputError(f"{name} must hold whole numbers, the indices of points")
+    return array.astype(np.int64)
+
+
+def check_range(name: str, numbers: np.ndarray, count: int) -> None:
+    """Refuse indices that refer to none of ``count`` points."""
+    if len(wrong := numbers[(numbers < 0) | (numbers >= count)]):
+        raise InputError(
+            f"{name} refers to point {wrong[0]}, but there are {count} points, counted from 0"
+        )
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """The array itself, which can no longer be written to."""
+    array.flags.writeable = False
+    return array
 
 
 def resolution(points: np.ndarray) -> np.ndarray:

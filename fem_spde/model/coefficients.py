@@ -1,105 +1,141 @@
-"""Numbers and user functions as coefficients, with every value checked when it is evaluated."""
+"""Numbers, functions and dolfinx's objects as coefficients, with every value checked."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
-from ..errors import InputError, finite_number
+from ..errors import InputError, finite_number, warn
+from ..geometry.mesh import Mesh
+from ..geometry.simplices import in_space
+from .given.entries import one_by_one
+from .given.expressions import Expression, as_expression
+from .given.functions import PointFunction
+from .given.signatures import Signature
+from .given.values import agree, real_array
 
+#: A number, a function, or a Function, Constant or UFL expression.
 Scalar = float | Callable[..., Any]
-
-
-def in_space(points: np.ndarray) -> np.ndarray:
-    """Points of shape (n, d) as the (3, n) array that functions of x take."""
-    x = np.zeros((3, len(points)))
-    x[: points.shape[1]] = points.T
-    return x
-
-
-def real_array(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """What a user's function returned, as finite real numbers broadcast to ``shape``."""
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"{name} must give an array of shape {shape}: {error}") from None
-    if array.dtype.kind == "c":
-        raise InputError(f"{name} gave complex values. Return real numbers, such as the real part.")
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must give real numbers, not {values!r:.80}")
-    while array.ndim > len(shape) and len(array) == 1:
-        array = array[0]
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} gave NaN or infinity. Make it finite wherever it is evaluated.")
-    try:
-        return np.broadcast_to(array.astype(float, copy=False), shape)
-    except ValueError:
-        raise InputError(
-            f"{name} gave the shape {array.shape}, which does not broadcast to {shape}. "
-            "Points come as x of shape (3, n): write it in terms of x[0], x[1] and x[2]."
-        ) from None
-
-
-def required_parameters(function: Callable[..., Any]) -> int:
-    """How many positional arguments a function needs."""
-    if isinstance(function, np.ufunc):
-        return function.nin
-    try:
-        signature = inspect.signature(getattr(function, "pyfunc", function))
-    except (TypeError, ValueError):
-        return 1
-    positional = [
-        parameter
-        for parameter in signature.parameters.values()
-        if parameter.kind not in (parameter.KEYWORD_ONLY, parameter.VAR_KEYWORD)
-    ]
-    required = sum(p.default is p.empty and p.kind != p.VAR_POSITIONAL for p in positional)
-    return max(required, min(len(positional), 1))
-
-
-def require_arguments(name: str, function: Any, *arguments: str) -> None:
-    """Raise an error unless ``function`` can be called with these positional arguments."""
-    try:
-        inspect.signature(function).bind(*arguments)
-    except ValueError:
-        return  # a compiled function that does not tell
-    except TypeError:
-        raise InputError(
-            f"{name} must be a function of ({', '.join(arguments)}), not {function!r}"
-        ) from None
+_ANY_TIMES = 7e-4, 0.7, 7e2, 7e5  # in whatever unit
 
 
 class Coefficient:
-    """A scalar field: a number, f(x) or, where ``timed`` allows it, f(x, t)."""
+    """A scalar field: a number, f(x) or, where ``timed`` allows it, f(x, t).
 
-    def __init__(self, name: str, value: Any, timed: bool = True) -> None:
-        self.name = name
+    It is evaluated through the copy that ``on`` makes for a mesh. ``at_start`` says that it is
+    meant at t = 0, so that f(x, t=0) may stand for it.
+    """
+
+    _is_vector = False
+    _function: PointFunction
+
+    def __init__(self, name: str, value: Any, timed: bool = True, at_start: bool = False) -> None:
+        self.name, self._given, self._signature = name, value, Signature(1)
+        self._expression: Expression | None = None
+        self._is_frozen = self.depends_on_time = False
         self.is_constant = not callable(value)
-        self.value = self._constant(value) if self.is_constant else value
-        arguments = 1 if self.is_constant else required_parameters(value)
+        if (expression := as_expression(value)) is not None:
+            self._expression = Expression(name, expression, self._is_vector)
+            self.is_constant = self._expression.is_constant
+        elif callable(value):
+            self._read_signature(timed, at_start)
+        self._read_value()
+
+    def _read_signature(self, timed: bool, at_start: bool) -> None:
+        self._signature = signature = Signature.of(self._given)
+        time = signature.time
+        arguments = signature.required + (time is not None and time.default is time.empty)
         if not 1 <= arguments <= 1 + timed:
             allowed = "f(x) or f(x, t)" if timed else "f(x)"
-            raise InputError(f"{name} must be {allowed}, but it takes {arguments} arguments")
-        self.depends_on_time = arguments == 2
+            raise InputError(
+                f"{self.name} must be {allowed}, but it takes {arguments} arguments. "
+                "x holds all coordinates, as x[0], x[1] and x[2]."
+            )
+        is_optional = time is not None and time.default is not time.empty
+        # As in lambda x, t=t, another default than zero may be any number that is meant to stay.
+        is_set = time is not None and is_optional and bool(np.any(time.default))
+        self.depends_on_time = timed and (arguments == 2 or (is_optional and not is_set))
+        self._is_frozen = is_optional and not (timed or at_start or is_set)
+        if timed and is_set:
+            warn(
+                f"{self.name} keeps the default of its parameter {time}. For it to get the time, "
+                "remove the default. Otherwise rename the parameter."
+            )
+
+    def _read_value(self) -> None:
+        self.value = self._given
+        if self.is_constant:
+            if self._expression is not None:
+                parts = self._expression.now(None)(np.zeros((3, 1)))
+                self.value = parts if len(parts) > 1 else parts[0]
+            self.value = self._constant(self.value)
         self.is_zero = self.is_constant and not np.any(self.value)
 
     def _constant(self, value: Any) -> Any:
         return finite_number(self.name, value)
 
-    def _evaluate(self, x: np.ndarray, t: float) -> Any:
-        if self.is_constant:
-            return self.value
-        # A copy, since a function may change its argument.
-        return self.value(x.copy(), t) if self.depends_on_time else self.value(x.copy())
+    def on(self, mesh: Mesh, end_time: float = 0.0) -> Self:
+        """The coefficient on a mesh, with the values that dolfinx's objects have now."""
+        bound = copy(self)
+        bound._read_value()
+        if not self.is_constant:
+            bound._function = PointFunction(
+                self.name,
+                self._call if self._expression is None else self._expression_on(mesh),
+                mesh,
+                end_time * self.depends_on_time,
+                self._is_vector,
+                self._signature.is_misleading,
+                is_ours=self._expression is not None,
+            )
+            if self._is_frozen:
+                self._require_steady(mesh)
+        return bound
+
+    def _expression_on(self, mesh: Mesh) -> Callable[[float, np.ndarray], Any]:
+        assert self._expression is not None
+        components = self._expression.now(mesh)
+        return lambda t, x: components(x) if self._is_vector else components(x)[0]
+
+    def _call(self, t: float, x: np.ndarray) -> Any:
+        return self._with_time(t, x) if self.depends_on_time else self._given(x)
+
+    def _with_time(self, t: float, x: np.ndarray) -> Any:
+        time = self._signature.time
+        return self._given(x, t) if time is None else self._given(x, **{time.name: t})
+
+    def _require_steady(self, mesh: Mesh) -> None:
+        """An f(x, t=0) may serve where no time is allowed, if it makes no use of it."""
+        function = PointFunction(self.name, self._with_time, mesh)
+        x, values = in_space(mesh.points[:: len(mesh.points) // 256 + 1]), []
+        for t in (0.0, *_ANY_TIMES):
+            with suppress(Exception), np.errstate(all="ignore"):
+                values.append(function(t, x))
+        if not all(agree(values[0], later) for later in values):
+            raise InputError(
+                f"{self.name} must be f(x) and cannot depend on time, but it changes with its "
+                "parameter t. To take it at one time, give functools.partial(f, t=0)."
+            )
 
     def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """The values at the points ``x`` of shape (3, n)."""
-        return real_array(self.name, self._evaluate(x, t), x.shape[1:])
+        if self.is_constant:
+            return np.broadcast_to(self.value, x.shape[1:])
+        return self._function(t, x)[0]
+
+    def strictly(self, x: np.ndarray, t: float, share: float) -> np.ndarray:
+        """The values if np.isclose allowed no more than a share of the domain by default."""
+        if self.is_constant or self._expression is not None:
+            return self(x, t)
+        return self._function.strictly(t, x, share)[0]
 
 
 class VectorCoefficient(Coefficient):
     """A vector field: d numbers, f(x) or f(x, t)."""
+
+    _is_vector = True
 
     def _constant(self, value: Any) -> Any:
         if not np.iterable(value) or isinstance(value, str):
@@ -108,36 +144,48 @@ class VectorCoefficient(Coefficient):
 
     def components(self, x: np.ndarray, t: float, dim: int) -> np.ndarray:
         """The values at the points ``x``, of shape (dim, n)."""
-        values, count = self._evaluate(x, t), x.shape[1]
-        # Any quadrature has more than three points, so a short first axis lists components.
-        listed = isinstance(values, tuple | list) or np.ndim(values) > 0
-        if not listed or len(values) == count:
-            if self.is_constant and dim > 1 and not self.is_zero:
-                raise InputError(f"{self.name} must be {dim} numbers in {dim}D, not {values!r}")
-            return real_array(self.name, values, (dim, count))
-        parts = [real_array(self.name, part, (count,)) for part in values]
-        if len(parts) != dim and (len(parts) != 3 or self.is_constant or np.any(parts[dim:])):
+        values = np.reshape(self.value, (-1, 1)) if self.is_constant else self._function(t, x)
+        if len(values) == 1 and not isinstance(self.value, tuple):
+            if dim > 1 and (self._expression or self.is_constant) and not self.is_zero:
+                raise InputError(f"{self.name} must be {dim} numbers in {dim}D, not {self.value}")
+        elif len(values) != dim and (len(values) != 3 or self.is_constant or values[dim:].any()):
             raise InputError(
-                f"{self.name} has {len(parts)} components, but the mesh is {dim}D: give {dim}"
+                f"{self.name} has {len(values)} components, but the mesh is {dim}D: give {dim}"
             )
-        return np.array(parts[:dim])
+        return np.broadcast_to(values[:dim], (dim, x.shape[1]))
 
 
 class TimeCoefficient:
-    """A number or f(t)."""
+    """A number, a Constant or f(t)."""
 
     def __init__(self, name: str, value: Any) -> None:
-        self.name = name
-        self.is_constant = not callable(value)
-        self.value: Any = finite_number(name, value) if self.is_constant else value
-        if not self.is_constant and required_parameters(value) != 1:
-            raise InputError(f"{name} must be a number or f(t), a function of the time alone")
+        self.name, self._given = name, value
+        self.is_constant = not callable(value) or as_expression(value) is not None
+        self.value: Any = value
+        if self.is_constant:
+            number = Coefficient(name, value)
+            self.value, is_allowed = number.value, number.is_constant
+        else:
+            is_allowed = Signature.of(value).required == 1
+        if not is_allowed:
+            raise InputError(
+                f"{name} must be a number or f(t), a function of the time alone. {_IN_SPACE}"
+            )
+
+    def now(self) -> "TimeCoefficient":
+        """With the value that a Constant has now."""
+        return TimeCoefficient(self.name, self._given)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """The values at ``times``. The function gets one number at a time."""
         if self.is_constant:
-            return np.broadcast_to(self.value, times.shape)
-        values = [self.value(t) for t in times.tolist()]
-        if np.size(values[0]) != 1:
-            raise InputError(f"{self.name} must give one number for each time, not {values[0]!r}")
-        return real_array(self.name, np.ravel(values), times.shape)
+            return real_array(self.name, self.value, times.shape)
+        try:
+            return one_by_one(self.name, self.value, times.tolist(), "time")
+        except InputError as error:
+            if error.__cause__ is None:
+                raise
+            raise InputError(f"{error}. {_IN_SPACE}") from error.__cause__
+
+
+_IN_SPACE = "For noise whose strength varies in space, give Modes([f]) or a Kernel."

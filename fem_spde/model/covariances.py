@@ -3,14 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..errors import InputError, finite_number, positive_number
-from .coefficients import Coefficient, Scalar, real_array, require_arguments
+from ..errors import InputError, finite_number, positive_number, unwrapped
+from ..geometry.mesh import Mesh
+from .coefficients import Coefficient, Scalar
+from .given.functions import PointFunction
+from .given.signatures import require_arguments
 from .matern import correlation
 
 
@@ -21,9 +25,15 @@ class CovarianceFunction(ABC):
     def _matrix(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """q(x_i, y_k) for all pairs."""
 
+    @property
+    def _takes_single_pairs(self) -> bool:
+        """Whether it has turned out to need a call for each pair of points."""
+        return False
+
     def _diagonal(self, x: np.ndarray) -> np.ndarray:
         """q(x_i, x_i), from small square blocks since a kernel takes only grids of pairs."""
-        blocks = [x[:, first : first + 64] for first in range(0, x.shape[1], 64)]
+        size = 2 if self._takes_single_pairs else 64
+        blocks = [x[:, first : first + size] for first in range(0, x.shape[1], size)]
         return np.concatenate([[], *(np.diag(self._matrix(part, part)) for part in blocks)])
 
 
@@ -39,6 +49,8 @@ class Matern(CovarianceFunction):
     nu: float = 1.5
 
     def __post_init__(self) -> None:
+        for name in ("variance", "length_scale", "nu"):
+            object.__setattr__(self, name, unwrapped(getattr(self, name)))
         if finite_number("variance", self.variance) < 0:
             raise InputError(f"variance must not be negative, not {self.variance!r}")
         positive_number("length_scale", self.length_scale)
@@ -79,13 +91,17 @@ class Kernel(CovarianceFunction):
     """Any symmetric, positive semidefinite q(x, y). It gets the shapes (3, n, 1) and (3, 1, m)."""
 
     q: Callable[[np.ndarray, np.ndarray], Any]
+    _function: PointFunction = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         require_arguments("the kernel q", self.q, "x", "y")
 
     def _matrix(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        values = self.q(x[:, :, None].copy(), y[:, None, :].copy())
-        return real_array("the kernel q", values, (x.shape[1], y.shape[1]))
+        return self._function(0.0, x, y)[0]
+
+    @property
+    def _takes_single_pairs(self) -> bool:
+        return self._function.takes_one_at_a_time
 
 
 @dataclass(frozen=True)
@@ -93,19 +109,19 @@ class Modes:
     """W = Σ f_k β_k with independent Brownian motions β_k, so q(x, y) = Σ f_k(x) f_k(y)."""
 
     functions: Sequence[Scalar]
+    _coefficients: list[Coefficient] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if not np.iterable(self.functions):
+        if callable(self.functions) or not np.iterable(self.functions):
             raise InputError("Modes takes a list of functions of x, as in Modes([f])")
         object.__setattr__(self, "functions", tuple(self.functions))
-        if not self._coefficients():
+        if not self.functions:
             raise InputError("Modes needs at least one function. For no noise, give noise=None.")
-
-    def _coefficients(self) -> list[Coefficient]:
-        return [
+        coefficients = [
             Coefficient(f"function {k} of Modes", function, timed=False)
             for k, function in enumerate(self.functions)
         ]
+        object.__setattr__(self, "_coefficients", coefficients)
 
 
 @dataclass(frozen=True)
@@ -114,3 +130,16 @@ class WhiteNoise:
 
 
 Covariance = CovarianceFunction | Modes | WhiteNoise
+
+
+def covariance_on(covariance: Covariance, mesh: Mesh) -> Covariance:
+    """A copy whose functions can be evaluated on a mesh."""
+    bound = copy(covariance)
+    if isinstance(bound, Modes):
+        object.__setattr__(bound, "_coefficients", [f.on(mesh) for f in bound._coefficients])
+    elif isinstance(bound, Kernel):
+        q = bound.q
+        object.__setattr__(
+            bound, "_function", PointFunction("the kernel q", lambda t, x, y: q(x, y), mesh)
+        )
+    return bound

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, positive_number
+from ..geometry.mesh import Mesh
 from .boundary import Condition
 from .coefficients import Coefficient, Scalar, TimeCoefficient, VectorCoefficient
 from .covariances import Covariance
@@ -14,7 +15,7 @@ from .covariances import Covariance
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The arguments of an ``SPDE`` under the letters of its equation, ready to be evaluated."""
+    """The arguments of an ``SPDE`` under the letters of its equation."""
 
     a: Coefficient
     b: VectorCoefficient
@@ -23,13 +24,19 @@ class Coefficients:
     g: TimeCoefficient
     x0: Coefficient
 
+    def on(self, mesh: Mesh, end_time: float) -> "Coefficients":
+        """Ready to be evaluated on a mesh."""
+        a, c, d, x0 = (f.on(mesh, end_time) for f in (self.a, self.c, self.d, self.x0))
+        return Coefficients(a, self.b.on(mesh, end_time), c, d, self.g.now(), x0)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SPDE:
     """dX = (∇·(a∇X) + b·∇X + c X + d) dt + g(t) dW up to ``end_time``, with X(0) Gaussian.
 
-    Functions of x get points of shape (3, n), as in dolfinx. A second required parameter is the
-    time. With this sign of b, a flow of velocity v is ``advection = −v``.
+    Functions of x get points of shape (3, n), as in dolfinx. A second required parameter, or one
+    named t, is the time. dolfinx's Functions, Constants and UFL expressions may stand for them.
+    With this sign of b, a flow of velocity v is ``advection = −v``.
 
     Args:
         diffusion: a, a positive number or f(x).
@@ -79,6 +86,6 @@ class SPDE:
             c=Coefficient("reaction", self.reaction),
             d=Coefficient("source", self.source),
             g=TimeCoefficient("noise_scale", self.noise_scale),
-            x0=Coefficient("initial", self.initial, timed=False),
+            x0=Coefficient("initial", self.initial, timed=False, at_start=True),
         )
         object.__setattr__(self, "_coefficients", coefficients)

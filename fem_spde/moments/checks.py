@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from ..assembly.system import System
-from ..errors import InputError
+from ..errors import InputError, LimitError
 from ..model.covariances import Kernel, Modes
 from ..parallel.streams import probe_stream
 from ..parallel.team import Team
 from ..solvers.choice import make_solver
 
 _KERNEL_POINTS, _SAMPLED_POINTS, _SAMPLED_TIMES = 200, 2000, 1024
+_MOST_POINTS_FOR_PAIRS = 8000  # whose calls take about five minutes
 # The true solution cannot grow by more than 1. The rest allows for the elements' overshoot.
 _BLOW_UP = 2.0
 
@@ -25,6 +26,12 @@ def _check_kernel(name: str, kernel: Kernel, x: np.ndarray) -> None:
     middle = x.shape[1] // 2
     points = np.hstack([_spread(x, _KERNEL_POINTS), x[:, middle : middle + _KERNEL_POINTS]])
     q = kernel._matrix(points, points)
+    if kernel._takes_single_pairs and x.shape[1] > _MOST_POINTS_FOR_PAIRS:
+        raise LimitError(
+            f"the kernel of {name} takes one pair of points at a time, and this level has "
+            f"{x.shape[1] ** 2:.1g} pairs. Write it for the shapes (3, n, 1) and (3, 1, m), as in "
+            "lambda x, y: np.exp(-np.linalg.norm(x - y, axis=0))."
+        )
     if np.abs(q - q.T).max() > 1e-8 * np.abs(q).max():
         raise InputError(
             f"the kernel of {name} is not symmetric: q(x, y) and q(y, x) differ by up to "
@@ -89,7 +96,7 @@ def _check(system: System, solver: str) -> float:
         if isinstance(covariance, Kernel):
             _check_kernel(name, covariance, x)
         elif isinstance(covariance, Modes):
-            for function in covariance._coefficients():
+            for function in covariance._coefficients:
                 function(_spread(x, _SAMPLED_POINTS))
     # Evaluating the data is what checks them.
     _ = system.initial_load, system.load(0), system.load(system.steps - 1), system.g

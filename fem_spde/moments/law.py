@@ -29,7 +29,9 @@ class Options:
     def __post_init__(self) -> None:
         one_of("method", self.method, METHODS)
         one_of("solver", self.solver, SOLVERS)
-        if self.tol is not None and not SMALLEST_TOL <= positive_number("tol", self.tol) < 1:
+        if self.tol is not None:
+            object.__setattr__(self, "tol", positive_number("tol", self.tol))
+        if self.tol is not None and not SMALLEST_TOL <= self.tol < 1:
             raise InputError(
                 f"tol must lie between {SMALLEST_TOL:g} and 1, not {self.tol!r}. "
                 "For an exact law use method='closed-form' or 'recursion'."

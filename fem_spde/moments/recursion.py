@@ -48,16 +48,16 @@ def mean(system: System, solver: str, team: Team) -> np.ndarray:
 
 def _noise(left: System, right: System, columns: slice) -> np.ndarray:
     """Some columns of Q."""
-    if left.problem.noise is None:
+    if (noise := left.covariances.get("noise")) is None:
         return np.zeros((left.size, columns.stop - columns.start))
-    return noise_matrix(left.problem.noise, left, right, columns)
+    return noise_matrix(noise, left, right, columns)
 
 
 def _initial(
     left: System, right: System, solver: str, team: Team, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     """This rank's columns of Cov(x_left, x_right) at the start: M_left⁻¹ Q_0 M_right⁻¹."""
-    if (covariance := left.problem.initial_covariance) is None:
+    if (covariance := left.covariances.get("initial_covariance")) is None:
         return np.zeros((left.size, np.diff(columns)[team.rank]))
     Q0 = noise_matrix(covariance, right, left, team.mine(rows))
     half = team.transpose(make_solver(right, solver, right.M)(Q0), rows, columns)

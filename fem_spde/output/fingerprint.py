@@ -12,7 +12,8 @@ from ..assembly.noise import PointSums
 from ..assembly.system import System
 from ..estimation.tally import FINE
 from ..estimation.term import Term
-from ..model.coefficients import Coefficient, in_space
+from ..geometry.simplices import in_space
+from ..model.coefficients import Coefficient
 from ..model.covariances import Covariance, CovarianceFunction, Modes, WhiteNoise
 from ..moments.law import Law
 
@@ -72,9 +73,9 @@ def level_fingerprint(system: System) -> Fingerprint:
         "source": digest(*(system.load(j)[order] for j in some_steps))
         + digest([digest(d(x, t))[1:] for t in source_times]),
         "initial": digest(system.initial_load[order]),
-        "noise": _covariance(system.problem.noise, system),
+        "noise": _covariance(system.covariances.get("noise"), system),
         "noise_scale": digest(system.g),
-        "initial_covariance": _covariance(system.problem.initial_covariance, system),
+        "initial_covariance": _covariance(system.covariances.get("initial_covariance"), system),
     }
 
 
@@ -113,8 +114,8 @@ def level_details(system: System) -> Fingerprint:
         "source or boundary": digest(
             [digest((weights * system.load(j))[order])[1:] for j in load_steps]
         ),
-        "noise": _kernel_details(system.problem.noise, system),
-        "initial_covariance": _kernel_details(system.problem.initial_covariance, system),
+        "noise": _kernel_details(system.covariances.get("noise"), system),
+        "initial_covariance": _kernel_details(system.covariances.get("initial_covariance"), system),
     }
 
 
@@ -141,7 +142,7 @@ def load_roundings(system: System) -> dict[str, float]:
     roundings = dict.fromkeys(("source", "source or boundary"), system.dt * source)
     for name, covariance in system.covariances.items():
         if isinstance(covariance, Modes):
-            roundings[name] = sum(map(rounding, covariance._coefficients()))
+            roundings[name] = sum(map(rounding, covariance._coefficients))
     return roundings | {"initial": rounding(system.coefficients.x0)}
 
 

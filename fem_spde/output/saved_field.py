@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.mesh import Group, Mesh
+from ..geometry.groups import Group
+from ..geometry.mesh import Mesh
 from . import archive
 
 _KIND, _VERSION = "field", 1

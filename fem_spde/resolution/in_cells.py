@@ -114,7 +114,7 @@ def _random(cells: Cells, name: str) -> np.ndarray:
     """The deviation of the structure that the noise, or the initial covariance, leaves."""
     system, covariance = cells.system, cells.system.covariances[name]
     if isinstance(covariance, Modes):
-        modes = [f for f in covariance._coefficients() if not f.is_constant]
+        modes = [f for f in covariance._coefficients if not f.is_constant]
         squares = sum(np.square(cells.residuals(f, 1 / len(modes))) for f in modes)
         peak, mean = np.sqrt(squares + np.zeros((2, len(cells.h))))
     elif isinstance(covariance, CovarianceFunction):

@@ -11,9 +11,9 @@ from ..assembly.pieces import Pieces
 from ..assembly.sampled import scan
 from ..assembly.system import System
 from ..geometry.refinement import ThinFacets
-from ..geometry.simplices import row_keys
-from ..model.boundary import Condition, Dirichlet, Robin, owners
-from ..model.coefficients import in_space
+from ..geometry.simplices import in_space, row_keys
+from ..model.boundary import Condition, Dirichlet
+from ..model.claims import owners
 from ..model.covariances import CovarianceFunction, Modes
 from ..solvers.choice import make_solver
 from .suspects import Distortion, Suspect, Variant, near
@@ -99,9 +99,9 @@ def patches(system: System) -> Iterator[Suspect]:
 
 
 def _noise_variance(system: System, x: np.ndarray) -> np.ndarray:
-    noise = system.problem.noise
+    noise = system.covariances.get("noise")
     if isinstance(noise, Modes):
-        return sum((f(x) ** 2 for f in noise._coefficients()), np.zeros(x.shape[1]))
+        return sum((f(x) ** 2 for f in noise._coefficients), np.zeros(x.shape[1]))
     return noise._diagonal(x) if isinstance(noise, CovarianceFunction) else np.zeros(x.shape[1])
 
 
@@ -128,8 +128,8 @@ def thin_parts(system: System) -> Iterator[Suspect]:
         keys = row_keys(np.vstack([thin.facets, wall.pieces.simplices]))
         if not wall.is_fixed and (mine := np.isin(keys[:count], keys[count:])).any():
             is_natural[mine], flux[mine] = True, wall.datum(x[:, mine], T)
-            if isinstance(wall.condition, Robin):
-                transfer[mine] = wall.condition._transfer(x[:, mine])
+            if wall.transfer is not None:
+                transfer[mine] = wall.transfer(x[:, mine])
                 flux[mine] *= transfer[mine]
     on_facet = (thin.cells != thin.across[:, None]) / mesh.dim
     quarter = is_natural * thin.width / 4

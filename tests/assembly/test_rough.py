@@ -95,7 +95,7 @@ def test_a_narrow_mode_has_its_variance_as_a_mode_and_as_a_kernel(dim):
 
     for noise in fs.Modes([bell]), fs.Kernel(lambda x, y: bell(x) * bell(y)):
         system = system_of(dim, noise=noise)
-        total = noise_matrix(noise, system, system).sum()
+        total = noise_matrix(system.covariances["noise"], system, system).sum()
         assert total == pytest.approx(1, rel=2 * allowed(system))
 
 

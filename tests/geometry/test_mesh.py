@@ -6,7 +6,8 @@ from scipy.spatial import Delaunay
 
 from fem_spde.errors import InputError
 from fem_spde.geometry.domains import Box, Interval, Rectangle
-from fem_spde.geometry.mesh import Group, Mesh
+from fem_spde.geometry.groups import Group
+from fem_spde.geometry.mesh import Mesh
 from fem_spde.geometry.simplices import row_keys
 
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], dtype=float)

@@ -1,6 +1,7 @@
 """Figures, dolfinx functions and XDMF files show the field's own values."""
 
 import xml.etree.ElementTree as ET
+from functools import partial
 
 import dolfinx
 import matplotlib.pyplot as plt
@@ -12,7 +13,7 @@ from problems import PAPER, PAPER_LEVELS, PLATE, SQUARE, unstructured_pair
 
 import fem_spde as fs
 from fem_spde import compat
-from fem_spde.assembly.jit import jit_options
+from fem_spde.assembly.jit import compiled
 from fem_spde.geometry import hdf5
 
 
@@ -53,8 +54,7 @@ def test_a_dolfinx_function_has_the_values_at_its_own_points(field):
     function = field.to_dolfinx(field.mesh.points @ weights[: field.mesh.dim])
     expected = function.function_space.tabulate_dof_coordinates() @ weights
     np.testing.assert_allclose(function.x.array, expected, atol=1e-12)
-    with jit_options() as options:
-        form = compat.compile_form(field.to_dolfinx("std") * ufl.dx, options)
+    form = compiled(partial(compat.compile_form, field.to_dolfinx("std") * ufl.dx))
     integral = fs.Integral(lambda values: values)(field.std[None], field.mesh)
     assert dolfinx.fem.assemble_scalar(form) == pytest.approx(integral[0])
 
@@ -64,9 +64,8 @@ def test_a_field_goes_into_the_users_own_space():
         fs.SPDE(initial=lambda x: x[0], boundary=[fs.Dirichlet(lambda x: x[0])]),
         fs.Level(SQUARE.mesh(0.5), 1),
     )
-    with jit_options() as options:
-        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 3, 5)
-        space = compat.function_space(mesh, ("Lagrange", 2), options)
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 3, 5)
+    space = compiled(partial(compat.function_space, mesh, ("Lagrange", 2)))
     values = field.to_dolfinx(space=space).x.array
     np.testing.assert_allclose(values, space.tabulate_dof_coordinates()[:, 0], atol=1e-12)
 

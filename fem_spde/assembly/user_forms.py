@@ -1,0 +1,86 @@
+"""A user's UFL form of the solution, whose ``dx(6)`` and ``ds(5)`` mean the mesh's groups."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import compat
+from ..compat import fem, ufl
+from ..errors import InputError
+from ..geometry.groups import among, members
+from ..geometry.mesh import Mesh
+from .jit import compiled
+from .space import space_of
+
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+_ADVICE = (
+    "Write it as in lambda u: u**2 * ufl.dx + u * ufl.ds(5), with the number of a group. Whatever "
+    "else it uses must live on u.function_space.mesh."
+)
+
+
+def _form_of(function: Any, form_of: Callable[[Any], Any]) -> Any:
+    try:
+        form = form_of(function)
+        is_integral = isinstance(form, ufl.Form) and not form.arguments()
+    except (TypeError, ValueError, AttributeError, *compat.UFL_ERRORS) as error:
+        raise InputError(f"the functional Form raised {error!r}. {_ADVICE}") from error
+    if not is_integral:
+        raise InputError(
+            "the functional Form must give an integral with no test or trial function, "
+            f"such as u**2 * ufl.dx, not {form!s:.80}"
+        )
+    own = function.function_space.mesh.ufl_domain()
+    for integral in form.integrals():
+        if {integral.ufl_domain(), *ufl.domain.extract_domains(integral.integrand())} != {own}:
+            raise InputError(f"the functional Form uses another mesh than the level's. {_ADVICE}")
+    return form
+
+
+def _tags(mesh: Mesh, kind: str, number: int) -> Any:
+    """A group as dolfinx's tags, all with the value 1."""
+    if kind not in _MEASURES:
+        raise InputError(f"the functional Form cannot take a {kind} integral over a group")
+    space, subject = space_of(mesh), f"{_MEASURES[kind]}({number}) in the functional Form"
+    dim = mesh.dim - (kind != "cell")
+    simplices = members(mesh.groups, number, dim, subject)
+    entities = compat.entity_vertices(space.dolfinx_mesh, dim)
+    if not (len(simplices) and among(simplices, entities).all()):
+        raise InputError(f"{subject} is a group whose elements are not those of the mesh")
+    is_outer = among(simplices, mesh.boundary_facets) if kind != "cell" else None
+    if is_outer is not None and (is_outer != (kind == "exterior_facet")).any():
+        raise InputError(
+            f"{subject} would leave out a part of its group: ds takes only the boundary, and dS "
+            "only what is inside. Use the one that fits, or give each part a group of its own."
+        )
+    return compat.tags(space.dolfinx_mesh, dim, np.flatnonzero(among(entities, simplices)))
+
+
+def _terms(form: Any, mesh: Mesh) -> Iterator[Any]:
+    """A form for each integral and group, since dolfinx has one set of tags for a whole form."""
+    for integral in form.integrals():
+        numbers = integral.subdomain_id()
+        for number in numbers if isinstance(numbers, tuple) else [numbers]:
+            term = integral.reconstruct(subdomain_id=number)
+            if not isinstance(number, str) and integral.subdomain_data() is None:
+                tags = _tags(mesh, integral.integral_type(), int(number))
+                term = integral.reconstruct(subdomain_id=1, subdomain_data=tags)
+            yield ufl.Form([term])
+
+
+def scalar_form(form_of: Callable[[Any], Any], mesh: Mesh) -> Callable[[np.ndarray], float]:
+    """Compile the form of a function, as a map from vertex values to a number."""
+    space = space_of(mesh)
+    function = fem.Function(space.V)
+    forms = list(_terms(_form_of(function, form_of), mesh))
+    try:
+        terms = compiled(lambda options: [compat.compile_form(form, options) for form in forms])
+    except (ValueError, *compat.UFL_ERRORS) as error:
+        raise InputError(f"the functional Form cannot be compiled: {error!r}") from error
+
+    def evaluate(values: np.ndarray) -> float:
+        function.x.array[:] = values[space.vertex_of_dof]
+        return sum(map(fem.assemble_scalar, terms))
+
+    return evaluate

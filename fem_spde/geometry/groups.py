@@ -1,0 +1,136 @@
+"""Physical groups: how they are tied to a mesh's vertices, and found by name or number."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..errors import InputError, whole_number
+from .nearby import find_cells, within_reach
+from .outline import Outline
+from .simplices import Simplices, check_range, indices, read_only, row_keys
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Group:
+    """A physical group: ``simplices`` of shape (k, dim + 1) holds indices of the mesh's vertices.
+
+    ``name`` is empty if it has none. Groups of different dimensions may share a ``number``.
+    """
+
+    name: str
+    number: int
+    dim: int
+    simplices: np.ndarray
+    #: False if it also runs through the domain on nodes of its own, which are lost.
+    _is_whole: bool = True
+
+    def __post_init__(self) -> None:
+        dim = whole_number("a group's dim", self.dim, minimum=0)
+        simplices = indices("a group's simplices", self.simplices, (dim + 1,))
+        for field, value in ("number", int(self.number)), ("dim", dim), ("simplices", simplices):
+            object.__setattr__(self, field, value)
+        read_only(simplices)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Group, (self.name, self.number, self.dim, self.simplices, self._is_whole)
+
+    def __repr__(self) -> str:
+        count = len(self.simplices)
+        return f"Group({self.name!r}, number={self.number}, dim={self.dim}, {count} simplices)"
+
+
+@dataclass(frozen=True, eq=False)
+class Renumbering:
+    """Takes groups from the given ``points`` to the vertices that the cells use.
+
+    OpenCASCADE copies a curve into the surface that it bounds, so a group can lie on a twin of the
+    wall, with nodes of its own. It then gets the wall's facets.
+
+    Attributes:
+        points: With all their coordinates, of which the mesh keeps ``axes``.
+        numbers: The vertex of each point, or -1.
+    """
+
+    points: np.ndarray
+    axes: list[int]
+    numbers: np.ndarray
+    cells: np.ndarray
+
+    @cached_property
+    def _vertices(self) -> np.ndarray:
+        return self.points[self.numbers >= 0]
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline(self._vertices[:, self.axes], self.cells)
+
+    def __call__(self, group: Group) -> Group:
+        """The group in the new numbers, without its simplices that lie off the mesh."""
+        if not isinstance(group, Group):
+            raise InputError(f"groups must hold Group objects, not {group!r}")
+        check_range(repr(group), group.simplices, len(self.numbers))
+        simplices = self.numbers[group.simplices]
+        is_attached = (simplices >= 0).all(axis=1)
+        group, loose = (
+            replace(group, simplices=simplices[is_attached]),
+            group.simplices[~is_attached],
+        )
+        if not len(loose) or group.dim >= len(self.axes):
+            return group
+        corners = self.points[loose]
+        if group.dim < len(self.axes) - 1 or not group.dim:
+            distances, twins = KDTree(self._vertices).query(corners)
+            is_found = (distances <= self._outline.blur).all(axis=1)
+            found = twins[is_found]
+        else:
+            found, is_found = self._twin_facets(corners)
+        lost = corners[~is_found & self._is_in_plane(corners)].mean(axis=1)[:, self.axes]
+        inside = find_cells(Simplices(self._vertices[:, self.axes][self.cells]), lost) >= 0
+        found = found[~among(found, group.simplices)]
+        simplices = np.vstack([group.simplices, found])
+        return replace(group, simplices=simplices, _is_whole=group._is_whole and not inside.any())
+
+    def _is_in_plane(self, corners: np.ndarray) -> np.ndarray:
+        heights = np.abs(np.delete(corners - self._vertices[0], self.axes, axis=2))
+        return (heights <= self._outline.blur).all(axis=(1, 2))
+
+    def _twin_facets(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The boundary facets that lie on some loose ones, and which of those lie on the wall."""
+        wall, is_twin = self._outline, self._is_in_plane(corners)
+        corners, reach = corners[:, :, self.axes], wall.diameters * wall.turns / 2 + wall.blur
+        centres = corners.mean(axis=1)
+        is_twin &= within_reach(centres, wall.corners, reach)
+        if not is_twin.any():
+            return wall.facets[:0], is_twin
+        # A twin takes the reach of the facet beside it. Only a facet that it covers counts.
+        reach = reach[KDTree(wall.corners.mean(axis=1)).query(centres[is_twin])[1]]
+        probes = np.concatenate([wall.corners, wall.corners.mean(axis=1, keepdims=True)], axis=1)
+        covered = within_reach(probes.reshape(-1, len(self.axes)), corners[is_twin], reach)
+        return wall.facets[covered.reshape(len(probes), -1).all(axis=1)], is_twin
+
+
+def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Whether each simplex is one of some others, in any order of its vertices."""
+    keys = row_keys(np.sort(np.vstack([simplices, others]), axis=1))
+    return np.isin(keys[: len(simplices)], keys[len(simplices) :])
+
+
+def members(groups: Sequence[Group], key: str | int, dim: int, subject: str) -> np.ndarray:
+    """The simplices of the groups of one dimension that have ``key`` as their name or number."""
+    groups = [group for group in groups if group.dim == dim]
+    named = [group for group in groups if key in (group.name, group.number)]
+    if not named:
+        known = ", ".join(f"{group.name!r} ({group.number})" for group in groups) or "none"
+        raise InputError(
+            f"{subject} matches no physical group of dimension {dim}. The mesh has: {known}"
+        )
+    if not all(group._is_whole for group in named):
+        raise InputError(
+            f"{subject} is a group that runs through the domain without being part of its mesh. "
+            "Remove that part from the group, or embed it (in gmsh: BooleanFragments)"
+        )
+    return np.vstack([group.simplices for group in named])

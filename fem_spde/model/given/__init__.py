@@ -1,0 +1,1 @@
+"""The one place where what a user gives, in whatever form, becomes values at our points."""

@@ -1,0 +1,124 @@
+"""dolfinx's Functions and Constants, and UFL expressions of them, evaluated at any points.
+
+dolfinx evaluates an expression only at fixed places in its own cells. So UFL reduces it to scalar
+operations, and numpy carries those out.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ... import compat
+from ...compat import fem, ufl
+from ...errors import InputError
+from ...geometry.mesh import Mesh
+from .cell_polynomials import CellPolynomials
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power,
+    "Abs": np.abs, "Conj": np.conj, "Real": np.real, "Imag": np.imag,
+    "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": special.erf,
+    "Sin": np.sin, "Cos": np.cos, "Tan": np.tan, "Sinh": np.sinh, "Cosh": np.cosh, "Tanh": np.tanh,
+    "Asin": np.arcsin, "Acos": np.arccos, "Atan": np.arctan, "Atan2": np.arctan2,
+    "BesselJ": special.jv, "BesselY": special.yv, "BesselI": special.iv, "BesselK": special.kv,
+    "EQ": np.equal, "NE": np.not_equal, "LT": np.less, "GT": np.greater,
+    "LE": np.less_equal, "GE": np.greater_equal, "AndCondition": np.logical_and,
+    "OrCondition": np.logical_or, "NotCondition": np.logical_not, "Conditional": np.where,
+    "MinValue": np.minimum, "MaxValue": np.maximum, "Variable": lambda value, label: value,
+}  # fmt: skip
+
+
+def as_expression(value: Any) -> Any:
+    """The UFL expression that ``value`` is, or whose components it lists, or else None."""
+    if isinstance(value, fem.Expression):
+        value = value.ufl_expression
+    if isinstance(value, tuple | list) and any(isinstance(v, ufl.core.expr.Expr) for v in value):
+        return ufl.as_vector(value)
+    return value if isinstance(value, ufl.core.expr.Expr) else None
+
+
+class Expression:
+    """One argument's expression. Making it is collective over the meshes of its Functions."""
+
+    def __init__(self, name: str, expression: Any, is_vector: bool) -> None:
+        self._name = name
+        is_condition = isinstance(expression, ufl.classes.Condition)
+        shape = () if is_condition else expression.ufl_shape
+        if len(shape) > 1 or (shape not in ((), (1,)) and not is_vector):
+            kind = "vector" if is_vector else "scalar"
+            raise InputError(f"{name} must be a {kind}, but the expression has the shape {shape}")
+        if is_condition:
+            expression = ufl.conditional(expression, 1.0, 0.0)
+        parts = [expression[k] for k in range(shape[0])] if shape else [expression]
+        self._parts = [compat.scalar_operations(part) for part in parts]
+        terminals = dict.fromkeys(
+            t for part in self._parts for t in ufl.corealg.traversal.traverse_unique_terminals(part)
+        )
+        allowed = fem.Function, fem.Constant, ufl.classes.SpatialCoordinate
+        for terminal in terminals:
+            is_plain = type(terminal).__name__ in ("MultiIndex", "Label")
+            if not (is_plain or isinstance(terminal, (*allowed, ufl.classes.ConstantValue))):
+                raise self._refuse(terminal)
+        functions = [t for t in terminals if isinstance(t, fem.Function)]
+        self._copies = {f: CellPolynomials(name, f) for f in functions}
+        self._constants = [t for t in terminals if isinstance(t, fem.Constant)]
+        #: Whether it is the same everywhere.
+        self.is_constant = not any(isinstance(t, allowed[::2]) for t in terminals)
+
+    def _refuse(self, part: Any) -> InputError:
+        return InputError(
+            f"{self._name} has a {type(part).__name__} in it. An expression may be made of "
+            "Functions, Constants and the SpatialCoordinate. Else give a function of x."
+        )
+
+    def now(self, mesh: Mesh | None) -> Callable[[np.ndarray], list[Any]]:
+        """The components at the points of a mesh, with the values that its objects now have."""
+        for function, copy in self._copies.items():
+            if not np.array_equal(copy.state, function.x.array, equal_nan=True):
+                if function.function_space.mesh.comm.size > 1:
+                    raise InputError(
+                        f"{self._name} is a distributed Function that has changed since it was "
+                        "given. Make the object that takes it anew, on all ranks."
+                    )
+                self._copies[function] = CellPolynomials(self._name, function)
+        known = self._copies | {c: np.array(c.value) for c in self._constants}
+
+        def components(x: np.ndarray) -> list[Any]:
+            value = partial(self._value, partial(_terminal, known, mesh, x), {})
+            with np.errstate(all="ignore"):  # both branches of a conditional are evaluated
+                return [value(part) for part in self._parts]
+
+        return components
+
+    def _value(self, terminal: Callable[..., Any], cache: dict[int, Any], node: Any) -> Any:
+        if id(node) not in cache:
+            kind, operands = type(node).__name__, node.ufl_operands
+            if kind == "Indexed":
+                cache[id(node)] = terminal(operands[0], [int(index) for index in operands[1]])
+            elif not operands:
+                cache[id(node)] = None if kind == "Label" else terminal(node, [])
+            elif kind in _OPERATIONS:
+                values = (self._value(terminal, cache, operand) for operand in operands)
+                cache[id(node)] = _OPERATIONS[kind](*values)
+            else:
+                raise self._refuse(node)
+        return cache[id(node)]
+
+
+def _terminal(known: dict[Any, Any], mesh: Any, x: np.ndarray, node: Any, index: list[int]) -> Any:
+    """A component of a terminal. The last indices of a gradient are its directions."""
+    while isinstance(node, ufl.classes.Grad):
+        node = node.ufl_operands[0]
+    if isinstance(node, ufl.classes.SpatialCoordinate):
+        is_embedded = node.ufl_shape[0] > mesh.dim
+        return (mesh._frame.as_given(x) if is_embedded else x)[index[0]]
+    if isinstance(node, fem.Constant):
+        return known[node][tuple(index)]
+    if isinstance(node, fem.Function):
+        rank = len(node.ufl_shape)
+        component = int(np.ravel_multi_index(index[:rank], node.ufl_shape)) if rank else 0
+        return known[node](x, mesh, component, tuple(index[rank:]))
+    return float(node.evaluate((), {}, tuple(index), {}))

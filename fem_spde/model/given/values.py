@@ -1,0 +1,93 @@
+"""Checks of what a user's function returns, and of how its call fails."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+
+# What numpy, scipy and math raise when they get another shape than they were written for.
+_SHAPE_ERRORS = (TypeError, ValueError, IndexError, AttributeError, np.linalg.LinAlgError)
+_SAME = 1e-6  # relative: a function may work in single precision
+
+
+class Mismatch(InputError):
+    """A function does not take its arguments in the form that was tried."""
+
+
+def called(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of a call. The errors that a user's function may raise on purpose pass through."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        is_numpys = type(error).__name__ in ("AxisError", "OverflowError", "UFLException")
+        if type(error) in _SHAPE_ERRORS or is_numpys:
+            raise Mismatch(f"raised {type(error).__name__}: {error}") from error
+        raise
+
+
+def ignores_arguments(function: Callable[..., Any], count: int) -> bool:
+    """Whether a function works on objects that allow no operation."""
+    with suppress(Exception):
+        function(*(object() for _ in range(count)))
+        return True
+    return False
+
+
+def numbers(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """``values`` as real numbers broadcast to ``shape``. A ``Mismatch`` leaves out the name."""
+    if np.ma.is_masked(values):
+        raise InputError(
+            f"{name} gave masked values, where there are no data. Fill the gaps with what is "
+            "meant there, as with values.filled(0)."
+        )
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise Mismatch("gave parts of different shapes") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} gave complex values. Return real numbers, such as the real part.")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must give real numbers, not {values!r:.80}")
+    while array.ndim > len(shape) and len(array) == 1:
+        array = array[0]
+    try:
+        return np.broadcast_to(array.astype(float, copy=False), shape)
+    except ValueError:
+        raise Mismatch(f"gave the shape {array.shape} in place of {shape}") from None
+
+
+def require_finite(name: str, values: np.ndarray) -> np.ndarray:
+    """Return ``values`` if they are all finite."""
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} gave NaN or infinity. Make it finite wherever it is evaluated.")
+    return values
+
+
+def real_array(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """What a user's function returned, as finite real numbers broadcast to ``shape``."""
+    try:
+        return require_finite(name, numbers(name, values, shape))
+    except Mismatch as error:
+        raise InputError(f"{name} {error}") from None
+
+
+def stacked(name: str, results: list[Any]) -> np.ndarray:
+    """The results of many calls, one in each row."""
+    if any(isinstance(result, np.ma.MaskedArray) for result in results):
+        results = [numbers(name, result, np.shape(result)) for result in results]
+    try:
+        return np.array(results).reshape(len(results), -1)
+    except ValueError:  # such as a number from one branch, and an array of one from another
+        rows = [np.hstack(r if isinstance(r, tuple | list) else [r]).ravel() for r in results]
+    if len({len(row) for row in rows}) > 1:
+        raise Mismatch("gave results of different shapes")
+    return np.array(rows)
+
+
+def agree(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays have the same values, to rounding."""
+    size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
+    return bool(np.allclose(first, second, rtol=0, atol=_SAME * size, equal_nan=True))

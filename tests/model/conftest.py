@@ -1,0 +1,10 @@
+import pytest
+
+from fem_spde.assembly.rough import SCAN_POINTS
+
+
+@pytest.fixture(autouse=True)
+def small_scans(monkeypatch):
+    """A scan's million points take seconds if each needs a call or a search."""
+    for dim in SCAN_POINTS:
+        monkeypatch.setitem(SCAN_POINTS, dim, 2**12)
