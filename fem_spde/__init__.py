@@ -22,7 +22,10 @@ from .geometry.mesh import Mesh
 from .model.boundary import Dirichlet, Neumann, Robin
 from .model.covariances import Kernel, Matern, Modes, WhiteNoise
 from .model.spde import SPDE
+from .parallel.broken_pipe import take_back_sigpipe as _take_back_sigpipe
 from .resources import limits
+
+_take_back_sigpipe()
 
 __version__ = "0.1.0"
 
