@@ -6,7 +6,6 @@ mpirun -n 4 python examples/heat3d.py
 import argparse
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
 
 import fem_spde as fs
@@ -21,7 +20,7 @@ problem = fs.SPDE(
     noise=fs.Matern(variance=0.2, length_scale=0.5, nu=2.5),
     initial=1.0,
     initial_covariance=fs.Modes([0.3]),  # a random offset, the same everywhere
-    boundary=[fs.Robin(0.2, 0.0), fs.Neumann(0.5, where=lambda x: np.isclose(x[2], 0))],
+    boundary=[fs.Robin(0.2, 0.0), fs.Neumann(0.5, where=lambda x: x[2] < 1e-6)],
 )
 base = [(x, y, 0.0) for x in (0, 1) for y in (0, 1)]
 top = [(x, y, 0.8) for x in (0.2, 0.8) for y in (0.2, 0.8)]
