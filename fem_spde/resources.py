@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .errors import LimitError
 from .machine import announced_ranks, bound_cores, job_cores, job_memory
 
-_CORES, _ANNOUNCED_RANKS = job_cores(), announced_ranks()
+_CORES = job_cores()
 
 
 @dataclass(slots=True)
@@ -32,7 +32,7 @@ def note_ranks_on_node(count: int) -> None:
 
 def ranks_on_node() -> int:
     """How many ranks of this job share this node's memory and cores."""
-    return max(_ranks_seen_on_node, _ANNOUNCED_RANKS)
+    return max(_ranks_seen_on_node, announced_ranks())
 
 
 def ranks_share_cores() -> bool:

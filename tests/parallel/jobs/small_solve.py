@@ -12,6 +12,7 @@ gmsh.model.add("mine")
 gmsh.model.geo.addPoint(0, 0, 0, tag=7)
 gmsh.model.geo.synchronize()
 signal.signal(signal.SIGINT, lambda *_: None)
+signal.signal(signal.SIGPIPE, lambda *_: None)
 
 
 def state():
@@ -30,5 +31,6 @@ mesh = fs.Polygon([(0, 0), (1, 0), (0, 1)]).mesh(0.2)
 field = fs.solve(fs.SPDE(source=2.0, boundary=[fs.Neumann()]), fs.Level(mesh, 4))
 assert state() == before
 assert gmsh.model.getEntities() == [(0, 7)]
-signal.raise_signal(signal.SIGINT)  # ends the process if the handler was replaced outside Python
+for number in signal.SIGINT, signal.SIGPIPE:
+    signal.raise_signal(number)  # ends the process if the handler was replaced outside Python
 print(f"{field.mean.max():.6f}")
