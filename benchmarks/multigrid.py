@@ -9,7 +9,7 @@ from common import PLATE, best_of, plate_levels
 import fem_spde as fs
 from fem_spde.assembly.system import System
 from fem_spde.moments import recursion
-from fem_spde.parallel.team import Team
+from fem_spde.parallel.communicator import Communicator
 from fem_spde.solvers.choice import make_solver
 from fem_spde.solvers.ksp import ColumnSolver
 from fem_spde.solvers.multigrid import MultigridSolver
@@ -37,7 +37,7 @@ class ColumnMultigrid(ColumnSolver):
 
 def run(system, solver):
     recursion.make_solver = solver
-    return recursion.covariance(system, "multigrid", Team())
+    return recursion.covariance(system, "multigrid", Communicator())
 
 
 levels = plate_levels()

@@ -4,11 +4,11 @@ import numpy as np
 from common import PAPER, PAPER_LEVEL, PLATE, best_of, plate_levels
 
 import fem_spde as fs
-from fem_spde.assembly.products import product
 from fem_spde.assembly.system import System
+from fem_spde.linalg.products import product
 from fem_spde.moments.law import Options
 from fem_spde.moments.methods import solve_level
-from fem_spde.parallel.team import Team
+from fem_spde.parallel.communicator import Communicator
 from fem_spde.sampling.gaussian import GaussianSampler
 from fem_spde.sampling.paths import PathSampler, PathScheme
 
@@ -26,7 +26,7 @@ def per_sample(problem, level, functional, count, bare, **options):
 
 
 def covariance(problem, level, functional, batches, tol=None):
-    law = solve_level(System(problem, level), Options(tol=tol, trim=0.05), Team())[0]
+    law = solve_level(System(problem, level), Options(tol=tol, trim=0.05), Communicator())[0]
     batch = GaussianSampler([law], law.variances).batch
 
     def bare():
@@ -38,7 +38,7 @@ def covariance(problem, level, functional, batches, tol=None):
 
 def paths(problem, level, functional, batches, tol=None):
     system = System(problem, level)
-    scheme = PathScheme(system, Options(tol=tol), Team())
+    scheme = PathScheme(system, Options(tol=tol), Communicator())
     batch, modes = PathSampler(scheme).batch, scheme.ranks["noise"]
     loads, x = random.random((system.size, modes)), random.random((system.size, batch))
 

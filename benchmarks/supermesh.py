@@ -12,7 +12,7 @@ from multiprocessing import get_context
 
 from fem_spde.geometry.domains import Polygon, Polyhedron
 from fem_spde.geometry.mesh import Mesh
-from fem_spde.geometry.supermesh import mixed_mass
+from fem_spde.geometry.search.supermesh import mixed_mass
 
 # Sizes at which gmsh makes a little over 100,000 triangles and 20,000 tetrahedra.
 CASES = [

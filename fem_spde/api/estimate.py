@@ -11,8 +11,8 @@ import numpy as np
 from ..errors import InputError, one_of, positive_number, whole_number
 from ..estimation.adaptive import run_given, run_to_rmse
 from ..estimation.diagnostics import summarise, white_noise_warning
+from ..estimation.estimator import SAMPLERS, Estimator, Job
 from ..estimation.functionals import as_functional
-from ..estimation.ladder import SAMPLERS, Job, Ladder
 from ..estimation.results import Estimate
 from ..geometry.levels import Hierarchy, Level
 from ..model.spde import SPDE
@@ -23,8 +23,8 @@ from ..moments.prepare import require_level
 from ..output.archive import PathLike
 from ..output.checkpoint import Checkpoint
 from ..output.plots import plot_levels
+from ..parallel.communicator import Communicator, collective
 from ..parallel.streams import agreed_seed
-from ..parallel.team import Team, collective
 from ..resources import require_samples
 from ..sampling.coupling import COUPLINGS
 from ..sampling.sobol import require_points
@@ -78,7 +78,7 @@ def _counts(samples: Any, most_levels: float) -> list[int]:
 
 def _estimate(
     job: Job,
-    team: Team,
+    comm: Communicator,
     *,
     multilevel: bool,
     samples: Any,
@@ -101,35 +101,35 @@ def _estimate(
         require_points(max(counts))
     targets = None if rmse is None else _targets(rmse, len(job.functionals))
     budget = math.inf if time_budget is None else positive_number("time_budget", time_budget)
-    ladder = Ladder(job, agreed_seed(seed, team), team, budget)
+    estimator = Estimator(job, agreed_seed(seed, comm), comm, budget)
 
     # Check all levels that are sure to be needed, or that cost no meshing, before any is solved.
     most = len(counts) if counts else most
     for index in range(int(most) if counts or is_list else 1):
-        system = ladder.rung(index).system
+        system = estimator.rung(index).system
         if job.sampler != "path" and (counts or index == 0):
-            require_method_fits(system, job.options, team)
+            require_method_fits(system, job.options, comm)
     stored: AbstractContextManager[None] = nullcontext()
     if checkpoint is not None:
         goal = {"samples": counts, "rmse": None if targets is None else targets.tolist()}
-        store = Checkpoint(checkpoint, ladder, goal)
-        stored = store.attached(None if seed is None else ladder.seed, most)
+        store = Checkpoint(checkpoint, estimator, goal)
+        stored = store.attached(None if seed is None else estimator.seed, most)
 
     with stored:
         if targets is None:
-            shortfall = run_given(ladder, counts or [])
+            shortfall = run_given(estimator, counts or [])
         else:
             rough = any(white_noise_warning(system.has_no_limit, f) for f in job.functionals)
             if rough and most == math.inf:
                 most = _LEVELS_WITHOUT_LIMIT
-            shortfall = run_to_rmse(ladder, targets, most, multilevel)
-    warn_of_peclet(ladder.rung(len(ladder.terms) - 1).peclet, team)
+            shortfall = run_to_rmse(estimator, targets, most, multilevel)
+    warn_of_peclet(estimator.rung(len(estimator.terms) - 1).peclet, comm)
     results = [
-        Result(**vars(summarise(ladder, column, shortfall, multilevel, targets)))
+        Result(**vars(summarise(estimator, column, shortfall, multilevel, targets)))
         for column in range(len(job.functionals))
     ]
     for message in dict.fromkeys(text for result in results for text in result.warnings):
-        team.warn(message)
+        comm.warn(message)
     return results
 
 
@@ -154,11 +154,11 @@ def mc(
     ``rmse`` bounds the error against this level's own expectation, since one level cannot show its
     discretisation error. The arguments and the result are otherwise those of ``mlmc``.
     """
-    with collective(comm, progress) as team:
+    with collective(comm, progress) as comm:
         levels = [require_level("level", level)]
         job = _job(problem, levels, functional, Options(method, solver, tol), sampler, "pathwise")
         results = _estimate(
-            job, team, multilevel=False, samples=None if samples is None else [samples],
+            job, comm, multilevel=False, samples=None if samples is None else [samples],
             rmse=rmse, seed=seed, time_budget=time_budget,
         )  # fmt: skip
         return results if isinstance(functional, list | tuple) else results[0]
@@ -202,10 +202,10 @@ def mlmc(
     Returns:
         A ``Result``, or for a list of functionals a list of them.
     """
-    with collective(comm, progress) as team:
+    with collective(comm, progress) as comm:
         job = _job(problem, levels, functional, Options(method, solver, tol), sampler, coupling)
         results = _estimate(
-            job, team, multilevel=True, samples=samples, rmse=rmse, seed=seed,
+            job, comm, multilevel=True, samples=samples, rmse=rmse, seed=seed,
             time_budget=time_budget, max_levels=max_levels, checkpoint=checkpoint,
         )  # fmt: skip
         return results if isinstance(functional, list | tuple) else results[0]

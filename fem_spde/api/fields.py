@@ -14,13 +14,13 @@ from ..estimation.diagnostics import white_noise_warning
 from ..estimation.functionals import ExceedanceArea, PointValue, SquaredNorm, as_functional
 from ..estimation.pointwise import probability_above_zero
 from ..geometry.mesh import Mesh
-from ..geometry.supermesh import mixed_mass
+from ..geometry.search.supermesh import mixed_mass
 from ..model.coefficients import Scalar
 from ..model.given.values import real_array
 from ..output import plots, saved_field, xdmf
 from ..output.archive import PathLike
+from ..parallel.communicator import Communicator
 from ..parallel.streams import agreed_seed
-from ..parallel.team import Team
 from ..resources import require_memory
 from ..sampling.batches import batches
 from ..sampling.coupling import Coupling
@@ -35,7 +35,7 @@ def _draw(
     n, vertices = whole_number("n", n, minimum=0), sum(len(mesh.points) for mesh in meshes)
     require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * vertices)
     samples = [np.empty((len(mesh.points), n)).T for mesh in meshes]
-    for rows, normals in batches(n, sampler.batch, agreed_seed(seed, Team())):
+    for rows, normals in batches(n, sampler.batch, agreed_seed(seed, Communicator())):
         for array, values in zip(
             samples, sampler.draw(normals, rows.stop - rows.start), strict=True
         ):

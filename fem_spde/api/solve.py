@@ -14,8 +14,8 @@ from ..moments.checks import warn_of_peclet
 from ..moments.law import Law, Options
 from ..moments.methods import require_method_fits, solve_level
 from ..moments.prepare import checked_system, require_level
+from ..parallel.communicator import collective
 from ..parallel.streams import agreed_seed
-from ..parallel.team import collective
 from ..resources import require_memory
 from ..sampling.coupling import COUPLINGS, solve_above
 from ..sampling.paths import PathScheme
@@ -48,11 +48,11 @@ def solve(
         comm: The ranks that make this call together, by default ``MPI.COMM_WORLD``.
         progress: Whether long work shows a bar on a terminal.
     """
-    with collective(comm, progress) as team:
+    with collective(comm, progress) as comm:
         options = Options(method, solver, tol)
-        system, peclet = checked_system(problem, level, solver, team)
-        warn_of_peclet(peclet, team)
-        return _field(solve_level(system, options, team)[0])
+        system, peclet = checked_system(problem, level, solver, comm)
+        warn_of_peclet(peclet, comm)
+        return _field(solve_level(system, options, comm)[0])
 
 
 def solve_pair(
@@ -73,17 +73,17 @@ def solve_pair(
     a multiple of the coarse level's. ``"optimal"`` minimises E‖X_f − X_c‖² and takes any steps.
     The other arguments are those of ``solve``.
     """
-    with collective(comm, progress) as team:
+    with collective(comm, progress) as comm:
         options = Options(method, solver, tol)
         nested = one_of("coupling", coupling, COUPLINGS) == "pathwise"
         check_pair(require_level("coarse", coarse), require_level("fine", fine), nested)
         fine = fine if fine._coarser else fine._above(coarse)
-        coarse_system, _ = checked_system(problem, coarse, solver, team)
-        fine_system, peclet = checked_system(problem, fine, solver, team)
-        warn_of_peclet(peclet, team)
-        require_method_fits(fine_system, options, team)
-        coarse_law, _ = solve_level(coarse_system, options, team)
-        fine_law, link = solve_above(coarse_law, fine_system, options, coupling, team)
+        coarse_system, _ = checked_system(problem, coarse, solver, comm)
+        fine_system, peclet = checked_system(problem, fine, solver, comm)
+        warn_of_peclet(peclet, comm)
+        require_method_fits(fine_system, options, comm)
+        coarse_law, _ = solve_level(coarse_system, options, comm)
+        fine_law, link = solve_above(coarse_law, fine_system, options, coupling, comm)
         return GaussianPair(_field(coarse_law), _field(fine_law), link)
 
 
@@ -113,16 +113,16 @@ def sample_paths(
     comm: Any = None,
 ) -> Trajectories:
     """Simulate ``n`` paths, and keep the start, every ``every``-th step and the end."""
-    with collective(comm) as team:
+    with collective(comm) as comm:
         options, n = Options(solver=solver, tol=tol), whole_number("n", n)
-        system, peclet = checked_system(problem, level, solver, team)
-        warn_of_peclet(peclet, team)
+        system, peclet = checked_system(problem, level, solver, comm)
+        warn_of_peclet(peclet, comm)
         kept = np.append(np.arange(0, level.steps, whole_number("every", every)), level.steps)
         require_memory(
             f"{n} paths at {len(kept)} times",
             "Take fewer paths or a larger every",
             each_rank=16.0 * n * len(kept) * len(level.mesh.points),
         )
-        scheme = PathScheme(system, options, team)
-        values = trajectories(scheme, solver, n, kept, agreed_seed(seed, team), team)
+        scheme = PathScheme(system, options, comm)
+        values = trajectories(scheme, solver, n, kept, agreed_seed(seed, comm), comm)
         return Trajectories(level.mesh, system.dt * kept, values)

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..geometry.supermesh import mixed_mass
+from ..geometry.search.supermesh import mixed_mass
+from ..linalg.products import product
 from ..model.covariances import Covariance, CovarianceFunction, Modes, WhiteNoise
-from ..parallel.team import Team
-from .products import product
+from ..parallel.communicator import Communicator
 from .system import System
 
 # A block of kernel values of this shape stays in the processor's cache.
@@ -129,13 +129,13 @@ class Forcing:
             PointSums.loads(self.system) if self.pivots is None else PointSums.values(self.pivots)
         )
 
-    def covariance_with(self, other: "Forcing", team: Team) -> np.ndarray:
+    def covariance_with(self, other: "Forcing", comm: Communicator) -> np.ndarray:
         """The covariance of this vector with another image of the same field."""
         if isinstance(self.covariance, Modes):
             return self.weights.T @ other.weights
-        mine = team.share(len(other.weights))
+        mine = comm.share(len(other.weights))
         if isinstance(self.covariance, WhiteNoise):
             Q = noise_matrix(self.covariance, self.system, other.system, mine)
         else:
             Q = kernel_matrix(self.covariance, self._seen(), other._seen().take(mine))
-        return team.sum(np.linalg.multi_dot([self.weights.T, Q, other.weights[mine]]))
+        return comm.sum(np.linalg.multi_dot([self.weights.T, Q, other.weights[mine]]))

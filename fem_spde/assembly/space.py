@@ -15,10 +15,10 @@ import scipy.sparse as sp
 from .. import compat
 from ..compat import fem, ufl
 from ..errors import InputError
-from ..geometry.locate import covers, interpolation_matrix
 from ..geometry.mesh import Mesh
+from ..geometry.search.locate import covers, interpolation_matrix
 from ..geometry.simplices import diameters
-from .jit import compiled
+from ..jit import compiled
 from .pieces import Pieces
 from .quadrature import RULES, Quadrature, simplex_quadrature
 

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..geometry.levels import Level
-from ..geometry.locate import interpolation_matrix
+from ..geometry.search.locate import interpolation_matrix
 from ..model.boundary import Condition
 from ..model.claims import claims
 from ..model.covariances import WhiteNoise, covariance_on

@@ -10,7 +10,7 @@ from ..compat import fem, ufl
 from ..errors import InputError
 from ..geometry.groups import among, members
 from ..geometry.mesh import Mesh
-from .jit import compiled
+from ..jit import compiled
 from .space import space_of
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}

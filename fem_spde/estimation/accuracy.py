@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from .extrapolation import Corrections
-from .tally import CORRECTION, FINE
+from .statistics import CORRECTION, FINE
 from .term import Term
 
 _CLEARLY_FINER = 1.25  # a closer level's correction is mostly its mesh's irregularity
@@ -20,13 +20,13 @@ _NEGLIGIBLE = 1e-3  # of the rmse: growing fourfold, it would take five more lev
 
 def means(terms: Sequence[Term]) -> np.ndarray:
     """The mean corrections, of shape (levels, functionals)."""
-    return np.array([term.tally.mean[CORRECTION] for term in terms])
+    return np.array([term.statistics.mean[CORRECTION] for term in terms])
 
 
 def value_range(terms: Sequence[Term]) -> np.ndarray:
     """How far apart the values of φ have been, over all levels."""
-    highest = np.max([term.tally.high[FINE] for term in terms], axis=0)
-    return highest - np.min([term.tally.low[FINE] for term in terms], axis=0)
+    highest = np.max([term.statistics.high[FINE] for term in terms], axis=0)
+    return highest - np.min([term.statistics.low[FINE] for term in terms], axis=0)
 
 
 def jumps(terms: Sequence[Term]) -> np.ndarray:
@@ -36,7 +36,7 @@ def jumps(terms: Sequence[Term]) -> np.ndarray:
     """
     sizes = value_range(terms)
     for term in terms:
-        if term.is_random and term.tally.count and not sizes.all():
+        if term.is_random and term.statistics.count and not sizes.all():
             sizes = np.where(sizes > 0, sizes, term.inflated_range)
     return np.where(sizes > 0, sizes, np.nan)
 
@@ -52,11 +52,11 @@ def variances_of_means(
     sizes = jumps(terms)
     sizes, variances = np.where(np.isnan(sizes), unknown_jump, sizes), []
     for term in terms:
-        tally = term.tally
-        may_hide = ~tally.varies[CORRECTION] | tally.scramblings_may_tie
-        may_hide &= term.is_random and tally.count > 1
-        hidden = np.where(may_hide, 3 * sizes**2 / tally.count**2, 0.0)
-        variances.append(np.maximum(tally.variance_of_mean, hidden))
+        statistics = term.statistics
+        may_hide = ~statistics.varies[CORRECTION] | statistics.scramblings_may_tie
+        may_hide &= term.is_random and statistics.count > 1
+        hidden = np.where(may_hide, 3 * sizes**2 / statistics.count**2, 0.0)
+        variances.append(np.maximum(statistics.variance_of_mean, hidden))
     return np.array(variances)
 
 
@@ -102,7 +102,7 @@ def corrections(terms: Sequence[Term]) -> list[Corrections]:
 
 def rounding(terms: Sequence[Term]) -> np.ndarray:
     """A change of E φ that the solvers' errors alone can cause."""
-    last = terms[-1].tally
+    last = terms[-1].statistics
     return _ROUNDING * np.maximum(np.abs(last.low[FINE]), np.abs(last.high[FINE]))
 
 

@@ -1,6 +1,6 @@
 """How many levels and samples an estimate gets: as given, or by Giles' adaptive algorithm.
 
-Every decision follows from the ladder's state and a cost model, so a run gives the same estimate
+Every decision follows from the estimator's state and a cost model, so a run gives the same estimate
 on any number of ranks, and a resumed run continues as the undisturbed one would have.
 """
 
@@ -14,9 +14,9 @@ from ..moments.law import SMALLEST_TOL
 from ..resources import require_samples
 from ..sampling.sobol import require_points
 from . import accuracy
-from .ladder import Ladder
+from .estimator import Estimator
 from .level_costs import FEWEST_PATHS, level_seconds, next_level_seconds
-from .tally import CORRECTION, FINE
+from .statistics import CORRECTION, FINE
 from .term import Term
 
 _FIRST_LEVELS = 3
@@ -30,53 +30,53 @@ _CHEAP = 0.5  # modelled seconds: about what starting Python and dolfinx takes
 OUT_OF_TIME = "the time budget ran out. Raise time_budget, or ask for a larger rmse"
 
 
-def run_given(ladder: Ladder, samples: Sequence[int]) -> str | None:
+def run_given(estimator: Estimator, samples: Sequence[int]) -> str | None:
     """Algorithms 1 to 4 with given sample counts. Returns why it fell short, if it did."""
     for index, count in enumerate(samples):
-        if index == len(ladder.terms):
-            if index and not _has_time_for_a_level(ladder):
+        if index == len(estimator.terms):
+            if index and not _has_time_for_a_level(estimator):
                 return OUT_OF_TIME
-            ladder.add()
-        ladder.terms[index].aim_at(count)
-        ladder.save()
-        if not ladder.fill():
+            estimator.add()
+        estimator.terms[index].aim_at(count)
+        estimator.save()
+        if not estimator.fill():
             return OUT_OF_TIME
     return None
 
 
-def _add_level(ladder: Ladder) -> None:
+def _add_level(estimator: Estimator) -> None:
     """Add a level, with a pilot of about a tenth of a second."""
-    term = ladder.add()
-    fewest = FEWEST_PATHS if ladder.job.sampler == "path" else 256
+    term = estimator.add()
+    fewest = FEWEST_PATHS if estimator.job.sampler == "path" else 256
     term.aim_at(2 ** round(math.log2(np.clip(0.1 / term.sampler.seconds, fewest, 1024))))
-    ladder.save()
+    estimator.save()
 
 
-def _has_time_for_a_level(ladder: Ladder) -> bool:
+def _has_time_for_a_level(estimator: Estimator) -> bool:
     """Whether the next level fits in the budget, if it costs more in proportion to its size."""
-    last = ladder.terms[-1]
+    last = estimator.terms[-1]
     seconds, growth = last.setup_seconds, 2.0**last.law.system.mesh.dim
-    if ladder.job.sampler == "path":
-        seconds += 4 * last.sampling_seconds * min(1.0, 16 / max(1, last.tally.count))
+    if estimator.job.sampler == "path":
+        seconds += 4 * last.sampling_seconds * min(1.0, 16 / max(1, last.statistics.count))
     # The first level's time is mostly start-up, which does not recur.
-    return ladder.seconds_left() > (growth * seconds if last.index else 0.0)
+    return estimator.seconds_left() > (growth * seconds if last.index else 0.0)
 
 
-def _choose_tol(ladder: Ladder, rmse: np.ndarray) -> None:
+def _choose_tol(estimator: Estimator, rmse: np.ndarray) -> None:
     """Set tol from a rough pilot. It is a first guess: the bias that it causes gets measured.
 
     Losing a share tol of the variance moves E φ by about tol times the deviation of φ if φ is
     smooth, and by up to √tol times if it is not. The guess takes a power between the two.
     """
-    if ladder.tol not in (None, _PILOT_TOL):
+    if estimator.tol not in (None, _PILOT_TOL):
         return  # a checkpoint has one
-    ladder.tol = _PILOT_TOL
-    if not ladder.terms:
-        _add_level(ladder)
-    if ladder.fill():
-        deviation = np.sqrt(ladder.terms[0].tally.variance[FINE])
+    estimator.tol = _PILOT_TOL
+    if not estimator.terms:
+        _add_level(estimator)
+    if estimator.fill():
+        deviation = np.sqrt(estimator.terms[0].statistics.variance[FINE])
         ratio = np.divide(rmse, deviation, out=np.full(len(rmse), 4e-3), where=deviation > 0).min()
-        ladder.tighten(float(f"{np.clip(0.4 * ratio**1.5, 1e-8, 1e-3):.1e}"))
+        estimator.tighten(float(f"{np.clip(0.4 * ratio**1.5, 1e-8, 1e-3):.1e}"))
 
 
 def _cautious_variances(terms: Sequence[Term], allowed: np.ndarray) -> np.ndarray:
@@ -86,25 +86,25 @@ def _cautious_variances(terms: Sequence[Term], allowed: np.ndarray) -> np.ndarra
     """
     affordable = min(_SEARCH_SECONDS / sum(term.sampler.seconds for term in terms), _SEARCH_SAMPLES)
     variances = accuracy.variances_of_means(terms, affordable * np.sqrt(allowed / 3 / len(terms)))
-    kurtosis = np.nan_to_num([term.tally.kurtosis for term in terms], nan=1.0)
-    counts = np.array([[term.tally.count] for term in terms])
+    kurtosis = np.nan_to_num([term.statistics.kurtosis for term in terms], nan=1.0)
+    counts = np.array([[term.statistics.count] for term in terms])
     return variances * (1 + np.sqrt((kurtosis - 1).clip(0) / counts))
 
 
-def _ask_for_samples(ladder: Ladder, allowed: np.ndarray) -> bool:
+def _ask_for_samples(estimator: Estimator, allowed: np.ndarray) -> bool:
     """Raise the targets if the estimator's variance exceeds ``allowed``, and say whether it did."""
-    terms = ladder.terms
+    terms = estimator.terms
     variances = _cautious_variances(terms, allowed)
     if (variances.sum(axis=0) <= allowed).all():
         return False
-    counts = np.array([[term.tally.count] for term in terms], dtype=float)
+    counts = np.array([[term.statistics.count] for term in terms], dtype=float)
     prices = np.array([[term.sampler.seconds] for term in terms])
     # Giles' optimum: N_ℓ ∝ √(V_ℓ / C_ℓ).
     V = variances * counts
     optimum = np.sqrt(V / prices) * np.sqrt(V * prices).sum(axis=0) / allowed
     # Quasi-random points, and the bound for an event not seen, improve like 1/N² at best.
-    is_qmc = ladder.job.sampler == "qmc"
-    faster = is_qmc | ~np.array([term.tally.varies[CORRECTION] for term in terms])
+    is_qmc = estimator.job.sampler == "qmc"
+    faster = is_qmc | ~np.array([term.statistics.varies[CORRECTION] for term in terms])
     needed = np.where(faster, np.sqrt(optimum * counts), optimum).max(axis=1)
     require_samples(
         needed.sum(), "Ask for a larger rmse" + ("" if is_qmc else ", try sampler='qmc'")
@@ -113,19 +113,19 @@ def _ask_for_samples(ladder: Ladder, allowed: np.ndarray) -> bool:
         require_points(needed.max())
         # Doubling keeps each scrambling a net. Take the level that gains most for its cost.
         best = terms[np.argmax((variances / allowed).max(axis=1) / (counts * prices)[:, 0])]
-        best.aim_at(2 * best.tally.count)
+        best.aim_at(2 * best.statistics.count)
         return True
     for term, count in zip(terms, needed, strict=True):
-        if count > term.tally.count:
+        if count > term.statistics.count:
             # Small samples misjudge the variance, so it is judged again on the way.
-            missing = min(1.02 * count, 64 * term.tally.count) - term.tally.count
-            term.aim_at(term.tally.count + 8 * math.ceil(missing / 8))
+            missing = min(1.02 * count, 64 * term.statistics.count) - term.statistics.count
+            term.aim_at(term.statistics.count + 8 * math.ceil(missing / 8))
     return True
 
 
-def _sharpen_corrections(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) -> bool:
+def _sharpen_corrections(estimator: Estimator, rmse: np.ndarray, failing: np.ndarray) -> bool:
     """Sample the last corrections further if their noise may be what makes the bias large."""
-    terms = ladder.terms
+    terms = estimator.terms
     errors, sizes = np.sqrt(accuracy.variances_of_means(terms)), np.abs(accuracy.means(terms))
     blurred = (errors > sizes / 4) & (errors > rmse / 8) & failing
     chosen = [term for term in terms[1:][-2:] if blurred[term.index].any()]
@@ -137,42 +137,42 @@ def _sharpen_corrections(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) 
             term
             for term in terms[1:][-2:]
             if blurred[term.index].any()
-            and term.tally.count * term.sampler.seconds < next_level_seconds(terms) / 4
+            and term.statistics.count * term.sampler.seconds < next_level_seconds(terms) / 4
         ]
     for term in chosen:
-        term.aim_at(2 * term.tally.count)
+        term.aim_at(2 * term.statistics.count)
     return bool(chosen)
 
 
-def _corrections_stall(ladder: Ladder, rmse: np.ndarray, failing: np.ndarray) -> bool:
+def _corrections_stall(estimator: Estimator, rmse: np.ndarray, failing: np.ndarray) -> bool:
     """Whether clear corrections have not shrunk over a 16-fold refinement, for no known reason.
 
     Those of a fast growth rise for as long before they fall, so a cheap level is always tried.
     """
-    if next_level_seconds(ladder.terms) < _CHEAP:
+    if next_level_seconds(estimator.terms) < _CHEAP:
         return False
-    for column, found in enumerate(accuracy.corrections(ladder.terms)):
+    for column, found in enumerate(accuracy.corrections(estimator.terms)):
         is_clear = (np.abs(found.means) > 4 * found.errors)[-3:].all()
         is_refined = len(found.means) > 1 and found.h[-1] < 1 / 15
         if not (failing[column] and is_refined and is_clear):
             continue
         if max(found.rate(), found.rate(found.sizes[-2:])) < 0.1:
             # Corrections grow while something is being resolved that the last levels missed.
-            doubts = (doubt for index in (-1, -2, -3) for doubt in ladder.doubts(rmse, index))
+            doubts = (doubt for index in (-1, -2, -3) for doubt in estimator.doubts(rmse, index))
             if all(doubt.sizes[column] < found.sizes[-1] / 16 for doubt in doubts):
                 return True
     return False
 
 
-def _smaller_tol(ladder: Ladder, rmse: np.ndarray, most_levels: float) -> float | None:
+def _smaller_tol(estimator: Estimator, rmse: np.ndarray, most_levels: float) -> float | None:
     """A new tol, if the choice is ours and the finest law's truncation bias is too large."""
-    last = ladder.terms[-1]
+    last = estimator.terms[-1]
     excess = (last.truncation_bias / (_TRUNCATION_SHARE * rmse)).max()
-    if ladder.job.options.tol is not None or excess <= 1 or (last.tol or 0) <= SMALLEST_TOL:
+    if estimator.job.options.tol is not None or excess <= 1 or (last.tol or 0) <= SMALLEST_TOL:
         return None
     # Truncation cancels on all levels but the finest, so a near miss below that does no harm.
-    is_near_miss = excess <= _BIAS_SHARE / _TRUNCATION_SHARE and len(ladder.terms) < most_levels
-    if is_near_miss and (accuracy.extrapolated_bias(ladder.terms, rmse) > rmse).any():
+    is_near_miss = excess <= _BIAS_SHARE / _TRUNCATION_SHARE and len(estimator.terms) < most_levels
+    if is_near_miss and (accuracy.extrapolated_bias(estimator.terms, rmse) > rmse).any():
         return None
     return max(float(f"{(last.tol or 1e-4) / (3 * excess**1.5):.0e}"), SMALLEST_TOL)
 
@@ -186,34 +186,36 @@ def _seen_bias(terms: Sequence[Term], rmse: np.ndarray, multilevel: bool) -> np.
     return bias + np.where(is_silent, 0.0, accuracy.extrapolated_bias(terms, rmse))
 
 
-def _sample_until_judged(ladder: Ladder, rmse: np.ndarray, multilevel: bool) -> np.ndarray | None:
+def _sample_until_judged(
+    estimator: Estimator, rmse: np.ndarray, multilevel: bool
+) -> np.ndarray | None:
     """Sample until the variance is small enough. Returns where the bias is still too large.
 
     The variance gets half of rmse², or what the bias leaves if that is less. Returns None if the
     time runs out.
     """
-    while ladder.fill():
-        bias = _seen_bias(ladder.terms, rmse, multilevel)
+    while estimator.fill():
+        bias = _seen_bias(estimator.terms, rmse, multilevel)
         is_seen = failing = bias > _BIAS_SHARE * rmse
         if multilevel and not failing.any():
-            doubted = sum(doubt.sizes for doubt in ladder.doubts(rmse))
-            bias = np.maximum(bias, ladder.terms[-1].truncation_bias + doubted)
+            doubted = sum(doubt.sizes for doubt in estimator.doubts(rmse))
+            bias = np.maximum(bias, estimator.terms[-1].truncation_bias + doubted)
             failing = bias > _BIAS_SHARE * rmse
         allowed = rmse**2 - np.where(failing, 0.0, bias) ** 2
         allowed = np.minimum(allowed, rmse**2 / 2) if multilevel else allowed
-        if _ask_for_samples(ladder, allowed):
+        if _ask_for_samples(estimator, allowed):
             continue
-        if not (multilevel and is_seen.any() and _sharpen_corrections(ladder, rmse, is_seen)):
+        if not (multilevel and is_seen.any() and _sharpen_corrections(estimator, rmse, is_seen)):
             return failing
     return None
 
 
 def _why_not_refine(
-    ladder: Ladder, rmse: np.ndarray, failing: np.ndarray, most: float
+    estimator: Estimator, rmse: np.ndarray, failing: np.ndarray, most: float
 ) -> str | None:
-    terms = ladder.terms
+    terms = estimator.terms
     if (terms[-1].truncation_bias > _BIAS_SHARE * rmse).any():
-        return f"truncating the law to tol={ladder.tol:g} biases it. Use a smaller tol"
+        return f"truncating the law to tol={estimator.tol:g} biases it. Use a smaller tol"
     if len(terms) >= most:
         if len(terms) > 1 and (what := accuracy.unrefined(terms)):
             return (
@@ -223,12 +225,12 @@ def _why_not_refine(
         return (
             f"the bias is too large with {len(terms)} levels. Give finer ones, or raise max_levels"
         )
-    if _corrections_stall(ladder, rmse, failing):
+    if _corrections_stall(estimator, rmse, failing):
         return "the corrections do not shrink from level to level, so there may be no limit"
     # Without a rate, nothing tells how many more levels it will take.
     seen = _seen_bias(terms, rmse, multilevel=True)
     has_rate = (np.isfinite(seen) & (seen > _BIAS_SHARE * rmse)).any()
-    is_bounded = most < math.inf or ladder.seconds_left() < math.inf
+    is_bounded = most < math.inf or estimator.seconds_left() < math.inf
     patience = max(_PATIENCE, 100 * level_seconds(terms[_FIRST_LEVELS - 1]))
     if not (has_rate or is_bounded) and next_level_seconds(terms) > patience:
         return (
@@ -239,32 +241,32 @@ def _why_not_refine(
 
 
 def run_to_rmse(
-    ladder: Ladder, rmse: np.ndarray, most_levels: float, multilevel: bool
+    estimator: Estimator, rmse: np.ndarray, most_levels: float, multilevel: bool
 ) -> str | None:
     """Sample, and add levels, until the error is below ``rmse``. Returns why not, if it is not."""
-    if ladder.job.options.tol is None:
-        _choose_tol(ladder, rmse)
+    if estimator.job.options.tol is None:
+        _choose_tol(estimator, rmse)
     while True:
-        if not ladder.fill():
+        if not estimator.fill():
             return OUT_OF_TIME
-        if ladder.terms and (tol := _smaller_tol(ladder, rmse, most_levels)):
-            if ladder.seconds_left() < 2 * sum(term.setup_seconds for term in ladder.terms):
+        if estimator.terms and (tol := _smaller_tol(estimator, rmse, most_levels)):
+            if estimator.seconds_left() < 2 * sum(term.setup_seconds for term in estimator.terms):
                 return OUT_OF_TIME
-            ladder.tighten(tol)
+            estimator.tighten(tol)
             continue
-        if len(ladder.terms) >= min(_FIRST_LEVELS, most_levels):
-            failing = _sample_until_judged(ladder, rmse, multilevel)
+        if len(estimator.terms) >= min(_FIRST_LEVELS, most_levels):
+            failing = _sample_until_judged(estimator, rmse, multilevel)
             if failing is None or not failing.any():
                 return OUT_OF_TIME if failing is None else None
-            if reason := _why_not_refine(ladder, rmse, failing, most_levels):
+            if reason := _why_not_refine(estimator, rmse, failing, most_levels):
                 return reason
-        if ladder.terms and not _has_time_for_a_level(ladder):
+        if estimator.terms and not _has_time_for_a_level(estimator):
             return OUT_OF_TIME
         try:
-            with ladder.team.together():
-                _add_level(ladder)
+            with estimator.comm.together():
+                _add_level(estimator)
         except LimitError as error:
-            if len(ladder.terms) < 2:
+            if len(estimator.terms) < 2:
                 raise
-            _sample_until_judged(ladder, rmse, multilevel)
+            _sample_until_judged(estimator, rmse, multilevel)
             return f"the next level cannot be added: {error}".rstrip(".")

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from . import accuracy
+from .estimator import Estimator
 from .extrapolation import fitted_rate
 from .functionals import BaseFunctional
-from .ladder import Ladder
 from .results import Estimate, LevelSummary
-from .tally import CORRECTION, FINE
+from .statistics import CORRECTION, FINE
 from .term import Term
 
 _HIGH_KURTOSIS, _ENOUGH_EVENTS = 100, 50
@@ -30,7 +30,7 @@ def white_noise_warning(has_no_limit: bool, functional: BaseFunctional) -> str |
 
 def _consistency(coarse: Term, fine: Term, column: int) -> float:
     """The gap between a correction and the difference of the levels' means, in 3 errors."""
-    above, below = fine.tally, coarse.tally
+    above, below = fine.statistics, coarse.statistics
     gap = above.mean[CORRECTION] - above.mean[FINE] + below.mean[FINE]
     # A small sample of a skewed φ can have both a low mean and a low variance, so take the larger.
     deviation = np.sqrt(np.maximum(above.variance[FINE], below.variance[FINE]))
@@ -41,22 +41,22 @@ def _consistency(coarse: Term, fine: Term, column: int) -> float:
 
 
 def _level(terms: Sequence[Term], term: Term, column: int, variance_of_mean: float) -> LevelSummary:
-    tally, law = term.tally, term.law
+    statistics, law = term.statistics, term.law
     return LevelSummary(
         unknowns=law.system.size,
         steps=law.system.steps,
-        samples=tally.count,
-        mean=float(tally.mean[CORRECTION, column]),
-        variance=float(tally.variance[CORRECTION, column]),
+        samples=statistics.count,
+        mean=float(statistics.mean[CORRECTION, column]),
+        variance=float(statistics.variance[CORRECTION, column]),
         seconds=term.setup_seconds + term.sampling_seconds,
         method=law.method,
         solver=law.solver,
         rank=term.rank,
         error=float(law.error),
         standard_error=math.sqrt(variance_of_mean),
-        value_mean=float(tally.mean[FINE, column]),
-        value_variance=float(tally.variance[FINE, column]),
-        kurtosis=float(tally.kurtosis[column]),
+        value_mean=float(statistics.mean[FINE, column]),
+        value_variance=float(statistics.variance[FINE, column]),
+        kurtosis=float(statistics.kurtosis[column]),
         consistency=float(_consistency(terms[term.index - 1], term, column)) if term.index else 0.0,
         cost=float(term.sampler.seconds),
     )
@@ -100,17 +100,17 @@ def _warnings(levels: Sequence[LevelSummary], beta: float, rmse: float | None) -
 
 
 def _discretisation_bias(
-    ladder: Ladder, column: int, rmse: np.ndarray | None
+    estimator: Estimator, column: int, rmse: np.ndarray | None
 ) -> tuple[float, str | None]:
     """The larger of what the corrections show and what they cannot, and a warning of the latter."""
-    terms = ladder.terms
+    terms = estimator.terms
     errors = np.nan_to_num(np.sqrt(accuracy.variances_of_means(terms).sum(axis=0)))
     seen = accuracy.extrapolated_bias(terms, errors if rmse is None else rmse)
     if rmse is None:  # no error was asked for, so doubts are held against the one that is stated
         rmse = _GROSS * np.fmax(np.hypot(errors, seen), accuracy.rounding(terms))
-    if np.isinf(rmse).all() or (ladder.seconds_left() <= 0 and not ladder.has_doubts):
+    if np.isinf(rmse).all() or (estimator.seconds_left() <= 0 and not estimator.has_doubts):
         return float(seen[column]), None
-    doubts = sorted(ladder.doubts(rmse), key=lambda doubt: -doubt.sizes[column])
+    doubts = sorted(estimator.doubts(rmse), key=lambda doubt: -doubt.sizes[column])
     doubted = math.fsum(doubt.sizes[column] for doubt in doubts)
     causes = [doubt.cause for doubt in doubts if doubt.sizes[column] >= doubted / len(doubts) / 2]
     text = (
@@ -122,16 +122,22 @@ def _discretisation_bias(
 
 def _degrees_of_freedom(terms: Sequence[Term], variances: np.ndarray) -> float:
     """By Welch and Satterthwaite."""
-    each = np.array([max(1, (len(t.tally.scramblings) or t.tally.count) - 1) for t in terms])
+    each = np.array(
+        [max(1, (len(t.statistics.scramblings) or t.statistics.count) - 1) for t in terms]
+    )
     shares = variances / variances.sum() if variances.sum() > 0 else np.ones(len(terms))
     return float(1 / (shares**2 / each).sum())
 
 
 def summarise(
-    ladder: Ladder, column: int, shortfall: str | None, multilevel: bool, rmse: np.ndarray | None
+    estimator: Estimator,
+    column: int,
+    shortfall: str | None,
+    multilevel: bool,
+    rmse: np.ndarray | None,
 ) -> Estimate:
     """The estimate for one of the functionals. ``shortfall`` says why the run stopped early."""
-    terms, job = ladder.terms, ladder.job
+    terms, job = estimator.terms, estimator.job
     variances = accuracy.variances_of_means(terms)[:, column]
     levels = tuple(_level(terms, term, column, variances[term.index]) for term in terms)
     alpha, beta, cost_rate = (
@@ -142,13 +148,13 @@ def summarise(
     )
     failures = [] if shortfall is None else [f"the estimate has not converged: {shortfall}."]
     can_vary = terms[-1].is_random or (multilevel and len(terms) > 1)
-    if can_vary and accuracy.value_range(terms)[column] == 0 and terms[0].tally.count > 1:
+    if can_vary and accuracy.value_range(terms)[column] == 0 and terms[0].statistics.count > 1:
         failures.append(
-            f"the functional gave {levels[0].mean:g} for all {sum(t.tally.count for t in terms)} "
+            f"the functional gave {levels[0].mean:g} for all {sum(v.samples for v in levels)} "
             "samples, so its error cannot be judged. If it marks a rare event, ask for more "
             "samples or a smaller rmse, or start from a finer level."
         )
-    bias, cause = _discretisation_bias(ladder, column, rmse) if multilevel else (0.0, None)
+    bias, cause = _discretisation_bias(estimator, column, rmse) if multilevel else (0.0, None)
     if cause and shortfall is not None:
         failures[0] += f" The {cause}"
     elif cause and rmse is None:
@@ -170,7 +176,7 @@ def summarise(
         gamma=-cost_rate,
         degrees_of_freedom=_degrees_of_freedom(terms, variances),
         sampler=job.sampler,
-        seed=ladder.seed,
-        seconds=ladder.clock(),
+        seed=estimator.seed,
+        seconds=estimator.clock(),
         warnings=(*failures, *notes),
     )

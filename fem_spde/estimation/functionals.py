@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..assembly.products import product
 from ..assembly.space import space_of
 from ..assembly.user_forms import scalar_form
 from ..errors import InputError, finite_number
-from ..geometry.locate import covers, interpolation_matrix
 from ..geometry.mesh import Mesh
+from ..geometry.search.locate import covers, interpolation_matrix
 from ..geometry.simplices import in_space
+from ..linalg.products import product
 from ..model.coefficients import Coefficient, Scalar
 from ..model.given.entries import EntryFunction
 from ..model.given.signatures import require_arguments

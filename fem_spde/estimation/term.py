@@ -10,15 +10,15 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.refinement import Fineness
 from ..moments.law import Law
+from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, probe_stream, stream
-from ..parallel.team import Team
 from ..sampling.batches import Normals, Sampler
 from ..sampling.coupling import Coupling
 from ..sampling.gaussian import GaussianSampler
 from ..sampling.paths import PathScheme
 from ..sampling.sobol import SobolNormals, require_points
 from .functionals import Evaluator
-from .tally import Tally
+from .statistics import Statistics
 
 # Between rounds the ranks meet, to share errors, look at the clock and save a checkpoint.
 _ROUND_SECONDS = 1.0
@@ -43,7 +43,7 @@ class Term:
     sampler: Sampler
     evaluators: list[list[Evaluator]]
     tol: float | None
-    tally: Tally
+    statistics: Statistics
     truncation_bias: np.ndarray
     target: int = 0
     batches: int = 0
@@ -87,7 +87,7 @@ class Term:
 
     def aim_at(self, samples: float) -> None:
         """Raise the target. All scramblings get the same number of points."""
-        if (groups := max(1, len(self.tally.scramblings))) > 1:
+        if (groups := max(1, len(self.statistics.scramblings))) > 1:
             require_points(samples)
         self.target = max(self.target, groups * math.ceil(samples / groups))
 
@@ -109,25 +109,29 @@ class Term:
             self._sobol[number] = SobolNormals(seed, self.index, number, self.sampler.significant)
         return self._sobol[number].seek(position)
 
-    def sample_round(self, seed: int, team: Team, seconds_left: float = math.inf) -> None:
+    def sample_round(self, seed: int, comm: Communicator, seconds_left: float = math.inf) -> None:
         """Draw some of the missing samples. How they are cut into rounds does not change them."""
-        batch, groups, done = self.sampler.batch, len(self.tally.scramblings), self.tally.count
+        batch, groups, done = (
+            self.sampler.batch,
+            len(self.statistics.scramblings),
+            self.statistics.count,
+        )
         # A round at most doubles the samples, since the model knows nothing of a slow functional.
-        wanted = min(team.size * _ROUND_SECONDS / self.sampler.seconds, max(done, 8 * batch))
+        wanted = min(comm.size * _ROUND_SECONDS / self.sampler.seconds, max(done, 8 * batch))
         if self.sampling_seconds:
             wanted = min(wanted, seconds_left * done / self.sampling_seconds)
-        lanes = groups or team.size
+        lanes = groups or comm.size
         count = min(self.target - done, lanes * batch * max(1, int(wanted / (lanes * batch))))
-        mine = Tally.empty(self.tally.mean.shape[1], groups)
-        for number in range(team.rank, groups, team.size):
+        mine = Statistics.empty(self.statistics.mean.shape[1], groups)
+        for number in range(comm.rank, groups, comm.size):
             points = self._scrambling(seed, number, done // groups)
             for first in range(0, count // groups, batch):
                 mine = mine.including(
                     self.values(points, min(batch, count // groups - first)), number
                 )
         firsts = range(0, 0 if groups else count, batch)
-        for number in range(team.rank, len(firsts), team.size):
+        for number in range(comm.rank, len(firsts), comm.size):
             normals = stream(seed, Purpose.SAMPLES, self.index, self.batches + number)
             mine = mine.including(self.values(normals, min(batch, count - firsts[number])))
-        self.tally = sum(team.gather(mine), self.tally)
+        self.statistics = sum(comm.gather(mine), self.statistics)
         self.batches += len(firsts)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..moments.law import Law
+from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
-from ..parallel.team import Team
 from ..sampling.batches import batch_size
 from ..sampling.gaussian import split
 from .functionals import Evaluator
@@ -19,7 +19,7 @@ _SAMPLES, _ENTRIES = 256, 2**25
 _AMPLIFICATIONS = 1, 4, 16, 64
 
 
-def _effect(f: Evaluator, body: np.ndarray, tail: np.ndarray, team: Team) -> float:
+def _effect(f: Evaluator, body: np.ndarray, tail: np.ndarray, comm: Communicator) -> float:
     """|E f(body + tail) − E f(body)| from this rank's samples, or 0 if they show none.
 
     Adding the tail with both signs cancels its first-order effect, so few samples suffice. A step
@@ -28,7 +28,7 @@ def _effect(f: Evaluator, body: np.ndarray, tail: np.ndarray, team: Team) -> flo
     """
 
     def values(x: np.ndarray) -> np.ndarray:
-        return team.stack(np.reshape(f(x) if len(x) else [], (-1, 1)))[:, 0]
+        return comm.stack(np.reshape(f(x) if len(x) else [], (-1, 1)))[:, 0]
 
     plain = values(body)
     for factor in _AMPLIFICATIONS:
@@ -44,7 +44,7 @@ def _effect(f: Evaluator, body: np.ndarray, tail: np.ndarray, team: Team) -> flo
     return 0.0
 
 
-def truncation_bias(terms: Sequence[Term], seed: int, team: Team) -> np.ndarray:
+def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.ndarray:
     """The effect on each E φ of what the last level has lost, by the larger of its two views."""
     term = terms[-1]
     normals = stream(seed, Purpose.TRUNCATION, term.index)
@@ -56,11 +56,11 @@ def truncation_bias(terms: Sequence[Term], seed: int, team: Team) -> np.ndarray:
         parts = term.law.split(normals, 8 if term.sampler.seconds > 0.01 else 32)
     count = batch_size(len(parts.mean), _ENTRIES, 32, _SAMPLES)
     body, last, lost = (
-        normals.standard_normal((factor.shape[1], count))[:, team.share(count)].T @ factor.T
+        normals.standard_normal((factor.shape[1], count))[:, comm.share(count)].T @ factor.T
         for factor in (parts.body, parts.last, parts.lost)
     )
     body += parts.mean
     return np.array([
-        max(_effect(f, body, last, team), _effect(f, body + last, lost, team))
+        max(_effect(f, body, last, comm), _effect(f, body + last, lost, comm))
         for f in term.evaluators[0]
     ])  # fmt: skip

@@ -1,1 +1,1 @@
-"""Meshes, the domains they come from, levels of them, and the supermesh of two."""
+"""Meshes, the domains they come from, and levels of them."""

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from ..errors import InputError
-from .clipping import intersect
-from .search import bounding_boxes, meeting_pairs
+from .search.boxes import bounding_boxes, meeting_pairs
+from .search.clipping import intersect
 from .simplices import (
     Simplices,
     diameters,

@@ -13,12 +13,12 @@ from scipy.spatial import ConvexHull, QhullError
 
 from ..errors import InputError, finite_number, positive_number, warn
 from .checks import NOT_CONVEX
-from .files import mesh_file
-from .gmsh_process import call_gmsh
 from .mesh import Mesh
-from .room import require_room, unstructured_cells
-from .search import bounding_boxes, meeting_pairs
+from .reading.files import mesh_file
+from .reading.gmsh_process import call_gmsh
+from .search.boxes import bounding_boxes, meeting_pairs
 from .simplices import coordinates, resolution, signed_volumes
+from .size_limit import require_mesh_fits, unstructured_cells
 
 
 class Domain(ABC):
@@ -89,7 +89,7 @@ class _Grid(Domain):
         lengths = (self.upper - self.lower - blur) * (1 - 1e-12)
         with np.errstate(over="ignore"):
             counts = np.ceil(lengths / h).clip(min=1)
-            require_room(h, counts.prod() * math.factorial(dim), 50 * (dim + 1))
+            require_mesh_fits(h, counts.prod() * math.factorial(dim), 50 * (dim + 1))
         _require_resolved(h, np.stack([self.lower, self.upper]))
 
         shape = counts.astype(int) + 1
@@ -154,7 +154,7 @@ class _Polytope(Domain):
     def mesh(self, h: float) -> Mesh:
         """An unstructured mesh, unrelated to those of other sizes."""
         h, dim = positive_number("h", h), self._unit.shape[1]
-        require_room(h, unstructured_cells(h, dim, self._unit_measure * self._scale**dim))
+        require_mesh_fits(h, unstructured_cells(h, dim, self._unit_measure * self._scale**dim))
         _require_resolved(h, self.vertices)
         points, cells = call_gmsh("mesh_polytope", self._unit, self._faces, h / self._scale)
         filled = np.abs(signed_volumes(points[cells])).sum() / self._unit_measure

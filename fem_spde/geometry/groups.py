@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..errors import InputError, whole_number
-from .nearby import find_cells, within_reach
 from .outline import Outline
+from .search.nearby import find_cells, within_reach
 from .simplices import Simplices, check_range, indices, read_only, row_keys
 
 

@@ -8,7 +8,7 @@ from os import PathLike
 from typing import Any, overload
 
 from ..errors import InputError, finite_number, positive_number, whole_number
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
 from .domains import Domain, as_domain
 from .mesh import Mesh
 
@@ -69,9 +69,9 @@ class Hierarchy:
             steps *= max(1, math.floor(self.steps0 * self.refinement ** (2 * level) / steps + 0.5))
         return steps
 
-    def _level(self, index: int, team: Team) -> Level:
-        """Level ``index``, which rank 0 meshes for the whole team."""
-        known = min(team.gather(len(self._levels)))
+    def _level(self, index: int, comm: Communicator) -> Level:
+        """Level ``index``, which rank 0 meshes for all."""
+        known = min(comm.gather(len(self._levels)))
 
         def meshes() -> list[Mesh]:
             # The finest comes first, so that one which cannot fit is refused at once.
@@ -79,7 +79,7 @@ class Hierarchy:
             new = [self.domain.mesh(self.h(i)) for i in missing][::-1]
             return ([level.mesh for level in self._levels] + new)[known : index + 1]
 
-        for i, mesh in enumerate(team.on_root(meshes) if index >= known else (), known):
+        for i, mesh in enumerate(comm.on_root(meshes) if index >= known else (), known):
             if i == len(self._levels):
                 level = Level(mesh, self.steps(i))
                 self._levels.append(level._above(self._levels[-1]) if i else level)
@@ -91,7 +91,9 @@ class Hierarchy:
     def __getitem__(self, index: slice) -> list[Level]: ...
     def __getitem__(self, index: int | slice) -> Level | list[Level]:
         if not isinstance(index, slice):
-            return self._level(whole_number("the index of a level", index, minimum=0), Team())
+            return self._level(
+                whole_number("the index of a level", index, minimum=0), Communicator()
+            )
         start, stop = operator.index(index.start or 0), index.stop
         if stop is None or min(start, stop) < 0:
             raise InputError("a hierarchy has no last level: give a slice such as levels[:4]")

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from .checks import check_tiling
-from .dolfinx_mesh import gather
-from .elements import Elements, split
-from .files import blaming, mesh_file, read_elements
 from .frame import Frame
 from .groups import Group, Renumbering
 from .outline import Outline
+from .reading.dolfinx_mesh import gather
+from .reading.elements import Elements, split
+from .reading.files import blaming, mesh_file, read_elements
 from .simplices import (
     check_range,
     coordinates,

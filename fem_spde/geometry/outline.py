@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .nearby import within_reach
+from .search.nearby import within_reach
 from .simplices import Simplices, diameters, facets_of, resolution, row_keys, unmatched
 
 # The angle between neighbours. gmsh gives a circle seven facets or more, so they turn by 51° at

@@ -5,7 +5,7 @@ import numpy as np
 from ..errors import InputError
 from .levels import Level
 from .mesh import Mesh
-from .nearby import within_reach
+from .search.nearby import within_reach
 
 # How far a boundary vertex may lie from the other mesh's boundary, in facet diameters of that
 # mesh. On a curved domain the gap is a facet's sagitta, which a coarse facet has more of.

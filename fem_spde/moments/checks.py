@@ -7,8 +7,8 @@ import numpy as np
 from ..assembly.system import System
 from ..errors import InputError, LimitError
 from ..model.covariances import Kernel, Modes
+from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
-from ..parallel.team import Team
 from ..solvers.choice import make_solver
 
 _KERNEL_POINTS, _SAMPLED_POINTS, _SAMPLED_TIMES = 200, 2000, 1024
@@ -115,15 +115,15 @@ def _check(system: System, solver: str) -> float:
     return peclet
 
 
-def check_model(system: System, solver: str, team: Team) -> float:
+def check_model(system: System, solver: str, comm: Communicator) -> float:
     """Raise ``InputError`` if the model is wrong on this level. Returns the mesh Péclet number."""
-    return team.on_root(lambda: _check(system, solver))
+    return comm.on_root(lambda: _check(system, solver))
 
 
-def warn_of_peclet(peclet: float, team: Team) -> None:
+def warn_of_peclet(peclet: float, comm: Communicator) -> None:
     """Warn if the level that the answer rests on does not resolve the advection."""
     if peclet > 1 + 1e-9:
-        team.warn(
+        comm.warn(
             f"the mesh Péclet number |b| h / 2a reaches {peclet:.3g} on the finest level. Above 1 "
             f"the solution can oscillate and is unreliable: use a mesh {peclet:.2g} times finer."
         )

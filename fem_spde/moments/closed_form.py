@@ -20,10 +20,10 @@ from scipy import linalg
 
 from ..assembly.noise import Forcing
 from ..assembly.system import System
-from ..parallel.team import Team
+from ..linalg.series import IDENTITY, geometric_sum, power, sandwich, times, weighted_sum
+from ..parallel.communicator import Communicator
 from . import recursion
 from .law import Dynamics, Law, Moments, Reduced
-from .series import IDENTITY, geometric_sum, power, sandwich, times, weighted_sum
 
 _EPSILON = math.ulp(1.0)
 # The relative rounding error that passes as exact: a tenth of what iterative solves may add up to.
@@ -105,26 +105,26 @@ def _mean_is_spoilt(system: System, dynamics: Dynamics, data: np.ndarray, y: np.
     return bool(rounding > _EXACT * np.linalg.norm(y))
 
 
-def cross_with(coarser: Law, system: System, reduced: Reduced, team: Team) -> np.ndarray:
+def cross_with(coarser: Law, system: System, reduced: Reduced, comm: Communicator) -> np.ndarray:
     """Cov(ξ_coarse, y), in closed form if the coarser law came from one."""
     left, whitening = coarser.reduced, coarser.whitening
     if left is None:
-        return team.on_root(lambda: recursion.cross_with_reduced(coarser, system, reduced))
+        return comm.on_root(lambda: recursion.cross_with_reduced(coarser, system, reduced))
     assert whitening is not None
     Q = {
-        name: forcing.covariance_with(reduced.forcing[name], team)
+        name: forcing.covariance_with(reduced.forcing[name], comm)
         for name, forcing in left.forcing.items()
     }
     pair = coarser.system, system, left.dynamics, reduced.dynamics
-    return team.on_root(lambda: whitening.T @ cross_covariance(*pair, Q))
+    return comm.on_root(lambda: whitening.T @ cross_covariance(*pair, Q))
 
 
 def solve(
-    system: System, coarser: Law | None, solver: str, team: Team
+    system: System, coarser: Law | None, solver: str, comm: Communicator
 ) -> tuple[np.ndarray, Moments] | None:
     """The mean and the second moments, or None if rounding has spoilt them."""
     B = None if system.is_diagonalisable else system.B
-    W, dynamics = team.on_root(
+    W, dynamics = comm.on_root(
         lambda: diagonalise(system, system.M.toarray(), system.R.toarray(), B)
     )
 
@@ -133,22 +133,22 @@ def solve(
 
     if system.is_steady:
         first, load = first_step((system.initial_load @ W)[:, None])[:, 0], system.load(0) @ W
-        y = team.on_root(lambda: steady_mean(system, dynamics, first, load))
+        y = comm.on_root(lambda: steady_mean(system, dynamics, first, load))
         data = np.hypot(first, system.steps * load)
-        if team.on_root(lambda: _mean_is_spoilt(system, dynamics, data, y)):
+        if comm.on_root(lambda: _mean_is_spoilt(system, dynamics, data, y)):
             return None
-        mean = team.on_root(lambda: W @ y)
+        mean = comm.on_root(lambda: W @ y)
     else:
-        mean = recursion.mean(system, solver, team)
+        mean = recursion.mean(system, solver, comm)
 
     forcing = {
         name: Forcing.of_loads(q, system, W if name == "noise" else first_step(W.T).T)
         for name, q in system.covariances.items()
     }
-    Q = {name: vector.covariance_with(vector, team) for name, vector in forcing.items()}
-    sigma = cross_covariance(system, system, dynamics, dynamics, Q) if team.is_root else np.empty(0)
-    if team.on_root(lambda: rounding_error(system, dynamics, Q, sigma) > _EXACT * np.trace(sigma)):
+    Q = {name: vector.covariance_with(vector, comm) for name, vector in forcing.items()}
+    sigma = cross_covariance(system, system, dynamics, dynamics, Q) if comm.is_root else np.empty(0)
+    if comm.on_root(lambda: rounding_error(system, dynamics, Q, sigma) > _EXACT * np.trace(sigma)):
         return None
     reduced = Reduced(dynamics, forcing)
-    cross = None if coarser is None else cross_with(coarser, system, reduced, team)
-    return mean, Moments(sigma, partial(team.product, W), lambda f: f @ W, cross, 0.0, reduced)
+    cross = None if coarser is None else cross_with(coarser, system, reduced, comm)
+    return mean, Moments(sigma, partial(comm.product, W), lambda f: f @ W, cross, 0.0, reduced)

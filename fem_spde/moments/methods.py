@@ -5,16 +5,8 @@ import numpy as np
 from ..assembly.noise import noise_matrix
 from ..assembly.system import System
 from ..errors import InputError, SolverError
-from ..model.covariances import Kernel, Modes, WhiteNoise
-from ..parallel.streams import probe_stream
-from ..parallel.team import Team
-from ..resources import fits_in_memory, require_memory
-from ..solvers.choice import solver_name
-from . import closed_form, costs, recursion
-from .law import Law, Moments, Options
-from .low_rank import driver as low_rank
-from .low_rank.failures import RankTooHigh, Unresolved
-from .principal import (
+from ..linalg.failures import RankTooHigh, Unresolved
+from ..linalg.principal import (
     Indefinite,
     columns_needed,
     make_canonical,
@@ -23,6 +15,14 @@ from .principal import (
     tail_sums,
     white_loads,
 )
+from ..model.covariances import Kernel, Modes, WhiteNoise
+from ..parallel.communicator import Communicator
+from ..parallel.streams import probe_stream
+from ..resources import fits_in_memory, require_memory
+from ..solvers.choice import solver_name
+from . import closed_form, costs, recursion
+from .law import Law, Moments, Options
+from .low_rank import driver as low_rank
 
 # "auto" prefers an exact law while it takes at most these seconds: without a tol, and with one.
 _PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.2
@@ -46,19 +46,19 @@ def _exact_method(system: System, options: Options) -> str:
     return "closed-form" if system.is_autonomous and options.method != "recursion" else "recursion"
 
 
-def require_method_fits(system: System, options: Options, team: Team) -> None:
+def require_method_fits(system: System, options: Options, comm: Communicator) -> None:
     """Refuse an exact method that was asked for and cannot run. This takes no time."""
     exact = _exact_method(system, options)
     if options.method == exact:
         require_memory(
             f"a dense covariance of {system.size} unknowns",
             "Use method='low-rank' or a coarser mesh",
-            *costs.exact_bytes(system, exact, team.size),
+            *costs.exact_bytes(system, exact, comm.size),
         )
 
 
-def _fits(team: Team, each_rank: float, once: float) -> bool:
-    return all(team.gather(fits_in_memory(each_rank, once)))
+def _fits(comm: Communicator, each_rank: float, once: float) -> bool:
+    return all(comm.gather(fits_in_memory(each_rank, once)))
 
 
 def _worth_trying_low_rank(system: System, options: Options, exact_seconds: float) -> bool:
@@ -73,28 +73,28 @@ def _worth_trying_low_rank(system: System, options: Options, exact_seconds: floa
 
 
 def _moments(
-    system: System, coarser: Law | None, options: Options, team: Team
+    system: System, coarser: Law | None, options: Options, comm: Communicator
 ) -> tuple[np.ndarray, Moments, str, float]:
     """The mean, the moments, the method that gave them, and the tolerance for the factor."""
     exact, tol = _exact_method(system, options), 0.0
     if system.size == 0:
         return np.empty(0), Moments.none(system), exact, tol
-    require_method_fits(system, options, team)
-    exact_bytes = costs.exact_bytes(system, exact, team.size)
-    exact_seconds = costs.exact_seconds(system, exact) if _fits(team, *exact_bytes) else np.inf
+    require_method_fits(system, options, comm)
+    exact_bytes = costs.exact_bytes(system, exact, comm.size)
+    exact_seconds = costs.exact_seconds(system, exact) if _fits(comm, *exact_bytes) else np.inf
     alternative = "WhiteNoise has no low rank. Use a coarser mesh or a Matern noise"
 
     def affordable(rank: float, stepped: bool = False) -> bool:
         seconds = costs.low_rank_seconds(system, rank, stepped)
         if options.method == "auto" and seconds > exact_seconds:
             return False
-        memory = costs.low_rank_bytes(system, rank, team.size)
-        return rank <= max(system.size, _ALWAYS_TRIED) and _fits(team, *memory)
+        memory = costs.low_rank_bytes(system, rank, comm.size)
+        return rank <= max(system.size, _ALWAYS_TRIED) and _fits(comm, *memory)
 
     if _worth_trying_low_rank(system, options, exact_seconds):
         tol = options.tol or default_tol(system)
         try:
-            mean, moments = low_rank.solve(system, coarser, options.solver, tol, affordable, team)
+            mean, moments = low_rank.solve(system, coarser, options.solver, tol, affordable, comm)
         except RankTooHigh as error:
             size = sum(costs.low_rank_bytes(system, error.rank, 1)) / 1e9
             alternative = (
@@ -109,15 +109,15 @@ def _moments(
             return mean, moments, "low-rank", tol
     require_memory(f"a dense covariance of {system.size} unknowns", alternative, *exact_bytes)
     if exact == "closed-form":
-        if solution := closed_form.solve(system, coarser, options.solver, team):
+        if solution := closed_form.solve(system, coarser, options.solver, comm):
             return *solution, exact, tol
         require_memory(
             f"the recursion for {system.size} unknowns, which rounding calls for here,",
             "Use method='low-rank' or a coarser mesh",
-            *costs.exact_bytes(system, "recursion", team.size),
+            *costs.exact_bytes(system, "recursion", comm.size),
         )
-    mean = recursion.mean(system, options.solver, team)
-    return mean, recursion.moments(system, coarser, options.solver, team), "recursion", tol
+    mean = recursion.mean(system, options.solver, comm)
+    return mean, recursion.moments(system, coarser, options.solver, comm), "recursion", tol
 
 
 def _spectrum(system: System, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,14 +150,14 @@ def _lost_columns(
 
 
 def solve_level(
-    system: System, options: Options, team: Team, coarser: Law | None = None
+    system: System, options: Options, comm: Communicator, coarser: Law | None = None
 ) -> tuple[Law, np.ndarray]:
     """A level's law, and Cov(ξ_coarse, ξ) for a coarser level driven by the same Wiener process.
 
     The law does not depend on ``coarser``, so a level has the same one in both its pairs.
     """
     coarse_rank = 0 if coarser is None else len(coarser.variances)
-    mean, moments, method, tol = _moments(system, coarser if coarse_rank else None, options, team)
+    mean, moments, method, tol = _moments(system, coarser if coarse_rank else None, options, comm)
     if not np.isfinite(mean).all():
         raise InputError("the mean overflowed. Reduce reaction or end_time.")
 
@@ -169,7 +169,7 @@ def solve_level(
         error = (moments.error + tail_sums(variances)[count]) / trace if trace else 0.0
         return variances, U, count, float(error)
 
-    variances, U, count, error = team.on_root(principal_part)
+    variances, U, count, error = comm.on_root(principal_part)
     lost = _lost_columns(system, moments, variances[count:], U[:, count:])
     variances, U = variances[:count], U[:, :count]
     whitening, factor = U / np.sqrt(variances), np.empty((len(system.mesh.points), 0))

@@ -7,7 +7,7 @@ from ..assembly.system import System
 from ..errors import InputError
 from ..geometry.levels import Level
 from ..model.spde import SPDE
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
 from .checks import check_model
 
 
@@ -18,17 +18,19 @@ def require_level(name: str, level: Any) -> Level:
     return level
 
 
-def checked_system(problem: SPDE, level: Level, solver: str, team: Team) -> tuple[System, float]:
+def checked_system(
+    problem: SPDE, level: Level, solver: str, comm: Communicator
+) -> tuple[System, float]:
     """The assembled system, and its mesh Péclet number."""
     if not isinstance(problem, SPDE):
         raise InputError(f"problem must be an SPDE, not {problem!r}")
     mesh = require_level("level", level).mesh
     digest = zlib.crc32(mesh.points.tobytes()), zlib.crc32(mesh.cells.tobytes()), level.steps
-    if len(set(team.gather(digest))) > 1:
+    if len(set(comm.gather(digest))) > 1:
         raise InputError(
             "the ranks were given different levels. Give all the same one, or pass "
             "comm=MPI.COMM_SELF to let each rank solve its own problem."
         )
-    with team.together():
+    with comm.together():
         system = System(problem, level)
-    return system, check_model(system, solver, team)
+    return system, check_model(system, solver, comm)

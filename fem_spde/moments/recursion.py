@@ -10,15 +10,15 @@ import numpy as np
 from scipy import linalg
 
 from ..assembly.noise import Forcing, PointSums, noise_matrix
-from ..assembly.products import product
 from ..assembly.system import System
+from ..linalg.products import product
+from ..linalg.series import IDENTITY, sandwich
 from ..model.covariances import CovarianceFunction, Modes
+from ..parallel.communicator import Communicator
 from ..parallel.progress import track
-from ..parallel.team import Team
 from ..solvers.choice import make_solver
 from ..solvers.ksp import Solver
 from .law import Law, Moments, Reduced
-from .series import IDENTITY, sandwich
 
 
 def mean_path(system: System, solver: str, solve_R: Solver) -> Iterator[np.ndarray]:
@@ -34,16 +34,16 @@ def mean_path(system: System, solver: str, solve_R: Solver) -> Iterator[np.ndarr
         yield mean[:, 0]
 
 
-def mean(system: System, solver: str, team: Team) -> np.ndarray:
+def mean(system: System, solver: str, comm: Communicator) -> np.ndarray:
     """The mean at the end time, step by step."""
 
     def last() -> np.ndarray:
         path = mean_path(system, solver, make_solver(system, solver, system.R))
-        for _ in track(range(system.steps), "mean", team):
+        for _ in track(range(system.steps), "mean", comm):
             next(path)
         return next(path)
 
-    return team.on_root(last)
+    return comm.on_root(last)
 
 
 def _noise(left: System, right: System, columns: slice) -> np.ndarray:
@@ -54,17 +54,22 @@ def _noise(left: System, right: System, columns: slice) -> np.ndarray:
 
 
 def _initial(
-    left: System, right: System, solver: str, team: Team, rows: np.ndarray, columns: np.ndarray
+    left: System,
+    right: System,
+    solver: str,
+    comm: Communicator,
+    rows: np.ndarray,
+    columns: np.ndarray,
 ) -> np.ndarray:
     """This rank's columns of Cov(x_left, x_right) at the start: M_left⁻¹ Q_0 M_right⁻¹."""
     if (covariance := left.covariances.get("initial_covariance")) is None:
-        return np.zeros((left.size, np.diff(columns)[team.rank]))
-    Q0 = noise_matrix(covariance, right, left, team.mine(rows))
-    half = team.transpose(make_solver(right, solver, right.M)(Q0), rows, columns)
+        return np.zeros((left.size, np.diff(columns)[comm.rank]))
+    Q0 = noise_matrix(covariance, right, left, comm.mine(rows))
+    half = comm.transpose(make_solver(right, solver, right.M)(Q0), rows, columns)
     return make_solver(left, solver, left.M)(half)
 
 
-def covariance(system: System, solver: str, team: Team) -> np.ndarray:
+def covariance(system: System, solver: str, comm: Communicator) -> np.ndarray:
     """This rank's columns of Σ at the end time, from R Σ_{j+1} Rᵀ = F_j Σ_j F_jᵀ + Δt g(t_j)² Q.
 
     Σ is symmetric, so a step needs only one exchange between the ranks:
@@ -73,11 +78,11 @@ def covariance(system: System, solver: str, team: Team) -> np.ndarray:
         Σ = R⁻¹ (F_j Hᵀ + Δt g(t_j)² Q R⁻ᵀ)
     """
     solve = make_solver(system, solver, system.R)
-    split = team.split(system.size, solve.block)
-    transpose = partial(team.transpose, columns=split, rows=split)
-    noise = transpose(solve(_noise(system, system, team.mine(split))))
-    H = sigma = _initial(system, system, solver, team, split, split)
-    for j in track(range(system.steps), f"covariance, {system.size} unknowns", team):
+    split = comm.split(system.size, solve.block)
+    transpose = partial(comm.transpose, columns=split, rows=split)
+    noise = transpose(solve(_noise(system, system, comm.mine(split))))
+    H = sigma = _initial(system, system, solver, comm, split, split)
+    for j in track(range(system.steps), f"covariance, {system.size} unknowns", comm):
         H = solve(product(system.F(j), sigma), guess=H)
         rhs = product(system.F(j), transpose(H))
         rhs += system.dt * system.g[j] ** 2 * noise
@@ -85,7 +90,7 @@ def covariance(system: System, solver: str, team: Team) -> np.ndarray:
     return sigma
 
 
-def cross_covariance(coarse: System, fine: System, solver: str, team: Team) -> np.ndarray:
+def cross_covariance(coarse: System, fine: System, solver: str, comm: Communicator) -> np.ndarray:
     """This rank's columns of Σ = Cov(x_coarse, x_fine) at the end time.
 
     With K fine steps in each coarse one, coarse step m is
@@ -98,17 +103,17 @@ def cross_covariance(coarse: System, fine: System, solver: str, team: Team) -> n
     """
     K, g = fine.steps // coarse.steps, fine.g
     solve_coarse, solve_fine = (make_solver(system, solver, system.R) for system in (coarse, fine))
-    rows = team.split(coarse.size, solve_fine.block)
-    columns = team.split(fine.size, solve_coarse.block)
-    Q = _noise(fine, coarse, team.mine(rows))
-    Y, sigma = np.zeros(Q.shape), _initial(coarse, fine, solver, team, rows, columns)
-    for m in track(range(coarse.steps), f"cross-covariance, {coarse.size} × {fine.size}", team):
-        guess, Y = Y, team.transpose(product(coarse.F(m), sigma), columns, rows)
+    rows = comm.split(coarse.size, solve_fine.block)
+    columns = comm.split(fine.size, solve_coarse.block)
+    Q = _noise(fine, coarse, comm.mine(rows))
+    Y, sigma = np.zeros(Q.shape), _initial(coarse, fine, solver, comm, rows, columns)
+    for m in track(range(coarse.steps), f"cross-covariance, {coarse.size} × {fine.size}", comm):
+        guess, Y = Y, comm.transpose(product(coarse.F(m), sigma), columns, rows)
         for j in range(m * K, (m + 1) * K):
             rhs = product(fine.F(j), Y)
             rhs += fine.dt * g[m * K] * g[j] * Q
             guess = Y = solve_fine(rhs, guess)
-        sigma = solve_coarse(team.transpose(Y, rows, columns), guess=sigma)
+        sigma = solve_coarse(comm.transpose(Y, rows, columns), guess=sigma)
     return sigma
 
 
@@ -139,23 +144,23 @@ def cross_with_reduced(coarser: Law, fine: System, reduced: Reduced) -> np.ndarr
     return coarser.dual().T @ sigma
 
 
-def moments(system: System, coarser: Law | None, solver: str, team: Team) -> Moments:
+def moments(system: System, coarser: Law | None, solver: str, comm: Communicator) -> Moments:
     """The covariance, and the cross-covariance with a coarser law, in the coordinates y = Lᵀx."""
-    sigma = team.stack(covariance(system, solver, team).T, root_only=True)
+    sigma = comm.stack(covariance(system, solver, comm).T, root_only=True)
     cross = None
     if coarser is not None:
-        columns = cross_covariance(coarser.system, system, solver, team)
-        cross = team.stack(columns.T @ coarser.dual()).T
-    if team.is_root:
+        columns = cross_covariance(coarser.system, system, solver, comm)
+        cross = comm.stack(columns.T @ coarser.dual()).T
+    if comm.is_root:
         L = linalg.cholesky(system.M.toarray(), lower=True, overwrite_a=True)
         sigma = L.T @ (sigma + sigma.T) @ L / 2
 
     def lift(y: np.ndarray) -> np.ndarray:
-        return team.on_root(lambda: linalg.solve_triangular(L, y, trans="T", lower=True))
+        return comm.on_root(lambda: linalg.solve_triangular(L, y, trans="T", lower=True))
 
     def restrict(loads: np.ndarray) -> np.ndarray:
-        return team.on_root(lambda: linalg.solve_triangular(L, loads.T, lower=True).T)
+        return comm.on_root(lambda: linalg.solve_triangular(L, loads.T, lower=True).T)
 
     return Moments(
-        sigma, lift, restrict, None if cross is None else team.on_root(lambda: cross @ L)
+        sigma, lift, restrict, None if cross is None else comm.on_root(lambda: cross @ L)
     )

@@ -19,14 +19,14 @@ import numpy as np
 
 from ..assembly.system import System
 from ..errors import InputError, StorageError
+from ..estimation.estimator import Estimator
 from ..estimation.functionals import BaseFunctional
-from ..estimation.ladder import Ladder
-from ..estimation.tally import Tally
+from ..estimation.statistics import Statistics
 from ..estimation.term import Term
 from ..moments.law import Law
 from ..sampling.coupling import Coupling
 from . import archive
-from .evidence import Lookout, first_contradicted
+from .evidence import ExtremeRecorder, first_contradicted
 from .fingerprint import (
     Fingerprint,
     digest,
@@ -65,26 +65,28 @@ class _Record:
 
 
 class Checkpoint:
-    """Keeps a ladder in a folder. Rank 0 does all reading and writing."""
+    """Keeps a estimator in a folder. Rank 0 does all reading and writing."""
 
-    def __init__(self, folder: archive.PathLike, ladder: Ladder, goal: dict[str, Any]) -> None:
+    def __init__(
+        self, folder: archive.PathLike, estimator: Estimator, goal: dict[str, Any]
+    ) -> None:
         """``goal`` holds the call's ``rmse`` and ``samples``."""
-        self._folder, self._ladder, self._goal = Path(folder), ladder, goal
+        self._folder, self._estimator, self._goal = Path(folder), estimator, goal
         self._state = self._folder / "state.npz"
         self._records: dict[Term, _Record] = {}  # on rank 0
-        self._lookouts: dict[Term, list[Lookout]] = {}
-        job = ladder.job
+        self._recorders: dict[Term, list[ExtremeRecorder]] = {}
+        job = estimator.job
         self._settings = {name: getattr(job.options, name) for name in ("method", "solver", "tol")}
         self._settings |= {"sampler": job.sampler, "coupling": job.coupling}
         self._settings["functional"] = [_describe(functional) for functional in job.functionals]
 
     @contextmanager
     def attached(self, seed: int | None, most_levels: float) -> Iterator[None]:
-        """A block in which the folder is this job's alone, and the ladder is restored and saved."""
+        """A block in which this job owns the folder, and the estimator is restored and saved."""
         with ExitStack() as stack:
-            self._ladder.team.on_root(lambda: stack.enter_context(locked(self._make_folder())))
+            self._estimator.comm.on_root(lambda: stack.enter_context(locked(self._make_folder())))
             self._restore(seed, most_levels)
-            self._ladder.save = self._save
+            self._estimator.save = self._save
             yield
 
     def _make_folder(self) -> Path:
@@ -104,39 +106,43 @@ class Checkpoint:
             "Repeat the call that made it, or give another folder."
         )
 
-    def _watch(self, term: Term) -> list[Lookout]:
-        """Have the term's samples pass by lookouts from now on."""
-        lookouts = [Lookout(evaluate) for evaluate in term.evaluators[0]]
-        term.evaluators[0] = [*lookouts]
-        return lookouts
+    def _watch(self, term: Term) -> list[ExtremeRecorder]:
+        """Have the term's samples pass by recorders from now on."""
+        recorders = [ExtremeRecorder(evaluate) for evaluate in term.evaluators[0]]
+        term.evaluators[0] = [*recorders]
+        return recorders
 
     def _save(self) -> None:
         """Bring the folder up to date."""
-        team, news = self._ladder.team, list[Samples]()
-        self._lookouts = {t: self._lookouts.get(t) or self._watch(t) for t in self._ladder.terms}
-        for lookouts in self._lookouts.values():
-            mine = [(k, *found) for k, each in enumerate(lookouts) for found in each.report()]
-            news.append([found for theirs in team.gather(mine) for found in theirs])
-        team.on_root(partial(self._write, news))
+        comm, news = self._estimator.comm, list[Samples]()
+        self._recorders = {
+            t: self._recorders.get(t) or self._watch(t) for t in self._estimator.terms
+        }
+        for recorders in self._recorders.values():
+            mine = [(k, *found) for k, each in enumerate(recorders) for found in each.report()]
+            news.append([found for theirs in comm.gather(mine) for found in theirs])
+        comm.on_root(partial(self._write, news))
 
     def _write(self, news: list[Samples]) -> None:
-        ladder, levels, arrays = self._ladder, [], dict[str, np.ndarray]()
+        estimator, levels, arrays = self._estimator, [], dict[str, np.ndarray]()
         self._records = {
             term: self._updated_record(term, samples)
-            for term, samples in zip(ladder.terms, news, strict=True)
+            for term, samples in zip(estimator.terms, news, strict=True)
         }
         for term, record in self._records.items():
-            level = {name: getattr(term, name) for name in _PROGRESS} | {"count": term.tally.count}
+            level = {name: getattr(term, name) for name in _PROGRESS} | {
+                "count": term.statistics.count
+            }
             level |= {"fingerprint": record.fingerprint, "details": record.details}
             level["standard_rule"] = not term.law.system.effort
             levels.append(level | {"file": record.law_file, "probes": record.probes_file})
-            arrays |= {f"{name}{term.index}": getattr(term.tally, name) for name in _MOMENTS}
+            arrays |= {f"{name}{term.index}": getattr(term.statistics, name) for name in _MOMENTS}
             arrays[f"truncation_bias{term.index}"] = term.truncation_bias
         header = {
             "settings": self._settings,
             "goal": self._goal,
-            "seed": ladder.seed,
-            "tol": ladder.tol,
+            "seed": estimator.seed,
+            "tol": estimator.tol,
         }
         archive.write(self._state, *_STATE, header | {"levels": levels}, arrays)
         in_use = {level[name] for level in levels for name in ("file", "probes")}
@@ -146,7 +152,7 @@ class Checkpoint:
 
     def _updated_record(self, term: Term, samples: Samples) -> _Record:
         """The term's record, with whatever it lacks made and written."""
-        law, evaluators = term.law, self._ladder.rung(term.index).evaluators
+        law, evaluators = term.law, self._estimator.rung(term.index).evaluators
         record = self._records.get(term) or _Record(level_fingerprint(law.system))
         record.details = record.details or level_details(law.system)
         record.probes = record.probes or Probes.survey(term, evaluators)
@@ -220,7 +226,7 @@ class Checkpoint:
         """Refuse other functionals than the stored ones, or else take over the level's record."""
         fingerprint, evaluators = (
             dict(level["fingerprint"]),
-            self._ladder.rung(term.index).evaluators,
+            self._estimator.rung(term.index).evaluators,
         )
         probes, changed, may_hide_a_change = None, None, False
         if level["probes"] is not None:
@@ -245,32 +251,34 @@ class Checkpoint:
         )
 
     def _restore(self, seed: int | None, most_levels: float) -> None:
-        """Put the stored terms on the empty ladder. Without a ``seed``, take the stored one."""
-        ladder, team = self._ladder, self._ladder.team
-        if (state := team.on_root(lambda: self._read_state(seed))) is None:
+        """Put the stored terms on the empty estimator. Without a ``seed``, take the stored one."""
+        estimator, comm = self._estimator, self._estimator.comm
+        if (state := comm.on_root(lambda: self._read_state(seed))) is None:
             return
         header, arrays = state
         if len(header["levels"]) > most_levels:
             raise self._refuse(f"it has {len(header['levels'])} levels, not at most {most_levels}")
-        ladder.seed, ladder.tol = header["seed"], header["tol"]
+        estimator.seed, estimator.tol = header["seed"], header["tol"]
         for index, level in enumerate(header["levels"]):
             if level["standard_rule"]:
-                ladder.use_standard_rule(index)
-            system = ladder.rung(index).system
-            team.on_root(partial(self._check_problem, system, level, index))
+                estimator.use_standard_rule(index)
+            system = estimator.rung(index).system
+            comm.on_root(partial(self._check_problem, system, level, index))
             if level["file"] is None:
-                term = ladder.append(ladder.paths(level["tol"]), None, level["tol"])
+                term = estimator.append(estimator.paths(level["tol"]), None, level["tol"])
             else:
-                law, coupling = team.on_root(partial(self._read_law, level["file"]))
-                term = ladder.append(Law(system, **law), coupling, level["tol"])
+                law, coupling = comm.on_root(partial(self._read_law, level["file"]))
+                term = estimator.append(Law(system, **law), coupling, level["tol"])
             for name in _PROGRESS:
                 setattr(term, name, level[name])
-            term.tally = Tally(level["count"], *(arrays[f"{name}{index}"] for name in _MOMENTS))
+            term.statistics = Statistics(
+                level["count"], *(arrays[f"{name}{index}"] for name in _MOMENTS)
+            )
             term.truncation_bias = arrays[f"truncation_bias{index}"]
-            if header["goal"] != self._goal and term.tally.count > 1:
-                term.target = term.tally.count
-            self._lookouts[term] = self._watch(term)
-            team.on_root(partial(self._check_functionals, term, level))
+            if header["goal"] != self._goal and term.statistics.count > 1:
+                term.target = term.statistics.count
+            self._recorders[term] = self._watch(term)
+            comm.on_root(partial(self._check_functionals, term, level))
 
 
 def _describe(functional: BaseFunctional) -> str:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..estimation.functionals import Evaluator
-from ..estimation.tally import FINE, Tally
+from ..estimation.statistics import FINE, Statistics
 from ..estimation.term import Term
 from ..parallel.streams import probe_stream
 
@@ -16,7 +16,7 @@ _MOST_SECONDS = 5.0
 _STREAM = 101  # apart from the keys of the methods and of the probes
 
 
-class Lookout:
+class ExtremeRecorder:
     """An evaluator that keeps the samples with the least and the greatest value so far.
 
     A narrow window can lie between all probes. If it has added to the sums, a sample fell into it.
@@ -47,13 +47,13 @@ def first_contradicted(term: Term) -> int | None:
     If the functional is the same, the fresh values are a random subset of all values. Bernstein's
     inequality then bounds how far their mean is from that of all, however rare an event is.
     """
-    stored, batch = term.tally, term.sampler.batch
+    stored, batch = term.statistics, term.sampler.batch
     if not stored.count:
         return None
     seconds = max(term.sampler.seconds, term.sampling_seconds / stored.count)
     count = math.ceil(min(stored.count, _MOST_SECONDS / seconds))
     normals = probe_stream(_STREAM, term.index)
-    fresh = Tally.empty(stored.mean.shape[1], len(stored.scramblings))
+    fresh = Statistics.empty(stored.mean.shape[1], len(stored.scramblings))
     for first in range(0, count, batch):
         fresh = fresh.including(term.values(normals, min(batch, count - first)))
     both, share = stored + fresh, math.log(2 / _FALSE_ALARM) / count

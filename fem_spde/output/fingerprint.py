@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..assembly.noise import PointSums
 from ..assembly.system import System
-from ..estimation.tally import FINE
+from ..estimation.statistics import FINE
 from ..estimation.term import Term
 from ..geometry.simplices import in_space
 from ..model.coefficients import Coefficient

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..estimation.results import Estimate
-from ..geometry.locate import contains, interpolation_matrix
 from ..geometry.mesh import Mesh
+from ..geometry.search.locate import contains, interpolation_matrix
 
 _SLICE_PIXELS = 200
 

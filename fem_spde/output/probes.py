@@ -166,7 +166,7 @@ def _where_defined(evaluate: Evaluator, fields: np.ndarray) -> np.ndarray:
         if len(fields) == 1:
             return np.array([np.nan])
         return np.concatenate([_where_defined(evaluate, h) for h in np.array_split(fields, 2)])
-    # The slope across a jump must not overflow, and a tally could not square such a value anyway.
+    # The slope across a jump must not overflow, and such a value has no square anyway.
     return np.where(np.abs(values) < 1e200, values, np.nan)
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 import psutil
 from tqdm import tqdm
 
-from .team import Team
+from .communicator import Communicator
 
 _logger = logging.getLogger("fem_spde")
 
@@ -32,21 +32,21 @@ def _someone_watches() -> bool:
     return False
 
 
-def bar(total: int, description: str, team: Team) -> tqdm:
+def bar(total: int, description: str, comm: Communicator) -> tqdm:
     """A bar that appears after a second, if a terminal is watching."""
-    hidden = not (team.show_progress and _someone_watches())
+    hidden = not (comm.show_progress and _someone_watches())
     return tqdm(desc=description, total=total, leave=False, delay=1.0, disable=hidden)
 
 
-def track(items: range, description: str, team: Team) -> Iterator[int]:
+def track(items: range, description: str, comm: Communicator) -> Iterator[int]:
     """Iterate with a bar."""
-    with bar(len(items), description, team) as progress:
+    with bar(len(items), description, comm) as progress:
         for item in items:
             yield item
             progress.update()
 
 
-def log(team: Team, message: str) -> None:
+def log(comm: Communicator, message: str) -> None:
     """Write a line to the ``fem_spde`` logger, at the level INFO."""
-    if team.is_root:
+    if comm.is_root:
         _logger.info(message)

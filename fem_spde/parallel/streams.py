@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from ..errors import whole_number
-from .team import Team
+from .communicator import Communicator
 
 
 class Purpose(IntEnum):
@@ -30,8 +30,8 @@ def probe_stream(*key: int) -> np.random.Generator:
     return stream(0, Purpose.PROBES, *key)
 
 
-def agreed_seed(seed: int | None, team: Team) -> int:
+def agreed_seed(seed: int | None, comm: Communicator) -> int:
     """Rank 0's seed, or a fresh one if it gave none."""
-    return team.on_root(
+    return comm.on_root(
         lambda: secrets.randbits(53) if seed is None else whole_number("seed", seed, minimum=0)
     )

@@ -1,4 +1,4 @@
-"""Suspects for data that varies within a cell, so that P1 elements cannot follow its effect.
+"""Perturbations for data that varies within a cell, so that P1 elements cannot follow its effect.
 
 Structure on the scale h of a cell decays at the rate λ = π² a / h². That tells how much of it the
 solution still has at the end time.
@@ -17,7 +17,7 @@ from ..geometry.simplices import diameters
 from ..model.coefficients import Coefficient
 from ..model.covariances import CovarianceFunction, Modes
 from ..moments.law import Law
-from .suspects import Distortion, Suspect, Variant, near
+from .perturbations import DataPerturbation, FieldPerturbation, Perturbation, near
 
 _KERNEL_CELLS, _KERNEL_BLOCK = 2048, 16  # a kernel takes only grids of pairs
 # Above this excess of the arithmetic mean over the harmonic one, a doubles within the cell.
@@ -65,11 +65,13 @@ class Cells:
         return peak, mean
 
 
-def _detail(cells: Cells, name: str, sizes: np.ndarray) -> Iterator[Suspect]:
+def _detail(cells: Cells, name: str, sizes: np.ndarray) -> Iterator[Perturbation]:
     if sizes.any():
         vertices = np.zeros(len(cells.system.mesh.points))
         vertices[cells.system.free] = cells.at_vertices(sizes)[cells.system.free]
-        yield Distortion.detail(f"{name} varies within the cells {cells.place(sizes)}", vertices)
+        yield FieldPerturbation.detail(
+            f"{name} varies within the cells {cells.place(sizes)}", vertices
+        )
 
 
 def _forced(cells: Cells, f: Coefficient) -> np.ndarray:
@@ -128,7 +130,7 @@ def _random(cells: Cells, name: str) -> np.ndarray:
     return g * np.minimum(peak * T**0.5, mean / np.sqrt(2 * cells.rate))
 
 
-def details(cells: Cells, law: Law) -> Iterator[Suspect]:
+def details(cells: Cells, law: Law) -> Iterator[Perturbation]:
     """The structure within cells that the source, the initial value and the noise give X(T)."""
     given = cells.system.coefficients
     yield from _detail(cells, given.d.name, _forced(cells, given.d))
@@ -142,7 +144,7 @@ def details(cells: Cells, law: Law) -> Iterator[Suspect]:
         yield from _detail(cells, name, _random(cells, name))
 
 
-def layers(cells: Cells, coarser: System, ratio: float) -> Iterator[Suspect]:
+def layers(cells: Cells, coarser: System, ratio: float) -> Iterator[Perturbation]:
     """Elements take a cell's arithmetic mean of a, but heat that crosses layers feels the harmonic.
 
     For a smooth diffusion the gap falls like h², and the corrections show its effect.
@@ -157,14 +159,16 @@ def layers(cells: Cells, coarser: System, ratio: float) -> Iterator[Suspect]:
     if diffusion.rough or excess.max() > min(_STEEP, before / ratio**1.5):
         values = np.repeat(harmonic, system.x.shape[1] // len(harmonic))
         cause = f"diffusion has layers or interfaces within the cells {cells.place(excess)}"
-        yield Variant(cause, partial(system.with_data, a=lambda: values), float(excess.max()))
+        yield DataPerturbation(
+            cause, partial(system.with_data, a=lambda: values), float(excess.max())
+        )
 
 
-def quadrature(system: System) -> Iterator[Suspect]:
+def quadrature(system: System) -> Iterator[Perturbation]:
     """Rough data may need more points than its rule was allowed."""
     if rough := system.rough:
         worst = max(rough, key=lambda found: found.error)
-        yield Variant(
+        yield DataPerturbation(
             f"{worst.name} is too fine to integrate {near(worst.place)}",
             partial(System, system.problem, system.level, effort=4.0),
             worst.error,

@@ -1,4 +1,4 @@
-"""Suspects for data that changes between a level's step times."""
+"""Perturbations for data that changes between a level's step times."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,7 +11,7 @@ from ..assembly.sampled import Field, Sampled
 from ..assembly.system import System
 from ..model.coefficients import Coefficient
 from ..solvers.choice import make_solver
-from .suspects import Distortion, Suspect, Variant
+from .perturbations import DataPerturbation, FieldPerturbation, Perturbation
 from .time_scan import Missed, missed
 
 
@@ -37,16 +37,16 @@ def _response(system: System, solver: str, loads: np.ndarray, weights: np.ndarra
 
 def _of_loads(
     system: System, solver: str, cause: str, miss: Missed, own: np.ndarray, right: np.ndarray
-) -> Iterator[Suspect]:
+) -> Iterator[Perturbation]:
     """``own`` has the level's loads of each snapshot, and ``right`` their best integrals."""
     own, right = own[system.free], right[system.free]
     weights = np.hstack([miss.steps, miss.taken * (own != right).any(axis=0)])
     if weights.any():
         loads = np.hstack([right, right - own])
-        yield Distortion.shift(cause, _response(system, solver, loads, weights))
+        yield FieldPerturbation.shift(cause, _response(system, solver, loads, weights))
     if miss.end.any():
         solve = make_solver(system, solver, system.M + miss.end_span * system.A)
-        yield Distortion.shift(
+        yield FieldPerturbation.shift(
             cause, system.on_all_vertices(solve(right @ miss.end[:, None])[:, 0])
         )
 
@@ -56,7 +56,7 @@ def _snapshots(system: System, coefficient: Coefficient, miss: Missed) -> list[n
     return [Sampled(coefficient, system.space, np.array([t]))(t) for t in miss.times.tolist()]
 
 
-def _source(system: System, solver: str) -> Iterator[Suspect]:
+def _source(system: System, solver: str) -> Iterator[Perturbation]:
     d, load = system.coefficients.d, system.space.load
     if d.depends_on_time and (miss := _scan(system, d, system.space.pieces, False)):
         own = np.column_stack([load(system.d(t)) for t in miss.times.tolist()])
@@ -64,7 +64,7 @@ def _source(system: System, solver: str) -> Iterator[Suspect]:
         yield from _of_loads(system, solver, _cause(d.name, miss), miss, own, right)
 
 
-def _wall(system: System, solver: str, wall: Wall) -> Iterator[Suspect]:
+def _wall(system: System, solver: str, wall: Wall) -> Iterator[Perturbation]:
     if wall.datum.depends_on_time and (miss := _scan(system, wall.datum, wall.pieces, True)):
         loads = np.column_stack([wall(t) for t in miss.times.tolist()])
         if wall.is_fixed:
@@ -72,7 +72,7 @@ def _wall(system: System, solver: str, wall: Wall) -> Iterator[Suspect]:
         yield from _of_loads(system, solver, _cause(wall.datum.name, miss), miss, loads, loads)
 
 
-def _drift(system: System, letter: str) -> Iterator[Suspect]:
+def _drift(system: System, letter: str) -> Iterator[Perturbation]:
     coefficient, own = getattr(system.coefficients, letter), getattr(system, letter)
     if not coefficient.depends_on_time:
         return
@@ -84,19 +84,21 @@ def _drift(system: System, letter: str) -> Iterator[Suspect]:
         return lambda t: own(t) + snapshots @ miss.steps[round(t / system.dt)]
 
     cause = _cause(coefficient.name, miss)
-    yield Variant(cause, lambda: system.with_data(**{letter: averaged()}), miss.size)
+    yield DataPerturbation(cause, lambda: system.with_data(**{letter: averaged()}), miss.size)
 
 
-def _noise_scale(system: System) -> Iterator[Suspect]:
+def _noise_scale(system: System) -> Iterator[Perturbation]:
     g = system.coefficients.g
     if g.is_constant or "noise" not in system.covariances:
         return
     if miss := _scan(system, partial(_squared_scale, system), None, False):
         averaged = np.sqrt(np.maximum(system.g**2 + miss.steps @ g(miss.times) ** 2, 0.0))
-        yield Variant(_cause(g.name, miss), partial(system.with_data, g=averaged), miss.size)
+        yield DataPerturbation(
+            _cause(g.name, miss), partial(system.with_data, g=averaged), miss.size
+        )
 
 
-def suspects(system: System, solver: str) -> Iterator[Suspect]:
+def perturbations(system: System, solver: str) -> Iterator[Perturbation]:
     """For each term that depends on time, the effect of taking its mean over each step."""
     yield from _source(system, solver)
     for wall in system.boundary.walls:

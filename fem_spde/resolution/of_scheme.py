@@ -1,4 +1,4 @@
-"""Suspects for two faults of the scheme that stay the same from one level to the next."""
+"""Perturbations for two faults of the scheme that stay the same from one level to the next."""
 
 from collections.abc import Iterator
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from ..moments.law import Law
 from .in_cells import Cells
-from .suspects import Distortion, Suspect, near
+from .perturbations import FieldPerturbation, Perturbation, near
 
 # A layer is thinner than a cell if λT = π² a T / h² is below this, or |c| is above λ / 3.
 _FROZEN = 20.0
 
 
-def stiff_steps(law: Law) -> Iterator[Suspect]:
+def stiff_steps(law: Law) -> Iterator[Perturbation]:
     """Implicit steps divide the variance of a mode that decays at the rate λ by 1 + λ Δt / 2."""
     system = law.system
     if "noise" not in system.covariances or not law.factor.size:
@@ -33,10 +33,10 @@ def stiff_steps(law: Law) -> Iterator[Suspect]:
 
         place = near(system.mesh.points[vertices[lost[is_stiff].argmax()]])
         cause = f"the time steps are longer than the noise takes to decay {place}"
-        yield Distortion(cause, change, has_no_sign=True)
+        yield FieldPerturbation(cause, change, has_no_sign=True)
 
 
-def overshoots(cells: Cells, law: Law) -> Distortion | None:
+def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
     """Beside a layer thinner than a cell, an L² projection overshoots by up to 27% in 1D.
 
     The change takes each value back into the range of the weighted means around it.
@@ -64,4 +64,6 @@ def overshoots(cells: Cells, law: Law) -> Distortion | None:
 
     typical = np.abs(change(np.vstack([law.mean, law.factor.T[:8]]))).sum(axis=0)
     place = near(system.mesh.points[typical.argmax()])
-    return Distortion(f"the solution overshoots beside a layer thinner than a cell {place}", change)
+    return FieldPerturbation(
+        f"the solution overshoots beside a layer thinner than a cell {place}", change
+    )

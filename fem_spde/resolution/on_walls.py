@@ -1,4 +1,4 @@
-"""Suspects at the boundary: its values between vertices, patches within facets, and thin parts."""
+"""Perturbations at the boundary: values between vertices, patches within facets, thin parts."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -16,12 +16,12 @@ from ..model.boundary import Condition, Dirichlet
 from ..model.claims import owners
 from ..model.covariances import CovarianceFunction, Modes
 from ..solvers.choice import make_solver
-from .suspects import Distortion, Suspect, Variant, near
+from .perturbations import DataPerturbation, FieldPerturbation, Perturbation, near
 
 _PATCH_PIECES = {2: 2**14, 3: 2**17}  # by the mesh's dimension: each takes one value of where
 
 
-def _values_between(system: System, solver: str, wall: Wall) -> Iterator[Suspect]:
+def _values_between(system: System, solver: str, wall: Wall) -> Iterator[Perturbation]:
     """Dirichlet values are taken at the vertices, which misses their mean and their extremes."""
     T, points = system.problem.end_time, system.mesh.points
     rough = scan(wall.datum.name, wall.pieces, [partial(_at_end, wall, T)], np.zeros(1), 1.0)
@@ -37,7 +37,7 @@ def _values_between(system: System, solver: str, wall: Wall) -> Iterator[Suspect
     means[vertices] = (rule.loads @ residuals)[vertices] / (rule.basis.T @ rule.weights)[vertices]
     solve = make_solver(system, solver, system.M + T * system.A)
     inside = solve(-T * (system.stiffness @ means)[system.free, None])[:, 0]
-    yield Distortion.shift(cause, system.on_all_vertices(inside))
+    yield FieldPerturbation.shift(cause, system.on_all_vertices(inside))
 
     corners = rule.basis.indices.reshape(len(values), -1)
     for sign in (1.0, -1.0):
@@ -45,14 +45,14 @@ def _values_between(system: System, solver: str, wall: Wall) -> Iterator[Suspect
         beyond = np.zeros(len(points))
         np.maximum.at(beyond, nearest, sign * (values - at_vertices[nearest]))
         if beyond.any():
-            yield Distortion.shift(cause, sign * beyond)
+            yield FieldPerturbation.shift(cause, sign * beyond)
 
 
 def _at_end(wall: Wall, end_time: float, x: np.ndarray, t: float) -> np.ndarray:
     return wall.datum(x, end_time)
 
 
-def wall_values(system: System, solver: str) -> Iterator[Suspect]:
+def wall_values(system: System, solver: str) -> Iterator[Perturbation]:
     """What the vertices miss of the Dirichlet values at the end time."""
     for wall in system.boundary.walls:
         if wall.is_fixed and not wall.datum.is_constant and wall.pieces.dim:
@@ -66,7 +66,7 @@ def _with_owners(
     return system.with_data(boundary=system.boundary_on(walls))
 
 
-def patches(system: System) -> Iterator[Suspect]:
+def patches(system: System) -> Iterator[Perturbation]:
     """A facet has one condition, although a ``where`` may end inside it."""
     mesh, conditions = system.mesh, system.problem.boundary
     if mesh.dim == 1 or not any(callable(condition.where) for condition in conditions):
@@ -89,13 +89,15 @@ def patches(system: System) -> Iterator[Suspect]:
         shared = wrong.any(axis=1)
         pieces = whole.take(~shared).joined([fine.take(shared[fine.owner])])
         exact = np.append(owner[~shared], np.where(wrong, wanted, owner[:, None])[shared])
-        yield Variant(cause(wrong), partial(_with_owners, system, ordered, pieces, exact), 1.0)
+        yield DataPerturbation(
+            cause(wrong), partial(_with_owners, system, ordered, pieces, exact), 1.0
+        )
     if (wrong := is_wrong & involves_values).any():  # a value cannot, so the facet changes hands
         shares = wrong.mean(axis=1)
         rival = wanted[np.arange(len(wanted)), wrong.argmax(axis=1)]
         swapped = np.where(shares > 0.2 * shares.max(), rival, owner)
         build = partial(_with_owners, system, ordered, whole, swapped)
-        yield Variant(cause(wrong), build, 1.0, share=min(1.0, 2 * float(shares.max())))
+        yield DataPerturbation(cause(wrong), build, 1.0, share=min(1.0, 2 * float(shares.max())))
 
 
 def _noise_variance(system: System, x: np.ndarray) -> np.ndarray:
@@ -113,7 +115,7 @@ def _between_fixed_walls(system: System, x: np.ndarray, rate: np.ndarray) -> np.
     return forced + np.abs(system.g[-1]) * np.sqrt(np.abs(_noise_variance(system, x)) * memory / 2)
 
 
-def thin_parts(system: System) -> Iterator[Suspect]:
+def thin_parts(system: System) -> Iterator[Perturbation]:
     """Across one cell X is linear, where a parabola would bulge by w/4 times its slope's error."""
     mesh, T = system.mesh, system.problem.end_time
     thin = ThinFacets.of(mesh)
@@ -147,6 +149,6 @@ def thin_parts(system: System) -> Iterator[Suspect]:
     to_vertices = sp.diags(1 / np.maximum(around @ np.ones(count), 1)) @ around
     bulge, offset = to_vertices @ by_facet(entries), to_vertices @ (shut - quarter * flux / a)
     place = near(centres[: mesh.dim, thin.width.argmax()])
-    yield Distortion(
+    yield FieldPerturbation(
         f"the mesh is one cell thick {place}", lambda fields, _: (bulge @ fields.T).T + offset
     )

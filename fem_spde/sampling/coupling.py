@@ -10,11 +10,11 @@ import numpy as np
 from scipy import linalg
 
 from ..assembly.system import System
-from ..geometry.supermesh import mixed_mass
+from ..geometry.search.supermesh import mixed_mass
+from ..linalg.principal import make_canonical, probes, spectrum
 from ..moments.law import Law, Options
 from ..moments.methods import solve_level
-from ..moments.principal import make_canonical, probes, spectrum
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
 
 COUPLINGS = ("pathwise", "optimal")
 
@@ -69,11 +69,11 @@ def couple(coarse: Law, fine: Law, correlation: np.ndarray) -> Coupling:
 
 
 def solve_above(
-    coarse: Law, system: System, options: Options, coupling: str, team: Team
+    coarse: Law, system: System, options: Options, coupling: str, comm: Communicator
 ) -> tuple[Law, Coupling]:
     """The law of a finer level, and its coupling to a law that is already known."""
     pathwise = coupling == "pathwise"
-    fine, C = solve_level(system, options, team, coarse if pathwise else None)
-    return fine, team.on_root(
+    fine, C = solve_level(system, options, comm, coarse if pathwise else None)
+    return fine, comm.on_root(
         lambda: couple(coarse, fine, C if pathwise else optimal_correlation(coarse, fine))
     )

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from ..linalg.principal import columns_needed
 from ..moments.costs import FLOP, NORMAL
 from ..moments.law import Law
-from ..moments.principal import columns_needed
 from .batches import Normals, batch_size
 from .coupling import Coupling
 

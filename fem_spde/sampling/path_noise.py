@@ -7,15 +7,15 @@ import numpy as np
 
 from ..assembly.noise import Forcing, PointSums, noise_matrix
 from ..assembly.system import System
+from ..linalg.failures import Unresolved
+from ..linalg.partition import Partition
+from ..linalg.principal import spectrum
 from ..model.covariances import Modes, WhiteNoise
 from ..moments.costs import low_rank_bytes
-from ..moments.low_rank.audit import Audit
+from ..moments.low_rank.error_estimator import ErrorEstimator
 from ..moments.low_rank.expansion import expansions_of, lengthen, total_effect
-from ..moments.low_rank.failures import Unresolved
-from ..moments.low_rank.slabs import Slabs
 from ..moments.methods import default_tol
-from ..moments.principal import spectrum
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
 from ..resources import fits_in_memory, require_memory
 
 # Up to these numbers of unknowns the noise is exact: without a tol, and with one.
@@ -73,10 +73,10 @@ def _truncated(system: System, solver: str, tol: float) -> dict[str, Factor]:
     def affordable(rank: float) -> bool:
         return rank <= 4 * system.size and fits_in_memory(*low_rank_bytes(system, rank, 1))
 
-    slabs = Slabs(Team(), system)
-    expansions = expansions_of(system, slabs, solver, tol)
+    partition = Partition(Communicator(), system.M)
+    expansions = expansions_of(system, partition, solver, tol)
     lengthen(expansions, 0.4 * tol, affordable)
-    audit = Audit(system, solver, slabs, total_effect(expansions))
+    audit = ErrorEstimator(system, solver, partition, total_effect(expansions))
     trace = audit.trace(audit.sample(expansions))
     allowed = _SLACK * tol * trace
     audit.lengthen(expansions, 0.4 * allowed, affordable)
@@ -86,14 +86,14 @@ def _truncated(system: System, solver: str, tol: float) -> dict[str, Factor]:
         combinations, effects, lost, dropped = audit.compressed(
             name, expansion, allowance, allowed / len(expansions)
         )
-        witnesses = audit.witnesses(name, expansion)
-        found = audit.trace(dropped) + audit.trace(audit.sample({name: witnesses}))
+        sketch = audit.sketch(name, expansion)
+        found = audit.trace(dropped) + audit.trace(audit.sample({name: sketch}))
         factors[name] = Factor(
             expansion.loads(combinations).T,
             expansion.forcing(combinations),
             effects / total,
             max((lost + expansion.error) / total, found / (trace or 1.0)),
-            np.vstack([expansion.without(combinations).rows, witnesses.rows]).T,
+            np.vstack([expansion.without(combinations).rows, sketch.rows]).T,
         )
     return factors
 
@@ -111,7 +111,7 @@ def noise_factors(system: System, solver: str, tol: float | None) -> dict[str, F
 
 def link(coarse: Factor, fine: Factor) -> tuple[np.ndarray, np.ndarray]:
     """C and E such that ζ_c = C ζ_f + E η, with η standard normal and independent of ζ_f."""
-    U, cosines, Vt = np.linalg.svd(coarse.forcing.covariance_with(fine.forcing, Team()))
+    U, cosines, Vt = np.linalg.svd(coarse.forcing.covariance_with(fine.forcing, Communicator()))
     cosines = np.minimum(cosines, 1.0)
     squared_sines = 1 - np.pad(cosines, (0, len(U) - len(cosines))) ** 2
     own = squared_sines > 1e-12

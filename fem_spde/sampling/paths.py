@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..assembly.products import product
 from ..assembly.system import System
+from ..linalg.products import product
 from ..moments import costs
 from ..moments.law import Options
 from ..moments.low_rank.driver import mean as final_mean
 from ..moments.low_rank.surrogate import INITIAL, NOISE
-from ..parallel.team import Team, blas_threads
+from ..parallel.communicator import Communicator, blas_threads
 from ..solvers.choice import make_solver
 from ..solvers.direct import DENSE_SIZE
 from .batches import Normals, batch_size
@@ -29,7 +29,11 @@ class PathScheme:
     method = "paths"
 
     def __init__(
-        self, system: System, options: Options, team: Team, coarser: "PathScheme | None" = None
+        self,
+        system: System,
+        options: Options,
+        comm: Communicator,
+        coarser: "PathScheme | None" = None,
     ) -> None:
         self.system, self._solver, self._factors = system, options.solver, dict[str, Factor]()
 
@@ -42,10 +46,10 @@ class PathScheme:
             inputs = {n: (f.loads, f.effects, f.lost, f.lost_loads) for n, f in factors.items()}
             return inputs, links
 
-        self._inputs, self.links = team.on_root(prepare)
+        self._inputs, self.links = comm.on_root(prepare)
         self.error = sum(lost for _, _, lost, _ in self._inputs.values())
         self.ranks = {name: loads.shape[1] for name, (loads, *_) in self._inputs.items()}
-        self.mean = system.on_all_vertices(final_mean(system, options.solver, team), system.steps)
+        self.mean = system.on_all_vertices(final_mean(system, options.solver, comm), system.steps)
         self.solve = make_solver(system, options.solver, system.R)
         self.solver = self.solve.name
         none = (np.empty((system.size, 0)),)

@@ -5,18 +5,18 @@ from itertools import compress
 import numpy as np
 
 from ..moments.recursion import mean_path
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
 from .batches import batches
 from .paths import PathSampler, PathScheme
 
 
 def trajectories(
-    scheme: PathScheme, solver: str, count: int, steps: np.ndarray, seed: int, team: Team
+    scheme: PathScheme, solver: str, count: int, steps: np.ndarray, seed: int, comm: Communicator
 ) -> np.ndarray:
     """Vertex values of shape (count, steps, vertices). The ranks share the batches."""
     system, batch = scheme.system, PathSampler(scheme).batch
     is_kept = np.isin(np.arange(system.steps + 1), steps)
-    mine = team.mine(team.split(count, batch))
+    mine = comm.mine(comm.split(count, batch))
     values = np.zeros((mine.stop - mine.start, len(steps), len(system.mesh.points)))
     for rows, normals in batches(count, batch, seed):
         if mine.start <= rows.start < mine.stop:
@@ -25,6 +25,6 @@ def trajectories(
                 block[:, k, system.free] = x.T
     means = compress(mean_path(system, solver, scheme.solve), is_kept)
     values += [system.on_all_vertices(mean, j) for mean, j in zip(means, steps, strict=True)]
-    return team.stack(values.reshape(len(values), values.shape[1] * values.shape[2])).reshape(
+    return comm.stack(values.reshape(len(values), values.shape[1] * values.shape[2])).reshape(
         count, *values.shape[1:]
     )

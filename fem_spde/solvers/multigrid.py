@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..assembly.products import product
 from ..compat import PETSc
+from ..linalg.products import product
 from .direct import DirectSolver
 from .ksp import Solver
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fem_spde.errors import InputError
-from fem_spde.geometry.elements import Block, Elements
 from fem_spde.geometry.mesh import Mesh
+from fem_spde.geometry.reading.elements import Block, Elements
 
 HEXAHEDRON = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)] * 2)
 HEXAHEDRON[4:, 2] = 1

@@ -6,8 +6,8 @@ import psutil
 import pytest
 from launch import command, environment, mpirun
 
-from fem_spde.geometry import gmsh_process
 from fem_spde.geometry.domains import Polygon
+from fem_spde.geometry.reading import gmsh_process
 
 TRIANGLE = Polygon([(0, 0), (1, 0), (0, 1)])
 

@@ -5,8 +5,8 @@ from scipy.spatial import Delaunay
 
 from fem_spde.errors import InputError
 from fem_spde.geometry.domains import Interval, Rectangle
-from fem_spde.geometry.locate import contains, interpolation_matrix
 from fem_spde.geometry.mesh import Mesh
+from fem_spde.geometry.search.locate import contains, interpolation_matrix
 
 GRID = Rectangle((0, 0), (1, 1)).mesh(0.05)
 

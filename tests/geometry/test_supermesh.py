@@ -9,10 +9,10 @@ from scipy.spatial import ConvexHull, Delaunay, HalfspaceIntersection
 
 from fem_spde.errors import InputError
 from fem_spde.geometry.domains import Box, Interval, Rectangle
-from fem_spde.geometry.locate import interpolation_matrix
 from fem_spde.geometry.mesh import Mesh
-from fem_spde.geometry.search import bounding_boxes, meeting_pairs
-from fem_spde.geometry.supermesh import mixed_mass
+from fem_spde.geometry.search.boxes import bounding_boxes, meeting_pairs
+from fem_spde.geometry.search.locate import interpolation_matrix
+from fem_spde.geometry.search.supermesh import mixed_mass
 
 CUBES = {1: Interval(0, 1), 2: Rectangle((0, 0), (1, 1)), 3: Box((0, 0, 0), (1, 1, 1))}
 every_dimension = pytest.mark.parametrize("dim", CUBES)

@@ -105,16 +105,18 @@ def test_moments_match_brute_force(dim, kind, K, method, solver):
 @pytest.mark.parametrize("sampler", ["path", "covariance"])
 def test_samplers_have_the_brute_force_moments(dim, kind, sampler):
     """Means, covariances and cross-covariances of samples, each within 4.5 standard errors."""
-    from fem_spde.estimation.ladder import Job, Ladder
+    from fem_spde.estimation.estimator import Estimator, Job
     from fem_spde.moments.law import Options
-    from fem_spde.parallel.team import Team
+    from fem_spde.parallel.communicator import Communicator
 
     (coarse_mean, Zc), (fine_mean, Zf) = reference(dim, kind, 3)
     levels = [fs.Level(mesh, n) for mesh, n in zip(unstructured_pair(dim), (5, 15), strict=True)]
-    ladder = Ladder(Job(model(dim, kind)[1], levels, [], Options(), sampler, "pathwise"), 0, Team())
-    ladder.add()
+    estimator = Estimator(
+        Job(model(dim, kind)[1], levels, [], Options(), sampler, "pathwise"), 0, Communicator()
+    )
+    estimator.add()
     count = 20_000
-    samples = np.hstack(ladder.add().sampler.draw(np.random.default_rng(3), count))
+    samples = np.hstack(estimator.add().sampler.draw(np.random.default_rng(3), count))
 
     Z = np.vstack([Zf, Zc])
     random = Z.any(axis=1)

@@ -13,8 +13,8 @@ from problems import PAPER, PAPER_LEVELS, PLATE, SQUARE, unstructured_pair
 
 import fem_spde as fs
 from fem_spde import compat
-from fem_spde.assembly.jit import compiled
-from fem_spde.geometry import hdf5
+from fem_spde.geometry.reading import hdf5
+from fem_spde.jit import compiled
 
 
 @pytest.fixture(params=[1, 2, 3])

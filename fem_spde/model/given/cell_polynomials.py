@@ -10,10 +10,10 @@ import numpy as np
 
 from ... import compat
 from ...errors import InputError
-from ...geometry.dolfinx_mesh import gather
-from ...geometry.elements import split
 from ...geometry.mesh import Mesh
-from ...geometry.nearby import CellFinder, clamped_weights
+from ...geometry.reading.dolfinx_mesh import gather
+from ...geometry.reading.elements import split
+from ...geometry.search.nearby import CellFinder, clamped_weights
 
 # A bilinear function on a skewed cell is no polynomial. This degree follows it to five digits.
 _HIGHEST_DEGREE, _EXACT = 6, 1e-9

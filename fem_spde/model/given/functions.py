@@ -17,7 +17,7 @@ import numpy as np
 from ...errors import InputError
 from ...geometry.mesh import Mesh
 from ...geometry.simplices import in_space
-from . import spies
+from . import tracing
 from .readings import Anchored, Call, Collapsed, Columns, OneByOne, Reading, Rows, Sets
 from .values import Mismatch, agree, require_finite
 
@@ -104,7 +104,7 @@ class PointFunction:
         """The values if np.isclose allowed no more than a share of the domain by default."""
         values, points = self(t, x), self._mesh.points
         extent = np.ptp(points, axis=0).max()
-        strict = spies.with_strict_isclose(self._at(t).function, share, extent)
+        strict = tracing.with_strict_isclose(self._at(t).function, share, extent)
         # The points inside show the scale of what is compared.
         x = np.hstack([x, self._anchors(), *_spread([in_space(points)], _PROBES)])
         with suppress(Exception), _quietly():
@@ -132,11 +132,13 @@ class PointFunction:
         """Whether the points affect each other at some time, and the reductions that may do it."""
         is_mixed, seen = not _is_pointwise(reading, call, probes), set[str]()
         for other in [call, *map(self._at, self._times)]:
-            with suppress(Exception):  # it need not be defined between the steps, or take a spy
+            with suppress(
+                Exception
+            ):  # it need not be defined between the steps, or take traced points
                 is_mixed = is_mixed or (
                     other is not call and not _is_pointwise(reading, other, probes)
                 )
-                noting = spies.noting_reductions(other.function, len(probes) + 1, seen)
+                noting = tracing.noting_reductions(other.function, len(probes) + 1, seen)
                 reading(replace(other, function=noting), probes)
         return is_mixed, seen
 

@@ -17,14 +17,14 @@ from scipy.linalg import blas
 from ...assembly.noise import Forcing, PointSums
 from ...assembly.quadrature import quadratic_loads
 from ...assembly.system import System
+from ...linalg.failures import RankTooHigh, Unresolved
+from ...linalg.partition import Partition
+from ...linalg.pivots import Pivots
+from ...linalg.principal import columns_needed, spectrum, tail_sums
 from ...model.covariances import Covariance, CovarianceFunction, Matern, Modes
 from ...parallel.streams import probe_stream
 from ...solvers.choice import make_solver
 from ...solvers.ksp import Solver
-from ..principal import columns_needed, spectrum, tail_sums
-from .failures import RankTooHigh, Unresolved
-from .pivots import Pivots
-from .slabs import Slabs
 from .surrogate import Rows
 
 _FIRST_STAGE, _TRIALS = 32, 16
@@ -32,24 +32,26 @@ _FIRST_STAGE, _TRIALS = 32, 16
 _INTERPOLATION_SHARE = 0.02
 # A witness costs as much as a mode. A Matérn kernel loses alike everywhere, while a user's may have
 # quiet places, each of which needs some of its own.
-_WITNESSES_OF_MATERN, _WITNESSES = 32, 256
+_SKETCH_SIZE_OF_MATERN, _SKETCH_SIZE = 32, 256
 
 
-def _loads_within(covariance: Covariance, system: System, slabs: Slabs, error: float) -> PointSums:
+def _loads_within(
+    covariance: Covariance, system: System, partition: Partition, error: float
+) -> PointSums:
     """This rank's loads: by quadratic interpolation if that has at most this relative error.
 
     Only a Matérn kernel looks the same around every point, so that a few points can tell.
     """
-    exact = PointSums.loads(system).take(slabs.mine)
+    exact = PointSums.loads(system).take(partition.mine)
     if not isinstance(covariance, Matern) or system.mesh.dim == 1:
         return exact
     cheap = PointSums(*quadratic_loads(system.mesh.points, system.space.cells))
-    cheap = cheap.take(system.free[slabs.mine])
+    cheap = cheap.take(system.free[partition.mine])
     rule = system.space.quadrature
     x = rule.x[:, [rule.weights.argmax(), *(len(rule.weights) * np.array([1, 2, 3]) // 4)]]
     loads, rough = (sums.weights @ covariance._matrix(sums.x, x) for sums in (exact, cheap))
     squares = np.square([rough - loads, loads]).sum(axis=1)
-    differences, norms = slabs.team.sum(squares)
+    differences, norms = partition.comm.sum(squares)
     return cheap if (differences <= error**2 * norms).all() else exact
 
 
@@ -66,17 +68,17 @@ class Expansion:
     """
 
     def __init__(
-        self, name: str, system: System, slabs: Slabs, damping: Solver, tol: float
+        self, name: str, system: System, partition: Partition, damping: Solver, tol: float
     ) -> None:
         covariance = system.covariances[name]
         assert isinstance(covariance, CovarianceFunction | Modes)
-        self._covariance, self._system, self._slabs = covariance, system, slabs
+        self._covariance, self._system, self._partition = covariance, system, partition
         self._damping = damping
-        self._mine = _loads_within(covariance, system, slabs, _INTERPOLATION_SHARE * tol)
+        self._mine = _loads_within(covariance, system, partition, _INTERPOLATION_SHARE * tol)
         noise_strength = system.problem.end_time * np.abs(system.g).max() ** 2
         self.strength = noise_strength if name == "noise" else 1.0
         self.effects, self.error = np.empty(0), 0.0
-        self._stages = [slabs.empty()]
+        self._stages = [partition.empty()]
         self._pivots: Pivots | None = None
         self._x, self._L = np.empty((3, 0)), np.empty((0, 0))
         self._history: list[tuple[int, float]] = []
@@ -84,7 +86,7 @@ class Expansion:
             self._stages.append(self._mine.of_modes(covariance).T)
             self.effects = np.diag(self._gram(self._stages[-1]))
         else:
-            self._pivots = Pivots(covariance, system.noise_quadrature, slabs.team)
+            self._pivots = Pivots(covariance, system.noise_quadrature, partition.comm)
             self._extend(_FIRST_STAGE)
 
     def __len__(self) -> int:
@@ -99,31 +101,35 @@ class Expansion:
         """L⁻¹ or L⁻ᵀ times a matrix that all ranks have. Given modes need neither."""
         if self._L.size == 0 or matrix.size == 0:
             return matrix
-        team = self._slabs.team
-        mine = matrix[:, team.share(matrix.shape[1])]
+        comm = self._partition.comm
+        mine = matrix[:, comm.share(matrix.shape[1])]
         if mine.size:
             mine = blas.dtrsm(1.0, self._L.T, mine, trans_a=not transposed)
-        return team.stack(mine.T).T
+        return comm.stack(mine.T).T
 
     def loads(self, combinations: np.ndarray) -> np.ndarray:
-        """The slab of the loads of some combinations of the modes, given as columns."""
+        """The block of the loads of some combinations of the modes, given as columns."""
         weights, first = self._whitened(combinations, transposed=True), 0
-        slab = np.zeros((weights.shape[1], self._slabs.width))
+        block = np.zeros((weights.shape[1], self._partition.width))
         for stage in self._stages:
-            if stage.size and slab.size:  # in place, since a temporary costs as much as the product
+            if (
+                stage.size and block.size
+            ):  # in place, since a temporary costs as much as the product
                 part = weights[first : first + len(stage)]
-                slab = blas.dgemm(1.0, stage, part, 1.0, slab.T, trans_a=True, overwrite_c=True).T
+                block = blas.dgemm(1.0, stage, part, 1.0, block.T, trans_a=True, overwrite_c=True).T
             first += len(stage)
-        return slab
+        return block
 
-    def inner(self, slab: np.ndarray) -> np.ndarray:
-        """The inner products of each mode's loads with each vector of a slab."""
-        local = np.vstack([stage @ slab.T for stage in self._stages])
-        return self._whitened(self._slabs.team.sum(local))
+    def inner(self, block: np.ndarray) -> np.ndarray:
+        """The inner products of each mode's loads with each vector of a block."""
+        local = np.vstack([stage @ block.T for stage in self._stages])
+        return self._whitened(self._partition.comm.sum(local))
 
     def _gram(self, loads: np.ndarray) -> np.ndarray:
         """The Gram matrix of the effects of some loads."""
-        return self.strength * self._slabs.inner(self._slabs.solve(self._damping, loads), loads)
+        return self.strength * self._partition.inner(
+            self._partition.solve(self._damping, loads), loads
+        )
 
     def _extend(self, count: int) -> None:
         kernel, pivots, old = self._covariance, self._pivots, len(self)
@@ -185,45 +191,47 @@ class Expansion:
         if len(self) == rank:
             raise Unresolved
 
-    def witnesses(self, sensitivity: np.ndarray) -> np.ndarray:
-        """A slab of loads whose outer products add up to about those that are left out."""
+    def sketch(self, sensitivity: np.ndarray) -> np.ndarray:
+        """A block of loads whose outer products add up to about those that are left out."""
         kernel = self._covariance
         assert isinstance(kernel, CovarianceFunction)
         assert self._pivots is not None
-        count = _WITNESSES_OF_MATERN if isinstance(kernel, Matern) else _WITNESSES
-        y, modes, scales = self._pivots.witnesses(count, sensitivity)
+        count = _SKETCH_SIZE_OF_MATERN if isinstance(kernel, Matern) else _SKETCH_SIZE
+        y, modes, scales = self._pivots.sketch(count, sensitivity)
         return scales[:, None] * (self._mine.of_kernel(kernel, y).T - self.loads(modes))
 
     def without(self, combinations: np.ndarray) -> Rows:
         """The loads of all that some orthonormal combinations of the modes drop."""
         if combinations.shape[1] == len(self):
-            return Rows(self._slabs.empty())
+            return Rows(self._partition.empty())
         rest = np.eye(len(self)) - combinations @ combinations.T
-        return Rows(self.loads(rest), self._slabs.team.sum)
+        return Rows(self.loads(rest), self._partition.comm.sum)
 
     def forcing(self, combinations: np.ndarray) -> Forcing:
         """The vector ``combinations.T @ ζ``, for the modes' standard normal coefficients ζ."""
         weights = self._whitened(combinations, transposed=True)
         return Forcing(self._covariance, self._system, weights, self._x)
 
-    def loads_on(self, other: System, slabs: Slabs, combinations: np.ndarray) -> np.ndarray:
-        """The slab of the same combinations' loads on another level."""
-        mine, q = PointSums.loads(other).take(slabs.mine), self._covariance
+    def loads_on(self, other: System, partition: Partition, combinations: np.ndarray) -> np.ndarray:
+        """The block of the same combinations' loads on another level."""
+        mine, q = PointSums.loads(other).take(partition.mine), self._covariance
         loads = mine.of_modes(q) if isinstance(q, Modes) else mine.of_kernel(q, self._x)
         return (loads @ self._whitened(combinations, transposed=True)).T
 
     def compressed(self, allowance: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The fewest orthonormal combinations of the modes, their effects, and the effect lost."""
         gram = self._gram(self.loads(np.eye(len(self))))
-        effects, combinations = self._slabs.team.on_root(partial(spectrum, gram))
+        effects, combinations = self._partition.comm.on_root(partial(spectrum, gram))
         count = columns_needed(effects, allowance)
         return combinations[:, :count], effects[:count], float(tail_sums(effects)[count])
 
 
-def expansions_of(system: System, slabs: Slabs, solver: str, tol: float) -> dict[str, Expansion]:
+def expansions_of(
+    system: System, partition: Partition, solver: str, tol: float
+) -> dict[str, Expansion]:
     """A first few modes for each covariance of the problem."""
     damping = make_solver(system, solver, system.M + 2 * system.problem.end_time * system.A)
-    return {name: Expansion(name, system, slabs, damping, tol) for name in system.covariances}
+    return {name: Expansion(name, system, partition, damping, tol) for name in system.covariances}
 
 
 def total_effect(expansions: dict[str, Expansion]) -> float:

@@ -9,16 +9,16 @@ import numpy as np
 from scipy import linalg
 
 from ...assembly.system import System
+from ...linalg.failures import NoProjection
+from ...linalg.krylov import KrylovSpace, Shifts
+from ...linalg.partition import Partition
+from ...linalg.principal import spectrum
 from ...parallel.streams import probe_stream
 from .. import closed_form, costs
 from ..law import Dynamics, Law, Moments, Reduced
-from ..principal import spectrum
-from .audit import Audit
+from .error_estimator import ErrorEstimator
 from .expansion import Expansion
-from .failures import NoProjection
-from .krylov import KrylovSpace, Shifts
-from .slabs import Slabs
-from .stepping import WITNESSES
+from .stepping import SKETCH_SIZE
 from .surrogate import INITIAL, NOISE, ReducedSurrogate, Rows, Stepper, Surrogate
 
 _MOST_SWEEPS = 200
@@ -48,18 +48,18 @@ def _distance(smaller: np.ndarray, larger: np.ndarray) -> float:
 
 
 def steady_mean(
-    system: System, surrogate: Surrogate, shifts: Shifts, slabs: Slabs
+    system: System, surrogate: Surrogate, shifts: Shifts, partition: Partition
 ) -> np.ndarray | None:
     """The mean for data that do not depend on time, in a few dozen solves. None if that fails."""
-    given = np.array([system.initial_load, system.load(0)])[:, slabs.mine]
+    given = np.array([system.initial_load, system.load(0)])[:, partition.mine]
     data = given.copy()
     if system.initial_load.any():
         data[:1] = surrogate.enter(INITIAL, data[:1], False)
-    norms = np.sqrt(np.diag(slabs.inner(data, data)))
+    norms = np.sqrt(np.diag(partition.inner(data, data)))
     if not norms.any():
         return np.zeros(system.size)
     loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(shifts), 1))
-    space = KrylovSpace(system, shifts, slabs, floor=1e-12)
+    space = KrylovSpace(system, shifts, partition, floor=1e-12)
     mean, changes = np.empty(0), list[float]()
 
     def coarsely(stepper: Stepper, start: np.ndarray, load: np.ndarray) -> np.ndarray:
@@ -75,22 +75,22 @@ def steady_mean(
         reduced = ReducedSurrogate(system, surrogate.lengths, dynamics)
         return coarsely(reduced, first @ W, load @ W) @ W.T
 
-    truth, times_M = coarsely(surrogate, *given), slabs.operator(system.M)
+    truth, times_M = coarsely(surrogate, *given), partition.operator(system.M)
     for sweep in range(_MOST_SWEEPS):
         # With the same loads in every step, the iterates would come to rest.
         space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
-        first, load = slabs.inner(data, space.basis)
-        previous, mean = mean, slabs.team.on_root(partial(project, first, load))
+        first, load = partition.inner(data, space.basis)
+        previous, mean = mean, partition.comm.on_root(partial(project, first, load))
         if not np.isfinite(mean).all():
             return None
         changes.append(float(linalg.norm(mean - np.pad(previous, (0, len(mean) - len(previous))))))
         # A mean that has all but decayed is resolved relative to where it started.
         size = max(linalg.norm(mean), 1e-6 * linalg.norm(first))
         if _remaining(changes) <= _MEAN_TOL * size:
-            trial = slabs.team.on_root(partial(project_coarsely, first, load))
+            trial = partition.comm.on_root(partial(project_coarsely, first, load))
             error = (truth - trial @ space.basis) / max(size, linalg.norm(trial[0]))
-            if slabs.inner(error, times_M(error)).item() <= _MEAN_TRIAL_TOL**2:
-                return slabs.whole(mean[None] @ space.basis)[:, 0]
+            if partition.inner(error, times_M(error)).item() <= _MEAN_TRIAL_TOL**2:
+                return partition.whole(mean[None] @ space.basis)[:, 0]
             if not space.deepen():
                 break
     return None
@@ -102,15 +102,15 @@ class Projection:
     def __init__(
         self,
         system: System,
-        audit: Audit,
+        audit: ErrorEstimator,
         shifts: Shifts,
-        slabs: Slabs,
+        partition: Partition,
         tol: float,
         affordable: Callable[[float], bool],
     ) -> None:
-        self._system, self._slabs, self._affordable = system, slabs, affordable
+        self._system, self._partition, self._affordable = system, partition, affordable
         self._shifts, self._random, self._drawn = len(shifts), probe_stream(3), 0
-        self._space = KrylovSpace(system, shifts, slabs, floor=max(1e-4 * tol, 1e-12))
+        self._space = KrylovSpace(system, shifts, partition, floor=max(1e-4 * tol, 1e-12))
         self._audit = audit
 
     def _random_loads(
@@ -132,26 +132,31 @@ class Projection:
         self, dynamics: Dynamics, loads: dict[str, np.ndarray]
     ) -> tuple[np.ndarray, float]:
         """The closed form for loads in the coordinates of the dynamics, and its rounding error."""
-        system, team = self._system, self._slabs.team
-        Q = {name: team.sum((mine := f[team.share(len(f))]).T @ mine) for name, f in loads.items()}
+        system, comm = self._system, self._partition.comm
+        Q = {name: comm.sum((mine := f[comm.share(len(f))]).T @ mine) for name, f in loads.items()}
 
         def closed() -> tuple[np.ndarray, float]:
             sigma = closed_form.cross_covariance(system, system, dynamics, dynamics, Q)
             return sigma, closed_form.rounding_error(system, dynamics, Q, sigma)
 
-        return team.on_root(closed)
+        return comm.on_root(closed)
 
     def _stepping_is_cheaper(self, sigma: np.ndarray, modes: int) -> bool:
         """A spill in a fast flow needs a large space for its whole way, yet has a low rank."""
-        rank = self._slabs.team.on_root(lambda: len(spectrum(sigma, must_be_definite=False)[0]))
-        stepping = costs.low_rank_seconds(self._system, rank + modes + WITNESSES, stepped=True)
+        rank = self._partition.comm.on_root(lambda: len(spectrum(sigma, must_be_definite=False)[0]))
+        stepping = costs.low_rank_seconds(self._system, rank + modes + SKETCH_SIZE, stepped=True)
         return stepping < _SWEEPS_AHEAD * costs.low_rank_seconds(self._system, len(sigma))
 
     def __call__(
         self, expansions: dict[str, Expansion], tol: float, coarser: Law | None
     ) -> Moments:
         """The moments for these modes, with a relative error of at most ``tol``."""
-        system, slabs, space, team = self._system, self._slabs, self._space, self._slabs.team
+        system, partition, space, comm = (
+            self._system,
+            self._partition,
+            self._space,
+            self._partition.comm,
+        )
         modes, audit = sum(map(len, expansions.values())), self._audit
         loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
@@ -170,13 +175,13 @@ class Projection:
             for name, known in loads.items():
                 new = audit.surrogate.enter(name, space.basis[known.shape[1] :], True)
                 loads[name] = np.hstack([known, expansions[name].inner(new)])
-            W, dynamics = team.on_root(space.dynamics)
-            projected = {name: team.product(f, W) for name, f in loads.items()}
+            W, dynamics = comm.on_root(space.dynamics)
+            projected = {name: comm.product(f, W) for name, f in loads.items()}
             sigma, rounding = self._covariance(dynamics, projected)
             if not np.isfinite(sigma).all():
                 raise NoProjection
-            previous, current = current, team.product(W, sigma, W.T)
-            changes.append(team.on_root(partial(_distance, previous, current)))
+            previous, current = current, comm.product(W, sigma, W.T)
+            changes.append(comm.on_root(partial(_distance, previous, current)))
             damping = 1 + 2 * system.steps * (1 / dynamics.implicit - 1)
             responses = {name: f / np.sqrt(damping) for name, f in projected.items()}
             trace = float(np.trace(sigma))
@@ -197,7 +202,7 @@ class Projection:
         else:
             raise NoProjection
         # The whole error is put where the trial solutions went wrong.
-        lost = slabs.whole(mistakes) * math.sqrt(error / (audit.trace(mistakes) or np.inf))
+        lost = partition.whole(mistakes) * math.sqrt(error / (audit.trace(mistakes) or np.inf))
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
-        cross = None if coarser is None else closed_form.cross_with(coarser, system, reduced, team)
-        return Moments(sigma, *slabs.maps(space.basis, W), cross, error, reduced, lost)
+        cross = None if coarser is None else closed_form.cross_with(coarser, system, reduced, comm)
+        return Moments(sigma, *partition.maps(space.basis, W), cross, error, reduced, lost)

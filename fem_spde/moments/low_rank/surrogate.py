@@ -8,7 +8,7 @@ For m = 1 that is the scheme itself. The steps shrink towards the end time, sinc
 survives only from the latest ones. Implicit steps overstate growth and understate decay, and
 explicit advection smears too little, so the surrogate errs towards a larger and rougher response.
 
-Vectors are the rows of an array, as in a slab.
+Vectors are the rows of an array, as in a block.
 """
 
 import math
@@ -22,12 +22,12 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ...assembly.products import product
 from ...assembly.system import System
+from ...linalg.partition import Partition
+from ...linalg.products import product
 from ...solvers.choice import make_solver
 from ...solvers.ksp import Solver
 from ..law import Dynamics
-from .slabs import Slabs
 
 NOISE, INITIAL = "noise", "initial_covariance"
 # Each length costs a factorisation. With these, no step is over 2.5 times as long as all after it,
@@ -45,13 +45,13 @@ class Loads(Protocol):
     def loads(self, combinations: np.ndarray) -> np.ndarray:
         """The loads of the combinations that are given as columns."""
 
-    def inner(self, slab: np.ndarray) -> np.ndarray:
+    def inner(self, block: np.ndarray) -> np.ndarray:
         """The inner products of each mode's loads with each of some vectors."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Loads that are at hand. ``total`` sums over the ranks if they are a slab."""
+    """Loads that are at hand. ``total`` sums over the ranks if they are a block."""
 
     rows: np.ndarray
     total: Callable[[np.ndarray], np.ndarray] = np.asarray
@@ -62,8 +62,8 @@ class Rows:
     def loads(self, combinations: np.ndarray) -> np.ndarray:
         return combinations.T @ self.rows
 
-    def inner(self, slab: np.ndarray) -> np.ndarray:
-        return self.total(self.rows @ slab.T)
+    def inner(self, block: np.ndarray) -> np.ndarray:
+        return self.total(self.rows @ block.T)
 
 
 def steps_needed(system: System) -> float:
@@ -172,12 +172,12 @@ class Stepper(ABC):
 
 
 class Surrogate(Stepper):
-    """The steps on the whole finite element space, for slabs."""
+    """The steps on the whole finite element space, for partition."""
 
-    def __init__(self, system: System, solver: str, slabs: Slabs, needed: float) -> None:
+    def __init__(self, system: System, solver: str, partition: Partition, needed: float) -> None:
         super().__init__(system, graded_lengths(system.steps, needed))
         self.is_exact = len(self.lengths) == system.steps
-        self._system, self._solver, self._slabs = system, solver, slabs
+        self._system, self._solver, self._partition = system, solver, partition
         self._solvers: dict[float, Solver] = {}
         self._products: dict[float, sp.csr_matrix] = {}
 
@@ -188,10 +188,10 @@ class Surrogate(Stepper):
             if m > 1:
                 matrix -= (m - 1) * system.dt / 2 * (system.B + system.B.T)
             self._solvers[m] = make_solver(system, self._solver, matrix)
-        return self._slabs.solve(self._solvers[m], rows)
+        return self._partition.solve(self._solvers[m], rows)
 
     def _times(self, F: sp.csr_matrix, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        return self._slabs.apply(F.T.dot if transposed else partial(product, F), rows)
+        return self._partition.apply(F.T.dot if transposed else partial(product, F), rows)
 
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
         return self._solve(self.lengths[i], rows)

@@ -15,7 +15,7 @@ import cffi
 import numpy as np
 import scipy.sparse as sp
 
-from .jit import compiled
+from ..jit import compiled
 
 _DECLARATIONS = """
 typedef struct { ptrdiff_t rows; const int32_t *starts, *columns; const double *values; } Csr;

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from .frame import widest_axes
-from .simplices import coordinates, signed_volumes
+from ...errors import InputError
+from ..frame import widest_axes
+from ..simplices import coordinates, signed_volumes
 
 HIGHER_ORDER = (
     "the cells are of second or higher order. Only their corners are used, so curved edges "

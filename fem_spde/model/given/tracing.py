@@ -1,4 +1,4 @@
-"""Points that notice what a function does with them, where its values alone would not tell.
+"""Points that trace what a function does with them, where its values alone would not tell.
 
 They are only ever used to judge a function. No result is computed from them.
 """
@@ -18,18 +18,18 @@ def _plain(value: Any) -> Any:
     return np.asarray(value) if isinstance(value, np.ndarray) else value
 
 
-def _spied(function: Function, intercept: Function) -> Function:
+def _with_tracing(function: Function, intercept: Function) -> Function:
     """``function``, with ``intercept(operation, arguments, options)`` making its numpy calls."""
 
-    def spy(value: Any) -> Any:
+    def traced(value: Any) -> Any:
         is_numeric = isinstance(value, np.ndarray | np.floating | float)
-        return np.asarray(value).view(Spy) if is_numeric else value
+        return np.asarray(value).view(Traced) if is_numeric else value
 
     def run(operation: Function, arguments: Any, options: dict[str, Any]) -> Any:
         options = {name: _plain(value) for name, value in options.items()}
-        return spy(intercept(operation, _plain(arguments), options))
+        return traced(intercept(operation, _plain(arguments), options))
 
-    class Spy(np.ndarray):
+    class Traced(np.ndarray):
         def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
             return run(getattr(ufunc, method), arguments, options)
 
@@ -37,9 +37,9 @@ def _spied(function: Function, intercept: Function) -> Function:
             return run(function, arguments, options)
 
         def __getitem__(self, index: Any) -> Any:
-            return spy(np.asarray(self)[index])
+            return traced(np.asarray(self)[index])
 
-    return lambda *points: _plain(function(*map(spy, points)))
+    return lambda *points: _plain(function(*map(traced, points)))
 
 
 def noting_reductions(function: Function, ndim: int, seen: set[str]) -> Function:
@@ -55,7 +55,7 @@ def noting_reductions(function: Function, ndim: int, seen: set[str]) -> Function
                 seen.add("sum" if is_sum else "extreme")
         return operation(*arguments, **options)
 
-    return _spied(function, intercept)
+    return _with_tracing(function, intercept)
 
 
 def with_strict_isclose(function: Function, share: float, extent: float) -> Function:
@@ -71,4 +71,4 @@ def with_strict_isclose(function: Function, share: float, extent: float) -> Func
             return operation(a, b, rtol, given.get("atol", min(1e-8, bound)))
         return operation(*arguments, **options)
 
-    return _spied(function, intercept)
+    return _with_tracing(function, intercept)

@@ -12,8 +12,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..compat import preserved_logging
-from ..errors import StorageError
+from .compat import preserved_logging
+from .errors import StorageError
 
 T = TypeVar("T")
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: The rows of a tally: φ(X_f) − φ(X_c), and φ(X_f).
+#: The rows of the statistics: φ(X_f) − φ(X_c), and φ(X_f).
 CORRECTION, FINE = 0, 1
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class Statistics:
     """Central moments, which unlike sums of powers keep their digits when the mean is large.
 
     The arrays have a row as above and a column for each functional. ``m2``, ``m3`` and ``m4`` are
@@ -27,30 +27,32 @@ class Tally:
     scramblings: np.ndarray
 
     @classmethod
-    def empty(cls, functionals: int, scramblings: int) -> "Tally":
-        """The tally of no samples."""
+    def empty(cls, functionals: int, scramblings: int) -> "Statistics":
+        """Those of no samples."""
         zero = np.zeros((2, functionals))
         sums = np.zeros((scramblings, functionals))
         return cls(0, zero, zero, zero, zero, zero + np.inf, zero - np.inf, sums)
 
-    def including(self, values: np.ndarray, scrambling: int | None = None) -> "Tally":
-        """The tally with a further batch of values, of shape (2, functionals, samples)."""
+    def including(self, values: np.ndarray, scrambling: int | None = None) -> "Statistics":
+        """The statistics with a further batch of values, of shape (2, functionals, samples)."""
         mean, sums = values.mean(axis=2), np.zeros(self.scramblings.shape)
         if scrambling is not None:
             sums[scrambling] = values[CORRECTION].sum(axis=1)
         d = values - mean[..., None]
         squares = d * d
         moments = squares.sum(axis=2), (squares * d).sum(axis=2), (squares * squares).sum(axis=2)
-        return self + Tally(values.shape[2], mean, *moments, values.min(2), values.max(2), sums)
+        return self + Statistics(
+            values.shape[2], mean, *moments, values.min(2), values.max(2), sums
+        )
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "Statistics") -> "Statistics":
         if not (self.count and other.count):
             return self if self.count else other
         count = self.count + other.count
         mean = self.mean + (other.mean - self.mean) * (other.count / count)
         m2, m3, m4 = self._about(mean) + other._about(mean)
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return Tally(count, mean, m2, m3, m4, low, high, self.scramblings + other.scramblings)
+        return Statistics(count, mean, m2, m3, m4, low, high, self.scramblings + other.scramblings)
 
     def _about(self, centre: np.ndarray) -> np.ndarray:
         """The sums of powers of the deviations from another centre, by the binomial theorem."""

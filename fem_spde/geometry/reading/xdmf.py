@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ..errors import InputError
+from ...errors import InputError
 from .elements import HIGHER_ORDER, Block, Elements
 from .hdf5 import read_dataset
 

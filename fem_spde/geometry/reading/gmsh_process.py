@@ -16,7 +16,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from ..errors import Error, InputError
+from ...errors import Error, InputError
 
 # With these, a gmsh that is built with MPI would take itself for a rank of the user's job.
 _LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "HYDRA_")

@@ -24,8 +24,8 @@ T = TypeVar("T")
 _thread_pools = cache(ThreadpoolController)
 
 
-class Team:
-    """A communicator on which errors are shared."""
+class Communicator:
+    """An MPI communicator on which errors are shared."""
 
     def __init__(self, comm: Any = MPI.COMM_SELF, show_progress: bool = False) -> None:
         self._comm = comm
@@ -152,7 +152,7 @@ class Team:
         return self.stack(reduce(np.matmul, others, first[self.share(len(first))]))
 
     def warn(self, message: str) -> None:
-        """Warn once for the whole team."""
+        """Warn once for all ranks."""
         if self.is_root:
             warn(message)
 
@@ -166,14 +166,14 @@ def blas_threads(most: int) -> Iterator[None]:
 
 
 @contextmanager
-def collective(comm: Any = None, progress: bool = False) -> Iterator[Team]:
+def collective(comm: Any = None, progress: bool = False) -> Iterator[Communicator]:
     """The frame of a public call: errors reach all ranks, and threads do not exceed the cores."""
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")
-    team = Team(comm, bool(progress))
-    with team.together():
-        hosts = team.gather(MPI.Get_processor_name())
-        note_ranks_on_node(hosts.count(hosts[team.rank]))
+    comm = Communicator(comm, bool(progress))
+    with comm.together():
+        hosts = comm.gather(MPI.Get_processor_name())
+        note_ranks_on_node(hosts.count(hosts[comm.rank]))
         with blas_threads(cores_per_rank()):
-            yield team
+            yield comm

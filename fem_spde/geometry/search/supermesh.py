@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError
+from ...errors import InputError
+from ..mesh import Mesh
+from ..simplices import Simplices
+from .boxes import bounding_boxes, meeting_pairs
 from .clipping import Pieces, intersect
-from .mesh import Mesh
-from .search import bounding_boxes, meeting_pairs
-from .simplices import Simplices
 
 
 def mixed_mass(a: Mesh, b: Mesh) -> sparse.csr_matrix:

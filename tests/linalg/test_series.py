@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fem_spde.moments.series import geometric_sum, weighted_sum
+from fem_spde.linalg.series import geometric_sum, weighted_sum
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 64, 1100])

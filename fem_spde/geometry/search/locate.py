@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..errors import InputError
-from .mesh import Mesh
+from ...errors import InputError
+from ..mesh import Mesh
+from ..simplices import Simplices, coordinates
 from .nearby import clamped_weights, find_cells
-from .simplices import Simplices, coordinates
 
 
 def contains(mesh: Mesh, points: ArrayLike) -> np.ndarray:

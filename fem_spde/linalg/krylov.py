@@ -20,12 +20,12 @@ from itertools import cycle
 import numpy as np
 from scipy import linalg
 
-from ...assembly.system import System
-from ...solvers.choice import make_solver
-from ...solvers.ksp import Solver
-from ..closed_form import diagonalise
-from ..law import Dynamics
-from .slabs import Slabs
+from ..assembly.system import System
+from ..moments.closed_form import diagonalise
+from ..moments.law import Dynamics
+from ..solvers.choice import make_solver
+from ..solvers.ksp import Solver
+from .partition import Partition
 
 Shifts = list[tuple[float, Solver]]
 _SHIFT_RATIO = 100
@@ -50,14 +50,19 @@ def shifted_solvers(system: System, solver: str) -> Shifts:
 class KrylovSpace:
     """A growing, nearly M-orthonormal basis V, with VᵀMV, VᵀRV and VᵀBV."""
 
-    def __init__(self, system: System, solvers: Shifts, slabs: Slabs, floor: float) -> None:
+    def __init__(self, system: System, solvers: Shifts, partition: Partition, floor: float) -> None:
         """A direction is new if it makes up more than ``floor`` of the iterate's norm."""
-        self._system, self._solvers, self._slabs, self._floor = system, solvers, slabs, floor
-        self.basis = self._store = self._iterates = self._newest = slabs.empty()
+        self._system, self._solvers, self._partition, self._floor = (
+            system,
+            solvers,
+            partition,
+            floor,
+        )
+        self.basis = self._store = self._iterates = self._newest = partition.empty()
         self._M = self._R = self._B = np.empty((0, 0))
-        self._times_M, self._times_R = slabs.operator(system.M), slabs.operator(system.R)
+        self._times_M, self._times_R = partition.operator(system.M), partition.operator(system.R)
         drift = [] if system.is_diagonalisable else [system.B, system.B.T]
-        self._times_drift = [slabs.operator(matrix) for matrix in drift]
+        self._times_drift = [partition.operator(matrix) for matrix in drift]
 
     def __len__(self) -> int:
         return len(self._M)
@@ -73,7 +78,7 @@ class KrylovSpace:
         for (shift, solve), f in zip(self._solvers, parts, strict=True):
             f *= math.sqrt(2 * shift)
             f -= self._times_R(2 * shift * z)
-            z += self._slabs.solve(solve, f)
+            z += self._partition.solve(solve, f)
             f[:] = z
         self._iterates = z
         self._append(self._new_directions(loads, self._floor))
@@ -82,25 +87,25 @@ class KrylovSpace:
         """Add a quarter more directions by Arnoldi's method. Returns False if there are none."""
         before, solvers = len(self), cycle(self._solvers)
         while len(self) <= 1.25 * before:
-            z = self._slabs.solve(next(solvers)[1], self._times_R(self._newest))
+            z = self._partition.solve(next(solvers)[1], self._times_R(self._newest))
             if not len(z) or not len(new := self._new_directions(z, _ARNOLDI_FLOOR)):
                 break
             self._append(new)
         return len(self) > before
 
     def _new_directions(self, z: np.ndarray, floor: float) -> np.ndarray:
-        """An orthonormal slab for the part of z that the basis lacks. It overwrites z."""
-        system, slabs, V = self._system, self._slabs, self.basis
+        """An orthonormal block for the part of z that the basis lacks. It overwrites z."""
+        system, partition, V = self._system, self._partition, self.basis
         Mz = self._times_M(z)
-        size = slabs.team.sum(np.einsum("ki,ki->k", Mz, z)).sum()
+        size = partition.comm.sum(np.einsum("ki,ki->k", Mz, z)).sum()
         if len(V):
             # With VᵀMV in place of the identity, one pass of Gram–Schmidt is enough.
-            parts = linalg.cho_solve(linalg.cho_factor(self._M), slabs.inner(V, Mz))
+            parts = linalg.cho_solve(linalg.cho_factor(self._M), partition.inner(V, Mz))
             if z.size:  # in place, since a temporary costs a third as much as the product
                 z = linalg.blas.dgemm(-1.0, V.T, parts, 1.0, z.T, overwrite_c=True).T
             Mz = self._times_M(z)
-        gram = slabs.inner(Mz, z)
-        squares, directions = slabs.team.on_root(lambda: np.linalg.eigh(gram))
+        gram = partition.inner(Mz, z)
+        squares, directions = partition.comm.on_root(lambda: np.linalg.eigh(gram))
         # A direction that rounding has a say in would differ with the number of ranks.
         is_new = squares > max(floor**2 * size, 1e-9 * squares[-1])
         is_new[: max(0, len(z) + len(V) - system.size)] = False
@@ -109,13 +114,13 @@ class KrylovSpace:
     def _append(self, new: np.ndarray) -> None:
         old, count = len(self.basis), len(self.basis) + len(new)
         if count > len(self._store):  # rows take no memory until they are written
-            self._store = np.empty((2 * count, self._slabs.width))
+            self._store = np.empty((2 * count, self._partition.width))
             self._store[:old] = self.basis
         self.basis = self._store[:count]
         self.basis[old:] = new
         self._newest = new if len(new) else self._newest
         M, R, *drift = (
-            self._slabs.inner(self.basis, times(new))
+            self._partition.inner(self.basis, times(new))
             for times in (self._times_M, self._times_R, *self._times_drift)
         )
         self._M, self._R = _bordered(self._M, M, M), _bordered(self._R, R, R)

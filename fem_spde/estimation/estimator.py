@@ -18,16 +18,16 @@ from ..model.spde import SPDE
 from ..moments.law import Law, Options
 from ..moments.methods import solve_level
 from ..moments.prepare import checked_system
+from ..parallel.communicator import Communicator
 from ..parallel.progress import bar, log
-from ..parallel.team import Team
 from ..sampling.batches import Sampler
 from ..sampling.coupling import Coupling, solve_above
 from ..sampling.gaussian import GaussianSampler
 from ..sampling.paths import PathSampler, PathScheme
 from ..sampling.sobol import SCRAMBLINGS
-from .doubts import Doubt, Inquiry, find_doubts
 from .functionals import BaseFunctional, Evaluator
-from .tally import Tally
+from .hidden_bias import HiddenBias, Sensitivity, find_doubts
+from .statistics import Statistics
 from .term import Term
 from .truncation import truncation_bias
 
@@ -57,21 +57,23 @@ class Rung:
     evaluators: list[Evaluator]
 
 
-class Ladder:
+class Estimator:
     """The state of an estimator: its terms, its seed and its current tolerance."""
 
-    def __init__(self, job: Job, seed: int, team: Team, time_budget: float = math.inf) -> None:
-        self.job, self.seed, self.team, self.tol = job, seed, team, job.options.tol
+    def __init__(
+        self, job: Job, seed: int, comm: Communicator, time_budget: float = math.inf
+    ) -> None:
+        self.job, self.seed, self.comm, self.tol = job, seed, comm, job.options.tol
         self.terms: list[Term] = []
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._rungs: list[Rung] = []
-        self._doubts: WeakKeyDictionary[Term, list[Doubt]] = WeakKeyDictionary()
+        self._doubts: WeakKeyDictionary[Term, list[HiddenBias]] = WeakKeyDictionary()
         self._start, self._time_budget = time.perf_counter(), time_budget
 
     def clock(self) -> float:
         """The seconds since the start, as rank 0 sees them."""
-        return self.team.gather(time.perf_counter() - self._start)[0]
+        return self.comm.gather(time.perf_counter() - self._start)[0]
 
     def seconds_left(self) -> float:
         """What remains of the time budget."""
@@ -79,19 +81,19 @@ class Ladder:
 
     def rung(self, index: int) -> Rung:
         """Mesh, assemble and check the levels up to ``index``."""
-        job, team = self.job, self.team
+        job, comm = self.job, self.comm
         while (i := len(self._rungs)) <= index:
             level = (
-                job.levels._level(i, team) if isinstance(job.levels, Hierarchy) else job.levels[i]
+                job.levels._level(i, comm) if isinstance(job.levels, Hierarchy) else job.levels[i]
             )
             if i:
                 coarser = self._rungs[-1].system.level
                 nested = job.coupling == "pathwise"
-                team.on_root(partial(check_pair, coarser, level, nested))
+                comm.on_root(partial(check_pair, coarser, level, nested))
                 if not isinstance(job.levels, Hierarchy):
                     _require_finer(coarser, level)
                     level = level._above(coarser)
-            system, peclet = checked_system(job.problem, level, job.options.solver, team)
+            system, peclet = checked_system(job.problem, level, job.options.solver, comm)
             evaluators = [functional._on(level.mesh) for functional in job.functionals]
             self._rungs.append(Rung(system, peclet, evaluators))
         return self._rungs[index]
@@ -108,23 +110,23 @@ class Ladder:
         coarser = self.terms[-1].law if self.terms else None
         assert not isinstance(coarser, Law)
         system = self.rung(len(self.terms)).system
-        return PathScheme(system, replace(self.job.options, tol=tol), self.team, coarser)
+        return PathScheme(system, replace(self.job.options, tol=tol), self.comm, coarser)
 
     def _law(self) -> tuple[Law, Coupling | None]:
         """The law of the next level, and its coupling to the last one."""
         job, system = self.job, self.rung(len(self.terms)).system
         options = replace(job.options, tol=self.tol, trim=_TRIM)
         if not self.terms:
-            return solve_level(system, options, self.team)[0], None
+            return solve_level(system, options, self.comm)[0], None
         last = self.terms[-1]
         coarse = last.law
         assert isinstance(coarse, Law)
         needs_scheme = job.coupling == "pathwise" and job.options.method != "recursion"
         if needs_scheme and system.is_autonomous and last.rank and coarse.reduced is None:
             # A checkpoint keeps the law, but not the much larger scheme that it came from.
-            again = solve_level(coarse.system, replace(options, tol=last.tol), self.team)[0]
+            again = solve_level(coarse.system, replace(options, tol=last.tol), self.comm)[0]
             coarse = coarse.with_scheme_of(again)
-        return solve_above(coarse, system, options, job.coupling, self.team)
+        return solve_above(coarse, system, options, job.coupling, self.comm)
 
     def append(self, law: Law | PathScheme, coupling: Coupling | None, tol: float | None) -> Term:
         """Make a law the next term, with no samples yet."""
@@ -135,9 +137,9 @@ class Ladder:
         else:
             sampler = GaussianSampler(laws, (coupling or law).variances, coupling)  # type: ignore[arg-type]
         evaluators = [self.rung(index - below).evaluators for below in range(len(laws))]
-        tally = Tally.empty(count, SCRAMBLINGS if self.job.sampler == "qmc" else 0)
+        statistics = Statistics.empty(count, SCRAMBLINGS if self.job.sampler == "qmc" else 0)
         self.terms.append(
-            Term(index, law, coupling, sampler, evaluators, tol, tally, np.zeros(count))
+            Term(index, law, coupling, sampler, evaluators, tol, statistics, np.zeros(count))
         )
         return self.terms[-1]
 
@@ -147,23 +149,23 @@ class Ladder:
         law, coupling = (self.paths(self.tol), None) if self.job.sampler == "path" else self._law()
         term = self.append(law, coupling, self.tol)
         if law.error > 0 and term.is_random:
-            term.truncation_bias = truncation_bias(self.terms, self.seed, self.team)
+            term.truncation_bias = truncation_bias(self.terms, self.seed, self.comm)
         term.setup_seconds = self.clock() - start
         log(
-            self.team,
+            self.comm,
             f"level {term.index}: {law.system.size} unknowns, {law.system.steps} steps, "
             f"{law.method}, rank {term.rank}, {term.setup_seconds:.1f} s",
         )
         return term
 
-    def doubts(self, rmse: np.ndarray, index: int = -1) -> list[Doubt]:
+    def doubts(self, rmse: np.ndarray, index: int = -1) -> list[HiddenBias]:
         """What a level does not resolve, with effects known to a fraction of ``rmse``."""
         term = self.terms[index]
         if not (term.index and term.law.system.size):
             return []
         if term not in self._doubts:
             options = Options(solver=self.job.options.solver, tol=term.tol, trim=_TRIM)
-            inquiry = Inquiry(term, rmse, options, self.seed, self.team)
+            inquiry = Sensitivity(term, rmse, options, self.seed, self.comm)
             self._doubts[term] = find_doubts(inquiry, self.terms[term.index - 1])
         return self._doubts[term]
 
@@ -181,17 +183,17 @@ class Ladder:
     def fill(self) -> bool:
         """Sample each term up to its target. Returns False if the time runs out first."""
         for term in self.terms:
-            missing = term.target - term.tally.count
-            with bar(missing, f"sampling level {term.index}", self.team) as progress:
-                while (before := term.tally.count) < term.target:
+            missing = term.target - term.statistics.count
+            with bar(missing, f"sampling level {term.index}", self.comm) as progress:
+                while (before := term.statistics.count) < term.target:
                     if before and self.seconds_left() <= 0:
                         break
                     start = self.clock()
-                    term.sample_round(self.seed, self.team, self._time_budget - start)
+                    term.sample_round(self.seed, self.comm, self._time_budget - start)
                     term.sampling_seconds += self.clock() - start
-                    progress.update(term.tally.count - before)
+                    progress.update(term.statistics.count - before)
                     self.save()
-        return all(term.tally.count >= term.target for term in self.terms)
+        return all(term.statistics.count >= term.target for term in self.terms)
 
 
 def _require_finer(coarse: Level, fine: Level) -> None:

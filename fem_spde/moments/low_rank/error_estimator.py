@@ -10,12 +10,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...assembly.system import System
+from ...linalg.failures import Unresolved
+from ...linalg.partition import Partition
+from ...linalg.principal import white_loads
 from ...parallel.streams import probe_stream
 from ..law import Dynamics
-from ..principal import white_loads
 from .expansion import Expansion
-from .failures import Unresolved
-from .slabs import Slabs
 from .surrogate import (
     INITIAL,
     Loads,
@@ -37,36 +37,36 @@ _TOO_LARGE = 4.0
 _NEGLIGIBLE = 1e-12
 
 
-class Audit:
+class ErrorEstimator:
     """The trials for one system. Errors are absolute, in the L² trace norm.
 
     Attributes:
         negligible: A trace below this has died away, and need not be resolved relative to itself.
     """
 
-    def __init__(self, system: System, solver: str, slabs: Slabs, effect: float) -> None:
+    def __init__(self, system: System, solver: str, partition: Partition, effect: float) -> None:
         """``effect`` is the trace to be expected if nothing decays."""
         self.negligible = _NEGLIGIBLE * effect
-        self._system, self._slabs = system, slabs
-        self._surrogate_of = partial(Surrogate, system, solver, slabs)
+        self._system, self._partition = system, partition
+        self._surrogate_of = partial(Surrogate, system, solver, partition)
         self._needed = steps_needed(system)
         self.surrogate = self._surrogate_of(self._needed)
-        self._times_M = slabs.operator(system.M)
+        self._times_M = partition.operator(system.M)
         self._scale = 1.0
-        self._truth: tuple[tuple[float, ...], np.ndarray] = (), slabs.empty()
+        self._truth: tuple[tuple[float, ...], np.ndarray] = (), partition.empty()
 
-    def _gram(self, slab: np.ndarray) -> np.ndarray:
-        return self._slabs.inner(slab, self._times_M(slab))
+    def _gram(self, block: np.ndarray) -> np.ndarray:
+        return self._partition.inner(block, self._times_M(block))
 
-    def trace(self, slab: np.ndarray) -> float:
+    def trace(self, block: np.ndarray) -> float:
         """The sum of the squared L² norms of some vectors."""
-        return float(np.trace(self._gram(slab)))
+        return float(np.trace(self._gram(block)))
 
     def sample(self, modes: Mapping[str, Loads], count: int = _SAMPLES) -> np.ndarray:
         """Vectors whose outer products add up to about the covariance that some modes cause."""
         modes = {name: loads for name, loads in modes.items() if len(loads)}
         if not modes:
-            return self._slabs.empty()
+            return self._partition.empty()
         return np.sqrt(self._scale) * self.surrogate.sample(modes, count, probe_stream(7))
 
     def calibrate(self, modes: Mapping[str, Loads], trace: float) -> bool:
@@ -86,16 +86,16 @@ class Audit:
 
     @cached_property
     def _probes(self) -> np.ndarray:
-        return white_loads(self._system.M, _PROBES, probe_stream(8))[:, self._slabs.mine]
+        return white_loads(self._system.M, _PROBES, probe_stream(8))[:, self._partition.mine]
 
     @cached_property
     def _sensitivity(self) -> dict[str, np.ndarray]:
         """At each point of the noise's rule, how much more than usual a load there matters."""
-        system, surrogate, slabs = self._system, self.surrogate, self._slabs
+        system, surrogate, partition = self._system, self.surrogate, self._partition
         rule, coefficients = system.noise_quadrature, system.coefficients
         if system.is_diagonalisable and coefficients.a.is_constant:
             return dict.fromkeys(system.covariances, np.ones(len(rule.weights)))
-        squares = dict.fromkeys(system.covariances, np.zeros(slabs.width))
+        squares = dict.fromkeys(system.covariances, np.zeros(partition.width))
         steps = zip(
             surrogate.variances["noise"][::-1], surrogate.adjoints(self._probes), strict=True
         )
@@ -103,18 +103,20 @@ class Audit:
             squares["noise"] = squares.get("noise", 0.0) + variance * (u**2).sum(axis=0)
         if INITIAL in squares:
             squares[INITIAL] = (surrogate.enter(INITIAL, u, True) ** 2).sum(axis=0)
-        at_vertices = {n: system.on_all_vertices(slabs.whole(s[None])) for n, s in squares.items()}
+        at_vertices = {
+            n: system.on_all_vertices(partition.whole(s[None])) for n, s in squares.items()
+        }
         return {name: _excess(rule.basis @ values[:, 0]) for name, values in at_vertices.items()}
 
-    def witnesses(self, name: str, expansion: Expansion) -> Rows:
+    def sketch(self, name: str, expansion: Expansion) -> Rows:
         """Loads that stand for the modes that an expansion leaves out."""
         if expansion.is_complete:
-            return Rows(self._slabs.empty())
-        return Rows(expansion.witnesses(self._sensitivity[name]), self._slabs.team.sum)
+            return Rows(self._partition.empty())
+        return Rows(expansion.sketch(self._sensitivity[name]), self._partition.comm.sum)
 
     def left_out(self, expansions: Mapping[str, Expansion]) -> np.ndarray:
         """A sample of what the solution lacks through the modes that are left out."""
-        return self.sample({name: self.witnesses(name, e) for name, e in expansions.items()})
+        return self.sample({name: self.sketch(name, e) for name, e in expansions.items()})
 
     def lengthen(
         self,
@@ -165,20 +167,20 @@ class Audit:
         The trace norm is that of the error times the probes. It is the error's own if that has
         a low rank, and less otherwise.
         """
-        slabs, surrogate = self._slabs, self.surrogate
+        partition, surrogate = self._partition, self.surrogate
         if self._truth[0] != (key := (self._needed, *map(len, modes.values()))):
             self._truth = key, self._trials(surrogate, modes, self._probes)
-        probes = slabs.inner(self._probes, basis) @ W
+        probes = partition.inner(self._probes, basis) @ W
 
         def projected() -> np.ndarray:
             reduced = ReducedSurrogate(self._system, surrogate.lengths, dynamics)
             return self._trials(reduced, {n: Rows(f) for n, f in loads.items()}, probes) @ W.T
 
-        errors = self._truth[1] - slabs.team.on_root(projected) @ basis
-        unit = max(slabs.team.gather(np.abs(errors[:_PROBES]).max(initial=0.0))) or 1.0
+        errors = self._truth[1] - partition.comm.on_root(projected) @ basis
+        unit = max(partition.comm.gather(np.abs(errors[:_PROBES]).max(initial=0.0))) or 1.0
         if not np.isfinite(gram := self._gram(errors[:_PROBES] / unit) / _PROBES).all():
             return np.inf, errors[_PROBES:]
-        norm = slabs.team.on_root(lambda: np.sqrt(np.linalg.eigvalsh(gram).clip(min=0)).sum())
+        norm = partition.comm.on_root(lambda: np.sqrt(np.linalg.eigvalsh(gram).clip(min=0)).sum())
         return MARGIN * self._scale * unit * norm, errors[_PROBES:]
 
 

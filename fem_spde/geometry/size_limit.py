@@ -9,7 +9,7 @@ from ..resources import require_memory
 _GMSH_BYTES_PER_CELL = 900
 
 
-def require_room(h: float, cells: float, bytes_per_cell: float = _GMSH_BYTES_PER_CELL) -> None:
+def require_mesh_fits(h: float, cells: float, bytes_per_cell: float = _GMSH_BYTES_PER_CELL) -> None:
     """Raise ``LimitError`` unless every rank can make that many cells of size ``h``."""
     what = f"a mesh of size h = {h:g}, with about {cells:.2g} cells,"
     require_memory(what, "Use a larger h", float(cells) * bytes_per_cell)

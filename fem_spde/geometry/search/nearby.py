@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from .search import bounding_boxes, meeting_pairs
-from .simplices import Simplices, diameters, resolution
+from ..simplices import Simplices, diameters, resolution
+from .boxes import bounding_boxes, meeting_pairs
 
 
 def find_cells(simplices: Simplices, points: np.ndarray) -> np.ndarray:

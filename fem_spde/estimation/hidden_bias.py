@@ -1,7 +1,7 @@
 """The bias that corrections cannot show, because all levels so far miss the same thing.
 
-Each suspect of the finest level is tried on that level's samples. The result depends on the level,
-the seed and the rmse alone, so a resumed run comes to the same doubts.
+Each perturbation of the finest level is tried on its samples. The result depends on the level,
+the seed and the rmse alone, so a resumed run finds the same.
 """
 
 import math
@@ -15,17 +15,17 @@ from ..errors import Error, LimitError
 from ..moments.law import Law, Options
 from ..moments.low_rank.driver import mean as final_mean
 from ..moments.methods import solve_level
+from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
-from ..parallel.team import Team
 from ..resolution import in_cells, in_time, of_scheme, on_walls
-from ..resolution.suspects import Distortion, Suspect, Variant
+from ..resolution.perturbations import DataPerturbation, FieldPerturbation, Perturbation
 from ..sampling.coupling import solve_above
 from ..sampling.gaussian import GaussianSampler
 from .accuracy import refinement
-from .tally import CORRECTION, FINE, Tally
+from .statistics import CORRECTION, FINE, Statistics
 from .term import Term
 
-_FIRST_SAMPLES, _MOST_SECONDS = 64, 1.0  # modelled, for each suspect
+_FIRST_SAMPLES, _MOST_SECONDS = 64, 1.0  # modelled, for each perturbation
 _MINOR = 1 / 8  # an effect below this share of the rmse adds under 1% to it
 # How many times more E φ may change than the data does, relatively: as exp(−λT) does at λT = 10.
 _SENSITIVITY = 10.0
@@ -36,7 +36,7 @@ Trial = Callable[[np.random.Generator, int], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Doubt:
+class HiddenBias:
     """Something that the finest level does not resolve, and about how far it moves each E φ."""
 
     cause: str
@@ -44,14 +44,14 @@ class Doubt:
 
 
 @dataclass(frozen=True, eq=False)
-class Inquiry:
-    """Measures what suspects do to the functionals on one level, to a fraction of ``rmse``."""
+class Sensitivity:
+    """Measures what perturbations do to the functionals on one level, to a fraction of ``rmse``."""
 
     term: Term
     rmse: np.ndarray
     options: Options
     seed: int
-    team: Team
+    comm: Communicator
 
     @cached_property
     def law(self) -> Law:
@@ -60,9 +60,9 @@ class Inquiry:
         if isinstance(scheme, Law):
             return scheme
         try:
-            with self.team.together():
+            with self.comm.together():
                 options = replace(self.options, tol=self.options.tol or _STAND_IN_TOL)
-                return solve_level(scheme.system, options, self.team)[0]
+                return solve_level(scheme.system, options, self.comm)[0]
         except LimitError:
             factor = np.empty((len(scheme.mean), 0))
             return Law(scheme.system, scheme.mean, factor, np.empty(0), 0.0, "paths", scheme.solver)
@@ -82,12 +82,12 @@ class Inquiry:
         return np.where(largest > 0, largest, np.inf)
 
     def _distorted(
-        self, suspect: Distortion, random: np.random.Generator, count: int
+        self, perturbation: FieldPerturbation, random: np.random.Generator, count: int
     ) -> np.ndarray:
         fields = self._sampler.draw(random, count)[0]
-        change, before = suspect.change(fields, random), self._values(fields)
+        change, before = perturbation.change(fields, random), self._values(fields)
         after = self._values(fields + change)
-        if suspect.has_no_sign:
+        if perturbation.has_no_sign:
             after = (after + self._values(fields - change)) / 2
         return np.array([after - before, before])
 
@@ -95,64 +95,71 @@ class Inquiry:
         after, before = map(self._values, pair.draw(random, count))
         return np.array([after - before, before])
 
-    def _trial(self, suspect: Suspect) -> Trial:
-        if isinstance(suspect, Distortion):
-            return partial(self._distorted, suspect)
-        with self.team.together():
-            system = suspect.system()
-        if suspect.moves_only_the_mean:
-            mean = final_mean(system, self.options.solver, self.team)
+    def _trial(self, perturbation: Perturbation) -> Trial:
+        if isinstance(perturbation, FieldPerturbation):
+            return partial(self._distorted, perturbation)
+        with self.comm.together():
+            system = perturbation.system()
+        if perturbation.moves_only_the_mean:
+            mean = final_mean(system, self.options.solver, self.comm)
             shift = system.on_all_vertices(mean, system.steps) - self.law.mean
-            return self._trial(Distortion.shift(suspect.cause, shift))
-        law, coupling = solve_above(self.law, system, self.options, "optimal", self.team)
+            return self._trial(FieldPerturbation.shift(perturbation.cause, shift))
+        law, coupling = solve_above(self.law, system, self.options, "optimal", self.comm)
         return partial(self._paired, GaussianSampler([law, self.law], coupling.variances, coupling))
 
     def _mean_change(self, trial: Trial, key: int) -> np.ndarray:
         """|E change|, from as many samples as tell it from zero or show it to be minor."""
-        team, sampler = self.team, self._sampler
-        tally, drawn = Tally.empty(len(self.rmse), 0), 0
+        comm, sampler = self.comm, self._sampler
+        statistics, drawn = Statistics.empty(len(self.rmse), 0), 0
         while True:
-            wanted = max(_FIRST_SAMPLES, tally.count)
+            wanted = max(_FIRST_SAMPLES, statistics.count)
             size = min(wanted, sampler.batch)
             numbers, drawn = range(drawn, drawn + wanted // size), drawn + wanted // size
-            mine = Tally.empty(len(self.rmse), 0)
-            for number in numbers[team.rank :: team.size]:
+            mine = Statistics.empty(len(self.rmse), 0)
+            for number in numbers[comm.rank :: comm.size]:
                 random = stream(self.seed, Purpose.DOUBTS, self.term.index, key, number)
                 mine = mine.including(trial(random, size))
-            tally = sum(team.gather(mine), tally)
-            change, error = np.abs(tally.mean[CORRECTION]), np.sqrt(tally.variance_of_mean)
+            statistics = sum(comm.gather(mine), statistics)
+            change, error = (
+                np.abs(statistics.mean[CORRECTION]),
+                np.sqrt(statistics.variance_of_mean),
+            )
             # An indicator may flip in none of the samples so far.
-            jump = np.where(tally.is_two_valued, tally.high[FINE] - tally.low[FINE], 0.0)
-            if sampler.significant and not tally.varies[FINE].all():
-                jump = np.where(tally.varies[FINE], jump, self.term.inflated_range)
-            known = np.maximum(error, jump / tally.count) <= np.maximum(
+            jump = np.where(
+                statistics.is_two_valued, statistics.high[FINE] - statistics.low[FINE], 0.0
+            )
+            if sampler.significant and not statistics.varies[FINE].all():
+                jump = np.where(statistics.varies[FINE], jump, self.term.inflated_range)
+            known = np.maximum(error, jump / statistics.count) <= np.maximum(
                 change / 4, _MINOR * self.rmse
             )
             if known.all() or (
-                tally.count >= 256 and tally.count * sampler.seconds > _MOST_SECONDS / 4
+                statistics.count >= 256 and statistics.count * sampler.seconds > _MOST_SECONDS / 4
             ):
                 return np.where(change > 2 * error, change, 0.0)
 
-    def effect(self, suspect: Suspect, key: int) -> np.ndarray:
-        """How far a suspect moves each E φ. ``key`` selects the random numbers."""
+    def effect(self, perturbation: Perturbation, key: int) -> np.ndarray:
+        """How far a perturbation moves each E φ. ``key`` selects the random numbers."""
         share = 1.0
-        if isinstance(suspect, Variant):
-            share = suspect.share
-            bound = _SENSITIVITY * suspect.size * self._scale if suspect.size else 0.0
+        if isinstance(perturbation, DataPerturbation):
+            share = perturbation.share
+            bound = _SENSITIVITY * perturbation.size * self._scale if perturbation.size else 0.0
             if np.all(bound <= _MINOR * self.rmse):
                 return np.zeros(len(self.rmse))
         try:
-            with self.team.together(), np.errstate(all="ignore"):
-                sizes = share * self._mean_change(self._trial(suspect), key)
+            with self.comm.together(), np.errstate(all="ignore"):
+                sizes = share * self._mean_change(self._trial(perturbation), key)
         except Error:  # such as a blow-up under the other data, which is no reason to stop
             return np.full(len(self.rmse), math.inf)
         return sizes
 
 
-def _suspects(inquiry: Inquiry, cells: in_cells.Cells, coarser: Term) -> Iterator[Suspect]:
+def _perturbations(
+    inquiry: Sensitivity, cells: in_cells.Cells, coarser: Term
+) -> Iterator[Perturbation]:
     law, solver = inquiry.law, inquiry.options.solver
     system = law.system
-    yield from in_time.suspects(system, solver)
+    yield from in_time.perturbations(system, solver)
     yield from in_cells.layers(cells, coarser.law.system, refinement(coarser, inquiry.term)[0])
     yield from in_cells.quadrature(system)
     yield from in_cells.details(cells, law)
@@ -162,23 +169,28 @@ def _suspects(inquiry: Inquiry, cells: in_cells.Cells, coarser: Term) -> Iterato
     yield from of_scheme.stiff_steps(law)
 
 
-def _lasting_overshoot(inquiry: Inquiry, cells: in_cells.Cells, coarser: Term) -> Iterator[Doubt]:
+def _lasting_overshoot(
+    inquiry: Sensitivity, cells: in_cells.Cells, coarser: Term
+) -> Iterator[HiddenBias]:
     """Limiting changes a smooth field too, but by O(h). What does not shrink so is a fault."""
-    if (suspect := of_scheme.overshoots(cells, inquiry.law)) is None:
+    if (perturbation := of_scheme.overshoots(cells, inquiry.law)) is None:
         return
-    sizes, below = inquiry.effect(suspect, 0), replace(inquiry, term=coarser)
+    sizes, below = inquiry.effect(perturbation, 0), replace(inquiry, term=coarser)
     ratio = refinement(coarser, inquiry.term)[0]
     if (sizes > _MINOR * inquiry.rmse).any() and ratio > 1.1 and np.isfinite(sizes).all():
         before = of_scheme.overshoots(in_cells.Cells.of(coarser.law.system), below.law)
         if before is not None:
             sizes = np.clip((ratio * sizes - below.effect(before, 0)) / (ratio - 1), 0.0, sizes)
-    yield Doubt(suspect.cause, sizes)
+    yield HiddenBias(perturbation.cause, sizes)
 
 
-def find_doubts(inquiry: Inquiry, coarser: Term) -> list[Doubt]:
+def find_doubts(inquiry: Sensitivity, coarser: Term) -> list[HiddenBias]:
     """The doubts about a level, given the one below it."""
-    with inquiry.team.together():
+    with inquiry.comm.together():
         cells = in_cells.Cells.of(inquiry.term.law.system)
-        suspects = enumerate(_suspects(inquiry, cells, coarser), 1)
-        doubts = [Doubt(suspect.cause, inquiry.effect(suspect, key)) for key, suspect in suspects]
+        perturbations = enumerate(_perturbations(inquiry, cells, coarser), 1)
+        doubts = [
+            HiddenBias(perturbation.cause, inquiry.effect(perturbation, key))
+            for key, perturbation in perturbations
+        ]
         return [*doubts, *_lasting_overshoot(inquiry, cells, coarser)]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .simplices import EPSILON, Simplices
+from ..simplices import EPSILON, Simplices
 
 
 class Pieces(NamedTuple):

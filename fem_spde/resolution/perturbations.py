@@ -1,7 +1,7 @@
 """The two ways to ask what something unresolved does to a functional.
 
-A suspect is no correction. It has about the size and the place of what the level misses, so the
-change that it makes in E φ tells whether that matters.
+A perturbation is no correction. It has about the size and the place of what the level misses, so
+the change that it makes in E φ tells whether that matters.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ Change = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Distortion:
+class FieldPerturbation:
     """Something to add to the level's samples.
 
     Attributes:
@@ -29,12 +29,12 @@ class Distortion:
     has_no_sign: bool = False
 
     @classmethod
-    def shift(cls, cause: str, values: np.ndarray) -> "Distortion":
+    def shift(cls, cause: str, values: np.ndarray) -> "FieldPerturbation":
         """The same vertex values for each sample."""
         return cls(cause, lambda fields, random: values)
 
     @classmethod
-    def detail(cls, cause: str, sizes: np.ndarray) -> "Distortion":
+    def detail(cls, cause: str, sizes: np.ndarray) -> "FieldPerturbation":
         """Structure finer than the mesh: values of a given size, with random signs."""
 
         def change(fields: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -44,7 +44,7 @@ class Distortion:
 
 
 @dataclass(frozen=True, eq=False)
-class Variant:
+class DataPerturbation:
     """The level with other data, whose law is to be compared with the level's own.
 
     Attributes:
@@ -61,7 +61,7 @@ class Variant:
     moves_only_the_mean: bool = False
 
 
-Suspect = Distortion | Variant
+Perturbation = FieldPerturbation | DataPerturbation
 
 
 def near(point: np.ndarray) -> str:

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compat import dolfinx
-from ..errors import InputError
+from ...compat import dolfinx
+from ...errors import InputError
 
 _READ_ONLY = 0
 _DEFAULT = _ALL = c_int64(0)  # H5P_DEFAULT, H5E_DEFAULT and H5S_ALL

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError, positive_number
+from ...errors import InputError, positive_number
 from .elements import Elements
 from .gmsh_files import mesh_geo, read_msh
 from .xdmf import read_xdmf

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from fem_spde.assembly.products import product
+from fem_spde.linalg.products import product
 
 LAYOUTS = {
     "rows": np.ascontiguousarray,

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import compat
-from ..errors import InputError
+from ... import compat
+from ...errors import InputError
+from ..simplices import row_keys
 from .elements import HIGHER_ORDER, Block, Elements
-from .simplices import row_keys
 
 # dolfinx numbers a quadrilateral's corners row by row, where gmsh and VTK go round it.
 _CORNERS = {

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ...assembly.noise import PointSums
-from ...assembly.quadrature import Quadrature
-from ...errors import InputError
-from ...model.covariances import CovarianceFunction
-from ...parallel.streams import probe_stream
-from ...parallel.team import Team
+from ..assembly.noise import PointSums
+from ..assembly.quadrature import Quadrature
+from ..errors import InputError
+from ..model.covariances import CovarianceFunction
+from ..parallel.communicator import Communicator
+from ..parallel.streams import probe_stream
 from .failures import Unresolved
 
 _SMALLEST_POOL = 2048
@@ -73,10 +73,10 @@ class Pivots:
         newest: ∫ of the variance of the newest modes.
     """
 
-    def __init__(self, kernel: CovarianceFunction, rule: Quadrature, team: Team) -> None:
-        self._kernel, self._rule, self._team = kernel, rule, team
-        mine = kernel._diagonal(rule.x[:, team.share(len(rule.weights))])
-        self._variance = team.stack(mine[:, None])[:, 0].clip(min=0)
+    def __init__(self, kernel: CovarianceFunction, rule: Quadrature, comm: Communicator) -> None:
+        self._kernel, self._rule, self._comm = kernel, rule, comm
+        mine = kernel._diagonal(rule.x[:, comm.share(len(rule.weights))])
+        self._variance = comm.stack(mine[:, None])[:, 0].clip(min=0)
         self.x, self.L = np.empty((3, 0)), np.empty((0, 0))
         self.sensitivity: np.ndarray | None = None
         self.look_again(0)
@@ -97,11 +97,11 @@ class Pivots:
             weights = weights[chosen] * factors
         x, prior, modes = self._rule.x[:, chosen], variance[chosen], np.empty((0, len(chosen)))
         if len(self.L):
-            mine = PointSums.values(x[:, self._team.share(len(chosen))])
+            mine = PointSums.values(x[:, self._comm.share(len(chosen))])
             values = mine.of_kernel(self._kernel, self.x)
             if values.size:
                 values = blas.dtrsm(1.0, self.L.T, values.T, trans_a=True, overwrite_b=True).T
-            modes = self._team.stack(values).T
+            modes = self._comm.stack(values).T
         left = prior - np.einsum("kn,kn->n", modes, modes)
         if left.min() < -1e-3 * prior.max():
             self._refuse(np.column_stack([self.x, x[:, left.argmin()]]))
@@ -111,7 +111,7 @@ class Pivots:
 
     def _refuse(self, x: np.ndarray) -> None:
         """The variance that is left has turned negative: blame the kernel, or else rounding."""
-        eigenvalues = self._team.on_root(lambda: np.linalg.eigvalsh(self._kernel._matrix(x, x)))
+        eigenvalues = self._comm.on_root(lambda: np.linalg.eigvalsh(self._kernel._matrix(x, x)))
         if eigenvalues[0] < -len(eigenvalues) * _ROUNDING * eigenvalues[-1]:
             raise InputError("the kernel q is not positive semidefinite, so it is no covariance")
         raise Unresolved
@@ -126,7 +126,7 @@ class Pivots:
         self.left_out = float(pool.left @ self._weights)
         self.newest = float((pool.modes[len(self.L) - newest :] ** 2).sum(axis=0) @ self._weights)
 
-    def witnesses(self, count: int, sensitivity: np.ndarray) -> tuple[np.ndarray, ...]:
+    def sketch(self, count: int, sensitivity: np.ndarray) -> tuple[np.ndarray, ...]:
         """Points y, the modes' values there, and scales s such that Σ s² r(·, y) r(y, ·) ≈ r.
 
         Here r is the kernel that is left out. Each term has the variance that its point stands
@@ -163,7 +163,7 @@ class Pivots:
     def extend(self, count: int) -> None:
         """Add up to ``count`` pivots, unless nothing is left out."""
         if self.left_out > 0:
-            new, corner = self._team.on_root(lambda: self._choose(count))
+            new, corner = self._comm.on_root(lambda: self._choose(count))
             above = np.zeros((len(self.L), len(new)))
             self.L = np.block([[self.L, above], [self._pool.modes[:, new].T, corner]])
             self.x = np.hstack([self.x, self._pool.x[:, new]])

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, LimitError
+from ...errors import InputError, LimitError
+from ..frame import widest_axes
+from ..simplices import diameters, row_keys, signed_volumes
+from ..size_limit import require_mesh_fits, unstructured_cells
 from .elements import HIGHER_ORDER, Block, Elements, split
-from .frame import widest_axes
 from .gmsh_process import call_gmsh
-from .room import require_room, unstructured_cells
-from .simplices import diameters, row_keys, signed_volumes
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d[\d.]*)\s+([01])\s")
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
@@ -142,7 +142,7 @@ def mesh_geo(path: Path, h: float | None) -> Elements:
     with TemporaryDirectory() as folder:
         script = Path(folder, "script.geo")
         script.write_bytes(b'Include "%s";\n' % bytes(_parsable(path.absolute(), Path(folder))))
-        _require_room_for_script(str(script), h)
+        _require_mesh_fits_for_script(str(script), h)
         points, found, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h)
     elements = _elements(points, found)
     if not all_in_groups:
@@ -188,12 +188,12 @@ def _check_size(elements: Elements, h: float) -> None:
         elements.warnings.append(f"{cause}, so their size does not follow h")
 
 
-def _require_room_for_script(script: str, h: float | None) -> None:
+def _require_mesh_fits_for_script(script: str, h: float | None) -> None:
     dim, extents, largest_size = call_gmsh("survey_geo", script)
     h = h or largest_size
     box = math.prod(sorted(extents)[3 - dim :])
     try:
-        require_room(h, unstructured_cells(h, dim, box))
+        require_mesh_fits(h, unstructured_cells(h, dim, box))
     except LimitError:
         # The geometry may fill little of its bounding box. A coarse mesh tells how much.
         coarse = _elements(*call_gmsh("mesh_geo", script, (box / 1000) ** (1 / dim))[:2])
@@ -202,7 +202,7 @@ def _require_room_for_script(script: str, h: float | None) -> None:
         ).sum()
     else:
         return
-    require_room(h, unstructured_cells(h, dim, measure or box))
+    require_mesh_fits(h, unstructured_cells(h, dim, measure or box))
 
 
 def _corners(elements: Elements) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Reading meshes: from gmsh, XDMF and dolfinx to simplices."""

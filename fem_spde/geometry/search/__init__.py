@@ -1,0 +1,1 @@
+"""Searching and intersecting: boxes, points in cells, and the supermesh of two meshes."""
