@@ -35,11 +35,11 @@ class Communicator:
         self.is_root = self.rank == 0
         self.show_progress = show_progress and self.is_root
 
-    def _check(self, error: BaseException | None = None) -> None:
-        """Raise, on every rank, the error of the first rank that has one."""
+    def _check(self, error: BaseException | None = None, vote: bool = True) -> bool:
+        """Raise, on every rank, the first rank's error. Returns whether all ``vote`` yes."""
         if self.size == 1:
-            return
-        first = np.array([self.size if error is None else self.rank])
+            return vote
+        first = np.array([self.size if error is None else self.rank, vote])
         request = self._comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
         # Sleeping leaves the core to a rank that shares it, but waking can take milliseconds.
         spin_until = time.perf_counter() + (2e-3 if ranks_share_cores() else 0.1)
@@ -56,6 +56,7 @@ class Communicator:
             self._shared_error = copy if shared is None else shared
             report_once(self._shared_error, origin, mine)
             raise self._shared_error
+        return bool(first[1])
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -111,6 +112,9 @@ class Communicator:
         if self.size == 1:
             return local
         self._check()
+        return self._exchange(local, sent, received)
+
+    def _exchange(self, local: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         send, width = np.ascontiguousarray(local, dtype=float), local.shape[1]
         result = np.empty((received.sum(), width))
         self._comm.Alltoallv([send, sent * width], [result, received * width])
@@ -127,13 +131,13 @@ class Communicator:
         width, height = np.diff(columns), np.diff(rows)
         sent, received = height * width[self.rank], width * height[self.rank]
         # All ranks must use one order, and an empty share has none of its own.
-        if any(self.gather(not local.flags.c_contiguous)):
+        if not self._check(vote=local.flags.c_contiguous):
             parts = [part.T for part in np.split(local, rows[1:-1])]
             send = np.empty((local.size, 1))
             for part, place in zip(parts, np.split(send, np.cumsum(sent)[:-1]), strict=True):
                 place.reshape(part.shape)[:] = part
-            return self.exchange(send, sent, received).reshape(columns[-1], height[self.rank])
-        arrived = self.exchange(local.reshape(-1, 1), sent, received)
+            return self._exchange(send, sent, received).reshape(columns[-1], height[self.rank])
+        arrived = self._exchange(local.reshape(-1, 1), sent, received)
         blocks = zip(np.split(arrived, np.cumsum(received)[:-1]), width, strict=True)
         return np.hstack([block.reshape(height[self.rank], n) for block, n in blocks]).T
 
