@@ -7,10 +7,9 @@ import numpy as np
 from common import PLATE, best_of, plate_levels
 
 import fem_spde as fs
-from fem_spde.assembly.system import System
+from fem_spde.api.choices import discretiser
 from fem_spde.moments import recursion
 from fem_spde.parallel.communicator import Communicator
-from fem_spde.solvers.choice import make_solver
 from fem_spde.solvers.ksp import ColumnSolver
 from fem_spde.solvers.multigrid import MultigridSolver
 
@@ -18,9 +17,9 @@ from fem_spde.solvers.multigrid import MultigridSolver
 class ColumnMultigrid(ColumnSolver):
     """The same grids, tolerance and starting guesses, with PETSc's own matrices."""
 
-    def __init__(self, system, _, matrix, sor):
+    def __init__(self, matrix, prolongations, sor):
         super().__init__(matrix, symmetric=True)
-        blocks = MultigridSolver(matrix, matrix, system.prolongations)
+        blocks = MultigridSolver(matrix, matrix, prolongations)
         self.ksp = self._ksp(self._matrix(matrix), "cg")
         blocks.precondition(self.ksp, self._matrix)
         pc = self.ksp.getPC()
@@ -35,25 +34,28 @@ class ColumnMultigrid(ColumnSolver):
         self._blocks = blocks  # it owns the smoothers
 
 
-def run(system, solver):
-    recursion.make_solver = solver
-    return recursion.covariance(system, "multigrid", Communicator())
+def run(discrete, solver_for):
+    discrete.scheme.solver_for = solver_for
+    Q = recursion.columns_between(discrete.inputs, discrete.inputs)
+    return recursion.covariance(discrete.scheme, Q, Communicator())
 
 
 levels = plate_levels()
 # The first 8 of level 3's 256 steps. Modes keep the noise matrix out of the time.
 waves = [lambda x, k=k: np.sin(k * x[0] + k % 5 * x[1]) / k for k in range(1, 30)]
 problem = replace(PLATE, noise=fs.Modes(waves), end_time=8 / 256)
-system = System(problem, fs.Level(levels[3].mesh, 8)._above(levels[2]))
-solvers = make_solver, partial(ColumnMultigrid, sor=False), partial(ColumnMultigrid, sor=True)
-tasks = [partial(run, system, solver) for solver in solvers]
-blocks, ours, sor = best_of(3, *tasks) / ((2 * 8 + 1) * system.size**2) * 1e9
+discrete = discretiser(problem, "multigrid").assemble(fs.Level(levels[3].mesh, 8)._above(levels[2]))
+in_blocks = discrete.scheme.solver_for
+by_column = partial(ColumnMultigrid, prolongations=in_blocks.prolongations())
+solvers = in_blocks, partial(by_column, sor=False), partial(by_column, sor=True)
+tasks = [partial(run, discrete, solver) for solver in solvers]
+blocks, ours, sor = best_of(3, *tasks) / ((2 * 8 + 1) * discrete.size**2) * 1e9
 print(f"ns for an unknown of a column: {blocks:.0f} in blocks")
 print(f"one by one: {ours:.0f} with the same smoother, {sor:.0f} with Gauss–Seidel")
-print(f"{system.size} unknowns: {min(ours, sor) / blocks:.2f} ×")
+print(f"{discrete.size} unknowns: {min(ours, sor) / blocks:.2f} ×")
 
 for level in levels[2:6]:
-    system = System(PLATE, level)
-    solve = make_solver(system, "multigrid", system.R)
-    solve(np.random.default_rng(0).standard_normal((system.size, 8)))
-    print(f"{system.size} unknowns: {solve.iterations} iterations to 1e-12")
+    discrete = discretiser(PLATE, "multigrid").assemble(level)
+    solve = discrete.scheme.solver_for(discrete.scheme.R)
+    solve(np.random.default_rng(0).standard_normal((discrete.size, 8)))
+    print(f"{discrete.size} unknowns: {solve.iterations} iterations to 1e-12")

@@ -4,13 +4,13 @@ import numpy as np
 from common import PAPER, PAPER_LEVEL, PLATE, best_of, plate_levels
 
 import fem_spde as fs
-from fem_spde.assembly.system import System
+from fem_spde.api.choices import discretiser
 from fem_spde.linalg.products import product
-from fem_spde.moments.law import Options
-from fem_spde.moments.methods import solve_level
+from fem_spde.moments.factorisation import solve_level
+from fem_spde.moments.methods import Options
 from fem_spde.parallel.communicator import Communicator
-from fem_spde.sampling.gaussian import GaussianSampler
-from fem_spde.sampling.paths import PathSampler, PathScheme
+from fem_spde.sampling.gaussian import JointGaussian
+from fem_spde.sampling.path_scheme import PathScheme
 
 random = np.random.Generator(np.random.SFC64(0))
 
@@ -26,8 +26,10 @@ def per_sample(problem, level, functional, count, bare, **options):
 
 
 def covariance(problem, level, functional, batches, tol=None):
-    law = solve_level(System(problem, level), Options(tol=tol, trim=0.05), Communicator())[0]
-    batch = GaussianSampler([law], law.variances).batch
+    law = solve_level(
+        discretiser(problem).assemble(level), Options(tol=tol, trim=0.05), Communicator()
+    )[0]
+    batch = JointGaussian([law], law.variances).batch
 
     def bare():
         for _ in range(batches):
@@ -37,15 +39,15 @@ def covariance(problem, level, functional, batches, tol=None):
 
 
 def paths(problem, level, functional, batches, tol=None):
-    system = System(problem, level)
-    scheme = PathScheme(system, Options(tol=tol), Communicator())
-    batch, modes = PathSampler(scheme).batch, scheme.ranks["noise"]
-    loads, x = random.random((system.size, modes)), random.random((system.size, batch))
+    discrete = discretiser(problem).assemble(level)
+    scheme = PathScheme(discrete, tol, Communicator())
+    batch, modes = scheme.batch, scheme.ranks["noise"]
+    loads, x = random.random((discrete.size, modes)), random.random((discrete.size, batch))
 
     def bare():
-        for _ in range(batches * system.steps):
+        for _ in range(batches * level.steps):
             loads @ random.standard_normal((modes, batch))
-            scheme.solve(product(system.M, x))
+            scheme.solve(product(discrete.operators.M, x))
 
     return per_sample(problem, level, functional, batches * batch, bare, tol=tol, sampler="path")
 

@@ -5,23 +5,23 @@ from .api.estimate import Result, mc, mlmc
 from .api.fields import GaussianField, GaussianPair
 from .api.solve import Trajectories, sample_paths, solve, solve_pair
 from .errors import AccuracyWarning, Error, InputError, LimitError, SolverError, StorageError
-from .estimation.functionals import (
-    ExceedanceArea,
-    Form,
-    Functional,
-    Integral,
-    Maximum,
-    PointValue,
-    SquaredNorm,
-)
 from .estimation.sample_sizes import paper_mc_samples, paper_mlmc_samples, paper_steps
+from .functionals.custom import Form, Functional
+from .functionals.exceedance import ExceedanceArea
+from .functionals.integral import Integral
+from .functionals.maximum import Maximum
+from .functionals.norm import SquaredNorm
+from .functionals.point_value import PointValue
 from .geometry.domains import Box, Interval, Polygon, Polyhedron, Rectangle
 from .geometry.groups import Group
 from .geometry.levels import Hierarchy, Level
 from .geometry.mesh import Mesh
 from .model.boundary import Dirichlet, Neumann, Robin
-from .model.covariances import Kernel, Matern, Modes, WhiteNoise
 from .model.spde import SPDE
+from .noise.kernel import Kernel
+from .noise.matern import Matern
+from .noise.modes import Modes
+from .noise.white import WhiteNoise
 from .parallel.broken_pipe import take_back_sigpipe as _take_back_sigpipe
 from .resources import limits
 

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 import fem_spde as fs
+from fem_spde.api.choices import discretiser
 
 PAPER = fs.SPDE(
     initial=lambda x: np.minimum(x[0], 1 - x[0]),
@@ -61,6 +62,10 @@ def unstructured_pair(dim):
         return [PENTAGON.mesh(0.3), PENTAGON.mesh(0.17)]
     solid = fs.Polyhedron([(i, j, k + 0.2 * i) for i in (0, 1) for j in (0, 1) for k in (0, 1)])
     return [solid.mesh(0.36), solid.mesh(0.26)]
+
+
+def discretised(problem, level, solver="auto"):
+    return discretiser(problem, solver).assemble(level)
 
 
 def relative_error(value, reference):

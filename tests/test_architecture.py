@@ -1,14 +1,16 @@
 """Imports point one way, and each outside library is used where the architecture page says."""
 
 import ast
+import re
 from importlib.util import resolve_name
 
 import pytest
 from launch import ROOT
 
 LAYERS = [
-    "errors", "machine", "resources", "compat", "parallel", "geometry", "model", "assembly",
-    "solvers", "moments", "sampling", "resolution", "estimation", "output", "api", "__init__",
+    "errors", "machine", "resources", "compat", "jit", "parallel", "linalg", "solvers",
+    "geometry", "model", "assembly", "noise", "schemes", "discretisation", "moments",
+    "sampling", "resolution", "functionals", "estimation", "output", "api", "__init__",
 ]  # fmt: skip
 USERS = {
     "mpi4py": {"compat", "parallel"},
@@ -45,3 +47,20 @@ def test_a_module_imports_only_from_layers_before_its_own(path):
             assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), name
         for library, users in USERS.items():
             assert layer in users or not f"{name}.".startswith(f"{library}."), name
+
+
+SEEN_BY = {
+    "estimation": r"sampling\.(sampler|levels)|resolution\.(resolution|perturbations)"
+    r"|functionals\.base",
+    "moments": r"noise\.(noise|inputs)|schemes\.(scheme|dynamics)|discretisation|model"
+    r"\.covariance|solvers\.(ksp|direct)",
+    "schemes": r"assembly\.operators|model\.covariance|solvers",
+}
+PLAIN = r"errors|resources|parallel|linalg"
+
+
+@pytest.mark.parametrize("layer", SEEN_BY)
+def test_a_layer_sees_only_the_interfaces_of_the_seams(layer):
+    names = {name for p in MODULES if p.parts[1] == layer for name in imported_names(p)}
+    allowed = rf"(?!fem_spde)|fem_spde\.({layer}|{PLAIN}|{SEEN_BY[layer]})\b"
+    assert [name for name in names if not re.match(allowed, name)] == []

@@ -1,36 +1,36 @@
 """Monte Carlo and multilevel Monte Carlo estimates of E φ(X(T))."""
 
 import math
-from collections.abc import Sequence, Sized
+from collections.abc import Callable, Sequence, Sized
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
-from ..errors import InputError, one_of, positive_number, whole_number
+from ..errors import InputError, positive_number, whole_number
 from ..estimation.adaptive import run_given, run_to_rmse
-from ..estimation.diagnostics import summarise, white_noise_warning
-from ..estimation.estimator import SAMPLERS, Estimator, Job
-from ..estimation.functionals import as_functional
+from ..estimation.diagnostics import summarise
+from ..estimation.estimator import Estimator
 from ..estimation.results import Estimate
+from ..functionals.custom import as_functional
 from ..geometry.levels import Hierarchy, Level
+from ..geometry.mesh import Mesh
 from ..model.spde import SPDE
-from ..moments.checks import warn_of_peclet
-from ..moments.law import Options
-from ..moments.methods import require_method_fits
-from ..moments.prepare import require_level
 from ..output.archive import PathLike
 from ..output.checkpoint import Checkpoint
 from ..output.plots import plot_levels
 from ..parallel.communicator import Communicator, collective
 from ..parallel.streams import agreed_seed
 from ..resources import require_samples
-from ..sampling.coupling import COUPLINGS
-from ..sampling.sobol import require_points
+from ..sampling.levels import Levels
+from ..sampling.sampler import Settings
+from .choices import COUPLINGS, SAMPLERS, chosen, discretiser, options_of, require_level
 
 # Where white noise rules out a limit, finer levels would only cost more.
 _LEVELS_WITHOUT_LIMIT = 3
+# A longer factor makes samples only a little dearer, while every lost column adds to the bias.
+_TRIM = 0.05
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,22 +40,6 @@ class Result(Estimate):
     def plot(self) -> Any:
         """A matplotlib figure of the mean, the variance, the samples and the cost on each level."""
         return plot_levels(self)
-
-
-def _job(
-    problem: SPDE, levels: Any, functional: Any, options: Options, sampler: str, coupling: str
-) -> Job:
-    if not isinstance(levels, Hierarchy):
-        if not np.iterable(levels) or not (levels := list(levels)):
-            raise InputError(f"levels must be a Hierarchy or a list of levels, not {levels!r}")
-        levels = [require_level("each of levels", level) for level in levels]
-    functionals = functional if isinstance(functional, list | tuple) else [functional]
-    if not functionals:
-        raise InputError("functional must not be an empty list")
-    one_of("coupling", coupling, COUPLINGS)
-    if one_of("sampler", sampler, SAMPLERS) == "path" and coupling == "optimal":
-        raise InputError("coupling='optimal' needs the laws: use sampler='covariance' or 'qmc'")
-    return Job(problem, levels, [as_functional(f) for f in functionals], options, sampler, coupling)
 
 
 def _targets(rmse: Any, functionals: int) -> np.ndarray:
@@ -77,7 +61,10 @@ def _counts(samples: Any, most_levels: float) -> list[int]:
 
 
 def _estimate(
-    job: Job,
+    problem: SPDE,
+    levels: Any,
+    functional: Any,
+    choices: dict[str, Any],
     comm: Communicator,
     *,
     multilevel: bool,
@@ -87,58 +74,96 @@ def _estimate(
     time_budget: float | None,
     max_levels: int | None = None,
     checkpoint: PathLike | None = None,
-) -> list[Result]:
+) -> Result | list[Result]:
+    options = options_of(choices["method"], choices["tol"], _TRIM)
+    settings = Settings(options, chosen("coupling", choices["coupling"], COUPLINGS), comm)
+    kind, most = chosen("sampler", choices["sampler"], SAMPLERS), math.inf
+    if is_list := not isinstance(levels, Hierarchy):
+        if not np.iterable(levels) or not (levels := list(levels)):
+            raise InputError(f"levels must be a Hierarchy or a list of levels, not {levels!r}")
+        levels, most = [require_level("each of levels", level) for level in levels], len(levels)
+    is_several = isinstance(functional, list | tuple)
+    if not (
+        functionals := [as_functional(f) for f in (functional if is_several else [functional])]
+    ):
+        raise InputError("functional must not be an empty list")
     if (samples is None) == (rmse is None):
         raise InputError("give either samples or rmse, and not both")
-    is_list = not isinstance(job.levels, Hierarchy)
-    most: float = len(job.levels) if isinstance(job.levels, list) else math.inf
     if is_list and isinstance(samples, Sized) and np.iterable(samples) and len(samples) < most:
         raise InputError(f"samples has {len(samples)} counts for {most} levels: give one for each")
     if max_levels is not None:
         most = min(most, whole_number("max_levels", max_levels))
     counts = None if samples is None else _counts(samples, most)
-    if counts and job.sampler == "qmc":
-        require_points(max(counts))
-    targets = None if rmse is None else _targets(rmse, len(job.functionals))
+    kind.require_count(max(counts or [0]))
+    targets = None if rmse is None else _targets(rmse, len(functionals))
     budget = math.inf if time_budget is None else positive_number("time_budget", time_budget)
-    estimator = Estimator(job, agreed_seed(seed, comm), comm, budget)
+    discrete = Levels(levels, discretiser(problem, choices["solver"]), kind, settings)
+    estimator = Estimator(discrete, functionals, agreed_seed(seed, comm), comm, budget)
 
     # Check all levels that are sure to be needed, or that cost no meshing, before any is solved.
     most = len(counts) if counts else most
     for index in range(int(most) if counts or is_list else 1):
-        system = estimator.rung(index).system
-        if job.sampler != "path" and (counts or index == 0):
-            require_method_fits(system, job.options, comm)
+        if counts or index == 0:
+            kind.require_possible(discrete[index], settings)
+        estimator.evaluators(index)
     stored: AbstractContextManager[None] = nullcontext()
     if checkpoint is not None:
         goal = {"samples": counts, "rmse": None if targets is None else targets.tolist()}
-        store = Checkpoint(checkpoint, estimator, goal)
+        store = Checkpoint(checkpoint, estimator, goal, choices | {"tol": options.tol})
         stored = store.attached(None if seed is None else estimator.seed, most)
 
     with stored:
         if targets is None:
             shortfall = run_given(estimator, counts or [])
         else:
-            rough = any(white_noise_warning(system.has_no_limit, f) for f in job.functionals)
+            rough = any(f._white_noise_warning(discrete[0].has_no_limit) for f in functionals)
             if rough and most == math.inf:
                 most = _LEVELS_WITHOUT_LIMIT
             shortfall = run_to_rmse(estimator, targets, most, multilevel)
-    warn_of_peclet(estimator.rung(len(estimator.terms) - 1).peclet, comm)
-    results = [
-        Result(**vars(summarise(estimator, column, shortfall, multilevel, targets)))
-        for column in range(len(job.functionals))
-    ]
+    discrete[len(estimator.terms) - 1].warn_of_peclet(comm)
+    outcome = shortfall, multilevel, targets, choices["sampler"]
+    results = [Result(**vars(summarise(estimator, k, *outcome))) for k in range(len(functionals))]
     for message in dict.fromkeys(text for result in results for text in result.warnings):
         comm.warn(message)
-    return results
+    return results if is_several else results[0]
 
 
+class _Keywords(TypedDict, total=False):
+    sampler: str
+    seed: int | None
+    method: str
+    solver: str
+    tol: float | None
+    time_budget: float | None
+    comm: Any
+    progress: bool
+
+
+class _MultilevelKeywords(_Keywords, total=False):
+    coupling: str
+    max_levels: int | None
+    checkpoint: PathLike | None
+
+
+One = Callable[[np.ndarray, Mesh], Any]
+Several = list[Any] | tuple[One, ...]
+Rmse = float | Sequence[float] | None
+
+
+# fmt: off
+@overload
+def mc(problem: SPDE, level: Level, functional: Several, samples: int | None = None,
+       rmse: Rmse = None, **keywords: Unpack[_Keywords]) -> list[Result]: ...
+@overload
+def mc(problem: SPDE, level: Level, functional: One, samples: int | None = None,
+       rmse: Rmse = None, **keywords: Unpack[_Keywords]) -> Result: ...
+# fmt: on
 def mc(
     problem: SPDE,
     level: Level,
-    functional: Any,
+    functional: One | Several,
     samples: int | None = None,
-    rmse: float | Sequence[float] | None = None,
+    rmse: Rmse = None,
     *,
     sampler: str = "covariance",
     seed: int | None = None,
@@ -148,28 +173,38 @@ def mc(
     time_budget: float | None = None,
     comm: Any = None,
     progress: bool = True,
-) -> Any:
+) -> Result | list[Result]:
     """Estimate E φ(X(T)) on one level (Petersson 2019, Algorithms 1 and 2).
 
     ``rmse`` bounds the error against this level's own expectation, since one level cannot show its
     discretisation error. The arguments and the result are otherwise those of ``mlmc``.
     """
     with collective(comm, progress) as comm:
+        choices = {"method": method, "solver": solver, "tol": tol, "sampler": sampler}
         levels = [require_level("level", level)]
-        job = _job(problem, levels, functional, Options(method, solver, tol), sampler, "pathwise")
-        results = _estimate(
-            job, comm, multilevel=False, samples=None if samples is None else [samples],
-            rmse=rmse, seed=seed, time_budget=time_budget,
+        return _estimate(
+            problem, levels, functional, choices | {"coupling": "pathwise"}, comm,
+            multilevel=False, samples=None if samples is None else [samples], rmse=rmse,
+            seed=seed, time_budget=time_budget,
         )  # fmt: skip
-        return results if isinstance(functional, list | tuple) else results[0]
 
 
+# fmt: off
+@overload
+def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level], functional: Several,
+         samples: Sequence[int] | None = None, rmse: Rmse = None,
+         **keywords: Unpack[_MultilevelKeywords]) -> list[Result]: ...
+@overload
+def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level], functional: One,
+         samples: Sequence[int] | None = None, rmse: Rmse = None,
+         **keywords: Unpack[_MultilevelKeywords]) -> Result: ...
+# fmt: on
 def mlmc(
     problem: SPDE,
     levels: Hierarchy | Sequence[Level],
-    functional: Any,
+    functional: One | Several,
     samples: Sequence[int] | None = None,
-    rmse: float | Sequence[float] | None = None,
+    rmse: Rmse = None,
     *,
     sampler: str = "covariance",
     coupling: str = "pathwise",
@@ -182,7 +217,7 @@ def mlmc(
     checkpoint: PathLike | None = None,
     comm: Any = None,
     progress: bool = True,
-) -> Any:
+) -> Result | list[Result]:
     """Estimate E φ(X(T)) by multilevel Monte Carlo (Petersson 2019, Algorithms 3 and 4).
 
     Args:
@@ -203,9 +238,9 @@ def mlmc(
         A ``Result``, or for a list of functionals a list of them.
     """
     with collective(comm, progress) as comm:
-        job = _job(problem, levels, functional, Options(method, solver, tol), sampler, coupling)
-        results = _estimate(
-            job, comm, multilevel=True, samples=samples, rmse=rmse, seed=seed,
-            time_budget=time_budget, max_levels=max_levels, checkpoint=checkpoint,
+        choices = {"method": method, "solver": solver, "tol": tol, "sampler": sampler}
+        return _estimate(
+            problem, levels, functional, choices | {"coupling": coupling}, comm, multilevel=True,
+            samples=samples, rmse=rmse, seed=seed, time_budget=time_budget, max_levels=max_levels,
+            checkpoint=checkpoint,
         )  # fmt: skip
-        return results if isinstance(functional, list | tuple) else results[0]

@@ -10,9 +10,10 @@ from scipy.special import ndtri
 
 from ..assembly.space import function_in, space_of
 from ..errors import InputError, finite_number, one_of, warn, whole_number
-from ..estimation.diagnostics import white_noise_warning
-from ..estimation.functionals import ExceedanceArea, PointValue, SquaredNorm, as_functional
-from ..estimation.pointwise import probability_above_zero
+from ..functionals.custom import as_functional
+from ..functionals.exceedance import ExceedanceArea, probability_above_zero
+from ..functionals.norm import SquaredNorm
+from ..functionals.point_value import PointValue
 from ..geometry.mesh import Mesh
 from ..geometry.search.supermesh import mixed_mass
 from ..model.coefficients import Scalar
@@ -22,20 +23,20 @@ from ..output.archive import PathLike
 from ..parallel.communicator import Communicator
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
-from ..sampling.batches import batches
 from ..sampling.coupling import Coupling
-from ..sampling.gaussian import GaussianSampler
+from ..sampling.gaussian import JointGaussian
+from ..sampling.sampler import plain_batches
 
 _ABOUT = ("error", "method", "solver", "has_no_limit")
 
 
 def _draw(
-    sampler: GaussianSampler, meshes: Sequence[Mesh], n: int, seed: int | None
+    sampler: JointGaussian, meshes: Sequence[Mesh], n: int, seed: int | None
 ) -> list[np.ndarray]:
     n, vertices = whole_number("n", n, minimum=0), sum(len(mesh.points) for mesh in meshes)
     require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * vertices)
     samples = [np.empty((len(mesh.points), n)).T for mesh in meshes]
-    for rows, normals in batches(n, sampler.batch, agreed_seed(seed, Communicator())):
+    for rows, normals in plain_batches(n, sampler.batch, agreed_seed(seed, Communicator())):
         for array, values in zip(
             samples, sampler.draw(normals, rows.stop - rows.start), strict=True
         ):
@@ -88,7 +89,7 @@ class GaussianField:
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """Independent samples, of shape (n, vertices)."""
-        return _draw(GaussianSampler([self], np.ones(self.rank)), [self.mesh], n, seed)[0]
+        return _draw(JointGaussian([self], np.ones(self.rank)), [self.mesh], n, seed)[0]
 
     def expectation(self, functional: Any) -> float:
         """E φ(X) without sampling: for SquaredNorm, PointValue, Integral and ExceedanceArea."""
@@ -96,7 +97,7 @@ class GaussianField:
         value = functional._expectation(self.mesh, self.mean, self.factor)
         # The expectation of a point value is the mean's, which the noise does not touch.
         is_exposed = self._has_no_limit and not isinstance(functional, PointValue)
-        if message := white_noise_warning(is_exposed, functional):
+        if message := functional._white_noise_warning(is_exposed):
             warn(message)
         return value
 
@@ -185,9 +186,7 @@ class GaussianPair:
 
     def sample(self, n: int, seed: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Coupled samples: the coarse ones and the fine ones, each of shape (n, vertices)."""
-        sampler = GaussianSampler(
-            [self.fine, self.coarse], self._coupling.variances, self._coupling
-        )
+        sampler = JointGaussian([self.fine, self.coarse], self._coupling.variances, self._coupling)
         fine, coarse = _draw(sampler, [self.fine.mesh, self.coarse.mesh], n, seed)
         return coarse, fine
 

@@ -5,27 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import one_of, whole_number
+from ..errors import whole_number
 from ..geometry.levels import Level
 from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
 from ..model.spde import SPDE
-from ..moments.checks import warn_of_peclet
-from ..moments.law import Law, Options
-from ..moments.methods import require_method_fits, solve_level
-from ..moments.prepare import checked_system, require_level
+from ..moments.factorisation import solve_level
+from ..moments.law import Law
+from ..moments.methods import require_method_fits
 from ..parallel.communicator import collective
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
-from ..sampling.coupling import COUPLINGS, solve_above
-from ..sampling.paths import PathScheme
+from ..sampling.path_scheme import PathScheme
 from ..sampling.trajectories import trajectories
+from .choices import COUPLINGS, chosen, discretiser, options_of, require_level
 from .fields import GaussianField, GaussianPair
 
 
 def _field(law: Law) -> GaussianField:
-    about = law.error, law.method, law.solver, law.system.has_no_limit
-    return GaussianField(law.system.mesh, law.mean, law.factor, *about)
+    about = law.error, law.method, law.solver, law.level.has_no_limit
+    return GaussianField(law.level.mesh, law.mean, law.factor, *about)
 
 
 def solve(
@@ -49,10 +48,10 @@ def solve(
         progress: Whether long work shows a bar on a terminal.
     """
     with collective(comm, progress) as comm:
-        options = Options(method, solver, tol)
-        system, peclet = checked_system(problem, level, solver, comm)
-        warn_of_peclet(peclet, comm)
-        return _field(solve_level(system, options, comm)[0])
+        options = options_of(method, tol)
+        discrete = discretiser(problem, solver)(require_level("level", level), comm)
+        discrete.warn_of_peclet(comm)
+        return _field(solve_level(discrete, options, comm)[0])
 
 
 def solve_pair(
@@ -74,16 +73,19 @@ def solve_pair(
     The other arguments are those of ``solve``.
     """
     with collective(comm, progress) as comm:
-        options = Options(method, solver, tol)
-        nested = one_of("coupling", coupling, COUPLINGS) == "pathwise"
-        check_pair(require_level("coarse", coarse), require_level("fine", fine), nested)
-        fine = fine if fine._coarser else fine._above(coarse)
-        coarse_system, _ = checked_system(problem, coarse, solver, comm)
-        fine_system, peclet = checked_system(problem, fine, solver, comm)
-        warn_of_peclet(peclet, comm)
-        require_method_fits(fine_system, options, comm)
-        coarse_law, _ = solve_level(coarse_system, options, comm)
-        fine_law, link = solve_above(coarse_law, fine_system, options, coupling, comm)
+        options, coupler = options_of(method, tol), chosen("coupling", coupling, COUPLINGS)
+        check_pair(
+            require_level("coarse", coarse), require_level("fine", fine), coupler.shares_noise
+        )
+        fine, discretise = (
+            fine if fine._coarser else fine._above(coarse),
+            discretiser(problem, solver),
+        )
+        below, above = discretise(coarse, comm), discretise(fine, comm)
+        above.warn_of_peclet(comm)
+        require_method_fits(above, options.method, comm)
+        coarse_law, _ = solve_level(below, options, comm)
+        fine_law, link = coupler.solve_above(coarse_law, above, options, comm)
         return GaussianPair(_field(coarse_law), _field(fine_law), link)
 
 
@@ -114,15 +116,16 @@ def sample_paths(
 ) -> Trajectories:
     """Simulate ``n`` paths, and keep the start, every ``every``-th step and the end."""
     with collective(comm) as comm:
-        options, n = Options(solver=solver, tol=tol), whole_number("n", n)
-        system, peclet = checked_system(problem, level, solver, comm)
-        warn_of_peclet(peclet, comm)
+        tol, n = options_of("auto", tol).tol, whole_number("n", n)
+        discrete = discretiser(problem, solver)(require_level("level", level), comm)
+        discrete.warn_of_peclet(comm)
         kept = np.append(np.arange(0, level.steps, whole_number("every", every)), level.steps)
         require_memory(
             f"{n} paths at {len(kept)} times",
             "Take fewer paths or a larger every",
             each_rank=16.0 * n * len(kept) * len(level.mesh.points),
         )
-        scheme = PathScheme(system, options, comm)
-        values = trajectories(scheme, solver, n, kept, agreed_seed(seed, comm), comm)
-        return Trajectories(level.mesh, system.dt * kept, values)
+        values = trajectories(
+            PathScheme(discrete, tol, comm), n, kept, agreed_seed(seed, comm), comm
+        )
+        return Trajectories(level.mesh, discrete.scheme.dt * kept, values)

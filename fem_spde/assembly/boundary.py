@@ -1,4 +1,4 @@
-"""What the boundary conditions add to the discrete system."""
+"""What the boundary conditions add to the operators."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

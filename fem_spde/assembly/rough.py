@@ -135,3 +135,15 @@ def roughness(
         errors = np.hstack([errors[:, ~cut], new_errors])
         sizes = np.hstack([sizes[:, ~cut], new_sizes])
         is_open = np.append(is_open[~cut], _can_be_cut(children))
+
+
+def linear_misfit(cells: Pieces, f: Function, effort: float = 1.0) -> np.ndarray:
+    """Rows for the largest and the mean distance of f from its best linear fit on each cell."""
+    misfit = np.zeros((2, len(cells)))
+    for which, depth in cells.blocks(cells.depths(scan_spacing(cells, effort))):
+        linear, weights = composite_rule(cells.dim, depth)
+        values = f(cells.take(which).at(linear)).reshape(len(which), -1)
+        fit = np.linalg.solve(linear.T * weights @ linear, linear.T * weights)
+        distances = np.abs(values - values @ fit.T @ linear.T)
+        misfit[:, which] = distances.max(axis=1), distances @ weights
+    return misfit

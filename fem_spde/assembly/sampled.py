@@ -12,17 +12,14 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..model.coefficients import Coefficient, VectorCoefficient
-from ..model.covariances import Covariance, CovarianceFunction, Kernel, Modes
 from .pieces import Pieces, composite_rule
 from .quadrature import reference_rule
-from .rough import SCAN_POINTS, Function, Roughness, roughness
+from .rough import SCAN_POINTS, Roughness, roughness
 from .space import Space
 
 Field = Callable[[np.ndarray, float], np.ndarray]
 # The search for telling times takes a million values, and the finer rule 2^24 over all steps.
 _SEARCH_TIMES, _SEARCH_POINTS, _TELLING_TIMES, _VALUES_OVER_TIME = 256, 4096, 4, 2**24
-# A kernel costs the square of the points, and one value of its variance costs 64 of its own.
-_KERNEL_POINTS, _KERNEL_SCAN = 2000, 1 / 8
 
 
 def spanning_rows(matrix: np.ndarray, most: int) -> list[int]:
@@ -71,27 +68,6 @@ def scan(
 
 def _at_time(field: Field, t: float, x: np.ndarray) -> np.ndarray:
     return field(x, t)
-
-
-def covariance_roughness(
-    covariances: dict[str, Covariance], space: Space, effort: float
-) -> Roughness | None:
-    """One finer rule for rough modes, and for kernels whose variance is rough."""
-    modes = [f for q in covariances.values() if isinstance(q, Modes) for f in q._coefficients]
-    functions: list[Function] = [f for f in modes if not f.is_constant]
-    deviations = [partial(_deviation, q) for q in covariances.values() if isinstance(q, Kernel)]
-    if not (functions or deviations):
-        return None
-    pieces, name = space.noise_pieces, " or ".join(covariances)
-    standard, budget = len(space.quadrature.weights), SCAN_POINTS[space.dim] / 2
-    if any(isinstance(q, CovarianceFunction) for q in covariances.values()):
-        standard, budget = standard // 4, _KERNEL_POINTS
-    share = _KERNEL_SCAN if deviations else 1.0
-    return roughness(name, pieces, [*functions, *deviations], max(standard, budget), effort, share)
-
-
-def _deviation(kernel: Kernel, x: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.abs(kernel._diagonal(x)))
 
 
 def _quadratics(barycentric: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ def jumps(terms: Sequence[Term]) -> np.ndarray:
     """
     sizes = value_range(terms)
     for term in terms:
-        if term.is_random and term.statistics.count and not sizes.all():
+        if term.sampler.is_random and term.statistics.count and not sizes.all():
             sizes = np.where(sizes > 0, sizes, term.inflated_range)
     return np.where(sizes > 0, sizes, np.nan)
 
@@ -54,27 +54,25 @@ def variances_of_means(
     for term in terms:
         statistics = term.statistics
         may_hide = ~statistics.varies[CORRECTION] | statistics.scramblings_may_tie
-        may_hide &= term.is_random and statistics.count > 1
+        may_hide &= term.sampler.is_random and statistics.count > 1
         hidden = np.where(may_hide, 3 * sizes**2 / statistics.count**2, 0.0)
         variances.append(np.maximum(statistics.variance_of_mean, hidden))
     return np.array(variances)
 
 
-def refinement(coarse: Term, fine: Term) -> tuple[float, float]:
-    """How many times smaller h and √Δt are on one level than on another."""
-    steps = fine.law.system.steps / coarse.law.system.steps
-    return coarse.fineness.ratio_to(fine.fineness), math.sqrt(steps)
+def _refinement(coarse: Term, fine: Term) -> tuple[float, float]:
+    return coarse.sampler.refinement_to(fine.sampler)
 
 
 def unrefined(terms: Sequence[Term]) -> str | None:
     """What the levels hardly refine, from the first to the last: the "mesh" or the "steps"."""
-    space, time = refinement(terms[0], terms[-1])
+    space, time = _refinement(terms[0], terms[-1])
     return None if min(space, time) >= _CLEARLY_FINER else "mesh" if space < time else "steps"
 
 
 def mesh_sizes(terms: Sequence[Term]) -> np.ndarray:
     """h of each level relative to the first, or √Δt where only the steps are refined."""
-    pairs = (refinement(*pair) for pair in pairwise(terms))
+    pairs = (_refinement(*pair) for pair in pairwise(terms))
     return 1 / np.cumprod([1.0, *(h if h > 1.01 else max(1.01, time) for h, time in pairs)])
 
 
@@ -82,9 +80,13 @@ def corrections(terms: Sequence[Term]) -> list[Corrections]:
     """Those that can be extrapolated. Levels that are too much alike count as one."""
     kept, ratios, leads = [terms[-1]], list[float](), list[float]()
     for term in terms[-2::-1]:
-        slow, fast = sorted(refinement(term, kept[0]))
+        slow, fast = sorted(_refinement(term, kept[0]))
         # A level without unknowns may start the sequence, but it cannot show an error alone.
-        if slow >= _CLEARLY_FINER and (term.law.system.size or ratios) and kept[0].law.system.size:
+        if (
+            slow >= _CLEARLY_FINER
+            and (term.sampler.unknowns or ratios)
+            and kept[0].sampler.unknowns
+        ):
             kept, ratios = [term, *kept], [slow, *ratios]
             leads.append(math.log(fast) / math.log(slow))
     spans = [slice(coarse.index + 1, fine.index + 1) for coarse, fine in pairwise(kept)]

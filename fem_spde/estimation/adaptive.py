@@ -10,19 +10,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import LimitError
-from ..moments.law import SMALLEST_TOL
 from ..resources import require_samples
-from ..sampling.sobol import require_points
 from . import accuracy
 from .estimator import Estimator
-from .level_costs import FEWEST_PATHS, level_seconds, next_level_seconds
 from .statistics import CORRECTION, FINE
 from .term import Term
 
-_FIRST_LEVELS = 3
+_FIRST_LEVELS = 3  # two corrections are the fewest that show a rate
 # The shares of the rmse that the bias may take, and within it the truncation of the finest law.
 _BIAS_SHARE, _TRUNCATION_SHARE = 0.8, 0.55
-_PILOT_TOL = 1e-2
+_PILOT_TOL = 1e-2  # the pilot only needs the deviation of φ to a tenth
 # The modelled seconds of a level that is added on suspicion, and of the search for an event of
 # unknown size.
 _PATIENCE, _SEARCH_SECONDS, _SEARCH_SAMPLES = 20.0, 1.0, 2**18
@@ -47,17 +44,24 @@ def run_given(estimator: Estimator, samples: Sequence[int]) -> str | None:
 def _add_level(estimator: Estimator) -> None:
     """Add a level, with a pilot of about a tenth of a second."""
     term = estimator.add()
-    fewest = FEWEST_PATHS if estimator.job.sampler == "path" else 256
-    term.aim_at(2 ** round(math.log2(np.clip(0.1 / term.sampler.seconds, fewest, 1024))))
+    term.aim_at(
+        2 ** round(math.log2(np.clip(0.1 / term.sampler.seconds, term.sampler.fewest, 1024)))
+    )
     estimator.save()
+
+
+def _next_level_seconds(terms: Sequence[Term]) -> float:
+    """Its modelled cost, if that grows as it last did, and at least with the mesh."""
+    before, last = (term.sampler.level_seconds for term in [*terms, *terms][-2:])
+    cells = 2.0 ** terms[-1].sampler.dim
+    return last * float(np.clip(last / before, cells, 4 * cells))
 
 
 def _has_time_for_a_level(estimator: Estimator) -> bool:
     """Whether the next level fits in the budget, if it costs more in proportion to its size."""
     last = estimator.terms[-1]
-    seconds, growth = last.setup_seconds, 2.0**last.law.system.mesh.dim
-    if estimator.job.sampler == "path":
-        seconds += 4 * last.sampling_seconds * min(1.0, 16 / max(1, last.statistics.count))
+    pilot = last.sampling_seconds * min(1.0, last.sampler.fewest / max(1, last.statistics.count))
+    seconds, growth = last.setup_seconds + 4 * pilot, 2.0**last.sampler.dim
     # The first level's time is mostly start-up, which does not recur.
     return estimator.seconds_left() > (growth * seconds if last.index else 0.0)
 
@@ -103,14 +107,14 @@ def _ask_for_samples(estimator: Estimator, allowed: np.ndarray) -> bool:
     V = variances * counts
     optimum = np.sqrt(V / prices) * np.sqrt(V * prices).sum(axis=0) / allowed
     # Quasi-random points, and the bound for an event not seen, improve like 1/N² at best.
-    is_qmc = estimator.job.sampler == "qmc"
+    is_qmc = terms[0].sampler.scramblings > 0
     faster = is_qmc | ~np.array([term.statistics.varies[CORRECTION] for term in terms])
     needed = np.where(faster, np.sqrt(optimum * counts), optimum).max(axis=1)
     require_samples(
         needed.sum(), "Ask for a larger rmse" + ("" if is_qmc else ", try sampler='qmc'")
     )
     if is_qmc:
-        require_points(needed.max())
+        terms[0].sampler.require_count(needed.max())
         # Doubling keeps each scrambling a net. Take the level that gains most for its cost.
         best = terms[np.argmax((variances / allowed).max(axis=1) / (counts * prices)[:, 0])]
         best.aim_at(2 * best.statistics.count)
@@ -137,7 +141,7 @@ def _sharpen_corrections(estimator: Estimator, rmse: np.ndarray, failing: np.nda
             term
             for term in terms[1:][-2:]
             if blurred[term.index].any()
-            and term.statistics.count * term.sampler.seconds < next_level_seconds(terms) / 4
+            and term.statistics.count * term.sampler.seconds < _next_level_seconds(terms) / 4
         ]
     for term in chosen:
         term.aim_at(2 * term.statistics.count)
@@ -149,7 +153,7 @@ def _corrections_stall(estimator: Estimator, rmse: np.ndarray, failing: np.ndarr
 
     Those of a fast growth rise for as long before they fall, so a cheap level is always tried.
     """
-    if next_level_seconds(estimator.terms) < _CHEAP:
+    if _next_level_seconds(estimator.terms) < _CHEAP:
         return False
     for column, found in enumerate(accuracy.corrections(estimator.terms)):
         is_clear = (np.abs(found.means) > 4 * found.errors)[-3:].all()
@@ -158,23 +162,25 @@ def _corrections_stall(estimator: Estimator, rmse: np.ndarray, failing: np.ndarr
             continue
         if max(found.rate(), found.rate(found.sizes[-2:])) < 0.1:
             # Corrections grow while something is being resolved that the last levels missed.
-            doubts = (doubt for index in (-1, -2, -3) for doubt in estimator.doubts(rmse, index))
-            if all(doubt.sizes[column] < found.sizes[-1] / 16 for doubt in doubts):
+            biases = (
+                each for index in (-1, -2, -3) for each in estimator.hidden_biases(rmse, index)
+            )
+            if all(each.sizes[column] < found.sizes[-1] / 16 for each in biases):
                 return True
     return False
 
 
 def _smaller_tol(estimator: Estimator, rmse: np.ndarray, most_levels: float) -> float | None:
     """A new tol, if the choice is ours and the finest law's truncation bias is too large."""
-    last = estimator.terms[-1]
+    last, least = estimator.terms[-1], estimator.levels.least_tol
     excess = (last.truncation_bias / (_TRUNCATION_SHARE * rmse)).max()
-    if estimator.job.options.tol is not None or excess <= 1 or (last.tol or 0) <= SMALLEST_TOL:
+    if estimator.levels.tol is not None or excess <= 1 or (last.sampler.tol or 0) <= least:
         return None
     # Truncation cancels on all levels but the finest, so a near miss below that does no harm.
     is_near_miss = excess <= _BIAS_SHARE / _TRUNCATION_SHARE and len(estimator.terms) < most_levels
     if is_near_miss and (accuracy.extrapolated_bias(estimator.terms, rmse) > rmse).any():
         return None
-    return max(float(f"{(last.tol or 1e-4) / (3 * excess**1.5):.0e}"), SMALLEST_TOL)
+    return max(float(f"{(last.sampler.tol or 1e-4) / (3 * excess**1.5):.0e}"), least)
 
 
 def _seen_bias(terms: Sequence[Term], rmse: np.ndarray, multilevel: bool) -> np.ndarray:
@@ -182,7 +188,7 @@ def _seen_bias(terms: Sequence[Term], rmse: np.ndarray, multilevel: bool) -> np.
     bias = terms[-1].truncation_bias
     if not multilevel:
         return bias
-    is_silent = (accuracy.value_range(terms) == 0) & (terms[-1].law.system.size > 0)
+    is_silent = (accuracy.value_range(terms) == 0) & (terms[-1].sampler.unknowns > 0)
     return bias + np.where(is_silent, 0.0, accuracy.extrapolated_bias(terms, rmse))
 
 
@@ -198,8 +204,8 @@ def _sample_until_judged(
         bias = _seen_bias(estimator.terms, rmse, multilevel)
         is_seen = failing = bias > _BIAS_SHARE * rmse
         if multilevel and not failing.any():
-            doubted = sum(doubt.sizes for doubt in estimator.doubts(rmse))
-            bias = np.maximum(bias, estimator.terms[-1].truncation_bias + doubted)
+            hidden = sum(each.sizes for each in estimator.hidden_biases(rmse))
+            bias = np.maximum(bias, estimator.terms[-1].truncation_bias + hidden)
             failing = bias > _BIAS_SHARE * rmse
         allowed = rmse**2 - np.where(failing, 0.0, bias) ** 2
         allowed = np.minimum(allowed, rmse**2 / 2) if multilevel else allowed
@@ -231,8 +237,8 @@ def _why_not_refine(
     seen = _seen_bias(terms, rmse, multilevel=True)
     has_rate = (np.isfinite(seen) & (seen > _BIAS_SHARE * rmse)).any()
     is_bounded = most < math.inf or estimator.seconds_left() < math.inf
-    patience = max(_PATIENCE, 100 * level_seconds(terms[_FIRST_LEVELS - 1]))
-    if not (has_rate or is_bounded) and next_level_seconds(terms) > patience:
+    patience = max(_PATIENCE, 100 * terms[_FIRST_LEVELS - 1].sampler.level_seconds)
+    if not (has_rate or is_bounded) and _next_level_seconds(terms) > patience:
         return (
             f"{len(terms)} levels do not resolve the problem, and the next would take long. "
             "Give max_levels or time_budget to go on"
@@ -244,7 +250,7 @@ def run_to_rmse(
     estimator: Estimator, rmse: np.ndarray, most_levels: float, multilevel: bool
 ) -> str | None:
     """Sample, and add levels, until the error is below ``rmse``. Returns why not, if it is not."""
-    if estimator.job.options.tol is None:
+    if estimator.levels.tol is None:
         _choose_tol(estimator, rmse)
     while True:
         if not estimator.fill():

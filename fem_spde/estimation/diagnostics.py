@@ -8,24 +8,12 @@ import numpy as np
 from . import accuracy
 from .estimator import Estimator
 from .extrapolation import fitted_rate
-from .functionals import BaseFunctional
 from .results import Estimate, LevelSummary
 from .statistics import CORRECTION, FINE
 from .term import Term
 
-_HIGH_KURTOSIS, _ENOUGH_EVENTS = 100, 50
+_HIGH_KURTOSIS, _ENOUGH_EVENTS = 100, 50  # Giles' bound, and a count that is good to a seventh
 _GROSS = 6.0  # half of this is three stated errors
-
-
-def white_noise_warning(has_no_limit: bool, functional: BaseFunctional) -> str | None:
-    """Why the functional cannot be expected to converge, if white noise is the reason."""
-    if not has_no_limit or functional._survives_white_noise():
-        return None
-    return (
-        "with WhiteNoise in 2D and 3D the pointwise variance grows without bound as the mesh is "
-        f"refined, so {type(functional).__name__} cannot converge unless it depends only on "
-        "averages of X. The result holds for this mesh alone. A Matern noise has a limit."
-    )
 
 
 def _consistency(coarse: Term, fine: Term, column: int) -> float:
@@ -41,18 +29,18 @@ def _consistency(coarse: Term, fine: Term, column: int) -> float:
 
 
 def _level(terms: Sequence[Term], term: Term, column: int, variance_of_mean: float) -> LevelSummary:
-    statistics, law = term.statistics, term.law
+    statistics, sampler = term.statistics, term.sampler
     return LevelSummary(
-        unknowns=law.system.size,
-        steps=law.system.steps,
+        unknowns=sampler.unknowns,
+        steps=sampler.steps,
         samples=statistics.count,
         mean=float(statistics.mean[CORRECTION, column]),
         variance=float(statistics.variance[CORRECTION, column]),
         seconds=term.setup_seconds + term.sampling_seconds,
-        method=law.method,
-        solver=law.solver,
-        rank=term.rank,
-        error=float(law.error),
+        method=sampler.method,
+        solver=sampler.solver,
+        rank=sampler.rank,
+        error=float(sampler.error),
         standard_error=math.sqrt(variance_of_mean),
         value_mean=float(statistics.mean[FINE, column]),
         value_variance=float(statistics.variance[FINE, column]),
@@ -106,18 +94,20 @@ def _discretisation_bias(
     terms = estimator.terms
     errors = np.nan_to_num(np.sqrt(accuracy.variances_of_means(terms).sum(axis=0)))
     seen = accuracy.extrapolated_bias(terms, errors if rmse is None else rmse)
-    if rmse is None:  # no error was asked for, so doubts are held against the one that is stated
+    if rmse is None:  # no error was asked for, so biases are held against the one that is stated
         rmse = _GROSS * np.fmax(np.hypot(errors, seen), accuracy.rounding(terms))
-    if np.isinf(rmse).all() or (estimator.seconds_left() <= 0 and not estimator.has_doubts):
+    if np.isinf(rmse).all() or (
+        estimator.seconds_left() <= 0 and not estimator.knows_hidden_biases
+    ):
         return float(seen[column]), None
-    doubts = sorted(estimator.doubts(rmse), key=lambda doubt: -doubt.sizes[column])
-    doubted = math.fsum(doubt.sizes[column] for doubt in doubts)
-    causes = [doubt.cause for doubt in doubts if doubt.sizes[column] >= doubted / len(doubts) / 2]
+    biases = sorted(estimator.hidden_biases(rmse), key=lambda each: -each.sizes[column])
+    hidden = math.fsum(each.sizes[column] for each in biases)
+    causes = [each.cause for each in biases if each.sizes[column] >= hidden / len(biases) / 2]
     text = (
         f"finest level does not resolve the problem: {', and '.join(dict.fromkeys(causes))}. "
-        f"That may move the estimate by {doubted:.2g}."
+        f"That may move the estimate by {hidden:.2g}."
     )
-    return float(np.fmax(seen[column], doubted)), text if doubted > rmse[column] / 2 else None
+    return float(np.fmax(seen[column], hidden)), text if hidden > rmse[column] / 2 else None
 
 
 def _degrees_of_freedom(terms: Sequence[Term], variances: np.ndarray) -> float:
@@ -135,9 +125,10 @@ def summarise(
     shortfall: str | None,
     multilevel: bool,
     rmse: np.ndarray | None,
+    name: str,
 ) -> Estimate:
-    """The estimate for one of the functionals. ``shortfall`` says why the run stopped early."""
-    terms, job = estimator.terms, estimator.job
+    """The estimate for one functional by the sampler ``name``. A ``shortfall`` has stopped it."""
+    terms, functional = estimator.terms, estimator.functionals[column]
     variances = accuracy.variances_of_means(terms)[:, column]
     levels = tuple(_level(terms, term, column, variances[term.index]) for term in terms)
     alpha, beta, cost_rate = (
@@ -147,7 +138,7 @@ def summarise(
         )
     )
     failures = [] if shortfall is None else [f"the estimate has not converged: {shortfall}."]
-    can_vary = terms[-1].is_random or (multilevel and len(terms) > 1)
+    can_vary = terms[-1].sampler.is_random or (multilevel and len(terms) > 1)
     if can_vary and accuracy.value_range(terms)[column] == 0 and terms[0].statistics.count > 1:
         failures.append(
             f"the functional gave {levels[0].mean:g} for all {sum(v.samples for v in levels)} "
@@ -161,7 +152,7 @@ def summarise(
         failures.append(f"the {cause}")
     notes = list(_warnings(levels, beta, None if rmse is None else rmse[column]))
     converged = not failures
-    if rough := white_noise_warning(terms[0].law.system.has_no_limit, job.functionals[column]):
+    if rough := functional._white_noise_warning(terms[0].sampler.has_no_limit):
         notes.append(rough)
     truncation = float(terms[-1].truncation_bias[column])
     return Estimate(
@@ -175,7 +166,7 @@ def summarise(
         beta=beta,
         gamma=-cost_rate,
         degrees_of_freedom=_degrees_of_freedom(terms, variances),
-        sampler=job.sampler,
+        sampler=name,
         seed=estimator.seed,
         seconds=estimator.clock(),
         warnings=(*failures, *notes),

@@ -2,22 +2,16 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.refinement import Fineness
-from ..moments.law import Law
+from ..functionals.base import Evaluator
 from ..parallel.communicator import Communicator
-from ..parallel.streams import Purpose, probe_stream, stream
-from ..sampling.batches import Normals, Sampler
-from ..sampling.coupling import Coupling
-from ..sampling.gaussian import GaussianSampler
-from ..sampling.paths import PathScheme
-from ..sampling.sobol import SobolNormals, require_points
-from .functionals import Evaluator
+from ..parallel.streams import probe_stream
+from ..sampling.sampler import Normals, Sampler
 from .statistics import Statistics
 
 # Between rounds the ranks meet, to share errors, look at the clock and save a checkpoint.
@@ -31,46 +25,25 @@ class Term:
 
     Attributes:
         evaluators: The functionals on the fine mesh, and then on the coarse one.
-        tol: The tolerance with which the law was computed.
         truncation_bias: What truncating this level's law changes in each expectation.
         target: The number of samples that the term is to have.
         batches: How many batches were drawn, which is the key of the next one's stream.
     """
 
     index: int
-    law: Law | PathScheme
-    coupling: Coupling | None
     sampler: Sampler
     evaluators: list[list[Evaluator]]
-    tol: float | None
     statistics: Statistics
     truncation_bias: np.ndarray
     target: int = 0
     batches: int = 0
     setup_seconds: float = 0.0
     sampling_seconds: float = 0.0
-    _sobol: dict[int, SobolNormals] = field(default_factory=dict)
-
-    @property
-    def rank(self) -> int:
-        """The columns of the law's factor, or of the paths' noise factors."""
-        law = self.law
-        return sum(law.ranks.values()) if isinstance(law, PathScheme) else len(law.variances)
-
-    @property
-    def is_random(self) -> bool:
-        """Whether the level's solution has any variance."""
-        return bool(self.rank and self.law.system.size)
-
-    @cached_property
-    def fineness(self) -> Fineness:
-        """The size of the level's cells."""
-        return Fineness.of(self.law.system.mesh)
 
     @cached_property
     def inflated_range(self) -> np.ndarray:
         """The range of each φ once the noise is twice as loud as it takes to vary it, or zero."""
-        mean, count = self.law.mean, 16 if isinstance(self.law, PathScheme) else 64
+        mean, count = self.sampler.mean, min(self.sampler.fewest, 64)
         noise = self.sampler.draw(probe_stream(20, self.index), count)[0] - mean
         ranges = np.zeros(len(self.evaluators[0]))
         for column, evaluate in enumerate(self.evaluators[0]):
@@ -87,8 +60,8 @@ class Term:
 
     def aim_at(self, samples: float) -> None:
         """Raise the target. All scramblings get the same number of points."""
-        if (groups := max(1, len(self.statistics.scramblings))) > 1:
-            require_points(samples)
+        self.sampler.require_count(samples)
+        groups = max(1, self.sampler.scramblings)
         self.target = max(self.target, groups * math.ceil(samples / groups))
 
     def values(self, normals: Normals, count: int) -> np.ndarray:
@@ -103,17 +76,11 @@ class Term:
             raise InputError("the functional overflowed. Reduce reaction, end_time or the noise.")
         return values
 
-    def _scrambling(self, seed: int, number: int, position: int) -> SobolNormals:
-        assert isinstance(self.sampler, GaussianSampler)
-        if number not in self._sobol:
-            self._sobol[number] = SobolNormals(seed, self.index, number, self.sampler.significant)
-        return self._sobol[number].seek(position)
-
     def sample_round(self, seed: int, comm: Communicator, seconds_left: float = math.inf) -> None:
         """Draw some of the missing samples. How they are cut into rounds does not change them."""
         batch, groups, done = (
             self.sampler.batch,
-            len(self.statistics.scramblings),
+            self.sampler.scramblings,
             self.statistics.count,
         )
         # A round at most doubles the samples, since the model knows nothing of a slow functional.
@@ -123,15 +90,8 @@ class Term:
         lanes = groups or comm.size
         count = min(self.target - done, lanes * batch * max(1, int(wanted / (lanes * batch))))
         mine = Statistics.empty(self.statistics.mean.shape[1], groups)
-        for number in range(comm.rank, groups, comm.size):
-            points = self._scrambling(seed, number, done // groups)
-            for first in range(0, count // groups, batch):
-                mine = mine.including(
-                    self.values(points, min(batch, count // groups - first)), number
-                )
-        firsts = range(0, 0 if groups else count, batch)
-        for number in range(comm.rank, len(firsts), comm.size):
-            normals = stream(seed, Purpose.SAMPLES, self.index, self.batches + number)
-            mine = mine.including(self.values(normals, min(batch, count - firsts[number])))
+        drawn = done, self.batches
+        for normals, size, group in self.sampler.batches(seed, self.index, drawn, count, comm):
+            mine = mine.including(self.values(normals, size), group)
         self.statistics = sum(comm.gather(mine), self.statistics)
-        self.batches += len(firsts)
+        self.batches += math.ceil(count / batch)

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..moments.law import Law
+from ..functionals.base import Evaluator
 from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
-from ..sampling.batches import batch_size
-from ..sampling.gaussian import split
-from .functionals import Evaluator
+from ..sampling.sampler import batch_size
 from .term import Term
 
 # A variance is then measured to within 9%. Only a mesh on which they fill 0.25 GB gets fewer.
@@ -48,18 +46,14 @@ def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.
     """The effect on each E φ of what the last level has lost, by the larger of its two views."""
     term = terms[-1]
     normals = stream(seed, Purpose.TRUNCATION, term.index)
-    if isinstance(term.law, Law):
-        parts = split(term.law)
-    elif term.sampler.seconds > 0.1 and term.index and terms[-2].law.error > 0:
-        return terms[-2].truncation_bias  # paths are dear, and the modes are the same
-    else:
-        parts = term.law.split(normals, 8 if term.sampler.seconds > 0.01 else 32)
-    count = batch_size(len(parts.mean), _ENTRIES, 32, _SAMPLES)
+    if (parts := term.sampler.split(normals, comm)) is None:
+        return terms[-2].truncation_bias
+    count = batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES)
     body, last, lost = (
         normals.standard_normal((factor.shape[1], count))[:, comm.share(count)].T @ factor.T
         for factor in (parts.body, parts.last, parts.lost)
     )
-    body += parts.mean
+    body += term.sampler.mean
     return np.array([
         max(_effect(f, body, last, comm), _effect(f, body + last, lost, comm))
         for f in term.evaluators[0]

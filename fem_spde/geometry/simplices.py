@@ -136,3 +136,8 @@ def unmatched(keys: np.ndarray) -> np.ndarray:
     order = np.argsort(keys)
     changes = np.r_[True, np.diff(keys[order]) != 0, True]
     return order[changes[:-1] & changes[1:]]
+
+
+def some_of(x: np.ndarray, count: int) -> np.ndarray:
+    """At most ``count`` entries or columns, evenly spread from the first to the last."""
+    return x[..., np.unique(np.linspace(0, x.shape[-1] - 1, count).astype(int))]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..resources import require_memory
 
-_GMSH_BYTES_PER_CELL = 900
+_GMSH_BYTES_PER_CELL = 900  # measured at the peak of meshing
 
 
 def require_mesh_fits(h: float, cells: float, bytes_per_cell: float = _GMSH_BYTES_PER_CELL) -> None:

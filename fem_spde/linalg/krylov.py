@@ -15,67 +15,61 @@ Solves with its newest directions then take it further.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from itertools import cycle
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import linalg
 
-from ..assembly.system import System
-from ..moments.closed_form import diagonalise
-from ..moments.law import Dynamics
-from ..solvers.choice import make_solver
-from ..solvers.ksp import Solver
-from .partition import Partition
+from .partition import Map, Partition
 
-Shifts = list[tuple[float, Solver]]
-_SHIFT_RATIO = 100
+Shifts = list[tuple[float, Map]]
+_SHIFT_RATIO = 100  # a further shift costs a factorisation, and closer ones save few sweeps
 # The root of the rounding unit: one pass of Gram–Schmidt leaves such a direction half its digits.
 _ARNOLDI_FLOOR = 1e-8
 
 
-def shifted_solvers(system: System, solver: str) -> Shifts:
-    """Each shift s with a solver for K + sR."""
-    T, growth = system.problem.end_time, max(system.c().max(), 0.0)
-    count = max(3, math.ceil(math.log(system.steps, _SHIFT_RATIO)) + 1)
-    solvers: Shifts = []
-    for shift in np.geomspace(1 / T, max(1 / system.dt, 4 / T), count):
-        elliptic = system.A + (shift + growth + 1 / T) * system.R
-        if system.coefficients.b.is_zero:
-            solvers.append((shift, make_solver(system, solver, elliptic - system.B)))
-        else:
-            solvers.append((shift, make_solver(system, solver, elliptic, elliptic - system.B)))
-    return solvers
+def shifted_solvers(
+    A: sp.csr_matrix,
+    R: sp.csr_matrix,
+    rates: tuple[float, float],
+    growth: float,
+    solver_for: Callable[[sp.csr_matrix], Map],
+) -> Shifts:
+    """Each shift s with a solver for K + sR. ``solver_for`` gets that without the term −B."""
+    slowest, fastest = rates
+    count = max(3, math.ceil(math.log(round(fastest / slowest), _SHIFT_RATIO)) + 1)
+    shifts = np.geomspace(slowest, max(fastest, 4 * slowest), count)
+    return [(s, solver_for(A + (s + max(growth, 0.0) + slowest) * R)) for s in shifts]
 
 
 class KrylovSpace:
-    """A growing, nearly M-orthonormal basis V, with VᵀMV, VᵀRV and VᵀBV."""
+    """A growing, nearly M-orthonormal basis V, with VᵀMV, VᵀRV and, if B is given, VᵀBV."""
 
-    def __init__(self, system: System, solvers: Shifts, partition: Partition, floor: float) -> None:
+    def __init__(
+        self, matrices: Sequence[sp.csr_matrix], shifts: Shifts, partition: Partition, floor: float
+    ) -> None:
         """A direction is new if it makes up more than ``floor`` of the iterate's norm."""
-        self._system, self._solvers, self._partition, self._floor = (
-            system,
-            solvers,
-            partition,
-            floor,
-        )
+        self.shifts, self._partition, self._floor = shifts, partition, floor
         self.basis = self._store = self._iterates = self._newest = partition.empty()
-        self._M = self._R = self._B = np.empty((0, 0))
-        self._times_M, self._times_R = partition.operator(system.M), partition.operator(system.R)
-        drift = [] if system.is_diagonalisable else [system.B, system.B.T]
-        self._times_drift = [partition.operator(matrix) for matrix in drift]
+        self.M = self.R = self.B = np.empty((0, 0))
+        self._times_M, self._times_R, *self._times_drift = map(
+            partition.operator, [*matrices, *(B.T for B in matrices[2:])]
+        )
 
     def __len__(self) -> int:
-        return len(self._M)
+        return len(self.M)
 
     def sweep(self, loads: np.ndarray) -> None:
         """Take the iterates through all shifts. Each shift gets an equal part of the ``loads``.
 
         The iterates overwrite the loads, and then join the basis as one wide block.
         """
-        parts = np.split(loads, len(self._solvers))
+        parts = np.split(loads, len(self.shifts))
         z = np.zeros(parts[0].shape)
         z[: len(self._iterates)] = self._iterates[: len(z)]
-        for (shift, solve), f in zip(self._solvers, parts, strict=True):
+        for (shift, solve), f in zip(self.shifts, parts, strict=True):
             f *= math.sqrt(2 * shift)
             f -= self._times_R(2 * shift * z)
             z += self._partition.solve(solve, f)
@@ -85,7 +79,7 @@ class KrylovSpace:
 
     def deepen(self) -> bool:
         """Add a quarter more directions by Arnoldi's method. Returns False if there are none."""
-        before, solvers = len(self), cycle(self._solvers)
+        before, solvers = len(self), cycle(self.shifts)
         while len(self) <= 1.25 * before:
             z = self._partition.solve(next(solvers)[1], self._times_R(self._newest))
             if not len(z) or not len(new := self._new_directions(z, _ARNOLDI_FLOOR)):
@@ -95,12 +89,12 @@ class KrylovSpace:
 
     def _new_directions(self, z: np.ndarray, floor: float) -> np.ndarray:
         """An orthonormal block for the part of z that the basis lacks. It overwrites z."""
-        system, partition, V = self._system, self._partition, self.basis
+        partition, V = self._partition, self.basis
         Mz = self._times_M(z)
         size = partition.comm.sum(np.einsum("ki,ki->k", Mz, z)).sum()
         if len(V):
             # With VᵀMV in place of the identity, one pass of Gram–Schmidt is enough.
-            parts = linalg.cho_solve(linalg.cho_factor(self._M), partition.inner(V, Mz))
+            parts = linalg.cho_solve(linalg.cho_factor(self.M), partition.inner(V, Mz))
             if z.size:  # in place, since a temporary costs a third as much as the product
                 z = linalg.blas.dgemm(-1.0, V.T, parts, 1.0, z.T, overwrite_c=True).T
             Mz = self._times_M(z)
@@ -108,7 +102,7 @@ class KrylovSpace:
         squares, directions = partition.comm.on_root(lambda: np.linalg.eigh(gram))
         # A direction that rounding has a say in would differ with the number of ranks.
         is_new = squares > max(floor**2 * size, 1e-9 * squares[-1])
-        is_new[: max(0, len(z) + len(V) - system.size)] = False
+        is_new[: max(0, len(z) + len(V) - partition.size)] = False
         return (directions[:, is_new] / np.sqrt(squares[is_new])).T @ z
 
     def _append(self, new: np.ndarray) -> None:
@@ -123,14 +117,9 @@ class KrylovSpace:
             self._partition.inner(self.basis, times(new))
             for times in (self._times_M, self._times_R, *self._times_drift)
         )
-        self._M, self._R = _bordered(self._M, M, M), _bordered(self._R, R, R)
+        self.M, self.R = _bordered(self.M, M, M), _bordered(self.R, R, R)
         if drift:
-            self._B = _bordered(self._B, *drift)
-
-    def dynamics(self) -> tuple[np.ndarray, Dynamics]:
-        """The projected scheme, and the combinations W of the basis that are its coordinates."""
-        B = None if self._system.is_diagonalisable else self._B
-        return diagonalise(self._system, self._M, self._R, B)
+            self.B = _bordered(self.B, *drift)
 
 
 def _bordered(matrix: np.ndarray, columns: np.ndarray, transposed_rows: np.ndarray) -> np.ndarray:

@@ -1,25 +1,27 @@
-"""A pivoted Cholesky factorisation of a kernel, on points picked from a level's quadrature.
+"""A pivoted Cholesky factorisation of a kernel, on points picked from a quadrature rule.
 
 With the pivots P and q(P, P) = L Lᵀ, the modes L⁻¹ q(P, ·) describe the field given its values at
 P. What they leave out is again a covariance, so the error's trace is also its trace norm.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..assembly.noise import PointSums
-from ..assembly.quadrature import Quadrature
 from ..errors import InputError
-from ..model.covariances import CovarianceFunction
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
 from .failures import Unresolved
+from .partition import Map
 
-_SMALLEST_POOL = 2048
-_ROUNDING = 1e-13
+#: From two sets of points as columns, q(x_i, y_k) for all pairs.
+KernelValues = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_SMALLEST_POOL = 2048  # a sum over so many points is good to a few percent
+_ROUNDING = 1e-13  # of a variance, after some hundred subtractions
+_CACHED_VALUES = 2**16  # a block of kernel values that stays in the processor's cache
 # Places are told apart by their variance in bands of e^2.5 ≈ 12, down to 3e-17 of the largest.
 # Anything quieter is below the rounding of a covariance, and shares the last band.
 _BAND, _BANDS = 2.5, 15.2
@@ -73,19 +75,44 @@ class Pivots:
         newest: ∫ of the variance of the newest modes.
     """
 
-    def __init__(self, kernel: CovarianceFunction, rule: Quadrature, comm: Communicator) -> None:
-        self._kernel, self._rule, self._comm = kernel, rule, comm
-        mine = kernel._diagonal(rule.x[:, comm.share(len(rule.weights))])
+    def __init__(
+        self,
+        kernel: KernelValues,
+        variance: Map,
+        x: np.ndarray,
+        weights: np.ndarray,
+        comm: Communicator,
+    ) -> None:
+        """``variance`` gives q(x, x). The rule has the points ``x`` as columns."""
+        self._kernel, self._points, self._volumes, self._comm = kernel, x, weights, comm
+        mine = variance(x[:, comm.share(len(weights))])
         self._variance = comm.stack(mine[:, None])[:, 0].clip(min=0)
-        self.x, self.L = np.empty((3, 0)), np.empty((0, 0))
+        self.x, self.L = x[:, :0], np.empty((0, 0))
         self.sensitivity: np.ndarray | None = None
         self.look_again(0)
+
+    def whitened(
+        self, columns: Callable[[slice], np.ndarray], count: int, transposed: bool = False
+    ) -> np.ndarray:
+        """L⁻¹ or L⁻ᵀ times a matrix of ``count`` columns, of which each rank makes its share."""
+        if not (count and len(self.L)):
+            return np.empty((len(self.L), count))
+        if (mine := columns(self._comm.share(count))).size:
+            mine = blas.dtrsm(1.0, self.L.T, mine, trans_a=not transposed)
+        return self._comm.stack(mine.T).T
+
+    def _with_pivots(self, x: np.ndarray) -> np.ndarray:
+        """q(P, x)."""
+        values, width = np.empty((x.shape[1], len(self.L))), _CACHED_VALUES // len(self.L) + 1
+        for first in range(0, len(values), width):
+            values[first : first + width] = self._kernel(x[:, first : first + width], self.x)
+        return values.T
 
     def _places_differ(self, sensitivity: np.ndarray) -> bool:
         return bool(np.ptp(sensitivity) or np.ptp(self._variance))
 
     def _draw(self, random: np.random.Generator, sensitivity: np.ndarray | None) -> _Pool:
-        weights, variance = self._rule.weights, self._variance
+        weights, variance = self._volumes, self._variance
         chosen = np.arange(len(weights))
         if (count := max(_SMALLEST_POOL, 3 * len(self.L))) < len(weights):
             # By volume and by variance, so that a small noisy spot is not missed.
@@ -95,13 +122,8 @@ class Pivots:
                 share += _by_loudness(weights * variance, variance)
             chosen, factors = _stratified(share, count, random)
             weights = weights[chosen] * factors
-        x, prior, modes = self._rule.x[:, chosen], variance[chosen], np.empty((0, len(chosen)))
-        if len(self.L):
-            mine = PointSums.values(x[:, self._comm.share(len(chosen))])
-            values = mine.of_kernel(self._kernel, self.x)
-            if values.size:
-                values = blas.dtrsm(1.0, self.L.T, values.T, trans_a=True, overwrite_b=True).T
-            modes = self._comm.stack(values).T
+        x, prior = self._points[:, chosen], variance[chosen]
+        modes = self.whitened(lambda mine: self._with_pivots(x[:, mine]), len(chosen))
         left = prior - np.einsum("kn,kn->n", modes, modes)
         if left.min() < -1e-3 * prior.max():
             self._refuse(np.column_stack([self.x, x[:, left.argmin()]]))
@@ -111,7 +133,7 @@ class Pivots:
 
     def _refuse(self, x: np.ndarray) -> None:
         """The variance that is left has turned negative: blame the kernel, or else rounding."""
-        eigenvalues = self._comm.on_root(lambda: np.linalg.eigvalsh(self._kernel._matrix(x, x)))
+        eigenvalues = self._comm.on_root(lambda: np.linalg.eigvalsh(self._kernel(x, x)))
         if eigenvalues[0] < -len(eigenvalues) * _ROUNDING * eigenvalues[-1]:
             raise InputError("the kernel q is not positive semidefinite, so it is no covariance")
         raise Unresolved
@@ -138,11 +160,11 @@ class Pivots:
         pool = self._pool if is_uniform else self._draw(random, sensitivity)
         lost = pool.weights * pool.left
         if not lost.any():
-            return np.empty((3, 0)), np.empty((len(self.L), 0)), np.empty(0)
+            return self.x[:, :0], np.empty((len(self.L), 0)), np.empty(0)
         share = _normalised(lost * sensitivity[pool.chosen]) + _by_loudness(lost, pool.prior)
         picks, factors = _stratified(share, count, random)
         y, modes = pool.x[:, picks], pool.modes[:, picks]
-        shapes = (self._kernel._matrix(pool.x, y) - pool.modes.T @ modes) / pool.left[picks]
+        shapes = (self._kernel(pool.x, y) - pool.modes.T @ modes) / pool.left[picks]
         shapes[picks, np.arange(len(picks))] = 1.0  # whatever rounding has made of it
         squares = factors * lost[picks] / (pool.weights @ shapes**2)
         return y, modes, np.sqrt(squares) / pool.left[picks]
@@ -155,7 +177,7 @@ class Pivots:
         picks = np.argsort(-keys)[: min(3 * count, np.count_nonzero(keys))]
         x, known = pool.x[:, picks], pool.modes[:, picks]
         scale = (1 - 0.01 * np.linspace(0, 1, len(picks))) / np.sqrt(pool.prior[picks])
-        schur = (self._kernel._matrix(x, x) - known.T @ known) * scale * scale[:, None]
+        schur = (self._kernel(x, x) - known.T @ known) * scale * scale[:, None]
         triangle, order, rank, _ = lapack.dpstrf(schur, tol=_ROUNDING / 2, lower=True)
         order = order[: min(count, rank)] - 1
         return picks[order], np.tril(triangle[: len(order), : len(order)]) / scale[order, None]

@@ -15,7 +15,7 @@ from ..parallel.streams import probe_stream
 
 # Relative to the largest variance. A cross-covariance feels the square root of what is dropped.
 _ROUNDING = 2e-15
-_CLEARLY_NEGATIVE = -1e-6
+_CLEARLY_NEGATIVE = -1e-6  # well beyond what the solvers' errors add up to
 # A perturbation ε moves a column by ε σ / gap, so gaps below this share of σ σ_max are closed.
 _SMALLEST_GAP = 1e-7
 

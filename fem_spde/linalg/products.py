@@ -5,9 +5,9 @@ registers and is several times as fast. It is compiled once, by the same means a
 """
 
 import hashlib
-import importlib.util
 import sysconfig
 from functools import cache
+from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +35,8 @@ def _load(options: dict[str, Any]) -> Any:
         builder.set_source(name, source, extra_compile_args=["-O3"])
         builder.compile(str(stem.parent))
         finished.touch()
-    spec = importlib.util.spec_from_file_location(name, stem.with_suffix(suffix))
-    assert spec is not None
-    return importlib.util.module_from_spec(spec)
+    loader = ExtensionFileLoader(name, path := str(stem.with_suffix(suffix)))
+    return loader.create_module(ModuleSpec(name, loader, origin=path))
 
 
 @cache

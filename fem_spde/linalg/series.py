@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 IDENTITY = np.ones(1)
-_STORED_ENTRIES = 2**25
+_STORED_ENTRIES = 2**25  # 270 MB
 
 
 def times(S: np.ndarray, X: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from .coefficients import Coefficient
 
 Predicate = Callable[[np.ndarray], np.ndarray]
 _STRAIGHT = 1e-7  # a smaller bend keeps a chord within rounding of its arc
-_HEIGHTS = np.linspace(-1, 1, 17)
+_HEIGHTS = np.linspace(-1, 1, 17)  # in steps of a quarter of the sagitta, which is among them
 
 
 def _in_group(mesh: Mesh, where: str | int) -> np.ndarray:

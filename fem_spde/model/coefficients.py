@@ -29,6 +29,7 @@ class Coefficient:
     """
 
     _is_vector = False
+    _components: Any = 0
     _function: PointFunction
 
     def __init__(self, name: str, value: Any, timed: bool = True, at_start: bool = False) -> None:
@@ -81,9 +82,10 @@ class Coefficient:
         bound = copy(self)
         bound._read_value()
         if not self.is_constant:
+            parts = None if self._expression is None else self._expression.now(mesh)
             bound._function = PointFunction(
                 self.name,
-                self._call if self._expression is None else self._expression_on(mesh),
+                self._call if parts is None else lambda t, x: parts(x)[self._components],
                 mesh,
                 end_time * self.depends_on_time,
                 self._is_vector,
@@ -93,11 +95,6 @@ class Coefficient:
             if self._is_frozen:
                 self._require_steady(mesh)
         return bound
-
-    def _expression_on(self, mesh: Mesh) -> Callable[[float, np.ndarray], Any]:
-        assert self._expression is not None
-        components = self._expression.now(mesh)
-        return lambda t, x: components(x) if self._is_vector else components(x)[0]
 
     def _call(self, t: float, x: np.ndarray) -> Any:
         return self._with_time(t, x) if self.depends_on_time else self._given(x)
@@ -135,7 +132,7 @@ class Coefficient:
 class VectorCoefficient(Coefficient):
     """A vector field: d numbers, f(x) or f(x, t)."""
 
-    _is_vector = True
+    _is_vector, _components = True, slice(None)
 
     def _constant(self, value: Any) -> Any:
         if not np.iterable(value) or isinstance(value, str):

@@ -10,7 +10,7 @@ from ..errors import InputError, positive_number
 from ..geometry.mesh import Mesh
 from .boundary import Condition
 from .coefficients import Coefficient, Scalar, TimeCoefficient, VectorCoefficient
-from .covariances import Covariance
+from .covariance import INITIAL, NOISE, Covariance
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class SPDE:
         if not callable(self.diffusion):
             positive_number("diffusion", self.diffusion)
         object.__setattr__(self, "end_time", positive_number("end_time", self.end_time))
-        for name in ("noise", "initial_covariance"):
+        for name in (NOISE, INITIAL):
             if not isinstance(getattr(self, name), Covariance | None):
                 raise InputError(
                     f"{name} must be Matern(…), Kernel(q), Modes([…]), WhiteNoise() or None, "

@@ -6,68 +6,69 @@ of ranks, so the same call makes the same choice everywhere.
 
 import math
 
-from ..assembly.system import System
-from ..model.covariances import CovarianceFunction
+from ..discretisation import Discretisation
 from ..solvers.direct import DENSE_SIZE
 
+# Measured on the machine of docs/performance.md. They decide sample counts, so seeds rest on them.
 FLOP, NORMAL, KERNEL_VALUE = 2e-11, 1e-8, 3e-9
 _EIGENPROBLEM = 2e-10  # times the size cubed
-_COLUMNS_PER_MODE = 0.6
+# One step's call of dolfinx, one value of a coefficient, and assembly for each point.
+_STEP_SECONDS, _VALUE_SECONDS, _POINT_SECONDS = 2e-4, 4e-8, 3e-6
+_COLUMNS_PER_MODE = 0.6  # about the ratio of the plate's Krylov space to its modes
 
 
-def solve_seconds(system: System) -> float:
-    """One sparse product and one solve, for one column of a block."""
-    per_unknown = 2 * system.size * FLOP if system.size <= DENSE_SIZE else 2e-8 * system.mesh.dim
-    return system.size * (per_unknown + 5e-9)
+class Costs:
+    """Those of one level. Memory is that on each rank, and what rank 0 needs besides."""
 
+    def __init__(self, level: Discretisation) -> None:
+        self._operators, self._size, self._steps = level.operators, level.size, level.scheme.steps
+        points = len(level.inputs.loads.rule.weights)
+        self._kernel_column = (
+            KERNEL_VALUE * points * sum(q.costs_pairs for q in level.inputs.values())
+        )
+        self._noise_matrix = points * self._kernel_column
+        each = 2 * level.size * FLOP if level.size <= DENSE_SIZE else 2e-8 * level.mesh.dim
+        #: One sparse product and one solve, for one column of a block.
+        self.solve = level.size * (each + 5e-9)
 
-def _kernel_points(system: System) -> int:
-    kernels = sum(isinstance(q, CovarianceFunction) for q in system.covariances.values())
-    return kernels * len(system.noise_quadrature.weights)
+    def assembly(self) -> float:
+        """Taking the data, at every step if it changes."""
+        points, step = self._operators.x.shape[1], _VALUE_SECONDS  # g is taken at every step
+        if not (self._operators.is_steady and self._operators.is_autonomous):
+            step += _STEP_SECONDS + points * _VALUE_SECONDS
+        return self._steps * step + points * _POINT_SECONDS
 
+    def _dense(self, size: float) -> float:
+        steps, is_diagonal = self._steps, self._operators.reaction is not None
+        products = 3 * math.log2(2 * steps) if self._operators.g.is_constant else 4 * steps**0.5
+        return size**3 * (2.5 * _EIGENPROBLEM + (0 if is_diagonal else products * 2 * FLOP))
 
-def noise_matrix_seconds(system: System) -> float:
-    """The full matrices Q."""
-    return _kernel_points(system) * len(system.noise_quadrature.weights) * KERNEL_VALUE
+    def closed_form(self) -> float:
+        """The closed form on the whole space."""
+        return self._noise_matrix + self._dense(self._size)
 
+    def recursion(self) -> float:
+        """The recursion for all columns."""
+        stepping = 2 * self._steps * self._size * self.solve
+        return self._noise_matrix + stepping + _EIGENPROBLEM * self._size**3
 
-def factorisation_seconds(size: float) -> float:
-    """A dense symmetric eigenproblem."""
-    return _EIGENPROBLEM * size**3
+    def low_rank(self, rank: float, stepped: bool = False) -> float:
+        """The low-rank method for ``rank`` modes. ``stepped`` rules out projection."""
+        modes = rank * self._kernel_column + _EIGENPROBLEM * rank**3
+        width = _COLUMNS_PER_MODE * rank  # of the Krylov space, or of the factor during a step
+        columns = width * self.solve + 4 * self._size * width**2 * FLOP
+        if self._operators.is_autonomous and not stepped:
+            return 0.05 + modes + 3 * columns + 1.2 * self._dense(width)
+        return modes + self._steps * (1e-3 + columns + _EIGENPROBLEM * width**3)
 
+    def closed_form_bytes(self, ranks: int) -> tuple[float, float]:
+        """Five dense matrices, and four for the eigenproblems."""
+        return 40.0 * self._size**2, 32.0 * self._size**2
 
-def _closed_form_seconds(system: System, size: float) -> float:
-    constant = system.coefficients.g.is_constant
-    products = 3 * math.log2(2 * system.steps) if constant else 4 * math.sqrt(system.steps)
-    return 2.5 * factorisation_seconds(size) + (
-        0 if system.is_diagonalisable else products * 2 * size**3 * FLOP
-    )
+    def recursion_bytes(self, ranks: int) -> tuple[float, float]:
+        """Two dense matrices and a share of six, and four for the eigenproblem."""
+        return 8.0 * self._size**2 * (2 + 6 / ranks), 32.0 * self._size**2
 
-
-def exact_seconds(system: System, method: str) -> float:
-    """The closed form or the recursion."""
-    if method == "closed-form":
-        return noise_matrix_seconds(system) + _closed_form_seconds(system, system.size)
-    stepping = 2 * system.steps * system.size * solve_seconds(system)
-    return noise_matrix_seconds(system) + stepping + factorisation_seconds(system.size)
-
-
-def low_rank_seconds(system: System, rank: float, stepped: bool = False) -> float:
-    """The low-rank method, if the noise needs ``rank`` modes. ``stepped`` rules out projection."""
-    modes = rank * _kernel_points(system) * KERNEL_VALUE + factorisation_seconds(rank)
-    width = _COLUMNS_PER_MODE * rank  # of the Krylov space, or of the factor during a step
-    columns = width * solve_seconds(system) + 4 * system.size * width**2 * FLOP
-    if system.is_autonomous and not stepped:
-        return 0.05 + modes + 3 * columns + 1.2 * _closed_form_seconds(system, width)
-    return modes + system.steps * (1e-3 + columns + factorisation_seconds(width))
-
-
-def exact_bytes(system: System, method: str, ranks: int) -> tuple[float, float]:
-    """The memory on each rank, and what rank 0 needs besides."""
-    matrix = 8.0 * system.size**2
-    return matrix * (5 if method == "closed-form" else 2 + 6 / ranks), 4 * matrix
-
-
-def low_rank_bytes(system: System, rank: float, ranks: int) -> tuple[float, float]:
-    """The memory on each rank, and what rank 0 needs besides."""
-    return 8.0 * rank * (system.size * (1 + 3 / ranks) + 8 * rank), 8.0 * 12 * rank**2
+    def low_rank_bytes(self, rank: float, ranks: int) -> tuple[float, float]:
+        """The factor, a share of the modes and the basis, and the small matrices."""
+        return 8.0 * rank * (self._size * (1 + 3 / ranks) + 8 * rank), 8.0 * 12 * rank**2

@@ -9,7 +9,7 @@ import re
 import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -17,19 +17,18 @@ from typing import Any
 
 import numpy as np
 
-from ..assembly.system import System
+from ..discretisation import Discretisation
 from ..errors import InputError, StorageError
 from ..estimation.estimator import Estimator
-from ..estimation.functionals import BaseFunctional
 from ..estimation.statistics import Statistics
 from ..estimation.term import Term
-from ..moments.law import Law
-from ..sampling.coupling import Coupling
+from ..functionals.base import BaseFunctional
+from ..linalg.digest import digest
+from ..sampling.sampler import Stored
 from . import archive
 from .evidence import ExtremeRecorder, first_contradicted
 from .fingerprint import (
     Fingerprint,
-    digest,
     first_difference,
     level_details,
     level_fingerprint,
@@ -47,8 +46,8 @@ _OUR_FILES = re.compile(
     r"(law|probes)-\d+-[0-9a-f]{8}\.npz"
     r"|\.(state|(law|probes)-[-0-9a-f]+)\.npz\.[0-9a-f]{8}\.partial"
 )
-_LAW_ARRAYS = ("mean", "factor", "variances")
-_PROGRESS = ("tol", "target", "batches", "setup_seconds", "sampling_seconds")
+Header = dict[str, Any]
+_PROGRESS = ("target", "batches", "setup_seconds", "sampling_seconds")
 _MOMENTS = ("mean", "m2", "m3", "m4", "low", "high", "scramblings")
 Samples = list[tuple[int, np.ndarray, float]]  # each with its functional's number and value
 
@@ -68,17 +67,14 @@ class Checkpoint:
     """Keeps a estimator in a folder. Rank 0 does all reading and writing."""
 
     def __init__(
-        self, folder: archive.PathLike, estimator: Estimator, goal: dict[str, Any]
+        self, folder: archive.PathLike, estimator: Estimator, goal: Header, settings: Header
     ) -> None:
-        """``goal`` holds the call's ``rmse`` and ``samples``."""
+        """``goal`` holds the call's ``rmse`` and ``samples``, and ``settings`` its choices."""
         self._folder, self._estimator, self._goal = Path(folder), estimator, goal
         self._state = self._folder / "state.npz"
         self._records: dict[Term, _Record] = {}  # on rank 0
         self._recorders: dict[Term, list[ExtremeRecorder]] = {}
-        job = estimator.job
-        self._settings = {name: getattr(job.options, name) for name in ("method", "solver", "tol")}
-        self._settings |= {"sampler": job.sampler, "coupling": job.coupling}
-        self._settings["functional"] = [_describe(functional) for functional in job.functionals]
+        self._settings = settings | {"functional": list(map(_describe, estimator.functionals))}
 
     @contextmanager
     def attached(self, seed: int | None, most_levels: float) -> Iterator[None]:
@@ -134,7 +130,8 @@ class Checkpoint:
                 "count": term.statistics.count
             }
             level |= {"fingerprint": record.fingerprint, "details": record.details}
-            level["standard_rule"] = not term.law.system.effort
+            sampler = term.sampler
+            level |= {"tol": sampler.tol, "standard_rule": not sampler.level.operators.effort}
             levels.append(level | {"file": record.law_file, "probes": record.probes_file})
             arrays |= {f"{name}{term.index}": getattr(term.statistics, name) for name in _MOMENTS}
             arrays[f"truncation_bias{term.index}"] = term.truncation_bias
@@ -152,19 +149,16 @@ class Checkpoint:
 
     def _updated_record(self, term: Term, samples: Samples) -> _Record:
         """The term's record, with whatever it lacks made and written."""
-        law, evaluators = term.law, self._estimator.rung(term.index).evaluators
-        record = self._records.get(term) or _Record(level_fingerprint(law.system))
-        record.details = record.details or level_details(law.system)
+        level, evaluators = term.sampler.level, self._estimator.evaluators(term.index)
+        record = self._records.get(term) or _Record(level_fingerprint(level))
+        record.details = record.details or level_details(level)
         record.probes = record.probes or Probes.survey(term, evaluators)
         added = [record.probes.include(k, evaluators[k], x, value) for k, x, value in samples]
         if record.probes_file is None or any(added):
             name = f"probes-{term.index}"
             record.probes_file = self._write_part(name, _PROBES, *record.probes.stored())
-        if record.law_file is None and isinstance(law, Law):  # a path scheme is cheap to set up
-            arrays = {name: getattr(law, name) for name in _LAW_ARRAYS}
-            if term.coupling is not None:
-                arrays |= {f"coupling_{name}": array for name, array in vars(term.coupling).items()}
-            about = {"error": law.error, "method": law.method, "solver": law.solver}
+        if record.law_file is None and (stored := term.sampler.stored()):
+            about, arrays = stored
             record.law_file = self._write_part(f"law-{term.index}", _LAW, {"about": about}, arrays)
         return record
 
@@ -202,31 +196,28 @@ class Checkpoint:
                 raise self._refuse(f"it has the samples {counts}, which is more than {wanted}")
             for index, level in enumerate(header["levels"]):
                 _ = [arrays[f"{name}{index}"] for name in (*_MOMENTS, "truncation_bias")]
-                _ = [level[name] for name in (*_PROGRESS, *_SINCE_VERSION_2)]
+                _ = [level[name] for name in ("tol", *_PROGRESS, *_SINCE_VERSION_2)]
             return header, arrays
 
-    def _read_law(self, file: str) -> tuple[dict[str, Any], Coupling | None]:
+    def _read_law(self, file: str) -> Stored:
         with self._reading_part(file, _LAW) as (header, arrays):
-            coupling = None
-            if not file.startswith("law-0-"):
-                coupling = Coupling(*(arrays[f"coupling_{f.name}"] for f in fields(Coupling)))
-            return {name: arrays[name] for name in _LAW_ARRAYS} | header["about"], coupling
+            return header["about"], arrays
 
     def _require_unchanged(self, part: str | None, index: int) -> None:
         if part:
             raise self._refuse(f"it was made with a different {part} (on level {index})")
 
-    def _check_problem(self, system: System, level: dict[str, Any], index: int) -> None:
+    def _check_problem(self, discrete: Discretisation, level: dict[str, Any], index: int) -> None:
         for name, take in (("fingerprint", level_fingerprint), ("details", level_details)):
-            if level[name] is not None and first_difference(level[name], current := take(system)):
-                part = first_difference(level[name], current, load_roundings(system))
+            if level[name] is not None and first_difference(level[name], current := take(discrete)):
+                part = first_difference(level[name], current, load_roundings(discrete))
                 self._require_unchanged(part, index)
 
     def _check_functionals(self, term: Term, level: dict[str, Any]) -> None:
         """Refuse other functionals than the stored ones, or else take over the level's record."""
         fingerprint, evaluators = (
             dict(level["fingerprint"]),
-            self._estimator.rung(term.index).evaluators,
+            self._estimator.evaluators(term.index),
         )
         probes, changed, may_hide_a_change = None, None, False
         if level["probes"] is not None:
@@ -241,7 +232,7 @@ class Checkpoint:
             # A functional that repeats a value is flat somewhere, so it has a threshold.
             may_hide_a_change = any(len(np.unique(row)) < len(row) for row in values)
             del fingerprint["functional"]
-        if changed is None and may_hide_a_change and term.is_random:
+        if changed is None and may_hide_a_change and term.sampler.is_random:
             changed = first_contradicted(term)
         if changed is not None:
             which = f" at index {changed} of the list" if len(evaluators) > 1 else ""
@@ -261,14 +252,10 @@ class Checkpoint:
         estimator.seed, estimator.tol = header["seed"], header["tol"]
         for index, level in enumerate(header["levels"]):
             if level["standard_rule"]:
-                estimator.use_standard_rule(index)
-            system = estimator.rung(index).system
-            comm.on_root(partial(self._check_problem, system, level, index))
-            if level["file"] is None:
-                term = estimator.append(estimator.paths(level["tol"]), None, level["tol"])
-            else:
-                law, coupling = comm.on_root(partial(self._read_law, level["file"]))
-                term = estimator.append(Law(system, **law), coupling, level["tol"])
+                estimator.levels.use_standard_rule(index)
+            comm.on_root(partial(self._check_problem, estimator.levels[index], level, index))
+            stored = level["file"] and comm.on_root(partial(self._read_law, level["file"]))
+            term = estimator.append(level["tol"], stored)
             for name in _PROGRESS:
                 setattr(term, name, level[name])
             term.statistics = Statistics(

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..estimation.functionals import Evaluator
 from ..estimation.statistics import FINE, Statistics
 from ..estimation.term import Term
+from ..functionals.base import Evaluator
 from ..parallel.streams import probe_stream
 
 # The chance of refusing an unchanged functional: none in the life of any project.

@@ -10,7 +10,7 @@ from ..estimation.results import Estimate
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import contains, interpolation_matrix
 
-_SLICE_PIXELS = 200
+_SLICE_PIXELS = 200  # about the width of a panel
 
 
 def _subplots(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.functionals import Evaluator
 from ..estimation.term import Term
+from ..functionals.base import Evaluator
 from ..parallel.streams import probe_stream
 
 # A ray goes out to 16 times its sample, and is densest where samples are likely. The mean itself is
@@ -54,9 +54,9 @@ class Probes:
     def survey(cls, term: Term, evaluators: Sequence[Evaluator]) -> "Probes":
         """Try each functional along the rays, between them, and on the samples that span them."""
         # Eight rays cost about what a pilot does. Large levels have few samples, and get four.
-        rays = 8 if len(term.law.mean) <= 2**12 else 4
+        rays = 8 if len(term.sampler.mean) <= 2**12 else 4
         normals = probe_stream(_STREAM, term.index)
-        probes = cls(term.law.mean, term.sampler.draw(normals, rays)[0] - term.law.mean)
+        probes = cls(term.sampler.mean, term.sampler.draw(normals, rays)[0] - term.sampler.mean)
         mixtures = normals.standard_normal((16 * rays, rays)) / np.sqrt(rays)
         for number, evaluate in enumerate(evaluators):
             probes._follow(number, evaluate, np.eye(rays), _GRID)

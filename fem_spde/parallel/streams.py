@@ -16,7 +16,7 @@ class Purpose(IntEnum):
     SCRAMBLING = 1
     TRUNCATION = 2
     PROBES = 3
-    DOUBTS = 4
+    PERTURBATIONS = 4
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

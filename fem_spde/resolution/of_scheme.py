@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..model.covariance import NOISE
 from ..moments.law import Law
 from .in_cells import Cells
 from .perturbations import FieldPerturbation, Perturbation, near
@@ -14,13 +15,13 @@ _FROZEN = 20.0
 
 def stiff_steps(law: Law) -> Iterator[Perturbation]:
     """Implicit steps divide the variance of a mode that decays at the rate λ by 1 + λ Δt / 2."""
-    system = law.system
-    if "noise" not in system.covariances or not law.factor.size:
+    level, operators = law.level, law.level.operators
+    if NOISE not in level.inputs or not law.factor.size:
         return
-    Z, free = law.factor[system.free], system.free
-    lumped = (system.space.mass @ np.ones(len(law.mean)))[free]
+    Z, free = law.factor[operators.free], operators.free
+    lumped = (operators.space.mass @ np.ones(len(law.mean)))[free]
     variance = np.einsum("ik,ik->i", Z, Z)
-    lost = system.dt / 2 * np.einsum("ik,ik->i", Z, system.A @ Z) / lumped
+    lost = level.scheme.dt / 2 * np.einsum("ik,ik->i", Z, operators.A @ Z) / lumped
     is_stiff = (2 * lost > variance) & (variance > 0)
     if is_stiff.any():
         vertices = free[is_stiff]
@@ -31,7 +32,7 @@ def stiff_steps(law: Law) -> Iterator[Perturbation]:
             values[:, vertices] = (factor @ random.standard_normal((Z.shape[1], len(fields)))).T
             return values
 
-        place = near(system.mesh.points[vertices[lost[is_stiff].argmax()]])
+        place = near(level.mesh.points[vertices[lost[is_stiff].argmax()]])
         cause = f"the time steps are longer than the noise takes to decay {place}"
         yield FieldPerturbation(cause, change, has_no_sign=True)
 
@@ -41,17 +42,17 @@ def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
 
     The change takes each value back into the range of the weighted means around it.
     """
-    system, count = cells.system, len(cells.h)
-    last = system.dt * (system.steps - 1)
-    reaction = np.abs(system.c(last)).reshape(count, -1).max(axis=1)
-    speed = np.linalg.norm(system.b(last), axis=0).reshape(count, -1).max(axis=1)
-    has_layers = cells.rate * system.problem.end_time < _FROZEN
+    level, operators, count = law.level, law.level.operators, len(cells.h)
+    last = level.scheme.dt * (level.scheme.steps - 1)
+    reaction = np.abs(operators.c(last)).reshape(count, -1).max(axis=1)
+    speed = np.linalg.norm(operators.b(last), axis=0).reshape(count, -1).max(axis=1)
+    has_layers = cells.rate * operators.end_time < _FROZEN
     has_layers |= (3 * reaction > cells.rate) | (speed * cells.h > 4 * cells.a)
-    is_fixed = system.boundary.is_fixed
+    is_fixed = operators.boundary.is_fixed
     limited = (cells.at_vertices(1.0 * has_layers) > 0) & ~is_fixed
     if not limited.any():
         return None
-    mass = system.space.mass
+    mass = operators.space.mass
     lumped = mass @ np.ones(len(is_fixed))
 
     def change(fields: np.ndarray, random: object = None) -> np.ndarray:
@@ -63,7 +64,7 @@ def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
         return changes
 
     typical = np.abs(change(np.vstack([law.mean, law.factor.T[:8]]))).sum(axis=0)
-    place = near(system.mesh.points[typical.argmax()])
+    place = near(level.mesh.points[typical.argmax()])
     return FieldPerturbation(
         f"the solution overshoots beside a layer thinner than a cell {place}", change
     )

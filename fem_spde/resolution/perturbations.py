@@ -4,29 +4,65 @@ A perturbation is no correction. It has about the size and the place of what the
 the change that it makes in E φ tells whether that matters.
 """
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..assembly.system import System
+from ..discretisation import Discretisation
+from ..moments.law import Law
+from ..moments.low_rank.driver import final_mean
+from ..moments.methods import Options
+from ..parallel.communicator import Communicator
+from ..sampling.coupling import Optimal
+from ..sampling.gaussian import JointGaussian
 
-Change = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+#: From random numbers and a count: samples of the level, and their perturbed versions.
+Pairs = Callable[[np.random.Generator, int], tuple[np.ndarray, list[np.ndarray]]]
 
 
 @dataclass(frozen=True, eq=False)
-class FieldPerturbation:
-    """Something to add to the level's samples.
+class Perturbation(ABC):
+    """A change of the level.
 
     Attributes:
         cause: The term and the place or time, as a warning names them.
+        size: The relative change of the data, if that bounds its effect.
+        share: The part of the effect that the level really misses.
+    """
+
+    cause: str
+    size: float = field(default=math.inf, kw_only=True)
+    share: float = field(default=1.0, kw_only=True)
+
+    @abstractmethod
+    def pairs(self, law: Law, options: Options, comm: Communicator) -> Pairs:
+        """What draws the level with and without it."""
+
+
+@dataclass(frozen=True, eq=False)
+class FieldPerturbation(Perturbation):
+    """Something to add to the level's samples.
+
+    Attributes:
         change: From samples of shape (n, vertices) and random numbers, what to add.
         has_no_sign: Whether it is added and subtracted, so that a linear φ feels nothing.
     """
 
-    cause: str
-    change: Change
+    change: Callable[[np.ndarray, np.random.Generator], np.ndarray]
     has_no_sign: bool = False
+
+    def pairs(self, law: Law, options: Options, comm: Communicator) -> Pairs:
+        plain = JointGaussian([law], law.variances)
+
+        def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+            fields = plain.draw(random, count)[0]
+            change = self.change(fields, random)
+            return fields, [fields + change, *([fields - change] if self.has_no_sign else [])]
+
+        return draw
 
     @classmethod
     def shift(cls, cause: str, values: np.ndarray) -> "FieldPerturbation":
@@ -44,24 +80,26 @@ class FieldPerturbation:
 
 
 @dataclass(frozen=True, eq=False)
-class DataPerturbation:
-    """The level with other data, whose law is to be compared with the level's own.
+class DataPerturbation(Perturbation):
+    """The level with other data, which is not worth building unless ``size`` is large enough."""
 
-    Attributes:
-        system: Builds it, which is not worth while unless ``size`` is large enough.
-        size: The relative change of the data.
-        share: The part of the effect that the level really misses.
-        moves_only_the_mean: Whether the two have the same covariance.
-    """
-
-    cause: str
-    system: Callable[[], System]
-    size: float
-    share: float = 1.0
+    build: Callable[[], Discretisation]
     moves_only_the_mean: bool = False
 
+    def pairs(self, law: Law, options: Options, comm: Communicator) -> Pairs:
+        with comm.together():
+            level = self.build()
+        if self.moves_only_the_mean:
+            shift = level.at_end(final_mean(level.scheme, comm)) - law.mean
+            return FieldPerturbation.shift(self.cause, shift).pairs(law, options, comm)
+        other, coupling = Optimal().solve_above(law, level, options, comm)
+        joint = JointGaussian([other, law], coupling.variances, coupling)
 
-Perturbation = FieldPerturbation | DataPerturbation
+        def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+            after, before = joint.draw(random, count)
+            return before, [after]
+
+        return draw
 
 
 def near(point: np.ndarray) -> str:

@@ -13,8 +13,9 @@ from ..assembly.pieces import Pieces
 from ..assembly.sampled import Field, scattered_points, spanning_rows
 
 _SCAN_TIMES = 10_000  # one call each takes about 0.2 s
+# The search takes a million values, and the scan at most four million: about 0.1 s each.
 _HUNT_TIMES, _HUNT_POINTS, _WATCHED, _MOST_VALUES = 128, 8192, 256, 2**22
-_SNAPSHOTS = 24
+_SNAPSHOTS = 24  # each costs a scan in space
 # A spline misses a jump by half its height or more, and a sine of five steps by a twentieth.
 _SMOOTH = 0.2
 

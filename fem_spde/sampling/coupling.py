@@ -4,19 +4,19 @@ A coupling is the correlation C = Cov(ξ_c, ξ_f). Whatever C is, each level kee
 which is all that the telescoping sum needs.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from ..assembly.system import System
+from ..discretisation import Discretisation
 from ..geometry.search.supermesh import mixed_mass
 from ..linalg.principal import make_canonical, probes, spectrum
-from ..moments.law import Law, Options
-from ..moments.methods import solve_level
+from ..moments.factorisation import solve_level
+from ..moments.law import Law
+from ..moments.methods import Options
 from ..parallel.communicator import Communicator
-
-COUPLINGS = ("pathwise", "optimal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +34,6 @@ def _polar(matrix: np.ndarray, cut: float = 0.0) -> np.ndarray:
         return matrix
     U, s, Vt = linalg.svd(matrix, full_matrices=False)
     return (U * (s >= cut * s[0])) @ Vt
-
-
-def optimal_correlation(coarse: Law, fine: Law) -> np.ndarray:
-    """The C that minimises E‖X_f − X_c‖²: U Vᵀ from the SVD of Z_cᵀ M_cf Z_f."""
-    overlap = coarse.factor.T @ (mixed_mass(coarse.system.mesh, fine.system.mesh) @ fine.factor)
-    return _polar(overlap, cut=1e-14) if overlap.any() else overlap
 
 
 def couple(coarse: Law, fine: Law, correlation: np.ndarray) -> Coupling:
@@ -68,12 +62,42 @@ def couple(coarse: Law, fine: Law, correlation: np.ndarray) -> Coupling:
     return Coupling(loadings[:split], loadings[split:], variances)
 
 
-def solve_above(
-    coarse: Law, system: System, options: Options, coupling: str, comm: Communicator
-) -> tuple[Law, Coupling]:
-    """The law of a finer level, and its coupling to a law that is already known."""
-    pathwise = coupling == "pathwise"
-    fine, C = solve_level(system, options, comm, coarse if pathwise else None)
-    return fine, comm.on_root(
-        lambda: couple(coarse, fine, C if pathwise else optimal_correlation(coarse, fine))
-    )
+class Coupler(ABC):
+    """A rule for C. If it ``shares_noise``, the fine steps must nest in the coarse ones."""
+
+    shares_noise: bool
+
+    @abstractmethod
+    def solve_above(
+        self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
+    ) -> tuple[Law, Coupling]:
+        """The law of a finer level, and its coupling to a law that is already known."""
+
+
+class Pathwise(Coupler):
+    """One Wiener process drives both levels (Theorem 4.1)."""
+
+    shares_noise = True
+
+    def solve_above(
+        self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
+    ) -> tuple[Law, Coupling]:
+        fine, C = solve_level(level, options, comm, coarse)
+        return fine, comm.on_root(lambda: couple(coarse, fine, C))
+
+
+class Optimal(Coupler):
+    """The C that minimises E‖X_f − X_c‖²: U Vᵀ from the SVD of Z_cᵀ M_cf Z_f."""
+
+    shares_noise = False
+
+    def solve_above(
+        self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
+    ) -> tuple[Law, Coupling]:
+        fine = solve_level(level, options, comm)[0]
+
+        def coupling() -> Coupling:
+            overlap = coarse.factor.T @ (mixed_mass(coarse.level.mesh, level.mesh) @ fine.factor)
+            return couple(coarse, fine, _polar(overlap, cut=1e-14) if overlap.any() else overlap)
+
+        return fine, comm.on_root(coupling)

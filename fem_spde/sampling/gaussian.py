@@ -1,16 +1,14 @@
 """Sampling from a law's factor: X = μ + Z ξ (step 4 of Algorithm 2, step 5 of Algorithm 4)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from ..linalg.principal import columns_needed
 from ..moments.costs import FLOP, NORMAL
-from ..moments.law import Law
-from .batches import Normals, batch_size
 from .coupling import Coupling
+from .sampler import Normals, batch_size
 
 
 class Factored(Protocol):
@@ -27,7 +25,7 @@ def significant_columns(variances: np.ndarray) -> int:
     return columns_needed(variances, 1e-9 * variances.sum())
 
 
-class GaussianSampler:
+class JointGaussian:
     """Draws one law, or a fine and a coarse law that are coupled."""
 
     def __init__(
@@ -65,37 +63,3 @@ def _cheaper(factor: np.ndarray, loadings: np.ndarray) -> list[np.ndarray]:
     if len(factor) * loadings.shape[1] <= factor.size + loadings.size:
         return [factor @ loadings]
     return [loadings, factor]
-
-
-@dataclass(frozen=True, eq=False)
-class Split:
-    """A truncated law as a mean and a body, with two views of what it has lost. All are factors.
-
-    Attributes:
-        last: The columns after the body, scaled to the lost variance. They miss a place that has
-            lost all its noise, but cover the others evenly.
-        lost: A random sketch of the lost part itself, of which the opposite is true.
-    """
-
-    mean: np.ndarray
-    body: np.ndarray
-    last: np.ndarray
-    lost: np.ndarray
-
-
-def tail_of(variances: np.ndarray, lost: float) -> tuple[int, float]:
-    """Where the last columns start that stand in for a lost variance, and how to scale them.
-
-    They get a little more than was lost, since a functional may feel finer directions more.
-    """
-    if not len(variances):
-        return 0, 0.0
-    start = min(columns_needed(variances, 1.25 * lost), len(variances) - 1)
-    return start, np.sqrt(1.25 * lost / variances[start:].sum())
-
-
-def split(law: Law) -> Split:
-    """The parts of a law."""
-    start, scale = tail_of(law.variances, law.error * law.variances.sum())
-    lost = law.factor[:, :0] if law.lost is None else law.lost
-    return Split(law.mean, law.factor[:, :start], scale * law.factor[:, start:], lost)

@@ -1,36 +1,52 @@
-"""Which solver a matrix of a system gets."""
+"""Which solver a level's matrices get."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import scipy.sparse as sp
 
-from ..assembly.system import System
 from .direct import DirectSolver
 from .ksp import ColumnSolver, Solver, explained, option_is_set
 from .multigrid import MultigridSolver
 
-SOLVERS = ("auto", "direct", "multigrid")
-# The largest systems that "auto" factorises. Above them fill-in costs more than multigrid does.
-_FACTORISED_UP_TO = {1: float("inf"), 2: 2_000_000, 3: 100_000}
+Prolongations = Callable[[], Sequence[sp.csr_matrix]]
 
 
-def solver_name(system: System, choice: str) -> str:
-    """What ``choice`` means for this system: "direct" or "multigrid"."""
-    if choice != "auto":
-        return choice
-    return "direct" if system.size <= _FACTORISED_UP_TO[system.mesh.dim] else "multigrid"
+@dataclass(frozen=True)
+class Solvers:
+    """Makes solvers: multigrid if there are ``prolongations``, and else direct ones."""
+
+    prolongations: Prolongations | None = None
+
+    @property
+    def name(self) -> str:
+        """That of the kind, as a result reports it."""
+        return (DirectSolver if self.prolongations is None else MultigridSolver).name
+
+    @explained("set up the solver")
+    def __call__(self, elliptic: sp.csr_matrix, matrix: sp.csr_matrix | None = None) -> Solver:
+        """A solver for a symmetric positive definite matrix, or for an unsymmetric one near it."""
+        symmetric, matrix = matrix is None, elliptic if matrix is None else matrix
+        if matrix.shape[0] == 0:
+            return DirectSolver(matrix)
+        if option_is_set("pc_type") or (self.prolongations is None and option_is_set("ksp_type")):
+            return ColumnSolver(matrix, symmetric)
+        if self.prolongations is None:
+            return DirectSolver(matrix, symmetric)
+        return MultigridSolver(matrix, elliptic, self.prolongations())
 
 
-@explained("set up the solver")
-def make_solver(
-    system: System, choice: str, elliptic: sp.csr_matrix, matrix: sp.csr_matrix | None = None
-) -> Solver:
-    """A solver for a symmetric positive definite matrix, or for an unsymmetric one near it."""
-    symmetric = matrix is None
-    matrix = elliptic if matrix is None else matrix
-    if system.size == 0:
-        return DirectSolver(matrix)
-    name = solver_name(system, choice)
-    if option_is_set("pc_type") or (name == "direct" and option_is_set("ksp_type")):
-        return ColumnSolver(matrix, symmetric)
-    if name == "direct":
-        return DirectSolver(matrix, symmetric)
-    return MultigridSolver(matrix, elliptic, system.prolongations)
+@dataclass(frozen=True)
+class SolverChoice:
+    """The largest systems that are factorised, in 1D, 2D and 3D."""
+
+    direct_up_to: tuple[float, ...]
+
+    def on(self, size: int, dim: int, prolongations: Prolongations) -> Solvers:
+        """What the choice means on one level."""
+        return Solvers(None if size <= self.direct_up_to[dim - 1] else prolongations)
+
+
+DIRECT, MULTIGRID = SolverChoice((math.inf,) * 3), SolverChoice((-1,) * 3)
+FASTER_SOLVER = SolverChoice((math.inf, 2e6, 1e5))  # above these, fill-in costs more than multigrid

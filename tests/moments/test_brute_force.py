@@ -11,6 +11,12 @@ from brute_force import solution_map
 from problems import relative_error, unstructured_pair
 
 import fem_spde as fs
+from fem_spde.api.choices import SAMPLERS, discretiser
+from fem_spde.moments.methods import Options
+from fem_spde.parallel.communicator import Communicator
+from fem_spde.sampling.coupling import Pathwise
+from fem_spde.sampling.levels import Levels
+from fem_spde.sampling.sampler import Settings
 
 MODES = [
     lambda x: 1 + 0 * x[0],
@@ -105,18 +111,14 @@ def test_moments_match_brute_force(dim, kind, K, method, solver):
 @pytest.mark.parametrize("sampler", ["path", "covariance"])
 def test_samplers_have_the_brute_force_moments(dim, kind, sampler):
     """Means, covariances and cross-covariances of samples, each within 4.5 standard errors."""
-    from fem_spde.estimation.estimator import Estimator, Job
-    from fem_spde.moments.law import Options
-    from fem_spde.parallel.communicator import Communicator
 
     (coarse_mean, Zc), (fine_mean, Zf) = reference(dim, kind, 3)
     levels = [fs.Level(mesh, n) for mesh, n in zip(unstructured_pair(dim), (5, 15), strict=True)]
-    estimator = Estimator(
-        Job(model(dim, kind)[1], levels, [], Options(), sampler, "pathwise"), 0, Communicator()
-    )
-    estimator.add()
+    settings = Settings(Options(), Pathwise(), Communicator())
+    made = Levels(levels, discretiser(model(dim, kind)[1]), SAMPLERS[sampler], settings)
+    pair = made.sampler(1, made.sampler(0, None, None), None)
     count = 20_000
-    samples = np.hstack(estimator.add().sampler.draw(np.random.default_rng(3), count))
+    samples = np.hstack(pair.draw(np.random.default_rng(3), count))
 
     Z = np.vstack([Zf, Zc])
     random = Z.any(axis=1)

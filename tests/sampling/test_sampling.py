@@ -3,7 +3,7 @@ import pytest
 from problems import PAPER, PLATE, PLATE_LEVELS, paper_level, plate, relative_error
 
 import fem_spde as fs
-from fem_spde.sampling.sobol import to_normal
+from fem_spde.parallel.sobol import to_normal
 
 
 def test_samples_of_a_field_and_a_pair_have_their_moments():

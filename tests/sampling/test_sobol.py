@@ -3,7 +3,7 @@ import pytest
 from problems import PAPER, PAPER_LEVELS
 
 import fem_spde as fs
-from fem_spde.sampling.sobol import SobolNormals
+from fem_spde.parallel.sobol import SobolNormals
 
 
 @pytest.mark.parametrize(

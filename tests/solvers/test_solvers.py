@@ -3,12 +3,10 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from problems import PLATE, PLATE_LEVELS, plate, relative_error
+from problems import PLATE, PLATE_LEVELS, discretised, plate, relative_error
 from scipy.sparse.linalg import splu
 
 import fem_spde as fs
-from fem_spde.assembly.system import System
-from fem_spde.solvers.choice import make_solver
 
 
 @contextmanager
@@ -39,24 +37,27 @@ def alone(level):
     ],
 )
 def test_each_column_of_a_block_is_solved_accurately(solver, level, symmetric):
-    system = System(plate(advection=(1.0, 2.0)), level)
-    matrix = None if symmetric else system.R - system.dt * system.B
-    rhs = np.random.default_rng(1).standard_normal((system.size, 70)) * np.logspace(-30, 30, 70)
+    scheme = discretised(plate(advection=(1.0, 2.0)), level, solver).scheme
+    matrix = None if symmetric else scheme.R - scheme.dt * scheme.operators.B()
+    rhs = np.random.default_rng(1).standard_normal((scheme.operators.size, 70)) * np.logspace(
+        -30, 30, 70
+    )
     rhs[:, 3] = 0
-    solution = make_solver(system, solver, system.R, matrix)(rhs)
-    expected = splu((system.R if symmetric else matrix).tocsc()).solve(rhs)
+    solution = scheme.solver_for(scheme.R, matrix)(rhs)
+    expected = splu((scheme.R if symmetric else matrix).tocsc()).solve(rhs)
     assert (np.abs(solution - expected).max(axis=0) <= 1e-10 * np.abs(expected).max(axis=0)).all()
 
 
 def iteration_counts(steps):
     counts = []
     for level in PLATE_LEVELS[2:6]:
-        system = System(
+        scheme = discretised(
             PLATE,
             fs.Level(level.mesh, steps)._above(PLATE_LEVELS[len(counts) + 1]) if steps else level,
-        )
-        solve = make_solver(system, "multigrid", system.R)
-        solve(np.random.default_rng(0).standard_normal((system.size, 4)))
+            "multigrid",
+        ).scheme
+        solve = scheme.solver_for(scheme.R)
+        solve(np.random.default_rng(0).standard_normal((scheme.operators.size, 4)))
         counts.append(solve.iterations)
     return counts
 

@@ -7,106 +7,111 @@ from functools import cache, partial
 
 import numpy as np
 
-from ...assembly.system import System
 from ...linalg.failures import NoProjection, Unresolved
-from ...linalg.krylov import Shifts, shifted_solvers
+from ...linalg.krylov import Shifts
 from ...linalg.partition import Partition
+from ...noise.inputs import Inputs
 from ...parallel.communicator import Communicator
-from .. import recursion
+from ...schemes.scheme import Scheme
+from ..closed_form import cross_with
 from ..law import Law, Moments
 from . import stepping
+from .budget import Budget
 from .error_estimator import MARGIN, ErrorEstimator
 from .expansion import Expansion, expansions_of, lengthen, total_effect
-from .projection import Projection, steady_mean
-from .surrogate import Surrogate, steps_needed
+from .projection import Projection, shifts_of, steady_mean
+from .surrogate import Surrogate
 
 # What these two leave of the tolerance goes to shortening the final factor.
 _NOISE_SHARE, _PROPAGATION_SHARE = 0.55, 0.35
-_ATTEMPTS = 8
+_ATTEMPTS = 8  # each asks for what the last one lacked, so more than three are rare
 
 
 def _mean(
-    system: System,
-    solver: str,
-    partition: Partition,
-    surrogate: Surrogate,
-    shifts: Callable[[], Shifts],
+    scheme: Scheme, partition: Partition, surrogate: Surrogate, shifts: Callable[[], Shifts]
 ) -> np.ndarray:
     # If the check would take every step, so may the mean itself.
-    if system.is_steady and not surrogate.is_exact:
-        projected = steady_mean(system, surrogate, shifts(), partition)
+    if scheme.operators.is_steady and not surrogate.is_exact:
+        projected = steady_mean(scheme, surrogate, shifts(), partition)
         if projected is not None:
             return projected
-    return recursion.mean(system, solver, partition.comm)
+    return scheme.mean(partition.comm)
 
 
-def mean(system: System, solver: str, comm: Communicator) -> np.ndarray:
+def final_mean(scheme: Scheme, comm: Communicator) -> np.ndarray:
     """The mean alone, by the fastest way that applies."""
-    if not system.size:
+    if not scheme.operators.size:
         return np.empty(0)
-    partition = Partition(comm, system.M)
-    surrogate = Surrogate(system, solver, partition, steps_needed(system))
-    return _mean(system, solver, partition, surrogate, partial(shifted_solvers, system, solver))
+    partition = Partition(comm, scheme.operators.M)
+    return _mean(scheme, partition, Surrogate(scheme, partition), partial(shifts_of, scheme))
+
+
+def first_modes(
+    scheme: Scheme, inputs: Inputs, partition: Partition, tol: float, share: float, budget: Budget
+) -> tuple[dict[str, Expansion], ErrorEstimator]:
+    """Modes that by their own estimate leave out a ``share`` of tol, and what will judge them."""
+    expansions = expansions_of(scheme, inputs, partition, tol)
+    lengthen(expansions, share * tol, budget.allows)
+    effect, at_points = total_effect(expansions), inputs.loads.at_points
+    return expansions, ErrorEstimator(scheme, partition, effect, at_points)
 
 
 def _within(
     tol: float,
     propagate: Callable[[float], Moments],
     expansions: dict[str, Expansion],
-    audit: ErrorEstimator,
+    estimator: ErrorEstimator,
     affordable: Callable[[float], bool],
     partition: Partition,
 ) -> Moments:
-    """Propagate the modes, with more modes or more care each time, until the audit is content."""
+    """Propagate the modes, with more modes or more care each time, until the error is small."""
     propagation_tol = _PROPAGATION_SHARE * tol
     for _ in range(_ATTEMPTS):
         moments = propagate(propagation_tol)
         trace = float(np.trace(moments.covariance))
-        left_out = audit.left_out(expansions)
+        left_out = estimator.left_out(expansions)
         spare = 0.95 * tol * trace - moments.error
-        if MARGIN * audit.trace(left_out) > spare and audit.calibrate(expansions, trace):
-            left_out = audit.left_out(expansions)
-        error, size = moments.error + MARGIN * audit.trace(left_out), max(trace, audit.negligible)
+        if MARGIN * estimator.trace(left_out) > spare and estimator.calibrate(expansions, trace):
+            left_out = estimator.left_out(expansions)
+        error, size = (
+            moments.error + MARGIN * estimator.trace(left_out),
+            max(trace, estimator.negligible),
+        )
         if error <= 0.95 * tol * size:
-            assert moments.lost is not None
-            lost = np.hstack([moments.lost, partition.whole(left_out)])
-            return replace(moments, error=error, lost=lost)
-        audit.lengthen(expansions, 0.9 * _NOISE_SHARE * tol * size / MARGIN, affordable)
+            return replace(moments, error=error, lost=(*moments.lost, partition.whole(left_out)))
+        estimator.lengthen(expansions, 0.9 * _NOISE_SHARE * tol * size / MARGIN, affordable)
         if moments.error > _PROPAGATION_SHARE * tol * size:
             propagation_tol *= 0.5 * _PROPAGATION_SHARE * tol * size / moments.error
     raise Unresolved
 
 
 def solve(
-    system: System,
+    scheme: Scheme,
+    inputs: Inputs,
     coarser: Law | None,
-    solver: str,
     tol: float,
-    affordable: Callable[..., bool],
+    budget: Budget,
     comm: Communicator,
 ) -> tuple[np.ndarray, Moments]:
-    """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over.
-
-    ``affordable(rank, stepped=False)`` says whether a rank may be tried.
-    """
-    partition = Partition(comm, system.M)
-    expansions = expansions_of(system, partition, solver, tol)
-    lengthen(expansions, _NOISE_SHARE * tol, affordable)
-    audit = ErrorEstimator(system, solver, partition, total_effect(expansions))
-    shifts = cache(partial(shifted_solvers, system, solver))
-    first_moment = _mean(system, solver, partition, audit.surrogate, shifts)
+    """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over."""
+    partition, shifts = Partition(comm, scheme.operators.M), cache(partial(shifts_of, scheme))
+    expansions, estimator = first_modes(scheme, inputs, partition, tol, _NOISE_SHARE, budget)
+    mean = _mean(scheme, partition, estimator.surrogate, shifts)
     if total_effect(expansions) == 0:
-        return first_moment, Moments.none(system)
+        return mean, Moments.none(partition.size)
 
     def by(propagate: Callable[..., Moments]) -> Moments:
-        propagate = partial(propagate, expansions, coarser=coarser)
-        return _within(tol, propagate, expansions, audit, affordable, partition)
+        propagate = partial(propagate, expansions)
+        return _within(tol, propagate, expansions, estimator, budget.allows, partition)
 
-    if system.is_autonomous:
+    if scheme.operators.is_autonomous:
         with suppress(NoProjection):
-            return first_moment, by(Projection(system, audit, shifts(), partition, tol, affordable))
-    stepped = partial(affordable, stepped=True)
+            moments = by(Projection(scheme, estimator, shifts(), partition, tol, budget))
+            if coarser is not None and moments.reduced is not None:
+                moments = replace(moments, cross=cross_with(coarser, scheme, moments.reduced, comm))
+            return mean, moments
+    stepped = partial(budget.allows, stepped=True)
     # Stepping is too dear to find out afterwards that it needed more modes.
-    size = max(audit.trace(audit.sample(expansions)), audit.negligible)
-    audit.lengthen(expansions, _NOISE_SHARE * tol * size / MARGIN, stepped)
-    return first_moment, by(partial(stepping.moments, system, solver, partition, audit, stepped))
+    size = max(estimator.trace(estimator.sample(expansions)), estimator.negligible)
+    estimator.lengthen(expansions, _NOISE_SHARE * tol * size / MARGIN, stepped)
+    return mean, by(partial(stepping.moments, scheme, partition, estimator, stepped, coarser))

@@ -1,30 +1,23 @@
 """Measures what a low-rank law lacks, by random trials of the true operator on the surrogate.
 
 The iterations choose their modes and their space by estimates of their own, and are blind where
-those are. The audit shares neither their points nor their random numbers.
+those are. This estimator shares neither their points nor their random numbers.
 """
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from ...assembly.system import System
 from ...linalg.failures import Unresolved
-from ...linalg.partition import Partition
+from ...linalg.partition import Map, Partition
 from ...linalg.principal import white_loads
+from ...model.covariance import INITIAL, NOISE
 from ...parallel.streams import probe_stream
-from ..law import Dynamics
+from ...schemes.dynamics import Dynamics
+from ...schemes.scheme import Scheme
 from .expansion import Expansion
-from .surrogate import (
-    INITIAL,
-    Loads,
-    ReducedSurrogate,
-    Rows,
-    Stepper,
-    Surrogate,
-    steps_needed,
-)
+from .surrogate import ModeLoads, ReducedSurrogate, Rows, Stepper, Surrogate
 
 # If one direction holds all the error, a mean of 16 squares falls short of half its expectation
 # in 5% of cases, and the root of a mean of 8 in 2%. Falling short of a sixth is below 1e-4.
@@ -38,21 +31,21 @@ _NEGLIGIBLE = 1e-12
 
 
 class ErrorEstimator:
-    """The trials for one system. Errors are absolute, in the L² trace norm.
+    """The trials for one level. Errors are absolute, in the L² trace norm.
 
     Attributes:
         negligible: A trace below this has died away, and need not be resolved relative to itself.
     """
 
-    def __init__(self, system: System, solver: str, partition: Partition, effect: float) -> None:
-        """``effect`` is the trace to be expected if nothing decays."""
-        self.negligible = _NEGLIGIBLE * effect
-        self._system, self._partition = system, partition
-        self._surrogate_of = partial(Surrogate, system, solver, partition)
-        self._needed = steps_needed(system)
-        self.surrogate = self._surrogate_of(self._needed)
-        self._times_M = partition.operator(system.M)
-        self._scale = 1.0
+    def __init__(self, scheme: Scheme, partition: Partition, effect: float, at_points: Map) -> None:
+        """``effect`` is the trace to be expected if nothing decays.
+
+        ``at_points`` takes a vector to its values where the inputs' modes are chosen.
+        """
+        self.negligible, self.surrogate = _NEGLIGIBLE * effect, Surrogate(scheme, partition)
+        self._scheme, self._partition, self._at_points = scheme, partition, at_points
+        self._times_M = partition.operator(scheme.operators.M)
+        self._scale, self._sensitivities = 1.0, dict[str, np.ndarray]()
         self._truth: tuple[tuple[float, ...], np.ndarray] = (), partition.empty()
 
     def _gram(self, block: np.ndarray) -> np.ndarray:
@@ -62,57 +55,54 @@ class ErrorEstimator:
         """The sum of the squared L² norms of some vectors."""
         return float(np.trace(self._gram(block)))
 
-    def sample(self, modes: Mapping[str, Loads], count: int = _SAMPLES) -> np.ndarray:
+    def sample(self, modes: Mapping[str, ModeLoads], count: int = _SAMPLES) -> np.ndarray:
         """Vectors whose outer products add up to about the covariance that some modes cause."""
         modes = {name: loads for name, loads in modes.items() if len(loads)}
         if not modes:
             return self._partition.empty()
         return np.sqrt(self._scale) * self.surrogate.sample(modes, count, probe_stream(7))
 
-    def calibrate(self, modes: Mapping[str, Loads], trace: float) -> bool:
+    def calibrate(self, modes: Mapping[str, ModeLoads], trace: float) -> bool:
         """Refine the surrogate while it overstates ``trace`` by far. Says whether it has changed.
 
         It is not made to follow a decay below ``negligible``. Its findings are scaled instead.
         """
-        before, self._scale = (self._needed, self._scale), 1.0
+        before, self._scale = (self.surrogate.needed, self._scale), 1.0
         while not self.surrogate.is_exact:
             seen = self.trace(self.sample(modes, _PROBES))
             if seen <= _TOO_LARGE * max(trace, self.negligible):
                 self._scale = trace / seen if seen > _TOO_LARGE * trace > 0 else 1.0
                 break
-            self._needed *= _TOO_LARGE
-            self.surrogate = self._surrogate_of(self._needed)
-        return (self._needed, self._scale) != before
+            needed = _TOO_LARGE * self.surrogate.needed
+            self.surrogate = Surrogate(self._scheme, self._partition, needed)
+        return (self.surrogate.needed, self._scale) != before
 
     @cached_property
     def _probes(self) -> np.ndarray:
-        return white_loads(self._system.M, _PROBES, probe_stream(8))[:, self._partition.mine]
+        return white_loads(self._scheme.operators.M, _PROBES, probe_stream(8))[
+            :, self._partition.mine
+        ]
 
-    @cached_property
-    def _sensitivity(self) -> dict[str, np.ndarray]:
-        """At each point of the noise's rule, how much more than usual a load there matters."""
-        system, surrogate, partition = self._system, self.surrogate, self._partition
-        rule, coefficients = system.noise_quadrature, system.coefficients
-        if system.is_diagonalisable and coefficients.a.is_constant:
-            return dict.fromkeys(system.covariances, np.ones(len(rule.weights)))
-        squares = dict.fromkeys(system.covariances, np.zeros(partition.width))
-        steps = zip(
-            surrogate.variances["noise"][::-1], surrogate.adjoints(self._probes), strict=True
-        )
-        for variance, u in steps:
-            squares["noise"] = squares.get("noise", 0.0) + variance * (u**2).sum(axis=0)
-        if INITIAL in squares:
-            squares[INITIAL] = (surrogate.enter(INITIAL, u, True) ** 2).sum(axis=0)
-        at_vertices = {
-            n: system.on_all_vertices(partition.whole(s[None])) for n, s in squares.items()
-        }
-        return {name: _excess(rule.basis @ values[:, 0]) for name, values in at_vertices.items()}
+    def _sensitivity(self, name: str) -> np.ndarray:
+        """At each point, how much more than usual an input's load there matters."""
+        surrogate, partition = self.surrogate, self._partition
+        if name not in self._sensitivities:
+            squares = np.zeros(partition.width)
+            if not self._scheme.operators.is_uniform:
+                variances = surrogate.variances[NOISE][::-1]
+                for variance, u in zip(variances, surrogate.adjoints(self._probes), strict=True):
+                    squares += variance * (u**2).sum(axis=0)
+                if name == INITIAL:
+                    squares = (surrogate.enter(INITIAL, u, True) ** 2).sum(axis=0)
+            values = self._at_points(partition.whole(squares[None])[:, 0])
+            self._sensitivities[name] = _excess(values)
+        return self._sensitivities[name]
 
     def sketch(self, name: str, expansion: Expansion) -> Rows:
         """Loads that stand for the modes that an expansion leaves out."""
         if expansion.is_complete:
             return Rows(self._partition.empty())
-        return Rows(expansion.sketch(self._sensitivity[name]), self._partition.comm.sum)
+        return Rows(expansion.sketch(self._sensitivity(name)), self._partition.comm.sum)
 
     def left_out(self, expansions: Mapping[str, Expansion]) -> np.ndarray:
         """A sample of what the solution lacks through the modes that are left out."""
@@ -128,7 +118,7 @@ class ErrorEstimator:
         allowed /= sum(not expansion.is_complete for expansion in expansions.values()) or 1
         for name, expansion in expansions.items():
             while (effect := self.trace(self.left_out({name: expansion}))) > allowed:
-                expansion.improve(allowed / effect, self._sensitivity[name], affordable)
+                expansion.improve(allowed / effect, self._sensitivity(name), affordable)
 
     def compressed(
         self, name: str, expansion: Expansion, allowance: float, allowed: float
@@ -147,7 +137,7 @@ class ErrorEstimator:
             allowance = lost * allowed / effect / 2
 
     def _trials(
-        self, stepper: Stepper, modes: Mapping[str, Loads], probes: np.ndarray
+        self, stepper: Stepper, modes: Mapping[str, ModeLoads], probes: np.ndarray
     ) -> np.ndarray:
         """Σ times the probes, and then a few random solutions."""
         solutions = stepper.sample(modes, _SOLUTIONS, probe_stream(9))
@@ -155,7 +145,7 @@ class ErrorEstimator:
 
     def of_projection(
         self,
-        modes: Mapping[str, Loads],
+        modes: Mapping[str, ModeLoads],
         basis: np.ndarray,
         W: np.ndarray,
         dynamics: Dynamics,
@@ -168,12 +158,12 @@ class ErrorEstimator:
         a low rank, and less otherwise.
         """
         partition, surrogate = self._partition, self.surrogate
-        if self._truth[0] != (key := (self._needed, *map(len, modes.values()))):
+        if self._truth[0] != (key := (self.surrogate.needed, *map(len, modes.values()))):
             self._truth = key, self._trials(surrogate, modes, self._probes)
         probes = partition.inner(self._probes, basis) @ W
 
         def projected() -> np.ndarray:
-            reduced = ReducedSurrogate(self._system, surrogate.lengths, dynamics)
+            reduced = ReducedSurrogate(surrogate, dynamics)
             return self._trials(reduced, {n: Rows(f) for n, f in loads.items()}, probes) @ W.T
 
         errors = self._truth[1] - partition.comm.on_root(projected) @ basis

@@ -1,29 +1,32 @@
-"""The closed form on a Krylov space, which grows until the answer rests and passes the audit."""
+"""The closed form on a Krylov space, which grows until the answer rests and passes the trials."""
 
 import math
-from collections.abc import Callable
 from functools import partial, reduce
 from operator import iadd
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import linalg
 
-from ...assembly.system import System
 from ...linalg.failures import NoProjection
-from ...linalg.krylov import KrylovSpace, Shifts
+from ...linalg.krylov import KrylovSpace, Shifts, shifted_solvers
 from ...linalg.partition import Partition
 from ...linalg.principal import spectrum
+from ...model.covariance import INITIAL, NOISE
 from ...parallel.streams import probe_stream
-from .. import closed_form, costs
-from ..law import Dynamics, Law, Moments, Reduced
+from ...schemes.dynamics import Dynamics
+from ...schemes.scheme import Scheme
+from ...solvers.ksp import Solver
+from ..law import Moments, Reduced
+from .budget import Budget
 from .error_estimator import ErrorEstimator
 from .expansion import Expansion
 from .stepping import SKETCH_SIZE
-from .surrogate import INITIAL, NOISE, ReducedSurrogate, Rows, Stepper, Surrogate
+from .surrogate import ReducedSurrogate, Rows, Stepper, Surrogate
 
-_MOST_SWEEPS = 200
-_GROWTH = 0.3
-_SWEEPS_AHEAD = 8  # a space that fails the audit typically needs this many more
+_MOST_SWEEPS = 200  # only ends a space that stalls: the plate's levels take under ten
+_GROWTH = 0.3  # a sweep's share of all loads so far, so that the projections cost a geometric sum
+_SWEEPS_AHEAD = 8  # a space that fails the trials typically needs this many more
 # The mean is cheap, and it may be far larger than the deviation, so it ignores ``tol``.
 _MEAN_TOL = 1e-9
 # The surrogate is not what the space was grown for, so it is followed a digit less closely.
@@ -47,19 +50,39 @@ def _distance(smaller: np.ndarray, larger: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvalsh(difference)).sum())
 
 
+def shifts_of(scheme: Scheme) -> Shifts:
+    """Shifts across the scheme's rates."""
+    operators, B = scheme.operators, scheme.operators.B()
+
+    def solver_for(elliptic: sp.csr_matrix) -> Solver:
+        if operators.is_symmetric:
+            return scheme.solver_for(elliptic - B)
+        return scheme.solver_for(elliptic, elliptic - B)
+
+    growth = operators.reaction_range()[1]
+    return shifted_solvers(operators.A, scheme.R, scheme.rates, growth, solver_for)
+
+
+def _space(scheme: Scheme, shifts: Shifts, partition: Partition, floor: float) -> KrylovSpace:
+    operators = scheme.operators
+    drift = [operators.B()] if operators.reaction is None else []
+    return KrylovSpace([operators.M, scheme.R, *drift], shifts, partition, floor)
+
+
 def steady_mean(
-    system: System, surrogate: Surrogate, shifts: Shifts, partition: Partition
+    scheme: Scheme, surrogate: Surrogate, shifts: Shifts, partition: Partition
 ) -> np.ndarray | None:
     """The mean for data that do not depend on time, in a few dozen solves. None if that fails."""
-    given = np.array([system.initial_load, system.load(0)])[:, partition.mine]
+    initial = scheme.operators.initial_load()
+    given = np.array([initial, scheme.load(0)])[:, partition.mine]
     data = given.copy()
-    if system.initial_load.any():
+    if initial.any():
         data[:1] = surrogate.enter(INITIAL, data[:1], False)
     norms = np.sqrt(np.diag(partition.inner(data, data)))
     if not norms.any():
-        return np.zeros(system.size)
+        return np.zeros(partition.size)
     loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(shifts), 1))
-    space = KrylovSpace(system, shifts, partition, floor=1e-12)
+    space = _space(scheme, shifts, partition, floor=1e-12)
     mean, changes = np.empty(0), list[float]()
 
     def coarsely(stepper: Stepper, start: np.ndarray, load: np.ndarray) -> np.ndarray:
@@ -67,15 +90,14 @@ def steady_mean(
         return stepper.respond({INITIAL: Rows(start[None]), NOISE: Rows(load[None])}, weights)
 
     def project(first: np.ndarray, load: np.ndarray) -> np.ndarray:
-        W, dynamics = space.dynamics()
-        return W @ closed_form.steady_mean(system, dynamics, first @ W, load @ W)
+        W, dynamics = scheme.project(space.M, space.R, space.B)
+        return W @ dynamics.steady_mean(first @ W, load @ W)
 
     def project_coarsely(first: np.ndarray, load: np.ndarray) -> np.ndarray:
-        W, dynamics = space.dynamics()
-        reduced = ReducedSurrogate(system, surrogate.lengths, dynamics)
-        return coarsely(reduced, first @ W, load @ W) @ W.T
+        W, dynamics = scheme.project(space.M, space.R, space.B)
+        return coarsely(ReducedSurrogate(surrogate, dynamics), first @ W, load @ W) @ W.T
 
-    truth, times_M = coarsely(surrogate, *given), partition.operator(system.M)
+    truth, times_M = coarsely(surrogate, *given), partition.operator(scheme.operators.M)
     for sweep in range(_MOST_SWEEPS):
         # With the same loads in every step, the iterates would come to rest.
         space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
@@ -97,21 +119,20 @@ def steady_mean(
 
 
 class Projection:
-    """The covariance of an autonomous system. A later call continues with the same space."""
+    """The covariance of an autonomous scheme. A later call continues with the same space."""
 
     def __init__(
         self,
-        system: System,
-        audit: ErrorEstimator,
+        scheme: Scheme,
+        estimator: ErrorEstimator,
         shifts: Shifts,
         partition: Partition,
         tol: float,
-        affordable: Callable[[float], bool],
+        budget: Budget,
     ) -> None:
-        self._system, self._partition, self._affordable = system, partition, affordable
-        self._shifts, self._random, self._drawn = len(shifts), probe_stream(3), 0
-        self._space = KrylovSpace(system, shifts, partition, floor=max(1e-4 * tol, 1e-12))
-        self._audit = audit
+        self._project, self._estimator, self._budget = scheme.project, estimator, budget
+        self._partition, self._random, self._drawn = partition, probe_stream(3), 0
+        self._space = _space(scheme, shifts, partition, floor=max(1e-4 * tol, 1e-12))
 
     def _random_loads(
         self, name: str, expansion: Expansion, responses: np.ndarray, count: int
@@ -126,45 +147,42 @@ class Projection:
         seen = math.sqrt(expansion.strength) * responses @ normals((responses.shape[1], count))
         others = np.sqrt(floor) * normals((len(expansion), count))
         combinations = math.sqrt(expansion.strength) * (seen + others)
-        return self._audit.surrogate.enter(name, expansion.loads(combinations), False)
+        return self._estimator.surrogate.enter(name, expansion.loads(combinations), False)
 
     def _covariance(
         self, dynamics: Dynamics, loads: dict[str, np.ndarray]
     ) -> tuple[np.ndarray, float]:
         """The closed form for loads in the coordinates of the dynamics, and its rounding error."""
-        system, comm = self._system, self._partition.comm
+        comm = self._partition.comm
         Q = {name: comm.sum((mine := f[comm.share(len(f))]).T @ mine) for name, f in loads.items()}
 
         def closed() -> tuple[np.ndarray, float]:
-            sigma = closed_form.cross_covariance(system, system, dynamics, dynamics, Q)
-            return sigma, closed_form.rounding_error(system, dynamics, Q, sigma)
+            sigma = dynamics.cross_covariance(dynamics, Q)
+            return sigma, dynamics.rounding_error(Q, sigma)
 
         return comm.on_root(closed)
 
     def _stepping_is_cheaper(self, sigma: np.ndarray, modes: int) -> bool:
         """A spill in a fast flow needs a large space for its whole way, yet has a low rank."""
         rank = self._partition.comm.on_root(lambda: len(spectrum(sigma, must_be_definite=False)[0]))
-        stepping = costs.low_rank_seconds(self._system, rank + modes + SKETCH_SIZE, stepped=True)
-        return stepping < _SWEEPS_AHEAD * costs.low_rank_seconds(self._system, len(sigma))
+        stepping = self._budget.seconds(rank + modes + SKETCH_SIZE, stepped=True)
+        return stepping < _SWEEPS_AHEAD * self._budget.seconds(len(sigma))
 
-    def __call__(
-        self, expansions: dict[str, Expansion], tol: float, coarser: Law | None
-    ) -> Moments:
+    def __call__(self, expansions: dict[str, Expansion], tol: float) -> Moments:
         """The moments for these modes, with a relative error of at most ``tol``."""
-        system, partition, space, comm = (
-            self._system,
-            self._partition,
-            self._space,
-            self._partition.comm,
+        partition, space, comm = self._partition, self._space, self._partition.comm
+        modes, estimator, shifts = (
+            sum(map(len, expansions.values())),
+            self._estimator,
+            len(space.shifts),
         )
-        modes, audit = sum(map(len, expansions.values())), self._audit
         loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
         for _ in range(_MOST_SWEEPS):
-            if not self._affordable(len(space)):
+            if not self._budget.allows(len(space)):
                 raise NoProjection
             wanted = max(modes / 4, _GROWTH * self._drawn)
-            count = self._shifts * min(modes, math.ceil(wanted / self._shifts) + 2)
+            count = shifts * min(modes, math.ceil(wanted / shifts) + 2)
             space.sweep(
                 reduce(
                     iadd,
@@ -173,26 +191,25 @@ class Projection:
             )
             self._drawn += count
             for name, known in loads.items():
-                new = audit.surrogate.enter(name, space.basis[known.shape[1] :], True)
+                new = estimator.surrogate.enter(name, space.basis[known.shape[1] :], True)
                 loads[name] = np.hstack([known, expansions[name].inner(new)])
-            W, dynamics = comm.on_root(space.dynamics)
+            W, dynamics = comm.on_root(lambda: self._project(space.M, space.R, space.B))
             projected = {name: comm.product(f, W) for name, f in loads.items()}
             sigma, rounding = self._covariance(dynamics, projected)
             if not np.isfinite(sigma).all():
                 raise NoProjection
             previous, current = current, comm.product(W, sigma, W.T)
             changes.append(comm.on_root(partial(_distance, previous, current)))
-            damping = 1 + 2 * system.steps * (1 / dynamics.implicit - 1)
-            responses = {name: f / np.sqrt(damping) for name, f in projected.items()}
+            responses = {name: f / np.sqrt(dynamics.damping) for name, f in projected.items()}
             trace = float(np.trace(sigma))
             is_tired = len(space) > 2 * modes + _PATIENCE
-            allowed = tol * (max(trace, audit.negligible) if is_tired else trace)
+            allowed = tol * (max(trace, estimator.negligible) if is_tired else trace)
             if (error := _remaining(changes)) <= allowed:
                 judge = partial(
-                    audit.of_projection, expansions, space.basis, W, dynamics, projected
+                    estimator.of_projection, expansions, space.basis, W, dynamics, projected
                 )
                 found, mistakes = judge()
-                if found > tol * trace and audit.calibrate(expansions, trace):
+                if found > tol * trace and estimator.calibrate(expansions, trace):
                     found, mistakes = judge()
                 if (error := max(error, found) + rounding) <= allowed:
                     break
@@ -202,7 +219,6 @@ class Projection:
         else:
             raise NoProjection
         # The whole error is put where the trial solutions went wrong.
-        lost = partition.whole(mistakes) * math.sqrt(error / (audit.trace(mistakes) or np.inf))
+        lost = partition.whole(mistakes) * math.sqrt(error / (estimator.trace(mistakes) or np.inf))
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
-        cross = None if coarser is None else closed_form.cross_with(coarser, system, reduced, comm)
-        return Moments(sigma, *partition.maps(space.basis, W), cross, error, reduced, lost)
+        return Moments(sigma, *partition.maps(space.basis, W), None, error, reduced, (lost,))

@@ -11,93 +11,94 @@ from functools import partial
 
 import numpy as np
 
-from ...assembly.system import System
 from ...linalg.failures import RankTooHigh
 from ...linalg.partition import Partition
 from ...linalg.principal import columns_needed, make_canonical, probes, spectrum
 from ...linalg.products import product
+from ...model.covariance import INITIAL, NOISE
+from ...noise.noise import Forcing
+from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...parallel.streams import probe_stream
-from ...solvers.choice import make_solver
+from ...schemes.scheme import Scheme
 from ..law import Law, Moments
 from .error_estimator import MARGIN, ErrorEstimator
 from .expansion import Expansion, total_effect
 
-SKETCH_SIZE = 32
 # A mean of 32 squares falls short of half its expectation in under 1% of cases.
-_SKETCH_MARGIN = 2.0
+SKETCH_SIZE, _SKETCH_MARGIN = 32, 2.0
 
 
-class _Companion:
+class _CrossCovariance:
     """Cov(ξ, x_coarse) for the current coefficients ξ of the factor, by the exact coarse scheme."""
 
     def __init__(
-        self,
-        law: Law,
-        fine: System,
-        solver: str,
-        partition: Partition,
-        loads: dict[str, np.ndarray],
+        self, coarser: Law, fine: Scheme, forcing: dict[str, Forcing], comm: Communicator
     ) -> None:
-        self._system, self._fine, self._partition = law.system, fine, partition
-        self._solve = make_solver(law.system, solver, law.system.R)
-        self._noise = loads.get("noise", partition.empty())
-        self.Y = _initial(law.system, solver, partition, loads)
+        self._law, self._coarse, self._fine = coarser, coarser.level.scheme, fine
+        self._partition = Partition(comm, self._coarse.operators.M)
+        mine = coarser.level.inputs.loads.take(self._partition.mine)
+        loads = {name: vector.covariance_of(mine).T for name, vector in forcing.items()}
+        self._solve = self._coarse.solver_for(self._coarse.R)
+        self._noise = loads.get(NOISE, self._partition.empty())
+        self._Y = _initial(self._coarse, self._partition, loads)
 
     def step(self, j: int, combinations: np.ndarray) -> None:
-        K = self._fine.steps // self._system.steps
+        K = self._fine.steps // self._coarse.steps
         if j % K == 0:
-            self.Y = self._partition.apply(partial(product, self._system.F(j // K)), self.Y)
+            self._Y = self._partition.apply(partial(product, self._coarse.F(j // K)), self._Y)
         noise = math.sqrt(self._fine.dt) * self._fine.g[j - j % K] * self._noise
-        self.Y = combinations.T @ np.vstack([self.Y, noise])
+        self._Y = combinations.T @ np.vstack([self._Y, noise])
         if (j + 1) % K == 0:
-            self.Y = self._partition.solve(self._solve, self.Y)
+            self._Y = self._partition.solve(self._solve, self._Y)
+
+    def final(self) -> np.ndarray:
+        """Cov(ξ_coarse, ξ)."""
+        return self._partition.inner(self._law.dual()[self._partition.mine].T, self._Y)
 
 
-def _initial(
-    system: System, solver: str, partition: Partition, loads: dict[str, np.ndarray]
-) -> np.ndarray:
-    if "initial_covariance" not in loads:
+def _initial(scheme: Scheme, partition: Partition, loads: dict[str, np.ndarray]) -> np.ndarray:
+    if INITIAL not in loads:
         return partition.empty()
-    return partition.solve(make_solver(system, solver, system.M), loads["initial_covariance"])
+    return partition.solve(scheme.solver_for(scheme.operators.M), loads[INITIAL])
 
 
 def moments(
-    system: System,
-    solver: str,
+    scheme: Scheme,
     partition: Partition,
-    audit: ErrorEstimator,
+    estimator: ErrorEstimator,
     affordable: Callable[[float], bool],
+    coarser: Law | None,
     expansions: dict[str, Expansion],
     tol: float,
-    coarser: Law | None,
 ) -> Moments:
     """The moments for these modes, aiming at a relative error of ``tol``."""
-    comm, solve = partition.comm, make_solver(system, solver, system.R)
+    comm, solve = partition.comm, scheme.solver_for(scheme.R)
     share = tol / 3 / len(expansions)
     allowance, allowed = (
         share * total_effect(expansions),
-        share * audit.trace(audit.sample(expansions)),
+        share * estimator.trace(estimator.sample(expansions)),
     )
-    kept = {name: audit.compressed(name, e, allowance, allowed) for name, e in expansions.items()}
+    kept = {
+        name: estimator.compressed(name, e, allowance, allowed) for name, e in expansions.items()
+    }
     loads = {name: e.loads(kept[name][0]) for name, e in expansions.items()}
-    Z, sketch = _initial(system, solver, partition, loads), np.zeros((SKETCH_SIZE, partition.width))
-    noise = math.sqrt(system.dt) * partition.solve(solve, loads.get("noise", partition.empty()))
-    times_M, companion, widest = partition.operator(system.M), None, 0.0
+    Z, sketch = _initial(scheme, partition, loads), np.zeros((SKETCH_SIZE, partition.width))
+    noise = math.sqrt(scheme.dt) * partition.solve(solve, loads.get(NOISE, partition.empty()))
+    times_M, pair, widest = partition.operator(scheme.operators.M), None, 0.0
     if coarser is not None:
-        theirs = Partition(comm, coarser.system.M)
-        shared = {n: e.loads_on(coarser.system, theirs, kept[n][0]) for n, e in expansions.items()}
-        companion = _Companion(coarser, system, solver, theirs, shared)
+        forcing = {name: e.forcing(kept[name][0]) for name, e in expansions.items()}
+        pair = _CrossCovariance(coarser, scheme, forcing, comm)
 
     def advance(j: int, x: np.ndarray) -> np.ndarray:
-        return solve(product(system.F(j), x), guess=x)
+        return solve(product(scheme.F(j), x), guess=x)
 
     def gram(block: np.ndarray) -> np.ndarray:
         return partition.inner(block, times_M(block))
 
-    for j in track(range(system.steps), f"low-rank recursion, {system.size} unknowns", comm):
+    for j in track(range(scheme.steps), f"low-rank recursion, {partition.size} unknowns", comm):
         both = partition.apply(partial(advance, j), np.vstack([sketch, Z]), solve.block)
-        sketch, Z = both[:SKETCH_SIZE], np.vstack([both[SKETCH_SIZE:], system.g[j] * noise])
+        sketch, Z = both[:SKETCH_SIZE], np.vstack([both[SKETCH_SIZE:], scheme.g[j] * noise])
         dropped = _SKETCH_MARGIN * np.trace(gram(sketch)) / SKETCH_SIZE
         variances, U = comm.on_root(partial(spectrum, gram(Z)))
         U = U.reshape(len(Z), len(variances))
@@ -107,24 +108,23 @@ def moments(
             mixing = probe_stream(11, j).standard_normal((len(Z), SKETCH_SIZE))
             sketch += (mixing - U @ (U.T @ mixing)).T @ Z
         # Drop at most a quarter of what the budget still allows, and nothing in the last step.
-        spare = max(tol * variances.sum() / 3 - dropped, 0.0) if j + 1 < system.steps else 0.0
+        spare = max(tol * variances.sum() / 3 - dropped, 0.0) if j + 1 < scheme.steps else 0.0
         count = columns_needed(variances, spare / 4 / _SKETCH_MARGIN)
         if count < len(variances):
             signature = partition.inner(
-                probes(variances[count:], system.size)[:, partition.mine], Z
+                probes(variances[count:], partition.size)[:, partition.mine], Z
             )
             make_canonical(variances[count:], signature @ U[:, count:], U[:, count:])
             mixing = probe_stream(4, j).standard_normal((len(variances) - count, SKETCH_SIZE))
             sketch += (U[:, count:] @ mixing).T @ Z
         Z = U[:, :count].T @ Z
-        if companion is not None:
-            companion.step(j, U[:, :count])
+        if pair is not None:
+            pair.step(j, U[:, :count])
 
-    deviations, cross = np.sqrt(variances), None
-    if coarser is not None and companion is not None:
-        cross = theirs.inner(coarser.dual()[theirs.mine].T, companion.Y) * deviations
+    deviations = np.sqrt(variances)
+    cross = None if pair is None else pair.final() * deviations
     unused = np.vstack([sample for *_, sample in kept.values()])
-    error = dropped + MARGIN * audit.trace(unused)
+    error = dropped + MARGIN * estimator.trace(unused)
     lost = partition.whole(np.vstack([sketch / math.sqrt(SKETCH_SIZE), unused]))
     maps = partition.maps(Z, np.diag(1 / deviations))
-    return Moments(np.diag(variances), *maps, cross, error, lost=lost)
+    return Moments(np.diag(variances), *maps, cross, error, lost=(lost,))

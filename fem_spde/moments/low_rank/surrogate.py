@@ -1,8 +1,8 @@
 """The scheme on a few long steps, which shows cheaply what becomes of a load by the end time.
 
-With the symmetric part C and the skew part D of B, a step of length m Δt is
+With the symmetric part C and the skew part D of F, a step of length m Δt is
 
-    (M + m Δt A − (m − 1) Δt C) x ← (F + (m − 1) Δt D) x + load.
+    (m R − (m − 1) C) x ← (F + (m − 1) D) x + load.
 
 For m = 1 that is the scheme itself. The steps shrink towards the end time, since fine detail
 survives only from the latest ones. Implicit steps overstate growth and understate decay, and
@@ -22,14 +22,13 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ...assembly.system import System
 from ...linalg.partition import Partition
 from ...linalg.products import product
-from ...solvers.choice import make_solver
+from ...model.covariance import INITIAL, NOISE
+from ...schemes.dynamics import Dynamics
+from ...schemes.scheme import Scheme
 from ...solvers.ksp import Solver
-from ..law import Dynamics
 
-NOISE, INITIAL = "noise", "initial_covariance"
 # Each length costs a factorisation. With these, no step is over 2.5 times as long as all after it,
 # and a mode's stationary variance is right to within 40%.
 _FEWEST_STEPS, _LENGTH_RATIO, _REPEATS = 5, 10, 3
@@ -37,7 +36,7 @@ _FEWEST_STEPS, _LENGTH_RATIO, _REPEATS = 5, 10, 3
 _CHUNK = 12
 
 
-class Loads(Protocol):
+class ModeLoads(Protocol):
     """The loads of some modes."""
 
     def __len__(self) -> int: ...
@@ -66,18 +65,14 @@ class Rows:
         return self.total(self.rows @ block.T)
 
 
-def steps_needed(system: System) -> float:
+def steps_needed(scheme: Scheme) -> float:
     """How many equal steps follow the advection and the growth."""
-    if not system.is_autonomous:
-        return system.steps
-    c = system.c()
-    if system.dt * c.min() < -1:
-        return system.steps  # the scheme oscillates, which an implicit step would hide
+    operators, (least, greatest) = scheme.operators, scheme.operators.reaction_range()
+    # Below Δt c = −1 the scheme oscillates, which an implicit step would hide.
+    if not operators.is_autonomous or scheme.dt * least < -1:
+        return scheme.steps
     # A step h takes h |b|² / 2 from the diffusion, which is then at most half. And c h ≤ 1/4.
-    rate = 4 * c.max()
-    if not system.coefficients.b.is_zero:
-        rate = max(rate, ((system.b() ** 2).sum(axis=0) / system.a()).max())
-    return max(_FEWEST_STEPS, rate * system.problem.end_time)
+    return max(_FEWEST_STEPS, max(4 * greatest, operators.transport_rate()) * operators.end_time)
 
 
 def graded_lengths(steps: int, needed: float) -> np.ndarray:
@@ -100,14 +95,8 @@ class Stepper(ABC):
             enters. The initial value enters the first alone.
     """
 
-    def __init__(self, system: System, lengths: np.ndarray) -> None:
-        self.lengths = lengths
-        if len(lengths) == system.steps:
-            squares = system.g**2
-        else:
-            sums, ends = np.cumsum([0, *system.g**2]), np.cumsum([0, *lengths])
-            squares = np.diff(np.interp(ends, np.arange(len(sums)), sums)).clip(min=0)
-        self.variances = {NOISE: system.dt * squares, INITIAL: np.ones(1)}
+    lengths: np.ndarray
+    variances: dict[str, np.ndarray]
 
     @abstractmethod
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
@@ -122,14 +111,14 @@ class Stepper(ABC):
         return rows
 
     def _loads(
-        self, name: str, modes: Loads, weights: Iterable[np.ndarray]
+        self, name: str, modes: ModeLoads, weights: Iterable[np.ndarray]
     ) -> Iterator[np.ndarray]:
         weights = iter(weights)
         while chunk := list(islice(weights, _CHUNK)):
             yield from np.split(self.enter(name, modes.loads(np.hstack(chunk)), False), len(chunk))
 
     def respond(
-        self, modes: Mapping[str, Loads], weights: Mapping[str, Iterable[np.ndarray]]
+        self, modes: Mapping[str, ModeLoads], weights: Mapping[str, Iterable[np.ndarray]]
     ) -> np.ndarray:
         """The final states, for an array of shape (modes, states) in each step that they enter."""
         sources = [self._loads(name, modes[name], weights[name]) for name in modes]
@@ -140,7 +129,7 @@ class Stepper(ABC):
         return x
 
     def sample(
-        self, modes: Mapping[str, Loads], count: int, random: np.random.Generator
+        self, modes: Mapping[str, ModeLoads], count: int, random: np.random.Generator
     ) -> np.ndarray:
         """Random final states, scaled so that their outer products add up to the covariance."""
 
@@ -158,7 +147,7 @@ class Stepper(ABC):
             yield (u := self._implicit(i, probes))
             probes = self._explicit(i, u, True)
 
-    def covariance_times(self, modes: Mapping[str, Loads], probes: np.ndarray) -> np.ndarray:
+    def covariance_times(self, modes: Mapping[str, ModeLoads], probes: np.ndarray) -> np.ndarray:
         """Σ times each probe."""
         adjoints, seen = self.adjoints(probes), {name: list[np.ndarray]() for name in modes}
         while chunk := list(islice(adjoints, _CHUNK)):
@@ -172,22 +161,28 @@ class Stepper(ABC):
 
 
 class Surrogate(Stepper):
-    """The steps on the whole finite element space, for partition."""
+    """The steps on the whole space, for blocks. By default as many as the scheme needs."""
 
-    def __init__(self, system: System, solver: str, partition: Partition, needed: float) -> None:
-        super().__init__(system, graded_lengths(system.steps, needed))
-        self.is_exact = len(self.lengths) == system.steps
-        self._system, self._solver, self._partition = system, solver, partition
+    def __init__(self, scheme: Scheme, partition: Partition, needed: float | None = None) -> None:
+        self._scheme, self._partition = scheme, partition
+        self.needed = needed or steps_needed(scheme)
+        self.lengths, squares = graded_lengths(scheme.steps, self.needed), scheme.g**2
+        self.is_exact = len(self.lengths) == scheme.steps
+        if not self.is_exact:
+            sums, ends = np.cumsum([0, *squares]), np.cumsum([0, *self.lengths])
+            squares = np.diff(np.interp(ends, np.arange(len(sums)), sums)).clip(min=0)
+        self.variances = {NOISE: scheme.dt * squares, INITIAL: np.ones(1)}
         self._solvers: dict[float, Solver] = {}
         self._products: dict[float, sp.csr_matrix] = {}
 
     def _solve(self, m: float, rows: np.ndarray) -> np.ndarray:
+        """With the matrix on the left, or for m = 0 with M."""
         if m not in self._solvers:
-            system = self._system
-            matrix = system.M + m * system.dt * system.A
+            scheme = self._scheme
+            matrix = m * scheme.R if m else scheme.operators.M
             if m > 1:
-                matrix -= (m - 1) * system.dt / 2 * (system.B + system.B.T)
-            self._solvers[m] = make_solver(system, self._solver, matrix)
+                matrix -= (m - 1) / 2 * (scheme.F(0) + scheme.F(0).T)
+            self._solvers[m] = scheme.solver_for(matrix)
         return self._partition.solve(self._solvers[m], rows)
 
     def _times(self, F: sp.csr_matrix, rows: np.ndarray, transposed: bool) -> np.ndarray:
@@ -197,34 +192,31 @@ class Surrogate(Stepper):
         return self._solve(self.lengths[i], rows)
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        system, m = self._system, self.lengths[i]
-        if m == 1 or system.coefficients.b.is_zero:
-            return self._times(system.F(i), rows, transposed)
-        if m not in self._products:
-            self._products[m] = system.F(0) + (m - 1) * system.dt / 2 * (system.B - system.B.T)
-        return self._times(self._products[m], rows, transposed)
+        F, m = self._scheme.F(i), self.lengths[i]
+        if m > 1 and m not in self._products and not self._scheme.operators.is_symmetric:
+            self._products[m] = F + (m - 1) / 2 * (F - F.T)
+        return self._times(self._products.get(m, F), rows, transposed)
 
     def enter(self, name: str, rows: np.ndarray, transposed: bool) -> np.ndarray:
         """F M⁻¹ takes the loads of X(0) to those of the first step. Those of the noise stay."""
-        system = self._system
         if name == NOISE:
             return rows
-        if system.is_diagonalisable:
-            return (1 + system.dt * system.coefficients.c.value) * rows
+        if (factor := self._scheme.explicit_factor) is not None:
+            return factor * rows
         if transposed:
-            return self._solve(0, self._times(system.F(0), rows, True))
-        return self._times(system.F(0), self._solve(0, rows), False)
+            return self._solve(0, self._times(self._scheme.F(0), rows, True))
+        return self._times(self._scheme.F(0), self._solve(0, rows), False)
 
 
 class ReducedSurrogate(Stepper):
-    """The same steps for a projected scheme, in the coordinates of its dynamics."""
+    """The steps of a surrogate for a projected scheme, in the coordinates of its dynamics."""
 
-    def __init__(self, system: System, lengths: np.ndarray, dynamics: Dynamics) -> None:
-        super().__init__(system, lengths)
+    def __init__(self, surrogate: Surrogate, dynamics: Dynamics) -> None:
+        self.lengths, self.variances = surrogate.lengths, surrogate.variances
         R = 1 / dynamics.implicit
         F = (R * dynamics.step.T).T
         self._inverses, self._products = {}, {}
-        for m in set(lengths):
+        for m in set(self.lengths):
             if F.ndim == 1:
                 self._inverses[m] = 1 / (m * R - (m - 1) * F)
             else:

@@ -17,11 +17,11 @@ def test_values_match_the_gamma_mixture(nu):
         )[0]
         for r in r
     ]  # fmt: skip
-    values = fs.Matern(2.0, 0.5, nu)._matrix(np.full((3, 1), 5.0), y)[0]
+    values = fs.Matern(2.0, 0.5, nu)._on(None).values(np.full((3, 1), 5.0), y)[0]
     np.testing.assert_allclose(values, 2 * np.array(expected), atol=2e-8)
 
 
 def test_infinite_smoothness_is_the_gaussian_kernel():
     x = np.random.default_rng(0).random((3, 7))
     squares = ((x[:, :, None] - x[:, None]) ** 2).sum(axis=0)
-    np.testing.assert_allclose(fs.Matern(3, 0.4, np.inf)._matrix(x, x), 3 * np.exp(-squares / 0.32))
+    np.testing.assert_allclose(fs.Matern(3, 0.4, np.inf)._on(None).values(x, x), 3 * np.exp(-squares / 0.32))

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 # The half-integers in common use: a polynomial, highest power first, times exp(−s).
 _POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0), 3.5: (1 / 15, 0.4, 1.0, 1.0)}
-_LOG_SMALLEST, _KNOTS = -40.0, 2**15
+_LOG_SMALLEST, _KNOTS = -40.0, 2**15  # s below rounding, and knots for 13 digits
 
 
 def _exact(nu: float, s: np.ndarray) -> np.ndarray:

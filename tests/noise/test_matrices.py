@@ -5,12 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 from brute_force import Elements
-from problems import PLATE, PLATE_LEVELS, relative_error, unstructured_pair
+from problems import PLATE, PLATE_LEVELS, discretised, relative_error, unstructured_pair
 
 import fem_spde as fs
-from fem_spde.assembly.noise import noise_matrix
 from fem_spde.assembly.quadrature import reference_rule
-from fem_spde.assembly.system import System
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -28,37 +26,44 @@ def test_the_rule_is_exact_to_degree_four_and_avoids_the_facets(dim):
 @pytest.mark.parametrize("dim", [1, 2])
 def test_a_cross_level_matrix_matches_a_finer_quadrature(dim):
     meshes = unstructured_pair(dim)
-    systems = [System(fs.SPDE(), fs.Level(mesh, 1)) for mesh in meshes]
+    levels = [discretised(fs.SPDE(), fs.Level(mesh, 1)) for mesh in meshes]
     coarse, fine = (Elements(mesh) for mesh in meshes)
     q = np.exp(-((coarse.x[:, :, None] - fine.x[:, None]) ** 2).sum(axis=0) / (2 * 0.6**2))
     half = np.array([fine.load(row) for row in q])
     expected = np.array([coarse.load(column) for column in half.T]).T
-    Q = noise_matrix(fs.Matern(1, 0.6, np.inf), *systems)
-    assert relative_error(Q, expected[np.ix_(systems[0].free, systems[1].free)]) < 1e-5
+    Q = noise_matrix(fs.Matern(1, 0.6, np.inf), *levels)
+    assert (
+        relative_error(Q, expected[np.ix_(levels[0].operators.free, levels[1].operators.free)])
+        < 1e-5
+    )
 
 
 def test_white_noise_between_levels_is_the_mixed_mass_matrix():
     meshes = unstructured_pair(1)
-    systems = [System(fs.SPDE(), fs.Level(mesh, 1)) for mesh in meshes]
+    levels = [discretised(fs.SPDE(), fs.Level(mesh, 1)) for mesh in meshes]
     nodes = np.unique(np.concatenate([mesh.points[:, 0] for mesh in meshes]))
     union = fs.Mesh(nodes, np.column_stack([np.arange(len(nodes) - 1), np.arange(1, len(nodes))]))
     coarse, fine = (
         np.array(
             [
                 np.interp(nodes, s.mesh.points[:, 0], hat)
-                for hat in np.eye(len(s.mesh.points))[s.free]
+                for hat in np.eye(len(s.mesh.points))[s.operators.free]
             ]
         )
-        for s in systems
+        for s in levels
     )
     expected = coarse @ Elements(union).mass() @ fine.T
-    assert relative_error(noise_matrix(fs.WhiteNoise(), *systems), expected) < 1e-12
+    assert relative_error(noise_matrix(fs.WhiteNoise(), *levels), expected) < 1e-12
 
 
 def test_kernel_values_are_held_only_in_blocks():
-    system = System(PLATE, PLATE_LEVELS[3])
+    level = discretised(PLATE, PLATE_LEVELS[3])
     tracemalloc.start()
-    noise_matrix(PLATE.noise, system, system, slice(0, 600))
+    noise_matrix(PLATE.noise, level, level, slice(0, 600))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 0.2 * 8 * system.x.shape[1] ** 2 * 600 / system.size
+    assert peak < 0.2 * 8 * level.operators.x.shape[1] ** 2 * 600 / level.size
+
+
+def noise_matrix(covariance, left, right, which=slice(None)):
+    return covariance._on(left.mesh).matrix(left.inputs.loads, right.inputs.loads, which)

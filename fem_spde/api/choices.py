@@ -1,0 +1,63 @@
+"""Where each argument that names a variant becomes an object. A new variant gets a line here."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from ..discretisation import Discretiser
+from ..errors import InputError, one_of, positive_number
+from ..geometry.levels import Level
+from ..model.spde import SPDE
+from ..moments.methods import CLOSED_FORM, RECURSION, SMALLEST_TOL, Method, Options
+from ..sampling.coupling import Coupler, Optimal, Pathwise
+from ..sampling.from_laws import LawSampler
+from ..sampling.from_paths import PathSampler
+from ..sampling.quasi_random import QuasiRandomSampler
+from ..sampling.sampler import Sampler
+from ..schemes.euler import Euler
+from ..schemes.scheme import Scheme
+from ..solvers.choice import DIRECT, FASTER_SOLVER, MULTIGRID
+
+SCHEME: type[Scheme] = Euler
+SAMPLERS: dict[str, type[Sampler]] = {
+    "covariance": LawSampler,
+    "path": PathSampler,
+    "qmc": QuasiRandomSampler,
+}
+COUPLINGS: dict[str, Coupler] = {"pathwise": Pathwise(), "optimal": Optimal()}
+SOLVERS = {"auto": FASTER_SOLVER, "direct": DIRECT, "multigrid": MULTIGRID}
+METHODS = {
+    "auto": Method(),
+    "recursion": Method(RECURSION),
+    "closed-form": Method(CLOSED_FORM),
+    "low-rank": Method(is_low_rank=True),
+}
+T = TypeVar("T")
+
+
+def chosen(name: str, value: str, choices: Mapping[str, T]) -> T:
+    """The variant that an argument names."""
+    return choices[one_of(name, value, choices)]
+
+
+def options_of(method: str, tol: float | None, trim: float = 1.0) -> Options:
+    """How to compute a law."""
+    if tol is not None and not SMALLEST_TOL <= (tol := positive_number("tol", tol)) < 1:
+        raise InputError(
+            f"tol must lie between {SMALLEST_TOL:g} and 1, not {tol!r}. "
+            "For an exact law use method='closed-form' or 'recursion'."
+        )
+    return Options(chosen("method", method, METHODS), tol, trim)
+
+
+def discretiser(problem: SPDE, solver: str = "auto") -> Discretiser:
+    """What assembles a problem on any level."""
+    if not isinstance(problem, SPDE):
+        raise InputError(f"problem must be an SPDE, not {problem!r}")
+    return Discretiser(problem, SCHEME, chosen("solver", solver, SOLVERS))
+
+
+def require_level(name: str, level: Any) -> Level:
+    """Return ``level`` if it is one."""
+    if not isinstance(level, Level):
+        raise InputError(f"{name} must be a Level(mesh, steps) or levels[i], not {level!r}")
+    return level

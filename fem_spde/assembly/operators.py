@@ -1,0 +1,69 @@
+"""The equation once space is discrete and time is not: what any scheme may rely on.
+
+On the unknowns x, with the loads W of the Wiener process:
+
+    d(M x + wall_mass(t)) = (−A x + B(t) x + source(t) + wall_load(t)) dt + g(t) dW
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..model.coefficients import TimeCoefficient
+
+
+class Operators(ABC):
+    """The matrices and loads of one problem on one mesh.
+
+    Attributes:
+        M, A: The mass matrix, and the stiffness matrix with the Robin terms.
+        is_autonomous: Whether B is the same at all times.
+        is_steady: Whether the loads are, provided that B is.
+        is_symmetric: Whether B is symmetric, as it is without advection.
+        is_uniform: Whether a load has the same effect wherever it acts.
+        reaction: The c of B = c M, if there is one. One basis then diagonalises all matrices.
+    """
+
+    M: sp.csr_matrix
+    A: sp.csr_matrix
+    end_time: float
+    g: TimeCoefficient
+    is_autonomous: bool
+    is_steady: bool
+    is_symmetric: bool
+    is_uniform: bool
+    reaction: float | None
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.M.shape[0]
+
+    @abstractmethod
+    def B(self, t: float = 0.0) -> sp.csr_matrix:
+        """The matrix of b·∇ + c."""
+
+    @abstractmethod
+    def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
+        """The least and the greatest c."""
+
+    @abstractmethod
+    def transport_rate(self) -> float:
+        """The greatest |b|² / a at the start."""
+
+    @abstractmethod
+    def initial_load(self) -> np.ndarray:
+        """M x(0), for the mean."""
+
+    @abstractmethod
+    def source(self, t: float) -> np.ndarray:
+        """The loads of d, and of B on the Dirichlet values."""
+
+    @abstractmethod
+    def wall_load(self, t: float) -> np.ndarray:
+        """The loads of the fluxes, and of −A on the Dirichlet values."""
+
+    @abstractmethod
+    def wall_mass(self, t: float) -> np.ndarray:
+        """The loads of M on the Dirichlet values."""

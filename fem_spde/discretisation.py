@@ -1,0 +1,111 @@
+"""A problem on one level: its operators, its time scheme and its random inputs, checked."""
+
+import zlib
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from .assembly.drift import drift_extremes
+from .assembly.p1 import P1Operators
+from .assembly.rough import Roughness
+from .errors import InputError
+from .geometry.levels import Level
+from .model.covariance import NOISE
+from .model.spde import SPDE
+from .noise.inputs import Inputs
+from .parallel.communicator import Communicator
+from .schemes.scheme import Scheme
+from .solvers.choice import SolverChoice
+
+
+@dataclass(frozen=True, eq=False)
+class Discretiser:
+    """A problem, with the choices that hold on all its levels."""
+
+    problem: SPDE
+    scheme: type[Scheme]
+    solver: SolverChoice
+
+    def __call__(self, level: Level, comm: Communicator) -> "Discretisation":
+        """Assemble on a level, and find a wrong model before any long computation."""
+        mesh = level.mesh
+        mine = zlib.crc32(mesh.points.tobytes()), zlib.crc32(mesh.cells.tobytes()), level.steps
+        if len(set(comm.gather(mine))) > 1:
+            raise InputError(
+                "the ranks were given different levels. Give all the same one, or pass "
+                "comm=MPI.COMM_SELF to let each rank solve its own problem."
+            )
+        with comm.together():
+            discrete = self.assemble(level)
+        discrete.peclet = comm.on_root(discrete.check)
+        return discrete
+
+    def assemble(self, level: Level, effort: float = 1.0) -> "Discretisation":
+        """Without the checks. ``effort`` scales the work on integrating rough data."""
+        times = partial(self.scheme.data_times, self.problem.end_time, level.steps)
+        operators = P1Operators(self.problem, level.mesh, times, effort)
+        inputs = Inputs(self.problem, level.mesh, operators.free, effort)
+        return Discretisation(self, level, operators, inputs)
+
+
+class Discretisation:
+    """The three parts. Numerical routines get those that they use, and not the whole."""
+
+    def __init__(
+        self, maker: Discretiser, level: Level, operators: P1Operators, inputs: Inputs
+    ) -> None:
+        self.maker, self.level, self.operators, self.inputs = maker, level, operators, inputs
+        self.mesh, self.size, self.peclet = level.mesh, operators.size, 0.0
+        grids = cache(partial(operators.prolongations, level._coarser))
+        solvers = maker.solver.on(self.size, self.mesh.dim, grids)
+        self.scheme = maker.scheme(operators, level.steps, solvers)
+        #: Whether the pointwise variance grows without bound as the mesh is refined.
+        self.has_no_limit = self.mesh.dim > 1 and NOISE in inputs and inputs[NOISE].is_distribution
+
+    @property
+    def rough(self) -> list[Roughness]:
+        """The data for which the standard rule does not do."""
+        of_inputs = [] if self.inputs.rough is None else [self.inputs.rough]
+        return self.operators.rough + of_inputs + self.operators.boundary.rough
+
+    def with_effort(self, effort: float) -> "Discretisation":
+        """The same with more or less work on rough data."""
+        other = self.maker.assemble(self.level, effort)
+        other.peclet = self.peclet
+        return other
+
+    def with_data(self, g: np.ndarray | None = None, **data: Any) -> "Discretisation":
+        """The same with other values for the steps' g, or for some of a, b, c and boundary."""
+        operators = self.operators.with_data(**data)
+        other = Discretisation(
+            self.maker, self.level, operators, self.inputs.on_vertices(operators.free)
+        )
+        other.scheme.g = self.scheme.g if g is None else g
+        return other
+
+    def at_end(self, mean: np.ndarray) -> np.ndarray:
+        """The final mean on all vertices, from that on the unknowns."""
+        return self.operators.on_all_vertices(mean, self.scheme.steps * self.scheme.dt)
+
+    def check(self) -> float:
+        """Raise ``InputError`` if the model is wrong here. Returns the mesh Péclet number."""
+        operators, scheme = self.operators, self.scheme
+        for name, noise in self.inputs.items():
+            noise.check(name, self.inputs.loads)
+        # Evaluating the data is what checks them.
+        _ = operators.initial_load(), scheme.load(0), scheme.load(scheme.steps - 1), scheme.g
+        times = scheme.data_times(operators.end_time, scheme.steps, False)
+        transport, smallest_c, peclet = drift_extremes(operators, times)
+        scheme.require_stable(transport, smallest_c)
+        return peclet
+
+    def warn_of_peclet(self, comm: Communicator) -> None:
+        """For the level that an answer rests on: warn if it does not resolve the advection."""
+        if (peclet := self.peclet) > 1 + 1e-9:
+            comm.warn(
+                f"the mesh Péclet number |b| h / 2a reaches {peclet:.3g} on the finest level. "
+                "Above 1 the solution can oscillate and is unreliable: use a mesh "
+                f"{peclet:.2g} times finer."
+            )

@@ -1,0 +1,89 @@
+"""The measure of the set where X is above a threshold."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import special
+
+from ..geometry.mesh import Mesh
+from ..geometry.simplices import in_space
+from ..model.coefficients import Coefficient, Scalar
+from .base import BaseFunctional, Evaluator
+from .pointwise import pointwise_law
+
+
+@dataclass(frozen=True)
+class ExceedanceArea(BaseFunctional):
+    """The exact length, area or volume where X > threshold, a number or f(x)."""
+
+    threshold: Scalar
+    _threshold: Coefficient = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "_threshold", Coefficient("threshold", self.threshold, timed=False)
+        )
+
+    def _at_vertices(self, mesh: Mesh) -> np.ndarray:
+        return self._threshold.on(mesh)(in_space(mesh.points))
+
+    def _on(self, mesh: Mesh) -> Evaluator:
+        measure, threshold = positive_measure(mesh), self._at_vertices(mesh)[:, None]
+        return lambda values: measure(values.T - threshold)
+
+    def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
+        if not factor.size:
+            return float(self(mean[None], mesh)[0])
+        # The probability changes fast where the variance is small, so coarse cells are subdivided.
+        weights, mu, sigma = pointwise_law(mesh, mean - self._at_vertices(mesh), factor, 2_000_000)
+        return float(weights @ probability_above_zero(mu, sigma))
+
+
+def probability_above_zero(mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """P(X > 0) for normal laws, some of which may have no variance."""
+    scores = np.divide(
+        mean, deviation, out=np.where(mean > 0, np.inf, -np.inf), where=deviation > 0
+    )
+    return special.ndtr(scores)
+
+
+def _positive_fractions(values: np.ndarray) -> np.ndarray:
+    """The part of a simplex where a linear function is positive, for corners of mixed sign."""
+    values = np.sort(values, axis=1)
+    positives, fractions = (values > 0).sum(axis=1), np.empty(len(values))
+
+    def corner(tip: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return np.prod(tip / (tip - others), axis=1)
+
+    alone = positives == values.shape[1] - 1
+    fractions[alone] = 1 - corner(values[alone, :1], values[alone, 1:])
+    alone = positives == 1
+    fractions[alone] = corner(values[alone, -1:], values[alone, :-1])
+    if values.shape[1] == 4:  # two against two: a wedge of three tetrahedra
+        d, c, b, a = values[positives == 2].T
+        ac, ad, bc, bd = a / (a - c), a / (a - d), b / (b - c), b / (b - d)
+        fractions[positives == 2] = ac * ad + ac * (1 - ad) * bd + (1 - ac) * bc * bd
+    return fractions
+
+
+def positive_measure(mesh: Mesh) -> Callable[[np.ndarray], np.ndarray]:
+    """The exact measure of {X > 0} for P1 functions, given as the columns of an array."""
+    corners = mesh.dim + 1
+    incidence = sp.csr_matrix(
+        (
+            np.ones(mesh.cells.size, np.int8),
+            mesh.cells.ravel(),
+            np.arange(0, mesh.cells.size + 1, corners),
+        )
+    )
+
+    def measure(values: np.ndarray) -> np.ndarray:
+        positives = incidence @ (values > 0).view(np.int8)
+        cell, sample = np.nonzero((positives > 0) & (positives < corners))
+        cut = mesh.volumes[cell] * _positive_fractions(values[mesh.cells[cell], sample[:, None]])
+        whole = mesh.volumes @ (positives == corners).astype(float)
+        return whole + np.bincount(sample, cut, minlength=values.shape[1])
+
+    return measure

@@ -1,0 +1,87 @@
+"""The integral of a function of X."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..assembly.space import space_of
+from ..errors import InputError, warn
+from ..geometry.mesh import Mesh
+from ..linalg.products import product
+from ..model.given.entries import EntryFunction
+from ..model.given.signatures import require_arguments
+from .base import BaseFunctional, Evaluator
+from .pointwise import pointwise_law
+
+_BATCH_VALUES, _VALUES = 2**18, 2**21  # a block that stays in the cache, and one of 16 MB
+_TAIL = 12.0  # standard deviations, beyond which the normal law has the mass 4e-33
+
+
+@dataclass(frozen=True)
+class Integral(BaseFunctional):
+    """∫ f(X(x)) dx by quadrature, for a function f that works on arrays entry by entry."""
+
+    f: Callable[[np.ndarray], Any]
+
+    def __post_init__(self) -> None:
+        require_arguments("f of Integral", self.f, "values")
+
+    def _f(self) -> EntryFunction:
+        return EntryFunction("f of the functional Integral", self.f)
+
+    def _on(self, mesh: Mesh) -> Evaluator:
+        rule, f = space_of(mesh).quadrature, self._f()
+
+        def evaluate(values: np.ndarray) -> np.ndarray:
+            blocks = min(len(values) // 8, len(values) * len(rule.weights) // _BATCH_VALUES) + 1
+            parts = (product(rule.basis, part.T) for part in np.array_split(values, blocks))
+            return np.concatenate([rule.weights @ f(part) for part in parts])
+
+        return evaluate
+
+    def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
+        return _expected_integral(self._f(), *pointwise_law(mesh, mean, factor))
+
+    def _survives_white_noise(self) -> bool:
+        # A straight line on every scale, since X may come in any unit.
+        try:
+            with np.errstate(all="ignore"):
+                values = self._f()(
+                    np.outer(100.0 ** np.arange(-15, 16), np.linspace(-7.0, 9.0, 33))
+                )
+        except InputError:
+            return False  # a straight line does not overflow
+        bends = np.abs(np.diff(values, 2)).max(axis=1)
+        return bool((bends <= 1e-12 * np.abs(values).max(axis=1)).all())
+
+
+def _expected_integral(
+    f: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, mu: np.ndarray, sigma: np.ndarray
+) -> float:
+    """Σ_q weights[q] E f(μ_q + σ_q ξ) for a standard normal ξ.
+
+    The trapezoidal rule in ξ converges exponentially for a smooth f, and unlike Gauss–Hermite it
+    also converges steadily where f has kinks or jumps. Its step is halved until nothing changes.
+    """
+
+    def terms(xi: np.ndarray) -> np.ndarray:
+        parts = np.array_split(xi, min(len(xi), len(xi) * len(mu) // _VALUES + 1))
+        sums = np.concatenate([f(mu + part[:, None] * sigma) @ weights for part in parts])
+        return sums * np.exp(-(xi**2) / 2) / math.sqrt(2 * math.pi)
+
+    step, first = 1.0, terms(np.arange(-_TAIL, _TAIL + 1))
+    value, scale, changes = first.sum(), np.abs(first).sum(), [math.inf, math.inf]
+    while max(changes[-2:]) > 1e-11 * scale and step > np.clip(1e-7 * len(mu), 2e-4, 0.05):
+        refined = (value + step * terms(np.arange(step / 2 - _TAIL, _TAIL, step)).sum()) / 2
+        changes.append(abs(refined - value))
+        value, step = refined, step / 2
+    error = max(changes[-2:]) + abs(first[0]) + abs(first[-1])
+    if error > 1e-3 * max(scale, abs(value)):
+        warn(
+            f"the expectation {value:.6g} is uncertain by about {error:.1g}, because f jumps or "
+            "grows very fast. For the area above a threshold, use ExceedanceArea."
+        )
+    return float(value)

@@ -1,0 +1,14 @@
+"""The peak."""
+
+from dataclasses import dataclass
+
+from ..geometry.mesh import Mesh
+from .base import BaseFunctional, Evaluator
+
+
+@dataclass(frozen=True)
+class Maximum(BaseFunctional):
+    """The largest value of X over the domain."""
+
+    def _on(self, mesh: Mesh) -> Evaluator:
+        return lambda values: values.max(axis=1)

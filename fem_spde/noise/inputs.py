@@ -1,0 +1,56 @@
+"""The random inputs of one level, and the one quadrature rule that they share."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from ..assembly.rough import SCAN_POINTS, roughness
+from ..assembly.space import space_of
+from ..geometry.mesh import Mesh
+from ..model.covariance import INITIAL, NOISE
+from ..model.spde import SPDE
+from .loads import Loads
+from .noise import Noise
+
+# A kernel costs the square of the points, and one value of its variance costs 64 of its own.
+_KERNEL_POINTS, _KERNEL_SCAN = 2000, 1 / 8
+
+
+class Inputs(dict[str, Noise]):
+    """The fields that a problem has, under the names NOISE and INITIAL.
+
+    Attributes:
+        rough: The finer rule that rough modes need, or kernels whose variance is rough.
+    """
+
+    def __init__(self, problem: SPDE, mesh: Mesh, vertices: np.ndarray, effort: float) -> None:
+        given = {NOISE: problem.noise, INITIAL: problem.initial_covariance}
+        super().__init__({name: q._on(mesh) for name, q in given.items() if q is not None})
+        self.rough, space = None, space_of(mesh)
+        if profiles := [f for noise in self.values() for f in noise.profiles]:
+            budget = max(len(space.quadrature.weights), SCAN_POINTS[mesh.dim] / 2)
+            if kernels := [noise for noise in self.values() if noise.costs_pairs]:
+                budget = max(len(space.quadrature.weights) // 4, _KERNEL_POINTS)
+            share = _KERNEL_SCAN if any(noise.profiles for noise in kernels) else 1.0
+            name = " or ".join(self)
+            self.rough = roughness(name, space.noise_pieces, profiles, budget, effort, share)
+        rule = space.noise_quadrature if self.rough is None else self.rough.pieces.quadrature()
+        self.loads = Loads(mesh, vertices, rule)
+
+    def on_vertices(self, vertices: np.ndarray) -> Self:
+        """The same with other unknowns."""
+        other = copy(self)
+        other.loads = replace(self.loads, vertices=vertices)
+        return other
+
+    @property
+    def default_tol(self) -> float:
+        """That of the dearest."""
+        return max((noise.default_tol for noise in self.values()), default=1e-8)
+
+    @property
+    def typical_rank(self) -> float:
+        """That of all together."""
+        return sum(noise.typical_rank for noise in self.values())

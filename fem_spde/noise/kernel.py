@@ -1,0 +1,175 @@
+"""Noise that is given by the values q(x, y). A ``Forcing`` may also see its values at points."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..assembly.pieces import Pieces
+from ..assembly.space import space_of
+from ..errors import InputError, LimitError
+from ..geometry.mesh import Mesh
+from ..geometry.simplices import in_space, some_of
+from ..linalg.digest import digest
+from ..linalg.pivots import Pivots
+from ..linalg.principal import spectrum
+from ..model.covariance import Covariance
+from ..model.given.functions import PointFunction
+from ..model.given.signatures import require_arguments
+from ..parallel.communicator import Communicator
+from ..resources import fits_in_memory
+from .loads import ALL, Loads, PointSums
+from .noise import Forcing, ModeSource, Noise
+
+_MEMORY_BLOCK = 2**21  # values of q: 16 MB
+# Each takes a few milliseconds: the points of a check or a fingerprint, and the cells for detail.
+_CHECKED_POINTS, _PRINTED_POINTS, _DETAIL_CELLS, _DETAIL_BLOCK = 200, 256, 2048, 16
+# A kernel's decay is taken in as many cells as cost a few milliseconds, from a cell's size down to
+# 1e-6 of it. The ratio is no simple fraction, on which a kernel's own cut-off might fall.
+_DECAY_CELLS, _DISTANCES = 64, 0.47 ** np.arange(1, 19)
+_MOST_POINTS_FOR_PAIRS = 8000  # whose calls take about five minutes
+
+
+class KernelNoise(Noise):
+    """What follows from the values of q. Points have the shape (3, n)."""
+
+    typical_rank, costs_pairs = 300, True  # the rank is that of the plate at tol=1e-4
+    #: The vectors that stand for what the modes leave out. Each quiet place needs some of its own.
+    sketch_size = 256
+
+    @abstractmethod
+    def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """q(x_i, y_k) for all pairs."""
+
+    def sums_within(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> PointSums:
+        """Some of the loads, or cheaper sums that are as good at this tolerance."""
+        return loads.take(rows)
+
+    def matrix(self, rows: Any, columns: Any, which: slice = ALL) -> np.ndarray:
+        left, right = rows.take(ALL), columns.take(which)
+        result = np.zeros((len(left), len(right)))
+        width = max(128, _MEMORY_BLOCK // max(1, len(left)))
+        for first in range(0, right.x.shape[1], width):
+            weights, y = right.weights[:, first : first + width], right.x[:, first : first + width]
+            touched = np.unique(weights.indices)
+            result[:, touched] += left.of_kernel(self.values, y) @ weights[touched].T
+        return result
+
+    def modes(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> ModeSource:
+        pivots = Pivots(self.values, self.variance, loads.rule.x, loads.rule.weights, comm)
+        return _PivotedModes(self, pivots, self.sums_within(loads, rows, tol, comm))
+
+    def detail(self, cells: Pieces) -> np.ndarray:
+        """The deviation at each cell's centre, less the mean at points near the corners."""
+        corners, stride = cells.dim + 1, len(cells) // _DETAIL_CELLS + 1
+        places = np.vstack([0.9 * np.eye(corners), np.full(corners, 0.9 / corners)]) + 0.1 / corners
+        x = cells.take(slice(None, None, stride)).at(places)
+        stencil, variances = np.append(np.full(corners, -1 / corners), 1.0), []
+        for first in range(0, x.shape[1], _DETAIL_BLOCK * len(stencil)):
+            block = x[:, first : first + _DETAIL_BLOCK * len(stencil)]
+            q = self.values(block, block).reshape(2 * (len(block.T) // len(stencil), len(stencil)))
+            variances.append(np.einsum("i,cick,k->c", stencil, q, stencil))
+        # Cells that follow each other are neighbours.
+        deviations = np.repeat(np.sqrt(np.abs(np.concatenate(variances))), stride)[: len(cells)]
+        return np.array([deviations, deviations])
+
+    def fingerprint(self, loads: Loads) -> list[float]:
+        x = in_space(loads.mesh.points[loads.mesh.cells].mean(axis=1))
+        few = x[:, :: len(x.T) // _PRINTED_POINTS + 1]
+        return digest(self.variance(x), self.values(few, few))
+
+    def fine_fingerprint(self, loads: Loads) -> list[float]:
+        """The variance everywhere, and the decay within cells, which their centres do not show."""
+        mesh, rule, decays = loads.mesh, loads.rule, []
+        for corners in mesh.points[mesh.cells[:: len(mesh.cells) // _DECAY_CELLS + 1]]:
+            centre = corners.mean(axis=0, keepdims=True)
+            nearby = centre + np.kron(_DISTANCES[:, None], corners - centre)
+            decays.append(self.values(in_space(centre), in_space(nearby)))
+        variances = rule.loads @ self.variance(rule.x) / space_of(mesh).mass.diagonal()
+        return digest(variances) + digest(*decays)
+
+
+class _PivotedModes(ModeSource):
+    """The modes L⁻¹ q(P, ·). The vectors are the loads of q(P, ·), so L⁻¹ meets small matrices."""
+
+    is_complete = False
+
+    def __init__(self, noise: KernelNoise, pivots: Pivots, sums: PointSums) -> None:
+        self._kernel, self._pivots, self._sums = noise, pivots, sums
+
+    def extend(self, count: int) -> np.ndarray:
+        pivots, old = self._pivots, len(self._pivots.L)
+        pivots.extend(count)
+        self.left_out, self.newest = pivots.left_out, pivots.newest
+        return self._sums.of_kernel(self._kernel.values, pivots.x[:, old:]).T
+
+    def whitened(self, matrix: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self._pivots.whitened(lambda mine: matrix[:, mine], matrix.shape[1], transposed)
+
+    def forcing(self, weights: np.ndarray) -> Forcing:
+        return Forcing(self._kernel, PointSums.values(self._pivots.x), weights)
+
+    def weigh(self, sensitivity: np.ndarray, anew: bool) -> bool:
+        if anew := anew or bool(self._pivots.sensitivity is None and np.ptp(sensitivity)):
+            self._pivots.sensitivity = sensitivity
+            self._pivots.look_again(0)
+        return anew
+
+    def sketch(self, sensitivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y, modes, scales = self._pivots.sketch(self._kernel.sketch_size, sensitivity)
+        return scales[:, None] * self._sums.of_kernel(self._kernel.values, y).T, modes * scales
+
+
+@dataclass(frozen=True)
+class Kernel(Covariance):
+    """Any symmetric, positive semidefinite q(x, y). It gets the shapes (3, n, 1) and (3, 1, m)."""
+
+    q: Callable[[np.ndarray, np.ndarray], Any]
+
+    def __post_init__(self) -> None:
+        require_arguments("the kernel q", self.q, "x", "y")
+
+    def _on(self, mesh: Mesh) -> Noise:
+        return _GivenKernel(PointFunction("the kernel q", lambda t, x, y: self.q(x, y), mesh))
+
+
+class _GivenKernel(KernelNoise):
+    def __init__(self, function: PointFunction) -> None:
+        self._function, self.profiles = function, [lambda x: np.sqrt(np.abs(self.variance(x)))]
+
+    def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._function(0.0, x, y)[0]
+
+    def variance(self, x: np.ndarray) -> np.ndarray:
+        """From small square blocks, since a kernel takes only grids of pairs."""
+        size = 2 if self._function.takes_one_at_a_time else 64
+        blocks = [x[:, first : first + size] for first in range(0, x.shape[1], size)]
+        return np.concatenate([[], *(np.diag(self.values(part, part)) for part in blocks)])
+
+    def check(self, name: str, loads: Loads, thoroughly: bool = False) -> None:
+        if thoroughly and fits_in_memory(32.0 * len(loads) ** 2):
+            spectrum(self.matrix(loads, loads))
+        # Far pairs and close ones, since a kernel can fail at either distance.
+        x, middle = loads.rule.x, len(loads.rule.weights) // 2
+        points = np.hstack([some_of(x, _CHECKED_POINTS), x[:, middle : middle + _CHECKED_POINTS]])
+        q = self.values(points, points)
+        if self._function.takes_one_at_a_time and x.shape[1] > _MOST_POINTS_FOR_PAIRS:
+            raise LimitError(
+                f"the kernel of {name} takes one pair of points at a time, and this level has "
+                f"{x.shape[1] ** 2:.1g} pairs. Write it for the shapes (3, n, 1) and (3, 1, m), as "
+                "in lambda x, y: np.exp(-np.linalg.norm(x - y, axis=0))."
+            )
+        if np.abs(q - q.T).max() > 1e-8 * np.abs(q).max():
+            raise InputError(
+                f"the kernel of {name} is not symmetric: q(x, y) and q(y, x) differ by up to "
+                f"{np.abs(q - q.T).max():.3g}. A covariance needs q(x, y) = q(y, x)."
+            )
+        eigenvalues = np.linalg.eigvalsh(q)
+        if eigenvalues[0] < -1e-7 * np.abs(eigenvalues).max():
+            raise InputError(
+                f"the kernel of {name} is not positive semidefinite: on {len(q)} points its "
+                f"eigenvalues run from {eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}. "
+                "Use a covariance function, such as Matern."
+            )

@@ -1,0 +1,85 @@
+"""The linear functionals through which a level sees a random field.
+
+Each level always integrates with its own rule. Its loads are then fixed linear functionals of
+one Gaussian field, so the joint matrix of any levels is positive semidefinite, and a level has
+the same law in every pair.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..assembly.quadrature import Quadrature
+from ..geometry.mesh import Mesh
+from ..linalg.pivots import KernelValues
+from ..linalg.products import product
+
+ALL = slice(None)
+# A block of kernel values of this shape stays in the processor's cache.
+_BLOCK_POINTS, _BLOCK_WIDTH = 512, 96
+
+
+@dataclass(frozen=True, eq=False)
+class PointSums:
+    """The linear functionals f ↦ weights @ f(x) of a field f."""
+
+    x: np.ndarray
+    weights: sp.csc_matrix
+
+    @classmethod
+    def values(cls, x: np.ndarray) -> "PointSums":
+        """f ↦ f(x_i)."""
+        return cls(x, sp.identity(x.shape[1], format="csc"))
+
+    def __len__(self) -> int:
+        return self.weights.shape[0]
+
+    def take(self, which: slice | np.ndarray) -> "PointSums":
+        """Some of the functionals, with only the points that they use."""
+        weights = self.weights[which]
+        used = np.flatnonzero(np.diff(weights.indptr))
+        return PointSums(self.x[:, used], weights[:, used])
+
+    @cached_property
+    def _blocks(self) -> list[tuple[np.ndarray, np.ndarray, sp.csr_matrix]]:
+        """Runs of neighbouring points, each with the few functionals it touches and its weights."""
+        starts, blocks = self.weights.indptr, []
+        for first in range(0, self.x.shape[1], _BLOCK_POINTS):
+            pointers = starts[first : first + _BLOCK_POINTS + 1]
+            entries = slice(pointers[0], pointers[-1])
+            rows, local = np.unique(self.weights.indices[entries], return_inverse=True)
+            weights = sp.csc_matrix((self.weights.data[entries], local, pointers - pointers[0]))
+            blocks.append((self.x[:, first : first + _BLOCK_POINTS], rows, weights.tocsr()))
+        return blocks
+
+    def of_kernel(self, q: KernelValues, y: np.ndarray) -> np.ndarray:
+        """The functionals of q(·, y_k), of shape (functionals, points y)."""
+        result = np.zeros((len(self), y.shape[1]))
+        width = math.ceil(y.shape[1] / (y.shape[1] // _BLOCK_WIDTH + 1)) or 1
+        for x, rows, weights in self._blocks:
+            for k in range(0, y.shape[1], width):
+                result[rows, k : k + width] += product(weights, q(x, y[:, k : k + width]))
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Loads:
+    """The functionals f ↦ ∫ f Φ_i of some vertices of a mesh, by a ``rule``."""
+
+    mesh: Mesh
+    vertices: np.ndarray
+    rule: Quadrature
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def take(self, which: slice | np.ndarray) -> PointSums:
+        """Some of them, as sums."""
+        return PointSums(self.rule.x, self.rule.loads).take(self.vertices[which])
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        """At the rule's points, the function with these values at the vertices, and 0 at others."""
+        return self.rule.basis @ np.bincount(self.vertices, values, len(self.mesh.points))

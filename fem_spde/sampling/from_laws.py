@@ -1,0 +1,75 @@
+"""The sampler that computes each level's law once (Algorithms 2 and 4)."""
+
+from dataclasses import fields
+from typing import Self
+
+import numpy as np
+
+from ..discretisation import Discretisation
+from ..moments.costs import Costs
+from ..moments.factorisation import solve_level
+from ..moments.law import Law
+from ..moments.methods import CLOSED_FORM, RECURSION, require_method_fits
+from ..parallel.communicator import Communicator
+from .coupling import Coupling
+from .gaussian import JointGaussian
+from .sampler import Normals, Sampler, Settings, Split, Stored, tail_of
+
+_ARRAYS, _ABOUT = ("mean", "factor", "variances"), ("error", "method", "solver")
+
+
+class LawSampler(Sampler):
+    """X = μ + Z ξ, with pseudo-random ξ."""
+
+    def __init__(
+        self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
+    ) -> None:
+        super().__init__(level, below, settings, stored)
+        self._coupling: Coupling | None = None
+        comm = settings.comm
+        if stored is not None:
+            about, arrays = stored
+            law = Law(level, arrays["mean"], arrays["factor"], arrays["variances"], **about)
+            if below is not None:
+                self._coupling = Coupling(*(arrays[f"coupling_{f.name}"] for f in fields(Coupling)))
+        elif below is None:
+            law = solve_level(level, self.options, comm)[0]
+        else:
+            coarse = below._law_with_scheme(comm) if settings.coupler.shares_noise else below._law
+            law, self._coupling = settings.coupler.solve_above(coarse, level, self.options, comm)
+        self._law: Law = law
+        laws = [law] if below is None else [law, below._law]
+        self._joint = JointGaussian(laws, (self._coupling or law).variances, self._coupling)
+        self.mean, self.rank, self.error = law.mean, len(law.variances), law.error
+        self.method, self.solver, costs = law.method, law.solver, Costs(level)
+        self.batch, self.seconds = self._joint.batch, self._joint.seconds
+        exact = [m.seconds(costs) for m in (CLOSED_FORM, RECURSION) if m.name == law.method]
+        self.level_seconds = min([costs.low_rank(max(self.rank, 1)), *exact]) + costs.assembly()
+
+    def _law_with_scheme(self, comm: Communicator) -> Law:
+        """A checkpoint keeps the law, but not the much larger scheme that it came from."""
+        may_have_one = self.level.operators.is_autonomous and self.method != RECURSION.name
+        if may_have_one and self.rank and self._law.reduced is None:
+            return self._law.with_scheme_of(solve_level(self.level, self.options, comm)[0])
+        return self._law
+
+    @classmethod
+    def require_possible(cls, level: Discretisation, settings: Settings) -> None:
+        require_method_fits(level, settings.options.method, settings.comm)
+
+    def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
+        return self._joint.draw(normals, count)
+
+    def split(self, normals: Normals, comm: Communicator) -> Split:
+        law, Z = self._law, self._law.factor
+        start, scale = tail_of(law.variances, law.error * law.variances.sum())
+        return Split(Z[:, :start], scale * Z[:, start:], Z[:, :0] if law.lost is None else law.lost)
+
+    def stored(self) -> Stored:
+        arrays = {name: getattr(self._law, name) for name in _ARRAYS}
+        coupling = {} if self._coupling is None else vars(self._coupling)
+        arrays |= {f"coupling_{name}": array for name, array in coupling.items()}
+        return {name: getattr(self._law, name) for name in _ABOUT}, arrays
+
+    def law(self, comm: Communicator) -> Law:
+        return self._law

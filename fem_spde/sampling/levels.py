@@ -1,0 +1,70 @@
+"""The levels of an estimate, meshed and assembled as they are needed, and their samplers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from ..discretisation import Discretisation, Discretiser
+from ..errors import InputError
+from ..geometry.levels import Hierarchy, Level
+from ..geometry.mesh import Mesh
+from ..geometry.pairs import check_pair
+from ..moments.methods import SMALLEST_TOL
+from .sampler import Sampler, Settings, Stored
+
+
+class Levels:
+    """Makes samplers of one ``kind``. ``tol`` is the user's, and ``least_tol`` its bound."""
+
+    least_tol = SMALLEST_TOL
+
+    def __init__(
+        self,
+        levels: Hierarchy | Sequence[Level],
+        discretise: Discretiser,
+        kind: type[Sampler],
+        settings: Settings,
+    ) -> None:
+        self._levels, self._discretise, self._comm = levels, discretise, settings.comm
+        self._kind, self._settings, self.tol = kind, settings, settings.options.tol
+        self._known: list[Discretisation] = []
+
+    def __getitem__(self, index: int) -> Discretisation:
+        """Mesh, assemble and check the levels up to ``index``."""
+        given, comm = self._levels, self._comm
+        while (i := len(self._known)) <= index:
+            level = given._level(i, comm) if isinstance(given, Hierarchy) else given[i]
+            if i:
+                coarser = self._known[-1].level
+                comm.on_root(
+                    partial(check_pair, coarser, level, self._settings.coupler.shares_noise)
+                )
+                if not isinstance(given, Hierarchy):
+                    _require_finer(coarser, level)
+                    level = level._above(coarser)
+            self._known.append(self._discretise(level, comm))
+        return self._known[index]
+
+    def mesh(self, index: int) -> Mesh:
+        """That of a level."""
+        return self[index].mesh
+
+    def use_standard_rule(self, index: int) -> None:
+        """Let a level take rough data at the standard points, as a stored law of it has done."""
+        if self[index].rough:
+            self._known[index] = self[index].with_effort(0.0)
+
+    def sampler(
+        self, index: int, below: Sampler | None, tol: float | None, stored: Stored | None = None
+    ) -> Sampler:
+        """That of a level, given the one below it."""
+        settings = replace(self._settings, options=replace(self._settings.options, tol=tol))
+        return self._kind(self[index], below, settings, stored)
+
+
+def _require_finer(coarse: Level, fine: Level) -> None:
+    if fine.steps == coarse.steps and len(fine.mesh.cells) <= len(coarse.mesh.cells):
+        raise InputError(
+            "levels must be in order from coarse to fine, each with more cells or more steps "
+            f"than the one before, but {fine!r} follows {coarse!r}"
+        )

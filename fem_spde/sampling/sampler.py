@@ -1,0 +1,162 @@
+"""Where a term's samples come from: all that an estimator knows of a level."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from ..discretisation import Discretisation
+from ..errors import LimitError
+from ..geometry.refinement import Fineness
+from ..linalg.principal import columns_needed
+from ..moments.factorisation import solve_level
+from ..moments.law import Law
+from ..moments.methods import Options
+from ..parallel.communicator import Communicator
+from ..parallel.streams import Purpose, stream
+from .coupling import Coupler
+
+#: A header and arrays for a checkpoint.
+Stored = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+
+class Normals(Protocol):
+    """A source of standard normal numbers, such as numpy's ``Generator``."""
+
+    def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
+        """An array of shape (coordinates, samples)."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a sampler gets its level's law, how it ties that to the one below, and on which ranks."""
+
+    options: Options
+    coupler: Coupler
+    comm: Communicator
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A truncated law as a mean and a body, with two views of what it has lost. All are factors.
+
+    Attributes:
+        last: The columns after the body, scaled to the lost variance. They miss a place that has
+            lost all its noise, but cover the others evenly.
+        lost: A random sketch of the lost part itself, of which the opposite is true.
+    """
+
+    body: np.ndarray
+    last: np.ndarray
+    lost: np.ndarray
+
+
+class Sampler(ABC):
+    """Draws X(T) on one level, jointly with the level ``below`` if there is one.
+
+    Attributes:
+        mean: That of X(T), on all vertices.
+        method, solver, rank, error: As in ``LevelSummary``.
+        batch: The samples of a full batch. It depends on the mesh alone, as part of a seed.
+        seconds, level_seconds: The modelled cost of one sample, and of the set-up and the pilot.
+        fewest: The samples of the smallest pilot.
+        scramblings: The independent groups of samples, if the samples are not independent.
+    """
+
+    mean: np.ndarray
+    method: str
+    solver: str
+    rank: int
+    error: float
+    batch: int
+    seconds: float
+    level_seconds: float
+    fewest, scramblings = 256, 0  # so many give a variance to about a tenth
+
+    def __init__(
+        self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
+    ) -> None:
+        """With what an earlier one has ``stored``, it draws the same samples."""
+        self.level, self.options, self.tol = level, settings.options, settings.options.tol
+        self.unknowns, self.steps, self.dim = level.size, level.scheme.steps, level.mesh.dim
+        self.has_no_limit = level.has_no_limit
+
+    @classmethod  # noqa: B027
+    def require_possible(cls, level: Discretisation, settings: Settings) -> None:
+        """Refuse at once what is sure to fail."""
+
+    @classmethod  # noqa: B027
+    def require_count(cls, samples: float) -> None:
+        """Refuse more samples on a level than it can give."""
+
+    @abstractmethod
+    def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
+        """For each level, the fine one first, an array of shape (count, vertices)."""
+
+    @abstractmethod
+    def split(self, normals: Normals, comm: Communicator) -> Split | None:
+        """The parts of its truncated law, or None if the level below has lost the same."""
+
+    def stored(self) -> Stored | None:
+        """What is too dear to compute again."""
+        return None
+
+    def law(self, comm: Communicator) -> Law:
+        """The level's law, to a rough tolerance, or only its mean if the law does not fit."""
+        try:
+            with comm.together():
+                options = Options(tol=self.tol or 1e-4, trim=self.options.trim)
+                return solve_level(self.level, options, comm)[0]
+        except LimitError:
+            about = 0.0, self.method, self.solver
+            return Law(self.level, self.mean, np.empty((len(self.mean), 0)), np.empty(0), *about)
+
+    def batches(
+        self, seed: int, index: int, drawn: tuple[int, int], count: int, comm: Communicator
+    ) -> Iterator[tuple[Normals, int, int | None]]:
+        """This rank's random numbers, size and scrambling for each batch of ``count`` samples.
+
+        The level ``index`` has already ``drawn`` some samples, in some batches.
+        """
+        for number, first in list(enumerate(range(0, count, self.batch)))[comm.rank :: comm.size]:
+            normals = stream(seed, Purpose.SAMPLES, index, drawn[1] + number)
+            yield normals, min(self.batch, count - first), None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the level's solution has any variance."""
+        return bool(self.rank and self.unknowns)
+
+    @cached_property
+    def _fineness(self) -> Fineness:
+        return Fineness.of(self.level.mesh)
+
+    def refinement_to(self, fine: "Sampler") -> tuple[float, float]:
+        """How many times smaller h and √Δt are on another level."""
+        return self._fineness.ratio_to(fine._fineness), math.sqrt(fine.steps / self.steps)
+
+
+def batch_size(vertices: int, entries: int, fewest: int, most: int) -> int:
+    """A power of two for which a batch has about ``entries`` values."""
+    return int(np.clip(2 ** round(np.log2(entries / vertices)), fewest, most))
+
+
+def plain_batches(count: int, batch: int, seed: int) -> Iterator[tuple[slice, np.random.Generator]]:
+    """The rows and the random stream of each batch among ``count`` samples of a single level."""
+    for index, first in enumerate(range(0, count, batch)):
+        yield slice(first, min(first + batch, count)), stream(seed, Purpose.SAMPLES, 0, index)
+
+
+def tail_of(variances: np.ndarray, lost: float) -> tuple[int, float]:
+    """Where the last columns start that stand in for a lost variance, and how to scale them.
+
+    They get a little more than was lost, since a functional may feel finer directions more.
+    """
+    if not len(variances):
+        return 0, 0.0
+    start = min(columns_needed(variances, 1.25 * lost), len(variances) - 1)
+    return start, np.sqrt(1.25 * lost / variances[start:].sum())

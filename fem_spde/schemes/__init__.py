@@ -1,0 +1,1 @@
+"""How time passes: one interface, and a file for each scheme."""

@@ -1,0 +1,98 @@
+"""The closed form: the sums that the recursions add up to when b and c do not depend on time.
+
+In coordinates where the scheme reads y_{j+1} = S y_j + R⁻¹(load + g_j ΔW_j), after n steps
+
+    Σ = Sⁿ Σ_0 Sⁿᵀ + Δt Σ_j g_j² Sⁿ⁻¹⁻ʲ R⁻¹ Q R⁻¹ (Sⁿ⁻¹⁻ʲ)ᵀ.
+
+The eigenvectors of (M, R) make R diagonal, and S too if b = 0 and c is a number. The cost is N³,
+times log(steps) where S is full. The initial value counts as the load F x_0 of the first step.
+That is smoother than x_0, and so easier for a subspace to follow.
+
+These coordinates spread rounding over the whole domain. It then grows in a zone that no noise
+reaches, or stays behind when a flow has carried the noise out.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.series import IDENTITY, geometric_sum, power, sandwich, times, weighted_sum
+from ..model.covariance import INITIAL, NOISE
+
+_EPSILON = math.ulp(1.0)
+#: The relative rounding error that passes as exact: a tenth of what iterative solves add up to.
+EXACT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """An autonomous scheme in M-orthonormal coordinates.
+
+    Attributes:
+        step: S = R⁻¹F, or its diagonal if that is all of it.
+        implicit: The diagonal of R⁻¹.
+        g: A value for each step, or one for all.
+    """
+
+    step: np.ndarray
+    implicit: np.ndarray
+    steps: int
+    dt: float
+    g: np.ndarray
+    may_grow: bool = False
+
+    @property
+    def damping(self) -> np.ndarray:
+        """About how many times diffusion has reduced each coordinate's variance by the end."""
+        return 1 + 2 * self.steps * (1 / self.implicit - 1)
+
+    def first_loads(self, y0: np.ndarray) -> np.ndarray:
+        """F y_0, for some columns."""
+        return times(self.step, y0) / self.implicit[:, None]
+
+    def steady_mean(self, first: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Sⁿ⁻¹ R⁻¹ first + Σ_{j<n} Sʲ R⁻¹ load."""
+        S, n = self.step, self.steps
+        first, load = (times(self.implicit, vector[:, None]) for vector in (first, load))
+        return (times(power(S, n - 1), first) + geometric_sum(S, load, IDENTITY, n))[:, 0]
+
+    def cross_covariance(self, fine: "Dynamics", Q: dict[str, np.ndarray]) -> np.ndarray:
+        """Cov(y, y_fine), from the covariances ``Q`` of the two levels' loads."""
+        n, K, g = self.steps, fine.steps // self.steps, fine.g
+        S_c, S_f, S_K = self.step, fine.step, power(fine.step, K)
+        Q = {name: sandwich(self.implicit, matrix, fine.implicit) for name, matrix in Q.items()}
+        sigma = np.zeros((len(S_c), len(S_f)))
+        if NOISE in Q and len(g) == 1:
+            one_step = geometric_sum(IDENTITY, Q[NOISE], S_f, K)
+            sigma = geometric_sum(S_c, fine.dt * g[0] ** 2 * one_step, S_K, n)
+        elif NOISE in Q:
+            for i in range(K):  # fine step i within each coarse step
+                weights = fine.dt * (g[::K] * g[i::K])[::-1]
+                sigma = sandwich(IDENTITY, sigma, S_f) + weighted_sum(S_c, Q[NOISE], S_K, weights)
+        if INITIAL in Q:
+            sigma += sandwich(power(S_c, n - 1), Q[INITIAL], power(S_f, n * K - 1))
+        return sigma
+
+    def _gain(self) -> float:
+        """‖Sⁿ‖ in the Frobenius norm."""
+        return float(np.linalg.norm(power(self.step, self.steps)))
+
+    def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
+        """What the rounding of ``Q`` has become in ``sigma``, or 0 where that cannot matter."""
+
+        def after(gain: float) -> float:
+            gains = gain ** np.linspace(2, 0, self.steps)
+            weight = {NOISE: self.dt * np.sum(self.g**2 * gains), INITIAL: gains[0]}
+            return _EPSILON * sum(weight[name] * np.diag(Q[name]) @ self.implicit**2 for name in Q)
+
+        if self.step.ndim == 1 or not (self.may_grow or after(1) > EXACT * np.trace(sigma)):
+            return 0.0
+        return after(self._gain())
+
+    def spoils(self, mean: np.ndarray, first: np.ndarray, load: np.ndarray) -> bool:
+        """Whether the rounding of the loads may have grown to a part of their ``steady_mean``."""
+        if self.step.ndim == 1 or not self.may_grow:
+            return False
+        data = np.linalg.norm(self.implicit * np.hypot(first, self.steps * load))
+        return bool(_EPSILON * self._gain() * data > EXACT * np.linalg.norm(mean))
