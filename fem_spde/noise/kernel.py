@@ -143,7 +143,9 @@ class _GivenKernel(KernelNoise):
         return self._function(0.0, x, y)[0]
 
     def variance(self, x: np.ndarray) -> np.ndarray:
-        """From small square blocks, since a kernel takes only grids of pairs."""
+        """Point by point if the kernel broadcasts, and else from small square blocks."""
+        if (values := self._function.on_diagonal(x)) is not None:
+            return values
         size = 2 if self._function.takes_one_at_a_time else 64
         blocks = [x[:, first : first + size] for first in range(0, x.shape[1], size)]
         return np.concatenate([[], *(np.diag(self.values(part, part)) for part in blocks)])

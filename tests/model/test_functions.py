@@ -126,6 +126,19 @@ def test_a_kernel_for_one_pair_or_for_lists_of_points(kernel, dim):
     assert relative_error(odd, plain) < 1e-9
 
 
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda x, y: x[0] * y[0],
+        lambda x, y: np.outer(x[0], y[0]),
+        lambda x, y: x[0, :, :1] * y[0, :1, :],
+    ],
+)
+def test_a_kernel_has_its_variance_however_it_pairs_the_points(kernel):
+    x = np.random.default_rng(0).random((3, 100))
+    assert fs.Kernel(kernel)._on(MESHES[3]).variance(x) == pytest.approx(x[0] ** 2)
+
+
 @pytest.mark.parametrize("f", [lambda u: max(u, 0.5), lambda u: u if u > 0.5 else math.sqrt(0.25)])
 def test_an_integrand_for_one_value(f):
     mesh = MESHES[2]

@@ -16,10 +16,10 @@ import numpy as np
 
 from ...errors import InputError
 from ...geometry.mesh import Mesh
-from ...geometry.simplices import in_space
+from ...geometry.simplices import in_space, some_of
 from . import tracing
 from .readings import Anchored, Call, Collapsed, Columns, OneByOne, Reading, Rows, Sets
-from .values import Mismatch, agree, require_finite
+from .values import Mismatch, agree, real_array, require_finite
 
 # Groups of five, so that no number of points can be taken for a number of coordinates.
 _GROUP, _PROBES, _MANY_PROBES = 5, (35, 10), (1000, 10)
@@ -99,6 +99,21 @@ class PointFunction:
             return require_finite(self._name, self._reading(call, sets))
         except Mismatch as error:
             raise InputError(f"{self._name} {error}") from error.__cause__
+
+    def on_diagonal(self, x: np.ndarray) -> np.ndarray | None:
+        """A kernel's q(x_i, x_i), if it gives that for two arguments of the shape (3, n, 1)."""
+        few = some_of(x, _GROUP)
+        expected = np.diag(self(0.0, few, few)[0])
+        if self._reading == _OURS and len(expected) == _GROUP:
+            with suppress(Exception), _quietly():
+
+                def paired(x: np.ndarray) -> np.ndarray:
+                    values = self._function(0.0, x[:, :, None].copy(), x[:, :, None].copy())
+                    return real_array(self._name, values, (x.shape[1], 1))[:, 0]
+
+                if agree(expected, paired(few)) and agree(expected[::-1], paired(few[:, ::-1])):
+                    return np.concatenate([paired(part) for part in np.array_split(x, 16, axis=1)])
+        return None
 
     def strictly(self, t: float, x: np.ndarray, share: float) -> np.ndarray:
         """The values if np.isclose allowed no more than a share of the domain by default."""
