@@ -7,6 +7,20 @@ import fem_spde as fs
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
+#: The folders and files of ``-m quick``. They cover each layer, and start no MPI job.
+QUICK = (
+    "linalg", "solvers", "schemes", "noise", "functionals", "sampling", "test_released.py",
+    "test_architecture.py", "test_mistakes.py", "test_rough.py", "test_claims.py", "test_mesh.py",
+    "test_msh.py", "test_xdmf.py", "test_domains.py", "test_levels.py", "test_locate.py",
+    "test_supermesh.py", "test_projection.py", "test_stopping.py", "test_statistics.py",
+    "test_saved_field.py", "test_coefficients.py", "test_boundary.py",
+)  # fmt: skip
+
+
+def pytest_itemcollected(item):
+    if item.path.name in QUICK or item.path.parent.name in QUICK:
+        item.add_marker("quick")
+
 
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():

@@ -24,4 +24,6 @@ def test_values_match_the_gamma_mixture(nu):
 def test_infinite_smoothness_is_the_gaussian_kernel():
     x = np.random.default_rng(0).random((3, 7))
     squares = ((x[:, :, None] - x[:, None]) ** 2).sum(axis=0)
-    np.testing.assert_allclose(fs.Matern(3, 0.4, np.inf)._on(None).values(x, x), 3 * np.exp(-squares / 0.32))
+    np.testing.assert_allclose(
+        fs.Matern(3, 0.4, np.inf)._on(None).values(x, x), 3 * np.exp(-squares / 0.32)
+    )

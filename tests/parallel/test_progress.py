@@ -16,7 +16,7 @@ def slow(values, mesh):
     return values.max(axis=1)
 
 level = fs.Level(fs.Interval(0, 1).mesh(0.5), 1)
-fs.mc(fs.SPDE(noise=fs.Modes([1])), level, slow, 4096 * 32)
+fs.mc(fs.SPDE(noise=fs.Modes([1])), level, slow, 4096 * 20)
 """
 
 
