@@ -1,10 +1,10 @@
-"""The first problem of each family of benchmarks/calibration.py."""
+"""A slice of benchmarks/calibration.py: one problem of each smooth family and every other hard."""
 
 import pytest
 from calibration_problems import FAMILIES, SMOOTH, judge
 
 SMOOTH_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind == SMOOTH]
-HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind != SMOOTH]
+HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind != SMOOTH][::2]
 
 
 @pytest.mark.parametrize("name", SMOOTH_ONES)

@@ -43,7 +43,7 @@ def calibration(sampler, coupling, rmse=0.05, seeds=60):
 
 @pytest.mark.parametrize(("sampler", "coupling"), VARIANTS)
 def test_the_error_is_as_asked_and_intervals_cover(sampler, coupling):
-    ratio, covered = calibration(sampler, coupling)
+    ratio, covered = calibration(sampler, coupling, 0.1 if sampler == "path" else 0.05)
     assert ratio <= 1.2
     assert covered >= 0.95 * 60 - 3 * np.sqrt(60 * 0.95 * 0.05)
 

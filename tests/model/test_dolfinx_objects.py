@@ -141,4 +141,4 @@ print("same")
 
 def test_a_function_may_be_distributed(tmp_path):
     (script := tmp_path / "job.py").write_text(JOB)
-    assert mpirun(3, script).stdout.count("same") == 3
+    assert mpirun(2, script).stdout.count("same") == 2

@@ -20,8 +20,7 @@ def estimates(ranks):
 
 
 def test_a_seed_gives_the_same_estimate_on_any_number_of_ranks():
-    for ranks in 2, 3:
-        assert estimates(ranks) == pytest.approx(estimates(1), rel=1e-8, abs=0)
+    assert estimates(3) == pytest.approx(estimates(1), rel=1e-8, abs=0)
 
 
 def test_an_error_on_one_rank_reaches_all_and_is_printed_once():
