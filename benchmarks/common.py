@@ -32,10 +32,10 @@ PAPER = fs.SPDE(
 PAPER_LEVEL = fs.Level(fs.Interval(0, 1).mesh(2**-5), 2**10)
 
 
-def plate_levels():
+def plate_levels(steps0=4):
     """A new hierarchy, so that a timed call pays for its own meshes."""
     plate = fs.Polygon([(0, 0), (1, 0), (1.25, 0.6), (0.5, 1.1), (-0.2, 0.6)])
-    return fs.Hierarchy(plate, h0=0.25, steps0=4)
+    return fs.Hierarchy(plate, h0=0.25, steps0=steps0)
 
 
 def warm_up():

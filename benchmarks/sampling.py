@@ -10,7 +10,7 @@ from fem_spde.moments.factorisation import solve_level
 from fem_spde.moments.methods import Options
 from fem_spde.parallel.communicator import Communicator
 from fem_spde.sampling.gaussian import JointGaussian
-from fem_spde.sampling.path_scheme import PathScheme
+from fem_spde.sampling.paths.stepped import SteppedPaths
 
 random = np.random.Generator(np.random.SFC64(0))
 
@@ -40,7 +40,7 @@ def covariance(problem, level, functional, batches, tol=None):
 
 def paths(problem, level, functional, batches, tol=None):
     discrete = discretiser(problem).assemble(level)
-    scheme = PathScheme(discrete, tol, Communicator())
+    scheme = SteppedPaths(discrete, tol, Communicator(), None)
     batch, modes = scheme.batch, scheme.ranks["noise"]
     loads, x = random.random((discrete.size, modes)), random.random((discrete.size, batch))
 

@@ -1,14 +1,15 @@
 """A problem on one level: its operators, its time scheme and its random inputs, checked."""
 
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from .assembly.drift import drift_extremes
-from .assembly.p1 import P1Operators
+from .assembly.p1 import P1Operators, Scans
 from .assembly.rough import Roughness
 from .errors import InputError
 from .geometry.levels import Level
@@ -19,14 +20,17 @@ from .parallel.communicator import Communicator
 from .schemes.scheme import Scheme
 from .solvers.choice import SolverChoice
 
+_NOTICEABLE = 1e-3  # of the data: less is below the error of a typical mesh
+
 
 @dataclass(frozen=True, eq=False)
 class Discretiser:
     """A problem, with the choices that hold on all its levels."""
 
     problem: SPDE
-    scheme: type[Scheme]
+    scheme_of: Callable[[Level], Any]
     solver: SolverChoice
+    scans: Scans = field(default_factory=dict)
 
     def __call__(self, level: Level, comm: Communicator) -> "Discretisation":
         """Assemble on a level, and find a wrong model before any long computation."""
@@ -44,8 +48,8 @@ class Discretiser:
 
     def assemble(self, level: Level, effort: float = 1.0) -> "Discretisation":
         """Without the checks. ``effort`` scales the work on integrating rough data."""
-        times = partial(self.scheme.data_times, self.problem.end_time, level.steps)
-        operators = P1Operators(self.problem, level.mesh, times, effort)
+        times = partial(self.scheme_of(level).data_times, self.problem.end_time, level.steps)
+        operators = P1Operators(self.problem, level.mesh, times, effort, self.scans)
         inputs = Inputs(self.problem, level.mesh, operators.free, effort)
         return Discretisation(self, level, operators, inputs)
 
@@ -60,7 +64,7 @@ class Discretisation:
         self.mesh, self.size, self.peclet = level.mesh, operators.size, 0.0
         grids = cache(partial(operators.prolongations, level._coarser))
         solvers = maker.solver.on(self.size, self.mesh.dim, grids)
-        self.scheme = maker.scheme(operators, level.steps, solvers)
+        self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
         #: Whether the pointwise variance grows without bound as the mesh is refined.
         self.has_no_limit = self.mesh.dim > 1 and NOISE in inputs and inputs[NOISE].is_distribution
 
@@ -82,24 +86,26 @@ class Discretisation:
         other = Discretisation(
             self.maker, self.level, operators, self.inputs.on_vertices(operators.free)
         )
-        other.scheme.g = self.scheme.g if g is None else g
+        if stepped := other.scheme.stepped:
+            stepped.g = self.scheme.stepped.g if g is None else g
         return other
 
     def at_end(self, mean: np.ndarray) -> np.ndarray:
         """The final mean on all vertices, from that on the unknowns."""
-        return self.operators.on_all_vertices(mean, self.scheme.steps * self.scheme.dt)
+        stepped = self.scheme.stepped
+        end = stepped.steps * stepped.dt if stepped else self.scheme.span
+        return self.operators.on_all_vertices(mean, end)
 
     def check(self) -> float:
         """Raise ``InputError`` if the model is wrong here. Returns the mesh Péclet number."""
-        operators, scheme = self.operators, self.scheme
         for name, noise in self.inputs.items():
             noise.check(name, self.inputs.loads)
-        # Evaluating the data is what checks them.
-        _ = operators.initial_load(), scheme.load(0), scheme.load(scheme.steps - 1), scheme.g
-        times = scheme.data_times(operators.end_time, scheme.steps, False)
-        transport, smallest_c, peclet = drift_extremes(operators, times)
-        scheme.require_stable(transport, smallest_c)
-        return peclet
+        return self.scheme.check(partial(drift_extremes, self.operators))
+
+    def warn_of_time(self, comm: Communicator) -> None:
+        """For a level that stands alone: warn if it has not followed the data in time."""
+        if (error := self.scheme.error)[0] > _NOTICEABLE:
+            comm.warn(f"{error[1]}. About {error[0]:.1g} of it is missed.")
 
     def warn_of_peclet(self, comm: Communicator) -> None:
         """For the level that an answer rests on: warn if it does not resolve the advection."""

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from fem_spde.assembly.operators import Operators
 from fem_spde.model.coefficients import TimeCoefficient
-from fem_spde.schemes.euler import Euler
+from fem_spde.schemes.stepped.euler import Euler
 from fem_spde.solvers.choice import Solvers
 
 
@@ -47,7 +47,7 @@ class RandomOperators(Operators):
             linalg.eigvalsh((self._B + self._B.T).toarray() / 2, self.M.toarray())[[0, -1]]
         )
 
-    def transport_rate(self):
+    def transport_rate(self, t=0.0):
         return 0.0 if self.is_symmetric else 4.0
 
     def initial_load(self):

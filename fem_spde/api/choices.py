@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from ..discretisation import Discretiser
 from ..errors import InputError, one_of, positive_number
 from ..geometry.levels import Level
+from ..geometry.mesh import Mesh
 from ..model.spde import SPDE
 from ..moments.methods import CLOSED_FORM, RECURSION, SMALLEST_TOL, Method, Options
 from ..sampling.coupling import Coupler, Optimal, Pathwise
@@ -13,11 +14,12 @@ from ..sampling.from_laws import LawSampler
 from ..sampling.from_paths import PathSampler
 from ..sampling.quasi_random import QuasiRandomSampler
 from ..sampling.sampler import Sampler
-from ..schemes.euler import Euler
+from ..schemes.continuous.scheme import Continuous
 from ..schemes.scheme import Scheme
+from ..schemes.stepped.euler import Euler
 from ..solvers.choice import DIRECT, FASTER_SOLVER, MULTIGRID
 
-SCHEME: type[Scheme] = Euler
+SCHEMES: dict[bool, type[Scheme]] = {True: Euler, False: Continuous}  # with steps, and without
 SAMPLERS: dict[str, type[Sampler]] = {
     "covariance": LawSampler,
     "path": PathSampler,
@@ -53,11 +55,13 @@ def discretiser(problem: SPDE, solver: str = "auto") -> Discretiser:
     """What assembles a problem on any level."""
     if not isinstance(problem, SPDE):
         raise InputError(f"problem must be an SPDE, not {problem!r}")
-    return Discretiser(problem, SCHEME, chosen("solver", solver, SOLVERS))
+    return Discretiser(
+        problem, lambda level: SCHEMES[level.steps is not None], chosen("solver", solver, SOLVERS)
+    )
 
 
 def require_level(name: str, level: Any) -> Level:
-    """Return ``level`` if it is one."""
-    if not isinstance(level, Level):
-        raise InputError(f"{name} must be a Level(mesh, steps) or levels[i], not {level!r}")
-    return level
+    """A level, or a mesh as one without steps."""
+    if not (isinstance(level, Level | Mesh) or hasattr(level, "topology")):
+        raise InputError(f"{name} must be a Level(mesh, steps), a mesh or levels[i], not {level!r}")
+    return level if isinstance(level, Level) else Level(level)

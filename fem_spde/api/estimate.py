@@ -121,6 +121,8 @@ def _estimate(
                 most = _LEVELS_WITHOUT_LIMIT
             shortfall = run_to_rmse(estimator, targets, most, multilevel)
     discrete[len(estimator.terms) - 1].warn_of_peclet(comm)
+    if not multilevel:
+        discrete[0].warn_of_time(comm)
     outcome = shortfall, multilevel, targets, choices["sampler"]
     results = [Result(**vars(summarise(estimator, k, *outcome))) for k in range(len(functionals))]
     for message in dict.fromkeys(text for result in results for text in result.warnings):
@@ -152,15 +154,15 @@ Rmse = float | Sequence[float] | None
 
 # fmt: off
 @overload
-def mc(problem: SPDE, level: Level, functional: Several, samples: int | None = None,
+def mc(problem: SPDE, level: Level | Mesh, functional: Several, samples: int | None = None,
        rmse: Rmse = None, **keywords: Unpack[_Keywords]) -> list[Result]: ...
 @overload
-def mc(problem: SPDE, level: Level, functional: One, samples: int | None = None,
+def mc(problem: SPDE, level: Level | Mesh, functional: One, samples: int | None = None,
        rmse: Rmse = None, **keywords: Unpack[_Keywords]) -> Result: ...
 # fmt: on
 def mc(
     problem: SPDE,
-    level: Level,
+    level: Level | Mesh,
     functional: One | Several,
     samples: int | None = None,
     rmse: Rmse = None,
@@ -191,17 +193,17 @@ def mc(
 
 # fmt: off
 @overload
-def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level], functional: Several,
+def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level | Mesh], functional: Several,
          samples: Sequence[int] | None = None, rmse: Rmse = None,
          **keywords: Unpack[_MultilevelKeywords]) -> list[Result]: ...
 @overload
-def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level], functional: One,
+def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level | Mesh], functional: One,
          samples: Sequence[int] | None = None, rmse: Rmse = None,
          **keywords: Unpack[_MultilevelKeywords]) -> Result: ...
 # fmt: on
 def mlmc(
     problem: SPDE,
-    levels: Hierarchy | Sequence[Level],
+    levels: Hierarchy | Sequence[Level | Mesh],
     functional: One | Several,
     samples: Sequence[int] | None = None,
     rmse: Rmse = None,

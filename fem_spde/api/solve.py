@@ -1,11 +1,14 @@
 """The law of X(T) on one level or on two, and whole trajectories."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..errors import whole_number
+from ..errors import InputError, finite_number, whole_number
 from ..geometry.levels import Level
 from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
@@ -16,10 +19,13 @@ from ..moments.methods import require_method_fits
 from ..parallel.communicator import collective
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
-from ..sampling.path_scheme import PathScheme
-from ..sampling.trajectories import trajectories
+from ..sampling.paths.graded import GradedPaths
+from ..sampling.paths.stepped import SteppedPaths
+from ..sampling.paths.trajectories import trajectories
 from .choices import COUPLINGS, chosen, discretiser, options_of, require_level
 from .fields import GaussianField, GaussianPair
+
+_DEFAULT_TIMES = 10  # enough for a first picture
 
 
 def _field(law: Law) -> GaussianField:
@@ -29,7 +35,7 @@ def _field(law: Law) -> GaussianField:
 
 def solve(
     problem: SPDE,
-    level: Level,
+    level: Level | Mesh,
     method: str = "auto",
     solver: str = "auto",
     tol: float | None = None,
@@ -51,13 +57,14 @@ def solve(
         options = options_of(method, tol)
         discrete = discretiser(problem, solver)(require_level("level", level), comm)
         discrete.warn_of_peclet(comm)
+        discrete.warn_of_time(comm)
         return _field(solve_level(discrete, options, comm)[0])
 
 
 def solve_pair(
     problem: SPDE,
-    coarse: Level,
-    fine: Level,
+    coarse: Level | Mesh,
+    fine: Level | Mesh,
     coupling: str = "pathwise",
     method: str = "auto",
     solver: str = "auto",
@@ -74,15 +81,15 @@ def solve_pair(
     """
     with collective(comm, progress) as comm:
         options, coupler = options_of(method, tol), chosen("coupling", coupling, COUPLINGS)
-        check_pair(
-            require_level("coarse", coarse), require_level("fine", fine), coupler.shares_noise
-        )
+        coarse, fine = require_level("coarse", coarse), require_level("fine", fine)
+        check_pair(coarse, fine, coupler.shares_noise)
         fine, discretise = (
             fine if fine._coarser else fine._above(coarse),
             discretiser(problem, solver),
         )
         below, above = discretise(coarse, comm), discretise(fine, comm)
         above.warn_of_peclet(comm)
+        above.warn_of_time(comm)
         require_method_fits(above, options.method, comm)
         coarse_law, _ = solve_level(below, options, comm)
         fine_law, link = coupler.solve_above(coarse_law, above, options, comm)
@@ -103,29 +110,72 @@ class Trajectories:
         )
 
 
+def _kept_times(level: Level, end_time: float, every: int, times: Any) -> np.ndarray:
+    """The times that are given, or else every so many steps, or tenths of the time."""
+    if end_time == math.inf:
+        raise InputError("paths need a finite end_time. For the stationary law, use solve.")
+    if every != 1 and (times is not None or level.steps is None):
+        raise InputError("every counts the steps of a level. Give it or times, and here times.")
+    dt = end_time / (steps := level.steps or _DEFAULT_TIMES)
+    if times is None:
+        return dt * np.append(np.arange(0, steps, every), steps)
+    kept = np.array([finite_number("each of times", t) for t in np.ma.ravel(times).tolist()])
+    if (
+        not len(kept)
+        or (np.diff(kept) <= 0).any()
+        or kept[0] < 0
+        or kept[-1] > end_time * (1 + 1e-12)
+    ):
+        raise InputError(
+            f"times must rise, between 0 and end_time={end_time:g}, not {times!r:.200}"
+        )
+    if level.steps is None:
+        return kept.clip(max=end_time)
+    nearest = dt * np.rint(kept / dt)
+    if (is_off := np.abs(kept - nearest) > 1e-6 * dt).any() or not np.diff(nearest).all():
+        t = kept[is_off.argmax()]
+        raise InputError(
+            f"times must be different step times of the level. Those next to {t:g} are "
+            f"{dt * (t // dt):g} and {dt * (t // dt + 1):g}. A level without steps takes any time."
+        )
+    return nearest
+
+
 def sample_paths(
     problem: SPDE,
-    level: Level,
+    level: Level | Mesh,
     n: int,
     seed: int | None = None,
     *,
     every: int = 1,
+    times: Sequence[float] | np.ndarray | None = None,
     solver: str = "auto",
     tol: float | None = None,
     comm: Any = None,
 ) -> Trajectories:
-    """Simulate ``n`` paths, and keep the start, every ``every``-th step and the end."""
+    """Simulate ``n`` paths, and keep them at some rising ``times``.
+
+    By default those are the start, every ``every``-th step and the end, or on a level without
+    steps the start and each tenth of the time.
+    """
     with collective(comm) as comm:
-        tol, n = options_of("auto", tol).tol, whole_number("n", n)
-        discrete = discretiser(problem, solver)(require_level("level", level), comm)
-        discrete.warn_of_peclet(comm)
-        kept = np.append(np.arange(0, level.steps, whole_number("every", every)), level.steps)
+        tol, n, discretise = (
+            options_of("auto", tol).tol,
+            whole_number("n", n),
+            discretiser(problem, solver),
+        )
+        level = require_level("level", level)
+        kept = _kept_times(level, problem.end_time, whole_number("every", every), times)
         require_memory(
             f"{n} paths at {len(kept)} times",
-            "Take fewer paths or a larger every",
+            "Take fewer paths, fewer times or a larger every",
             each_rank=16.0 * n * len(kept) * len(level.mesh.points),
         )
+        discrete = discretise(level, comm)
+        discrete.warn_of_peclet(comm)
+        discrete.warn_of_time(comm)
+        kind: Any = SteppedPaths if level.steps else partial(GradedPaths, times=kept)
         values = trajectories(
-            PathScheme(discrete, tol, comm), n, kept, agreed_seed(seed, comm), comm
+            kind(discrete, tol, comm, None), n, kept, agreed_seed(seed, comm), comm
         )
-        return Trajectories(level.mesh, discrete.scheme.dt * kept, values)
+        return Trajectories(level.mesh, kept, values)

@@ -1,6 +1,6 @@
 """What the boundary conditions add to the operators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,10 +58,11 @@ class BoundaryTerms:
         self,
         claims: Sequence[tuple[Condition, Pieces]],
         mesh: Mesh,
-        times: np.ndarray,
-        effort: float = 1.0,
+        end_time: float,
+        times_of: Callable[[Condition, Field, Pieces], np.ndarray],
+        effort: float,
     ) -> None:
-        """``claims`` are in rising precedence. ``times`` and ``effort`` are those of ``scan``."""
+        """``claims`` are in rising precedence. ``times_of`` says when a datum is taken."""
         self._size = len(mesh.points)
         self.is_fixed = np.zeros(self._size, dtype=bool)
         #: ∮ coefficient Φ_k Φ_i, which joins the stiffness matrix.
@@ -69,7 +70,8 @@ class BoundaryTerms:
         self.walls: list[Wall] = []
         self.rough: list[Roughness] = []
         for condition, pieces in reversed(claims):
-            datum = condition._datum.on(mesh, times[-1])
+            datum = condition._datum.on(mesh, end_time)
+            times = times_of(condition, datum, pieces) if datum.depends_on_time else np.zeros(1)
             transfer = condition._transfer.on(mesh) if isinstance(condition, Robin) else None
             if isinstance(condition, Dirichlet):
                 vertices = np.unique(pieces.simplices[pieces.owner])
@@ -101,7 +103,6 @@ class BoundaryTerms:
         fields: list[Field] = [] if datum.is_constant else [datum]
         if transfer is not None and not transfer.is_constant:
             fields.append(transfer)
-        times = times if datum.depends_on_time else np.zeros(1)
         if (rough := scan(f"the data of {kind}", pieces, fields, times, effort)) is None:
             return pieces.quadrature()
         self.rough.append(rough)

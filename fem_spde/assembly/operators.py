@@ -12,6 +12,9 @@ import scipy.sparse as sp
 
 from ..model.coefficients import TimeCoefficient
 
+#: The parts of the data that may change in time.
+DRIFT, SOURCE, WALLS, SCALE = "drift", "source", "walls", "scale"
+
 
 class Operators(ABC):
     """The matrices and loads of one problem on one mesh.
@@ -23,6 +26,7 @@ class Operators(ABC):
         is_symmetric: Whether B is symmetric, as it is without advection.
         is_uniform: Whether a load has the same effect wherever it acts.
         reaction: The c of B = c M, if there is one. One basis then diagonalises all matrices.
+        effort: A factor on the work for rough data. With zero, the standard rule takes it.
     """
 
     M: sp.csr_matrix
@@ -34,6 +38,7 @@ class Operators(ABC):
     is_symmetric: bool
     is_uniform: bool
     reaction: float | None
+    effort = 1.0
 
     @property
     def size(self) -> int:
@@ -49,8 +54,12 @@ class Operators(ABC):
         """The least and the greatest c."""
 
     @abstractmethod
-    def transport_rate(self) -> float:
-        """The greatest |b|² / a at the start."""
+    def transport_rate(self, t: float = 0.0) -> float:
+        """The greatest |b|² / a."""
+
+    def breaks(self, *parts: str) -> np.ndarray | None:
+        """The times between which some parts of the data are smooth, or None if none changes."""
+        return None
 
     @abstractmethod
     def initial_load(self) -> np.ndarray:

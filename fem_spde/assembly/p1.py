@@ -10,26 +10,32 @@ import scipy.sparse as sp
 
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import interpolation_matrix
+from ..linalg.piecewise import SHORTEST
 from ..model.boundary import Condition
 from ..model.claims import claims
+from ..model.coefficients import Coefficient
 from ..model.spde import SPDE
 from ..resources import require_memory
 from .boundary import BoundaryTerms
-from .operators import Operators
+from .breaks import smooth_cells
+from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators
 from .pieces import Pieces
 from .quadrature import reference_rule
 from .rough import Roughness
-from .sampled import Diffusion, Sampled
+from .sampled import Diffusion, Field, Sampled
 from .space import space_of
 
 _BYTES_PER_QUADRATURE_POINT = 250  # measured: the rule, the coefficients and dolfinx's copies
 
 #: The times at which a scheme takes the data: on the walls if given True, and else inside.
-DataTimes = Callable[[bool], np.ndarray]
+DataTimes = Callable[[bool], np.ndarray | None]
+#: The breaks that have been found of each datum. They serve all levels of one call.
+Scans = dict[tuple[int, float], np.ndarray]
+_EVEN_TIMES = 32  # at which data without steps is scanned in space, besides one in each cell
 
 
 class P1Operators(Operators):
-    """``effort`` scales the work on integrating rough data. With zero, the standard rule takes it.
+    """A problem on a mesh.
 
     Attributes:
         a, b, c, d, x0: The values at the points ``x`` by time, which integrate right if rough.
@@ -37,7 +43,9 @@ class P1Operators(Operators):
         stiffness: A on all vertices.
     """
 
-    def __init__(self, problem: SPDE, mesh: Mesh, times: DataTimes, effort: float = 1.0) -> None:
+    def __init__(
+        self, problem: SPDE, mesh: Mesh, times: DataTimes, effort: float, scans: Scans
+    ) -> None:
         self.mesh, self.end_time, self.effort = mesh, problem.end_time, effort
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
         b, c, d, self.g, self._data_times = given.b, given.c, given.d, given.g, times
@@ -45,13 +53,23 @@ class P1Operators(Operators):
         what = f"assembling on {mesh!r}"
         require_memory(what, "Use a coarser mesh", points * _BYTES_PER_QUADRATURE_POINT)
         self.space = space_of(mesh)
-        self.x = self.space.quadrature.x
+        self.x, self._scans, self._breaks = self.space.quadrature.x, scans, dict[str, list[Any]]()
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
-        inside = np.zeros(1) if self.is_autonomous and not d.depends_on_time else times(False)
-        self.a = Diffusion(given.a, self.space, inside, effort)
-        self.b, self.c, self.d, self.x0 = (
-            Sampled(f, self.space, inside, effort) for f in (b, c, d, given.x0)
+
+        def sampled(part: str, key: Coefficient, f: Coefficient, field: Field) -> Sampled:
+            cells = self.space.pieces if f.depends_on_time else None
+            inside = self._times(part, key, field, cells) if f.depends_on_time else np.zeros(1)
+            return Sampled(f, self.space, inside, effort)
+
+        keys, flow = problem._coefficients, partial(b.components, dim=mesh.dim)
+        self.a = Diffusion(given.a, self.space, np.zeros(1), effort)
+        self.b, self.c = sampled(DRIFT, keys.b, b, flow), sampled(DRIFT, keys.c, c, c)
+        self.d, self.x0 = (
+            sampled(SOURCE, keys.d, d, d),
+            Sampled(given.x0, self.space, np.zeros(1), effort),
         )
+        if not self.g.is_constant and times(False) is None:
+            self._times(SCALE, problem._coefficients.g, lambda x, t: self.g(np.array([t])), None)
         walls = claims(problem.boundary, mesh)
         self.boundary = self.boundary_on([(on, Pieces.whole(mesh.points, f)) for on, f in walls])
         self.is_steady = not (d.depends_on_time or self.boundary.depends_on_time)
@@ -76,9 +94,25 @@ class P1Operators(Operators):
 
     def boundary_on(self, walls: Sequence[tuple[Condition, Pieces]]) -> BoundaryTerms:
         """The terms of some conditions, each on its part of the boundary."""
-        timed = any(condition._datum.depends_on_time for condition, _ in walls)
-        times = self._data_times(True) if timed else np.zeros(1)
-        return BoundaryTerms(walls, self.mesh, times, self.effort)
+        return BoundaryTerms(
+            walls, self.mesh, self.end_time, partial(self._times, WALLS), self.effort
+        )
+
+    def _times(self, part: str, datum: object, field: Field, pieces: Pieces | None) -> np.ndarray:
+        """When a datum that changes is taken: at the scheme's times, or in its own smooth cells."""
+        if (times := self._data_times(part == WALLS)) is not None:
+            return times
+        if (key := (id(datum), max(self.effort, 1.0))) not in self._scans:
+            self._scans[key] = smooth_cells(field, pieces, self.end_time, key[1])
+        self._breaks.setdefault(part, []).append(breaks := self._scans[key])
+        even = (np.arange(_EVEN_TIMES) + 0.5) * self.end_time / _EVEN_TIMES
+        return np.union1d(even, (breaks[1:] + breaks[:-1]) / 2)
+
+    def breaks(self, *parts: str) -> np.ndarray | None:
+        if not (found := [each for part in parts for each in self._breaks.get(part, [])]):
+            return None
+        merged = np.unique(np.concatenate(found))  # two data may find one switch a rounding apart
+        return merged[np.append(np.diff(merged) > SHORTEST * merged[1:], True)]
 
     @property
     def rough(self) -> list[Roughness]:
@@ -113,8 +147,8 @@ class P1Operators(Operators):
         c = self.c(t)
         return c.min(), c.max()
 
-    def transport_rate(self) -> float:
-        return 0.0 if self.is_symmetric else ((self.b() ** 2).sum(axis=0) / self.a()).max()
+    def transport_rate(self, t: float = 0.0) -> float:
+        return 0.0 if self.is_symmetric else ((self.b(t) ** 2).sum(axis=0) / self.a()).max()
 
     def initial_load(self) -> np.ndarray:
         """That of the L² projection which has the Dirichlet values of t = 0."""

@@ -71,7 +71,7 @@ class Estimator:
         term.setup_seconds = self.clock() - start
         log(
             self.comm,
-            f"level {term.index}: {sampler.unknowns} unknowns, {sampler.steps} steps, "
+            f"level {term.index}: {sampler.unknowns} unknowns, {sampler.steps or 'no'} steps, "
             f"{sampler.method}, rank {sampler.rank}, {term.setup_seconds:.1f} s",
         )
         return term

@@ -27,7 +27,7 @@ class LevelSummary:
     """
 
     unknowns: int
-    steps: int
+    steps: int | None
     samples: int
     mean: float
     variance: float
@@ -113,7 +113,7 @@ class Estimate:
 
     def _table(self) -> list[list[str]]:
         return [["level", *_COLUMNS]] + [
-            [str(index), *(format(getattr(level, name), form) for name, form in _COLUMNS.items())]
+            [str(index), *(_cell(getattr(level, name), form) for name, form in _COLUMNS.items())]
             for index, level in enumerate(self.levels)
         ]
 
@@ -138,6 +138,10 @@ class Estimate:
         )
         notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
         return f"<p><b>{escape(self._headline())}</b></p><table>{rows}</table>{notes}"
+
+
+def _cell(value: Any, form: str) -> str:
+    return "none" if value is None else format(value, form)
 
 
 def _finite(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A level is a mesh with a number of time steps. A hierarchy makes ever finer levels."""
+"""A level is a mesh, with or without time steps. A hierarchy makes ever finer levels."""
 
 import math
 import operator
@@ -15,14 +15,17 @@ from .mesh import Mesh
 
 @dataclass(frozen=True, eq=False, init=False)
 class Level:
-    """A mesh (ours or dolfinx's) and the number of equal time steps up to the end time."""
+    """A mesh (ours or dolfinx's) and the number of the paper's Euler steps up to the end time.
+
+    Without steps, time is continuous: the law is exact in time, or within ``tol``.
+    """
 
     mesh: Mesh
-    steps: int
+    steps: int | None
     #: The coarser meshes of the same domain that multigrid may use, finest first.
     _coarser: tuple[Mesh, ...] = field(default=(), repr=False, init=False)
 
-    def __init__(self, mesh: Any, steps: int) -> None:
+    def __init__(self, mesh: Any, steps: int | None = None) -> None:
         if hasattr(mesh, "topology"):
             mesh = Mesh.from_dolfinx(mesh)
         if not isinstance(mesh, Mesh):
@@ -31,7 +34,7 @@ class Level:
                 "Use domain.mesh(h) or Mesh.read(path)."
             )
         object.__setattr__(self, "mesh", mesh)
-        object.__setattr__(self, "steps", whole_number("steps", steps))
+        object.__setattr__(self, "steps", None if steps is None else whole_number("steps", steps))
 
     def _above(self, coarser: "Level") -> "Level":
         """The same level, with ``coarser`` and the meshes below it at hand for multigrid."""
@@ -43,16 +46,20 @@ class Level:
 class Hierarchy:
     """Levels of a domain, each meshed afresh when it is first asked for.
 
-    Level ℓ has the mesh size ``h0 / refinement**ℓ``. Its steps follow Δt ∝ h², rounded to a whole
-    multiple of the steps of level ℓ − 1, because the time grids of a pair must nest.
+    Level ℓ has the mesh size ``h0 / refinement**ℓ``. Without ``steps0`` it has no steps. Otherwise
+    they follow Δt ∝ h², rounded to a multiple of those of level ℓ − 1, so that the time grids nest.
     """
 
     def __init__(
-        self, domain: Domain | str | PathLike[str], h0: float, steps0: int, refinement: float = 2
+        self,
+        domain: Domain | str | PathLike[str],
+        h0: float,
+        steps0: int | None = None,
+        refinement: float = 2,
     ) -> None:
         self.domain = as_domain(domain)
         self.h0 = positive_number("h0", h0)
-        self.steps0 = whole_number("steps0", steps0)
+        self.steps0 = None if steps0 is None else whole_number("steps0", steps0)
         self.refinement = finite_number("refinement", refinement)
         if self.refinement <= 1:
             raise InputError(f"refinement must be above 1, not {refinement!r}")
@@ -62,8 +69,10 @@ class Hierarchy:
         """The mesh size of a level."""
         return self.h0 * self.refinement**-index
 
-    def steps(self, index: int) -> int:
-        """The number of time steps of a level."""
+    def steps(self, index: int) -> int | None:
+        """The number of time steps of a level, if it has any."""
+        if self.steps0 is None:
+            return None
         steps = self.steps0
         for level in range(1, index + 1):
             steps *= max(1, math.floor(self.steps0 * self.refinement ** (2 * level) / steps + 0.5))

@@ -1,5 +1,7 @@
 """Checks that two levels can be the coarse and the fine one of a pair."""
 
+import math
+
 import numpy as np
 
 from ..errors import InputError
@@ -30,13 +32,18 @@ def check_pair(coarse: Level, fine: Level, nested_steps: bool) -> None:
     are_related = coarse.mesh in fine._coarser
     # Two unrelated meshes of about the same size make a valid pair in either order.
     is_smaller = len(fine.mesh.cells) < 0.9 * len(coarse.mesh.cells) and not are_related
-    if fine.steps < coarse.steps or is_smaller:
+    if nested_steps and (coarse.steps is None) != (fine.steps is None):
+        raise InputError(
+            "one level has time steps and the other has none, so their steps do not nest. "
+            "Give both steps or neither, or use coupling='optimal'."
+        )
+    if (fine.steps or math.inf) < (coarse.steps or 0) or is_smaller:
         raise InputError(
             f"the levels are in the wrong order: {len(coarse.mesh.cells)} cells and {coarse.steps} "
             f"steps come before {len(fine.mesh.cells)} cells and {fine.steps} steps. "
             "Give them from coarse to fine."
         )
-    if nested_steps and fine.steps % coarse.steps:
+    if nested_steps and (fine.steps or 1) % (coarse.steps or 1):
         raise InputError(
             f"the time steps of the levels do not nest: the fine level's steps={fine.steps} is no "
             f"multiple of the coarse level's steps={coarse.steps}. "

@@ -1,7 +1,7 @@
 """A rational Krylov space that holds the scheme's responses to given loads.
 
-The scheme is x ← x − Δt R⁻¹K x with K = A − B, so its rates lie between about 1/T and 1/Δt. For
-shifts s across that range, the update
+The scheme is x ← x − Δt R⁻¹K x with K = A − B, or without steps x′ = −R⁻¹K x with R = M. For
+shifts s across its rates, the update
 
     z ← z + (K + sR)⁻¹ (√(2s) f − 2s R z),        f a random combination of the loads,
 
@@ -15,48 +15,45 @@ Solves with its newest directions then take it further.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import cycle
 
 import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
+from ..parallel.streams import probe_stream
 from .partition import Map, Partition
 
 Shifts = list[tuple[float, Map]]
-_SHIFT_RATIO = 100  # a further shift costs a factorisation, and closer ones save few sweeps
 # The root of the rounding unit: one pass of Gram–Schmidt leaves such a direction half its digits.
 _ARNOLDI_FLOOR = 1e-8
 
 
-def shifted_solvers(
-    A: sp.csr_matrix,
-    R: sp.csr_matrix,
-    rates: tuple[float, float],
-    growth: float,
-    solver_for: Callable[[sp.csr_matrix], Map],
-) -> Shifts:
-    """Each shift s with a solver for K + sR. ``solver_for`` gets that without the term −B."""
-    slowest, fastest = rates
-    count = max(3, math.ceil(math.log(round(fastest / slowest), _SHIFT_RATIO)) + 1)
-    shifts = np.geomspace(slowest, max(fastest, 4 * slowest), count)
-    return [(s, solver_for(A + (s + max(growth, 0.0) + slowest) * R)) for s in shifts]
-
-
 class KrylovSpace:
-    """A growing, nearly M-orthonormal basis V, with VᵀMV, VᵀRV and, if B is given, VᵀBV."""
+    """A growing, nearly M-orthonormal basis V, with VᵀMV, VᵀRV and VᵀBV for each further B."""
 
     def __init__(
-        self, matrices: Sequence[sp.csr_matrix], shifts: Shifts, partition: Partition, floor: float
+        self,
+        matrices: Sequence[sp.csr_matrix],
+        shifted: sp.csr_matrix,
+        shifts: Shifts,
+        partition: Partition,
+        floor: float,
+        changes: bool = False,
     ) -> None:
-        """A direction is new if it makes up more than ``floor`` of the iterate's norm."""
-        self.shifts, self._partition, self._floor = shifts, partition, floor
+        """``shifts`` solve with K + s ``shifted``, for one time each if the drift ``changes``.
+
+        A direction is new if it makes up more than ``floor`` of the iterate's norm.
+        """
+        self.shifts, self._partition, self._floor, self._changes = shifts, partition, floor, changes
         self.basis = self._store = self._iterates = self._newest = partition.empty()
-        self.M = self.R = self.B = np.empty((0, 0))
-        self._times_M, self._times_R, *self._times_drift = map(
-            partition.operator, [*matrices, *(B.T for B in matrices[2:])]
+        self.M = self.R = np.empty((0, 0))
+        self.drifts = [self.M for _ in matrices[2:]]
+        self._times_M, self._times_R, self._times_S = map(
+            partition.operator, [*matrices[:2], shifted]
         )
+        self._times_B = [(partition.operator(B), partition.operator(B.T)) for B in matrices[2:]]
 
     def __len__(self) -> int:
         return len(self.M)
@@ -71,7 +68,7 @@ class KrylovSpace:
         z[: len(self._iterates)] = self._iterates[: len(z)]
         for (shift, solve), f in zip(self.shifts, parts, strict=True):
             f *= math.sqrt(2 * shift)
-            f -= self._times_R(2 * shift * z)
+            f -= self._times_S(2 * shift * z)
             z += self._partition.solve(solve, f)
             f[:] = z
         self._iterates = z
@@ -81,11 +78,20 @@ class KrylovSpace:
         """Add a quarter more directions by Arnoldi's method. Returns False if there are none."""
         before, solvers = len(self), cycle(self.shifts)
         while len(self) <= 1.25 * before:
-            z = self._partition.solve(next(solvers)[1], self._times_R(self._newest))
+            z = self._partition.solve(next(solvers)[1], self._stirred(self._newest))
             if not len(z) or not len(new := self._new_directions(z, _ARNOLDI_FLOOR)):
                 break
             self._append(new)
         return len(self) > before
+
+    def _stirred(self, z: np.ndarray) -> np.ndarray:
+        """The loads that some vectors cause. One frozen drift would miss those of the others."""
+        terms = [self._times_S(z), *(times(z) for times, _ in self._times_B if self._changes)]
+        if len(terms) == 1:
+            return terms[0]
+        norms = np.sqrt(self._partition.comm.sum(np.square(terms).sum(axis=(1, 2))))
+        mixing = probe_stream(14, len(self)).standard_normal((len(terms), len(z), 1))
+        return (mixing * terms / np.where(norms > 0, norms, 1)[:, None, None]).sum(axis=0)
 
     def _new_directions(self, z: np.ndarray, floor: float) -> np.ndarray:
         """An orthonormal block for the part of z that the basis lacks. It overwrites z."""
@@ -113,13 +119,14 @@ class KrylovSpace:
         self.basis = self._store[:count]
         self.basis[old:] = new
         self._newest = new if len(new) else self._newest
-        M, R, *drift = (
-            self._partition.inner(self.basis, times(new))
-            for times in (self._times_M, self._times_R, *self._times_drift)
-        )
+
+        def seen(times: Map) -> np.ndarray:
+            return self._partition.inner(self.basis, times(new))
+
+        M, R = seen(self._times_M), seen(self._times_R)
         self.M, self.R = _bordered(self.M, M, M), _bordered(self.R, R, R)
-        if drift:
-            self.B = _bordered(self.B, *drift)
+        pairs = zip(self.drifts, self._times_B, strict=True)
+        self.drifts = [_bordered(B, *map(seen, both)) for B, both in pairs]
 
 
 def _bordered(matrix: np.ndarray, columns: np.ndarray, transposed_rows: np.ndarray) -> np.ndarray:

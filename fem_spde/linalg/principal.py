@@ -25,7 +25,7 @@ class Indefinite(InputError):
 
 
 def spectrum(
-    covariance: np.ndarray, must_be_definite: bool = True
+    covariance: np.ndarray, must_be_definite: bool = True, slack: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues that are above rounding, in decreasing order, and their vectors."""
     if covariance.size == 0:
@@ -33,7 +33,7 @@ def spectrum(
     if not np.isfinite(covariance).all():
         raise InputError("the covariance overflowed. Reduce reaction, end_time or the noise.")
     variances, vectors = np.linalg.eigh(covariance)
-    if must_be_definite and variances[0] < _CLEARLY_NEGATIVE * variances[-1]:
+    if must_be_definite and variances[0] + slack < _CLEARLY_NEGATIVE * variances[-1]:
         raise Indefinite(
             f"a covariance has eigenvalues from {variances[0]:.3g} to {variances[-1]:.3g}. "
             "The kernel of noise or initial_covariance must be positive semidefinite."

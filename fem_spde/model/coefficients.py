@@ -87,7 +87,7 @@ class Coefficient:
                 self.name,
                 self._call if parts is None else lambda t, x: parts(x)[self._components],
                 mesh,
-                end_time * self.depends_on_time,
+                end_time if self.depends_on_time else 0.0,
                 self._is_vector,
                 self._signature.is_misleading,
                 is_ours=self._expression is not None,

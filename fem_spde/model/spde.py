@@ -1,12 +1,13 @@
 """The equation."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, positive_number
+from ..errors import InputError, positive_number, unwrapped
 from ..geometry.mesh import Mesh
 from .boundary import Condition
 from .coefficients import Coefficient, Scalar, TimeCoefficient, VectorCoefficient
@@ -47,7 +48,7 @@ class SPDE:
         noise_scale: g, a number or f(t).
         initial: The mean of X(0), a number or f(x).
         initial_covariance: The covariance of X(0), which is independent of W.
-        end_time: T.
+        end_time: T, or ``math.inf`` for the stationary law on levels without steps.
         boundary: ``Dirichlet``, ``Neumann`` and ``Robin`` conditions. X = 0 on the rest.
     """
 
@@ -66,7 +67,10 @@ class SPDE:
     def __post_init__(self) -> None:
         if not callable(self.diffusion):
             positive_number("diffusion", self.diffusion)
-        object.__setattr__(self, "end_time", positive_number("end_time", self.end_time))
+        is_stationary = isinstance(end := unwrapped(self.end_time), float) and end == math.inf
+        object.__setattr__(
+            self, "end_time", end if is_stationary else positive_number("end_time", end)
+        )
         for name in (NOISE, INITIAL):
             if not isinstance(getattr(self, name), Covariance | None):
                 raise InputError(
@@ -89,3 +93,11 @@ class SPDE:
             x0=Coefficient("initial", self.initial, timed=False, at_start=True),
         )
         object.__setattr__(self, "_coefficients", coefficients)
+        data = coefficients.b, coefficients.c, coefficients.d, *(each._datum for each in conditions)
+        changing = [f.name for f in data if f.depends_on_time]
+        changing += [] if coefficients.g.is_constant else [coefficients.g.name]
+        if is_stationary and changing:
+            raise InputError(
+                f"there is no stationary law for end_time=inf, since {changing[0]} depends on "
+                "time. Give its final value, or a finite end_time."
+            )

@@ -1,54 +1,95 @@
-"""The closed form on the whole space. Where rounding spoils it, the recursion's is still local."""
+"""The closed form on the whole space."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..model.covariance import NOISE
 from ..noise.inputs import Inputs
 from ..parallel.communicator import Communicator
-from ..schemes.dynamics import EXACT
-from ..schemes.scheme import Scheme
+from ..schemes.scheme import EXACT, Dynamics, Scheme
 from . import recursion
 from .law import Law, Moments, Reduced
 
+SPOILT = (
+    "growth or a flow leaves rounding errors that swamp the solution. Give the level time steps, "
+    "whose rounding stays where it arises."
+)
 
-def cross_with(coarser: Law, scheme: Scheme, reduced: Reduced, comm: Communicator) -> np.ndarray:
+
+def cross_with(
+    coarser: Law, scheme: Scheme, reduced: Reduced, tol: float, comm: Communicator
+) -> np.ndarray:
     """Cov(ξ_coarse, y), in closed form if the coarser law came from one."""
     if (left := coarser.reduced) is None:
-        return comm.on_root(lambda: recursion.cross_with_reduced(coarser, scheme, reduced))
+        return comm.on_root(lambda: recursion.cross_with_reduced(coarser, scheme.stepped, reduced))
     Q = {name: f.covariance_with(reduced.forcing[name], comm) for name, f in left.forcing.items()}
     return comm.on_root(
-        lambda: coarser.whitening.T @ left.dynamics.cross_covariance(reduced.dynamics, Q)
+        lambda: coarser.whitening.T @ left.dynamics.cross_covariance(reduced.dynamics, Q, tol)
     )
+
+
+def whole_space(scheme: Scheme) -> tuple[np.ndarray, Dynamics]:
+    """The scheme in all its eigenvectors."""
+    return scheme.project(scheme.operators.M.toarray(), scheme.R.toarray(), scheme.drifts)
+
+
+def means_in(
+    W: np.ndarray, dynamics: Dynamics, loads: np.ndarray, tol: float, times: Any = None
+) -> tuple[np.ndarray, bool]:
+    """Rows of means for some ``mean_loads``, and whether rounding has spoilt them."""
+    loads = loads @ W
+    loads[0] = dynamics.first_loads(loads[:1].T)[:, 0]
+    y = dynamics.means(loads, tol, times)
+    return y @ W.T, dynamics.spoils(y[-1], loads)
 
 
 def solve(
-    scheme: Scheme, inputs: Inputs, coarser: Law | None, comm: Communicator
+    scheme: Scheme,
+    inputs: Inputs,
+    coarser: Law | None,
+    tol: float,
+    comm: Communicator,
+    is_local: bool = False,
 ) -> tuple[np.ndarray, Moments] | None:
-    """The mean and the second moments, or None if rounding has spoilt them."""
-    operators = scheme.operators
-    W, dynamics = comm.on_root(
-        lambda: scheme.project(operators.M.toarray(), scheme.R.toarray(), operators.B())
-    )
-    if operators.is_steady:
-        first = dynamics.first_loads((operators.initial_load() @ W)[:, None])[:, 0]
-        load = scheme.load(0) @ W
-        y = comm.on_root(lambda: dynamics.steady_mean(first, load))
-        if comm.on_root(lambda: dynamics.spoils(y, first, load)):
-            return None
-        mean = comm.on_root(lambda: W @ y)
+    """The mean and the second moments, or None if rounding has spoilt them.
+
+    ``tol`` is that of any steps that they need. ``is_local`` selects the basis that is dearer and
+    keeps rounding where it arises.
+    """
+    if (
+        basis := comm.on_root(scheme.project_locally if is_local else partial(whole_space, scheme))
+    ) is None:
+        return None
+    W, dynamics = basis
+    if (loads := scheme.mean_loads()) is None:
+        mean = scheme.stepped.mean(comm)
     else:
-        mean = scheme.mean(comm)
+        (mean,), is_spoilt = comm.on_root(partial(means_in, W, dynamics, loads, mean_tol(tol)))
+        if is_spoilt:
+            return None
 
     forcing = {
         name: noise.forcing(inputs.loads, W if name == NOISE else dynamics.first_loads(W.T).T)
         for name, noise in inputs.items()
     }
     Q = {name: vector.covariance_with(vector, comm) for name, vector in forcing.items()}
-    sigma = dynamics.cross_covariance(dynamics, Q) if comm.is_root else np.empty(0)
-    if comm.on_root(lambda: dynamics.rounding_error(Q, sigma) > EXACT * np.trace(sigma)):
+    sigma, lost = dynamics.covariance(Q, tol) if comm.is_root else (W[:0], W[:0])
+    trace, lost = comm.on_root(lambda: (np.trace(sigma), W @ lost))
+    if (
+        not is_local
+        and comm.on_root(lambda: dynamics.rounding_error(Q, sigma)) > max(tol, EXACT) * trace
+    ):
         return None
+    error = np.vdot(lost, scheme.operators.M @ lost)
+    error, columns = (error, (lost,)) if error > min(tol or EXACT, EXACT) * trace else (0.0, ())
     reduced = Reduced(dynamics, forcing)
-    cross = None if coarser is None else cross_with(coarser, scheme, reduced, comm)
-    return mean, Moments(sigma, partial(comm.product, W), lambda f: f @ W, cross, 0.0, reduced)
+    cross = None if coarser is None else cross_with(coarser, scheme, reduced, tol, comm)
+    maps = partial(comm.product, W), lambda f: f @ W
+    return mean, Moments(sigma, *maps, cross, error, reduced, columns)
+
+
+def mean_tol(tol: float) -> float:
+    """For a mean that needs steps. They are cheap, and it may be far larger than the deviation."""
+    return min(tol / 100, 1e-6)

@@ -14,6 +14,8 @@ FLOP, NORMAL, KERNEL_VALUE = 2e-11, 1e-8, 3e-9
 _EIGENPROBLEM = 2e-10  # times the size cubed
 # One step's call of dolfinx, one value of a coefficient, and assembly for each point.
 _STEP_SECONDS, _VALUE_SECONDS, _POINT_SECONDS = 2e-4, 4e-8, 3e-6
+# Without steps, on the plate: the times at which data is taken, and the dense products of a drift.
+_EVALUATIONS, _DOUBLING_PRODUCTS, _STEPPING_PRODUCTS = 100, 80, 300
 _COLUMNS_PER_MODE = 0.6  # about the ratio of the plate's Krylov space to its modes
 
 
@@ -21,7 +23,8 @@ class Costs:
     """Those of one level. Memory is that on each rank, and what rank 0 needs besides."""
 
     def __init__(self, level: Discretisation) -> None:
-        self._operators, self._size, self._steps = level.operators, level.size, level.scheme.steps
+        self._operators, self._size, self._steps = level.operators, level.size, level.level.steps
+        self._drifts = 0 if self._steps else len(level.scheme.drifts)
         points = len(level.inputs.loads.rule.weights)
         self._kernel_column = (
             KERNEL_VALUE * points * sum(q.costs_pairs for q in level.inputs.values())
@@ -36,11 +39,22 @@ class Costs:
         points, step = self._operators.x.shape[1], _VALUE_SECONDS  # g is taken at every step
         if not (self._operators.is_steady and self._operators.is_autonomous):
             step += _STEP_SECONDS + points * _VALUE_SECONDS
-        return self._steps * step + points * _POINT_SECONDS
+        return (self._steps or _EVALUATIONS) * step + points * _POINT_SECONDS
 
     def _dense(self, size: float) -> float:
-        steps, is_diagonal = self._steps, self._operators.reaction is not None
-        products = 3 * math.log2(2 * steps) if self._operators.g.is_constant else 4 * steps**0.5
+        operators, steps, is_diagonal = (
+            self._operators,
+            self._steps,
+            self._operators.reaction is not None,
+        )
+        if steps:
+            products = 3 * math.log2(2 * steps) if operators.g.is_constant else 4 * steps**0.5
+        else:
+            is_diagonal, is_doubled = (
+                not self._drifts,
+                operators.is_autonomous and operators.g.is_constant,
+            )
+            products = _DOUBLING_PRODUCTS if is_doubled else _STEPPING_PRODUCTS
         return size**3 * (2.5 * _EIGENPROBLEM + (0 if is_diagonal else products * 2 * FLOP))
 
     def closed_form(self) -> float:
@@ -49,7 +63,7 @@ class Costs:
 
     def recursion(self) -> float:
         """The recursion for all columns."""
-        stepping = 2 * self._steps * self._size * self.solve
+        stepping = 2 * (self._steps or math.inf) * self._size * self.solve
         return self._noise_matrix + stepping + _EIGENPROBLEM * self._size**3
 
     def low_rank(self, rank: float, stepped: bool = False) -> float:
@@ -57,13 +71,14 @@ class Costs:
         modes = rank * self._kernel_column + _EIGENPROBLEM * rank**3
         width = _COLUMNS_PER_MODE * rank  # of the Krylov space, or of the factor during a step
         columns = width * self.solve + 4 * self._size * width**2 * FLOP
-        if self._operators.is_autonomous and not stepped:
+        if not stepped and (self._operators.is_autonomous or not self._steps):
             return 0.05 + modes + 3 * columns + 1.2 * self._dense(width)
-        return modes + self._steps * (1e-3 + columns + _EIGENPROBLEM * width**3)
+        return modes + (self._steps or math.inf) * (1e-3 + columns + _EIGENPROBLEM * width**3)
 
     def closed_form_bytes(self, ranks: int) -> tuple[float, float]:
         """Five dense matrices, and four for the eigenproblems."""
-        return 40.0 * self._size**2, 32.0 * self._size**2
+        steps = 40 * bool(self._drifts)  # the exponential steps keep some tables
+        return 8.0 * (5 + self._drifts) * self._size**2, 8.0 * (4 + steps) * self._size**2
 
     def recursion_bytes(self, ranks: int) -> tuple[float, float]:
         """Two dense matrices and a share of six, and four for the eigenproblem."""

@@ -23,15 +23,15 @@ from .methods import CLOSED_FORM, Options, moments_of
 _COMBINATIONS = 64
 
 
-def _spectrum(level: Discretisation, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _spectrum(level: Discretisation, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
     """The spectrum of the solution's covariance. A kernel is blamed only if it is at fault."""
     try:
-        return spectrum(covariance)
+        return spectrum(moments.covariance, slack=moments.error)
     except Indefinite:
         for name, noise in level.inputs.items():
             noise.check(name, level.inputs.loads, thoroughly=True)
         if not level.scheme.may_grow:  # so little is left that it is mostly rounding
-            return spectrum(covariance, must_be_definite=False)
+            return spectrum(moments.covariance, must_be_definite=False)
         raise SolverError(
             "growth has amplified rounding until it swamps the covariance. Reduce reaction or "
             "end_time, or give the noise as Modes."
@@ -64,7 +64,7 @@ def solve_level(
         raise InputError("the mean overflowed. Reduce reaction or end_time.")
 
     def principal_part() -> tuple[np.ndarray, np.ndarray, int, float]:
-        variances, U = _spectrum(level, moments.covariance)
+        variances, U = _spectrum(level, moments)
         trace = variances.sum()
         spare = 0.95 * tol * trace - moments.error
         count = columns_needed(variances, min(spare, options.trim * tol * trace))
@@ -78,7 +78,7 @@ def solve_level(
     if len(variances):
         factor = operators.on_all_vertices(moments.lift(U * np.sqrt(variances)))
         make_canonical(variances, probes(variances, len(factor)) @ factor, factor, whitening)
-    has_solved = method != CLOSED_FORM.name or not operators.is_steady
+    has_solved = method != CLOSED_FORM.name or level.scheme.mean_loads() is None
     about = error, method, level.scheme.solver_for.name if has_solved else "none"
     extras = moments.reduced, whitening, operators.on_all_vertices(lost)
     law = Law(level, level.at_end(mean), factor, variances, *about, *extras)

@@ -7,7 +7,7 @@ import numpy as np
 from ..discretisation import Discretisation
 from ..linalg.partition import Map
 from ..noise.noise import Forcing
-from ..schemes.dynamics import Dynamics
+from ..schemes.scheme import Dynamics
 
 
 @dataclass(frozen=True, eq=False)

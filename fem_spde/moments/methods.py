@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from ..discretisation import Discretisation
-from ..errors import InputError
+from ..errors import InputError, SolverError
 from ..linalg.failures import RankTooHigh, Unresolved
 from ..parallel.communicator import Communicator
 from ..resources import fits_in_memory, require_memory
@@ -20,6 +21,7 @@ from .low_rank.budget import Budget
 SMALLEST_TOL = 1e-10  # a hundred times that of the iterative solvers
 # "auto" prefers an exact law while it takes at most these seconds: without a tol, and with one.
 _PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.2
+_STEPS_TOL = 1e-7  # for a drift that changes, without a tol: that of the iterative solvers
 _ALWAYS_TRIED = 2000  # modes, even on a mesh of fewer unknowns: they take a few seconds
 
 
@@ -57,6 +59,13 @@ class Options:
 
 
 def _exact_method(level: Discretisation, method: Method) -> Exact:
+    if not level.scheme.stepped:
+        if method.exact is RECURSION:
+            raise InputError(
+                "method='recursion' is the paper's loop over time steps, and this level has none. "
+                "Give Level(mesh, steps) or Hierarchy(…, steps0=), or use method='auto'."
+            )
+        return CLOSED_FORM
     if method.exact is CLOSED_FORM and not level.operators.is_autonomous:
         raise InputError(
             "method='closed-form' needs advection and reaction that do not depend on time. "
@@ -121,13 +130,21 @@ def moments_of(
             alternative = (
                 f"The low-rank method did not reach tol={tol:g}. Use a larger tol or a coarser mesh"
             )
+        finally:
+            scheme.release()
     require_memory(f"a dense covariance of {level.size} unknowns", alternative, *exact_bytes)
     if exact is CLOSED_FORM:
-        if solution := closed_form.solve(scheme, inputs, coarser, comm):
+        of_steps = (
+            0.0 if scheme.stepped or level.operators.is_autonomous else options.tol or _STEPS_TOL
+        )
+        dense = partial(closed_form.solve, scheme, inputs, coarser, of_steps, comm)
+        if solution := dense() or dense(is_local=True):
             return *solution, exact.name, tol
+        if not scheme.stepped:
+            raise SolverError(closed_form.SPOILT)
         require_memory(
             f"the recursion for {level.size} unknowns, which rounding calls for here,",
             "Use method='low-rank' or a coarser mesh",
             *RECURSION.bytes(costs, comm.size),
         )
-    return *recursion.solve(scheme, inputs, coarser, comm), RECURSION.name, tol
+    return *recursion.solve(scheme.stepped, inputs, coarser, comm), RECURSION.name, tol

@@ -16,7 +16,7 @@ from ..model.covariance import INITIAL, NOISE
 from ..noise.inputs import Inputs
 from ..parallel.communicator import Communicator
 from ..parallel.progress import track
-from ..schemes.scheme import Scheme
+from ..schemes.stepped.scheme import Stepped
 from .law import Law, Moments, Reduced
 
 #: From the name of an input and some columns, those of its matrix. None if there is no such input.
@@ -37,7 +37,7 @@ def _noise(Q: Columns, height: int, which: slice) -> np.ndarray:
 
 
 def _initial(
-    left: Scheme, right: Scheme, Q: Columns, comm: Communicator, splits: tuple[Any, Any]
+    left: Stepped, right: Stepped, Q: Columns, comm: Communicator, splits: tuple[Any, Any]
 ) -> np.ndarray:
     """This rank's columns of Cov(x_left, x_right) at the start: M_left⁻¹ Q_0ᵀ M_right⁻¹."""
     if (Q0 := Q(INITIAL, comm.mine(splits[0]))) is None:
@@ -46,7 +46,7 @@ def _initial(
     return left.solver_for(left.operators.M)(half)
 
 
-def covariance(scheme: Scheme, Q: Columns, comm: Communicator) -> np.ndarray:
+def covariance(scheme: Stepped, Q: Columns, comm: Communicator) -> np.ndarray:
     """This rank's columns of Σ at the end time, from R Σ_{j+1} Rᵀ = F_j Σ_j F_jᵀ + Δt g(t_j)² Q.
 
     Σ is symmetric, so a step needs only one exchange between the ranks:
@@ -67,7 +67,9 @@ def covariance(scheme: Scheme, Q: Columns, comm: Communicator) -> np.ndarray:
     return sigma
 
 
-def cross_covariance(coarse: Scheme, fine: Scheme, Q_fc: Columns, comm: Communicator) -> np.ndarray:
+def cross_covariance(
+    coarse: Stepped, fine: Stepped, Q_fc: Columns, comm: Communicator
+) -> np.ndarray:
     """This rank's columns of Σ = Cov(x_coarse, x_fine) at the end time.
 
     With K fine steps in each coarse one, coarse step m is
@@ -93,10 +95,11 @@ def cross_covariance(coarse: Scheme, fine: Scheme, Q_fc: Columns, comm: Communic
     return sigma
 
 
-def cross_with_reduced(coarser: Law, fine: Scheme, reduced: Reduced) -> np.ndarray:
+def cross_with_reduced(coarser: Law, fine: Stepped, reduced: Reduced) -> np.ndarray:
     """Cov(ξ_coarse, y) by the steps of ``cross_covariance``, with the fine level's y for its x."""
-    coarse, loads = coarser.level.scheme, coarser.level.inputs.loads
-    S, implicit, g = reduced.dynamics.step, reduced.dynamics.implicit, fine.g
+    coarse, loads = coarser.level.scheme.stepped, coarser.level.inputs.loads
+    dynamics: Any = reduced.dynamics
+    S, implicit, g = dynamics.step, dynamics.implicit, fine.g
     K, solve = fine.steps // coarse.steps, coarse.solver_for(coarse.R)
     Q = {name: f.covariance_of(loads) * implicit for name, f in reduced.forcing.items()}
     # The initial value is a load of the first fine step, so that step is already in it.
@@ -112,7 +115,7 @@ def cross_with_reduced(coarser: Law, fine: Scheme, reduced: Reduced) -> np.ndarr
 
 
 def solve(
-    scheme: Scheme, inputs: Inputs, coarser: Law | None, comm: Communicator
+    scheme: Stepped, inputs: Inputs, coarser: Law | None, comm: Communicator
 ) -> tuple[np.ndarray, Moments]:
     """The mean and the second moments, in the coordinates y = Lᵀx for M = L Lᵀ."""
     mean, own = scheme.mean(comm), covariance(scheme, columns_between(inputs, inputs), comm)
@@ -124,7 +127,7 @@ def solve(
     if coarser is not None:
         Q = columns_between(inputs, coarser.level.inputs)
         of_x = comm.stack(
-            cross_covariance(coarser.level.scheme, scheme, Q, comm).T @ coarser.dual()
+            cross_covariance(coarser.level.scheme.stepped, scheme, Q, comm).T @ coarser.dual()
         )
         cross = comm.on_root(lambda: of_x.T @ L)
 

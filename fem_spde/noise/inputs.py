@@ -1,5 +1,6 @@
 """The random inputs of one level, and the one quadrature rule that they share."""
 
+import math
 from copy import copy
 from dataclasses import replace
 from typing import Self
@@ -27,6 +28,8 @@ class Inputs(dict[str, Noise]):
 
     def __init__(self, problem: SPDE, mesh: Mesh, vertices: np.ndarray, effort: float) -> None:
         given = {NOISE: problem.noise, INITIAL: problem.initial_covariance}
+        if problem.end_time == math.inf:  # a stationary law has forgotten its start
+            del given[INITIAL]
         super().__init__({name: q._on(mesh) for name, q in given.items() if q is not None})
         self.rough, space = None, space_of(mesh)
         if profiles := [f for noise in self.values() for f in noise.profiles]:

@@ -6,15 +6,18 @@ reduced to weighted sums, which agree to rounding on any machine.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..assembly.p1 import P1Operators
 from ..assembly.rough import Function
 from ..discretisation import Discretisation
 from ..estimation.statistics import FINE
 from ..estimation.term import Term
 from ..geometry.simplices import in_space
 from ..linalg.digest import digest
+from ..linalg.piecewise import Piecewise
 from ..model.covariance import INITIAL, NOISE
 
 Fingerprint = dict[str, list[float]]
@@ -25,10 +28,19 @@ _SUM_ROUNDING = 1e-13  # some hundred roundings, for a function and the sum of i
 
 def level_fingerprint(level: Discretisation) -> Fingerprint:
     """The parts of the problem on one level, in the order of the mesh's own vertices."""
-    operators, scheme = level.operators, level.scheme
+    operators, scheme = level.operators, level.scheme.stepped
     mesh, boundary, order = level.mesh, operators.boundary, np.argsort(operators.free)
     trial, inputs = np.cos(operators.free.astype(float)), level.inputs
     loads = replace(inputs.loads, vertices=np.sort(operators.free))
+    in_space_alone = {
+        "mesh": digest(mesh.points - mesh.points[0]) + digest(mesh.points[0]) + digest(mesh.cells),
+        "steps or end_time": [],
+        "boundary": digest(np.sort(operators.free)) + digest(boundary.matrix.diagonal()),
+        "diffusion": digest((operators.A @ trial)[order]),
+    }
+    of_inputs = {n: inputs[n].fingerprint(loads) if n in inputs else digest(0) for n in _INPUTS}
+    if not scheme:
+        return in_space_alone | _without_steps(level.scheme, operators) | of_inputs
     b, c, d = operators.coefficients.b, operators.coefficients.c, operators.coefficients.d
     steps = np.arange(0, scheme.steps, scheme.steps // _TIMES + 1)
     some_steps = np.unique(np.linspace(0, scheme.steps - 1, 5).astype(int)).tolist()
@@ -38,20 +50,44 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
     drift_times = scheme.dt * steps[: 1 if operators.is_autonomous else None]
     source_times = scheme.dt * steps[: None if d.depends_on_time else 1]
     boundary_times = scheme.dt * (1 + steps[: None if boundary.depends_on_time else 1])
+    return (
+        in_space_alone
+        | {
+            "steps or end_time": digest(scheme.steps) + digest(scheme.dt),
+            "boundary": in_space_alone["boundary"]
+            + digest([digest(boundary.values(t), boundary.load(t))[1:] for t in boundary_times]),
+            "advection or reaction": digest(*((scheme.F(j) @ trial)[order] for j in some_steps))
+            + digest([digest(b.components(x, t, mesh.dim), c(x, t))[1:] for t in drift_times]),
+            "source": digest(*(scheme.load(j)[order] for j in some_steps))
+            + digest([digest(d(x, t))[1:] for t in source_times]),
+            "initial": digest(operators.initial_load()[order]),
+            "noise_scale": digest(scheme.g),
+        }
+        | of_inputs
+    )
+
+
+def _without_steps(scheme: Any, operators: P1Operators) -> Fingerprint:
+    """The parts in time, by their integrals up to some times, which no choice of cells changes."""
+    weights, loads, order = scheme.data.weights, scheme.data.loads, np.argsort(operators.free)
+    trial, diagonal = np.cos(operators.free.astype(float)), scheme.R.diagonal()
+    edges = scheme.span * np.union1d(np.linspace(0, 1, 65), 1 - 0.5 ** np.arange(30))
+    scale = diagonal.min(initial=np.inf) / diagonal
+
+    def over_time(part: Piecewise, rows: Any) -> list[float]:
+        vectors = np.reshape(rows, (len(part), len(order)))[:, order]
+        return digest(np.cumsum(part.integrals(edges), axis=0) @ vectors)
+
+    masses = operators.M.diagonal()
     return {
-        "mesh": digest(mesh.points - mesh.points[0]) + digest(mesh.points[0]) + digest(mesh.cells),
-        "steps or end_time": digest(scheme.steps) + digest(scheme.dt),
-        "boundary": digest(np.sort(operators.free))
-        + digest(boundary.matrix.diagonal())
-        + digest([digest(boundary.values(t), boundary.load(t))[1:] for t in boundary_times]),
-        "diffusion": digest((operators.A @ trial)[order]),
-        "advection or reaction": digest(*((scheme.F(j) @ trial)[order] for j in some_steps))
-        + digest([digest(b.components(x, t, mesh.dim), c(x, t))[1:] for t in drift_times]),
-        "source": digest(*(scheme.load(j)[order] for j in some_steps))
-        + digest([digest(d(x, t))[1:] for t in source_times]),
-        "initial": digest(operators.initial_load()[order]),
-        "noise_scale": digest(scheme.g),
-    } | {name: inputs[name].fingerprint(loads) if name in inputs else digest(0) for name in _INPUTS}
+        "steps or end_time": digest(0) + digest(1 / operators.end_time),
+        "advection or reaction": digest((operators.B(scheme.last_time) @ trial / masses)[order])
+        + over_time(weights.drift, [B @ trial / masses for B in scheme.drifts]),
+        "source or boundary": over_time(weights.load, scale * loads[1 : 1 + len(weights.load)])
+        + digest(operators.boundary.values(scheme.span)),
+        "initial": digest(loads[0, order]),
+        "noise_scale": digest(np.cumsum(weights.g2.integrals(edges))),
+    }
 
 
 def level_details(level: Discretisation) -> Fingerprint:
@@ -60,23 +96,26 @@ def level_details(level: Discretisation) -> Fingerprint:
     This takes every step's matrix and load. The rows are scaled by their diagonal entries, so that
     neither a large cell nor a good conductor drowns the rest.
     """
-    operators, scheme = level.operators, level.scheme
+    operators, scheme = level.operators, level.scheme.stepped
     order, trial = np.argsort(operators.free), np.cos(operators.free.astype(float))
-    mass, stiffness, implicit = operators.M.diagonal(), operators.A.diagonal(), scheme.R.diagonal()
-    weights = implicit.min(initial=np.inf) / implicit
-    details = {name: q.fine_fingerprint(level.inputs.loads) for name, q in level.inputs.items()}
+    mass, stiffness, inputs = operators.M.diagonal(), operators.A.diagonal(), level.inputs
+    details = {n: inputs[n].fine_fingerprint(inputs.loads) if n in inputs else [] for n in _INPUTS}
+    details["diffusion"] = digest(1 + np.log(stiffness / stiffness.min(initial=np.inf))[order])
+    if not scheme:
+        return details
+    weights = (implicit := scheme.R.diagonal()).min(initial=np.inf) / implicit
     drift_steps = range(1 if operators.is_autonomous else scheme.steps)
     load_steps = range(1 if operators.is_autonomous and operators.is_steady else scheme.steps)
     return {
         "boundary": digest(operators.boundary.values(scheme.steps * scheme.dt)),
-        "diffusion": digest(1 + np.log(stiffness / stiffness.min(initial=np.inf))[order]),
+        "diffusion": details["diffusion"],
         "advection or reaction": digest(
             [digest((scheme.F(j) @ trial / mass)[order])[1:] for j in drift_steps]
         ),
         "source or boundary": digest(
             [digest((weights * scheme.load(j))[order])[1:] for j in load_steps]
         ),
-    } | {name: details.get(name, []) for name in _INPUTS}
+    } | details
 
 
 def version_1_values(term: Term) -> np.ndarray:
@@ -98,11 +137,12 @@ def load_roundings(level: Discretisation) -> dict[str, float]:
         return _SUM_ROUNDING * digest(operators.space.load(np.abs(datum(operators.x))))[1]
 
     d = operators.coefficients.d
-    times = scheme.dt * np.arange(scheme.steps)
+    steps = level.level.steps or 64
+    times = scheme.span / steps * (np.arange(steps) + (0 if scheme.stepped else 0.5))
     source = len(times) * rounding(d)
     if d.depends_on_time:
         source = sum(rounding(partial(d, t=t)) for t in times)
-    roundings = dict.fromkeys(("source", "source or boundary"), scheme.dt * source)
+    roundings = dict.fromkeys(("source", "source or boundary"), scheme.span / steps * source)
     for name, noise in level.inputs.items():
         roundings[name] = 0.0 if noise.costs_pairs else sum(map(rounding, noise.profiles))
     return roundings | {"initial": rounding(operators.coefficients.x0)}

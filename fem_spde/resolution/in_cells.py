@@ -68,14 +68,9 @@ def _forced(cells: Cells, f: Coefficient) -> np.ndarray:
     scheme, sizes = cells.level.scheme, np.zeros(len(cells.h))
     if f.is_constant:
         return sizes
-    # The solution remembers recent times best, so the source is looked at ever less often.
-    back = [4**k for k in range(scheme.steps.bit_length() // 2) if f.depends_on_time]
-    back = [*back[:: len(back) // 4 + 1], scheme.steps]
-    for late, early in zip([0, *back], back, strict=False):
-        t = scheme.dt * (scheme.steps - (late + early + 1) // 2)
-        peak, mean = linear_misfit(cells.pieces, partial(f, t=t), 1 / len(back))
-        heaped = np.minimum(peak * scheme.dt * (early - late), mean / cells.rate)
-        sizes += heaped * np.exp(-cells.rate * scheme.dt * late)
+    for t, span, age in (looks := scheme.looks_back(f.depends_on_time)):
+        peak, mean = linear_misfit(cells.pieces, partial(f, t=t), 1 / len(looks))
+        sizes += np.minimum(peak * span, mean / cells.rate) * np.exp(-cells.rate * age)
     return sizes
 
 
@@ -91,9 +86,8 @@ def _random(cells: Cells, name: str, noise: Noise) -> np.ndarray:
     scheme, (peak, mean) = cells.level.scheme, noise.detail(cells.pieces)
     if name == INITIAL:
         return _left_over(cells, peak, mean)
-    T, recent = scheme.operators.end_time, np.exp(-2 * cells.rate.min() * scheme.dt)
-    g = np.sqrt(np.average(scheme.g[::-1] ** 2, weights=recent ** np.arange(scheme.steps)))
-    return g * np.minimum(peak * T**0.5, mean / np.sqrt(2 * cells.rate))
+    built_up = np.minimum(peak * scheme.span**0.5, mean / np.sqrt(2 * cells.rate))
+    return scheme.recent_g(cells.rate.min()) * built_up
 
 
 def details(cells: Cells, law: Law) -> Iterator[Perturbation]:

@@ -26,12 +26,12 @@ def _squared(g: TimeCoefficient, x: np.ndarray, t: float) -> np.ndarray:
 def _scan(
     level: Discretisation, field: Field, pieces: Pieces | None, implicit: bool
 ) -> Missed | None:
-    return missed(field, pieces, level.operators.end_time, level.scheme.steps, implicit)
+    return missed(field, pieces, level.operators.end_time, level.scheme.stepped.steps, implicit)
 
 
 def _response(level: Discretisation, loads: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """X(T) from a start at zero, if step j has the source ``loads @ weights[j]``."""
-    scheme = level.scheme
+    scheme = level.scheme.stepped
     solve, x = scheme.solver_for(scheme.R), np.zeros((level.size, 1))
     for j in range(int(weights.any(axis=1).argmax()), scheme.steps):
         x = solve(scheme.F(j) @ x + scheme.dt * (loads @ weights[j])[:, None], guess=x)
@@ -49,7 +49,7 @@ def _of_loads(
         loads = np.hstack([right, right - own])
         yield FieldPerturbation.shift(cause, _response(level, loads, weights))
     if miss.end.any():
-        solve = level.scheme.solver_for(operators.M + miss.end_span * operators.A)
+        solve = level.scheme.stepped.solver_for(operators.M + miss.end_span * operators.A)
         yield FieldPerturbation.shift(
             cause, operators.on_all_vertices(solve(right @ miss.end[:, None])[:, 0])
         )
@@ -89,7 +89,7 @@ def _drift(level: Discretisation, letter: str) -> Iterator[Perturbation]:
 
     def averaged() -> Callable[[float], np.ndarray]:
         snapshots = np.stack(_snapshots(level, coefficient, miss), axis=-1)
-        return lambda t: own(t) + snapshots @ miss.steps[round(t / level.scheme.dt)]
+        return lambda t: own(t) + snapshots @ miss.steps[round(t / level.scheme.stepped.dt)]
 
     cause = _cause(coefficient.name, miss)
     yield DataPerturbation(
@@ -102,14 +102,24 @@ def _noise_scale(level: Discretisation) -> Iterator[Perturbation]:
     if g.is_constant or NOISE not in level.inputs:
         return
     if miss := _scan(level, partial(_squared, g), None, False):
-        averaged = np.sqrt(np.maximum(level.scheme.g**2 + miss.steps @ g(miss.times) ** 2, 0.0))
+        averaged = np.sqrt(
+            np.maximum(level.scheme.stepped.g**2 + miss.steps @ g(miss.times) ** 2, 0.0)
+        )
         yield DataPerturbation(
             _cause(g.name, miss), partial(level.with_data, g=averaged), size=miss.size
         )
 
 
 def perturbations(level: Discretisation) -> Iterator[Perturbation]:
-    """For each term that depends on time, the effect of taking its mean over each step."""
+    """For each term that depends on time, the effect of taking its mean over each step.
+
+    Without steps it is that of looking more closely, where the data could not be followed.
+    """
+    if not level.scheme.stepped:
+        size, cause = level.scheme.error
+        is_load = not cause.startswith(("advection", "noise_scale"))
+        yield DataPerturbation(cause, partial(level.with_effort, 4.0), is_load, size=size)
+        return
     yield from _source(level)
     for wall in level.operators.boundary.walls:
         yield from _wall(level, wall)

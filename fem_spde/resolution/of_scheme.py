@@ -16,12 +16,12 @@ _FROZEN = 20.0
 def stiff_steps(law: Law) -> Iterator[Perturbation]:
     """Implicit steps divide the variance of a mode that decays at the rate λ by 1 + λ Δt / 2."""
     level, operators = law.level, law.level.operators
-    if NOISE not in level.inputs or not law.factor.size:
+    if not (level.scheme.stepped and NOISE in level.inputs and law.factor.size):
         return
     Z, free = law.factor[operators.free], operators.free
     lumped = (operators.space.mass @ np.ones(len(law.mean)))[free]
     variance = np.einsum("ik,ik->i", Z, Z)
-    lost = level.scheme.dt / 2 * np.einsum("ik,ik->i", Z, operators.A @ Z) / lumped
+    lost = level.scheme.stepped.dt / 2 * np.einsum("ik,ik->i", Z, operators.A @ Z) / lumped
     is_stiff = (2 * lost > variance) & (variance > 0)
     if is_stiff.any():
         vertices = free[is_stiff]
@@ -43,10 +43,10 @@ def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
     The change takes each value back into the range of the weighted means around it.
     """
     level, operators, count = law.level, law.level.operators, len(cells.h)
-    last = level.scheme.dt * (level.scheme.steps - 1)
+    last = level.scheme.last_time
     reaction = np.abs(operators.c(last)).reshape(count, -1).max(axis=1)
     speed = np.linalg.norm(operators.b(last), axis=0).reshape(count, -1).max(axis=1)
-    has_layers = cells.rate * operators.end_time < _FROZEN
+    has_layers = cells.rate * level.scheme.span < _FROZEN
     has_layers |= (3 * reaction > cells.rate) | (speed * cells.h > 4 * cells.a)
     is_fixed = operators.boundary.is_fixed
     limited = (cells.at_vertices(1.0 * has_layers) > 0) & ~is_fixed

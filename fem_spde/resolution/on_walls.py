@@ -1,5 +1,6 @@
 """Perturbations at the boundary: values between vertices, patches within facets, thin parts."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -23,7 +24,7 @@ _PATCH_PIECES = {2: 2**14, 3: 2**17}  # by the mesh's dimension: each takes one 
 def _values_between(level: Discretisation, wall: Wall) -> Iterator[Perturbation]:
     """Dirichlet values are taken at the vertices, which misses their mean and their extremes."""
     operators = level.operators
-    T, points = operators.end_time, level.mesh.points
+    T, points = level.scheme.span, level.mesh.points
     rough = scan(wall.datum.name, wall.pieces, [partial(_at_end, wall, T)], np.zeros(1), 1.0)
     rule = (wall.pieces.split() if rough is None else rough.pieces).quadrature()
     vertices, at_vertices = np.unique(rule.basis.indices), np.zeros(len(points))
@@ -105,17 +106,19 @@ def patches(level: Discretisation) -> Iterator[Perturbation]:
 def _between_fixed_walls(level: Discretisation, x: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """How far X is from the walls' values in a part that has no unknowns across it."""
     operators, scheme = level.operators, level.scheme
-    given, T = operators.coefficients, operators.end_time
+    given, T = operators.coefficients, level.scheme.span
     memory = np.minimum(T, 1 / rate)
-    forced = np.abs(given.d(x, T - scheme.dt)) * memory + np.abs(given.x0(x)) * np.exp(-rate * T)
+    forced = np.abs(
+        given.d(x, T - (scheme.stepped.dt if scheme.stepped else T - scheme.last_time))
+    ) * memory + np.abs(given.x0(x)) * np.exp(-rate * T)
     variance = np.abs(level.inputs[NOISE].variance(x)) if NOISE in level.inputs else 0.0
-    return forced + np.abs(scheme.g[-1]) * np.sqrt(variance * memory / 2)
+    return forced + scheme.recent_g(math.inf) * np.sqrt(variance * memory / 2)
 
 
 def thin_parts(level: Discretisation) -> Iterator[Perturbation]:
     """Across one cell X is linear, where a parabola would bulge by w/4 times its slope's error."""
     operators = level.operators
-    mesh, T = level.mesh, operators.end_time
+    mesh, T = level.mesh, level.scheme.span
     thin = ThinFacets.of(mesh)
     if not len(thin.width):
         return

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..discretisation import Discretisation
 from ..moments.law import Law
-from ..moments.low_rank.driver import final_mean
+from ..moments.low_rank.mean import final_mean
 from ..moments.methods import Options
 from ..parallel.communicator import Communicator
 from ..sampling.coupling import Optimal

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from ..assembly.breaks import WATCHED, watched_points
 from ..assembly.pieces import Pieces
-from ..assembly.sampled import Field, scattered_points, spanning_rows
+from ..assembly.sampled import Field, spanning_rows
 
 _SCAN_TIMES = 10_000  # one call each takes about 0.2 s
-# The search takes a million values, and the scan at most four million: about 0.1 s each.
-_HUNT_TIMES, _HUNT_POINTS, _WATCHED, _MOST_VALUES = 128, 8192, 256, 2**22
+_MOST_VALUES = 2**22  # about 0.1 s
 _SNAPSHOTS = 24  # each costs a scan in space
 # A spline misses a jump by half its height or more, and a sine of five steps by a twentieth.
 _SMOOTH = 0.2
@@ -43,21 +43,6 @@ class Missed:
     end_span: float
 
 
-def watched_points(field: Field, pieces: Pieces, end_time: float, count: int) -> np.ndarray:
-    """Evenly spread points, and those where a hunt among many more has found the most change."""
-    if pieces.dim == 0:
-        return scattered_points(pieces, 4)
-    times = end_time * ((np.arange(_HUNT_TIMES + 1) * (5**0.5 - 1) / 2 + 0.01) % 1)
-    found, changes = np.empty((3, _HUNT_TIMES)), np.empty(_HUNT_TIMES)
-    for k in range(_HUNT_TIMES):
-        x = scattered_points(pieces, _HUNT_POINTS, k)
-        change = np.abs(field(x, float(times[k])) - field(x, float(times[k + 1])))
-        change = change.reshape(-1, _HUNT_POINTS).sum(axis=0)
-        found[:, k], changes[k] = x[:, change.argmax()], change.max()
-    hot = np.argsort(-changes, kind="stable")[: min(count // 2, np.count_nonzero(changes))]
-    return np.hstack([found[:, hot], scattered_points(pieces, count - len(hot))])
-
-
 def _rule(steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Midpoints in a step, of a prime number against aliasing, and a point just inside each end."""
     count = max(5, -(-_SCAN_TIMES // steps))
@@ -84,9 +69,7 @@ def missed(
     times = dt * np.append(grid, inside)
     x = np.empty((3, 0))
     if pieces is not None:
-        x = watched_points(
-            field, pieces, end_time, np.clip(_MOST_VALUES // len(times), 8, _WATCHED)
-        )
+        x = watched_points(field, pieces, end_time, np.clip(_MOST_VALUES // len(times), 8, WATCHED))
     values = np.array([np.ravel(field(x, t)) for t in times.tolist()])
     changes = values - values[1]
     if not (rows := spanning_rows(changes, _SNAPSHOTS)):

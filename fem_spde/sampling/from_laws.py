@@ -48,8 +48,13 @@ class LawSampler(Sampler):
 
     def _law_with_scheme(self, comm: Communicator) -> Law:
         """A checkpoint keeps the law, but not the much larger scheme that it came from."""
-        may_have_one = self.level.operators.is_autonomous and self.method != RECURSION.name
-        if may_have_one and self.rank and self._law.reduced is None:
+        may_have_one = self.level.operators.is_autonomous or not self.steps
+        if (
+            may_have_one
+            and self.method != RECURSION.name
+            and self.rank
+            and self._law.reduced is None
+        ):
             return self._law.with_scheme_of(solve_level(self.level, self.options, comm)[0])
         return self._law
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from ..errors import InputError
 from ..model.covariance import INITIAL, NOISE
 from ..moments.costs import Costs
 from ..parallel.communicator import Communicator
-from .path_scheme import PathScheme
+from .paths.graded import GradedPaths
+from .paths.paths import Paths
+from .paths.stepped import SteppedPaths
 from .sampler import Normals, Sampler, Settings, Split, Stored
 
 
@@ -24,11 +26,12 @@ class PathSampler(Sampler):
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
     ) -> None:
         super().__init__(level, below, settings, stored)
-        self._coarse: PathScheme | None = None if below is None else below._fine
-        self._fine: PathScheme = PathScheme(level, self.tol, settings.comm, self._coarse)
+        self._coarse: Paths | None = None if below is None else below._fine
+        kind: Any = SteppedPaths if level.scheme.stepped else GradedPaths
+        self._fine: Paths = kind(level, self.tol, settings.comm, self._coarse)
         fine, costs = self._fine, Costs(level)
         self.mean, self.rank, self.error = fine.mean, sum(fine.ranks.values()), fine.error
-        self.solver, self.batch = fine.solve.name, fine.batch
+        self.solver, self.batch = fine.solver, fine.batch
         self.seconds = fine.seconds + (0.0 if self._coarse is None else self._coarse.seconds)
         pilot = self.fewest * self.seconds
         self.level_seconds = costs.low_rank(max(self.rank, 1)) + pilot + costs.assembly()
@@ -38,28 +41,37 @@ class PathSampler(Sampler):
         if not settings.coupler.shares_noise:
             raise InputError("coupling='optimal' needs the laws: use sampler='covariance' or 'qmc'")
 
-    def _for_coarse(self, name: str, total: np.ndarray, terms: int, source: Normals) -> np.ndarray:
-        """The coarse level's view of a sum of ``terms`` independent draws on the fine level."""
+    def _for_coarse(
+        self, name: str, total: np.ndarray, variance: float, source: Normals
+    ) -> np.ndarray:
+        """The coarse level's view of an increment of this variance on the fine level."""
         if name not in self._fine.links:
             return total
         shared, own = self._fine.links[name]
         unseen = source.standard_normal((own.shape[1], total.shape[1]))
-        return shared @ total + math.sqrt(terms) * (own @ unseen)
+        return shared @ total + math.sqrt(variance) * (own @ unseen)
 
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
         fine, coarse = self._fine, self._coarse
         if coarse is None:
             return [fine.field(deque(fine.fluctuations(normals, count), maxlen=1).pop())]
-        K, root_dt = fine.scheme.steps // coarse.scheme.steps, math.sqrt(fine.scheme.dt)
         zeta = fine.normals(INITIAL, normals, count)
         x, y = fine.start(zeta), coarse.start(self._for_coarse(INITIAL, zeta, 1, normals))
-        for m in range(coarse.scheme.steps):
-            total = np.zeros((fine.ranks.get(NOISE, 0), count))
-            for j in range(m * K, (m + 1) * K):
-                zeta = fine.normals(NOISE, normals, count)
-                x = fine.step(x, j, root_dt * zeta)
-                total += zeta
-            y = coarse.step(y, m, root_dt * self._for_coarse(NOISE, total, K, normals))
+        j = m = 0  # each level's next step, and what it has gathered for it
+        own: Any = None
+        total, elapsed = np.zeros((fine.ranks.get(NOISE, 0), count)), 0.0
+        for variance, ends_fine, ends_coarse in fine.shared_with(coarse):
+            increment = math.sqrt(variance) * fine.normals(NOISE, normals, count)
+            if ends_fine is not None:
+                own = increment if own is None else own + increment
+            if ends_fine:
+                x, j, own = fine.step(x, j, own), j + 1, None
+            if ends_coarse is not None:
+                total += increment
+                elapsed += variance
+            if ends_coarse:
+                y = coarse.step(y, m, self._for_coarse(NOISE, total, elapsed, normals))
+                m, total, elapsed = m + 1, np.zeros(total.shape), 0.0
         return [fine.field(x), coarse.field(y)]
 
     def split(self, normals: Normals, comm: Communicator) -> Split | None:

@@ -82,7 +82,7 @@ class Sampler(ABC):
     ) -> None:
         """With what an earlier one has ``stored``, it draws the same samples."""
         self.level, self.options, self.tol = level, settings.options, settings.options.tol
-        self.unknowns, self.steps, self.dim = level.size, level.scheme.steps, level.mesh.dim
+        self.unknowns, self.steps, self.dim = level.size, level.level.steps, level.mesh.dim
         self.has_no_limit = level.has_no_limit
 
     @classmethod  # noqa: B027
@@ -136,8 +136,9 @@ class Sampler(ABC):
         return Fineness.of(self.level.mesh)
 
     def refinement_to(self, fine: "Sampler") -> tuple[float, float]:
-        """How many times smaller h and √Δt are on another level."""
-        return self._fineness.ratio_to(fine._fineness), math.sqrt(fine.steps / self.steps)
+        """How many times smaller h and √Δt are on another level. Without steps, h counts twice."""
+        space = self._fineness.ratio_to(fine._fineness)
+        return space, math.sqrt(fine.steps / self.steps) if fine.steps and self.steps else space
 
 
 def batch_size(vertices: int, entries: int, fewest: int, most: int) -> int:

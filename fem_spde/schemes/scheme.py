@@ -1,126 +1,148 @@
-"""What the methods need of a time scheme. On the unknowns, a step is
-
-    R x_{j+1} = F_j x_j + load_j + g_j ΔW_j.
-
-The closed form and the projection take no step. They use only ``R``, ``rates``, ``project`` and
-the mean.
-"""
+"""What the methods need of a time scheme, whether or not it has steps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
 from ..assembly.operators import Operators
-from ..parallel.communicator import Communicator
-from ..parallel.progress import track
-from ..resources import require_memory
+from ..linalg.krylov import KrylovSpace
+from ..linalg.partition import Map, Partition
 from ..solvers.choice import Solvers
-from ..solvers.ksp import Solver
-from .dynamics import Dynamics
+from .surrogate import Surrogate
 
-_CACHED_NONZEROS = 2e7  # 250 MB
+#: The relative rounding error that passes as exact: a tenth of what iterative solves add up to.
+EXACT = 1e-8
+
+
+class Dynamics(ABC):
+    """A scheme in a few M-orthonormal coordinates y, where its moments have a closed form."""
+
+    #: Whether the moments take many steps after all, so that they should be asked for rarely.
+    is_dear = False
+
+    @property
+    @abstractmethod
+    def damping(self) -> np.ndarray:
+        """About how many times diffusion has reduced each coordinate's variance by the end."""
+
+    def first_loads(self, y0: np.ndarray) -> np.ndarray:
+        """The loads that stand for some columns of initial values."""
+        return y0
+
+    @abstractmethod
+    def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
+        """A row for the end, or for each of some times, from the scheme's ``mean_loads`` in y."""
+
+    @abstractmethod
+    def cross_covariance(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> np.ndarray:
+        """Cov(y, y_fine), from the covariances ``Q`` of the two levels' loads."""
+
+    def covariance(self, Q: dict[str, np.ndarray], tol: float) -> tuple[np.ndarray, np.ndarray]:
+        """Cov(y), and columns whose outer products stand for the error of its steps."""
+        sigma = self.cross_covariance(self, Q, tol)
+        return sigma, sigma[:, :0]
+
+    @abstractmethod
+    def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
+        """What the rounding of ``Q`` has become in ``sigma``, or 0 where that cannot matter."""
+
+    @abstractmethod
+    def spoils(self, mean: np.ndarray, loads: np.ndarray) -> bool:
+        """Whether the rounding of the loads may have grown to a part of their mean."""
 
 
 class Scheme(ABC):
-    """Equal steps for some operators. ``solver_for`` makes a solver of a matrix.
+    """How time passes for some operators. ``solver_for`` makes a solver of a matrix.
 
     Attributes:
-        R: Symmetric and positive definite.
-        explicit_factor: The f of F = f M, if there is one.
+        R: A symmetric positive definite matrix, whose eigenvectors give the coordinates.
+        drifts: The other matrices that ``project`` needs.
+        span: The end time, or for a stationary law about the time that it remembers.
+        last_time: The latest time at which it takes data inside the domain.
+        error: What it misses of the data between its times, relatively, and the cause.
     """
 
     R: sp.csr_matrix
-    explicit_factor: float | None = None
+    drifts: Sequence[sp.csr_matrix]
+    span: float
+    last_time: float
+    error: tuple[float, str] = 0.0, ""
 
-    def __init__(self, operators: Operators, steps: int, solver_for: Solvers) -> None:
-        self.operators, self.steps, self.solver_for = operators, steps, solver_for
-        self.dt = operators.end_time / steps
-        self._explicit: dict[int, sp.csr_matrix] = {}
-
-    @staticmethod
-    def data_times(end_time: float, steps: int, on_walls: bool) -> np.ndarray:
-        """When it takes the data: by default at each step's start, and on the walls at its end."""
-        require_memory(f"a grid of {steps:.3g} time steps", "Use fewer steps", 50 * steps)
-        return end_time / steps * np.arange(steps) + on_walls * end_time / steps
-
-    @abstractmethod
-    def _assemble_F(self, t: float) -> sp.csr_matrix:
-        """F for the step that starts at t."""
-
-    @abstractmethod
-    def _project_F(self, R: np.ndarray, B: np.ndarray) -> np.ndarray:
-        """F where M = I, from the diagonal of R and from B, or its diagonal if that is all."""
-
-    @abstractmethod
-    def load(self, j: int) -> np.ndarray:
-        """The deterministic right-hand side of step j."""
-
-    @abstractmethod
-    def require_stable(self, transport: float, smallest_c: float) -> None:
-        """Raise ``InputError`` if the steps are too long for this largest |b|² / a and this c."""
+    def __init__(self, operators: Operators, steps: int | None, solver_for: Solvers) -> None:
+        self.operators, self.solver_for = operators, solver_for
 
     @property
-    def rates(self) -> tuple[float, float]:
-        """The slowest and the fastest rate of decay that it tells apart."""
-        return 1 / self.operators.end_time, 1 / self.dt
+    def stepped(self) -> Any:
+        """The scheme as a ``Stepped``, for what takes its steps, or None if it has none."""
+        return None
 
-    @cached_property
-    def g(self) -> np.ndarray:
-        """g_j for each step."""
-        return self.operators.g(self.data_times(self.operators.end_time, self.steps, False))
+    @staticmethod
+    def data_times(end_time: float, steps: Any, on_walls: bool) -> np.ndarray | None:
+        """When it takes the data, or None if it follows them wherever they are smooth."""
+        return None
 
     @cached_property
     def may_grow(self) -> bool:
         """Whether growth can pass e⁴. Less costs a covariance under four of its sixteen digits."""
-        return bool(self.operators.reaction_range()[1] * self.operators.end_time > 4)
+        return bool(self.operators.reaction_range()[1] * self.span > 4)
 
-    def F(self, j: int) -> sp.csr_matrix:
-        """F_j. As many of them are kept as fit in a modest cache."""
-        j = 0 if self.operators.is_autonomous else j
-        if j in self._explicit:
-            return self._explicit[j]
-        matrix = self._assemble_F(j * self.dt)
-        if len(self._explicit) * (matrix.nnz + 100) < _CACHED_NONZEROS:
-            self._explicit[j] = matrix
-        return matrix
+    @abstractmethod
+    def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:
+        """Raise ``InputError`` for bad data or long steps. Returns the mesh Péclet number.
 
-    def project(self, M: np.ndarray, R: np.ndarray, B: Any) -> tuple[np.ndarray, Dynamics]:
-        """An M-orthonormal basis W and the scheme in it, for its matrices or their projections.
-
-        B is not used if it is a multiple of M.
+        ``extremes`` gives the largest |b|² / a, the smallest c and that number, at some times.
         """
-        # Unlike those of (A, M), these eigenvalues are accurate for slow modes on graded meshes.
-        implicit, W = linalg.eigh(M, R, driver="gvd", check_finite=False)
-        implicit, c = np.maximum(implicit, 1e-16 * implicit[-1]), self.operators.reaction
-        W /= np.sqrt(implicit)
-        F = self._project_F(1 / implicit, W.T @ B @ W if c is None else np.full(len(W), c))
-        g = self.g[:1] if self.operators.g.is_constant else self.g
-        return W, Dynamics((implicit * F.T).T, implicit, self.steps, self.dt, g, self.may_grow)
 
-    def mean_path(self, solve_R: Solver) -> Iterator[np.ndarray]:
-        """The mean after 0, 1, 2, … steps: R μ_{j+1} = F_j μ_j + load_j."""
-        operators = self.operators
-        if (mean := operators.initial_load()[:, None]).any():
-            mean = self.solver_for(operators.M)(mean)
-        yield mean[:, 0]
-        for j in range(self.steps):
-            if j == 0 or not (operators.is_steady and operators.is_autonomous):
-                load = self.load(j)[:, None]
-            mean = solve_R(self.F(j) @ mean + load, guess=mean)
-            yield mean[:, 0]
+    @abstractmethod
+    def project(self, M: np.ndarray, R: np.ndarray, drifts: Any) -> tuple[np.ndarray, Dynamics]:
+        """An M-orthonormal basis W and the scheme in it, for its matrices or their projections."""
 
-    def mean(self, comm: Communicator) -> np.ndarray:
-        """The mean at the end time, step by step."""
+    def project_locally(self) -> tuple[np.ndarray, Dynamics] | None:
+        """The same on the whole space in a basis where rounding stays local, if it has one."""
+        return None
 
-        def last() -> np.ndarray:
-            path = self.mean_path(self.solver_for(self.R))
-            for _ in track(range(self.steps), "mean", comm):
-                next(path)
-            return next(path)
+    @abstractmethod
+    def krylov_space(self, partition: Partition, floor: float) -> KrylovSpace:
+        """An empty space, with shifts across the rates that it tells apart."""
 
-        return comm.on_root(last)
+    def release(self) -> None:  # noqa: B027
+        """Free the factorisations that it has kept for Krylov spaces and surrogates."""
+
+    @abstractmethod
+    def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
+        """A few long steps that imitate it: about ``needed``, or as many as it thinks."""
+
+    @abstractmethod
+    def mean_loads(self) -> np.ndarray | None:
+        """Rows that drive the mean, the initial value's first. None if it must take each step."""
+
+    @abstractmethod
+    def recent_g(self, rate: float) -> float:
+        """The root mean square of g as a mode of this rate remembers it at the end."""
+
+    @property
+    @abstractmethod
+    def largest_g(self) -> float:
+        """max |g|."""
+
+    def damping(self) -> Map:
+        """The solver of M + 2T A, or of a matrix like it."""
+        return self.solver_for(self.operators.M + 2 * self.span * self.operators.A)
+
+    @abstractmethod
+    def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:
+        """A few times at which to judge a source, each with the span it stands for and its age."""
+
+
+def eigenbasis(M: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The diagonal of R⁻¹ in its M-orthonormal eigenvectors, and those."""
+    # Unlike those of (A, M), these eigenvalues are accurate for slow modes on graded meshes.
+    inverse, W = linalg.eigh(M, R, driver="gvd", check_finite=False)
+    inverse = np.maximum(inverse, 1e-16 * inverse[-1])
+    W /= np.sqrt(inverse)
+    return inverse, W

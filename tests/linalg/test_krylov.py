@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy import linalg
 from small_matrices import definite
 
-from fem_spde.linalg.krylov import KrylovSpace, shifted_solvers
+from fem_spde.linalg.krylov import KrylovSpace
 from fem_spde.linalg.partition import Partition
 from fem_spde.parallel.communicator import Communicator
 from fem_spde.solvers.direct import DirectSolver
@@ -20,8 +20,9 @@ def grown():
     random = np.random.default_rng(0)
     M, A = (sp.csr_matrix(definite(SIZE, random, spread)) for spread in (3, 1e4))
     loads = random.standard_normal((2, SIZE))
-    shifts = shifted_solvers(A, M + A / 1e4, (1.0, 1e4), 0.0, DirectSolver)
-    space = KrylovSpace([M, M + A / 1e4], shifts, Partition(Communicator(), M), floor=1e-12)
+    R = M + A / 1e4
+    shifts = [(s, DirectSolver(A + s * R)) for s in (1.0, 1e2, 1e4)]
+    space = KrylovSpace([M, R], R, shifts, Partition(Communicator(), M), floor=1e-12)
 
     def grown(sweeps):
         for _ in range(sweeps):

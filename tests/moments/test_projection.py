@@ -9,8 +9,8 @@ from fem_spde.model.covariance import NOISE
 from fem_spde.moments.low_rank.budget import Budget
 from fem_spde.moments.low_rank.error_estimator import ErrorEstimator
 from fem_spde.moments.low_rank.expansion import Expansion
-from fem_spde.moments.low_rank.projection import Projection, shifts_of, steady_mean
-from fem_spde.moments.low_rank.surrogate import Surrogate
+from fem_spde.moments.low_rank.mean import projected_means
+from fem_spde.moments.low_rank.projection import Projection
 from fem_spde.noise.noise import ModeSource
 from fem_spde.parallel.communicator import Communicator
 
@@ -25,7 +25,7 @@ def test_the_covariance_solves_its_stein_equation_in_a_smaller_space(scheme):
     loads = np.random.default_rng(1).standard_normal((2, 150))
     modes = Expansion(ModeSource(None, loads), partition, scheme.solver_for(scheme.R), 1.0)
     estimator = ErrorEstimator(scheme, partition, modes.effects.sum(), np.asarray)
-    projection = Projection(scheme, estimator, shifts_of(scheme), partition, 1e-9, Budget())
+    projection = Projection(scheme, estimator, partition, 1e-9, Budget())
     moments = projection({NOISE: modes}, 1e-9)
     V = moments.lift(np.eye(len(moments.covariance)))
     assert V.shape[1] < 120 or scheme.operators.reaction is None  # a random drift mixes all modes
@@ -36,5 +36,7 @@ def test_the_covariance_solves_its_stein_equation_in_a_smaller_space(scheme):
 
 def test_the_mean_is_that_of_the_steps(scheme):
     partition = Partition(Communicator(), scheme.operators.M)
-    mean = steady_mean(scheme, Surrogate(scheme, partition), shifts_of(scheme), partition)
+    (mean,) = projected_means(
+        scheme, scheme.surrogate(partition), partition, scheme.mean_loads(), 1e-9
+    )
     assert mean == pytest.approx(scheme.mean(Communicator()), abs=1e-8 * np.abs(mean).max())

@@ -6,6 +6,7 @@ from small_matrices import RandomOperators, euler, stein_residual
 
 from fem_spde.model.covariance import INITIAL, NOISE
 from fem_spde.moments import recursion
+from fem_spde.moments.closed_form import means_in
 from fem_spde.parallel.communicator import Communicator
 
 DRIFTS = pytest.mark.parametrize("reaction", [None, -2.0, 0.0, 3.0])
@@ -13,7 +14,7 @@ DRIFTS = pytest.mark.parametrize("reaction", [None, -2.0, 0.0, 3.0])
 
 def projected(scheme):
     operators = scheme.operators
-    return scheme.project(operators.M.toarray(), scheme.R.toarray(), operators.B())
+    return scheme.project(operators.M.toarray(), scheme.R.toarray(), scheme.drifts)
 
 
 @DRIFTS
@@ -21,16 +22,14 @@ def projected(scheme):
 def test_the_covariance_solves_its_stein_equation(reaction, steps):
     scheme = euler(RandomOperators(6, steps, reaction), steps)
     (W, dynamics), G = projected(scheme), np.random.default_rng(1).standard_normal((6, 3))
-    sigma = dynamics.cross_covariance(dynamics, {NOISE: W.T @ G @ G.T @ W})
+    sigma = dynamics.cross_covariance(dynamics, {NOISE: W.T @ G @ G.T @ W}, 0)
     assert stein_residual(scheme, W @ sigma @ W.T, G @ G.T) < 1e-11
 
 
 @DRIFTS
 def test_the_mean_is_that_of_the_steps(reaction):
     scheme = euler(RandomOperators(5, 2, reaction), 11)
-    W, dynamics = projected(scheme)
-    first = dynamics.first_loads((scheme.operators.initial_load() @ W)[:, None])[:, 0]
-    mean = W @ dynamics.steady_mean(first, scheme.load(0) @ W)
+    (mean,), _ = means_in(*projected(scheme), scheme.mean_loads(), 0)
     assert mean == pytest.approx(scheme.mean(Communicator()), abs=1e-13)
 
 
@@ -46,4 +45,4 @@ def test_the_cross_covariance_is_that_of_the_recursion(reaction, scale):
     loads = {name: V.T @ matrix @ W for name, matrix in Q.items()}
     loads[INITIAL] = right.first_loads(left.first_loads(loads[INITIAL]).T).T
     stepped = recursion.cross_covariance(coarse, fine, lambda n, k: Q[n].T[:, k], Communicator())
-    assert V @ left.cross_covariance(right, loads) @ W.T == pytest.approx(stepped, abs=1e-13)
+    assert V @ left.cross_covariance(right, loads, 0) @ W.T == pytest.approx(stepped, abs=1e-13)

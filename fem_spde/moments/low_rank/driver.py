@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from ...linalg.failures import NoProjection, Unresolved
-from ...linalg.krylov import Shifts
 from ...linalg.partition import Partition
 from ...noise.inputs import Inputs
 from ...parallel.communicator import Communicator
@@ -19,31 +18,12 @@ from . import stepping
 from .budget import Budget
 from .error_estimator import MARGIN, ErrorEstimator
 from .expansion import Expansion, expansions_of, lengthen, total_effect
-from .projection import Projection, shifts_of, steady_mean
-from .surrogate import Surrogate
+from .mean import means_at
+from .projection import Projection
 
 # What these two leave of the tolerance goes to shortening the final factor.
 _NOISE_SHARE, _PROPAGATION_SHARE = 0.55, 0.35
 _ATTEMPTS = 8  # each asks for what the last one lacked, so more than three are rare
-
-
-def _mean(
-    scheme: Scheme, partition: Partition, surrogate: Surrogate, shifts: Callable[[], Shifts]
-) -> np.ndarray:
-    # If the check would take every step, so may the mean itself.
-    if scheme.operators.is_steady and not surrogate.is_exact:
-        projected = steady_mean(scheme, surrogate, shifts(), partition)
-        if projected is not None:
-            return projected
-    return scheme.mean(partition.comm)
-
-
-def final_mean(scheme: Scheme, comm: Communicator) -> np.ndarray:
-    """The mean alone, by the fastest way that applies."""
-    if not scheme.operators.size:
-        return np.empty(0)
-    partition = Partition(comm, scheme.operators.M)
-    return _mean(scheme, partition, Surrogate(scheme, partition), partial(shifts_of, scheme))
 
 
 def first_modes(
@@ -94,9 +74,9 @@ def solve(
     comm: Communicator,
 ) -> tuple[np.ndarray, Moments]:
     """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over."""
-    partition, shifts = Partition(comm, scheme.operators.M), cache(partial(shifts_of, scheme))
+    partition = Partition(comm, scheme.operators.M)
     expansions, estimator = first_modes(scheme, inputs, partition, tol, _NOISE_SHARE, budget)
-    mean = _mean(scheme, partition, estimator.surrogate, shifts)
+    mean = means_at(scheme, comm, tol, None, estimator.surrogate)[0]
     if total_effect(expansions) == 0:
         return mean, Moments.none(partition.size)
 
@@ -104,14 +84,20 @@ def solve(
         propagate = partial(propagate, expansions)
         return _within(tol, propagate, expansions, estimator, budget.allows, partition)
 
-    if scheme.operators.is_autonomous:
+    if scheme.operators.is_autonomous or not scheme.stepped:
         with suppress(NoProjection):
-            moments = by(Projection(scheme, estimator, shifts(), partition, tol, budget))
+            moments = by(Projection(scheme, estimator, partition, tol, budget))
             if coarser is not None and moments.reduced is not None:
-                moments = replace(moments, cross=cross_with(coarser, scheme, moments.reduced, comm))
+                moments = replace(
+                    moments, cross=cross_with(coarser, scheme, moments.reduced, tol, comm)
+                )
             return mean, moments
+    if not scheme.stepped:
+        raise NoProjection
     stepped = partial(budget.allows, stepped=True)
     # Stepping is too dear to find out afterwards that it needed more modes.
     size = max(estimator.trace(estimator.sample(expansions)), estimator.negligible)
     estimator.lengthen(expansions, _NOISE_SHARE * tol * size / MARGIN, stepped)
-    return mean, by(partial(stepping.moments, scheme, partition, estimator, stepped, coarser))
+    return mean, by(
+        partial(stepping.moments, scheme.stepped, partition, estimator, stepped, coarser)
+    )

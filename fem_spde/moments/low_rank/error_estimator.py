@@ -14,10 +14,9 @@ from ...linalg.partition import Map, Partition
 from ...linalg.principal import white_loads
 from ...model.covariance import INITIAL, NOISE
 from ...parallel.streams import probe_stream
-from ...schemes.dynamics import Dynamics
-from ...schemes.scheme import Scheme
+from ...schemes.scheme import Dynamics, Scheme
+from ...schemes.surrogate import ModeLoads, Rows, Stepper
 from .expansion import Expansion
-from .surrogate import ModeLoads, ReducedSurrogate, Rows, Stepper, Surrogate
 
 # If one direction holds all the error, a mean of 16 squares falls short of half its expectation
 # in 5% of cases, and the root of a mean of 8 in 2%. Falling short of a sixth is below 1e-4.
@@ -42,7 +41,7 @@ class ErrorEstimator:
 
         ``at_points`` takes a vector to its values where the inputs' modes are chosen.
         """
-        self.negligible, self.surrogate = _NEGLIGIBLE * effect, Surrogate(scheme, partition)
+        self.negligible, self.surrogate = _NEGLIGIBLE * effect, scheme.surrogate(partition)
         self._scheme, self._partition, self._at_points = scheme, partition, at_points
         self._times_M = partition.operator(scheme.operators.M)
         self._scale, self._sensitivities = 1.0, dict[str, np.ndarray]()
@@ -74,7 +73,7 @@ class ErrorEstimator:
                 self._scale = trace / seen if seen > _TOO_LARGE * trace > 0 else 1.0
                 break
             needed = _TOO_LARGE * self.surrogate.needed
-            self.surrogate = Surrogate(self._scheme, self._partition, needed)
+            self.surrogate = self._scheme.surrogate(self._partition, needed)
         return (self.surrogate.needed, self._scale) != before
 
     @cached_property
@@ -163,7 +162,7 @@ class ErrorEstimator:
         probes = partition.inner(self._probes, basis) @ W
 
         def projected() -> np.ndarray:
-            reduced = ReducedSurrogate(surrogate, dynamics)
+            reduced = surrogate.reduced(dynamics)
             return self._trials(reduced, {n: Rows(f) for n, f in loads.items()}, probes) @ W.T
 
         errors = self._truth[1] - partition.comm.on_root(projected) @ basis

@@ -22,7 +22,7 @@ from ...noise.inputs import Inputs
 from ...noise.noise import Forcing, ModeSource
 from ...parallel.streams import probe_stream
 from ...schemes.scheme import Scheme
-from .surrogate import Rows
+from ...schemes.surrogate import Rows
 
 # Up to this many modes are weighed one by one. A mean of 16 trials is good to about a third.
 _FIRST_STAGE, _TRIALS = 32, 16
@@ -152,11 +152,10 @@ def expansions_of(
     scheme: Scheme, inputs: Inputs, partition: Partition, tol: float
 ) -> dict[str, Expansion]:
     """A first few modes for each input."""
-    operators, expansions = scheme.operators, {}
-    damping = scheme.solver_for(operators.M + 2 * operators.end_time * operators.A)
+    damping, expansions = scheme.damping(), {}
     for name, noise in inputs.items():
         source = noise.modes(inputs.loads, partition.mine, tol, partition.comm)
-        strength = operators.end_time * np.abs(scheme.g).max() ** 2 if name == NOISE else 1.0
+        strength = scheme.span * scheme.largest_g**2 if name == NOISE else 1.0
         expansions[name] = Expansion(source, partition, damping, strength)
     return expansions
 

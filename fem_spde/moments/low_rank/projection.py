@@ -5,38 +5,27 @@ from functools import partial, reduce
 from operator import iadd
 
 import numpy as np
-import scipy.sparse as sp
-from scipy import linalg
 
 from ...linalg.failures import NoProjection
-from ...linalg.krylov import KrylovSpace, Shifts, shifted_solvers
 from ...linalg.partition import Partition
 from ...linalg.principal import spectrum
-from ...model.covariance import INITIAL, NOISE
 from ...parallel.streams import probe_stream
-from ...schemes.dynamics import Dynamics
-from ...schemes.scheme import Scheme
-from ...solvers.ksp import Solver
+from ...schemes.scheme import Dynamics, Scheme
 from ..law import Moments, Reduced
 from .budget import Budget
 from .error_estimator import ErrorEstimator
 from .expansion import Expansion
 from .stepping import SKETCH_SIZE
-from .surrogate import ReducedSurrogate, Rows, Stepper, Surrogate
 
-_MOST_SWEEPS = 200  # only ends a space that stalls: the plate's levels take under ten
+MOST_SWEEPS = 200  # only ends a space that stalls: the plate's levels take under ten
 _GROWTH = 0.3  # a sweep's share of all loads so far, so that the projections cost a geometric sum
 _SWEEPS_AHEAD = 8  # a space that fails the trials typically needs this many more
-# The mean is cheap, and it may be far larger than the deviation, so it ignores ``tol``.
-_MEAN_TOL = 1e-9
-# The surrogate is not what the space was grown for, so it is followed a digit less closely.
-_MEAN_TRIAL_TOL = 1e-8
 # A covariance that has died away is pursued up to this dimension, beyond twice the modes.
 # The slowest modes, which are all that is left under diffusion, take about a third of it.
 _PATIENCE = 60
 
 
-def _remaining(changes: list[float]) -> float:
+def remaining_error(changes: list[float]) -> float:
     """The error that is left: the last change, or the geometric tail if they shrink slowly."""
     if len(changes) < 2:
         return math.inf
@@ -50,89 +39,21 @@ def _distance(smaller: np.ndarray, larger: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvalsh(difference)).sum())
 
 
-def shifts_of(scheme: Scheme) -> Shifts:
-    """Shifts across the scheme's rates."""
-    operators, B = scheme.operators, scheme.operators.B()
-
-    def solver_for(elliptic: sp.csr_matrix) -> Solver:
-        if operators.is_symmetric:
-            return scheme.solver_for(elliptic - B)
-        return scheme.solver_for(elliptic, elliptic - B)
-
-    growth = operators.reaction_range()[1]
-    return shifted_solvers(operators.A, scheme.R, scheme.rates, growth, solver_for)
-
-
-def _space(scheme: Scheme, shifts: Shifts, partition: Partition, floor: float) -> KrylovSpace:
-    operators = scheme.operators
-    drift = [operators.B()] if operators.reaction is None else []
-    return KrylovSpace([operators.M, scheme.R, *drift], shifts, partition, floor)
-
-
-def steady_mean(
-    scheme: Scheme, surrogate: Surrogate, shifts: Shifts, partition: Partition
-) -> np.ndarray | None:
-    """The mean for data that do not depend on time, in a few dozen solves. None if that fails."""
-    initial = scheme.operators.initial_load()
-    given = np.array([initial, scheme.load(0)])[:, partition.mine]
-    data = given.copy()
-    if initial.any():
-        data[:1] = surrogate.enter(INITIAL, data[:1], False)
-    norms = np.sqrt(np.diag(partition.inner(data, data)))
-    if not norms.any():
-        return np.zeros(partition.size)
-    loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(shifts), 1))
-    space = _space(scheme, shifts, partition, floor=1e-12)
-    mean, changes = np.empty(0), list[float]()
-
-    def coarsely(stepper: Stepper, start: np.ndarray, load: np.ndarray) -> np.ndarray:
-        weights = {INITIAL: np.ones((1, 1, 1)), NOISE: stepper.lengths[:, None, None]}
-        return stepper.respond({INITIAL: Rows(start[None]), NOISE: Rows(load[None])}, weights)
-
-    def project(first: np.ndarray, load: np.ndarray) -> np.ndarray:
-        W, dynamics = scheme.project(space.M, space.R, space.B)
-        return W @ dynamics.steady_mean(first @ W, load @ W)
-
-    def project_coarsely(first: np.ndarray, load: np.ndarray) -> np.ndarray:
-        W, dynamics = scheme.project(space.M, space.R, space.B)
-        return coarsely(ReducedSurrogate(surrogate, dynamics), first @ W, load @ W) @ W.T
-
-    truth, times_M = coarsely(surrogate, *given), partition.operator(scheme.operators.M)
-    for sweep in range(_MOST_SWEEPS):
-        # With the same loads in every step, the iterates would come to rest.
-        space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
-        first, load = partition.inner(data, space.basis)
-        previous, mean = mean, partition.comm.on_root(partial(project, first, load))
-        if not np.isfinite(mean).all():
-            return None
-        changes.append(float(linalg.norm(mean - np.pad(previous, (0, len(mean) - len(previous))))))
-        # A mean that has all but decayed is resolved relative to where it started.
-        size = max(linalg.norm(mean), 1e-6 * linalg.norm(first))
-        if _remaining(changes) <= _MEAN_TOL * size:
-            trial = partition.comm.on_root(partial(project_coarsely, first, load))
-            error = (truth - trial @ space.basis) / max(size, linalg.norm(trial[0]))
-            if partition.inner(error, times_M(error)).item() <= _MEAN_TRIAL_TOL**2:
-                return partition.whole(mean[None] @ space.basis)[:, 0]
-            if not space.deepen():
-                break
-    return None
-
-
 class Projection:
-    """The covariance of an autonomous scheme. A later call continues with the same space."""
+    """The covariance. A later call continues with the same space."""
 
     def __init__(
         self,
         scheme: Scheme,
         estimator: ErrorEstimator,
-        shifts: Shifts,
         partition: Partition,
         tol: float,
         budget: Budget,
     ) -> None:
         self._project, self._estimator, self._budget = scheme.project, estimator, budget
         self._partition, self._random, self._drawn = partition, probe_stream(3), 0
-        self._space = _space(scheme, shifts, partition, floor=max(1e-4 * tol, 1e-12))
+        self._is_stationary = scheme.operators.end_time == math.inf
+        self._space = scheme.krylov_space(partition, floor=max(1e-4 * tol, 1e-12))
 
     def _random_loads(
         self, name: str, expansion: Expansion, responses: np.ndarray, count: int
@@ -150,15 +71,15 @@ class Projection:
         return self._estimator.surrogate.enter(name, expansion.loads(combinations), False)
 
     def _covariance(
-        self, dynamics: Dynamics, loads: dict[str, np.ndarray]
-    ) -> tuple[np.ndarray, float]:
-        """The closed form for loads in the coordinates of the dynamics, and its rounding error."""
+        self, dynamics: Dynamics, loads: dict[str, np.ndarray], tol: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The closed form for loads in y, the error of its steps as columns, and its rounding."""
         comm = self._partition.comm
         Q = {name: comm.sum((mine := f[comm.share(len(f))]).T @ mine) for name, f in loads.items()}
 
-        def closed() -> tuple[np.ndarray, float]:
-            sigma = dynamics.cross_covariance(dynamics, Q)
-            return sigma, dynamics.rounding_error(Q, sigma)
+        def closed() -> tuple[np.ndarray, np.ndarray, float]:
+            sigma, lost = dynamics.covariance(Q, tol)
+            return sigma, lost, dynamics.rounding_error(Q, sigma)
 
         return comm.on_root(closed)
 
@@ -178,7 +99,8 @@ class Projection:
         )
         loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
-        for _ in range(_MOST_SWEEPS):
+        guess, found = 0.0, math.inf
+        for _ in range(MOST_SWEEPS):
             if not self._budget.allows(len(space)):
                 raise NoProjection
             wanted = max(modes / 4, _GROWTH * self._drawn)
@@ -193,21 +115,30 @@ class Projection:
             for name, known in loads.items():
                 new = estimator.surrogate.enter(name, space.basis[known.shape[1] :], True)
                 loads[name] = np.hstack([known, expansions[name].inner(new)])
-            W, dynamics = comm.on_root(lambda: self._project(space.M, space.R, space.B))
+            W, dynamics = comm.on_root(lambda: self._project(space.M, space.R, space.drifts))
             projected = {name: comm.product(f, W) for name, f in loads.items()}
-            sigma, rounding = self._covariance(dynamics, projected)
+            responses = {name: f / np.sqrt(dynamics.damping) for name, f in projected.items()}
+            judge = partial(
+                estimator.of_projection, expansions, space.basis, W, dynamics, projected
+            )
+            if dynamics.is_dear and not changes:  # so the trials come first
+                guess = guess or estimator.trace(estimator.sample(expansions))
+                before, found = found, judge()[0]
+                # A sweep that gains little has sunk into the space.
+                if found > 4 * tol * guess and (found < before / 2 or space.deepen()):
+                    continue
+            sigma, of_steps, rounding = self._covariance(dynamics, projected, tol / 2)
             if not np.isfinite(sigma).all():
+                if self._is_stationary and len(space) < partition.size:
+                    continue  # a projection of a stable flow need not be stable
                 raise NoProjection
+            rounding += np.sum(of_steps**2)
             previous, current = current, comm.product(W, sigma, W.T)
             changes.append(comm.on_root(partial(_distance, previous, current)))
-            responses = {name: f / np.sqrt(dynamics.damping) for name, f in projected.items()}
             trace = float(np.trace(sigma))
             is_tired = len(space) > 2 * modes + _PATIENCE
             allowed = tol * (max(trace, estimator.negligible) if is_tired else trace)
-            if (error := _remaining(changes)) <= allowed:
-                judge = partial(
-                    estimator.of_projection, expansions, space.basis, W, dynamics, projected
-                )
+            if (error := remaining_error(changes)) <= allowed:
                 found, mistakes = judge()
                 if found > tol * trace and estimator.calibrate(expansions, trace):
                     found, mistakes = judge()
@@ -219,6 +150,9 @@ class Projection:
         else:
             raise NoProjection
         # The whole error is put where the trial solutions went wrong.
-        lost = partition.whole(mistakes) * math.sqrt(error / (estimator.trace(mistakes) or np.inf))
+        rest = (error - np.sum(of_steps**2)) / (estimator.trace(mistakes) or np.inf)
+        lost = partition.whole(
+            np.vstack([math.sqrt(rest) * mistakes, (W @ of_steps).T @ space.basis])
+        )
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
         return Moments(sigma, *partition.maps(space.basis, W), None, error, reduced, (lost,))

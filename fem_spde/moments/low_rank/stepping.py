@@ -20,7 +20,7 @@ from ...noise.noise import Forcing
 from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...parallel.streams import probe_stream
-from ...schemes.scheme import Scheme
+from ...schemes.stepped.scheme import Stepped
 from ..law import Law, Moments
 from .error_estimator import MARGIN, ErrorEstimator
 from .expansion import Expansion, total_effect
@@ -33,9 +33,9 @@ class _CrossCovariance:
     """Cov(ξ, x_coarse) for the current coefficients ξ of the factor, by the exact coarse scheme."""
 
     def __init__(
-        self, coarser: Law, fine: Scheme, forcing: dict[str, Forcing], comm: Communicator
+        self, coarser: Law, fine: Stepped, forcing: dict[str, Forcing], comm: Communicator
     ) -> None:
-        self._law, self._coarse, self._fine = coarser, coarser.level.scheme, fine
+        self._law, self._coarse, self._fine = coarser, coarser.level.scheme.stepped, fine
         self._partition = Partition(comm, self._coarse.operators.M)
         mine = coarser.level.inputs.loads.take(self._partition.mine)
         loads = {name: vector.covariance_of(mine).T for name, vector in forcing.items()}
@@ -57,14 +57,14 @@ class _CrossCovariance:
         return self._partition.inner(self._law.dual()[self._partition.mine].T, self._Y)
 
 
-def _initial(scheme: Scheme, partition: Partition, loads: dict[str, np.ndarray]) -> np.ndarray:
+def _initial(scheme: Stepped, partition: Partition, loads: dict[str, np.ndarray]) -> np.ndarray:
     if INITIAL not in loads:
         return partition.empty()
     return partition.solve(scheme.solver_for(scheme.operators.M), loads[INITIAL])
 
 
 def moments(
-    scheme: Scheme,
+    scheme: Stepped,
     partition: Partition,
     estimator: ErrorEstimator,
     affordable: Callable[[float], bool],

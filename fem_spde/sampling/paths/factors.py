@@ -5,16 +5,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..discretisation import Discretisation
-from ..linalg.failures import Unresolved
-from ..linalg.partition import Partition
-from ..moments.costs import Costs
-from ..moments.low_rank.budget import Budget
-from ..moments.low_rank.driver import first_modes
-from ..moments.low_rank.expansion import total_effect
-from ..noise.noise import Factor
-from ..parallel.communicator import Communicator
-from ..resources import fits_in_memory
+from ...discretisation import Discretisation
+from ...linalg.failures import Unresolved
+from ...linalg.partition import Partition
+from ...moments.costs import Costs
+from ...moments.low_rank.budget import Budget
+from ...moments.low_rank.driver import first_modes
+from ...moments.low_rank.expansion import total_effect
+from ...noise.noise import Factor
+from ...parallel.communicator import Communicator
+from ...resources import fits_in_memory
 
 # Up to these numbers of unknowns the noise is exact: without a tol, and with one.
 _EXACT_UP_TO, _EXACT_UP_TO_WITH_TOL = 1500, 200

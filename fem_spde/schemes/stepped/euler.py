@@ -8,17 +8,17 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..assembly.operators import Operators
-from ..errors import InputError
-from ..parallel.streams import probe_stream
-from ..solvers.choice import Solvers
-from .scheme import Scheme
+from ...assembly.operators import Operators
+from ...errors import InputError
+from ...parallel.streams import probe_stream
+from ...solvers.choice import Solvers
+from .scheme import Stepped
 
 # The true solution cannot grow by more than 1. The rest allows for the elements' overshoot.
 _BLOW_UP = 2.0
 
 
-class Euler(Scheme):
+class Euler(Stepped):
     """The semi-implicit Euler scheme."""
 
     def __init__(self, operators: Operators, steps: int, solver_for: Solvers) -> None:

@@ -1,23 +1,16 @@
-"""The scheme on a few long steps, which shows cheaply what becomes of a load by the end time.
+"""The long steps of a scheme with steps.
 
 With the symmetric part C and the skew part D of F, a step of length m Δt is
 
     (m R − (m − 1) C) x ← (F + (m − 1) D) x + load.
 
-For m = 1 that is the scheme itself. The steps shrink towards the end time, since fine detail
-survives only from the latest ones. Implicit steps overstate growth and understate decay, and
+For m = 1 that is the scheme itself. Implicit steps overstate growth and understate decay, and
 explicit advection smears too little, so the surrogate errs towards a larger and rougher response.
-
-Vectors are the rows of an array, as in a block.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from functools import partial
-from itertools import islice
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,47 +18,16 @@ import scipy.sparse as sp
 from ...linalg.partition import Partition
 from ...linalg.products import product
 from ...model.covariance import INITIAL, NOISE
-from ...schemes.dynamics import Dynamics
-from ...schemes.scheme import Scheme
 from ...solvers.ksp import Solver
+from ..surrogate import Stepper, Surrogate
+from .dynamics import SteppedDynamics
 
 # Each length costs a factorisation. With these, no step is over 2.5 times as long as all after it,
 # and a mode's stationary variance is right to within 40%.
 _FEWEST_STEPS, _LENGTH_RATIO, _REPEATS = 5, 10, 3
-# Loads are formed for this many steps at once, since reading the modes costs more than using them.
-_CHUNK = 12
 
 
-class ModeLoads(Protocol):
-    """The loads of some modes."""
-
-    def __len__(self) -> int: ...
-
-    def loads(self, combinations: np.ndarray) -> np.ndarray:
-        """The loads of the combinations that are given as columns."""
-
-    def inner(self, block: np.ndarray) -> np.ndarray:
-        """The inner products of each mode's loads with each of some vectors."""
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Loads that are at hand. ``total`` sums over the ranks if they are a block."""
-
-    rows: np.ndarray
-    total: Callable[[np.ndarray], np.ndarray] = np.asarray
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def loads(self, combinations: np.ndarray) -> np.ndarray:
-        return combinations.T @ self.rows
-
-    def inner(self, block: np.ndarray) -> np.ndarray:
-        return self.total(self.rows @ block.T)
-
-
-def steps_needed(scheme: Scheme) -> float:
+def steps_needed(scheme: Any) -> float:
     """How many equal steps follow the advection and the growth."""
     operators, (least, greatest) = scheme.operators, scheme.operators.reaction_range()
     # Below Δt c = −1 the scheme oscillates, which an implicit step would hide.
@@ -87,83 +49,10 @@ def graded_lengths(steps: int, needed: float) -> np.ndarray:
     return np.append(np.full(count, (steps - last.sum()) / count), last)
 
 
-class Stepper(ABC):
-    """The steps and their adjoints, in the coordinates of a subclass.
-
-    Attributes:
-        variances: For each covariance, the variance of a mode's coefficient in each step that it
-            enters. The initial value enters the first alone.
-    """
-
-    lengths: np.ndarray
-    variances: dict[str, np.ndarray]
-
-    @abstractmethod
-    def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
-        """Solve with the matrix on the left of step i, which is symmetric."""
-
-    @abstractmethod
-    def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        """Multiply by the matrix on the right of step i."""
-
-    def enter(self, name: str, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        """Take a covariance's loads to those of a step."""
-        return rows
-
-    def _loads(
-        self, name: str, modes: ModeLoads, weights: Iterable[np.ndarray]
-    ) -> Iterator[np.ndarray]:
-        weights = iter(weights)
-        while chunk := list(islice(weights, _CHUNK)):
-            yield from np.split(self.enter(name, modes.loads(np.hstack(chunk)), False), len(chunk))
-
-    def respond(
-        self, modes: Mapping[str, ModeLoads], weights: Mapping[str, Iterable[np.ndarray]]
-    ) -> np.ndarray:
-        """The final states, for an array of shape (modes, states) in each step that they enter."""
-        sources = [self._loads(name, modes[name], weights[name]) for name in modes]
-        x = self._implicit(0, np.sum([next(source) for source in sources], axis=0))
-        for i in range(1, len(self.lengths)):
-            load = sum(next(source, 0.0) for source in sources)
-            x = self._implicit(i, self._explicit(i, x, False) + load)
-        return x
-
-    def sample(
-        self, modes: Mapping[str, ModeLoads], count: int, random: np.random.Generator
-    ) -> np.ndarray:
-        """Random final states, scaled so that their outer products add up to the covariance."""
-
-        def weights(name: str) -> Iterator[np.ndarray]:
-            for variance in self.variances[name]:
-                yield math.sqrt(variance / count) * random.choice(
-                    [-1, 1], (len(modes[name]), count)
-                )
-
-        return self.respond(modes, {name: weights(name) for name in modes})
-
-    def adjoints(self, probes: np.ndarray) -> Iterator[np.ndarray]:
-        """From the last step to the first, the u with u · load = probe · (its final state)."""
-        for i in reversed(range(len(self.lengths))):
-            yield (u := self._implicit(i, probes))
-            probes = self._explicit(i, u, True)
-
-    def covariance_times(self, modes: Mapping[str, ModeLoads], probes: np.ndarray) -> np.ndarray:
-        """Σ times each probe."""
-        adjoints, seen = self.adjoints(probes), {name: list[np.ndarray]() for name in modes}
-        while chunk := list(islice(adjoints, _CHUNK)):
-            first = chunk[-1]
-            if NOISE in modes:
-                seen[NOISE] += np.hsplit(modes[NOISE].inner(np.vstack(chunk)), len(chunk))
-        if INITIAL in modes:
-            seen[INITIAL].append(modes[INITIAL].inner(self.enter(INITIAL, first, True)))
-        weights = {name: map(np.multiply, self.variances[name], seen[name][::-1]) for name in modes}
-        return self.respond(modes, weights)
-
-
-class Surrogate(Stepper):
+class SteppedSurrogate(Surrogate):
     """The steps on the whole space, for blocks. By default as many as the scheme needs."""
 
-    def __init__(self, scheme: Scheme, partition: Partition, needed: float | None = None) -> None:
+    def __init__(self, scheme: Any, partition: Partition, needed: float | None = None) -> None:
         self._scheme, self._partition = scheme, partition
         self.needed = needed or steps_needed(scheme)
         self.lengths, squares = graded_lengths(scheme.steps, self.needed), scheme.g**2
@@ -172,6 +61,7 @@ class Surrogate(Stepper):
             sums, ends = np.cumsum([0, *squares]), np.cumsum([0, *self.lengths])
             squares = np.diff(np.interp(ends, np.arange(len(sums)), sums)).clip(min=0)
         self.variances = {NOISE: scheme.dt * squares, INITIAL: np.ones(1)}
+        self.load_weights = self.lengths[:, None]
         self._solvers: dict[float, Solver] = {}
         self._products: dict[float, sp.csr_matrix] = {}
 
@@ -197,6 +87,9 @@ class Surrogate(Stepper):
             self._products[m] = F + (m - 1) / 2 * (F - F.T)
         return self._times(self._products.get(m, F), rows, transposed)
 
+    def reduced(self, dynamics: SteppedDynamics) -> Stepper:
+        return _Reduced(self, dynamics)
+
     def enter(self, name: str, rows: np.ndarray, transposed: bool) -> np.ndarray:
         """F M⁻¹ takes the loads of X(0) to those of the first step. Those of the noise stay."""
         if name == NOISE:
@@ -208,10 +101,10 @@ class Surrogate(Stepper):
         return self._times(self._scheme.F(0), self._solve(0, rows), False)
 
 
-class ReducedSurrogate(Stepper):
+class _Reduced(Stepper):
     """The steps of a surrogate for a projected scheme, in the coordinates of its dynamics."""
 
-    def __init__(self, surrogate: Surrogate, dynamics: Dynamics) -> None:
+    def __init__(self, surrogate: Surrogate, dynamics: SteppedDynamics) -> None:
         self.lengths, self.variances = surrogate.lengths, surrogate.variances
         R = 1 / dynamics.implicit
         F = (R * dynamics.step.T).T

@@ -14,19 +14,20 @@ reaches, or stays behind when a flow has carried the noise out.
 
 import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from ..linalg.series import IDENTITY, geometric_sum, power, sandwich, times, weighted_sum
-from ..model.covariance import INITIAL, NOISE
+from ...linalg import series
+from ...linalg.series import IDENTITY, geometric_sum, power, sandwich, weighted_sum
+from ...model.covariance import INITIAL, NOISE
+from ..scheme import EXACT, Dynamics
 
 _EPSILON = math.ulp(1.0)
-#: The relative rounding error that passes as exact: a tenth of what iterative solves add up to.
-EXACT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
+class SteppedDynamics(Dynamics):
     """An autonomous scheme in M-orthonormal coordinates.
 
     Attributes:
@@ -44,21 +45,19 @@ class Dynamics:
 
     @property
     def damping(self) -> np.ndarray:
-        """About how many times diffusion has reduced each coordinate's variance by the end."""
         return 1 + 2 * self.steps * (1 / self.implicit - 1)
 
     def first_loads(self, y0: np.ndarray) -> np.ndarray:
         """F y_0, for some columns."""
-        return times(self.step, y0) / self.implicit[:, None]
+        return series.times(self.step, y0) / self.implicit[:, None]
 
-    def steady_mean(self, first: np.ndarray, load: np.ndarray) -> np.ndarray:
+    def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
         """Sⁿ⁻¹ R⁻¹ first + Σ_{j<n} Sʲ R⁻¹ load."""
         S, n = self.step, self.steps
-        first, load = (times(self.implicit, vector[:, None]) for vector in (first, load))
-        return (times(power(S, n - 1), first) + geometric_sum(S, load, IDENTITY, n))[:, 0]
+        first, load = (self.implicit * loads)[:, :, None]
+        return (series.times(power(S, n - 1), first) + geometric_sum(S, load, IDENTITY, n)).T
 
-    def cross_covariance(self, fine: "Dynamics", Q: dict[str, np.ndarray]) -> np.ndarray:
-        """Cov(y, y_fine), from the covariances ``Q`` of the two levels' loads."""
+    def cross_covariance(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> np.ndarray:
         n, K, g = self.steps, fine.steps // self.steps, fine.g
         S_c, S_f, S_K = self.step, fine.step, power(fine.step, K)
         Q = {name: sandwich(self.implicit, matrix, fine.implicit) for name, matrix in Q.items()}
@@ -79,8 +78,6 @@ class Dynamics:
         return float(np.linalg.norm(power(self.step, self.steps)))
 
     def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
-        """What the rounding of ``Q`` has become in ``sigma``, or 0 where that cannot matter."""
-
         def after(gain: float) -> float:
             gains = gain ** np.linspace(2, 0, self.steps)
             weight = {NOISE: self.dt * np.sum(self.g**2 * gains), INITIAL: gains[0]}
@@ -90,9 +87,8 @@ class Dynamics:
             return 0.0
         return after(self._gain())
 
-    def spoils(self, mean: np.ndarray, first: np.ndarray, load: np.ndarray) -> bool:
-        """Whether the rounding of the loads may have grown to a part of their ``steady_mean``."""
+    def spoils(self, mean: np.ndarray, loads: np.ndarray) -> bool:
         if self.step.ndim == 1 or not self.may_grow:
             return False
-        data = np.linalg.norm(self.implicit * np.hypot(first, self.steps * load))
+        data = np.linalg.norm(self.implicit * np.hypot(loads[0], self.steps * loads[1]))
         return bool(_EPSILON * self._gain() * data > EXACT * np.linalg.norm(mean))

@@ -1,0 +1,1 @@
+"""Simulating paths, with the steps of a level or without."""

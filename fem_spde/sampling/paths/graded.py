@@ -1,0 +1,206 @@
+"""Paths of a level without steps, by the implicit midpoint rule on a grid of their own.
+
+That rule keeps every mode's stationary variance for any step. It fails only to forget, where λh is
+large, so the last step is cut into ever shorter ones, each of which wipes out the modes with
+λh ≈ 2. The equal steps before them are halved until they give the exact law of a small
+projection to within the tolerance. B is explicit, with one correction.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import Any, Self, cast
+
+import numpy as np
+from scipy import linalg
+
+from ...discretisation import Discretisation
+from ...linalg.partition import Map, Partition
+from ...linalg.piecewise import Piecewise
+from ...linalg.products import product
+from ...model.covariance import INITIAL, NOISE
+from ...moments.low_rank.mean import means_at
+from ...parallel.communicator import Communicator, blas_threads
+from ...parallel.streams import probe_stream
+from ...schemes.continuous.scheme import Continuous
+from ...solvers.direct import DENSE_SIZE
+from .paths import Paths
+
+# With three steps of each length, a mode keeps at most 4e-8 of its old variance. They also add up
+# to the step that they replace, so the grids of all levels nest.
+_RATIO, _REPEATS = 4, 3
+_FEWEST, _MOST = 4, 4096  # equal steps. Under diffusion alone, n of them err by 0.03 / n²
+_DEFAULT_TOL = 1e-4  # which only a hundred million samples could see
+_SWEEPS, _LOADS = 4, 3  # for each shift: a projection of about sixty dimensions
+_KEPT_SOLVERS = 24  # more than any grid has lengths, unless it has uneven output times
+
+
+class GradedPaths(Paths):
+    """The law is right at the end, and at any other ``times``."""
+
+    def __init__(
+        self,
+        level: Discretisation,
+        tol: float | None,
+        comm: Communicator,
+        coarser: Self | None,
+        times: np.ndarray | None = None,
+    ) -> None:
+        self._times, self._tol = times, tol or 0.0
+        super().__init__(level, tol, comm, coarser)
+
+    def _prepare(self, tol: float | None, comm: Communicator, coarser: Self | None) -> None:
+        self._scheme = cast(Continuous, self._level.scheme)
+        scheme, M, tol = self._scheme, self._level.operators.M, tol or _DEFAULT_TOL
+        # A stationary law starts so long before that e^−2λT is below the tolerance.
+        is_stationary = scheme.operators.end_time == math.inf
+        self._horizon = scheme.span * (1 - math.log(tol) / 5 if is_stationary else 1)
+        self._longest: float = scheme.span / _FEWEST if coarser is None else coarser._longest
+        while self._longest * max(scheme.drift_rate, 2 * scheme.growth) > 1:
+            self._longest /= 2
+        # Levels are coupled closely only if they share their steps, so a later one asks less.
+        allowed = tol / 2 if coarser is None else 2 * tol
+        self._longest, self.time_error = comm.on_root(partial(self._fit, allowed))
+        self._lengths, self._ends = self._grid(
+            self._longest, self._times if np.any(self._times) else None
+        )
+        self._edges = self._edges_of(self._lengths)
+        self.variances, self._drift = self._weights(self._lengths)
+        self._solver_of = lru_cache(_KEPT_SOLVERS)(
+            lambda h: scheme.solver_for(M + h / 2 * scheme.K)
+        )
+        self._dense = lru_cache(_KEPT_SOLVERS)(self._dense_step)
+        self._is_dense = scheme.operators.is_autonomous and self._level.size <= DENSE_SIZE
+        self._solves = 2 if scheme.drifts and not self._is_dense else 1
+        self.solver = self._solver_of(self._lengths[-1]).name
+
+    def _grid(self, longest: float, times: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The steps' lengths, and how many of them reach each of some times, or the end."""
+        end, parts = longest * math.ceil(self._horizon / longest - 1e-9), []
+        for start, stop in pairwise([0.0, *([end] if times is None else times)]):
+            h = longest  # an early time needs as many steps as the end does
+            while stop > start and h > 1.000001 * min(stop - start, 2 * longest * stop / end):
+                h /= _RATIO
+            count = math.floor((stop - start) / h + 1e-9)
+            odd = stop - start - count * h
+            depth = math.ceil(math.log(max(h * self._scheme.fastest / 2, 1), _RATIO) - 1e-9)
+            short = np.append(np.repeat(np.arange(1, depth + 1), _REPEATS), depth)
+            steps = np.r_[
+                [odd] * int(odd > 1e-9 * h), [h] * (count - 1), h / float(_RATIO) ** short
+            ]
+            parts.append(steps if count else [])
+        return np.concatenate(parts), np.cumsum([len(part) for part in parts])
+
+    def _edges_of(self, lengths: np.ndarray) -> np.ndarray:
+        """The steps' times less the last one, which keeps the digits of the short ones."""
+        return -np.append(np.cumsum(lengths[::-1])[::-1], 0.0)
+
+    def _integrals(self, part: Piecewise, edges: np.ndarray) -> np.ndarray:
+        return part.integrals(
+            edges if part.is_constant else (edges - edges[0]).clip(max=self._horizon)
+        )
+
+    def _weights(self, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """∫ g² and the weights of ∫ B, over each step."""
+        weights, edges = self._scheme.data.weights, self._edges_of(lengths)
+        return self._integrals(weights.g2, edges)[:, 0].clip(min=0), self._integrals(
+            weights.drift, edges
+        )
+
+    def _fit(self, allowed: float) -> tuple[float, float]:
+        """The longest step that has at most this relative error, and its error."""
+        scheme, longest, random = self._scheme, self._longest, probe_stream(15)
+        if not (loads := {name: f for name, f in self._loads.items() if f.any()}):
+            return longest, 0.0
+        with blas_threads(1):
+            space = scheme.krylov_space(Partition(Communicator(), scheme.operators.M), 1e-6)
+            for _ in range(_SWEEPS):
+                count = _LOADS * len(space.shifts)
+                drawn = (
+                    random.standard_normal((count, f.shape[1])) @ f.T / linalg.norm(f)
+                    for f in loads.values()
+                )
+                space.sweep(np.sum(list(drawn), axis=0))
+            W, dynamics = scheme.project(space.M, space.R, space.drifts)
+            Q = {name: (seen := W.T @ (space.basis @ f)) @ seen.T for name, f in loads.items()}
+            exact = dynamics.covariance(Q, allowed / 10)[0]
+            while True:
+                with np.errstate(all="ignore"):
+                    miss = np.nan_to_num(self._covariance(dynamics, Q, longest) - exact, nan=np.inf)
+                # What has died away counts relative to what it was.
+                size = max(np.trace(exact), 1e-12 * np.trace(Q.get(INITIAL, 0 * exact)))
+                error = (
+                    np.abs(np.linalg.eigvalsh(miss)).sum() / (size or 1.0)
+                    if np.isfinite(miss).all()
+                    else 1.0
+                )
+                if error <= allowed or self._horizon >= _MOST * longest:
+                    return longest, min(float(error), 1.0)
+                longest /= 2
+
+    def _covariance(self, dynamics: Any, Q: dict[str, np.ndarray], longest: float) -> np.ndarray:
+        """What the steps make of a projection."""
+        lengths, eye = self._grid(longest)[0], np.eye(len(dynamics.rates))
+        sigma = Q.get(INITIAL, 0 * eye)
+        for h, variance, weights in zip(lengths, *self._weights(lengths), strict=True):
+            solve = partial(np.multiply, 1 / (1 + h / 2 * dynamics.rates[:, None]))
+            drift = np.tensordot(weights, dynamics.drifts, 1).dot if len(weights) else None
+            S, N = _midpoint(eye, eye, solve, drift), _midpoint(0 * eye, eye / 2, solve, drift)
+            sigma = S @ sigma @ S.T + (variance * N @ Q[NOISE] @ N.T if NOISE in Q else 0)
+        return sigma
+
+    def _sparse_step(self, x: np.ndarray, h: float, weights: Any, loads: np.ndarray) -> np.ndarray:
+        terms = [B * w for w, B in zip(weights, self._scheme.drifts, strict=True)]
+        rhs = product(self._level.operators.M, x)
+        rhs += loads / 2
+        drift = partial(product, sum(terms[1:], terms[0])) if terms else None
+        return _midpoint(x, rhs, self._solver_of(h), drift)
+
+    def _dense_step(self, h: float) -> tuple[np.ndarray, np.ndarray]:
+        eye, weights = np.eye(len(self._noise)), [h] * len(self._scheme.drifts)
+        S = self._sparse_step(eye, h, weights, 0 * eye)
+        return S, self._sparse_step(0 * self._noise, h, weights, self._noise)
+
+    def advance(
+        self, x: np.ndarray, j: int, loads: np.ndarray, increment: np.ndarray
+    ) -> np.ndarray:
+        if self._is_dense and loads is self._noise:
+            S, N = self._dense(self._lengths[j])
+            x = S @ x
+            x += N @ increment
+            return x
+        forcing = np.matmul(loads, increment, out=np.empty_like(x))
+        return self._sparse_step(x, self._lengths[j], self._drift[j], forcing)
+
+    def shared_with(self, coarse: Self) -> Iterable[tuple[float, bool | None, bool | None]]:
+        # The edges are whole multiples of the shortest step.
+        unit = min(self._lengths[-1], coarse._lengths[-1])
+        own, theirs = (np.rint(each._edges / unit) for each in (self, coarse))
+        both = np.union1d(own, theirs)
+        variances = self._integrals(self._scheme.data.weights.g2, unit * both)[:, 0].clip(min=0)
+        ends = (
+            [
+                end if is_on else None
+                for is_on, end in zip(both[1:] > e[0], np.isin(both[1:], e), strict=True)
+            ]
+            for e in (own, theirs)
+        )
+        return zip(variances, *ends, strict=True)
+
+    def outputs(self, times: np.ndarray, comm: Communicator) -> tuple[np.ndarray, Iterable[Any]]:
+        operators, later = self._level.operators, times[times > 0]
+        first = [self._from_loads(operators.initial_load()[:, None])[:, 0]] * (
+            len(times) - len(later)
+        )
+        return self._ends * (times > 0), [
+            *first,
+            *(means_at(self._scheme, comm, self._tol, later) if len(later) else []),
+        ]
+
+
+def _midpoint(x: np.ndarray, rhs: np.ndarray, solve: Map, drift: Map | None) -> np.ndarray:
+    """The step whose midpoint z has (M + hK / 2) z = rhs + ∫B z / 2, for rhs = M x + ΔW / 2."""
+    if drift is None:
+        return 2 * solve(rhs) - x
+    return 2 * solve(rhs + drift(solve(rhs + drift(x) / 2)) / 2) - x

@@ -1,0 +1,136 @@
+"""A batch of paths on one level.
+
+A path is the mean plus a centred fluctuation, so the source is handled once for all paths.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from ...discretisation import Discretisation
+from ...model.covariance import INITIAL, NOISE
+from ...moments.costs import FLOP, NORMAL, Costs
+from ...moments.low_rank.mean import final_mean
+from ...noise.noise import Factor
+from ...parallel.communicator import Communicator, blas_threads
+from ..sampler import Normals, Split, batch_size, tail_of
+from .factors import link, noise_factors
+
+
+class Paths(ABC):
+    """The fluctuation, driven by loads ζ_j with standard normal ζ_j.
+
+    Attributes:
+        variances: That of a mode's increment in each step.
+        links: For each input, how the ``coarser`` level's coefficients follow from this one's.
+        error, time_error: The share of the variance that is wrong, and the steps' part of it.
+        seconds: The modelled cost of one path.
+    """
+
+    variances: np.ndarray
+    solver: str
+    time_error, _solves = 0.0, 1
+
+    def __init__(
+        self, level: Discretisation, tol: float | None, comm: Communicator, coarser: Self | None
+    ) -> None:
+        self.on_all_vertices, self._level = level.operators.on_all_vertices, level
+        self._factors: dict[str, Factor] = {}
+
+        def prepare() -> tuple[dict[str, tuple], dict[str, tuple[np.ndarray, np.ndarray]]]:
+            # One rank and one thread give the same digits, and so the same paths, in every job.
+            with blas_threads(1):
+                self._factors = factors = noise_factors(level, tol)
+                theirs = {} if coarser is None else coarser._factors
+                links = {name: link(factor, factors[name]) for name, factor in theirs.items()}
+            inputs = {n: (f.loads, f.effects, f.lost, f.lost_loads) for n, f in factors.items()}
+            return inputs, links
+
+        self._inputs, self.links = comm.on_root(prepare)
+        self._loads = {name: loads for name, (loads, *_) in self._inputs.items()}
+        self.ranks = {name: loads.shape[1] for name, loads in self._loads.items()}
+        self._noise = self._loads.get(NOISE, none := np.empty((level.size, 0)))
+        self._start = self._from_loads(self._loads.get(INITIAL, none))
+        self._prepare(tol, comm, coarser)
+        self.mean = level.at_end(final_mean(level.scheme, comm, tol or 0.0))
+        self.error = sum(lost for _, _, lost, _ in self._inputs.values()) + self.time_error
+        self.batch = batch_size(len(self.mean), 2**16, 16, 1024)
+        noise = self.ranks.get(NOISE, 0) * (NORMAL + 2 * level.size * FLOP)
+        self.seconds = len(self.variances) * (self._solves * Costs(level).solve + noise + NORMAL)
+
+    @abstractmethod
+    def _prepare(self, tol: float | None, comm: Communicator, coarser: Self | None) -> None:
+        """Set up the steps."""
+
+    @abstractmethod
+    def advance(
+        self, x: np.ndarray, j: int, loads: np.ndarray, increment: np.ndarray
+    ) -> np.ndarray:
+        """x_{j+1}, for the increments of the Brownian motions that drive some loads."""
+
+    @abstractmethod
+    def shared_with(self, coarse: Self) -> Iterable[tuple[float, bool | None, bool | None]]:
+        """For each interval of both levels' times: its variance, and whether it ends a step.
+
+        That is said of this level and of the coarse one, and is None before a level has started.
+        """
+
+    @abstractmethod
+    def outputs(self, times: np.ndarray, comm: Communicator) -> tuple[np.ndarray, Iterable[Any]]:
+        """After how many steps some times are reached, and the mean on the unknowns at each."""
+
+    def _from_loads(self, loads: np.ndarray) -> np.ndarray:
+        level = self._level
+        return level.scheme.solver_for(level.operators.M)(loads) if loads.size else loads
+
+    def normals(self, name: str, source: Normals, count: int) -> np.ndarray:
+        """The coefficients ζ of the initial value, or of one step's noise."""
+        return source.standard_normal((self.ranks.get(name, 0), count))
+
+    def start(self, zeta: np.ndarray) -> np.ndarray:
+        """x_0."""
+        return self._start @ zeta
+
+    def step(self, x: np.ndarray, j: int, increment: np.ndarray) -> np.ndarray:
+        """``advance`` under the level's own noise."""
+        return self.advance(x, j, self._noise, increment)
+
+    def fluctuations(self, source: Normals, count: int) -> Iterator[np.ndarray]:
+        """x_0, x_1, …, each of shape (unknowns, count)."""
+        x = self.start(self.normals(INITIAL, source, count))
+        yield x
+        for j, variance in enumerate(self.variances):
+            x = self.step(x, j, math.sqrt(variance) * self.normals(NOISE, source, count))
+            yield x
+
+    def field(self, x: np.ndarray) -> np.ndarray:
+        """The values of X(T), of shape (count, vertices), for a final fluctuation."""
+        return self.mean + self.on_all_vertices(x).T
+
+    def _final(
+        self, loads: dict[str, np.ndarray], source: Normals, count: int, comm: Communicator
+    ) -> np.ndarray:
+        """A factor of the sample covariance of paths under other loads. The ranks share them."""
+        none, mine = self._noise[:, :0], comm.share(count)
+        if not any(columns.size for columns in loads.values()):
+            return self.on_all_vertices(none)
+        start, noise = loads.get(INITIAL, none), loads.get(NOISE, none)
+        x = start @ source.standard_normal((start.shape[1], count))[:, mine]
+        x = self._from_loads(x) if start.size else x
+        for j, variance in enumerate(self.variances):
+            zeta = source.standard_normal((noise.shape[1], count))[:, mine]
+            x = self.advance(x, j, noise, math.sqrt(variance) * zeta)
+        return self.on_all_vertices(comm.stack(x.T).T) / math.sqrt(count)
+
+    def split(self, source: Normals, count: int, comm: Communicator) -> Split:
+        """The parts of the solution's law, each from ``count`` paths."""
+        body, last, lost = {}, {}, {}
+        for name, (loads, effects, share, lost_loads) in self._inputs.items():
+            start, scale = (loads.shape[1], 0.0) if effects is None else tail_of(effects, share)
+            body[name], last[name] = loads[:, :start], scale * loads[:, start:]
+            of_steps = [math.sqrt(self.time_error) * loads] if self.time_error else []
+            lost[name] = np.hstack([lost_loads, *of_steps])
+        return Split(*(self._final(part, source, count, comm) for part in (body, last, lost)))

@@ -1,0 +1,1 @@
+"""The scheme of a level without steps."""

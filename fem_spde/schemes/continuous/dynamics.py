@@ -1,0 +1,195 @@
+"""The moments of y′ = (−Λ + B(t)) y + load(t) + g(t) Ẇ, with a diagonal Λ.
+
+    Σ′ = −ΛΣ − ΣΛ̃ + BΣ + ΣB̃ᵀ + g² Q,        for the tilde of another level or of the same.
+
+Without B, Σ_ij = Q_ij ∫ g²(T − s) e^{−(λ_i + λ̃_j) s} ds. If B and g are constant, a short
+interval is doubled. Both are exact. Otherwise exponential steps follow the equation to a tolerance.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg
+
+from ...linalg.exponential import Integrator, Slope, gramian
+from ...linalg.piecewise import gauss_rule
+from ...linalg.series import sandwich
+from ...model.covariance import INITIAL, NOISE
+from ..scheme import EXACT, Dynamics
+from .data import Weights
+
+_EPSILON = math.ulp(1.0)
+_LOST_COLUMNS = 16  # the leading directions of the steps' error, which hold nearly all of it
+_UNSEEN = 5e-9  # the aim of steps that are to pass as exact, which a tol of zero asks for
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousDynamics(Dynamics):
+    """The end time may be infinite.
+
+    Attributes:
+        drifts: Of shape (count, size, size), which ``weights.drift`` combines into B(t).
+        longest: The longest step in which B is stable.
+        spreads_growth: Whether rounding in these coordinates can grow where the solution does not.
+    """
+
+    rates: np.ndarray
+    drifts: np.ndarray
+    weights: Weights
+    end_time: float
+    span: float
+    longest: float
+    spreads_growth: bool = False
+
+    @property
+    def is_dear(self) -> bool:  # type: ignore[override]
+        return bool(len(self.drifts)) and not (
+            self.weights.drift.is_constant and self.weights.g2.is_constant
+        )
+
+    @property
+    def damping(self) -> np.ndarray:
+        return 1 + 2 * self.span * self.rates.clip(min=0)
+
+    @cached_property
+    def _generator(self) -> np.ndarray:
+        """−Λ + B, for the mean of B over the time."""
+        mean = self.weights.drift.integrals(np.array([0, self.span]))[0] / self.span
+        return np.tensordot(mean, self.drifts, 1) - np.diag(self.rates)
+
+    def _history(self, edges: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The times, weights and ages of a rule for ∫ e^{−λ age} f(t) dt up to the last edge."""
+        length, fastest = edges[-1] - edges[0], max(rates.max(), 0.0)
+        # Twelve points integrate any decay to rounding on a cell no longer than its age, and a
+        # growth by e⁴.
+        graded = length * 0.5 ** np.arange(math.ceil(math.log2(2 + length * fastest)) + 1)
+        even = np.linspace(0, length, 2 + int(np.clip(-length * rates.min() / 4, 0, 200)))
+        ages, weights = gauss_rule(np.unique(np.r_[graded, even, edges[-1] - edges]))
+        return edges[-1] - ages, weights.ravel(), ages.ravel()
+
+    def _advance(
+        self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
+    ) -> np.ndarray:
+        """z = y + the walls' mass, from one time to another."""
+        weights, rates = self.weights, self.rates
+        sources, masses = np.split(loads[1:], [len(weights.load)])
+        if weights.load.is_constant and weights.drift.is_constant:
+            if not len(self.drifts):
+                return _decay(rates, stop - start) * z + _integral(rates, stop - start) * sources[0]
+            total, E, _ = gramian(self._generator, sources.T, np.zeros((1, 1)), stop - start)
+            return E @ z + total[:, 0]
+
+        def forcing(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            mass = weights.wall(t) @ masses
+            return weights.load(t) @ sources + rates * mass, mass
+
+        def slope_at(t: np.ndarray) -> Slope:
+            theta, (f, mass) = weights.drift(t), forcing(t)
+            return lambda k, z: theta[k] @ (self.drifts @ (z - mass[k])) + f[k]
+
+        edges = weights.edges(start, stop, weights.load, weights.wall)
+        t, w, ages = self._history(edges, rates)
+        forced = _decay(rates, ages[:, None]) * forcing(t)[0].reshape(len(w), -1)
+        if not len(self.drifts):
+            return _decay(rates, stop - start) * z + w @ forced
+        typical = linalg.norm(np.abs(_decay(rates, stop - start) * z) + w @ np.abs(forced))
+        return Integrator(rates, slope_at, self.longest)(z, edges, max(tol or _UNSEEN, 1e-11), typical)[0]
+
+    def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
+        z, means, masses = loads[0], [], loads[1 + len(self.weights.load) :]
+        for start, stop in pairwise([0.0, *([self.end_time] if times is None else times)]):
+            z = self._advance(z, loads, start, stop, tol)
+            just_before = min(stop, self.span) * np.array([1, 1 - 1e-14])
+            means.append(z - self.weights.wall(just_before)[0] @ masses)
+        return np.array(means)
+
+    def _without_drift(self, fine: Self, Q: dict[str, np.ndarray]) -> np.ndarray:
+        g2, T, rates = fine.weights.g2, self.end_time, np.add.outer(self.rates, fine.rates)
+        sigma = Q[INITIAL] * _decay(rates, T) if INITIAL in Q else np.zeros(rates.shape)
+        if NOISE in Q and g2.is_constant:
+            sigma += Q[NOISE] * g2.coefficients.item() * _integral(rates, T)
+        elif NOISE in Q:
+            t, w, ages = self._history(g2.breaks, rates)
+            left, right = (_decay(each.rates[:, None], ages) for each in (self, fine))
+            sigma += Q[NOISE] * (left * (w * g2(t).ravel()) @ right.T)
+        return sigma
+
+    def _moments(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> tuple[np.ndarray, Any]:
+        """The cross-covariance, and the error of its steps or None."""
+        if not (len(self.drifts) or len(fine.drifts)):
+            return self._without_drift(fine, Q), None
+        g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
+        noise, initial = Q.get(NOISE, zero), Q.get(INITIAL, zero)
+        if not (self.is_dear or fine.is_dear):
+            noise = g2.coefficients.item() * noise
+            total, left, right = gramian(self._generator, noise, fine._generator, self.end_time)
+            return total + sandwich(left, initial, right) if INITIAL in Q else total, None
+
+        def slope_at(t: np.ndarray) -> Slope:
+            squares, left = g2(t)[:, 0], np.tensordot(self.weights.drift(t), self.drifts, 1)
+            right = left if fine is self else np.tensordot(fine.weights.drift(t), fine.drifts, 1)
+
+            def slope(k: int, sigma: np.ndarray) -> np.ndarray:
+                moved = left[k] @ sigma
+                return (
+                    moved + (moved.T if fine is self else sigma @ right[k].T) + squares[k] * noise
+                )
+
+            return slope
+
+        rates, typical = np.add.outer(self.rates, fine.rates), self._without_drift(fine, Q)
+        edges = self.weights.edges(0, self.end_time, fine.weights.drift, g2)
+        integrate = Integrator(rates, slope_at, min(self.longest, fine.longest))
+        return integrate(initial, edges, tol / 2 or _UNSEEN, linalg.norm(typical.ravel()))
+
+    def cross_covariance(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> np.ndarray:
+        return self._moments(fine, Q, tol)[0]
+
+    def covariance(self, Q: dict[str, np.ndarray], tol: float) -> tuple[np.ndarray, np.ndarray]:
+        sigma, error = self._moments(self, {name: (q + q.T) / 2 for name, q in Q.items()}, tol)
+        if error is None or not np.isfinite(error).all():
+            return sigma, sigma[:, :0]
+        sizes, directions = np.linalg.eigh(error)
+        largest = np.argsort(-(sizes := np.abs(sizes)))[:_LOST_COLUMNS]
+        share = sizes.sum() / (sizes[largest].sum() or 1.0)
+        return sigma, directions[:, largest] * np.sqrt(share * sizes[largest])
+
+    def _gain(self) -> float:
+        """About the norm of the propagator over the whole time."""
+        if not len(self.drifts):
+            return float(_decay(self.rates.min(), self.span))
+        G = self._generator
+        return float(np.linalg.norm(gramian(G, G[:, :1], np.zeros((1, 1)), self.span)[1]))
+
+    def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
+        total = self.weights.g2.integrals(np.array([0, self.span])).item()
+        seen = sum(
+            np.diag(q) @ (total / self.damping if n == NOISE else 1 / self.damping)
+            for n, q in Q.items()
+        )
+        is_flushed = len(self.drifts) and _EPSILON * seen > EXACT * np.trace(sigma)
+        return _EPSILON * seen * self._gain() ** 2 if self.spreads_growth or is_flushed else 0.0
+
+    def spoils(self, mean: np.ndarray, loads: np.ndarray) -> bool:
+        if not self.spreads_growth:
+            return False
+        sources = loads[1 : 1 + len(self.weights.load)] / self.damping
+        largest = np.abs(self.weights.load.coefficients).max(axis=(0, 1))
+        data = linalg.norm(loads[0]) + self.span * linalg.norm(largest @ np.abs(sources))
+        return bool(_EPSILON * self._gain() * data > EXACT * linalg.norm(mean))
+
+
+def _decay(rates: Any, time: Any) -> np.ndarray:
+    """e^{−rates × time}, with no subnormal numbers, on which arithmetic is very slow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(rates * time < 230, np.exp(-rates * time), 0.0)
+
+
+def _integral(rates: np.ndarray, time: float) -> np.ndarray:
+    """∫ e^{−rates s} ds from 0 to a time that may be infinite."""
+    with np.errstate(all="ignore"):
+        return np.where(rates == 0, time, -np.expm1(-rates * time) / rates)

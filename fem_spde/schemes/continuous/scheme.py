@@ -1,0 +1,163 @@
+"""No steps: the semi-discrete equation itself, exactly or to a tolerance.
+
+A symmetric drift that does not change joins A in K. Any other stays apart as B(t).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ...assembly.operators import Operators
+from ...linalg.krylov import KrylovSpace, Shifts
+from ...linalg.partition import Map, Partition
+from ...linalg.piecewise import Piecewise
+from ...solvers.choice import Solvers
+from ...solvers.ksp import Solver
+from ..scheme import Dynamics, Scheme, eigenbasis
+from ..surrogate import Surrogate
+from .data import TimeData
+from .dynamics import ContinuousDynamics
+from .stationary import memory_time
+from .surrogate import RATIO, ContinuousSurrogate
+
+# For P1 elements the fastest rate is up to four times the largest A_ii / M_ii, which smooth loads
+# hardly excite. It is the end of the shifts and of the surrogate's steps.
+_FASTEST = 4.0
+_MEMORIES = 3.0  # a stationary variance is built up to 99.8% in so many times the slowest decay
+_CHECKED_TIMES = 64  # at which the drift's extremes are taken, besides one in each cell
+
+
+class Continuous(Scheme):
+    """``K`` is symmetric, and ``fastest`` bounds its rates."""
+
+    def __init__(self, operators: Operators, steps: None, solver_for: Solvers) -> None:
+        super().__init__(operators, steps, solver_for)
+        self._has_drift = not (operators.is_symmetric and operators.is_autonomous)
+        self.K = operators.A if self._has_drift else operators.A - operators.B()
+        self._solvers: dict[tuple[float, float | None], Solver] = {}
+        M, self.span = operators.M, operators.end_time
+        typical = np.abs(self.K.diagonal() / M.diagonal()).max(initial=0.0)
+        if self.span == math.inf:
+            shifted = partial(self._shifted, t=0.0)
+            self.span = (
+                _MEMORIES * memory_time(operators, shifted, typical) if operators.size else 1.0
+            )
+        self.fastest, self.last_time = (
+            max(_FASTEST * typical, 4 / self.span),
+            self.span * (1 - 1e-9),
+        )
+        self.data = TimeData(operators, self.span, self._has_drift)
+        self.drifts, self.error = self.data.drifts, self.data.error
+        cells = self.data.weights.drift.breaks
+        self._times = np.zeros(1)
+        if not operators.is_autonomous:
+            even = (np.arange(_CHECKED_TIMES) + 0.5) * self.span / _CHECKED_TIMES
+            self._times = np.union1d(even, (cells[1:] + cells[:-1]) / 2)
+        least, greatest = np.transpose([operators.reaction_range(t) for t in self._times.tolist()])
+        self.growth = max(greatest.max(), 0.0)
+        #: The rate that an explicit step of B has to follow.
+        self.drift_rate = 0.0
+        if self._has_drift:
+            transport = max(map(operators.transport_rate, self._times.tolist()))
+            self.drift_rate = max(transport, -least.min(), greatest.max())
+        # This balances the eigenvalues' rounding between the slowest mode and the fastest.
+        self._tau, self._lift = (
+            math.sqrt(self.span / self.fastest),
+            self.growth * (not self._has_drift),
+        )
+        self.R = M + self._tau * (self.K + self._lift * M)
+        self.may_grow = bool(self.growth * self.span > 4)
+
+    def _shifted(self, shift: float, t: float | None = None) -> Solver:
+        """The solver of K + shift M, less B(t) if a time is given."""
+        key = float(f"{shift:.12g}"), t if self._has_drift else None
+        if key not in self._solvers:
+            elliptic = self.K + shift * self.operators.M
+            if key[1] is None:
+                self._solvers[key] = self.solver_for(elliptic)
+            else:
+                self._solvers[key] = self.solver_for(elliptic, elliptic - self.operators.B(key[1]))
+        return self._solvers[key]
+
+    def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:
+        return extremes(self._times)[2]
+
+    def _dynamics(self, rates: np.ndarray, drifts: list[np.ndarray]) -> ContinuousDynamics:
+        operators, shape = self.operators, (len(drifts), len(rates), len(rates))
+        longest = min(self.span / 2, 2 / (self.drift_rate or 1 / self.span))
+        spreads = self.may_grow and operators.reaction is None
+        timing = self.data.weights, operators.end_time, self.span, longest
+        return ContinuousDynamics(rates, np.reshape(drifts, shape), *timing, spreads)
+
+    def project(self, M: np.ndarray, R: np.ndarray, drifts: Any) -> tuple[np.ndarray, Dynamics]:
+        inverse, W = eigenbasis(M, R)
+        rates = (1 / inverse - 1) / self._tau - self._lift
+        return W, self._dynamics(rates, [W.T @ (B @ W) for B in drifts])
+
+    def project_locally(self) -> tuple[np.ndarray, Dynamics] | None:
+        """In the Cholesky basis of M. That has no diagonal part, so nothing may change in time."""
+        operators, weights = self.operators, self.data.weights
+        if not all(part.is_constant for part in vars(weights).values()):
+            return None
+        L = linalg.cholesky(operators.M.toarray(), lower=True)
+        W = linalg.solve_triangular(L, np.eye(len(L)), lower=True).T
+        dynamics = self._dynamics(np.zeros(len(W)), [W.T @ ((operators.B() - operators.A) @ W)])
+        weights = replace(weights, drift=Piecewise.constant([1.0], self.span))
+        return W, replace(dynamics, weights=weights, spreads_growth=False)
+
+    def krylov_space(self, partition: Partition, floor: float) -> KrylovSpace:
+        """Its shifts are the inverse lengths of the surrogate's steps, so they share solvers."""
+        count = max(3, math.ceil(math.log(2 * self.span * self.fastest / _FASTEST, RATIO) - 1e-9))
+        shifts: Shifts = []
+        for s in (RATIO ** np.arange(count) / (2 * self.span)).tolist():
+            # A mode of the rate s remembers the drift of about 1 / s before the end.
+            t = 0.0 if self.operators.is_autonomous else self.span - min(1 / s, self.span * 0.75)
+            shifts.append((s, self._shifted(s + self.growth, t)))
+        M, changes = self.operators.M, not self.operators.is_autonomous
+        return KrylovSpace([M, self.R, *self.drifts], M, shifts, partition, floor, changes)
+
+    def release(self) -> None:
+        self._solvers = {}
+
+    def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
+        # A step h takes h |b|² / 2 from the diffusion, which is then at most half. And c h ≤ 1/4.
+        needed = needed or self.span * max(self.drift_rate, 4 * self.growth)
+        rates = 1 / self.span, self.fastest / _FASTEST / RATIO
+        return ContinuousSurrogate(
+            self.operators.M, self.data, self._shifted, partition, rates, needed
+        )
+
+    def mean_loads(self) -> np.ndarray:
+        return self.data.loads
+
+    def recent_g(self, rate: float) -> float:
+        start = self.span * (1 - float(np.clip(1 / (rate * self.span), 1e-9, 1)))
+        total = self.data.weights.g2.integrals(np.array([start, self.span])).item()
+        return math.sqrt(max(total, 0.0) / (self.span - start))
+
+    @property
+    def largest_g(self) -> float:
+        return math.sqrt(np.abs(self.data.weights.g2.coefficients).sum(axis=1).max())
+
+    def damping(self) -> Map:
+        solve = self._shifted(1 / (2 * self.span) + self.growth)
+        return lambda loads: solve(loads) / (2 * self.span)
+
+    def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:
+        if not is_timed:
+            return [(self.span / 2, self.span, 0.0)]
+        ages = self.span * np.array([0, 1 / 256, 1 / 16, 1])
+        looks = [(self.span - (a + b) / 2, b - a, a) for a, b in pairwise(ages.tolist())]
+        load = self.data.weights.load
+        if len(cells := load.breaks) > 2:  # those may all miss a pulse
+            k = (np.linalg.norm(load.coefficients[:, 0], axis=1) * np.diff(cells)).argmax()
+            looks.append(
+                (cells[k : k + 2].mean(), cells[k + 1] - cells[k], self.span - cells[k + 1])
+            )
+        return looks

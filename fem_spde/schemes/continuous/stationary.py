@@ -1,0 +1,56 @@
+"""Whether a stationary law exists, and how long the solution takes to forget its start."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from ...assembly.operators import Operators
+from ...errors import InputError
+from ...linalg.partition import Map
+
+_DENSE = 40  # below this, ARPACK has no room for its vectors
+# A rate below this share of the fastest is lost in the rounding of the stiffness matrix.
+_ROUNDING = 1e-14
+
+
+def memory_time(operators: Operators, solver_for: Callable[[float], Map], fastest: float) -> float:
+    """The longer of the slowest decay and the stay of a uniform load, which a flow may set.
+
+    ``solver_for(s)`` solves with A − B + s M.
+    """
+    M, K, growth = operators.M, operators.A - operators.B(), operators.reaction_range()[1]
+    shift = max(growth, 0.0) + 1e3 * _ROUNDING * fastest
+    solve, ones = solver_for(shift), np.ones((operators.size, 1))
+    if operators.size < _DENSE:
+        rate = linalg.eigvals(K.toarray() / fastest, M.toarray()).real.min() * fastest
+    else:
+        inverse = LinearOperator(
+            M.shape, lambda x: shift * solve(M @ x.reshape(-1, 1)), dtype=float
+        )
+        try:
+            # The decay only sets scales, unless it has to be told from the growth's shift.
+            value = eigs(
+                inverse,
+                1,
+                v0=ones,
+                ncv=12 if growth <= 0 else 30,
+                tol=1e-2 if growth <= 0 else 1e-10,
+                return_eigenvectors=False,
+            )
+        except ArpackNoConvergence:
+            value = np.array([0.5])  # a flow has smeared the spectrum, so the stay decides
+        rate = (shift / value[0]).real - shift
+    if rate <= max(_ROUNDING * fastest, 1e-9 * growth):
+        cause = (
+            f"reaction, or an inflow through a wall without a value, makes a mode grow at the rate "
+            f"{-rate:.3g}"
+            if rate < -max(_ROUNDING * fastest, 1e-9 * growth)
+            else "a mode neither decays nor grows, as the mean temperature behind insulated walls"
+        )
+        raise InputError(
+            f"there is no stationary law for end_time=inf: {cause}. Give a Dirichlet or Robin "
+            "boundary, a smaller reaction, or a finite end_time."
+        )
+    return max(1 / rate, float(np.abs(solve(M @ ones)).max()))

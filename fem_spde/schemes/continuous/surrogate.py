@@ -1,0 +1,66 @@
+"""The long steps (M + h K) x ← (M + h B) x + load, for the mean of B over each step."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...linalg.partition import Map, Partition
+from ...linalg.products import product
+from ...model.covariance import INITIAL, NOISE
+from ..surrogate import Stepper, Surrogate
+from .data import TimeData
+from .dynamics import ContinuousDynamics
+
+# With these, a mode's stationary variance is right to within 40%, as for a scheme with steps.
+FEWEST_STEPS, RATIO, _REPEATS = 5, 10, 3
+_MOST_STEPS = 4096  # enough to follow any decay down to rounding
+
+
+class ContinuousSurrogate(Surrogate):
+    """On the whole space. ``elliptic(s)`` solves with K + s M, and ``fastest`` bounds the rates."""
+
+    def __init__(
+        self,
+        M: sp.csr_matrix,
+        data: TimeData,
+        elliptic: Callable[[float], Map],
+        partition: Partition,
+        rates: tuple[float, float],
+        needed: float,
+    ) -> None:
+        self.needed = count = math.ceil(max(needed, FEWEST_STEPS) - 1e-9)
+        span, self.is_exact = 1 / rates[0], count >= _MOST_STEPS
+        shorter = math.ceil(math.log(max(rates[1] * span / count, 1.0), RATIO) - 1e-9)
+        powers = np.append(np.zeros(count), np.repeat(np.arange(1, shorter + 1), _REPEATS))
+        self.lengths, weights = span / count / RATIO**powers, data.weights
+        edges = np.append(0, np.cumsum(self.lengths)) * (span / self.lengths.sum())
+        self.variances = {NOISE: weights.g2.integrals(edges)[:, 0].clip(min=0), INITIAL: np.ones(1)}
+        self.load_weights = np.pad(weights.load.integrals(edges), ((0, 0), (0, len(weights.wall))))
+        self.drift_weights = weights.drift.integrals(edges)
+        self._M, self._drifts, self._elliptic, self._partition = M, data.drifts, elliptic, partition
+
+    def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
+        return self._partition.solve(self._elliptic(1 / self.lengths[i]), rows) / self.lengths[i]
+
+    def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        F = sum((B * w for w, B in zip(self.drift_weights[i], self._drifts, strict=True)), self._M)
+        return self._partition.apply(F.T.dot if transposed else partial(product, F), rows)
+
+    def reduced(self, dynamics: ContinuousDynamics) -> Stepper:
+        return _Reduced(self, dynamics)
+
+
+class _Reduced(Stepper):
+    def __init__(self, surrogate: ContinuousSurrogate, dynamics: ContinuousDynamics) -> None:
+        self.lengths, self.variances = surrogate.lengths, surrogate.variances
+        self._weights, self._dynamics = surrogate.drift_weights, dynamics
+
+    def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
+        return rows / (1 + self.lengths[i] * self._dynamics.rates)
+
+    def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        terms = zip(self._weights[i], self._dynamics.drifts, strict=True)
+        return sum((w * rows @ (B if transposed else B.T) for w, B in terms), rows)

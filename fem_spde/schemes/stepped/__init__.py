@@ -1,0 +1,1 @@
+"""Schemes with equal steps, such as the paper's."""

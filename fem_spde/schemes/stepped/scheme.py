@@ -1,0 +1,171 @@
+"""Schemes of equal steps. On the unknowns, a step is
+
+R x_{j+1} = F_j x_j + load_j + g_j ΔW_j.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...assembly.operators import Operators
+from ...errors import InputError
+from ...linalg.krylov import KrylovSpace, Shifts
+from ...linalg.partition import Partition
+from ...parallel.communicator import Communicator
+from ...parallel.progress import track
+from ...resources import require_memory
+from ...solvers.choice import Solvers
+from ...solvers.ksp import Solver
+from ..scheme import Dynamics, Scheme, eigenbasis
+from ..surrogate import Surrogate
+from .dynamics import SteppedDynamics
+from .surrogate import SteppedSurrogate
+
+_CACHED_NONZEROS = 2e7  # 250 MB
+_SHIFT_RATIO = 100  # a further shift costs a factorisation, and closer ones save few sweeps
+
+
+class Stepped(Scheme):
+    """A variant sets ``R``, and gives F, a step's load and the test of stability.
+
+    Attributes:
+        explicit_factor: The f of F = f M, if there is one.
+    """
+
+    explicit_factor: float | None = None
+
+    def __init__(self, operators: Operators, steps: int, solver_for: Solvers) -> None:
+        super().__init__(operators, steps, solver_for)
+        if operators.end_time == math.inf:
+            raise InputError("end_time=inf needs a level without steps: give Level(mesh)")
+        self.steps, self.span, self.dt = steps, operators.end_time, operators.end_time / steps
+        self.last_time = self.dt * (steps - 1)
+        self._explicit: dict[int, sp.csr_matrix] = {}
+
+    @property
+    def stepped(self) -> Self:
+        return self
+
+    @property
+    def drifts(self) -> list[sp.csr_matrix]:  # type: ignore[override]
+        return [self.operators.B()] if self.operators.reaction is None else []
+
+    @staticmethod
+    def data_times(end_time: float, steps: int, on_walls: bool) -> np.ndarray:
+        """When it takes the data: by default at each step's start, and on the walls at its end."""
+        require_memory(f"a grid of {steps:.3g} time steps", "Use fewer steps", 50 * steps)
+        return end_time / steps * np.arange(steps) + on_walls * end_time / steps
+
+    @abstractmethod
+    def _assemble_F(self, t: float) -> sp.csr_matrix:
+        """F for the step that starts at t."""
+
+    @abstractmethod
+    def _project_F(self, R: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """F where M = I, from the diagonal of R and from B, or its diagonal if that is all."""
+
+    @abstractmethod
+    def load(self, j: int) -> np.ndarray:
+        """The deterministic right-hand side of step j."""
+
+    @abstractmethod
+    def require_stable(self, transport: float, smallest_c: float) -> None:
+        """Raise ``InputError`` if the steps are too long for this largest |b|² / a and this c."""
+
+    def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:
+        # Evaluating the data is what checks them.
+        _ = self.operators.initial_load(), self.load(0), self.load(self.steps - 1), self.g
+        transport, smallest_c, peclet = extremes(self.data_times(self.span, self.steps, False))
+        self.require_stable(transport, smallest_c)
+        return peclet
+
+    @cached_property
+    def g(self) -> np.ndarray:
+        """g_j for each step."""
+        return self.operators.g(self.data_times(self.operators.end_time, self.steps, False))
+
+    @property
+    def largest_g(self) -> float:
+        return np.abs(self.g).max()
+
+    def recent_g(self, rate: float) -> float:
+        weights = np.exp(-2 * rate * self.dt) ** np.arange(self.steps)
+        return np.sqrt(np.average(self.g[::-1] ** 2, weights=weights))
+
+    def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:
+        # The solution remembers recent times best, so the source is looked at ever less often.
+        back = [4**k for k in range(self.steps.bit_length() // 2) if is_timed]
+        spans, dt = pairwise([0, *back[:: len(back) // 4 + 1], self.steps]), self.dt
+        return [(dt * (self.steps - (a + b + 1) // 2), dt * (b - a), dt * a) for a, b in spans]
+
+    def F(self, j: int) -> sp.csr_matrix:
+        """F_j. As many of them are kept as fit in a modest cache."""
+        j = 0 if self.operators.is_autonomous else j
+        if j in self._explicit:
+            return self._explicit[j]
+        matrix = self._assemble_F(j * self.dt)
+        if len(self._explicit) * (matrix.nnz + 100) < _CACHED_NONZEROS:
+            self._explicit[j] = matrix
+        return matrix
+
+    def project(self, M: np.ndarray, R: np.ndarray, drifts: Any) -> tuple[np.ndarray, Dynamics]:
+        (implicit, W), c = eigenbasis(M, R), self.operators.reaction
+        F = self._project_F(1 / implicit, W.T @ drifts[0] @ W if c is None else np.full(len(W), c))
+        timing = self.steps, self.dt, self.g[:1] if self.operators.g.is_constant else self.g
+        return W, SteppedDynamics((implicit * F.T).T, implicit, *timing, self.may_grow)
+
+    @cached_property
+    def _shifts(self) -> Shifts:
+        """Solvers of K + s R for K = A − B, which is shifted a little to make it stable."""
+        operators, B, slowest = self.operators, self.operators.B(), 1 / self.span
+        count = max(3, math.ceil(math.log(self.steps, _SHIFT_RATIO)) + 1)
+        growth, shifts = max(operators.reaction_range()[1], 0.0), Shifts()
+        for s in np.geomspace(slowest, max(1 / self.dt, 4 * slowest), count):
+            elliptic = operators.A + (s + growth + slowest) * self.R
+            near = (elliptic - B, None) if operators.is_symmetric else (elliptic, elliptic - B)
+            shifts.append((s, self.solver_for(*near)))
+        return shifts
+
+    def krylov_space(self, partition: Partition, floor: float) -> KrylovSpace:
+        matrices = [self.operators.M, self.R, *self.drifts]
+        return KrylovSpace(matrices, self.R, self._shifts, partition, floor)
+
+    def release(self) -> None:
+        vars(self).pop("_shifts", None)
+
+    def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
+        return SteppedSurrogate(self, partition, needed)
+
+    def mean_loads(self) -> np.ndarray | None:
+        if not (self.operators.is_steady and self.operators.is_autonomous):
+            return None
+        return np.array([self.operators.initial_load(), self.load(0)])
+
+    def mean_path(self, solve_R: Solver) -> Iterator[np.ndarray]:
+        """The mean after 0, 1, 2, … steps: R μ_{j+1} = F_j μ_j + load_j."""
+        operators = self.operators
+        if (mean := operators.initial_load()[:, None]).any():
+            mean = self.solver_for(operators.M)(mean)
+        yield mean[:, 0]
+        for j in range(self.steps):
+            if j == 0 or not (operators.is_steady and operators.is_autonomous):
+                load = self.load(j)[:, None]
+            mean = solve_R(self.F(j) @ mean + load, guess=mean)
+            yield mean[:, 0]
+
+    def mean(self, comm: Communicator) -> np.ndarray:
+        """The mean at the end time, step by step."""
+
+        def last() -> np.ndarray:
+            path = self.mean_path(self.solver_for(self.R))
+            for _ in track(range(self.steps), "mean", comm):
+                next(path)
+            return next(path)
+
+        return comm.on_root(last)
