@@ -53,7 +53,7 @@ SEEN_BY = {
     "estimation": r"sampling\.(sampler|levels)|resolution\.(resolution|perturbations)"
     r"|functionals\.base",
     "moments": r"noise\.(noise|inputs)|schemes\.(scheme|surrogate|stepped\.scheme)"
-    r"|discretisation|model\.covariance|solvers\.(ksp|direct)",
+    r"|discretisation|model\.covariance|solvers\.(ksp|direct)|geometry\.simplices",
     "schemes": r"assembly\.operators|model\.covariance|solvers",
 }
 PLAIN = r"errors|resources|parallel|linalg"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -91,6 +91,11 @@ class Pieces:
     def dim(self) -> int:
         """The dimension of the pieces."""
         return self.simplices.shape[1] - 1
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """One that does not depend on how dolfinx has numbered the cells."""
+        return np.lexsort(np.sort(self.simplices[self.owner], axis=1).T)
 
     def take(self, which: np.ndarray | slice) -> "Pieces":
         """Some of the pieces."""

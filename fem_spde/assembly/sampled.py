@@ -35,7 +35,7 @@ def spanning_rows(matrix: np.ndarray, most: int) -> list[int]:
 
 def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:
     """Points of shape (3, count), evenly spread. Each ``offset`` gives other ones."""
-    order = np.lexsort(np.sort(pieces.simplices[pieces.owner], axis=1).T)
+    order = pieces.order
     ends, index = np.cumsum(pieces.volumes[order]), np.arange(count)
     chosen = order[np.searchsorted(ends, ends[-1] * (index + (offset * 2**0.5 + 0.3) % 1) / count)]
     if pieces.dim == 0:

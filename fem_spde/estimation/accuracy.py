@@ -112,3 +112,20 @@ def extrapolated_bias(terms: Sequence[Term], rmse: np.ndarray, at_best: bool = F
     """|E φ(X) − E φ(X_L)| as far as the corrections show it. It is infinite without a rate."""
     pairs = zip(corrections(terms), _NEGLIGIBLE * rmse, strict=True)
     return np.array([found.remainder(negligible, at_best) for found, negligible in pairs])
+
+
+def richardson(terms: Sequence[Term], rmse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each term's weight in the estimate, and the bias that the corrections then show.
+
+    Without steps, the error has one source and order. Where that order is seen, and the plain sum
+    would need another level, the last correction stands in for the finer ones too.
+    """
+    weights, bias = np.ones((len(terms), len(rmse))), extrapolated_bias(terms, rmse)
+    if len(terms) < 4 or any(term.sampler.steps for term in terms):
+        return weights, bias
+    for column, found in enumerate(corrections(terms)):
+        weight, rest = found.richardson()
+        is_last = len(found.means) == len(terms) - 1  # no levels count as one
+        if is_last and rest < bias[column] and bias[column] > rmse[column] / 2:
+            weights[-1, column], bias[column] = 1 + weight, rest
+    return weights, bias

@@ -95,10 +95,10 @@ def _cautious_variances(terms: Sequence[Term], allowed: np.ndarray) -> np.ndarra
     return variances * (1 + np.sqrt((kurtosis - 1).clip(0) / counts))
 
 
-def _ask_for_samples(estimator: Estimator, allowed: np.ndarray) -> bool:
+def _ask_for_samples(estimator: Estimator, allowed: np.ndarray, weights: np.ndarray) -> bool:
     """Raise the targets if the estimator's variance exceeds ``allowed``, and say whether it did."""
     terms = estimator.terms
-    variances = _cautious_variances(terms, allowed)
+    variances = weights**2 * _cautious_variances(terms, allowed)
     if (variances.sum(axis=0) <= allowed).all():
         return False
     counts = np.array([[term.statistics.count] for term in terms], dtype=float)
@@ -178,7 +178,7 @@ def _smaller_tol(estimator: Estimator, rmse: np.ndarray, most_levels: float) -> 
         return None
     # Truncation cancels on all levels but the finest, so a near miss below that does no harm.
     is_near_miss = excess <= _BIAS_SHARE / _TRUNCATION_SHARE and len(estimator.terms) < most_levels
-    if is_near_miss and (accuracy.extrapolated_bias(estimator.terms, rmse) > rmse).any():
+    if is_near_miss and (accuracy.richardson(estimator.terms, rmse)[1] > rmse).any():
         return None
     return max(float(f"{(last.sampler.tol or 1e-4) / (3 * excess**1.5):.0e}"), least)
 
@@ -189,7 +189,7 @@ def _seen_bias(terms: Sequence[Term], rmse: np.ndarray, multilevel: bool) -> np.
     if not multilevel:
         return bias
     is_silent = (accuracy.value_range(terms) == 0) & (terms[-1].sampler.unknowns > 0)
-    return bias + np.where(is_silent, 0.0, accuracy.extrapolated_bias(terms, rmse))
+    return bias + np.where(is_silent, 0.0, accuracy.richardson(terms, rmse)[1])
 
 
 def _sample_until_judged(
@@ -209,7 +209,7 @@ def _sample_until_judged(
             failing = bias > _BIAS_SHARE * rmse
         allowed = rmse**2 - np.where(failing, 0.0, bias) ** 2
         allowed = np.minimum(allowed, rmse**2 / 2) if multilevel else allowed
-        if _ask_for_samples(estimator, allowed):
+        if _ask_for_samples(estimator, allowed, accuracy.richardson(estimator.terms, rmse)[0]):
             continue
         if not (multilevel and is_seen.any() and _sharpen_corrections(estimator, rmse, is_seen)):
             return failing

@@ -93,7 +93,11 @@ def _discretisation_bias(
     """The larger of what the corrections show and what they cannot, and a warning of the latter."""
     terms = estimator.terms
     errors = np.nan_to_num(np.sqrt(accuracy.variances_of_means(terms).sum(axis=0)))
-    seen = accuracy.extrapolated_bias(terms, errors if rmse is None else rmse)
+    seen = (
+        accuracy.extrapolated_bias(terms, errors)
+        if rmse is None
+        else accuracy.richardson(terms, rmse)[1]
+    )
     if rmse is None:  # no error was asked for, so biases are held against the one that is stated
         rmse = _GROSS * np.fmax(np.hypot(errors, seen), accuracy.rounding(terms))
     if np.isinf(rmse).all() or (
@@ -155,8 +159,12 @@ def summarise(
     if rough := functional._white_noise_warning(terms[0].sampler.has_no_limit):
         notes.append(rough)
     truncation = float(terms[-1].truncation_bias[column])
+    weight = 1.0 if rmse is None else accuracy.richardson(terms, rmse)[0][-1, column]
+    beyond = float((weight - 1) * levels[-1].mean) + 0.0
+    variances[-1] *= weight**2
     return Estimate(
-        estimate=math.fsum(level.mean for level in levels),
+        estimate=math.fsum(level.mean for level in levels) + beyond,
+        extrapolation=beyond,
         standard_error=math.sqrt(variances.sum()),
         bias=truncation + bias,
         truncation_bias=truncation,

@@ -65,6 +65,7 @@ class Estimate:
         degrees_of_freedom: Of the standard error, for the confidence interval.
         seed: The seed that reproduces the estimate.
         warnings: What was warned about, in plain words.
+        extrapolation: What the estimate adds to the levels' means, for the finer levels.
     """
 
     estimate: float
@@ -81,6 +82,7 @@ class Estimate:
     seed: int
     seconds: float
     warnings: tuple[str, ...]
+    extrapolation: float = 0.0
 
     @property
     def rmse(self) -> float:
@@ -88,7 +90,7 @@ class Estimate:
         return math.hypot(self.standard_error, self.bias)
 
     def confidence_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Student's interval for the expectation on the finest level. It leaves out the bias."""
+        """Student's interval for the expectation of the estimate. It leaves out the bias."""
         if not 0 < finite_number("confidence", confidence) < 1:
             raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
         half = float(stdtrit(self.degrees_of_freedom, (1 + confidence) / 2)) * self.standard_error
@@ -119,7 +121,14 @@ class Estimate:
 
     def _notes(self) -> list[str]:
         rates = f"rates: α = {self.alpha:.2f}, β = {self.beta:.2f}, γ = {self.gamma:.2f}"
-        return [rates] * (len(self.levels) > 2) + [f"warning: {text}" for text in self.warnings]
+        beyond = [f"extrapolated to finer levels: {self.extrapolation:+.4e}"] * bool(
+            self.extrapolation
+        )
+        return (
+            [rates] * (len(self.levels) > 2)
+            + beyond
+            + [f"warning: {text}" for text in self.warnings]
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._headline()}>"

@@ -28,7 +28,8 @@ def phi(z: np.ndarray, order: int) -> list[np.ndarray]:
     """e^z and φ_1 to φ_order, where φ_k(z) = Σ_j zʲ / (j + k)!."""
     is_small = np.abs(z) < 0.5  # the recurrence cancels there
     small, inverse = z[is_small], 1 / np.where(is_small, 1.0, z)
-    values = [np.exp(np.maximum(z, -230.0)) * (z > -230)]  # no subnormal numbers, which are slow
+    least = math.log(np.finfo(z.dtype).tiny) / 3
+    values = [np.exp(np.maximum(z, least)) * (z > least)]  # no subnormal numbers, which are slow
     for k in range(order):
         values.append((values[-1] - 1 / math.factorial(k)) * inverse)
     series = np.polyval([1 / math.factorial(j + order) for j in range(13, -1, -1)], small)
@@ -110,7 +111,7 @@ class Integrator:
                 whole = self._step(y, h, slope, (0, 2, 4))
                 halves = self._step(self._step(y, h / 2, slope, (0, 1, 2)), h / 2, slope, (2, 3, 4))
                 decay = np.exp(
-                    -(self._rates * (edges[-1] - times[-1])).clip(0, -math.log(_LASTING))
+                    -(self._rates * float(edges[-1] - times[-1])).clip(0, -math.log(_LASTING))
                 )
                 error = _norm(decay * (halves - whole)) / _GAIN
                 allowed = tol * max(_norm(halves), floor)

@@ -16,6 +16,7 @@ Solves with its newest directions then take it further.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import cycle
 
 import numpy as np
@@ -28,6 +29,7 @@ from .partition import Map, Partition
 Shifts = list[tuple[float, Map]]
 # The root of the rounding unit: one pass of Gram–Schmidt leaves such a direction half its digits.
 _ARNOLDI_FLOOR = 1e-8
+_LEADING = 0.03  # about what one correction gains, so that smaller residuals would be lost in it
 
 
 class KrylovSpace:
@@ -82,6 +84,18 @@ class KrylovSpace:
             if not len(z) or not len(new := self._new_directions(z, _ARNOLDI_FLOOR)):
                 break
             self._append(new)
+        return len(self) > before
+
+    def correct(self, residuals: np.ndarray) -> bool:
+        """Add the responses to the leading few of some loads, less what the space balances."""
+        partition = self._partition
+        parts = linalg.solve(self.M, partition.inner(self.basis, residuals), assume_a="pos")
+        residuals = residuals - self._times_M(parts.T @ self.basis)
+        gram = partition.inner(residuals, residuals)
+        squares, U = partition.comm.on_root(partial(np.linalg.eigh, gram))
+        leading, before = U[:, squares > _LEADING**2 * squares[-1]].T @ residuals, len(self)
+        for _, solve in self.shifts if len(leading) else ():
+            self._append(self._new_directions(partition.solve(solve, leading), _ARNOLDI_FLOOR))
         return len(self) > before
 
     def _stirred(self, z: np.ndarray) -> np.ndarray:

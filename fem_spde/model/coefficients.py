@@ -149,7 +149,8 @@ class VectorCoefficient(Coefficient):
             raise InputError(
                 f"{self.name} has {len(values)} components, but the mesh is {dim}D: give {dim}"
             )
-        return np.broadcast_to(values[:dim], (dim, x.shape[1]))
+        shape, values = (dim, x.shape[1]), values[:dim]
+        return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
 class TimeCoefficient:

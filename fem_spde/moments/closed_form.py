@@ -92,4 +92,4 @@ def solve(
 
 def mean_tol(tol: float) -> float:
     """For a mean that needs steps. They are cheap, and it may be far larger than the deviation."""
-    return min(tol / 100, 1e-6)
+    return min(tol / 10, 1e-5)

@@ -47,6 +47,10 @@ class Dynamics(ABC):
         sigma = self.cross_covariance(self, Q, tol)
         return sigma, sigma[:, :0]
 
+    def rough_covariance(self, Q: dict[str, np.ndarray]) -> np.ndarray:
+        """One that is cheap, and that a space must be about as large to hold."""
+        return self.cross_covariance(self, Q, 0.0)
+
     @abstractmethod
     def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
         """What the rounding of ``Q`` has become in ``sigma``, or 0 where that cannot matter."""

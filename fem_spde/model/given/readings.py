@@ -72,8 +72,10 @@ class Columns(Reading):
             elif np.ndim(result) == 2 and np.shape(result)[1] <= 3:
                 parts = list(np.transpose(result))
         values = [numbers(call.name, part, shape) for part in parts]
-        is_one = math.prod(shape) > 1 and all(np.size(part) == 1 for part in parts)
-        if is_one and not (self.may_collapse or ignores_arguments(call.function, len(sets))):
+        is_one = not self.may_collapse and all(
+            isinstance(part, float) or np.size(part) == 1 for part in parts
+        )
+        if is_one and math.prod(shape) > 1 and not ignores_arguments(call.function, len(sets)):
             raise Collapsed("gave one value for all points")
         return values[0][None] if len(values) == 1 else np.array(values)
 

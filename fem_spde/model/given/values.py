@@ -38,6 +38,11 @@ def ignores_arguments(function: Callable[..., Any], count: int) -> bool:
 
 def numbers(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     """``values`` as real numbers broadcast to ``shape``. A ``Mismatch`` leaves out the name."""
+    # The scans in time make ten thousand calls, so the usual results take a short way.
+    if isinstance(values, float):
+        return np.full(shape, values)
+    if type(values) is np.ndarray and values.shape == shape and values.dtype == float:
+        return values
     if np.ma.is_masked(values):
         raise InputError(
             f"{name} gave masked values, where there are no data. Fill the gaps with what is "

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import linalg
 
 from ...errors import SolverError
+from ...geometry.simplices import some_of
 from ...linalg.partition import Partition
 from ...model.covariance import INITIAL, NOISE
 from ...parallel.communicator import Communicator
 from ...parallel.streams import probe_stream
 from ...resources import require_memory
-from ...schemes.scheme import Scheme
+from ...schemes.scheme import EXACT, Scheme
 from ...schemes.surrogate import Rows, Stepper, Surrogate
 from ..closed_form import SPOILT, mean_tol, means_in, whole_space
 from .projection import MOST_SWEEPS, remaining_error
@@ -21,6 +22,9 @@ from .projection import MOST_SWEEPS, remaining_error
 _TOL = 1e-9
 # The surrogate is not what the space was grown for, so it is followed a digit less closely.
 _TRIAL_MARGIN = 10
+# Residuals are taken in so many of the data's cells, and at these shares of the time, which crowd
+# where a rough start decays and where fine detail is still remembered.
+_CELLS_SEEN, _SHARES_SEEN = 17, np.array([1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63]) / 64
 _DENSE = 400  # up to this size, the eigenvectors cost less than a few factorisations and sweeps
 
 
@@ -57,34 +61,75 @@ def projected_means(
         coarsely(surrogate, given[:, partition.mine]),
         partition.operator(scheme.operators.M),
     )
-    # Where the drift changes, a projection takes many steps, so the trial comes first.
-    waits = not scheme.operators.is_autonomous
     for sweep in range(MOST_SWEEPS):
         # With the same loads in every step, the iterates would come to rest.
         space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
         rows = partition.inner(data, space.basis)
+        previous, means = means, comm.on_root(partial(project, rows, False))
+        if not np.isfinite(means).all():
+            return None
+        changes.append(_distance(previous, means))
         # A mean that has all but decayed is resolved relative to where it started.
-        size = 1e-6 * linalg.norm(rows[0])
-        if not waits:
-            previous, means = means, comm.on_root(partial(project, rows, False))
-            if not np.isfinite(means).all():
-                return None
-            change = means - np.pad(previous, ((0, 0), (0, len(space) - previous.shape[1])))
-            changes.append(float(linalg.norm(change.ravel())))
-            size = max(linalg.norm(means.ravel()), size)
-        if waits or remaining_error(changes) <= tol * size:
+        size = max(linalg.norm(means.ravel()), 1e-6 * linalg.norm(rows[0]))
+        if remaining_error(changes) <= tol * size:
             trial = comm.on_root(partial(project, rows, True))
             error = (truth - trial @ space.basis) / (max(size, linalg.norm(trial[0])) or 1.0)
             if partition.inner(error, times_M(error)).item() <= (_TRIAL_MARGIN * tol) ** 2:
-                if not waits:
-                    return partition.whole(means @ space.basis).T
-                waits = False
-            elif not space.deepen():
-                if not waits:
-                    break
-                waits = False
-        elif not scheme.operators.is_autonomous:
-            space.deepen()
+                return partition.whole(means @ space.basis).T
+            if not space.deepen():
+                break
+    return None
+
+
+def _distance(previous: np.ndarray, means: np.ndarray) -> float:
+    """Of rows of coordinates, on a basis and on an extension of it."""
+    padding = (0, 0), (0, means.shape[1] - previous.shape[1])
+    return float(linalg.norm((means - np.pad(previous, padding)).ravel()))
+
+
+def corrected_means(
+    scheme: Any, partition: Partition, given: np.ndarray, tol: float, times: Any = None
+) -> np.ndarray | None:
+    """The same under a drift that changes. The space grows by the residuals along the way."""
+    comm, data, weights = partition.comm, given[:, partition.mine], scheme.data.weights
+    norms = np.sqrt(comm.sum(np.einsum("ki,ki->k", data, data)))
+    wanted = np.array([scheme.span] if times is None else times)
+    if not norms.any():
+        return np.zeros((len(wanted), partition.size))
+    space = scheme.krylov_space(partition, floor=1e-12)
+    loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(space.shifts), 1))
+    cells = some_of(weights.edges(0, wanted[-1], weights.load), _CELLS_SEEN)
+    seen = np.unique(np.r_[wanted, (cells[1:] + cells[:-1]) / 2, wanted[-1] * _SHARES_SEEN])
+    seen = seen[np.append(np.diff(seen) > 1e-9 * seen[1:], True) | np.isin(seen, wanted)]
+    theta, sources = (
+        part(seen[:, None] * (1 - 1e-14))[:, 0] for part in (weights.drift, weights.load)
+    )
+    times_K, *times_B = map(partition.operator, [scheme.K, *scheme.drifts])
+    means, changes, accuracy = np.empty((1, 0)), list[float](), 1e-3
+
+    def project(rows: np.ndarray, accuracy: float) -> np.ndarray:
+        W, dynamics = scheme.project(space.M, space.R, space.drifts)
+        return dynamics.means(rows @ W, accuracy, seen) @ W.T
+
+    for sweep in range(MOST_SWEEPS):
+        space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
+        rows = partition.inner(data, space.basis)
+        if not np.isfinite(path := comm.on_root(partial(project, rows, accuracy))).all():
+            return None
+        previous, means = means, path[np.isin(seen, wanted)]
+        size = max(
+            linalg.norm(means.ravel()), 1e-6 * np.abs(path).max(), 1e-6 * linalg.norm(rows[0])
+        )
+        changes.append(_distance(previous, means))
+        if remaining_error(changes) <= tol * size and accuracy <= tol:
+            return partition.whole(means @ space.basis).T
+        # The steps need only be a little better than the next change will be.
+        accuracy = max(min(accuracy, changes[-1] / size / 300), tol / 2)
+        x = path @ space.basis
+        residuals = sources @ data[1 : 1 + len(weights.load)] - times_K(x)
+        space.correct(
+            sum((w[:, None] * B(x) for w, B in zip(theta.T, times_B, strict=True)), residuals)
+        )
     return None
 
 
@@ -106,12 +151,13 @@ def means_at(
         tol = max(tol, EXACT)
     if stepped or operators.size > _DENSE:
         partition = Partition(comm, operators.M)
-        surrogate = surrogate or scheme.surrogate(partition)
-        # If the check would take every step, so may the mean itself.
-        if not (stepped and surrogate.is_exact):
+        means, surrogate = None, surrogate or scheme.surrogate(partition)
+        if not operators.is_autonomous:
+            means = corrected_means(scheme, partition, loads, tol, times)
+        elif not (stepped and surrogate.is_exact):  # if the trial takes every step, so may the mean
             means = projected_means(scheme, surrogate, partition, loads, tol, times)
-            if means is not None:
-                return means
+        if means is not None:
+            return means
         if stepped:
             return stepped.mean(comm)[None]
     what = f"the mean of {operators.size} unknowns, which no Krylov space follows,"

@@ -10,7 +10,7 @@ from ...linalg.failures import NoProjection
 from ...linalg.partition import Partition
 from ...linalg.principal import spectrum
 from ...parallel.streams import probe_stream
-from ...schemes.scheme import Dynamics, Scheme
+from ...schemes.scheme import Scheme
 from ..law import Moments, Reduced
 from .budget import Budget
 from .error_estimator import ErrorEstimator
@@ -19,6 +19,7 @@ from .stepping import SKETCH_SIZE
 
 MOST_SWEEPS = 200  # only ends a space that stalls: the plate's levels take under ten
 _GROWTH = 0.3  # a sweep's share of all loads so far, so that the projections cost a geometric sum
+_STEPS_SHARE = 0.4  # of the tolerance. Its cost grows only with the fourth root
 _SWEEPS_AHEAD = 8  # a space that fails the trials typically needs this many more
 # A covariance that has died away is pursued up to this dimension, beyond twice the modes.
 # The slowest modes, which are all that is left under diffusion, take about a third of it.
@@ -70,18 +71,10 @@ class Projection:
         combinations = math.sqrt(expansion.strength) * (seen + others)
         return self._estimator.surrogate.enter(name, expansion.loads(combinations), False)
 
-    def _covariance(
-        self, dynamics: Dynamics, loads: dict[str, np.ndarray], tol: float
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The closed form for loads in y, the error of its steps as columns, and its rounding."""
+    def _gram(self, loads: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Q, from the modes' loads in the coordinates y."""
         comm = self._partition.comm
-        Q = {name: comm.sum((mine := f[comm.share(len(f))]).T @ mine) for name, f in loads.items()}
-
-        def closed() -> tuple[np.ndarray, np.ndarray, float]:
-            sigma, lost = dynamics.covariance(Q, tol)
-            return sigma, lost, dynamics.rounding_error(Q, sigma)
-
-        return comm.on_root(closed)
+        return {n: comm.sum((mine := f[comm.share(len(f))]).T @ mine) for n, f in loads.items()}
 
     def _stepping_is_cheaper(self, sigma: np.ndarray, modes: int) -> bool:
         """A spill in a fast flow needs a large space for its whole way, yet has a low rank."""
@@ -99,7 +92,7 @@ class Projection:
         )
         loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
-        guess, found = 0.0, math.inf
+        ratio, gained = 1.0, math.inf  # the true trace over the rough one, and the last trial
         for _ in range(MOST_SWEEPS):
             if not self._budget.allows(len(space)):
                 raise NoProjection
@@ -121,30 +114,50 @@ class Projection:
             judge = partial(
                 estimator.of_projection, expansions, space.basis, W, dynamics, projected
             )
-            if dynamics.is_dear and not changes:  # so the trials come first
-                guess = guess or estimator.trace(estimator.sample(expansions))
-                before, found = found, judge()[0]
-                # A sweep that gains little has sunk into the space.
-                if found > 4 * tol * guess and (found < before / 2 or space.deepen()):
-                    continue
-            sigma, of_steps, rounding = self._covariance(dynamics, projected, tol / 2)
-            if not np.isfinite(sigma).all():
+            # Where the moments take steps, a rough covariance and the trials steer the space.
+            Q = self._gram(projected)
+            closed = (
+                dynamics.rough_covariance
+                if dynamics.is_dear
+                else partial(dynamics.cross_covariance, dynamics, tol=0.0)
+            )
+            if not np.isfinite(sigma := comm.on_root(partial(closed, Q))).all():
                 if self._is_stationary and len(space) < partition.size:
                     continue  # a projection of a stable flow need not be stable
                 raise NoProjection
-            rounding += np.sum(of_steps**2)
             previous, current = current, comm.product(W, sigma, W.T)
             changes.append(comm.on_root(partial(_distance, previous, current)))
-            trace = float(np.trace(sigma))
+            trace = ratio * float(np.trace(sigma))
             is_tired = len(space) > 2 * modes + _PATIENCE
             allowed = tol * (max(trace, estimator.negligible) if is_tired else trace)
-            if (error := remaining_error(changes)) <= allowed:
+            if (error := ratio * remaining_error(changes)) <= allowed:
                 found, mistakes = judge()
                 if found > tol * trace and estimator.calibrate(expansions, trace):
                     found, mistakes = judge()
-                if (error := max(error, found) + rounding) <= allowed:
+                of_steps = sigma[:, :0]
+                if dynamics.is_dear and max(error, found) <= (1 - _STEPS_SHARE) * allowed:
+                    rough = trace / ratio
+                    sigma, of_steps = comm.on_root(
+                        partial(dynamics.covariance, Q, _STEPS_SHARE * tol)
+                    )
+                    if not np.isfinite(sigma).all():
+                        raise NoProjection
+                    ratio = np.trace(sigma) / (rough or 1.0)
+                    error = ratio * remaining_error(changes)
+                    allowed = tol * max(np.trace(sigma), estimator.negligible * is_tired)
+                elif dynamics.is_dear:
+                    allowed = 0.0
+                rounding = comm.on_root(partial(dynamics.rounding_error, Q, sigma)) + np.sum(
+                    of_steps**2
+                )
+                if (error := max(error, found) + rounding) <= allowed and (
+                    allowed or not dynamics.is_dear
+                ):
                     break
-                is_stuck = rounding > max(found, allowed)
+                if dynamics.is_dear and found < gained / 2:  # the sweeps are still gaining
+                    gained = found
+                    continue
+                is_stuck, gained = rounding > max(found, allowed or math.inf), found
                 if is_stuck or self._stepping_is_cheaper(sigma, modes) or not space.deepen():
                     raise NoProjection
         else:

@@ -128,6 +128,8 @@ class Continuous(Scheme):
     def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
         # A step h takes h |b|² / 2 from the diffusion, which is then at most half. And c h ≤ 1/4.
         needed = needed or self.span * max(self.drift_rate, 4 * self.growth)
+        if not self.operators.is_autonomous:  # a cell holds up to half a period
+            needed = max(needed, 4 * (len(self.data.weights.drift.breaks) - 1))
         rates = 1 / self.span, self.fastest / _FASTEST / RATIO
         return ContinuousSurrogate(
             self.operators.M, self.data, self._shifted, partition, rates, needed
