@@ -2,20 +2,35 @@
 
 import atexit
 import fcntl
+import hashlib
 import os
 import shutil
+import sysconfig
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from pathlib import Path
 from typing import Any, TypeVar
+
+import cffi
 
 from .compat import preserved_logging
 from .errors import StorageError
 
 T = TypeVar("T")
+_PRELUDE = """
+/* The version is picked when the library loads, so unlike machines can share one cache. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define WIDEST_REGISTERS __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDEST_REGISTERS
+#endif
+"""
+# The last two let loops with roots and comparisons run in vector registers, and change no digit.
+_FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math"]
 
 
 @cache
@@ -49,7 +64,7 @@ def _remove_entries(folder: Path, is_lost: Callable[[str, list[str]], bool]) -> 
     """An entry is the files of one name: a source, a library, and a marker that it is finished."""
     entries = defaultdict(list)
     for name in os.listdir(folder):
-        if name.startswith(("libffcx_", "products_")):
+        if name.startswith(("libffcx_", "products_", "matern_")):
             stem, dot, rest = name.partition(".")
             entries[stem].append(dot + rest)
     for stem, suffixes in entries.items():
@@ -76,3 +91,26 @@ def compiled(build: Callable[[dict[str, Any]], T]) -> T:
         except ImportError:  # a library is empty or damaged, or it is another Python's
             _remove_entries(folder, lambda stem, suffixes: True)
             return build({"cache_dir": folder})
+
+
+@cache
+def c_library(source: Path, declarations: str) -> Any:
+    """One of the library's own C files, as cffi's module. It is kept with the forms."""
+    text, suffix = (
+        _PRELUDE + source.read_text(encoding="utf-8"),
+        sysconfig.get_config_var("EXT_SUFFIX"),
+    )
+    name = f"{source.stem}_{hashlib.sha256((text + suffix).encode()).hexdigest()[:16]}"
+
+    def load(options: dict[str, Any]) -> Any:
+        stem = options["cache_dir"] / name
+        if not (finished := stem.with_suffix(".c.cached")).exists():
+            builder = cffi.FFI()
+            builder.cdef(declarations)
+            builder.set_source(name, text, extra_compile_args=_FLAGS)
+            builder.compile(str(stem.parent))
+            finished.touch()
+        loader = ExtensionFileLoader(name, path := str(stem.with_suffix(suffix)))
+        return loader.create_module(ModuleSpec(name, loader, origin=path))
+
+    return compiled(load)

@@ -80,7 +80,9 @@ def _choose_tol(estimator: Estimator, rmse: np.ndarray) -> None:
     if estimator.fill():
         deviation = np.sqrt(estimator.terms[0].statistics.variance[FINE])
         ratio = np.divide(rmse, deviation, out=np.full(len(rmse), 4e-3), where=deviation > 0).min()
-        estimator.tighten(float(f"{np.clip(0.4 * ratio**1.5, 1e-8, 1e-3):.1e}"))
+        # Without steps, the finest law is most of the cost, and the other bias is smaller.
+        factor = 0.4 if estimator.terms[0].sampler.steps else 0.8
+        estimator.tighten(float(f"{np.clip(factor * ratio**1.5, 1e-8, 1e-3):.1e}"))
 
 
 def _cautious_variances(terms: Sequence[Term], allowed: np.ndarray) -> np.ndarray:

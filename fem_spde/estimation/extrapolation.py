@@ -10,9 +10,9 @@ _ASSUMED, _FASTEST = 0.5, 2.0
 _SLOWEST = 0.25  # a lower order cannot be told from none on a few levels
 _TOO_FAST = 3.0  # an order above the theory's comes from two errors that cancel
 _UNPROVEN = 10.0  # a single correction, times this, bounds the error for any order above 0.14
-# Richardson's step needs an order above the 4/3 of a re-entrant corner. Its error is what an order
-# lower by a half would add.
-_REGULAR, _DOUBT = 1.5, 0.5
+# Richardson's step needs an order this close to 2, which leaves out the 4/3 of a re-entrant corner
+# and a correction that is low by chance. Its error is what an order lower by a half would add.
+_REGULAR, _DOUBT = 0.6, 0.5
 _ERRATIC = 4.0  # the same for one that follows a chance low
 
 
@@ -73,16 +73,11 @@ class Corrections:
         is_clear = np.abs(means) > 4 * self.errors[-3:] + self.slack[-3:]
         if len(means) < 3 or not is_clear.all() or np.ptp(np.sign(means)) or sizes[0] < sizes[1]:
             return 0.0, math.inf
-        if not _REGULAR <= (seen := self.rate(sizes[1:])) <= _TOO_FAST:
+        if abs((seen := self.rate(sizes[1:])) - _FASTEST) > _REGULAR:
             return 0.0, math.inf
-        order = min(seen, _FASTEST)
-        weight = 1 / ((self.h[-2] / self.h[-1]) ** order - 1)
-        # The one before says what the last correction is if it has come out low by chance.
-        gaps = np.diff(self.h[-3:] ** order)
-        last = max(sizes[-1], sizes[-2] * gaps[1] / gaps[0])
-        return weight, last / ((self.h[-2] / self.h[-1]) ** (order - _DOUBT) - 1) - weight * sizes[
-            -1
-        ]
+        orders = min(seen, _FASTEST) - np.array([0, _DOUBT])
+        weight, at_worst = 1 / ((self.h[-2] / self.h[-1]) ** orders - 1)
+        return weight, (at_worst - weight) * sizes[-1]
 
     def remainder(self, negligible: float, at_best: bool = False) -> float:
         """The finest level's error. It is infinite while the corrections show no rate.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -28,8 +29,7 @@ def phi(z: np.ndarray, order: int) -> list[np.ndarray]:
     """e^z and φ_1 to φ_order, where φ_k(z) = Σ_j zʲ / (j + k)!."""
     is_small = np.abs(z) < 0.5  # the recurrence cancels there
     small, inverse = z[is_small], 1 / np.where(is_small, 1.0, z)
-    least = math.log(np.finfo(z.dtype).tiny) / 3
-    values = [np.exp(np.maximum(z, least)) * (z > least)]  # no subnormal numbers, which are slow
+    values = [np.exp(np.maximum(z, -230.0)) * (z > -230)]  # no subnormal numbers, which are slow
     for k in range(order):
         values.append((values[-1] - 1 / math.factorial(k)) * inverse)
     series = np.polyval([1 / math.factorial(j + order) for j in range(13, -1, -1)], small)
@@ -86,9 +86,11 @@ class Integrator:
         self._rates, self._slope_at, self._longest = rates, slope_at, longest
         self._phi = lru_cache(maxsize=6)(lambda h: phi(-h * rates, 3))
 
-    def _step(self, y: np.ndarray, h: float, slope: Slope, times: Sequence[int]) -> np.ndarray:
+    def _step(
+        self, y: np.ndarray, h: float, slope: Slope, times: Sequence[int], first: Any = None
+    ) -> np.ndarray:
         (half, half_1, half_2, _), (whole, phi_1, phi_2, phi_3) = self._phi(h / 2), self._phi(h)
-        first = slope(times[0], y)
+        first = slope(times[0], y) if first is None else first
         a = half * y + h / 2 * half_1 * first
         second = slope(times[1], a) - first
         third = slope(times[1], a + h * half_2 * second) - first
@@ -108,10 +110,13 @@ class Integrator:
                 h = (stop - start) / 2**depth
                 times = start + h * (done + np.linspace(0, 1, 5))
                 slope = self._slope_at(times)
-                whole = self._step(y, h, slope, (0, 2, 4))
-                halves = self._step(self._step(y, h / 2, slope, (0, 1, 2)), h / 2, slope, (2, 3, 4))
+                first = slope(0, y)
+                whole = self._step(y, h, slope, (0, 2, 4), first)
+                halves = self._step(
+                    self._step(y, h / 2, slope, (0, 1, 2), first), h / 2, slope, (2, 3, 4)
+                )
                 decay = np.exp(
-                    -(self._rates * float(edges[-1] - times[-1])).clip(0, -math.log(_LASTING))
+                    -(self._rates * (edges[-1] - times[-1])).clip(0, -math.log(_LASTING))
                 )
                 error = _norm(decay * (halves - whole)) / _GAIN
                 allowed = tol * max(_norm(halves), floor)

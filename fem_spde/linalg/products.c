@@ -3,13 +3,6 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* The version is picked when the library loads, so unlike machines can share one cache. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define WIDEST_REGISTERS __attribute__((target_clones("avx2", "default")))
-#else
-#define WIDEST_REGISTERS
-#endif
-
 typedef struct {
   ptrdiff_t rows;
   const int32_t *starts, *columns;

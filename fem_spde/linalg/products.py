@@ -4,44 +4,20 @@ scipy's sums in memory and PETSc's is not vectorised. The kernel in ``products.c
 registers and is several times as fast. It is compiled once, by the same means as the forms.
 """
 
-import hashlib
-import sysconfig
-from functools import cache
-from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from pathlib import Path
 from typing import Any
 
-import cffi
 import numpy as np
 import scipy.sparse as sp
 
-from ..jit import compiled
+from ..jit import c_library
 
+_SOURCE = Path(__file__).with_suffix(".c")
 _DECLARATIONS = """
 typedef struct { ptrdiff_t rows; const int32_t *starts, *columns; const double *values; } Csr;
 void by_rows(Csr a, ptrdiff_t width, const double *x, double *y);
 void by_columns(Csr a, ptrdiff_t width, ptrdiff_t height, const double *x, double *y);
 """
-
-
-def _load(options: dict[str, Any]) -> Any:
-    source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
-    suffix = sysconfig.get_config_var("EXT_SUFFIX")
-    name = "products_" + hashlib.sha256((source + suffix).encode()).hexdigest()[:16]
-    stem = options["cache_dir"] / name
-    if not (finished := stem.with_suffix(".c.cached")).exists():
-        builder = cffi.FFI()
-        builder.cdef(_DECLARATIONS)
-        builder.set_source(name, source, extra_compile_args=["-O3"])
-        builder.compile(str(stem.parent))
-        finished.touch()
-    loader = ExtensionFileLoader(name, path := str(stem.with_suffix(suffix)))
-    return loader.create_module(ModuleSpec(name, loader, origin=path))
-
-
-@cache
-def _kernel() -> Any:
-    return compiled(_load)
 
 
 def product(matrix: sp.spmatrix, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -54,7 +30,8 @@ def product(matrix: sp.spmatrix, x: np.ndarray, out: np.ndarray | None = None) -
         raise ValueError(f"cannot multiply the shapes {csr.shape} and {x.shape} into {y.shape}")
     if max(csr.nnz, len(x)) >= 2**31:
         raise ValueError(f"a matrix of {csr.nnz} entries is too large for 32-bit indices")
-    lib, pointer = _kernel().lib, _kernel().ffi.from_buffer
+    library = c_library(_SOURCE, _DECLARATIONS)
+    lib, pointer = library.lib, library.ffi.from_buffer
     # The tuple keeps any converted arrays alive during the call.
     a = (
         shape[0],

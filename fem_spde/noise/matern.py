@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from ..assembly.quadrature import quadratic_loads
 from ..assembly.space import space_of
@@ -14,7 +13,7 @@ from ..model.covariance import Covariance
 from ..parallel.communicator import Communicator
 from .kernel import KernelNoise
 from .loads import Loads, PointSums
-from .matern_correlation import correlation
+from .matern_correlation import matern_values
 from .noise import Noise
 
 # The share of tol for inexact loads. They enter a covariance twice, and the driver leaves room.
@@ -54,21 +53,7 @@ class MaternNoise(KernelNoise):
         self._variance, self._length, self._nu = given.variance, given.length_scale, given.nu
 
     def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        nu, gaussian = self._nu, self._nu == math.inf
-        scale = math.sqrt(0.5 if gaussian else 2 * nu) / self._length
-        centre = x[:, :1] if x.size else 0.0
-        if nu < 1.5:
-            values = correlation(nu, cdist(scale * (x - centre).T, scale * (y - centre).T))
-        else:
-            # One product gives all s². A smooth kernel does not feel its rounding near s = 0.
-            left, right = _lifted(x, centre, scale), _lifted(y, centre, scale)
-            right[:3] *= -2
-            square = left.T @ right[[0, 1, 2, 4, 3]]
-            np.abs(square, out=square)
-            values = np.exp(-square) if gaussian else correlation(nu, np.sqrt(square, square))
-        if self._variance != 1:
-            values *= self._variance
-        return values
+        return matern_values(x, y, self._variance, self._length, self._nu)
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.full(x.shape[1], float(self._variance))
@@ -84,11 +69,3 @@ class MaternNoise(KernelNoise):
         right, rough = (sums.weights @ self.values(sums.x, x) for sums in (exact, cheap))
         differences, norms = comm.sum(np.square([rough - right, right]).sum(axis=1))
         return cheap if (differences <= (_INTERPOLATION_SHARE * tol) ** 2 * norms).all() else exact
-
-
-def _lifted(x: np.ndarray, centre: np.ndarray | float, scale: float) -> np.ndarray:
-    """Rows for the scaled coordinates, for their squared norm, and of ones."""
-    rows = np.ones((5, x.shape[1]))
-    rows[:3] = scale * (x - centre)
-    rows[3] = rows[0] ** 2 + rows[1] ** 2 + rows[2] ** 2
-    return rows

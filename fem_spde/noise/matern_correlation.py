@@ -2,13 +2,23 @@
 
 import math
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 from scipy import linalg, special
 from scipy.interpolate import CubicSpline
+from scipy.spatial.distance import cdist
 
-# The half-integers in common use: a polynomial, highest power first, times exp(−s).
-_POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0), 3.5: (1 / 15, 0.4, 1.0, 1.0)}
+from ..jit import c_library
+
+# The half-integers in common use are a cubic, lowest power first, times exp(−s).
+_CUBICS = {
+    0.5: (1, 0, 0, 0), 1.5: (1, 1, 0, 0), 2.5: (1, 1, 1 / 3, 0), 3.5: (1, 1, 0.4, 1 / 15),
+    math.inf: (1, 0, 0, 0),
+}  # fmt: skip
+_SOURCE = Path(__file__).with_name("matern.c")
+_DECLARATION = """void values(ptrdiff_t n, const double *x, ptrdiff_t m, const double *y,
+    double scale, const double *p, int is_gaussian, double *q);"""
 _LOG_SMALLEST, _KNOTS = -40.0, 2**15  # s below rounding, and knots for 13 digits
 
 
@@ -32,20 +42,24 @@ def _table(nu: float) -> tuple[float, np.ndarray]:
     return float(spacing), CubicSpline(np.arange(_KNOTS), _exact(nu, np.exp(knots))).c
 
 
-def correlation(nu: float, s: np.ndarray) -> np.ndarray:
-    """The correlation for a finite ν. It overwrites ``s``."""
-    if nu in _POLYNOMIALS:
-        leading, *others = _POLYNOMIALS[nu]
-        decay = np.negative(s)
-        np.exp(decay, out=decay)
-        if others:
-            polynomial = s if others == [1.0] else leading * s
-            for coefficient in others[:-1]:
-                polynomial += coefficient
-                polynomial *= s
-            polynomial += others[-1]
-            decay *= polynomial
-        return decay
+def matern_values(
+    x: np.ndarray, y: np.ndarray, variance: float, length_scale: float, nu: float
+) -> np.ndarray:
+    """The kernel at all pairs of points of the shapes (3, n) and (3, m)."""
+    scale = math.sqrt(0.5 if nu == math.inf else 2 * nu) / length_scale
+    if nu not in _CUBICS:
+        centre = x[:, :1] if x.size else 0.0
+        return variance * _tabulated(nu, cdist(scale * (x - centre).T, scale * (y - centre).T))
+    library, q = c_library(_SOURCE, _DECLARATION), np.empty((x.shape[1], y.shape[1]))
+    arrays = x, y, variance * np.array(_CUBICS[nu]), q
+    left, right, cubic, out = (
+        library.ffi.from_buffer("double[]", np.ascontiguousarray(a, float)) for a in arrays
+    )
+    library.lib.values(len(q), left, y.shape[1], right, scale, cubic, nu == math.inf, out)
+    return q
+
+
+def _tabulated(nu: float, s: np.ndarray) -> np.ndarray:
     # A Bessel function costs twenty times as much as this look-up.
     spacing, (cubic, square, linear, constant) = _table(nu)
     position = (np.log(np.maximum(s, math.exp(_LOG_SMALLEST))) - _LOG_SMALLEST) / spacing

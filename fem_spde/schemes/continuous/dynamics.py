@@ -23,9 +23,6 @@ from ..scheme import EXACT, Dynamics
 from .data import Weights
 
 _EPSILON = math.ulp(1.0)
-# Single precision halves the time. It serves from this tol on, for noise under so few steps that
-# neither growth nor decay can lift its rounding to that.
-_SINGLE, _MILD = 1e-5, 3
 _LOST_COLUMNS = 16  # the leading directions of the steps' error, which hold nearly all of it
 _UNSEEN = 5e-9  # the aim of steps that are to pass as exact, which a tol of zero asks for
 
@@ -134,44 +131,22 @@ class ContinuousDynamics(Dynamics):
             total, left, right = gramian(self._generator, noise, fine._generator, self.end_time)
             return total + sandwich(left, initial, right) if INITIAL in Q else total, None
 
-        # In terms of its own size and the end time, single precision has the range for all units.
-        typical, T = linalg.norm(self._without_drift(fine, Q).ravel()) or 1.0, self.end_time
-        real = (
-            np.float32
-            if tol >= _SINGLE and INITIAL not in Q and _MILD * self.longest > T
-            else np.float64
-        )
-        unit = max(typical, linalg.norm(initial.ravel()))
-        noise, initial = (noise * (T / unit)), (initial / unit).astype(real)
-        drifts = [(T * each.drifts).astype(real) for each in (self, fine)]
-
         def slope_at(t: np.ndarray) -> Slope:
-            left = np.tensordot(self.weights.drift(T * t).astype(real), drifts[0], 1)
-            right = (
-                left
-                if fine is self
-                else np.tensordot(fine.weights.drift(T * t).astype(real), drifts[1], 1)
-            )
-            forcing = [
-                (square * noise).astype(real)
-                for square in g2(T * t)[: 1 if g2.is_constant else 5, 0]
-            ]
+            squares, left = g2(t)[:, 0], np.tensordot(self.weights.drift(t), self.drifts, 1)
+            right = left if fine is self else np.tensordot(fine.weights.drift(t), fine.drifts, 1)
 
             def slope(k: int, sigma: np.ndarray) -> np.ndarray:
                 moved = left[k] @ sigma
-                return (
-                    moved
-                    + (moved.T if fine is self else sigma @ right[k].T)
-                    + forcing[k % len(forcing)]
-                )
+                total = moved + (moved.T if fine is self else sigma @ right[k].T)
+                total += squares[k] * noise
+                return total
 
             return slope
 
-        rates = (T * np.add.outer(self.rates, fine.rates)).astype(real)
-        edges = self.weights.edges(0, T, fine.weights.drift, g2) / T
-        integrate = Integrator(rates, slope_at, min(self.longest, fine.longest) / T)
-        sigma, error = integrate(initial, edges, tol / 2 or _UNSEEN, typical / unit)
-        return unit * sigma.astype(float), unit * error.astype(float)
+        rates, typical = np.add.outer(self.rates, fine.rates), self._without_drift(fine, Q)
+        edges = self.weights.edges(0, self.end_time, fine.weights.drift, g2)
+        integrate = Integrator(rates, slope_at, min(self.longest, fine.longest))
+        return integrate(initial, edges, tol / 2 or _UNSEEN, linalg.norm(typical.ravel()))
 
     def cross_covariance(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> np.ndarray:
         return self._moments(fine, Q, tol)[0]
