@@ -18,6 +18,7 @@ from functools import partial
 from multiprocessing import get_context
 
 from calibration_problems import FAMILIES, KINDS, SMOOTH, Outcome, judge
+from calibration_problems.cases import is_on_hierarchy
 from threadpoolctl import threadpool_limits
 
 MOST_WRONG, MOST_ERROR, MOST_FALSE_ALARMS = 0.01, 6, 0.05
@@ -35,6 +36,7 @@ def arguments():
     add("--offset", type=int, default=0, help="the first seed; 100, 200, … give fresh problems")
     add("--jobs", type=int, default=1, help="the number of processes")
     add("--plain-units", action="store_true", help="do not rescale the problems")
+    add("--no-steps", action="store_true", help="pose those on a hierarchy without time steps")
     add("--verbose", action="store_true", help="print a line for the right problems too")
     args = parser.parse_args()
     if args.name:
@@ -57,18 +59,18 @@ def chosen_names(args):
     ]
 
 
-def run(name, rescaled):
+def run(name, rescaled, has_steps):
     """A crash is infinitely wrong, and does not end the run."""
     try:
         with threadpool_limits(1):
-            return judge(name, rescaled)
+            return judge(name, rescaled, has_steps)
     except Exception:
         traceback.print_exc()
         return Outcome(name, math.inf, "", 0, 0.0, "")
 
 
-def run_all(names, rescaled, jobs):
-    task = partial(run, rescaled=rescaled)
+def run_all(names, rescaled, has_steps, jobs):
+    task = partial(run, rescaled=rescaled, has_steps=has_steps)
     if jobs == 1:
         yield from map(task, names)
         return
@@ -120,12 +122,13 @@ def failures(outcomes):
 def main():
     args = arguments()
     if args.name:
-        outcome = run(args.name, not args.plain_units)
+        outcome = run(args.name, not args.plain_units, not args.no_steps)
         print(outcome.details, line(outcome), outcome.flag, sep="\n")
         return int(outcome.verdict == "wrong")
 
     outcomes = []
-    for outcome in run_all(chosen_names(args), not args.plain_units, args.jobs):
+    names = [name for name in chosen_names(args) if not args.no_steps or is_on_hierarchy(name)]
+    for outcome in run_all(names, not args.plain_units, not args.no_steps, args.jobs):
         outcomes.append(outcome)
         if args.verbose or outcome.verdict != "right":
             print(line(outcome), flush=True)

@@ -15,6 +15,9 @@ import fem_spde as fs
 parser = argparse.ArgumentParser(description="E max X(1) on a heated plate, by multilevel MC.")
 parser.add_argument("--rmse", type=float, default=2e-3, help="the error to reach")
 parser.add_argument("--seed", type=int, default=1)
+parser.add_argument(
+    "--steps0", type=int, help="use the paper's Euler scheme, with so many at first"
+)
 parser.add_argument("--method", default="auto", help="auto, recursion, closed-form or low-rank")
 parser.add_argument("--solver", default="auto", help="auto, multigrid or direct")
 parser.add_argument("--json", type=Path, metavar="PATH", help="write the result here")
@@ -32,7 +35,8 @@ problem = fs.SPDE(
     end_time=1.0,
 )
 plate = fs.Polygon([(0, 0), (1, 0), (1.25, 0.6), (0.5, 1.1), (-0.2, 0.6)])
-levels = fs.Hierarchy(plate, h0=0.25, steps0=4)
+steps0 = 4 if args.steps0 is None and args.method == "recursion" else args.steps0  # it takes steps
+levels = fs.Hierarchy(plate, h0=0.25, steps0=steps0)
 
 options = {"method": args.method, "solver": args.solver}
 result = fs.mlmc(problem, levels, fs.Maximum(), rmse=args.rmse, seed=args.seed, **options)
@@ -52,8 +56,9 @@ if args.output:
         field.write_xdmf(args.output / "field.xdmf")
 
 # A check: the paper's recursion, in parallel and with multigrid, against the closed form.
-recursion = fs.solve_pair(problem, levels[0], levels[1], method="recursion", solver="multigrid")
-exact = fs.solve_pair(problem, levels[0], levels[1], method="closed-form").cross_covariance()
+pair = fs.Level(levels[0].mesh, 4), fs.Level(levels[1].mesh, 16)
+recursion = fs.solve_pair(problem, *pair, method="recursion", solver="multigrid")
+exact = fs.solve_pair(problem, *pair, method="closed-form").cross_covariance()
 difference = np.abs(recursion.cross_covariance() - exact).max() / np.abs(exact).max()
 if is_root:
     print(f"levels 0 and 1: multigrid recursion and closed form differ by {difference:.1e}")

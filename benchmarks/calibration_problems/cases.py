@@ -56,8 +56,8 @@ class Case:
 class Draw:
     """The random choices of one case."""
 
-    def __init__(self, rng, units):
-        self._rng, self._units, self.dim = rng, units, units.dim
+    def __init__(self, rng, units, has_steps=True):
+        self._rng, self._units, self.dim, self._has_steps = rng, units, units.dim, has_steps
 
     def uniform(self, low, high, size=None):
         return self._rng.uniform(low, high, size)
@@ -106,13 +106,16 @@ class Draw:
             most_steps = min(most_steps, 17_000)
         elif options["method"] == "recursion":
             most_steps = min(most_steps, 8200)
+        if not self._has_steps:
+            steps0, most_steps = None, math.inf
+            options = options | ({"method": "auto"} if options.get("method") == "recursion" else {})
         is_stepped = most_steps < math.inf
         h0 = h0 or (1 / 4 if self.dim < 3 else 1 / 2 if is_stepped else 1 / 3)
         levels = fs.Hierarchy(domain or u.box(sides), h0 * u.length, steps0)
         sides = np.ones(self.dim) if sides is None else np.array(sides)
 
         def is_affordable(index):
-            vertices, steps = np.prod(np.ceil(sides / h0 * 2**index) + 1), steps0 * 4**index
+            vertices, steps = np.prod(np.ceil(sides / h0 * 2**index) + 1), (steps0 or 1) * 4**index
             fits = vertices <= _MOST_VERTICES[self.dim] and steps <= most_steps
             return fits and (not is_stepped or vertices * steps <= _MOST_WORK[self.dim])
 
@@ -143,19 +146,24 @@ def family(kind, dims):
     return register
 
 
+def is_on_hierarchy(name):
+    """Whether the case has a hierarchy whose steps can be left out."""
+    return getattr(draw_case(name, has_steps=False)[0].levels, "steps0", 0) is None
+
+
 def parse(name):
     """The family and the seed of a name such as ``thin_film-3``."""
     family_name, _, seed = name.rpartition("-")
     return FAMILIES[family_name], int(seed)
 
 
-def draw_case(name, rescaled=True):
+def draw_case(name, rescaled=True, has_steps=True):
     """The case of this name, and its units: random powers of ten, or else all 1."""
     family, seed = parse(name)
     rng = np.random.default_rng(zlib.crc32(name.encode()))
     factors = 10.0 ** rng.integers([-6, -6, -9, -9], [4, 7, 6, 9], endpoint=True)
     units = Units(family.dims[seed % len(family.dims)], *(factors.tolist() if rescaled else ()))
-    return family.build(Draw(rng, units), units), units
+    return family.build(Draw(rng, units, has_steps), units), units
 
 
 @dataclass(frozen=True)
@@ -190,9 +198,9 @@ def _within_limits():
         fs.limits.memory, fs.limits.samples = before
 
 
-def judge(name, rescaled=True):
+def judge(name, rescaled=True, has_steps=True):
     """Run the case of this name, and hold its estimate against its answer."""
-    case, units = draw_case(name, rescaled)
+    case, units = draw_case(name, rescaled, has_steps)
     details = (
         f"{units.dim}D, {units}\n{case.options}\nanswer {case.answer:.6g}, rmse {case.rmse:.3g}"
     )

@@ -51,7 +51,7 @@ def test_a_mesh_is_a_level_and_mixed_levels_need_the_optimal_coupling():
     assert fs.Level(fine).steps is RODS.steps(1) is None
     with pytest.raises(fs.InputError, match="one level has time steps and the other has none"):
         fs.solve_pair(PAPER, coarse, fine)
-    with pytest.raises(fs.InputError, match="recursion.*this level has none"):
+    with pytest.raises(fs.InputError, match=r"recursion.*this level has none"):
         fs.solve(PAPER, fine, "recursion")
     exact, pair = fs.solve(PAPER, fine), fs.solve_pair(PAPER, coarse, fine, "optimal")
     assert pair.fine.variance == pytest.approx(exact.variance)

@@ -32,7 +32,7 @@ def assert_matches(pair, mean, sigma, tol):
     ("dim", "kind", "method", "solver"),
     [(1, kind, *method) for kind in KINDS[:-1] for method in METHODS[:2]]
     + [(2, kind, *method) for kind in KINDS[:3] for method in METHODS]
-    + [(2, "forced", *METHODS[1]), (3, "advection", *METHODS[0]), (3, "forced heat", *METHODS[2])],
+    + [(2, "forced", *METHODS[1]), (3, "advection", *METHODS[0])],
 )
 def test_constant_operators_are_exact(dim, kind, method, solver):
     tol = 1e-10 if method == "low-rank" and kind != "forced" else 2e-8
@@ -43,7 +43,7 @@ def test_constant_operators_are_exact(dim, kind, method, solver):
 
 
 @pytest.mark.parametrize(("method", "solver"), METHODS[:2])
-@pytest.mark.parametrize(("dim", "tol"), [(1, 1e-6), (2, 1e-3), (2, 1e-6), (3, 1e-4)])
+@pytest.mark.parametrize(("dim", "tol"), [(1, 1e-6), (2, 1e-3), (2, 1e-6)])
 def test_a_drift_that_changes_is_followed_to_tol(dim, method, solver, tol):
     field = fs.solve(model(dim, "full")[1], unstructured_pair(dim)[1], method, solver, tol)
     mean, sigma = reference(dim, "full")

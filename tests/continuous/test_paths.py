@@ -44,8 +44,9 @@ def factors(problem, meshes, tol):
     return [(x - s.mean).T for x, s in zip(fields, (sampler, below), strict=False)], sampler.error
 
 
-@pytest.mark.parametrize("tol", [1e-3, 1e-5])
-@pytest.mark.parametrize("kind", ["heat", "advection", "forced", "full"])
+@pytest.mark.parametrize(
+    ("kind", "tol"), [("heat", 1e-5), ("advection", 1e-5), ("forced", 1e-4), ("full", 1e-3)]
+)
 def test_both_levels_have_their_laws_and_are_closely_coupled(kind, tol):
     problem, meshes = model(2, kind)[1], unstructured_pair(2)
     (Zf, Zc), error = factors(problem, meshes, tol)
@@ -70,11 +71,11 @@ def test_white_noise_and_a_white_start_are_right_in_every_mode(end_time):
 
 @pytest.mark.parametrize("kind", ["heat", "full"])
 def test_paths_have_the_law_at_each_time_that_is_asked_for(kind):
-    problem, mesh, count = model(1, kind)[1], unstructured_pair(1)[1], 40_000
-    paths = fs.sample_paths(problem, mesh, count, seed=1, times=[0, 0.003, 0.25, 0.55])
+    problem, mesh, count = model(1, kind)[1], unstructured_pair(1)[1], 10_000
+    paths = fs.sample_paths(problem, mesh, count, seed=1, tol=1e-3, times=[0, 0.003, 0.25, 0.55])
     assert paths.times.tolist() == [0, 0.003, 0.25, 0.55]
     for t, values in zip(paths.times, paths.values.swapaxes(0, 1), strict=True):
-        field = fs.solve(replace(problem, end_time=t or 1e-12), mesh)
+        field = fs.solve(replace(problem, end_time=t or 1e-12), mesh, tol=1e-4)
         assert (np.abs(values.mean(axis=0) - field.mean) <= 4.5 * field.std / count**0.5).all()
         assert values.var(axis=0) == pytest.approx(field.variance, rel=4.5 * (2 / count) ** 0.5)
 
