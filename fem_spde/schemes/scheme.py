@@ -48,7 +48,7 @@ class Dynamics(ABC):
         return sigma, sigma[:, :0]
 
     def rough_covariance(self, Q: dict[str, np.ndarray]) -> np.ndarray:
-        """One that is cheap, and that a space must be about as large to hold."""
+        """The covariance, or if that is dear a cheap one that needs about as large a space."""
         return self.cross_covariance(self, Q, 0.0)
 
     @abstractmethod

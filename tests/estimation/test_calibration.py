@@ -2,6 +2,7 @@
 
 import pytest
 from calibration_problems import FAMILIES, SMOOTH, judge
+from calibration_problems.cases import is_on_hierarchy
 
 SMOOTH_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind == SMOOTH]
 HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind != SMOOTH][::2]
@@ -16,4 +17,10 @@ def test_a_smooth_problem_is_right_with_no_warning(name):
 @pytest.mark.parametrize("name", HARD_ONES)
 def test_a_hard_problem_is_right_or_flagged(name):
     outcome = judge(name)
+    assert outcome.verdict != "wrong", f"off by {outcome.error:.1f} × rmse\n{outcome.details}"
+
+
+@pytest.mark.parametrize("name", [n for n in SMOOTH_ONES + HARD_ONES if is_on_hierarchy(n)][::3])
+def test_without_steps_a_problem_is_right_or_flagged(name):
+    outcome = judge(name, has_steps=False)
     assert outcome.verdict != "wrong", f"off by {outcome.error:.1f} × rmse\n{outcome.details}"

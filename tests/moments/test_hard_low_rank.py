@@ -16,7 +16,7 @@ def assert_honest(problem, level, tol, exact="closed-form"):
     field = fs.solve(problem, level, method="low-rank", tol=tol)
     reference = fs.solve(problem, level, method=exact, tol=1e-10)
     error = trace_norm_error(field, reference)
-    # The audit doubles a mean of 16 squares, which is below a third of the truth once in 10⁴.
+    # The estimator doubles a mean of 16 squares, which is below a third of the truth once in 10⁴.
     assert error <= 3 * field.error + 1e-9
     assert max(error, field.error) <= tol
     assert np.abs(field.mean - reference.mean).max() <= 1e-6 * np.abs(reference.mean).max()
@@ -27,6 +27,16 @@ def assert_honest(problem, level, tol, exact="closed-form"):
 def test_random_hard_problems(kind, dim, seed):
     exact = "recursion" if kind == "unsteady" else "closed-form"
     assert_honest(*hard_problem(kind, dim, seed), exact)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_hard_problems_without_steps(kind):
+    problem, level, tol = hard_problem(kind, 1, 3)
+    field = fs.solve(problem, level.mesh, "low-rank", tol=tol)
+    reference = fs.solve(problem, level.mesh, "closed-form", tol=tol / 30)
+    error = trace_norm_error(field, reference)
+    assert error <= 3 * field.error + reference.error + 1e-9
+    assert max(error, field.error) <= tol
 
 
 def test_a_spill_that_is_carried_down_a_channel():

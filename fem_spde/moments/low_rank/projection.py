@@ -17,6 +17,7 @@ from .error_estimator import ErrorEstimator
 from .expansion import Expansion
 from .stepping import SKETCH_SIZE
 
+Blocks = dict[str, np.ndarray]
 MOST_SWEEPS = 200  # only ends a space that stalls: the plate's levels take under ten
 _GROWTH = 0.3  # a sweep's share of all loads so far, so that the projections cost a geometric sum
 _STEPS_SHARE = 0.4  # of the tolerance. Its cost grows only with the fourth root
@@ -82,90 +83,75 @@ class Projection:
         stepping = self._budget.seconds(rank + modes + SKETCH_SIZE, stepped=True)
         return stepping < _SWEEPS_AHEAD * self._budget.seconds(len(sigma))
 
+    def _sweep(self, expansions: dict[str, Expansion], loads: Blocks, responses: Blocks) -> None:
+        """Grow the space, and the modes' ``loads`` in its basis with it."""
+        space, modes = self._space, sum(map(len, expansions.values()))
+        if not self._budget.allows(len(space)):
+            raise NoProjection
+        wanted, shifts = max(modes / 4, _GROWTH * self._drawn), len(space.shifts)
+        count = shifts * min(modes, math.ceil(wanted / shifts) + 2)
+        drawn = (self._random_loads(n, e, responses[n], count) for n, e in expansions.items())
+        space.sweep(reduce(iadd, drawn))
+        self._drawn += count
+        for name, known in loads.items():
+            new = self._estimator.surrogate.enter(name, space.basis[known.shape[1] :], True)
+            loads[name] = np.hstack([known, expansions[name].inner(new)])
+
     def __call__(self, expansions: dict[str, Expansion], tol: float) -> Moments:
-        """The moments for these modes, with a relative error of at most ``tol``."""
-        partition, space, comm = self._partition, self._space, self._partition.comm
-        modes, estimator, shifts = (
-            sum(map(len, expansions.values())),
-            self._estimator,
-            len(space.shifts),
-        )
+        """The moments for these modes, with a relative error of at most ``tol``.
+
+        Where they take steps, a rough covariance and the trials steer the space until the end.
+        """
+        partition, space, estimator = self._partition, self._space, self._estimator
+        comm, modes = partition.comm, sum(map(len, expansions.values()))
         loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
-        ratio, gained = 1.0, math.inf  # the true trace over the rough one, and the last trial
+        ratio, before = 1.0, math.inf  # the true trace over the rough one, and the last trial
         for _ in range(MOST_SWEEPS):
-            if not self._budget.allows(len(space)):
-                raise NoProjection
-            wanted = max(modes / 4, _GROWTH * self._drawn)
-            count = shifts * min(modes, math.ceil(wanted / shifts) + 2)
-            space.sweep(
-                reduce(
-                    iadd,
-                    (self._random_loads(n, e, responses[n], count) for n, e in expansions.items()),
-                )
-            )
-            self._drawn += count
-            for name, known in loads.items():
-                new = estimator.surrogate.enter(name, space.basis[known.shape[1] :], True)
-                loads[name] = np.hstack([known, expansions[name].inner(new)])
+            self._sweep(expansions, loads, responses)
             W, dynamics = comm.on_root(lambda: self._project(space.M, space.R, space.drifts))
             projected = {name: comm.product(f, W) for name, f in loads.items()}
             responses = {name: f / np.sqrt(dynamics.damping) for name, f in projected.items()}
-            judge = partial(
-                estimator.of_projection, expansions, space.basis, W, dynamics, projected
-            )
-            # Where the moments take steps, a rough covariance and the trials steer the space.
             Q = self._gram(projected)
-            closed = (
-                dynamics.rough_covariance
-                if dynamics.is_dear
-                else partial(dynamics.cross_covariance, dynamics, tol=0.0)
-            )
-            if not np.isfinite(sigma := comm.on_root(partial(closed, Q))).all():
+            if not np.isfinite(sigma := comm.on_root(partial(dynamics.rough_covariance, Q))).all():
                 if self._is_stationary and len(space) < partition.size:
                     continue  # a projection of a stable flow need not be stable
                 raise NoProjection
             previous, current = current, comm.product(W, sigma, W.T)
             changes.append(comm.on_root(partial(_distance, previous, current)))
-            trace = ratio * float(np.trace(sigma))
-            is_tired = len(space) > 2 * modes + _PATIENCE
-            allowed = tol * (max(trace, estimator.negligible) if is_tired else trace)
-            if (error := ratio * remaining_error(changes)) <= allowed:
+            rough, of_steps = float(np.trace(sigma)), sigma[:, :0]
+            if dynamics.is_dear and len(changes) == 1:
+                ratio = estimator.trace(estimator.sample(expansions)) / (rough or 1.0)
+            least = estimator.negligible * (len(space) > 2 * modes + _PATIENCE)
+            allowed = tol * max(ratio * rough, least) * (1 - _STEPS_SHARE * dynamics.is_dear)
+            if ratio * remaining_error(changes) > allowed:
+                continue
+
+            judge = partial(
+                estimator.of_projection, expansions, space.basis, W, dynamics, projected
+            )
+            found, mistakes = judge()
+            if found > tol * ratio * rough and estimator.calibrate(expansions, ratio * rough):
                 found, mistakes = judge()
-                if found > tol * trace and estimator.calibrate(expansions, trace):
-                    found, mistakes = judge()
-                of_steps = sigma[:, :0]
-                if dynamics.is_dear and max(error, found) <= (1 - _STEPS_SHARE) * allowed:
-                    rough = trace / ratio
-                    sigma, of_steps = comm.on_root(
-                        partial(dynamics.covariance, Q, _STEPS_SHARE * tol)
-                    )
-                    if not np.isfinite(sigma).all():
-                        raise NoProjection
-                    ratio = np.trace(sigma) / (rough or 1.0)
-                    error = ratio * remaining_error(changes)
-                    allowed = tol * max(np.trace(sigma), estimator.negligible * is_tired)
-                elif dynamics.is_dear:
-                    allowed = 0.0
-                rounding = comm.on_root(partial(dynamics.rounding_error, Q, sigma)) + np.sum(
-                    of_steps**2
-                )
-                if (error := max(error, found) + rounding) <= allowed and (
-                    allowed or not dynamics.is_dear
-                ):
-                    break
-                if dynamics.is_dear and found < gained / 2:  # the sweeps are still gaining
-                    gained = found
-                    continue
-                is_stuck, gained = rounding > max(found, allowed or math.inf), found
-                if is_stuck or self._stepping_is_cheaper(sigma, modes) or not space.deepen():
+            if dynamics.is_dear and found > allowed:
+                if found > before / 2 and not space.deepen():  # the sweeps have stopped gaining
                     raise NoProjection
+                before = found
+                continue
+            if dynamics.is_dear:
+                sigma, of_steps = comm.on_root(partial(dynamics.covariance, Q, _STEPS_SHARE * tol))
+                ratio, allowed = np.trace(sigma) / (rough or 1.0), tol * max(np.trace(sigma), least)
+            of_space = max(ratio * remaining_error(changes), found)
+            rounding = comm.on_root(partial(dynamics.rounding_error, Q, sigma))
+            if (error := of_space + rounding + np.sum(of_steps**2)) <= allowed:
+                break
+            is_stuck = not error - of_space <= max(found, allowed)
+            if is_stuck or self._stepping_is_cheaper(sigma, modes) or not space.deepen():
+                raise NoProjection
         else:
             raise NoProjection
-        # The whole error is put where the trial solutions went wrong.
-        rest = (error - np.sum(of_steps**2)) / (estimator.trace(mistakes) or np.inf)
-        lost = partition.whole(
-            np.vstack([math.sqrt(rest) * mistakes, (W @ of_steps).T @ space.basis])
-        )
+        # The error of the space is put where the trial solutions went wrong.
+        mistakes *= math.sqrt((of_space + rounding) / (estimator.trace(mistakes) or np.inf))
+        lost = partition.whole(np.vstack([mistakes, (W @ of_steps).T @ space.basis]))
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
         return Moments(sigma, *partition.maps(space.basis, W), None, error, reduced, (lost,))

@@ -161,7 +161,7 @@ class ContinuousDynamics(Dynamics):
         return sigma, directions[:, largest] * np.sqrt(share * sizes[largest])
 
     def rough_covariance(self, Q: dict[str, np.ndarray]) -> np.ndarray:
-        return self._without_drift(self, Q)
+        return self._without_drift(self, Q) if self.is_dear else super().rough_covariance(Q)
 
     def _gain(self) -> float:
         """About the norm of the propagator over the whole time."""

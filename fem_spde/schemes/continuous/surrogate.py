@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -41,13 +40,19 @@ class ContinuousSurrogate(Surrogate):
         self.load_weights = np.pad(weights.load.integrals(edges), ((0, 0), (0, len(weights.wall))))
         self.drift_weights = weights.drift.integrals(edges)
         self._M, self._drifts, self._elliptic, self._partition = M, data.drifts, elliptic, partition
+        self._transposes = [B.T.tocsr() for B in data.drifts]
 
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
         return self._partition.solve(self._elliptic(1 / self.lengths[i]), rows) / self.lengths[i]
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        F = sum((B * w for w, B in zip(self.drift_weights[i], self._drifts, strict=True)), self._M)
-        return self._partition.apply(F.T.dot if transposed else partial(product, F), rows)
+        matrices = self._transposes if transposed else self._drifts
+
+        def multiply(x: np.ndarray) -> np.ndarray:
+            terms = zip(self.drift_weights[i], matrices, strict=True)
+            return sum((w * product(B, x) for w, B in terms), product(self._M, x))
+
+        return self._partition.apply(multiply, rows)
 
     def reduced(self, dynamics: ContinuousDynamics) -> Stepper:
         return _Reduced(self, dynamics)
