@@ -1,6 +1,7 @@
 """The whole mlmc call on the heated plate, by laws and by paths, with steps and without."""
 
 import math
+import sys
 
 import numpy as np
 from common import PLATE, plate_levels, timed, warm_up
@@ -11,12 +12,10 @@ RMSE, SMALL_RMSE = 1e-3, 1e-4
 warm_up()
 
 
-def run(sampler, steps0, rmse=RMSE, seed=1, **options):
+def run(sampler, steps0, rmse=RMSE, seed=1):
     def call():
         levels = plate_levels(steps0)
-        return fs.mlmc(
-            PLATE, levels, fs.Maximum(), rmse=rmse, sampler=sampler, seed=seed, **options
-        )
+        return fs.mlmc(PLATE, levels, fs.Maximum(), rmse=rmse, sampler=sampler, seed=seed)
 
     seconds, result = timed(call)
     if seed == 1:
@@ -41,10 +40,11 @@ before = [run("covariance", None, seed=seed)[0] for seed in (1, 2, 3)]
 euler_paths, result = run("path", 4)
 laws = np.mean(before + [run("covariance", None, seed=seed)[0] for seed in (4, 5, 6)])
 euler_laws, paths = run("covariance", 4)[0], run("path", None)[0]
-fine = run("covariance", None, SMALL_RMSE)[0]
 print(f"laws without steps: {laws:.2f} s, the mean of six seeds")
 print(f"Euler's paths / laws without steps = {euler_paths / laws:.0f}")
 print(f"Euler's paths / Euler's laws = {euler_paths / euler_laws:.1f}")
 print(f"paths without steps / laws without steps = {paths / laws:.1f}")
+sys.stdout.flush()
+fine = run("covariance", None, SMALL_RMSE)[0]
 slow = projected(result, SMALL_RMSE)
 print(f"rmse={SMALL_RMSE}: projected paths {slow:.3g} s / {fine:.1f} s = {slow / fine:.0f}")

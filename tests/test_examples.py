@@ -43,6 +43,15 @@ def test_the_heated_plate_by_the_multigrid_recursion_on_a_cold_cache(tmp_path):
     assert "build_ext" not in job.stdout + job.stderr  # the compiler's log
 
 
+def test_the_heated_plate_by_the_papers_scheme(tmp_path):
+    mpirun(
+        None, EXAMPLES / "heat2d_mlmc.py", "--steps0", 4, "--rmse", 0.05, "--json", tmp_path / "r"
+    )
+    result = json.loads((tmp_path / "r").read_text())
+    assert [level["steps"] for level in result["levels"][:3]] == [4, 16, 64]
+    assert abs(result["estimate"] - PLATE_MAXIMUM) < 0.15
+
+
 def test_the_sea_surface(tmp_path):
     output = mpirun(None, EXAMPLES / "sea_surface.py", "--rmse", 0.01, "--output", tmp_path).stdout
     assert number_after("°C:", output) == pytest.approx(110_000, rel=0.005)

@@ -114,6 +114,11 @@ def extrapolated_bias(terms: Sequence[Term], rmse: np.ndarray, at_best: bool = F
     return np.array([found.remainder(negligible, at_best) for found, negligible in pairs])
 
 
+def may_extrapolate(terms: Sequence[Term]) -> bool:
+    """Whether there are three corrections, and no steps that would add an error of their own."""
+    return len(terms) > 3 and not any(term.sampler.steps for term in terms)
+
+
 def richardson(terms: Sequence[Term], rmse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each term's weight in the estimate, and the bias that the corrections then show.
 
@@ -121,10 +126,12 @@ def richardson(terms: Sequence[Term], rmse: np.ndarray) -> tuple[np.ndarray, np.
     would need another level, the last correction stands in for the finer ones too.
     """
     weights, bias = np.ones((len(terms), len(rmse))), extrapolated_bias(terms, rmse)
-    if len(terms) < 4 or any(term.sampler.steps for term in terms):
+    if not may_extrapolate(terms):
         return weights, bias
     for column, found in enumerate(corrections(terms)):
-        weight, rest = found.richardson()
+        weight, doubt = found.richardson()
+        # That has no known sign, so it adds to the truncation's bias as independent errors do.
+        rest = math.hypot(doubt, lost := terms[-1].truncation_bias[column]) - lost
         is_last = len(found.means) == len(terms) - 1  # no levels count as one
         if is_last and rest < bias[column] and bias[column] > rmse[column] / 2:
             weights[-1, column], bias[column] = 1 + weight, rest

@@ -19,6 +19,8 @@ from .term import Term
 _FIRST_LEVELS = 3  # two corrections are the fewest that show a rate
 # The shares of the rmse that the bias may take, and within it the truncation of the finest law.
 _BIAS_SHARE, _TRUNCATION_SHARE = 0.8, 0.55
+# The variance's share of rmse². Without steps, the bias is typically 0.6 of the rmse.
+_VARIANCE_SHARE, _SHARE_WITHOUT_STEPS = 0.5, 0.64
 _PILOT_TOL = 1e-2  # the pilot only needs the deviation of φ to a tenth
 # The modelled seconds of a level that is added on suspicion, and of the search for an event of
 # unknown size.
@@ -136,6 +138,8 @@ def _sharpen_corrections(estimator: Estimator, rmse: np.ndarray, failing: np.nda
     blurred = (errors > sizes / 4) & (errors > rmse / 8) & failing
     chosen = [term for term in terms[1:][-2:] if blurred[term.index].any()]
     at_best = terms[-1].truncation_bias + accuracy.extrapolated_bias(terms, rmse, at_best=True)
+    if accuracy.may_extrapolate(terms):  # at order 2, Richardson's step leaves a fifth of the last
+        at_best = np.minimum(at_best, terms[-1].truncation_bias + sizes[-1] / 5)
     if not chosen and (at_best <= _BIAS_SHARE * rmse)[failing].all():
         # The verdict can still turn. That is worth as much as the level that it may save.
         blurred = (errors > sizes / 32) & (errors > rmse / 32) & failing
@@ -199,8 +203,8 @@ def _sample_until_judged(
 ) -> np.ndarray | None:
     """Sample until the variance is small enough. Returns where the bias is still too large.
 
-    The variance gets half of rmse², or what the bias leaves if that is less. Returns None if the
-    time runs out.
+    The variance gets its share of rmse², or what the bias leaves if that is less. Returns None if
+    the time runs out.
     """
     while estimator.fill():
         bias = _seen_bias(estimator.terms, rmse, multilevel)
@@ -210,7 +214,9 @@ def _sample_until_judged(
             bias = np.maximum(bias, estimator.terms[-1].truncation_bias + hidden)
             failing = bias > _BIAS_SHARE * rmse
         allowed = rmse**2 - np.where(failing, 0.0, bias) ** 2
-        allowed = np.minimum(allowed, rmse**2 / 2) if multilevel else allowed
+        if multilevel:
+            share = _VARIANCE_SHARE if estimator.terms[0].sampler.steps else _SHARE_WITHOUT_STEPS
+            allowed = np.minimum(allowed, share * rmse**2)
         if _ask_for_samples(estimator, allowed, accuracy.richardson(estimator.terms, rmse)[0]):
             continue
         if not (multilevel and is_seen.any() and _sharpen_corrections(estimator, rmse, is_seen)):

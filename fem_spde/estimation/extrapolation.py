@@ -70,7 +70,7 @@ class Corrections:
         Those are 0 and infinity unless the last three clearly fall, at about the theory's order.
         """
         means, sizes = self.means[-3:], self.sizes[-3:]
-        is_clear = np.abs(means) > 4 * self.errors[-3:] + self.slack[-3:]
+        is_clear = np.abs(means) > 4 * self.errors[-3:]
         if len(means) < 3 or not is_clear.all() or np.ptp(np.sign(means)) or sizes[0] < sizes[1]:
             return 0.0, math.inf
         if abs((seen := self.rate(sizes[1:])) - _FASTEST) > _REGULAR:
