@@ -1,7 +1,7 @@
 """A stationary law against pyMOR's low-rank ADI, which this script alone needs: pip install pymor
 
-It is written for pyMOR 2026.1. Our time is that of the whole call, with assembly and
-checks. pyMOR gets the finished matrices.
+It is written for pyMOR 2026.1. pyMOR starts from finished matrices. We are timed from those too,
+and for the whole call with meshing, assembly and the scans of the data.
 """
 
 import numpy as np
@@ -14,7 +14,11 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation
 
 import fem_spde as fs
 from fem_spde.api.choices import discretiser
+from fem_spde.moments.factorisation import solve_level
+from fem_spde.moments.methods import Options
 from fem_spde.noise.loads import ALL
+from fem_spde.parallel.communicator import collective
+from fem_spde.schemes.continuous.scheme import Continuous
 
 TOL = 1e-6
 set_log_levels({"pymor": "ERROR"})
@@ -28,17 +32,19 @@ def bell(centre):
 bells = [bell(centre) for centre in np.random.default_rng(0).uniform(0.2, 0.8, (12, 2))]
 problem, square = fs.SPDE(noise=fs.Modes(bells), end_time=np.inf), fs.Rectangle((0, 0), (1, 1))
 level = discretiser(problem).assemble(fs.Level(square.mesh(1 / 200)))
-M, A, free, sums = (
-    level.operators.M,
-    level.operators.A,
-    level.operators.free,
-    level.inputs.loads.take(ALL),
-)
+M, A, free = level.operators.M, level.operators.A, level.operators.free
+sums = level.inputs.loads.take(ALL)
 loads = np.array([sums.weights @ f(sums.x) for f in bells])
 
 
 def ours(tol=TOL):
     return fs.solve(problem, square.mesh(1 / 200), tol=tol).factor[free]
+
+
+def ours_from_matrices():
+    level.scheme = Continuous(level.operators, None, level.scheme.solver_for)
+    with collective(None) as comm:
+        return solve_level(level, Options(tol=TOL), comm)
 
 
 def adi(shifts, tol):
@@ -69,6 +75,7 @@ for shifts in "projection_shifts", "wachspress_shifts":
         if error(Z, exact) <= TOL:
             fastest.append((seconds, shifts, tol))
             break
-theirs, own = best_of(2, lambda: adi(*min(fastest)[1:]), ours)
+theirs, own, whole = best_of(3, lambda: adi(*min(fastest)[1:]), ours_from_matrices, ours)
 print(f"our error: {error(ours(), exact):.1e}")
-print(f"pyMOR {theirs:.2f} s, ours {own:.2f} s: {theirs / own:.1f} ×")
+print(f"from the matrices: pyMOR {theirs:.2f} s, ours {own:.2f} s: {theirs / own:.1f} ×")
+print(f"our whole call: {whole:.2f} s, {theirs / whole:.1f} ×")

@@ -76,6 +76,15 @@ class KrylovSpace:
         self._iterates = z
         self._append(self._new_directions(loads, self._floor))
 
+    def include(self, z: np.ndarray) -> np.ndarray:
+        """Add all new directions of some vectors. Returns their coordinates, as columns."""
+        loads, room = self._times_M(z), len(z)
+        # One pass takes only directions of a like size.
+        while room > 0 and len(new := self._new_directions(z.copy(), _ARNOLDI_FLOOR**1.5)):
+            self._append(new)
+            room -= len(new)
+        return linalg.solve(self.M, self._partition.inner(self.basis, loads), assume_a="pos")
+
     def deepen(self) -> bool:
         """Add a quarter more directions by Arnoldi's method. Returns False if there are none."""
         before, solvers = len(self), cycle(self.shifts)

@@ -85,6 +85,11 @@ class Scheme(ABC):
         """The scheme as a ``Stepped``, for what takes its steps, or None if it has none."""
         return None
 
+    @property
+    def stationary_solver(self) -> tuple[float, Map] | None:
+        """A small s and the solver of K + s M, if the law is stationary and K = A − B symmetric."""
+        return None
+
     @staticmethod
     def data_times(end_time: float, steps: Any, on_walls: bool) -> np.ndarray | None:
         """When it takes the data, or None if it follows them wherever they are smooth."""

@@ -87,3 +87,28 @@ def test_a_flow_can_carry_off_what_would_grow():
 def test_steps_cannot_reach_it():
     with pytest.raises(fs.InputError, match="needs a level without steps"):
         fs.solve(fs.SPDE(end_time=INF), fs.Level(ROD, 8))
+
+
+def bell(centre, width):
+    return lambda x: np.exp(-((x[0] - centre) ** 2 + (x[1] - 0.4) ** 2) / width)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-8])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"noise": fs.Modes([bell(0.3, 0.02), bell(0.6, 0.02), bell(0.3, 0.02)])},
+        {"noise": fs.Modes([1.0, lambda x: 30 * np.sin(50 * x[0])]), "noise_scale": 3.0},
+        {"noise": fs.Modes([bell(0.5, 1e-3)]), "reaction": 15.0},
+        {"noise": fs.Modes([bell(0.7, 0.01)]), "diffusion": lambda x: 1 + 1e3 * (x[0] > 0.5)},
+    ],
+    ids=["repeated", "fine and loud", "growth", "contrast"],
+)
+def test_few_modes_have_the_error_that_is_stated(terms, tol):
+    problem, mesh = fs.SPDE(end_time=INF, **terms), fs.Rectangle((0, 0), (1, 1)).mesh(1 / 20)
+    exact, field = (fs.solve(problem, mesh, m, tol=tol) for m in ("closed-form", "low-rank"))
+    L = np.linalg.cholesky(Elements(mesh).mass())
+    missed = np.linalg.eigvalsh(L.T @ (field.covariance() - exact.covariance()) @ L)
+    assert field.method == "low-rank"
+    assert np.abs(missed).sum() / np.sum((L.T @ exact.factor) ** 2) <= 1.01 * field.error + 1e-12
+    assert field.error <= tol

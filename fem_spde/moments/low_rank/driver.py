@@ -9,12 +9,13 @@ import numpy as np
 
 from ...linalg.failures import NoProjection, Unresolved
 from ...linalg.partition import Partition
+from ...model.covariance import NOISE
 from ...noise.inputs import Inputs
 from ...parallel.communicator import Communicator
 from ...schemes.scheme import Scheme
 from ..closed_form import cross_with
 from ..law import Law, Moments
-from . import stepping
+from . import stationary, stepping
 from .budget import Budget
 from .error_estimator import MARGIN, ErrorEstimator
 from .expansion import Expansion, expansions_of, lengthen, total_effect
@@ -84,14 +85,17 @@ def solve(
         propagate = partial(propagate, expansions)
         return _within(tol, propagate, expansions, estimator, budget.allows, partition)
 
+    def paired(moments: Moments) -> Moments:
+        if coarser is None or moments.reduced is None:
+            return moments
+        return replace(moments, cross=cross_with(coarser, scheme, moments.reduced, tol, comm))
+
+    is_simple = scheme.stationary_solver and stationary.suits(expansions[NOISE])
+    if is_simple and (found := stationary.moments(scheme, partition, expansions[NOISE], 0.9 * tol)):
+        return mean, paired(found)
     if scheme.operators.is_autonomous or not scheme.stepped:
         with suppress(NoProjection):
-            moments = by(Projection(scheme, estimator, partition, tol, budget))
-            if coarser is not None and moments.reduced is not None:
-                moments = replace(
-                    moments, cross=cross_with(coarser, scheme, moments.reduced, tol, comm)
-                )
-            return mean, moments
+            return mean, paired(by(Projection(scheme, estimator, partition, tol, budget)))
     if not scheme.stepped:
         raise NoProjection
     stepped = partial(budget.allows, stepped=True)

@@ -6,7 +6,6 @@ A symmetric drift that does not change joins A in K. Any other stays apart as B(
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -23,7 +22,7 @@ from ..scheme import Dynamics, Scheme, eigenbasis
 from ..surrogate import Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
-from .stationary import memory_time
+from .stationary import least_shift, memory_time
 from .surrogate import RATIO, ContinuousSurrogate
 
 # For P1 elements the fastest rate is up to four times the largest A_ii / M_ii, which smooth loads
@@ -44,14 +43,12 @@ class Continuous(Scheme):
         M, self.span = operators.M, operators.end_time
         typical = np.abs(self.K.diagonal() / M.diagonal()).max(initial=0.0)
         if self.span == math.inf:
-            shifted = partial(self._shifted, t=0.0)
-            self.span = (
-                _MEMORIES * memory_time(operators, shifted, typical) if operators.size else 1.0
-            )
-        self.fastest, self.last_time = (
-            max(_FASTEST * typical, 4 / self.span),
-            self.span * (1 - 1e-9),
-        )
+            self.span, self._least_shift = 1.0, least_shift(operators, typical)
+            if operators.size:
+                solve = self._shifted(self._least_shift, 0.0)
+                self.span = _MEMORIES * memory_time(operators, solve, typical)
+        self.fastest = max(_FASTEST * typical, 4 / self.span)
+        self.last_time = self.span * (1 - 1e-9)
         self.data = TimeData(operators, self.span, self._has_drift)
         self.drifts, self.error = self.data.drifts, self.data.error
         cells = self.data.weights.drift.breaks
@@ -67,10 +64,8 @@ class Continuous(Scheme):
             transport = max(map(operators.transport_rate, self._times.tolist()))
             self.drift_rate = max(transport, -least.min(), greatest.max())
         # This balances the eigenvalues' rounding between the slowest mode and the fastest.
-        self._tau, self._lift = (
-            math.sqrt(self.span / self.fastest),
-            self.growth * (not self._has_drift),
-        )
+        self._tau = math.sqrt(self.span / self.fastest)
+        self._lift = self.growth * (not self._has_drift)
         self.R = M + self._tau * (self.K + self._lift * M)
         self.may_grow = bool(self.growth * self.span > 4)
 
@@ -84,6 +79,12 @@ class Continuous(Scheme):
             else:
                 self._solvers[key] = self.solver_for(elliptic, elliptic - self.operators.B(key[1]))
         return self._solvers[key]
+
+    @property
+    def stationary_solver(self) -> tuple[float, Map] | None:
+        if self._has_drift or self.operators.end_time < math.inf:
+            return None
+        return self._least_shift, self._shifted(self._least_shift)
 
     def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:
         return extremes(self._times)[2]
@@ -148,7 +149,8 @@ class Continuous(Scheme):
         return math.sqrt(np.abs(self.data.weights.g2.coefficients).sum(axis=1).max())
 
     def damping(self) -> Map:
-        solve = self._shifted(1 / (2 * self.span) + self.growth)
+        shift = 1 / (2 * self.span) + self.growth
+        solve = (self.stationary_solver or (shift, self._shifted(shift)))[1]
         return lambda loads: solve(loads) / (2 * self.span)
 
     def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:

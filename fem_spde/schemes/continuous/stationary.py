@@ -1,7 +1,5 @@
 """Whether a stationary law exists, and how long the solution takes to forget its start."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
@@ -15,14 +13,18 @@ _DENSE = 40  # below this, ARPACK has no room for its vectors
 _ROUNDING = 1e-14
 
 
-def memory_time(operators: Operators, solver_for: Callable[[float], Map], fastest: float) -> float:
+def least_shift(operators: Operators, fastest: float) -> float:
+    """About the least s for which A − B + s M is sure to be regular."""
+    return max(operators.reaction_range()[1], 0.0) + 1e3 * _ROUNDING * fastest
+
+
+def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
     """The longer of the slowest decay and the stay of a uniform load, which a flow may set.
 
-    ``solver_for(s)`` solves with A − B + s M.
+    ``solve`` is the solver of A − B + s M for the ``least_shift``.
     """
     M, K, growth = operators.M, operators.A - operators.B(), operators.reaction_range()[1]
-    shift = max(growth, 0.0) + 1e3 * _ROUNDING * fastest
-    solve, ones = solver_for(shift), np.ones((operators.size, 1))
+    shift, ones = least_shift(operators, fastest), np.ones((operators.size, 1))
     if operators.size < _DENSE:
         rate = linalg.eigvals(K.toarray() / fastest, M.toarray()).real.min() * fastest
     else:
