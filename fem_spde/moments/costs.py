@@ -42,24 +42,20 @@ class Costs:
         return (self._steps or _EVALUATIONS) * step + points * _POINT_SECONDS
 
     def _dense(self, size: float) -> float:
-        operators, steps, is_diagonal = (
-            self._operators,
-            self._steps,
-            self._operators.reaction is not None,
-        )
+        operators, steps, is_diagonal = self._operators, self._steps, not self._drifts
         if steps:
+            is_diagonal = operators.reaction is not None
             products = 3 * math.log2(2 * steps) if operators.g.is_constant else 4 * steps**0.5
         else:
-            is_diagonal, is_doubled = (
-                not self._drifts,
-                operators.is_autonomous and operators.g.is_constant,
-            )
+            is_doubled = operators.is_autonomous and operators.g.is_constant
             products = _DOUBLING_PRODUCTS if is_doubled else _STEPPING_PRODUCTS
         return size**3 * (2.5 * _EIGENPROBLEM + (0 if is_diagonal else products * 2 * FLOP))
 
     def closed_form(self) -> float:
         """The closed form on the whole space."""
-        return self._noise_matrix + self._dense(self._size)
+        # Without steps to damp its fine modes, the factor is square, and so is its coupling.
+        factor = 0 if self._steps else 4 * _EIGENPROBLEM * self._size**3
+        return self._noise_matrix + self._dense(self._size) + factor
 
     def recursion(self) -> float:
         """The recursion for all columns."""
