@@ -1,11 +1,9 @@
 """Domains: shapes that can be meshed at any size h."""
 
 import math
-import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from itertools import permutations
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +11,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from ..errors import InputError, finite_number, positive_number, warn
 from .checks import NOT_CONVEX
-from .mesh import Mesh
-from .reading.files import mesh_file
+from .mesh import Mesh, Origin
 from .reading.gmsh_process import call_gmsh
 from .search.boxes import bounding_boxes, meeting_pairs
 from .simplices import coordinates, resolution, signed_volumes
@@ -27,40 +24,6 @@ class Domain(ABC):
     @abstractmethod
     def mesh(self, h: float) -> Mesh:
         """A mesh whose edges are about ``h`` long. The same ``h`` gives the same mesh."""
-
-
-def as_domain(domain: Any) -> Domain:
-    """Pass a domain through, and turn the path of a .geo file into one."""
-    if isinstance(domain, Domain):
-        return domain
-    if isinstance(domain, str | os.PathLike) and Path(domain).suffix.lower() == ".geo":
-        return _Script(domain)
-    raise InputError(
-        "domain must be an Interval, Rectangle, Box, Polygon, Polyhedron or the path of a "
-        f".geo file, not {domain!r}. A finished mesh cannot be meshed afresh: for several of "
-        "those, give a list of levels"
-    )
-
-
-class _Script(Domain):
-    """The geometry that a .geo file describes."""
-
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = mesh_file(path).absolute()
-        self._warned: set[str] = set()
-
-    def mesh(self, h: float) -> Mesh:
-        """An unstructured mesh, whatever sizes the script sets."""
-        mesh, warnings = Mesh._read_quietly(self.path, positive_number("h", h))
-        for message in warnings:
-            # From level to level, a warning differs only in its numbers.
-            if (words := "".join(filter(str.isalpha, message))) not in self._warned:
-                self._warned.add(words)
-                warn(message)
-        return mesh
-
-    def __repr__(self) -> str:
-        return repr(str(self.path))
 
 
 def _require_resolved(h: float, corners: np.ndarray) -> None:
@@ -153,43 +116,76 @@ class _Polytope(Domain):
 
     def mesh(self, h: float) -> Mesh:
         """An unstructured mesh, unrelated to those of other sizes."""
-        h, dim = positive_number("h", h), self._unit.shape[1]
+        return self._periodic_mesh(positive_number("h", h), ())
+
+    def _periodic_mesh(self, h: float, shifts: Sequence[np.ndarray]) -> Mesh:
+        """One in which walls that are one of the ``shifts`` apart have the same facets."""
+        dim, moves = self._unit.shape[1], [shift / self._scale for shift in shifts]
         require_mesh_fits(h, unstructured_cells(h, dim, self._unit_measure * self._scale**dim))
         _require_resolved(h, self.vertices)
-        points, cells = call_gmsh("mesh_polytope", self._unit, self._faces, h / self._scale)
+        points, cells = call_gmsh("mesh_polytope", self._unit, self._faces, h / self._scale, moves)
         filled = np.abs(signed_volumes(points[cells])).sum() / self._unit_measure
         if abs(filled - 1) > 1e-6:
             raise InputError(f"gmsh cannot mesh {self!r}: its cells cover {filled:.4%} of it")
-        return Mesh._unchecked(self._origin + self._scale * points, cells)
+        mesh = Mesh._unchecked(self._origin + self._scale * points, cells)
+        return mesh._with(mesh._frame, Origin(polytope=(self, h)))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self.vertices)} vertices)"
 
 
 class Polygon(_Polytope):
-    """The polygon through ``vertices``, in either direction. It must not cross or touch itself."""
+    """The polygon through ``vertices``, in either direction, without the polygons in ``holes``.
 
-    def __init__(self, vertices: ArrayLike) -> None:
+    None may cross or touch itself or another.
+    """
+
+    def __init__(self, vertices: ArrayLike, holes: Sequence[ArrayLike] = ()) -> None:
         super().__init__(vertices, dim=2)
-        steps = np.roll(self._unit, -1, axis=0) - self._unit
-        (kept,) = np.nonzero(np.linalg.norm(steps, axis=1) > self._blur)
-        self._unit = self._unit[kept]
-        edges = np.stack([self._unit, np.roll(self._unit, -1, axis=0)], axis=1)
+        if not np.iterable(holes):
+            raise InputError(f"holes must be a list of lists of vertices, not {holes!r}")
+        self.holes = [coordinates("each of holes", hole) for hole in holes]
+        if any(hole.ndim != 2 or hole.shape[1] != 2 or len(hole) < 3 for hole in self.holes):
+            raise InputError("holes must be a list of polygons, each of shape (n, 2) with n ≥ 3")
+        names = ["vertices", *(f"holes[{k}]" for k in range(len(self.holes)))]
+        loops, labels = [], []
+        for name, corners in zip(names, [self.vertices, *self.holes], strict=True):
+            unit = (corners - self._origin) / self._scale
+            steps = np.roll(unit, -1, axis=0) - unit
+            (kept,) = np.nonzero(np.linalg.norm(steps, axis=1) > self._blur)
+            if len(kept) < 3:
+                raise InputError(f"{name} has no area: it needs three different points")
+            loops.append(np.stack([unit[kept], np.roll(unit[kept], -1, axis=0)], axis=1))
+            labels += [f"{name}[{k}]" for k in kept]
+        faces = np.split(np.arange(len(labels)), np.cumsum([len(loop) for loop in loops])[:-1])
+        edges, self._faces = np.vstack(loops), [face.tolist() for face in faces]
+        following = np.concatenate([np.roll(face, -1) for face in faces])
 
-        if crossing := _first_crossing(edges, self._blur):
+        if crossing := _first_crossing(edges, following, self._blur):
             raise InputError(
                 "the polygon crosses or touches itself, at the edges that start at "
-                f"vertices[{kept[crossing[0]]}] and vertices[{kept[crossing[1]]}]"
+                f"{labels[crossing[0]]} and {labels[crossing[1]]}"
             )
-        area = _areas(edges, np.zeros((len(edges), 2))).sum()
-        if abs(area) <= self._blur:
-            raise InputError("the polygon has no area: its vertices lie on one line")
-        self._faces, self._unit_measure = [list(range(len(edges)))], abs(area)
+        areas = np.array([_areas(loop, np.zeros((len(loop), 2))).sum() for loop in loops])
+        if (is_flat := np.abs(areas) <= self._blur).any():
+            what = names[is_flat.argmax()].replace("vertices", "the polygon")
+            raise InputError(f"{what} has no area: its vertices lie on one line")
+        for k, hole in enumerate(loops[1:], 1):
+            if [i for i, loop in enumerate(loops) if i != k and _surrounds(loop, hole[0, 0])] != [
+                0
+            ]:
+                raise InputError(f"{names[k]} must lie inside the polygon, and in no other hole")
+        self._unit, self._unit_measure = edges[:, 0], abs(areas[0]) - np.abs(areas[1:]).sum()
 
-        directions = np.diff(edges @ [1, 1j])[:, 0]
-        turns = np.sign(area) * np.angle(np.roll(directions, -1) / directions)
-        if turns[turns < 0].sum() < -0.01:
+        directions = np.diff(loops[0] @ [1, 1j])[:, 0]
+        turns = np.sign(areas[0]) * np.angle(np.roll(directions, -1) / directions)
+        if self.holes or turns[turns < 0].sum() < -0.01:
             warn(NOT_CONVEX)
+
+
+def _surrounds(edges: np.ndarray, point: np.ndarray) -> bool:
+    starts, ends = ((edges - point) @ [1, 1j]).T
+    return bool(abs(np.angle(ends / starts).sum()) > np.pi)
 
 
 def _areas(edges: np.ndarray, apexes: np.ndarray) -> np.ndarray:
@@ -197,8 +193,10 @@ def _areas(edges: np.ndarray, apexes: np.ndarray) -> np.ndarray:
     return signed_volumes(np.concatenate([edges, apexes[:, None]], axis=1))
 
 
-def _first_crossing(edges: np.ndarray, blur: float) -> tuple[int, int] | None:
-    """Two edges of a closed chain that meet without being neighbours, if there are any."""
+def _first_crossing(
+    edges: np.ndarray, following: np.ndarray, blur: float
+) -> tuple[int, int] | None:
+    """Two edges of some closed chains that meet without being neighbours, if there are any."""
 
     def straddle(edge: np.ndarray, other: np.ndarray) -> np.ndarray:
         lengths = np.linalg.norm(edge[:, 1] - edge[:, 0], axis=1)
@@ -207,7 +205,7 @@ def _first_crossing(edges: np.ndarray, blur: float) -> tuple[int, int] | None:
 
     boxes = bounding_boxes(edges, blur)
     for i, j in meeting_pairs(boxes, boxes):
-        apart = (j - i > 1) & (j - i < len(edges) - 1)
+        apart = (j > i) & (following[i] != j) & (following[j] != i)
         meet = apart & straddle(edges[i], edges[j]) & straddle(edges[j], edges[i])
         if meet.any():
             return i[meet][0], j[meet][0]

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from ..errors import InputError, whole_number
 from .outline import Outline
 from .search.nearby import find_cells, within_reach
-from .simplices import Simplices, check_range, indices, read_only, row_keys
+from .simplices import Simplices, check_range, indices, positions_among, read_only
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,15 +115,19 @@ class Renumbering:
 
 def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Whether each simplex is one of some others, in any order of its vertices."""
-    keys = row_keys(np.sort(np.vstack([simplices, others]), axis=1))
-    return np.isin(keys[: len(simplices)], keys[len(simplices) :])
+    return positions_among(simplices, others) >= 0
+
+
+def called(groups: Sequence[Group], key: str | int) -> list[Group]:
+    """Those with this name or number, or else with this name in another letter case."""
+    exact = [group for group in groups if key in (group.name, group.number)]
+    return exact or [group for group in groups if group.name.casefold() == str(key).casefold()]
 
 
 def members(groups: Sequence[Group], key: str | int, dim: int, subject: str) -> np.ndarray:
     """The simplices of the groups of one dimension that have ``key`` as their name or number."""
     groups = [group for group in groups if group.dim == dim]
-    named = [group for group in groups if key in (group.name, group.number)]
-    if not named:
+    if not (named := called(groups, key)):
         known = ", ".join(f"{group.name!r} ({group.number})" for group in groups) or "none"
         raise InputError(
             f"{subject} matches no physical group of dimension {dim}. The mesh has: {known}"

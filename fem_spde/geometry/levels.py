@@ -9,8 +9,10 @@ from typing import Any, overload
 
 from ..errors import InputError, finite_number, positive_number, whole_number
 from ..parallel.communicator import Communicator
-from .domains import Domain, as_domain
+from .domains import Domain
 from .mesh import Mesh
+from .simplices import diameters
+from .sources import as_source
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -44,30 +46,41 @@ class Level:
 
 
 class Hierarchy:
-    """Levels of a domain, each meshed afresh when it is first asked for.
+    """Ever finer levels, each made when it is first asked for.
 
-    Level ℓ has the mesh size ``h0 / refinement**ℓ``. Without ``steps0`` it has no steps. Otherwise
-    they follow Δt ∝ h², rounded to a multiple of those of level ℓ − 1, so that the time grids nest.
+    A domain or a .geo file is meshed afresh, at the size ``h0 / refinement**ℓ``. Without ``h0``,
+    a script's own sizes are scaled so, and a mesh or a mesh file has its edges halved.
+
+    Without ``steps0`` the levels have no steps. Otherwise those follow Δt ∝ h², rounded to a
+    multiple of those of level ℓ − 1, so that the time grids nest.
     """
 
     def __init__(
         self,
-        domain: Domain | str | PathLike[str],
-        h0: float,
+        domain: Domain | Mesh | str | PathLike[str],
+        h0: float | None = None,
         steps0: int | None = None,
         refinement: float = 2,
     ) -> None:
-        self.domain = as_domain(domain)
-        self.h0 = positive_number("h0", h0)
+        self.h0 = None if h0 is None else positive_number("h0", h0)
         self.steps0 = None if steps0 is None else whole_number("steps0", steps0)
         self.refinement = finite_number("refinement", refinement)
         if self.refinement <= 1:
             raise InputError(f"refinement must be above 1, not {refinement!r}")
+        self.domain = as_source(domain, h0 is not None, self.refinement)
         self._levels: list[Level] = []
 
     def h(self, index: int) -> float:
-        """The mesh size of a level."""
-        return self.h0 * self.refinement**-index
+        """The mesh size of a level. Without ``h0``, it starts from the first one's longest edge."""
+        if (h0 := self.h0) is None:
+            first = self.domain.scaled(1.0)
+            h0 = float(diameters(first.points[first.cells]).max())
+        return h0 * self.refinement**-index
+
+    def _mesh(self, index: int) -> Mesh:
+        if self.h0 is None:
+            return self.domain.scaled(self.refinement**-index)
+        return self.domain.mesh(self.h(index))
 
     def steps(self, index: int) -> int | None:
         """The number of time steps of a level, if it has any."""
@@ -85,7 +98,7 @@ class Hierarchy:
         def meshes() -> list[Mesh]:
             # The finest comes first, so that one which cannot fit is refused at once.
             missing = range(index, len(self._levels) - 1, -1)
-            new = [self.domain.mesh(self.h(i)) for i in missing][::-1]
+            new = [self._mesh(i) for i in missing][::-1]
             return ([level.mesh for level in self._levels] + new)[known : index + 1]
 
         for i, mesh in enumerate(comm.on_root(meshes) if index >= known else (), known):
@@ -112,7 +125,6 @@ class Hierarchy:
         raise InputError("a hierarchy has no last level: iterate over a slice such as levels[:4]")
 
     def __repr__(self) -> str:
-        return (
-            f"Hierarchy({self.domain!r}, h0={self.h0:g}, steps0={self.steps0}, "
-            f"refinement={self.refinement:g})"
-        )
+        size = "" if self.h0 is None else f"h0={self.h0:g}, "
+        rest = f"{size}steps0={self.steps0}, refinement={self.refinement:g}"
+        return f"Hierarchy({self.domain!r}, {rest})"

@@ -30,6 +30,23 @@ from .simplices import (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a mesh knows of its making.
+
+    Attributes:
+        base: The mesh that it is a subdivision of, whose boundary vertices lie on the true wall.
+        base_facets: For each of its boundary facets, that of the base which holds it.
+        polytope: The domain and the h that gmsh made it from, if the domain is ours.
+        is_periodic: Whether its file ties some walls to others.
+    """
+
+    base: "Mesh | None" = None
+    base_facets: Any = None
+    polytope: tuple[Any, float] | None = None
+    is_periodic: bool = False
+
+
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Mesh:
     """An immutable mesh of intervals, triangles or tetrahedra.
@@ -43,6 +60,7 @@ class Mesh:
     cells: np.ndarray
     groups: tuple[Group, ...]
     _frame: Frame
+    _origin: Origin = Origin()
 
     def __init__(self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group] = ()) -> None:
         self._store(points, cells, groups)
@@ -50,13 +68,23 @@ class Mesh:
             warn(message)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], h: float | None = None) -> "Mesh":
-        """Read a .msh or .xdmf file, or run a .geo script and mesh its geometry.
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        h: float | None = None,
+        *,
+        facets: str | os.PathLike[str] | None = None,
+    ) -> "Mesh":
+        """Read a mesh file, or run a .geo script and mesh its geometry.
+
+        The formats are gmsh's and FreeFem's .msh, .xdmf, Abaqus's .inp, .vtk, .vtu and Medit's
+        .mesh and .meshb. ``facets`` is a second XDMF file, with the tags of the facets.
 
         For a script, ``h`` replaces the mesh sizes that it sets. A script is a program that can
         run commands, so read only those you trust.
         """
-        mesh, warnings = cls._read_quietly(mesh_file(path), h)
+        path, tags = mesh_file(path), None if facets is None else mesh_file(facets)
+        mesh, warnings = cls._read_quietly(path, h=h, facets=tags)
         for message in warnings:
             warn(message)
         return mesh
@@ -75,9 +103,9 @@ class Mesh:
         return copy
 
     @classmethod
-    def _read_quietly(cls, path: Path, h: float | None) -> tuple["Mesh", list[str]]:
+    def _read_quietly(cls, path: Path, **options: Any) -> tuple["Mesh", list[str]]:
         with blaming(path):
-            mesh, warnings = cls._from_elements(read_elements(path, h))
+            mesh, warnings = cls._from_elements(read_elements(path, **options))
         return mesh, [f"{path}: {message}" for message in warnings]
 
     @classmethod
@@ -86,6 +114,7 @@ class Mesh:
         points, cells, members = split(elements)
         groups = [Group(name, number, dim, rows) for (dim, number, name), rows in members.items()]
         mesh = cls._unchecked(points, cells, groups)
+        mesh._with(mesh._frame, Origin(is_periodic=elements.is_periodic))
         return mesh, elements.warnings + check_tiling(mesh.points, mesh.cells)
 
     @classmethod
@@ -96,6 +125,11 @@ class Mesh:
         mesh = cls.__new__(cls)
         mesh._store(points, cells, groups)
         return mesh
+
+    def _with(self, frame: Frame, origin: Origin) -> "Mesh":
+        """Finish a new mesh."""
+        vars(self).update(_frame=frame, _origin=origin)
+        return self
 
     def _store(self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group]) -> None:
         points, cells = coordinates("points", points), indices("cells", cells, (2, 3, 4))
@@ -143,7 +177,8 @@ class Mesh:
         return Outline(self.points, self.cells)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._unchecked, (self.points, self.cells, self.groups), {"_frame": self._frame}
+        state = {"_frame": self._frame, "_origin": self._origin}
+        return self._unchecked, (self.points, self.cells, self.groups), state
 
     def __repr__(self) -> str:
         return f"Mesh({self.dim}D, {len(self.points)} vertices, {len(self.cells)} cells)"

@@ -124,6 +124,16 @@ def row_keys(rows: np.ndarray) -> np.ndarray:
     return keys
 
 
+def positions_among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Where each simplex stands among some others, in any order of its vertices, or −1."""
+    own, theirs = np.split(
+        row_keys(np.sort(np.vstack([simplices, others]), axis=1)), [len(simplices)]
+    )
+    order = np.append(np.argsort(theirs), -1)
+    found = order[np.searchsorted(theirs[order[:-1]], own)]
+    return np.where(np.append(theirs, -1)[found] == own, found, -1)
+
+
 def facets_of(cells: np.ndarray) -> np.ndarray:
     """All facets, cell by cell: row c (d + 1) + k is cell c without its vertex k."""
     size = cells.shape[1]

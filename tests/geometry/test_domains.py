@@ -6,7 +6,8 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 from fem_spde.errors import InputError, LimitError
-from fem_spde.geometry.domains import Box, Interval, Polygon, Polyhedron, Rectangle, as_domain
+from fem_spde.geometry.domains import Box, Interval, Polygon, Polyhedron, Rectangle
+from fem_spde.geometry.levels import Hierarchy
 from fem_spde.geometry.mesh import Mesh
 from fem_spde.geometry.simplices import diameters
 
@@ -98,8 +99,8 @@ def test_a_mesh_that_cannot_fit_is_refused(domain, h):
         (lambda: Polygon([(0, 0), (2, 0), (1, 0), (1, 1)]), "touches itself"),
         (lambda: Polygon(PENTAGON[[0, 2, 4, 1, 3]]), "crosses"),
         (lambda: Polyhedron(CUBE[:4]), "no volume"),
-        (lambda: as_domain("plate.msh"), "list of levels"),
-        (lambda: as_domain("missing.geo"), "no such file"),
+        (lambda: Hierarchy("plate.msh", h0=1), "Leave out h0"),
+        (lambda: Hierarchy("missing.geo", h0=1), "no such file"),
     ],
 )
 def test_refusals(mistake, cause):

@@ -3,9 +3,9 @@ import pytest
 
 from fem_spde import resources
 from fem_spde.errors import InputError, LimitError
-from fem_spde.geometry.domains import as_domain
 from fem_spde.geometry.mesh import Mesh
 from fem_spde.geometry.simplices import diameters
+from fem_spde.geometry.sources import Script
 
 RING = """
     SetFactory("OpenCASCADE");
@@ -80,7 +80,7 @@ def test_cell_counts_that_the_script_fixes_do_not_pass_for_h(write, square, warn
 
 
 def test_pyramids_between_quadrilaterals_and_tetrahedra(write, square, assert_fills_unit_cube):
-    domain = as_domain(write(square + "Extrude {0, 0, 1} {Surface{1};} Recombine Surface{1};"))
+    domain = Script(write(square + "Extrude {0, 0, 1} {Surface{1};} Recombine Surface{1};"))
     for h in 0.5, 0.25:
         assert_fills_unit_cube(domain.mesh(h))
 
@@ -113,10 +113,10 @@ def test_scripts_as_editors_save_them_with_includes(encoding, end, write, square
 
 def test_a_domain_warns_once(write, warns_exactly):
     with warns_exactly("not convex"):
-        domain = as_domain(write(RING))
+        domain = Script(write(RING))
         coarse, fine = domain.mesh(0.04), domain.mesh(0.02)
     assert size(fine) < size(coarse)
-    assert as_domain(domain) is domain
+    assert Script(domain) is domain
 
 
 def test_parts_outside_the_groups_are_meshed_with_a_warning(write, square, warns_exactly):

@@ -143,7 +143,7 @@ def refusal(path, h=None):
     ("name", "text", "cause"),
     [
         ("a.msh", "", "empty"),
-        ("a.vtk", PLAIN, "unknown format"),
+        ("a.stl", PLAIN, "unknown format"),
         ("a.msh", '(0 "a Fluent mesh")', "unknown format"),
         ("a.msh", PLAIN.replace("2.2 0 8", "9.9 0 8"), "version 9.9"),
         ("a.msh", PLAIN.replace("$Elements\n2", "$Elements\n1"), "announces 1 elements"),

@@ -1,5 +1,6 @@
 """Elements as files have them, and their conforming split into simplices."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..frame import widest_axes
-from ..simplices import coordinates, signed_volumes
+from ..simplices import coordinates, facets_of, row_keys, signed_volumes, unmatched
 
 HIGHER_ORDER = (
     "the cells are of second or higher order. Only their corners are used, so curved edges "
@@ -33,12 +34,38 @@ class Block(NamedTuple):
 
 @dataclass
 class Elements:
-    """What a reader found. The domain consists of the ``blocks`` of the highest dimension."""
+    """What a reader found. The domain consists of the ``blocks`` of the highest dimension.
+
+    Attributes:
+        node_sets: By number and name, the nodes of groups that may mean facets or points.
+        is_periodic: Whether the file ties some walls to others.
+    """
 
     points: np.ndarray
     blocks: list[Block]
     groups: dict[Label, list[Block]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    node_sets: dict[tuple[int, str], np.ndarray] = field(default_factory=dict)
+    is_periodic: bool = False
+
+    def add(self, block: Block, tags: dict[str, np.ndarray]) -> None:
+        """Take in some elements, and a group for each value of their ``tags``."""
+        if block.corners.min() < 0 or block.corners.max() >= len(self.points):
+            raise InputError(
+                f"a cell refers to a point that is not among the {len(self.points)} in the file"
+            )
+        self.blocks.append(block)
+        for name, values in tags.items():
+            for number, rows in rows_by_value(values):
+                members = Block(block.dim, block.corners[rows])
+                self.groups.setdefault((block.dim, number, name), []).append(members)
+
+
+def rows_by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each distinct value, with the positions where it stands."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, starts)[1:], strict=True)
 
 
 def split(elements: Elements) -> tuple[np.ndarray, np.ndarray, dict[Label, np.ndarray]]:
@@ -68,8 +95,23 @@ def split(elements: Elements) -> tuple[np.ndarray, np.ndarray, dict[Label, np.nd
         label: np.concatenate([simplices(block) for block in blocks])
         for label, blocks in sorted(elements.groups.items())
     }
+    for (number, name), nodes in elements.node_sets.items():
+        spanned = _spanned(cells, nodes)
+        groups[spanned.shape[1] - 1, number, name] = spanned
     added = [points[list(corners)].mean(axis=0) for corners in centres]
     return np.vstack([points, *added]), cells, groups
+
+
+def _spanned(cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The wall that consists of some nodes, or else the inner surface, or else the points."""
+    is_in = np.isin(cells, nodes)
+    facets = facets_of(np.sort(cells[is_in.sum(axis=1) >= cells.shape[1] - 1], axis=1))
+    facets, used = facets[np.isin(facets, nodes).all(axis=1)], np.unique(cells[is_in])
+    inner = facets[:0] if is_in.all(axis=1).any() else np.unique(facets, axis=0)
+    for found in (facets[unmatched(row_keys(facets))], inner) if len(facets) else ():
+        if len(np.unique(found)) == len(used):
+            return found
+    return nodes[:, None]
 
 
 def _halves(quadrilaterals: np.ndarray, shift: int = 0) -> np.ndarray:

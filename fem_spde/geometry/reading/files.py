@@ -1,14 +1,35 @@
 """Choosing the reader for a mesh file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ...errors import InputError, positive_number
+from .abaqus import read_abaqus
+from .by_meshio import read_by_meshio
 from .elements import Elements
 from .gmsh_files import mesh_geo, read_msh
-from .xdmf import read_xdmf
+from .tables import is_freefem, read_freefem, read_medit
+from .text import decoded
+from .xdmf import add_facet_tags, read_xdmf
+
+
+def _read_any_msh(path: Path) -> Elements:
+    with path.open("rb") as file:
+        start = decoded(file.read(1024))
+    return read_freefem(decoded(path.read_bytes())) if is_freefem(start) else read_msh(path)
+
+
+_READERS: dict[str, Callable[[Path], Elements]] = {
+    ".msh": _read_any_msh,
+    ".xdmf": read_xdmf,
+    ".inp": read_abaqus,
+    ".vtk": read_by_meshio,
+    ".vtu": read_by_meshio,
+    ".mesh": lambda path: read_medit(decoded(path.read_bytes())),
+    ".meshb": read_by_meshio,
+}
 
 
 def mesh_file(path: str | os.PathLike[str]) -> Path:
@@ -21,23 +42,29 @@ def mesh_file(path: str | os.PathLike[str]) -> Path:
             raise InputError("there is no such file")
         if not path.is_file():
             raise InputError("this is not a file")
-        if path.suffix.lower() not in (".msh", ".geo", ".xdmf"):
-            raise InputError("unknown format: the name must end in .msh, .geo or .xdmf")
+        if path.suffix.lower() not in (known := (".geo", *_READERS)):
+            raise InputError(f"unknown format: the name must end in one of {', '.join(known)}")
         if path.stat().st_size == 0:
             raise InputError("the file is empty")
     return path
 
 
-def read_elements(path: Path, h: float | None) -> Elements:
-    """The elements in a mesh file, or those that gmsh makes from a script at size ``h``."""
+def read_elements(
+    path: Path, h: float | None = None, facets: Path | None = None, factor: float | None = None
+) -> Elements:
+    """Those in a mesh file, or of a script: at size ``h``, or at its own sizes times a factor."""
     suffix = path.suffix.lower()
+    if facets is not None and {suffix, facets.suffix.lower()} != {".xdmf"}:
+        raise InputError("facets is a second .xdmf file, with the tags for a first one")
     if suffix == ".geo":
-        return mesh_geo(path, None if h is None else positive_number("h", h))
+        return mesh_geo(path, None if h is None else positive_number("h", h), factor)
     if h is not None:
         raise InputError("this file is a finished mesh, and h applies only to .geo files")
-    if suffix == ".msh":
-        return read_msh(path)
-    return read_xdmf(path)
+    elements = _READERS[suffix](path)
+    if facets is not None:
+        with blaming(f"facets={facets}"):
+            add_facet_tags(elements, facets)
+    return elements
 
 
 @contextmanager

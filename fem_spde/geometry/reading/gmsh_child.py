@@ -4,6 +4,7 @@ It reads pickled requests (function name, arguments) from its standard input, an
 its standard output with ("done", result), ("refused", cause) or ("unavailable", cause).
 """
 
+import itertools
 import os
 import pickle
 import queue
@@ -20,22 +21,34 @@ except (ImportError, OSError) as error:
     sys.exit(1)
 
 
-def mesh_polytope(vertices: np.ndarray, faces: list[list[int]], h: float) -> tuple[Any, Any]:
-    """The points and simplices of a polygon (one face) or a polyhedron. Faces are vertex loops."""
+def mesh_polytope(
+    vertices: np.ndarray, faces: list[list[int]], h: float, shifts: Any = ()
+) -> tuple[Any, Any]:
+    """The points and simplices of a polyhedron, or of a polygon whose further faces are holes.
+
+    Faces are vertex loops. Walls that are one of the ``shifts`` apart are meshed alike.
+    """
     geo, dim = gmsh.model.geo, vertices.shape[1]
     points = [geo.addPoint(*vertex) for vertex in np.pad(vertices, ((0, 0), (0, 3 - dim)))]
     lines: dict[tuple[int, int], int] = {}
-    surfaces = []
+    loops, walls = [], {}
     for face in faces:
         edges = list(zip(face, face[1:] + face[:1], strict=True))
         for start, end in edges:
             if (start, end) not in lines:
                 lines[start, end] = geo.addLine(points[start], points[end])
                 lines[end, start] = -lines[start, end]
-        surfaces.append(geo.addPlaneSurface([geo.addCurveLoop([lines[edge] for edge in edges])]))
+        loops.append(geo.addCurveLoop([lines[edge] for edge in edges]))
+        if dim == 3:
+            walls[geo.addPlaneSurface(loops[-1:])] = face
     if dim == 3:
-        geo.addVolume([geo.addSurfaceLoop(surfaces)])
+        geo.addVolume([geo.addSurfaceLoop(list(walls))])
+    else:
+        geo.addPlaneSurface(loops)
+        walls = {tag: list(edge) for edge, tag in lines.items() if tag > 0}
     geo.synchronize()
+    for shift in shifts:
+        _tie({tag: vertices[wall] for tag, wall in walls.items()}, shift)
     _set_size(h)
     _generate(dim)
     tags, nodes = _nodes()
@@ -43,8 +56,19 @@ def mesh_polytope(vertices: np.ndarray, faces: list[list[int]], h: float) -> tup
     return nodes[:, :dim], _positions(tags, cells).reshape(-1, dim + 1)
 
 
+def _tie(walls: dict[int, np.ndarray], shift: np.ndarray) -> None:
+    """Give each wall's mesh to the wall whose corners are its own plus ``shift``."""
+    affine = np.eye(4)
+    affine[: len(shift), 3] = shift
+    for (first, corners), (second, images) in itertools.permutations(walls.items(), 2):
+        gaps = np.linalg.norm(corners[:, None] + shift - images, axis=2)
+        if len(corners) == len(images) and gaps.min(axis=1).max() < 1e-6:
+            affine[: len(shift), 3] = images.mean(axis=0) - corners.mean(axis=0)
+            gmsh.model.mesh.setPeriodic(len(shift) - 1, [second], [first], affine.ravel())
+
+
 def read_msh(path: str, version_2: bool) -> tuple[Any, ...]:
-    """The points and the blocks of elements in a mesh file."""
+    """The ``_contents`` of a mesh file."""
     # In MSH 2 each element names its group, but gmsh gives groups to whole entities, which mixes
     # them up where an entity has several. With the two tags switched, the entities are the groups.
     gmsh.option.setNumber("Mesh.SwitchElementTags", version_2)
@@ -60,10 +84,11 @@ def survey_geo(path: str) -> tuple[int, list[float], float]:
     return dim, list(_scale() * (upper - lower)), _scale() * size
 
 
-def mesh_geo(path: str, h: float | None) -> tuple[Any, ...]:
-    """A script's points and blocks, whether gmsh would save all its cells, and its scale.
+def mesh_geo(path: str, h: float | None, factor: float | None = None) -> tuple[Any, ...]:
+    """A script's ``_contents``, whether gmsh would save all its cells, and its scale.
 
-    The points and ``h`` are in the units in which gmsh would save the mesh.
+    The points and ``h`` are in the units in which gmsh would save the mesh. ``factor`` scales the
+    script's own sizes.
     """
     dim = _run_script(path)
     gmsh.option.setNumber("General.NumThreads", 1)
@@ -71,7 +96,12 @@ def mesh_geo(path: str, h: float | None) -> tuple[Any, ...]:
     parts = gmsh.model.getEntities(dim)
     if h is not None:
         _set_size(h / _scale())
-    if h is not None or not all(map(_has_elements, parts)):
+    if factor is not None:
+        own = gmsh.option.getNumber("Mesh.MeshSizeFactor")
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", own * factor)
+        if own == 1:  # otherwise this would change the first level's counts as well
+            gmsh.option.setNumber("Mesh.FlexibleTransfinite", 1)
+    if h or factor or not all(map(_has_elements, parts)):
         # gmsh perturbs points to break ties. Far from the origin, it must outdo their rounding.
         box = _bounding_box()
         noise = 1e-13 * np.abs(box).max() / np.ptp(box, axis=0).max()
@@ -84,8 +114,8 @@ def mesh_geo(path: str, h: float | None) -> tuple[Any, ...]:
         raise ValueError("a part of the geometry could not be meshed. Do its boundaries cross?")
     grouped = {len(gmsh.model.getPhysicalGroupsForEntity(*part)) > 0 for part in parts}
     saves_all = len(grouped) == 1 or gmsh.option.getNumber("Mesh.SaveAll") == 1
-    points, blocks = _contents()
-    return _scale() * points, blocks, saves_all, _scale()
+    points, *rest = _contents()
+    return _scale() * points, *rest, saves_all, _scale()
 
 
 def _scale() -> float:
@@ -124,8 +154,11 @@ def _has_elements(entity: tuple[int, int]) -> bool:
     return len(gmsh.model.mesh.getElementTypes(*entity)) > 0
 
 
-def _contents(entities_are_groups: bool = False) -> tuple[np.ndarray, list[Any]]:
-    """The points, and for each block its dimension, corners, order, and groups (number, name)."""
+def _contents(entities_are_groups: bool = False) -> tuple[np.ndarray, list[Any], bool]:
+    """The points, the blocks, and whether some entity is a periodic copy of another.
+
+    A block has its dimension, corners, order, and groups (number, name).
+    """
     tags, points = _nodes()
     blocks = []
     for dim, entity in gmsh.model.getEntities():
@@ -146,7 +179,8 @@ def _contents(entities_are_groups: bool = False) -> tuple[np.ndarray, list[Any]]
             blocks.append(
                 (dim, _positions(tags, nodes.reshape(-1, size)[:, :corners]), order, groups)
             )
-    return points, blocks
+    masters = ((gmsh.model.mesh.getPeriodicNodes(*e), e[1]) for e in gmsh.model.getEntities())
+    return points, blocks, any(link[0] != entity and len(link[1]) for link, entity in masters)
 
 
 def _group_name(dim: int, number: int) -> str:

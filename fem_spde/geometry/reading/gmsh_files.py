@@ -52,6 +52,7 @@ def read_msh(path: Path) -> Elements:
         except InputError as error:
             cause = str(error).replace(str(copy), path.name)
             raise InputError(f"the file is damaged or of an unknown kind ({cause})") from None
+    elements.is_periodic |= b"$EndPeriodic" in data
     if version_2:
         elements.blocks = _without_repeats(elements.blocks)
     elements.groups = {
@@ -113,8 +114,8 @@ def _require_counted_elements(text: bytes) -> None:
         raise InputError(f"the file announces {int(count)} elements, but lists {listed}")
 
 
-def _elements(points: np.ndarray, found: list[Any]) -> Elements:
-    elements = Elements(points, [])
+def _elements(points: np.ndarray, found: list[Any], is_periodic: bool) -> Elements:
+    elements = Elements(points, [], is_periodic=is_periodic)
     for dim, corners, order, groups in found:
         elements.blocks.append(block := Block(dim, corners))
         for number, name in groups:
@@ -137,14 +138,14 @@ def _without_repeats(blocks: list[Block]) -> list[Block]:
     return merged
 
 
-def mesh_geo(path: Path, h: float | None) -> Elements:
-    """Run a script and mesh its geometry, at size ``h`` or else at the script's own sizes."""
+def mesh_geo(path: Path, h: float | None, factor: float | None = None) -> Elements:
+    """Run a script and mesh its geometry, at size ``h`` or else at its own sizes times a factor."""
     with TemporaryDirectory() as folder:
         script = Path(folder, "script.geo")
         script.write_bytes(b'Include "%s";\n' % bytes(_parsable(path.absolute(), Path(folder))))
         _require_mesh_fits_for_script(str(script), h)
-        points, found, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h)
-    elements = _elements(points, found)
+        *contents, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h, factor)
+    elements = _elements(*contents)
     if not all_in_groups:
         elements.warnings.append(
             "the physical groups leave out some parts of the geometry. gmsh would not save those, "
@@ -152,7 +153,7 @@ def mesh_geo(path: Path, h: float | None) -> Elements:
         )
     if h is not None:
         _check_size(elements, h)
-        if scale != 1 and h > np.ptp(points, axis=0).max():
+        if scale != 1 and h > np.ptp(elements.points, axis=0).max():
             elements.warnings.append(
                 f"h = {h:g} exceeds the whole domain. It is in the units after "
                 f"Mesh.ScalingFactor = {scale:g}, so {h * scale:g} may be meant"
@@ -196,7 +197,7 @@ def _require_mesh_fits_for_script(script: str, h: float | None) -> None:
         require_mesh_fits(h, unstructured_cells(h, dim, box))
     except LimitError:
         # The geometry may fill little of its bounding box. A coarse mesh tells how much.
-        coarse = _elements(*call_gmsh("mesh_geo", script, (box / 1000) ** (1 / dim))[:2])
+        coarse = _elements(*call_gmsh("mesh_geo", script, (box / 1000) ** (1 / dim))[:3])
         measure = np.abs(
             signed_volumes(_corners(coarse)[..., widest_axes(coarse.points, dim)])
         ).sum()

@@ -8,9 +8,12 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
 
 from ...errors import InputError
-from .elements import HIGHER_ORDER, Block, Elements
+from ..simplices import coordinates
+from .elements import HIGHER_ORDER, Block, Elements, rows_by_value
 from .hdf5 import read_dataset
 
 # The dimension and the number of corners of each shape. A name such as "triangle_6" adds nodes.
@@ -61,33 +64,65 @@ class _Cells(NamedTuple):
     positions: np.ndarray
 
 
-def read_xdmf(path: Path) -> Elements:
-    """The one mesh in the file. Integer values on its cells or on parts of it become groups."""
+def read_xdmf(path: Path, points: np.ndarray | None = None) -> Elements:
+    """The one mesh in the file. Integer values on its cells or on parts of it become groups.
+
+    A file of tags may go without points of its own, and then refers to the given ones.
+    """
     try:
         root = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise InputError(f"the file is truncated, or is not XML ({error})") from None
     grids = [grid for grid in _grids(root) if grid.find("Topology/DataItem") is not None]
     meshes = [grid for grid in grids if grid.find("Geometry/DataItem") is not None]
-    if len(meshes) != 1:
+    if len(meshes) != 1 and (meshes or points is None):
         names = [grid.get("Name", "") for grid in meshes]
         raise InputError(f"it must hold one grid with points and cells, not {len(names)}: {names}")
 
-    elements = Elements(_points(meshes[0], path.parent), [])
+    elements = Elements(_points(meshes[0], path.parent) if meshes else np.asarray(points), [])
+    domain = list[Block]()
     for grid in grids:
-        parts = _cells(grid, path.parent)
-        blocks = [_block(part, len(elements.points)) for part in parts]
-        if grid is meshes[0]:
-            elements.blocks = blocks
-            if any(part.nodes.shape[1] > _SHAPES[part.shape][1] for part in parts):
+        parts, elements.blocks = _cells(grid, path.parent), []
+        count, only_tags = sum(len(part.nodes) for part in parts), grid not in meshes
+        tags = list(_tags(grid, path.parent, count, only_tags or points is not None))
+        for shape, nodes, positions in parts:
+            dim, corners = _SHAPES[shape]
+            elements.add(Block(dim, nodes[:, :corners]), {n: v[positions] for n, v in tags})
+            if nodes.shape[1] > corners and not only_tags:
                 elements.warnings = [HIGHER_ORDER]
-        count = sum(len(part.nodes) for part in parts)
-        for name, tags in _tags(grid, path.parent, count, only_tags=grid is not meshes[0]):
-            for part, block in zip(parts, blocks, strict=True):
-                for number, rows in _rows_by_value(tags[part.positions]):
-                    members = Block(block.dim, block.corners[rows])
-                    elements.groups.setdefault((block.dim, number, name), []).append(members)
+        domain = domain if only_tags else elements.blocks
+    elements.blocks = domain
     return elements
+
+
+def add_facet_tags(elements: Elements, path: Path) -> None:
+    """Take the groups below the cells' dimension from a second file."""
+    tagged, dim = read_xdmf(path, elements.points), max((b.dim for b in elements.blocks), default=0)
+    if not (groups := {label: each for label, each in tagged.groups.items() if label[0] < dim}):
+        raise InputError("it has no integer tags on facets")
+    own, theirs = (
+        np.pad(e.points, ((0, 0), (0, 3 - e.points.shape[1]))) for e in (elements, tagged)
+    )
+    distances, nodes = np.zeros(len(own)), np.arange(len(own))
+    if not np.array_equal(own, theirs):  # it numbers its own points, and may have only some
+        distances, nodes = KDTree(own).query(coordinates("its points", theirs))
+    incidence = sp.vstack(
+        [_incidence(b.corners, len(own)) for b in elements.blocks if b.dim == dim]
+    )
+    for label, blocks in groups.items():
+        for block in blocks:
+            corners = nodes[block.corners]
+            shared = (_incidence(corners, len(own)) @ incidence.T).max(axis=1).toarray()[:, 0]
+            is_off = distances[block.corners].max(axis=1) > 1e-6 * np.ptp(own, axis=0).max()
+            if (is_off := is_off | (shared < corners.shape[1])).any():
+                place = theirs[block.corners[is_off.argmax()]].mean(axis=0).tolist()
+                raise InputError(f"it belongs to another mesh: this one has no facet at {place}")
+            elements.groups.setdefault(label, []).append(Block(block.dim, corners))
+
+
+def _incidence(corners: np.ndarray, points: int) -> sp.csr_matrix:
+    starts = np.arange(0, corners.size + 1, corners.shape[1])
+    return sp.csr_matrix((np.ones(corners.size), corners.ravel(), starts), (len(corners), points))
 
 
 def _grids(parent: Element) -> Iterator[Element]:
@@ -167,18 +202,11 @@ def _mixed_cells(stream: np.ndarray) -> list[_Cells]:
         codes.append(code)
         starts.append(start)
     parts = []
-    for code, positions in _rows_by_value(np.array(codes)):
+    for code, positions in rows_by_value(np.array(codes)):
         shape, size = _MIXED[code]
         nodes = stream[np.take(starts, positions)[:, None] + np.arange(size)]
         parts.append(_Cells(shape, nodes, positions))
     return parts
-
-
-def _block(part: _Cells, points: int) -> Block:
-    if part.nodes.min() < 0 or part.nodes.max() >= points:
-        raise InputError(f"a cell refers to a point that is not among the {points} in the file")
-    dim, corners = _SHAPES[part.shape]
-    return Block(dim, part.nodes[:, :corners])
 
 
 def _tags(
@@ -193,10 +221,3 @@ def _tags(
         # meshio adds the numbers of gmsh's geometrical entities, which are not groups.
         if kind != "Float" and scalar and name != "gmsh:geometrical":
             yield name, _array(attribute, folder, whole=True).ravel()
-
-
-def _rows_by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each distinct value, with the positions where it stands."""
-    order = np.argsort(values, kind="stable")
-    distinct, starts = np.unique(values[order], return_index=True)
-    return zip(distinct.tolist(), np.split(order, starts)[1:], strict=True)

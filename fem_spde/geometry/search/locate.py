@@ -1,5 +1,7 @@
 """Finding points in a mesh, and evaluating P1 functions there."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -8,7 +10,16 @@ from scipy.spatial import KDTree
 from ...errors import InputError
 from ..mesh import Mesh
 from ..simplices import Simplices, coordinates
-from .nearby import clamped_weights, find_cells
+from .nearby import CellFinder, clamped_weights, find_cells
+
+_finders: WeakKeyDictionary[Mesh, CellFinder] = WeakKeyDictionary()
+
+
+def finder_of(mesh: Mesh) -> CellFinder:
+    """One for all data on a mesh, which lives as long as the mesh."""
+    if mesh not in _finders:
+        _finders[mesh] = CellFinder(mesh.points[mesh.cells])
+    return _finders[mesh]
 
 
 def contains(mesh: Mesh, points: ArrayLike) -> np.ndarray:
@@ -23,7 +34,7 @@ def covers(mesh: Mesh, points: ArrayLike, spacing: float = 0.0) -> np.ndarray:
     """
     points = _as_points(mesh, points)
     if (outside := ~(inside := contains(mesh, points))).any():
-        inside[outside] = mesh._outline.is_near(points[outside], spacing)
+        inside[outside] = (mesh._origin.base or mesh)._outline.is_near(points[outside], spacing)
     return inside
 
 

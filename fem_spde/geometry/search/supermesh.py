@@ -1,5 +1,7 @@
 """Exact integrals of products of P1 functions that live on two unrelated meshes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -10,11 +12,12 @@ from .boxes import bounding_boxes, meeting_pairs
 from .clipping import Pieces, intersect
 
 
-def mixed_mass(a: Mesh, b: Mesh) -> sparse.csr_matrix:
+def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sparse.csr_matrix:
     """The matrix of ∫ Φ_i Φ'_k dx, for the hat functions Φ_i of ``a`` and Φ'_k of ``b``.
 
     The integral runs over the region that both meshes cover. It is summed over the supermesh, the
-    simplices that tile the intersections of their cells, where both factors are linear.
+    simplices that tile the intersections of their cells, where both factors are linear. ``weights``
+    has a further factor for each cell of either mesh.
     """
     if a.dim != b.dim:
         raise InputError(f"the meshes must have the same dimension, not {a.dim} and {b.dim}")
@@ -23,6 +26,8 @@ def mixed_mass(a: Mesh, b: Mesh) -> sparse.csr_matrix:
     blocks = [sparse.coo_matrix(shape)]
     for i, j in meeting_pairs(bounding_boxes(cells_a.corners), bounding_boxes(cells_b.corners)):
         pairs, local = _local_matrices(intersect(cells_a, i, cells_b, j))
+        if weights:
+            local *= (weights[0][i[pairs]] * weights[1][j[pairs]])[:, None, None]
         rows, columns = np.broadcast_arrays(a.cells[i[pairs], :, None], b.cells[j[pairs], None, :])
         block = sparse.coo_matrix((local.ravel(), (rows.ravel(), columns.ravel())), shape)
         block.sum_duplicates()
