@@ -16,7 +16,8 @@ from .geometry.domains import Box, Interval, Polygon, Polyhedron, Rectangle
 from .geometry.groups import Group
 from .geometry.levels import Hierarchy, Level
 from .geometry.mesh import Mesh
-from .model.boundary import Dirichlet, Neumann, Robin
+from .model.boundary import Dirichlet, Neumann, Periodic, Robin
+from .model.mesh_data import MeshData
 from .model.spde import SPDE
 from .noise.kernel import Kernel
 from .noise.matern import Matern
@@ -32,8 +33,9 @@ __version__ = "0.1.0"
 __all__ = [
     "SPDE", "AccuracyWarning", "Box", "Dirichlet", "Error", "ExceedanceArea", "Form", "Functional",
     "GaussianField", "GaussianPair", "Group", "Hierarchy", "InputError", "Integral", "Interval",
-    "Kernel", "Level", "LimitError", "Matern", "Maximum", "Mesh", "Modes", "Neumann", "PointValue",
-    "Polygon", "Polyhedron", "Rectangle", "Result", "Robin", "SolverError", "SquaredNorm",
-    "StorageError", "Trajectories", "WhiteNoise", "limits", "mc", "mlmc", "paper_mc_samples",
-    "paper_mlmc_samples", "paper_steps", "sample_paths", "solve", "solve_pair",
+    "Kernel", "Level", "LimitError", "Matern", "Maximum", "Mesh", "MeshData", "Modes", "Neumann",
+    "Periodic", "PointValue", "Polygon", "Polyhedron", "Rectangle", "Result", "Robin",
+    "SolverError", "SquaredNorm", "StorageError", "Trajectories", "WhiteNoise", "limits", "mc",
+    "mlmc", "paper_mc_samples", "paper_mlmc_samples", "paper_steps", "sample_paths", "solve",
+    "solve_pair",
 ]  # fmt: skip

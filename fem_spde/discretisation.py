@@ -1,7 +1,8 @@
 """A problem on one level: its operators, its time scheme and its random inputs, checked."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -13,6 +14,9 @@ from .assembly.p1 import P1Operators, Scans
 from .assembly.rough import Roughness
 from .errors import InputError
 from .geometry.levels import Level
+from .geometry.mesh import Mesh
+from .geometry.twins import with_twins
+from .model.boundary import Periodic
 from .model.covariance import NOISE
 from .model.spde import SPDE
 from .noise.inputs import Inputs
@@ -41,17 +45,41 @@ class Discretiser:
                 "the ranks were given different levels. Give all the same one, or pass "
                 "comm=MPI.COMM_SELF to let each rank solve its own problem."
             )
+        if periodic := [each for each in self.problem.boundary if isinstance(each, Periodic)]:
+            level = _matching(level, periodic, comm)
         with comm.together():
             discrete = self.assemble(level)
+        if mesh._origin.is_periodic and not periodic and discrete.operators.claims.has_default:
+            comm.warn(
+                "the mesh's file has periodic walls, but the problem has no Periodic condition, "
+                "so X = 0 there. Give boundary=[Periodic(shift)], or Dirichlet() if that is meant."
+            )
         discrete.peclet = comm.on_root(discrete.check)
         return discrete
+
+    def stabilises(self, level: Level) -> bool:
+        """Whether a strong flow is stabilised on a level."""
+        return level.steps is None if (wish := self.problem.stabilise) is None else bool(wish)
 
     def assemble(self, level: Level, effort: float = 1.0) -> "Discretisation":
         """Without the checks. ``effort`` scales the work on integrating rough data."""
         times = partial(self.scheme_of(level).data_times, self.problem.end_time, level.steps)
-        operators = P1Operators(self.problem, level.mesh, times, effort, self.scans)
-        inputs = Inputs(self.problem, level.mesh, operators.free, effort)
-        return Discretisation(self, level, operators, inputs)
+        stabilise = self.stabilises(level)
+        operators = P1Operators(self.problem, level.mesh, times, effort, self.scans, stabilise)
+        return Discretisation(self, level, operators, Inputs(self.problem, operators))
+
+
+def _matching(level: Level, periodic: Sequence[Periodic], comm: Communicator) -> Level:
+    """The level, on another mesh if that is one of our own and its walls do not match."""
+
+    def other() -> Mesh | None:
+        mesh = with_twins(level.mesh, [each._shift_on(level.mesh) for each in periodic])
+        return None if mesh is level.mesh else mesh
+
+    if (mesh := comm.on_root(other)) is None:
+        return level
+    vars(matching := copy(level)).update(mesh=mesh)
+    return matching
 
 
 class Discretisation:
@@ -63,7 +91,7 @@ class Discretisation:
         self.maker, self.level, self.operators, self.inputs = maker, level, operators, inputs
         self.mesh, self.size, self.peclet = level.mesh, operators.size, 0.0
         grids = cache(partial(operators.prolongations, level._coarser))
-        solvers = maker.solver.on(self.size, self.mesh.dim, grids)
+        solvers = maker.solver.on(self.size, self.mesh.dim, grids, operators.crossing_rate < np.inf)
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
         #: Whether the pointwise variance grows without bound as the mesh is refined.
         self.has_no_limit = self.mesh.dim > 1 and NOISE in inputs and inputs[NOISE].is_distribution
@@ -109,9 +137,9 @@ class Discretisation:
 
     def warn_of_peclet(self, comm: Communicator) -> None:
         """For the level that an answer rests on: warn if it does not resolve the advection."""
-        if (peclet := self.peclet) > 1 + 1e-9:
+        if (peclet := self.peclet) > 1 + 1e-9 and not self.maker.stabilises(self.level):
             comm.warn(
                 f"the mesh Péclet number |b| h / 2a reaches {peclet:.3g} on the finest level. "
                 "Above 1 the solution can oscillate and is unreliable: use a mesh "
-                f"{peclet:.2g} times finer."
+                f"{peclet:.2g} times finer, or SPDE(stabilise=True)."
             )

@@ -178,4 +178,4 @@ def sample_paths(
         values = trajectories(
             kind(discrete, tol, comm, None), n, kept, agreed_seed(seed, comm), comm
         )
-        return Trajectories(level.mesh, kept, values)
+        return Trajectories(discrete.mesh, kept, values)

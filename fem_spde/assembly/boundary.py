@@ -61,6 +61,7 @@ class BoundaryTerms:
         end_time: float,
         times_of: Callable[[Condition, Field, Pieces], np.ndarray],
         effort: float,
+        leaders: np.ndarray | None = None,
     ) -> None:
         """``claims`` are in rising precedence. ``times_of`` says when a datum is taken."""
         self._size = len(mesh.points)
@@ -89,6 +90,12 @@ class BoundaryTerms:
                 self.walls.insert(0, Wall(condition, pieces, datum, x, weights, transfer))
                 for given in filter(None, (datum, transfer)):
                     _check_tolerances(given, mesh, pieces, times[-1])
+        self._sources = np.arange(self._size)  # where a vertex takes its value from
+        if leaders is not None:
+            fixed, of_leader = np.flatnonzero(self.is_fixed), np.full(self._size, -1)
+            of_leader[leaders[fixed]] = fixed
+            follows = (of_leader[leaders] >= 0) & ~self.is_fixed
+            self._sources[follows], self.is_fixed[follows] = of_leader[leaders[follows]], True
         self.depends_on_time = any(wall.datum.depends_on_time for wall in self.walls)
 
     def _rule(
@@ -110,7 +117,7 @@ class BoundaryTerms:
 
     def values(self, t: float) -> np.ndarray:
         """The Dirichlet values at the fixed vertices, and zero at the others."""
-        return self._sum(t, fixed=True)
+        return self._sum(t, fixed=True)[self._sources]
 
     def load(self, t: float) -> np.ndarray:
         """∮ flux Φ_i + ∮ coefficient × value × Φ_i."""

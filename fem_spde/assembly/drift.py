@@ -1,6 +1,7 @@
 """The extremes of advection and reaction, which decide stability and whether the mesh suffices."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +13,25 @@ _SAMPLED_POINTS, _SAMPLED_TIMES = 2000, 1024
 
 
 def drift_extremes(operators: P1Operators, times: np.ndarray) -> tuple[float, float, float]:
-    """The largest |b|²/a, the smallest c, and the largest mesh Péclet number |b| h / 2a."""
+    """The largest |b|² / a m, the smallest c / m, and the largest mesh Péclet number |b| h / 2a."""
     b, c, dim = operators.coefficients.b, operators.coefficients.c, operators.mesh.dim
     if b.is_zero and c.is_zero:
         return 0.0, 0.0, 0.0
     # h is the edge of the cube that a uniform mesh would cut into cells of this volume.
     weights = operators.space.quadrature.weights.reshape(len(operators.mesh.cells), -1)
     h = np.repeat((math.factorial(dim) * weights.sum(axis=1)) ** (1 / dim), weights.shape[1])
-    a = operators.a()
+    m = np.broadcast_to(operators.capacity, h.shape)
 
-    def extremes(b: np.ndarray, c: np.ndarray, a: np.ndarray, h: np.ndarray) -> list[float]:
+    def extremes(b: np.ndarray, c: np.ndarray, a: np.ndarray, h: Any, m: Any) -> list[float]:
         speed = np.linalg.norm(b, axis=0)
-        return [(speed**2 / a).max(), -c.min(), (speed * h / a).max() / 2]
+        return [(speed**2 / a / m).max(), -(c / m).min(), (speed * h / a).max() / 2]
 
-    times = some_of(times[:1] if operators.is_autonomous else times, _SAMPLED_TIMES)
-    found = [
-        extremes(b.components(operators.x, t, dim), operators.c(t), a, h) for t in some_of(times, 5)
-    ]
+    times, found = some_of(times[:1] if operators.is_autonomous else times, _SAMPLED_TIMES), []
+    for t in some_of(times, 5):
+        a = operators.a.along(flow := b.components(operators.x, t, dim))
+        found.append(extremes(flow, operators.c(t), a, h, m))
     if not operators.is_autonomous:
-        few = some_of(np.vstack([operators.x, a, h]), _SAMPLED_POINTS)
+        few = some_of(np.vstack([operators.x, a, h, m]), _SAMPLED_POINTS)
         found += [extremes(b.components(few[:3], t, dim), c(few[:3], t), *few[3:]) for t in times]
     transport, decay, peclet = np.max(found, axis=0)
     return transport, -decay, peclet

@@ -5,6 +5,7 @@ On the unknowns x, with the loads W of the Wiener process:
     d(M x + wall_mass(t)) = (−A x + B(t) x + source(t) + wall_load(t)) dt + g(t) dW
 """
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -20,7 +21,9 @@ class Operators(ABC):
     """The matrices and loads of one problem on one mesh.
 
     Attributes:
-        M, A: The mass matrix, and the stiffness matrix with the Robin terms.
+        M, A: The mass matrix with the capacity m, and the stiffness matrix with the Robin terms.
+        plain_M, capacities: The mass matrix without m if it is another, and the range of m.
+        crossing_rate: If A is stabilised, about twice the cells that the flow crosses in unit time.
         is_autonomous: Whether B is the same at all times.
         is_steady: Whether the loads are, provided that B is.
         is_symmetric: Whether B is symmetric, as it is without advection.
@@ -38,12 +41,18 @@ class Operators(ABC):
     is_symmetric: bool
     is_uniform: bool
     reaction: float | None
-    effort = 1.0
+    effort, capacities, crossing_rate = 1.0, (1.0, 1.0), math.inf
+    plain_M: sp.csr_matrix | None = None
 
     @property
     def size(self) -> int:
         """The number of unknowns."""
         return self.M.shape[0]
+
+    @property
+    def links(self) -> sp.csr_matrix:
+        """A symmetric matrix with an entry wherever any of the others has one."""
+        return self.M if self.crossing_rate == math.inf else abs(self.M) + abs(self.A)
 
     @abstractmethod
     def B(self, t: float = 0.0) -> sp.csr_matrix:
@@ -51,11 +60,11 @@ class Operators(ABC):
 
     @abstractmethod
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
-        """The least and the greatest c."""
+        """The least and the greatest c / m."""
 
     @abstractmethod
     def transport_rate(self, t: float = 0.0) -> float:
-        """The greatest |b|² / a."""
+        """The greatest |b|² / a m."""
 
     def breaks(self, *parts: str) -> np.ndarray | None:
         """The times between which some parts of the data are smooth, or None if none changes."""

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import interpolation_matrix
+from ..geometry.simplices import diameters, some_of
 from ..linalg.piecewise import SHORTEST
 from ..model.boundary import Condition
 from ..model.claims import claims
@@ -18,12 +19,15 @@ from ..model.spde import SPDE
 from ..resources import require_memory
 from .boundary import BoundaryTerms
 from .breaks import smooth_cells
+from .material import Diffusion, Positive
 from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators
 from .pieces import Pieces
 from .quadrature import reference_rule
 from .rough import Roughness
-from .sampled import Diffusion, Field, Sampled
+from .sampled import Field, Sampled
 from .space import space_of
+from .stabilisation import Stabilisation
+from .unknowns import folded, restricted
 
 _BYTES_PER_QUADRATURE_POINT = 250  # measured: the rule, the coefficients and dolfinx's copies
 
@@ -31,6 +35,7 @@ _BYTES_PER_QUADRATURE_POINT = 250  # measured: the rule, the coefficients and do
 DataTimes = Callable[[bool], np.ndarray | None]
 #: The breaks that have been found of each datum. They serve all levels of one call.
 Scans = dict[tuple[int, float], np.ndarray]
+Walls = Sequence[tuple[Condition, Pieces]]
 _EVEN_TIMES = 32  # at which data without steps is scanned in space, besides one in each cell
 
 
@@ -38,13 +43,21 @@ class P1Operators(Operators):
     """A problem on a mesh.
 
     Attributes:
-        a, b, c, d, x0: The values at the points ``x`` by time, which integrate right if rough.
+        m, a, b, c, d, x0: The values at the points ``x`` by time, which integrate right if rough.
         free: The vertex of each unknown.
-        stiffness: A on all vertices.
+        capacity: A number, or positive values at the points.
+        mass, stiffness: M and A on all vertices.
+        stabilising: The part of ``stiffness`` that is there for a strong flow, if any.
     """
 
     def __init__(
-        self, problem: SPDE, mesh: Mesh, times: DataTimes, effort: float, scans: Scans
+        self,
+        problem: SPDE,
+        mesh: Mesh,
+        times: DataTimes,
+        effort: float,
+        scans: Scans,
+        stabilise: bool = False,
     ) -> None:
         self.mesh, self.end_time, self.effort = mesh, problem.end_time, effort
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
@@ -56,33 +69,62 @@ class P1Operators(Operators):
         self.x, self._scans, self._breaks = self.space.quadrature.x, scans, dict[str, list[Any]]()
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
 
+        taken: dict[Coefficient, np.ndarray] = {}
+
         def sampled(part: str, key: Coefficient, f: Coefficient, field: Field) -> Sampled:
             cells = self.space.pieces if f.depends_on_time else None
-            inside = self._times(part, key, field, cells) if f.depends_on_time else np.zeros(1)
-            return Sampled(f, self.space, inside, effort)
+            taken[f] = self._times(part, key, field, cells) if f.depends_on_time else np.zeros(1)
+            return Sampled(f, self.space, taken[f], effort)
 
         keys, flow = problem._coefficients, partial(b.components, dim=mesh.dim)
+        self.m = Positive(given.m, self.space, np.zeros(1), effort)
         self.a = Diffusion(given.a, self.space, np.zeros(1), effort)
         self.b, self.c = sampled(DRIFT, keys.b, b, flow), sampled(DRIFT, keys.c, c, c)
-        self.d, self.x0 = (
-            sampled(SOURCE, keys.d, d, d),
-            Sampled(given.x0, self.space, np.zeros(1), effort),
-        )
+        self.d = sampled(SOURCE, keys.d, d, d)
+        self.x0 = Sampled(given.x0, self.space, np.zeros(1), effort)
         if not self.g.is_constant and times(False) is None:
             self._times(SCALE, problem._coefficients.g, lambda x, t: self.g(np.array([t])), None)
-        walls = claims(problem.boundary, mesh)
-        self.boundary = self.boundary_on([(on, Pieces.whole(mesh.points, f)) for on, f in walls])
+        self.claims = claims(problem.boundary, mesh)
+        self.boundary = self.boundary_on(self._whole(self.claims.outer))
         self.is_steady = not (d.depends_on_time or self.boundary.depends_on_time)
         self.is_symmetric = b.is_zero
-        self.reaction = c.value if b.is_zero and c.is_constant else None
-        self.is_uniform = self.reaction is not None and given.a.is_constant
+
+        capacity = self.m.positive()
+        self.capacities = least, greatest = float(capacity.min()), float(capacity.max())
+        self.capacity: Any = least if given.m.is_constant else capacity
+        self.mass = self.space.mass if self._has_no_capacity else self.space.reaction(self.m())
+        is_multiple = b.is_zero and (c.is_zero or (c.is_constant and given.m.is_constant))
+        self.reaction = c.value / least if is_multiple else None
+        self.is_uniform = self.reaction is not None and given.a.is_constant and least == greatest
+        self._stabilisation = self._for_flow(taken[b]) if stabilise and not b.is_zero else None
         self._assemble()
 
+    @property
+    def _has_no_capacity(self) -> bool:
+        return self.capacities == (1.0, 1.0) and self.m.rough is None
+
+    def _for_flow(self, times: np.ndarray) -> Stabilisation | None:
+        flows = [partial(self.b, t) for t in some_of(times, _EVEN_TIMES).tolist()]
+        speed = max(np.abs(flow()).max() for flow in flows) * self.mesh.dim**1.5
+        if speed * diameters(self.mesh.points[self.mesh.cells]).max() <= 2 * self.a().min():
+            return None
+        if not (found := Stabilisation(self.mesh, self.space, flows, self.a.along)):
+            return None
+        self.crossing_rate = float((found.crossings / self.m.means()).max())
+        return found
+
     def _assemble(self) -> None:
-        vertices = self.space.vertex_of_dof
+        vertices, leaders = self.space.vertex_of_dof, self.claims.leaders
         self.free = vertices[~self.boundary.is_fixed[vertices]]
-        self.stiffness = self.space.stiffness(self.a()) + self.boundary.matrix
-        self.M, self.A = self._restrict(self.space.mass), self._restrict(self.stiffness)
+        if leaders is not None:
+            self.free = self.free[leaders[self.free] == self.free]
+        self.stiffness, self.stabilising = self.space.stiffness(self.a.for_form()), None
+        if self._stabilisation:
+            self.stabilising = self._stabilisation.matrix(self.boundary, self.stiffness)
+            self.stiffness = self.stiffness + self.stabilising
+        self.stiffness = self.stiffness + self.boundary.matrix
+        self.M, self.A = self.restrict(self.mass), self.restrict(self.stiffness)
+        self.plain_M = None if self._has_no_capacity else self.restrict(self.space.mass)
         self._latest: dict[str, tuple[float, Any]] = {}
 
     def with_data(self, **data: Any) -> Self:
@@ -92,10 +134,20 @@ class P1Operators(Operators):
         other._assemble()
         return other
 
-    def boundary_on(self, walls: Sequence[tuple[Condition, Pieces]]) -> BoundaryTerms:
-        """The terms of some conditions, each on its part of the boundary."""
+    def _whole(self, parts: Sequence[tuple[Condition, np.ndarray]]) -> Walls:
+        return [(on, Pieces.whole(self.mesh.points, simplices)) for on, simplices in parts]
+
+    def boundary_on(self, walls: Walls, has_pins: bool = True) -> BoundaryTerms:
+        """The terms of some conditions on parts of the boundary, and of the values inside.
+
+        Pins are those on less than a facet.
+        """
+        inner = [
+            part for part in self.claims.inner if has_pins or part[1].shape[1] == self.mesh.dim
+        ]
+        walls, times = [*walls, *self._whole(inner)], partial(self._times, WALLS)
         return BoundaryTerms(
-            walls, self.mesh, self.end_time, partial(self._times, WALLS), self.effort
+            walls, self.mesh, self.end_time, times, self.effort, self.claims.leaders
         )
 
     def _times(self, part: str, datum: object, field: Field, pieces: Pieces | None) -> np.ndarray:
@@ -117,10 +169,16 @@ class P1Operators(Operators):
     @property
     def rough(self) -> list[Roughness]:
         """The data inside the domain for which the standard rule does not do."""
-        return [f.rough for f in (self.a, self.b, self.c, self.d, self.x0) if f.rough is not None]
+        data = self.m, self.a, self.b, self.c, self.d, self.x0
+        return [f.rough for f in data if f.rough is not None]
 
-    def _restrict(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
-        return matrix[self.free][:, self.free]
+    def restrict(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
+        """A matrix on all vertices, as one on the unknowns."""
+        return restricted(matrix, self.free, self.claims.leaders)
+
+    def on_unknowns(self, loads: np.ndarray) -> np.ndarray:
+        """The loads of the unknowns, from those of all vertices."""
+        return folded(loads, self.claims.leaders)[self.free]
 
     def _kept(self, name: str, t: float, compute: Callable[[float], Any]) -> Any:
         """``compute(t)``, which is not repeated while the time stays the same."""
@@ -131,48 +189,58 @@ class P1Operators(Operators):
     def _drift(self, t: float) -> sp.csr_matrix:
         """B on all vertices."""
         if self.reaction is not None:
-            return self.reaction * self.space.mass
+            return self.reaction * self.mass
         assemble, t = self.space.advection_reaction, 0.0 if self.is_autonomous else t
         return self._kept("drift", t, lambda t: assemble(self.b(t), self.c(t)))
 
     def _of_walls(self, matrix: Callable[[], sp.csr_matrix], t: float) -> np.ndarray:
         """What a matrix on all vertices makes of the Dirichlet values."""
         values = self._kept("values", t, self.boundary.values)
-        return (matrix() @ values if values.any() else values)[self.free]
+        return self.on_unknowns(matrix() @ values if values.any() else values)
 
     def B(self, t: float = 0.0) -> sp.csr_matrix:
-        return self._restrict(self._drift(t))
+        return self.restrict(self._drift(t))
 
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
-        c = self.c(t)
+        c = self.c(t) / self.capacity
         return c.min(), c.max()
 
     def transport_rate(self, t: float = 0.0) -> float:
-        return 0.0 if self.is_symmetric else ((self.b(t) ** 2).sum(axis=0) / self.a()).max()
+        if self.is_symmetric:
+            return 0.0
+        return (((b := self.b(t)) ** 2).sum(axis=0) / self.a.along(b) / self.capacity).max()
+
+    def _initial_heat(self) -> np.ndarray:
+        """m X(0) at the points."""
+        if self.m.rough is None or self.x0.rough is None:
+            return self.m() * self.x0()
+        m, x0 = self.coefficients.m, self.coefficients.x0
+        heat = Coefficient(x0.name, lambda x: m(x) * x0(x)).on(self.mesh)
+        return Sampled(heat, self.space, np.zeros(1), self.effort)()
 
     def initial_load(self) -> np.ndarray:
-        """That of the L² projection which has the Dirichlet values of t = 0."""
-        loads = self._kept("initial", 0.0, lambda t: self.space.load(self.x0()))
-        return loads[self.free] - self.wall_mass(0.0)
+        """That of the projection which conserves heat, and has the Dirichlet values of t = 0."""
+        loads = self._kept("initial", 0.0, lambda t: self.space.load(self._initial_heat()))
+        return self.on_unknowns(loads) - self.wall_mass(0.0)
 
     def source(self, t: float) -> np.ndarray:
         when = t * self.coefficients.d.depends_on_time
         loads = self._kept("source", when, lambda t: self.space.load(self.d(t)))
-        return loads[self.free] + self._of_walls(partial(self._drift, t), t)
+        return self.on_unknowns(loads) + self._of_walls(partial(self._drift, t), t)
 
     def wall_load(self, t: float) -> np.ndarray:
-        return self.boundary.load(t)[self.free] - self._of_walls(lambda: self.stiffness, t)
+        return self.on_unknowns(self.boundary.load(t)) - self._of_walls(lambda: self.stiffness, t)
 
     def wall_mass(self, t: float) -> np.ndarray:
-        return self._of_walls(lambda: self.space.mass, t)
+        return self._of_walls(lambda: self.mass, t)
 
     def on_all_vertices(self, x: np.ndarray, t: float | None = None) -> np.ndarray:
         """Extend columns from the unknowns by zero, or a vector by the Dirichlet values at t."""
         full = np.zeros((len(self.mesh.points), *x.shape[1:]))
-        if t is not None:
-            full += self.boundary.values(t)
         full[self.free] = x
-        return full
+        if self.claims.leaders is not None:
+            full = full[self.claims.leaders]
+        return full if t is None else full + self.boundary.values(t)
 
     def prolongations(self, coarser: Sequence[Mesh]) -> list[sp.csr_matrix]:
         """The interpolations from each of some coarser meshes to the next, finest first."""

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
 from ..model.coefficients import Coefficient, VectorCoefficient
 from .pieces import Pieces, composite_rule
 from .quadrature import reference_rule
@@ -85,7 +84,7 @@ class Sampled:
         self._barycentric, self._weights = reference_rule(space.dim)
         self.rough: Roughness | None = None
         self._x = np.empty((3, 0))
-        if not coefficient.is_constant:
+        if not coefficient.is_cellwise:
             cells, times = space.pieces, times if coefficient.depends_on_time else np.zeros(1)
             self.rough = scan(coefficient.name, cells, self._fields(), times, effort)
             if self.rough is not None:
@@ -132,31 +131,3 @@ class Sampled:
         """The values at the standard rule's points, with a row for each component of a vector."""
         values = self.evaluate(self._space.quadrature.x, t)
         return self._projected(values, self.evaluate(self._x, t)) if self._x.size else values
-
-
-class Diffusion(Sampled):
-    """The diffusion, of which P1 elements feel only each cell's mean."""
-
-    def _fields(self) -> list[Field]:
-        return [self.evaluate, lambda x, t: 1 / self.evaluate(x, t)]
-
-    def evaluate(self, x: np.ndarray, t: float) -> np.ndarray:
-        a = self._coefficient(x)
-        if a.min() <= 0:
-            point = [float(f"{value:.9g}") for value in x[: self._space.dim, a.argmin()]]
-            raise InputError(
-                f"diffusion must be positive everywhere, but it is {a.min():.3g} at x = {point}"
-            )
-        return a
-
-    def _projected(self, standard: np.ndarray, fine: np.ndarray) -> np.ndarray:
-        values = super()._projected(standard, fine).reshape(-1, len(self._weights))
-        values[self._cells] = (values[self._cells] @ self._weights)[:, None]
-        return values.ravel()
-
-    def means(self, power: int = 1) -> np.ndarray:
-        """Each cell's arithmetic mean, or with the power −1 its harmonic mean."""
-        values = self.evaluate(self._space.quadrature.x, 0.0) ** power
-        if self._x.size:
-            values = self._projected(values, self.evaluate(self._x, 0.0) ** power)
-        return (values.reshape(-1, len(self._weights)) @ self._weights) ** power

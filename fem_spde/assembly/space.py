@@ -4,6 +4,7 @@ A coefficient enters a form as its values at the quadrature points, so each form
 for all problems. Matrices and vectors come out in the order of ``mesh.points``.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -71,14 +72,16 @@ class Space:
         return self.reaction(1.0)
 
     def stiffness(self, a: np.ndarray) -> sp.csr_matrix:
-        """A[i, k] = ∫ a ∇Φ_k·∇Φ_i."""
+        """A[i, k] = ∫ a ∇Φ_k·∇Φ_i, for a number or a tensor of shape (d, d) at each point."""
+        if np.ndim(a) == 3:
+            return self._matrix(_tensor_stiffness, *a.reshape(self.dim**2, -1))
         return self._matrix(_stiffness, a)
 
     def reaction(self, c: np.ndarray | float) -> sp.csr_matrix:
         """∫ c Φ_k Φ_i."""
         return self._matrix(_reaction, c)
 
-    def advection_reaction(self, b: np.ndarray, c: np.ndarray) -> sp.csr_matrix:
+    def advection_reaction(self, b: np.ndarray, c: np.ndarray | float) -> sp.csr_matrix:
         """B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i."""
         return self._matrix(_advection_reaction, c, *b)
 
@@ -111,6 +114,11 @@ class Space:
 
 def _stiffness(u: Any, v: Any, a: Any) -> Any:
     return a * ufl.inner(ufl.grad(u), ufl.grad(v))
+
+
+def _tensor_stiffness(u: Any, v: Any, *a: Any) -> Any:
+    axes = range(math.isqrt(len(a)))
+    return sum(a[len(axes) * i + k] * u.dx(k) * v.dx(i) for i in axes for k in axes)
 
 
 def _reaction(u: Any, v: Any, c: Any) -> Any:

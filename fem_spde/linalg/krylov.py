@@ -35,6 +35,9 @@ _LEADING = 0.03  # about what one correction gains, so that smaller residuals wo
 class KrylovSpace:
     """A growing, nearly M-orthonormal basis V, with VᵀMV, VᵀRV and VᵀBV for each further B."""
 
+    #: Whether a sweep takes in the whole response to its loads, so that it has no blind spot.
+    is_exhaustive = False
+
     def __init__(
         self,
         matrices: Sequence[sp.csr_matrix],
@@ -76,11 +79,11 @@ class KrylovSpace:
         self._iterates = z
         self._append(self._new_directions(loads, self._floor))
 
-    def include(self, z: np.ndarray) -> np.ndarray:
+    def include(self, z: np.ndarray, floor: float = 1e-12) -> np.ndarray:
         """Add all new directions of some vectors. Returns their coordinates, as columns."""
         loads, room = self._times_M(z), len(z)
         # One pass takes only directions of a like size.
-        while room > 0 and len(new := self._new_directions(z.copy(), _ARNOLDI_FLOOR**1.5)):
+        while room > 0 and len(new := self._new_directions(z.copy(), floor)):
             self._append(new)
             room -= len(new)
         return linalg.solve(self.M, self._partition.inner(self.basis, loads), assume_a="pos")

@@ -1,13 +1,13 @@
 """The boundary conditions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
-from ..errors import InputError, unwrapped
+from ..errors import InputError, finite_number, unwrapped
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space
 from .coefficients import Coefficient, Scalar
@@ -49,7 +49,10 @@ class _Condition:
 
 @dataclass(frozen=True)
 class Dirichlet(_Condition):
-    """X = value. The value is a number, f(x) or f(x, t)."""
+    """X = value. The value is a number, f(x) or f(x, t).
+
+    ``where`` may also name a group of faces, lines or points inside the domain.
+    """
 
     value: Scalar = 0.0
     where: Where = None
@@ -94,6 +97,29 @@ class _Transfer(_OnWall):
                 "a ∂X/∂n = coefficient × (value − X), so a positive one pulls X towards the value"
             )
         return values
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """X(x + shift) = X(x), where both points are on the boundary, on opposite walls."""
+
+    shift: Sequence[float] | float
+
+    def __post_init__(self) -> None:
+        shift = tuple(
+            finite_number("the shift of Periodic", x) for x in np.ravel(self.shift).tolist()
+        )
+        if not any(shift):
+            raise InputError(f"the shift of Periodic must not be zero, as {self.shift!r} is")
+        object.__setattr__(self, "shift", shift)
+
+    def _shift_on(self, mesh: Mesh) -> np.ndarray:
+        shift, axes = np.array(self.shift), list(mesh._frame.axes)
+        if len(shift) == 3 and not np.delete(shift, axes).any():
+            return shift[axes]
+        if len(shift) != mesh.dim:
+            raise InputError(f"the shift of {self!r} must have {mesh.dim} coordinates")
+        return shift
 
 
 Condition = Dirichlet | Neumann | Robin

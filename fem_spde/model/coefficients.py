@@ -1,6 +1,6 @@
 """Numbers, functions and dolfinx's objects as coefficients, with every value checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import copy
 from typing import Any, Self
@@ -13,11 +13,13 @@ from ..geometry.simplices import in_space
 from .given.entries import one_by_one
 from .given.expressions import Expression, as_expression
 from .given.functions import PointFunction
+from .given.materials import Materials, check_keys
 from .given.signatures import Signature
 from .given.values import agree, real_array
+from .mesh_data import MeshData
 
-#: A number, a function, or a Function, Constant or UFL expression.
-Scalar = float | Callable[..., Any]
+#: A number, a function, MeshData, one of dolfinx's objects, or such a value for each cell group.
+Scalar = float | Callable[..., Any] | Mapping[Any, Any]
 _ANY_TIMES = 7e-4, 0.7, 7e2, 7e5  # in whatever unit
 
 
@@ -26,18 +28,31 @@ class Coefficient:
 
     It is evaluated through the copy that ``on`` makes for a mesh. ``at_start`` says that it is
     meant at t = 0, so that f(x, t=0) may stand for it.
+
+    Attributes:
+        is_cellwise: Whether it is known to be constant within each cell.
     """
 
     _is_vector = False
     _components: Any = 0
-    _function: PointFunction
+    _function: Callable[[float, np.ndarray], np.ndarray]
 
     def __init__(self, name: str, value: Any, timed: bool = True, at_start: bool = False) -> None:
         self.name, self._given, self._signature = name, value, Signature(1)
         self._expression: Expression | None = None
         self._is_frozen = self.depends_on_time = False
         self.is_constant = not callable(value)
-        if (expression := as_expression(value)) is not None:
+        self._parts: dict[Any, Any] = {}
+        if isinstance(value, Mapping):
+            check_keys(name, value)
+            for key, part in value.items():
+                self._parts[key] = type(self)(f"{name}[{key!r}]", part, timed, at_start)
+            self.is_constant = False
+            self.depends_on_time = any(part.depends_on_time for part in self._parts.values())
+        elif isinstance(value, MeshData):
+            if value.values[0].size > 1 and not self._is_vector:
+                raise InputError(f"{name} must be a scalar, not {value!r}")
+        elif (expression := as_expression(value)) is not None:
             self._expression = Expression(name, expression, self._is_vector)
             self.is_constant = self._expression.is_constant
         elif callable(value):
@@ -73,6 +88,7 @@ class Coefficient:
                 self.value = parts if len(parts) > 1 else parts[0]
             self.value = self._constant(self.value)
         self.is_zero = self.is_constant and not np.any(self.value)
+        self.is_cellwise = self.is_constant
 
     def _constant(self, value: Any) -> Any:
         return finite_number(self.name, value)
@@ -81,7 +97,16 @@ class Coefficient:
         """The coefficient on a mesh, with the values that dolfinx's objects have now."""
         bound = copy(self)
         bound._read_value()
-        if not self.is_constant:
+        if self._parts:
+            bound._parts = {key: part.on(mesh, end_time) for key, part in self._parts.items()}
+            bound.is_cellwise = all(part.is_cellwise for part in bound._parts.values())
+            functions = {k: bound._part_function(part, mesh) for k, part in bound._parts.items()}
+            bound._function = Materials(self.name, functions, mesh)
+        elif isinstance(data := self._given, MeshData):
+            spacing = data._require_covers(self.name, mesh)
+            bound._function = lambda t, x: data._rows(self.name, x, spacing)
+            bound.is_cellwise = data.at == "cells" and data.mesh in (mesh, mesh._origin.base)
+        elif not self.is_constant:
             parts = None if self._expression is None else self._expression.now(mesh)
             bound._function = PointFunction(
                 self.name,
@@ -95,6 +120,10 @@ class Coefficient:
             if self._is_frozen:
                 self._require_steady(mesh)
         return bound
+
+    def _part_function(self, part: Self, mesh: Mesh) -> Callable[..., Any]:
+        """From a time and points, a row for each component of one group's value."""
+        return lambda t, x: part(x, t)[None]
 
     def _call(self, t: float, x: np.ndarray) -> Any:
         return self._with_time(t, x) if self.depends_on_time else self._given(x)
@@ -124,7 +153,7 @@ class Coefficient:
 
     def strictly(self, x: np.ndarray, t: float, share: float) -> np.ndarray:
         """The values if np.isclose allowed no more than a share of the domain by default."""
-        if self.is_constant or self._expression is not None:
+        if self.is_constant or self._expression or not isinstance(self._function, PointFunction):
             return self(x, t)
         return self._function.strictly(t, x, share)[0]
 
@@ -139,11 +168,15 @@ class VectorCoefficient(Coefficient):
             return finite_number(self.name, value)
         return tuple(finite_number(f"each component of {self.name}", part) for part in value)
 
+    def _part_function(self, part: Self, mesh: Mesh) -> Callable[..., Any]:
+        return lambda t, x: part.components(x, t, mesh.dim)
+
     def components(self, x: np.ndarray, t: float, dim: int) -> np.ndarray:
         """The values at the points ``x``, of shape (dim, n)."""
         values = np.reshape(self.value, (-1, 1)) if self.is_constant else self._function(t, x)
         if len(values) == 1 and not isinstance(self.value, tuple):
-            if dim > 1 and (self._expression or self.is_constant) and not self.is_zero:
+            is_plain = self._expression or self.is_constant or isinstance(self._given, MeshData)
+            if dim > 1 and is_plain and not self.is_zero:
                 raise InputError(f"{self.name} must be {dim} numbers in {dim}D, not {self.value}")
         elif len(values) != dim and (len(values) != 3 or self.is_constant or values[dim:].any()):
             raise InputError(
@@ -159,6 +192,7 @@ class TimeCoefficient:
     def __init__(self, name: str, value: Any) -> None:
         self.name, self._given = name, value
         self.is_constant = not callable(value) or as_expression(value) is not None
+        self.is_constant |= isinstance(value, MeshData)  # which is then refused
         self.value: Any = value
         if self.is_constant:
             number = Coefficient(name, value)

@@ -1,24 +1,27 @@
 """The equation."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, positive_number, unwrapped
 from ..geometry.mesh import Mesh
-from .boundary import Condition
+from .boundary import Condition, Periodic
 from .coefficients import Coefficient, Scalar, TimeCoefficient, VectorCoefficient
 from .covariance import INITIAL, NOISE, Covariance
+from .diffusion import Conductivity
 
 
 @dataclass(frozen=True)
 class Coefficients:
     """The arguments of an ``SPDE`` under the letters of its equation."""
 
-    a: Coefficient
+    m: Coefficient
+    a: Conductivity
     b: VectorCoefficient
     c: Coefficient
     d: Coefficient
@@ -27,20 +30,21 @@ class Coefficients:
 
     def on(self, mesh: Mesh, end_time: float) -> "Coefficients":
         """Ready to be evaluated on a mesh."""
-        a, c, d, x0 = (f.on(mesh, end_time) for f in (self.a, self.c, self.d, self.x0))
-        return Coefficients(a, self.b.on(mesh, end_time), c, d, self.g.now(), x0)
+        m, c, d, x0 = (f.on(mesh, end_time) for f in (self.m, self.c, self.d, self.x0))
+        return Coefficients(m, self.a.on(mesh), self.b.on(mesh, end_time), c, d, self.g.now(), x0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SPDE:
-    """dX = (∇·(a∇X) + b·∇X + c X + d) dt + g(t) dW up to ``end_time``, with X(0) Gaussian.
+    """m dX = (∇·(a∇X) + b·∇X + c X + d) dt + g(t) dW up to ``end_time``, with X(0) Gaussian.
 
     Functions of x get points of shape (3, n), as in dolfinx. A second required parameter, or one
-    named t, is the time. dolfinx's Functions, Constants and UFL expressions may stand for them.
+    named t, is the time. dolfinx's Functions, Constants and UFL expressions may stand for them,
+    and so may ``MeshData``, or a dict with a value for each group of cells.
     With this sign of b, a flow of velocity v is ``advection = −v``.
 
     Args:
-        diffusion: a, a positive number or f(x).
+        diffusion: a, a positive number or a symmetric positive definite tensor, or f(x) of those.
         advection: b, as d numbers, f(x) or f(x, t).
         reaction: c, a number, f(x) or f(x, t).
         source: d, a number, f(x) or f(x, t).
@@ -49,10 +53,13 @@ class SPDE:
         initial: The mean of X(0), a number or f(x).
         initial_covariance: The covariance of X(0), which is independent of W.
         end_time: T, or ``math.inf`` for the stationary law on levels without steps.
-        boundary: ``Dirichlet``, ``Neumann`` and ``Robin`` conditions. X = 0 on the rest.
+        boundary: ``Dirichlet``, ``Neumann``, ``Robin`` and ``Periodic`` conditions. Else X = 0.
+        capacity: m, a positive number or f(x).
+        stabilise: Whether cells with a Péclet number above 1 are stabilised. By default they are
+            on levels without steps.
     """
 
-    diffusion: Scalar = 1.0
+    diffusion: Scalar | ArrayLike = 1.0
     advection: Sequence[float] | Scalar | None = None
     reaction: Scalar = 0.0
     source: Scalar = 0.0
@@ -61,12 +68,16 @@ class SPDE:
     initial: Scalar = 0.0
     initial_covariance: Covariance | None = None
     end_time: float = 1.0
-    boundary: Sequence[Condition] = ()
+    boundary: Sequence[Condition | Periodic] = ()
+    capacity: Scalar = 1.0
+    stabilise: bool | None = None
     _coefficients: Coefficients = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not callable(self.diffusion):
-            positive_number("diffusion", self.diffusion)
+        if not (callable(self.capacity) or isinstance(self.capacity, Mapping)):
+            positive_number("capacity", self.capacity)
+        if not isinstance(self.stabilise, bool | np.bool_ | None):
+            raise InputError(f"stabilise must be True, False or None, not {self.stabilise!r}")
         is_stationary = isinstance(end := unwrapped(self.end_time), float) and end == math.inf
         object.__setattr__(
             self, "end_time", end if is_stationary else positive_number("end_time", end)
@@ -79,13 +90,15 @@ class SPDE:
                 )
         conditions: Any = self.boundary
         conditions = tuple(conditions) if np.iterable(conditions) else (conditions,)
-        if not all(isinstance(condition, Condition) for condition in conditions):
+        if not all(isinstance(condition, Condition | Periodic) for condition in conditions):
             raise InputError(
-                f"boundary must list Dirichlet, Neumann and Robin conditions, not {self.boundary!r}"
+                "boundary must list Dirichlet, Neumann, Robin and Periodic conditions, "
+                f"not {self.boundary!r}"
             )
         object.__setattr__(self, "boundary", conditions)
         coefficients = Coefficients(
-            a=Coefficient("diffusion", self.diffusion, timed=False),
+            m=Coefficient("capacity", self.capacity, timed=False),
+            a=Conductivity("diffusion", self.diffusion),
             b=VectorCoefficient("advection", 0.0 if self.advection is None else self.advection),
             c=Coefficient("reaction", self.reaction),
             d=Coefficient("source", self.source),
@@ -93,7 +106,8 @@ class SPDE:
             x0=Coefficient("initial", self.initial, timed=False, at_start=True),
         )
         object.__setattr__(self, "_coefficients", coefficients)
-        data = coefficients.b, coefficients.c, coefficients.d, *(each._datum for each in conditions)
+        on_walls = (each._datum for each in conditions if not isinstance(each, Periodic))
+        data = coefficients.b, coefficients.c, coefficients.d, *on_walls
         changing = [f.name for f in data if f.depends_on_time]
         changing += [] if coefficients.g.is_constant else [coefficients.g.name]
         if is_stationary and changing:

@@ -71,7 +71,9 @@ def solve(
             return None
 
     forcing = {
-        name: noise.forcing(inputs.loads, W if name == NOISE else dynamics.first_loads(W.T).T)
+        name: noise.forcing(
+            inputs.loads_of(name), W if name == NOISE else dynamics.first_loads(W.T).T
+        )
         for name, noise in inputs.items()
     }
     Q = {name: vector.covariance_with(vector, comm) for name, vector in forcing.items()}

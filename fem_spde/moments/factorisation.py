@@ -1,5 +1,7 @@
 """From a level's moments to its law: the principal directions, and what is lost with the rest."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -39,15 +41,14 @@ def _spectrum(level: Discretisation, moments: Moments) -> tuple[np.ndarray, np.n
 
 
 def _lost_columns(
-    M: sp.csr_matrix, moments: Moments, variances: np.ndarray, directions: np.ndarray
+    M: sp.csr_matrix, moments: Moments, columns: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """The method's own lost columns, and random combinations of the directions that are dropped."""
     parts = [np.empty((M.shape[0], 0)), *moments.lost]
-    if len(variances):
+    if columns.size:
         # White noise in L² gives weights that turn with the directions, however rounding has them.
         white = moments.restrict(white_loads(M, _COMBINATIONS, probe_stream(12)))
-        weights = white @ directions * np.sqrt(variances / _COMBINATIONS)
-        parts.append(moments.lift(directions @ weights.T))
+        parts.append(moments.lift(columns @ (white @ directions).T / np.sqrt(_COMBINATIONS)))
     return np.hstack(parts)
 
 
@@ -63,20 +64,22 @@ def solve_level(
     if not np.isfinite(mean).all():
         raise InputError("the mean overflowed. Reduce reaction or end_time.")
 
-    def principal_part() -> tuple[np.ndarray, np.ndarray, int, float]:
-        variances, U = _spectrum(level, moments)
-        trace = variances.sum()
-        spare = 0.95 * tol * trace - moments.error
-        count = columns_needed(variances, min(spare, options.trim * tol * trace))
-        error = (moments.error + tail_sums(variances)[count]) / trace if trace else 0.0
-        return variances, U, count, float(error)
-
-    variances, U, count, error = comm.on_root(principal_part)
-    lost = _lost_columns(operators.M, moments, variances[count:], U[:, count:])
-    variances, U = variances[:count], U[:, :count]
-    whitening, factor = U / np.sqrt(variances), np.empty((len(level.mesh.points), 0))
+    variances, U = comm.on_root(partial(_spectrum, level, moments))
+    columns, whitening, missed = U * np.sqrt(variances), U / np.sqrt(variances), moments.error
+    if operators.plain_M is not None and len(variances):  # the methods' norm has the capacity
+        Z = moments.lift(columns)
+        variances, turn = comm.on_root(lambda: spectrum(Z.T @ (operators.plain_M @ Z)))
+        U, columns, whitening = U @ turn, columns @ turn, whitening @ turn
+        missed /= operators.capacities[0]
+        del Z
+    trace = variances.sum()
+    count = columns_needed(variances, min(0.95 * tol * trace - missed, options.trim * tol * trace))
+    error = float((missed + tail_sums(variances)[count]) / trace) if trace else 0.0
+    lost = _lost_columns(operators.M, moments, columns[:, count:], U[:, count:])
+    variances, whitening = variances[:count], whitening[:, :count].copy()
+    factor = np.empty((len(level.mesh.points), 0))
     if len(variances):
-        factor = operators.on_all_vertices(moments.lift(U * np.sqrt(variances)))
+        factor = operators.on_all_vertices(moments.lift(columns[:, :count]))
         make_canonical(variances, probes(variances, len(factor)) @ factor, factor, whitening)
     has_solved = method != CLOSED_FORM.name or level.scheme.mean_loads() is None
     about = error, method, level.scheme.solver_for.name if has_solved else "none"

@@ -88,13 +88,8 @@ def moments_of(
     level: Discretisation, coarser: Law | None, options: Options, comm: Communicator
 ) -> tuple[np.ndarray, Moments, str, float]:
     """The mean, the moments, the method that gave them, and the tolerance for the factor."""
-    method, scheme, inputs, costs, tol = (
-        options.method,
-        level.scheme,
-        level.inputs,
-        Costs(level),
-        0.0,
-    )
+    method, scheme, inputs = options.method, level.scheme, level.inputs
+    costs, tol = Costs(level), 0.0
     exact = _exact_method(level, method)
     if level.size == 0:
         return np.empty(0), Moments.none(0), exact.name, tol
@@ -134,9 +129,9 @@ def moments_of(
             scheme.release()
     require_memory(f"a dense covariance of {level.size} unknowns", alternative, *exact_bytes)
     if exact is CLOSED_FORM:
-        of_steps = (
-            0.0 if scheme.stepped or level.operators.is_autonomous else options.tol or _STEPS_TOL
-        )
+        least, greatest = level.operators.capacities
+        has_steps = not (scheme.stepped or level.operators.is_autonomous)
+        of_steps = has_steps * max((options.tol or _STEPS_TOL) * least / greatest, SMALLEST_TOL)
         dense = partial(closed_form.solve, scheme, inputs, coarser, of_steps, comm)
         if solution := dense() or dense(is_local=True):
             return *solution, exact.name, tol

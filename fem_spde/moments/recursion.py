@@ -26,7 +26,9 @@ Columns = Callable[[str, slice], np.ndarray | None]
 def columns_between(left: Inputs, right: Inputs) -> Columns:
     """Of the matrices whose rows belong to one level, and columns to another."""
     return lambda name, which: (
-        left[name].matrix(left.loads, right.loads, which) if name in left else None
+        left[name].matrix(left.loads_of(name), right.loads_of(name), which)
+        if name in left
+        else None
     )
 
 
@@ -97,13 +99,13 @@ def cross_covariance(
 
 def cross_with_reduced(coarser: Law, fine: Stepped, reduced: Reduced) -> np.ndarray:
     """Cov(ξ_coarse, y) by the steps of ``cross_covariance``, with the fine level's y for its x."""
-    coarse, loads = coarser.level.scheme.stepped, coarser.level.inputs.loads
+    coarse, loads = coarser.level.scheme.stepped, coarser.level.inputs.loads_of
     dynamics: Any = reduced.dynamics
     S, implicit, g = dynamics.step, dynamics.implicit, fine.g
     K, solve = fine.steps // coarse.steps, coarse.solver_for(coarse.R)
-    Q = {name: f.covariance_of(loads) * implicit for name, f in reduced.forcing.items()}
+    Q = {name: f.covariance_of(loads(name)) * implicit for name, f in reduced.forcing.items()}
     # The initial value is a load of the first fine step, so that step is already in it.
-    zero = np.zeros((len(loads), len(S)))
+    zero = np.zeros((coarse.operators.size, len(S)))
     sigma = coarse.solver_for(coarse.operators.M)(Q.get(INITIAL, zero))
     for m in range(coarse.steps):
         Y = product(coarse.F(m), sigma)

@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
+from ..assembly.p1 import P1Operators
 from ..assembly.rough import SCAN_POINTS, roughness
 from ..assembly.space import space_of
-from ..geometry.mesh import Mesh
 from ..model.covariance import INITIAL, NOISE
 from ..model.spde import SPDE
 from .loads import Loads
@@ -26,13 +26,16 @@ class Inputs(dict[str, Noise]):
         rough: The finer rule that rough modes need, or kernels whose variance is rough.
     """
 
-    def __init__(self, problem: SPDE, mesh: Mesh, vertices: np.ndarray, effort: float) -> None:
+    def __init__(self, problem: SPDE, operators: P1Operators) -> None:
+        mesh, effort, m = operators.mesh, operators.effort, operators.coefficients.m
         given = {NOISE: problem.noise, INITIAL: problem.initial_covariance}
         if problem.end_time == math.inf:  # a stationary law has forgotten its start
             del given[INITIAL]
         super().__init__({name: q._on(mesh) for name, q in given.items() if q is not None})
         self.rough, space = None, space_of(mesh)
-        if profiles := [f for noise in self.values() for f in noise.profiles]:
+        self._capacity = None if operators.plain_M is None else m
+        profiles = [f for noise in self.values() for f in noise.profiles]
+        if profiles := profiles + [m] * (INITIAL in self and operators.m.rough is not None):
             budget = max(len(space.quadrature.weights), SCAN_POINTS[mesh.dim] / 2)
             if kernels := [noise for noise in self.values() if noise.costs_pairs]:
                 budget = max(len(space.quadrature.weights) // 4, _KERNEL_POINTS)
@@ -40,7 +43,11 @@ class Inputs(dict[str, Noise]):
             name = " or ".join(self)
             self.rough = roughness(name, space.noise_pieces, profiles, budget, effort, share)
         rule = space.noise_quadrature if self.rough is None else self.rough.pieces.quadrature()
-        self.loads = Loads(mesh, vertices, rule)
+        self.loads = Loads(mesh, operators.free, rule, operators.claims.leaders)
+
+    def loads_of(self, name: str) -> Loads:
+        """Those of one input. X(0) is projected with the capacity as its weight."""
+        return self.loads if name == NOISE else replace(self.loads, density=self._capacity)
 
     def on_vertices(self, vertices: np.ndarray) -> Self:
         """The same with other unknowns."""

@@ -13,6 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..assembly.quadrature import Quadrature
+from ..assembly.rough import Function
+from ..assembly.unknowns import folded
 from ..geometry.mesh import Mesh
 from ..linalg.pivots import KernelValues
 from ..linalg.products import product
@@ -67,19 +69,32 @@ class PointSums:
 
 @dataclass(frozen=True, eq=False)
 class Loads:
-    """The functionals f ↦ ∫ f Φ_i of some vertices of a mesh, by a ``rule``."""
+    """The functionals f ↦ ∫ density f Φ_i of some vertices of a mesh, by a ``rule``.
+
+    A vertex also gets the loads of those whose leader it is.
+    """
 
     mesh: Mesh
     vertices: np.ndarray
     rule: Quadrature
+    leaders: np.ndarray | None = None
+    density: Function | None = None
 
     def __len__(self) -> int:
         return len(self.vertices)
 
     def take(self, which: slice | np.ndarray) -> PointSums:
         """Some of them, as sums."""
-        return PointSums(self.rule.x, self.rule.loads).take(self.vertices[which])
+        weights = self.rule.loads
+        if self.density is not None:
+            weights = weights @ sp.diags(self.density(self.rule.x))
+        return self.sums(self.rule.x, weights, which)
+
+    def sums(self, x: np.ndarray, weights: sp.spmatrix, which: slice | np.ndarray) -> PointSums:
+        """Some of them, by another rule's weights for all vertices."""
+        return PointSums(x, folded(weights, self.leaders).tocsc()).take(self.vertices[which])
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """At the rule's points, the function with these values at the vertices, and 0 at others."""
-        return self.rule.basis @ np.bincount(self.vertices, values, len(self.mesh.points))
+        full = np.bincount(self.vertices, values, len(self.mesh.points))
+        return self.rule.basis @ (full if self.leaders is None else full[self.leaders])

@@ -1,6 +1,7 @@
 """The Matérn kernel, which looks the same around every point."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,22 +26,37 @@ class Matern(Covariance):
     """q = variance × 2^(1−ν) s^ν K_ν(s) / Γ(ν), with s = √(2ν) |x − y| / length_scale.
 
     ``nu=0.5`` is the exponential kernel, and ``nu=inf`` is exp(−|x − y|² / 2 length_scale²).
+    ``length_scale`` may have a length for each axis. In 2D, ``angle`` turns those axes
+    anticlockwise, in radians.
     """
 
     variance: float = 1.0
-    length_scale: float = 1.0
+    length_scale: float | Sequence[float] = 1.0
     nu: float = 1.5
+    angle: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("variance", "length_scale", "nu"):
+        for name in ("variance", "length_scale", "nu", "angle"):
             object.__setattr__(self, name, unwrapped(getattr(self, name)))
+        finite_number("angle", self.angle)
         if finite_number("variance", self.variance) < 0:
             raise InputError(f"variance must not be negative, not {self.variance!r}")
-        positive_number("length_scale", self.length_scale)
+        if np.iterable(lengths := self.length_scale) and not isinstance(lengths, str):
+            lengths = tuple(positive_number("each length_scale", each) for each in lengths)
+            object.__setattr__(self, "length_scale", lengths)
+        else:
+            positive_number("length_scale", lengths)
         if self.nu != math.inf:
             positive_number("nu", self.nu)
 
     def _on(self, mesh: Mesh) -> Noise:
+        if np.ndim(self.length_scale) and np.size(self.length_scale) != mesh.dim:
+            raise InputError(
+                f"length_scale must be a number or {mesh.dim} numbers in {mesh.dim}D, "
+                f"not {self.length_scale}"
+            )
+        if self.angle and mesh.dim != 2:
+            raise InputError(f"the angle of Matern applies in 2D, and the mesh is {mesh.dim}D")
         return MaternNoise(self)
 
 
@@ -50,9 +66,17 @@ class MaternNoise(KernelNoise):
     sketch_size = 32  # it loses alike everywhere
 
     def __init__(self, given: Matern) -> None:
-        self._variance, self._length, self._nu = given.variance, given.length_scale, given.nu
+        lengths = np.ravel(given.length_scale)
+        self._variance, self._length, self._nu = given.variance, float(lengths[0]), given.nu
+        self._stretch = None
+        if np.ptp(lengths):  # this takes the ellipsoid of the lengths to a sphere
+            cos, sin = math.cos(given.angle), math.sin(given.angle)
+            turn = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+            self._stretch = np.resize(lengths[0] / lengths, (3, 1)) * turn
 
     def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if self._stretch is not None and x.size:
+            x, y = self._stretch @ (x - x[:, :1]), self._stretch @ (y - x[:, :1])
         return matern_values(x, y, self._variance, self._length, self._nu)
 
     def variance(self, x: np.ndarray) -> np.ndarray:
@@ -61,9 +85,9 @@ class MaternNoise(KernelNoise):
     def sums_within(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> PointSums:
         """By quadratic interpolation, if a few points show that its error is small enough."""
         exact, mesh, space = loads.take(rows), loads.mesh, space_of(loads.mesh)
-        if mesh.dim == 1:
+        if mesh.dim == 1 or loads.density is not None:
             return exact
-        cheap = PointSums(*quadratic_loads(mesh.points, space.cells)).take(loads.vertices[rows])
+        cheap = loads.sums(*quadratic_loads(mesh.points, space.cells), rows)
         rule = space.quadrature
         x = rule.x[:, [rule.weights.argmax(), *(len(rule.weights) * np.array([1, 2, 3]) // 4)]]
         right, rough = (sums.weights @ self.values(sums.x, x) for sums in (exact, cheap))

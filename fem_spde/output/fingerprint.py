@@ -26,18 +26,34 @@ _POINTS, _TIMES = 256, 4096  # part of the format
 _SUM_ROUNDING = 1e-13  # some hundred roundings, for a function and the sum of its values
 
 
+def _plain(operators: P1Operators) -> Any:
+    """A without its stabilisation, which follows from the advection."""
+    return operators.restrict(operators.stiffness - operators.stabilising)
+
+
+def _of_diagonal(matrix: Any, order: np.ndarray) -> list[float]:
+    """Digests in which no large entry drowns the rest."""
+    entries = matrix.diagonal()[order]
+    return digest(entries) + digest(1 + np.log(entries / entries.min(initial=np.inf)))
+
+
 def level_fingerprint(level: Discretisation) -> Fingerprint:
     """The parts of the problem on one level, in the order of the mesh's own vertices."""
     operators, scheme = level.operators, level.scheme.stepped
     mesh, boundary, order = level.mesh, operators.boundary, np.argsort(operators.free)
     trial, inputs = np.cos(operators.free.astype(float)), level.inputs
     loads = replace(inputs.loads, vertices=np.sort(operators.free))
+    added = operators.stabilising
     in_space_alone = {
         "mesh": digest(mesh.points - mesh.points[0]) + digest(mesh.points[0]) + digest(mesh.cells),
         "steps or end_time": [],
         "boundary": digest(np.sort(operators.free)) + digest(boundary.matrix.diagonal()),
-        "diffusion": digest((operators.A @ trial)[order]),
+        "capacity": [] if operators.plain_M is None else _of_diagonal(operators.M, order),
+        "stabilise": [] if added is None else digest(True),
+        "diffusion": digest(((operators.A if added is None else _plain(operators)) @ trial)[order]),
     }
+    if (leaders := operators.claims.leaders) is not None:
+        in_space_alone["boundary"] += digest(leaders)
     of_inputs = {n: inputs[n].fingerprint(loads) if n in inputs else digest(0) for n in _INPUTS}
     if not scheme:
         return in_space_alone | _without_steps(level.scheme, operators) | of_inputs
@@ -153,9 +169,9 @@ def first_difference(
 ) -> str | None:
     """The name of the first of the current parts that differs by more than rounding."""
     for name, numbers in current.items():
-        if len(numbers) != len(stored[name]):
+        if len(numbers) != len(known := stored.get(name, [])):
             return name
-        old, new = np.reshape(stored[name], (-1, 4)), np.reshape(numbers, (-1, 4))
+        old, new = np.reshape(known, (-1, 4)), np.reshape(numbers, (-1, 4))
         allowed = 1e-9 * old[:, 1:2]
         allowed[:1] += (roundings or {}).get(name, 0.0)
         if (old[:, 0] != new[:, 0]).any() or (np.abs(old - new) > allowed).any():

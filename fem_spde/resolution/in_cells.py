@@ -1,6 +1,6 @@
 """Perturbations for data that varies within a cell, so that P1 elements cannot follow its effect.
 
-Structure on the scale h of a cell decays at the rate λ = π² a / h². That tells how much of it the
+Structure on the scale h of a cell decays at the rate λ = π² a / m h². That tells how much of it the
 solution still has at the end time.
 """
 
@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
+from ..assembly.material import Diffusion
 from ..assembly.pieces import Pieces
 from ..assembly.rough import linear_misfit
-from ..assembly.sampled import Diffusion
 from ..discretisation import Discretisation
 from ..geometry.simplices import diameters
 from ..model.coefficients import Coefficient
@@ -27,20 +27,21 @@ _STEEP = 0.04
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A level's cells, with the diameter h, the mean diffusion a and the rate λ of each."""
+    """A level's cells, with the diameter h, the means of a and m, and the rate λ of each."""
 
     level: Discretisation
     pieces: Pieces
     h: np.ndarray
     a: np.ndarray
+    m: np.ndarray
     rate: np.ndarray
 
     @classmethod
     def of(cls, level: Discretisation) -> "Cells":
         """Those of a level, in the order of its quadrature points."""
         pieces, a = level.operators.space.pieces, level.operators.a.means()
-        h = diameters(pieces.points[pieces.simplices])
-        return cls(level, pieces, h, a, np.pi**2 * a / h**2)
+        h, m = diameters(pieces.points[pieces.simplices]), level.operators.m.means()
+        return cls(level, pieces, h, a, m, np.pi**2 * a / m / h**2)
 
     def at_vertices(self, values: np.ndarray) -> np.ndarray:
         """The largest of some cells' values around each vertex."""
@@ -66,12 +67,12 @@ def _detail(cells: Cells, name: str, sizes: np.ndarray) -> Iterator[Perturbation
 def _forced(cells: Cells, f: Coefficient) -> np.ndarray:
     """The size of the structure that a source keeps up within each cell."""
     scheme, sizes = cells.level.scheme, np.zeros(len(cells.h))
-    if f.is_constant:
+    if f.is_cellwise:
         return sizes
     for t, span, age in (looks := scheme.looks_back(f.depends_on_time)):
         peak, mean = linear_misfit(cells.pieces, partial(f, t=t), 1 / len(looks))
         sizes += np.minimum(peak * span, mean / cells.rate) * np.exp(-cells.rate * age)
-    return sizes
+    return sizes / cells.m
 
 
 def _left_over(cells: Cells, peak: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -87,18 +88,19 @@ def _random(cells: Cells, name: str, noise: Noise) -> np.ndarray:
     if name == INITIAL:
         return _left_over(cells, peak, mean)
     built_up = np.minimum(peak * scheme.span**0.5, mean / np.sqrt(2 * cells.rate))
-    return scheme.recent_g(cells.rate.min()) * built_up
+    return scheme.recent_g(cells.rate.min()) * built_up / cells.m
 
 
 def details(cells: Cells, law: Law) -> Iterator[Perturbation]:
     """The structure within cells that the source, the initial value and the noise give X(T)."""
     given = cells.level.operators.coefficients
     yield from _detail(cells, given.d.name, _forced(cells, given.d))
-    if not given.c.is_constant:  # c X acts as a source
-        size = np.sqrt(law.mean**2 + np.einsum("ik,ik->i", law.factor, law.factor))
-        sizes = _forced(cells, given.c) * size[cells.pieces.simplices].mean(axis=1)
-        yield from _detail(cells, given.c.name, sizes)
-    if not given.x0.is_constant:
+    for f, weight in (given.c, 1.0), (given.m, 1 / cells.level.scheme.span):
+        if not f.is_cellwise:  # c X acts as a source, and so does m X / T
+            size = np.sqrt(law.mean**2 + np.einsum("ik,ik->i", law.factor, law.factor))
+            sizes = weight * _forced(cells, f) * size[cells.pieces.simplices].mean(axis=1)
+            yield from _detail(cells, f.name, sizes)
+    if not given.x0.is_cellwise:
         sizes = _left_over(cells, *linear_misfit(cells.pieces, given.x0))
         yield from _detail(cells, given.x0.name, sizes)
     for name, noise in cells.level.inputs.items():
@@ -111,16 +113,14 @@ def layers(cells: Cells, coarser: Diffusion, ratio: float) -> Iterator[Perturbat
     For a smooth diffusion the gap falls like h², and the corrections show its effect.
     """
     level, operators = cells.level, cells.level.operators
-    if operators.coefficients.a.is_constant:
+    if operators.coefficients.a.is_cellwise:
         return
     diffusion = (operators if operators.effort else level.with_effort(1.0).operators).a
-    harmonic = diffusion.means(-1)
-    excess = diffusion.means() / harmonic - 1
-    before = (coarser.means() / coarser.means(-1) - 1).max()
-    if diffusion.rough or excess.max() > min(_STEEP, before / ratio**1.5):
-        values = np.repeat(harmonic, operators.x.shape[1] // len(harmonic))
+    excess, before = diffusion.excess(), coarser.excess().max()
+    if diffusion.rough or excess.max() > min(_STEEP, max(before, 0.0) / ratio**1.5):
         cause = f"diffusion has layers or interfaces within the cells {cells.place(excess)}"
-        yield DataPerturbation(cause, partial(level.with_data, a=lambda: values), size=excess.max())
+        harmonic = partial(level.with_data, a=diffusion.scaled(1 / (1 + excess)))
+        yield DataPerturbation(cause, harmonic, size=max(excess.max(), 0.0))
 
 
 def quadrature(level: Discretisation) -> Iterator[Perturbation]:

@@ -43,7 +43,7 @@ def _of_loads(
 ) -> Iterator[Perturbation]:
     """``own`` has the level's loads of each snapshot, and ``right`` their best integrals."""
     operators = level.operators
-    own, right = own[operators.free], right[operators.free]
+    own, right = operators.on_unknowns(own), operators.on_unknowns(right)
     weights = np.hstack([miss.steps, miss.taken * (own != right).any(axis=0)])
     if weights.any():
         loads = np.hstack([right, right - own])

@@ -19,7 +19,7 @@ def stiff_steps(law: Law) -> Iterator[Perturbation]:
     if not (level.scheme.stepped and NOISE in level.inputs and law.factor.size):
         return
     Z, free = law.factor[operators.free], operators.free
-    lumped = (operators.space.mass @ np.ones(len(law.mean)))[free]
+    lumped = operators.on_unknowns(operators.mass @ np.ones(len(law.mean)))
     variance = np.einsum("ik,ik->i", Z, Z)
     lost = level.scheme.stepped.dt / 2 * np.einsum("ik,ik->i", Z, operators.A @ Z) / lumped
     is_stiff = (2 * lost > variance) & (variance > 0)
@@ -47,7 +47,7 @@ def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
     reaction = np.abs(operators.c(last)).reshape(count, -1).max(axis=1)
     speed = np.linalg.norm(operators.b(last), axis=0).reshape(count, -1).max(axis=1)
     has_layers = cells.rate * level.scheme.span < _FROZEN
-    has_layers |= (3 * reaction > cells.rate) | (speed * cells.h > 4 * cells.a)
+    has_layers |= (3 * reaction > cells.m * cells.rate) | (speed * cells.h > 4 * cells.a)
     is_fixed = operators.boundary.is_fixed
     limited = (cells.at_vertices(1.0 * has_layers) > 0) & ~is_fixed
     if not limited.any():

@@ -11,9 +11,10 @@ from ..assembly.boundary import Wall
 from ..assembly.pieces import Pieces
 from ..assembly.sampled import scan
 from ..discretisation import Discretisation
+from ..geometry.groups import among
 from ..geometry.refinement import ThinFacets
-from ..geometry.simplices import in_space, row_keys
-from ..model.boundary import Condition, Dirichlet
+from ..geometry.simplices import in_space
+from ..model.boundary import Condition, Dirichlet, Periodic
 from ..model.claims import owners
 from ..model.covariance import NOISE
 from .perturbations import DataPerturbation, FieldPerturbation, Perturbation, near
@@ -37,7 +38,7 @@ def _values_between(level: Discretisation, wall: Wall) -> Iterator[Perturbation]
     means = np.zeros(len(points))
     means[vertices] = (rule.loads @ residuals)[vertices] / (rule.basis.T @ rule.weights)[vertices]
     solve = level.scheme.solver_for(operators.M + T * operators.A)
-    inside = solve(-T * (operators.stiffness @ means)[operators.free, None])[:, 0]
+    inside = solve(-T * operators.on_unknowns(operators.stiffness @ means)[:, None])[:, 0]
     yield FieldPerturbation.shift(cause, operators.on_all_vertices(inside))
 
     corners = rule.basis.indices.reshape(len(values), -1)
@@ -64,13 +65,14 @@ def _with_owners(
     level: Discretisation, ordered: list[Condition], pieces: Pieces, owner: np.ndarray
 ) -> Discretisation:
     walls = [(ordered[index], pieces.take(owner == index)) for index in np.unique(owner)]
+    walls = [wall for wall in walls if not isinstance(wall[0], Periodic)]
     return level.with_data(boundary=level.operators.boundary_on(walls))
 
 
 def patches(level: Discretisation) -> Iterator[Perturbation]:
     """A facet has one condition, although a ``where`` may end inside it."""
     mesh, conditions = level.mesh, level.maker.problem.boundary
-    if mesh.dim == 1 or not any(callable(condition.where) for condition in conditions):
+    if mesh.dim == 1 or not any(callable(getattr(each, "where", None)) for each in conditions):
         return
     whole = Pieces.whole(mesh.points, mesh.boundary_facets)
     fine = whole.split().split()
@@ -79,7 +81,8 @@ def patches(level: Discretisation) -> Iterator[Perturbation]:
     x = fine.at(np.full((1, mesh.dim), 1 / mesh.dim))
     (ordered, owner), wanted = owners(conditions, mesh), owners(conditions, mesh, x)[1]
     is_fixed = np.array([isinstance(condition, Dirichlet) for condition in ordered])
-    is_wrong = wanted != owner[:, None]
+    is_periodic = np.array([isinstance(condition, Periodic) for condition in ordered])
+    is_wrong = (wanted != owner[:, None]) & ~is_periodic[wanted] & ~is_periodic[owner][:, None]
     involves_values = is_fixed[wanted] | is_fixed[owner][:, None]
 
     def cause(wrong: np.ndarray) -> str:
@@ -103,16 +106,29 @@ def patches(level: Discretisation) -> Iterator[Perturbation]:
         )
 
 
+def pins(level: Discretisation) -> Iterator[Perturbation]:
+    """A value on a point in 2D, or a line in 3D, acts ever less as the cells around it shrink."""
+    operators, mesh = level.operators, level.mesh
+    if thin := [part for _, part in operators.claims.inner if part.shape[1] < mesh.dim]:
+        walls = [(on, Pieces.whole(mesh.points, facets)) for on, facets in operators.claims.outer]
+        cause = (
+            f"a Dirichlet value on less than a facet {near(mesh.points[thin[0][0]].mean(axis=0))} "
+            "has an effect that fades as the mesh is refined"
+        )
+        yield DataPerturbation(
+            cause, lambda: level.with_data(boundary=operators.boundary_on(walls, has_pins=False))
+        )
+
+
 def _between_fixed_walls(level: Discretisation, x: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """How far X is from the walls' values in a part that has no unknowns across it."""
     operators, scheme = level.operators, level.scheme
     given, T = operators.coefficients, level.scheme.span
-    memory = np.minimum(T, 1 / rate)
-    forced = np.abs(
-        given.d(x, T - (scheme.stepped.dt if scheme.stepped else T - scheme.last_time))
-    ) * memory + np.abs(given.x0(x)) * np.exp(-rate * T)
+    m, last = given.m(x), T - scheme.stepped.dt if scheme.stepped else scheme.last_time
+    memory, left = np.minimum(T, m / rate), np.abs(given.x0(x)) * np.exp(-rate / m * T)
     variance = np.abs(level.inputs[NOISE].variance(x)) if NOISE in level.inputs else 0.0
-    return forced + scheme.recent_g(math.inf) * np.sqrt(variance * memory / 2)
+    random = scheme.recent_g(math.inf) * np.sqrt(variance * memory / 2)
+    return (np.abs(given.d(x, last)) * memory + random) / m + left
 
 
 def thin_parts(level: Discretisation) -> Iterator[Perturbation]:
@@ -128,8 +144,7 @@ def thin_parts(level: Discretisation) -> Iterator[Perturbation]:
     # The flux that each facet should have is ``flux − transfer × X``.
     flux, transfer, is_natural = np.zeros(count), np.zeros(count), np.zeros(count, dtype=bool)
     for wall in operators.boundary.walls:
-        keys = row_keys(np.vstack([thin.facets, wall.pieces.simplices]))
-        if not wall.is_fixed and (mine := np.isin(keys[:count], keys[count:])).any():
+        if not wall.is_fixed and (mine := among(thin.facets, wall.pieces.simplices)).any():
             is_natural[mine], flux[mine] = True, wall.datum(x[:, mine], T)
             if wall.transfer is not None:
                 transfer[mine] = wall.transfer(x[:, mine])
@@ -137,7 +152,7 @@ def thin_parts(level: Discretisation) -> Iterator[Perturbation]:
     on_facet = (thin.cells != thin.across[:, None]) / mesh.dim
     quarter = is_natural * thin.width / 4
     entries = quarter[:, None] * (thin.slopes + on_facet * (transfer / a)[:, None])
-    is_shut = ~is_natural & operators.boundary.is_fixed[thin.across]
+    is_shut = ~is_natural & operators.boundary.is_fixed[thin.cells].all(axis=1)
     shut = is_shut * _between_fixed_walls(level, centres, np.pi**2 * a / thin.width**2)
 
     def by_facet(values: np.ndarray) -> sp.csr_matrix:

@@ -31,6 +31,7 @@ class Resolution:
         yield from on_walls.patches(level)
         yield from on_walls.thin_parts(level)
         yield from of_scheme.stiff_steps(self._law)
+        yield from on_walls.pins(level)
 
     def overshoots(self) -> Perturbation | None:
         """The one that changes a smooth field too, but by O(h)."""

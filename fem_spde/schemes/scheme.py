@@ -116,8 +116,11 @@ class Scheme(ABC):
         return None
 
     @abstractmethod
-    def krylov_space(self, partition: Partition, floor: float) -> KrylovSpace:
-        """An empty space, with shifts across the rates that it tells apart."""
+    def krylov_space(self, partition: Partition, floor: float, sources: int = 0) -> KrylovSpace:
+        """An empty space, with shifts across the rates that it tells apart.
+
+        ``sources`` is the number of different loads that it will get, if that is known.
+        """
 
     def release(self) -> None:  # noqa: B027
         """Free the factorisations that it has kept for Krylov spaces and surrogates."""

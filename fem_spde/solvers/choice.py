@@ -10,6 +10,7 @@ from .direct import DirectSolver
 from .ksp import ColumnSolver, Solver, explained, option_is_set
 from .multigrid import MultigridSolver
 
+_FILL = 2  # the levels of an incomplete factorisation, which then takes some tens of iterations
 Prolongations = Callable[[], Sequence[sp.csr_matrix]]
 
 
@@ -18,6 +19,8 @@ class Solvers:
     """Makes solvers: multigrid if there are ``prolongations``, and else direct ones."""
 
     prolongations: Prolongations | None = None
+    #: Whether a flow outruns diffusion on the mesh's own scale, where coarser grids do not help.
+    is_swift: bool = False
 
     @property
     def name(self) -> str:
@@ -34,6 +37,8 @@ class Solvers:
             return ColumnSolver(matrix, symmetric)
         if self.prolongations is None:
             return DirectSolver(matrix, symmetric)
+        if self.is_swift and not symmetric:
+            return ColumnSolver(matrix, symmetric, fill=_FILL)
         return MultigridSolver(matrix, elliptic, self.prolongations())
 
 
@@ -43,9 +48,11 @@ class SolverChoice:
 
     direct_up_to: tuple[float, ...]
 
-    def on(self, size: int, dim: int, prolongations: Prolongations) -> Solvers:
+    def on(
+        self, size: int, dim: int, prolongations: Prolongations, is_swift: bool = False
+    ) -> Solvers:
         """What the choice means on one level."""
-        return Solvers(None if size <= self.direct_up_to[dim - 1] else prolongations)
+        return Solvers(None if size <= self.direct_up_to[dim - 1] else prolongations, is_swift)
 
 
 DIRECT, MULTIGRID = SolverChoice((math.inf,) * 3), SolverChoice((-1,) * 3)

@@ -109,10 +109,15 @@ def _destroy(objects: list[Any]) -> None:
 class ColumnSolver(Solver):
     """One ``KSP.solve`` a column, with whichever preconditioner the user's options name."""
 
-    def __init__(self, matrix: sp.spmatrix, symmetric: bool) -> None:
+    def __init__(self, matrix: sp.spmatrix, symmetric: bool, fill: int = 0) -> None:
+        """With levels of ``fill``, the default is an incomplete LU factorisation."""
         super().__init__()
         operator = self._matrix(matrix)
         self.ksp = self._ksp(operator, "cg" if symmetric else "gmres")
+        if fill:
+            (pc := self._own(self.ksp.getPC())).setType("ilu")
+            pc.setFactorLevels(fill)
+            pc.setFactorPivot(zeropivot=0.0)  # the default is absolute, so units would matter
         self._configure(self.ksp)
         if self.ksp.getType() == "preonly" and self.ksp.getPC().getType() in ("lu", "cholesky"):
             self.ksp.setType("richardson")  # the same solve, and a test that it succeeded

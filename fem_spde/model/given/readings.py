@@ -37,7 +37,7 @@ def _shape(sets: Sets) -> tuple[int, ...]:
 
 def _components(call: Call, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """From a row for each point or pair."""
-    if values.shape[1] > (3 if call.is_vector else 1):
+    if values.shape[1] > (9 if call.is_vector else 1):
         raise Mismatch(f"gave {values.shape[1]} numbers for one point")
     return numbers(call.name, values.T, values.T.shape).reshape(-1, *shape)
 

@@ -24,6 +24,7 @@ from .projection import Projection
 
 # What these two leave of the tolerance goes to shortening the final factor.
 _NOISE_SHARE, _PROPAGATION_SHARE = 0.55, 0.35
+_LEAST_TOL = 1e-11  # ten times that of the iterative solvers
 _ATTEMPTS = 8  # each asks for what the last one lacked, so more than three are rare
 
 
@@ -31,7 +32,8 @@ def first_modes(
     scheme: Scheme, inputs: Inputs, partition: Partition, tol: float, share: float, budget: Budget
 ) -> tuple[dict[str, Expansion], ErrorEstimator]:
     """Modes that by their own estimate leave out a ``share`` of tol, and what will judge them."""
-    expansions = expansions_of(scheme, inputs, partition, tol)
+    least, greatest = scheme.operators.capacities
+    expansions = expansions_of(scheme, inputs, partition, tol * least / greatest)
     lengthen(expansions, share * tol, budget.allows)
     effect, at_points = total_effect(expansions), inputs.loads.at_points
     return expansions, ErrorEstimator(scheme, partition, effect, at_points)
@@ -75,11 +77,12 @@ def solve(
     comm: Communicator,
 ) -> tuple[np.ndarray, Moments]:
     """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over."""
-    partition = Partition(comm, scheme.operators.M)
+    partition = Partition(comm, scheme.operators.links)
     expansions, estimator = first_modes(scheme, inputs, partition, tol, _NOISE_SHARE, budget)
     mean = means_at(scheme, comm, tol, None, estimator.surrogate)[0]
     if total_effect(expansions) == 0:
         return mean, Moments.none(partition.size)
+    tol = max(tol * estimator.plain_share(expansions), min(tol, _LEAST_TOL))
 
     def by(propagate: Callable[..., Moments]) -> Moments:
         propagate = partial(propagate, expansions)
@@ -94,8 +97,10 @@ def solve(
     if is_simple and (found := stationary.moments(scheme, partition, expansions[NOISE], 0.9 * tol)):
         return mean, paired(found)
     if scheme.operators.is_autonomous or not scheme.stepped:
+        is_complete = all(expansion.is_complete for expansion in expansions.values())
+        sources = is_complete * sum(map(len, expansions.values()))
         with suppress(NoProjection):
-            return mean, paired(by(Projection(scheme, estimator, partition, tol, budget)))
+            return mean, paired(by(Projection(scheme, estimator, partition, tol, budget, sources)))
     if not scheme.stepped:
         raise NoProjection
     stepped = partial(budget.allows, stepped=True)

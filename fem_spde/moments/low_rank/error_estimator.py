@@ -27,10 +27,11 @@ _SOLUTIONS = 4
 _TOO_LARGE = 4.0
 # Deviations of a millionth of what was put in, as for the mean.
 _NEGLIGIBLE = 1e-12
+_PLAIN_MARGIN = 0.6  # the surrogate has each variance right to within 40%
 
 
 class ErrorEstimator:
-    """The trials for one level. Errors are absolute, in the L² trace norm.
+    """The trials for one level. Errors are absolute, in the trace norm of M.
 
     Attributes:
         negligible: A trace below this has died away, and need not be resolved relative to itself.
@@ -53,6 +54,15 @@ class ErrorEstimator:
     def trace(self, block: np.ndarray) -> float:
         """The sum of the squared L² norms of some vectors."""
         return float(np.trace(self._gram(block)))
+
+    def plain_share(self, modes: Mapping[str, ModeLoads]) -> float:
+        """The relative error in the norm of M that is sure to be at most 1 without the capacity."""
+        operators, partition = self._scheme.operators, self._partition
+        least, greatest = operators.capacities
+        if least == greatest or not (weighted := self.trace(sample := self.sample(modes))):
+            return 1.0
+        plain = np.trace(partition.inner(sample, partition.operator(operators.plain_M)(sample)))
+        return max(_PLAIN_MARGIN * least * float(plain) / weighted, least / greatest)
 
     def sample(self, modes: Mapping[str, ModeLoads], count: int = _SAMPLES) -> np.ndarray:
         """Vectors whose outer products add up to about the covariance that some modes cause."""

@@ -154,7 +154,7 @@ def expansions_of(
     """A first few modes for each input."""
     damping, expansions = scheme.damping(), {}
     for name, noise in inputs.items():
-        source = noise.modes(inputs.loads, partition.mine, tol, partition.comm)
+        source = noise.modes(inputs.loads_of(name), partition.mine, tol, partition.comm)
         strength = scheme.span * scheme.largest_g**2 if name == NOISE else 1.0
         expansions[name] = Expansion(source, partition, damping, strength)
     return expansions

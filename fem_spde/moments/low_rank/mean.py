@@ -43,7 +43,7 @@ def projected_means(
     norms = np.sqrt(comm.sum(np.einsum("ki,ki->k", data, data)))
     if not norms.any():
         return np.zeros((1 if times is None else len(times), partition.size))
-    space = scheme.krylov_space(partition, floor=1e-12)
+    space = scheme.krylov_space(partition, 1e-12, sources=np.count_nonzero(norms))
     loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(space.shifts), 1))
     means, changes = np.empty((1, 0)), list[float]()
 
@@ -57,10 +57,8 @@ def projected_means(
             return coarsely(surrogate.reduced(dynamics), rows @ W) @ W.T
         return dynamics.means(rows @ W, tol / 4, times) @ W.T
 
-    truth, times_M = (
-        coarsely(surrogate, given[:, partition.mine]),
-        partition.operator(scheme.operators.M),
-    )
+    truth = data if space.is_exhaustive else coarsely(surrogate, given[:, partition.mine])
+    times_M = partition.operator(scheme.operators.M)
     for sweep in range(MOST_SWEEPS):
         # With the same loads in every step, the iterates would come to rest.
         space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
@@ -72,6 +70,8 @@ def projected_means(
         # A mean that has all but decayed is resolved relative to where it started.
         size = max(linalg.norm(means.ravel()), 1e-6 * linalg.norm(rows[0]))
         if remaining_error(changes) <= tol * size:
+            if space.is_exhaustive:
+                return partition.whole(means @ space.basis).T
             trial = comm.on_root(partial(project, rows, True))
             error = (truth - trial @ space.basis) / (max(size, linalg.norm(trial[0])) or 1.0)
             if partition.inner(error, times_M(error)).item() <= (_TRIAL_MARGIN * tol) ** 2:
@@ -150,7 +150,7 @@ def means_at(
     if scheme.drifts and not (stepped or operators.is_steady):  # then it takes steps
         tol = max(tol, EXACT)
     if stepped or operators.size > _DENSE:
-        partition = Partition(comm, operators.M)
+        partition = Partition(comm, operators.links)
         means, surrogate = None, surrogate or scheme.surrogate(partition)
         if not operators.is_autonomous:
             means = corrected_means(scheme, partition, loads, tol, times)

@@ -51,11 +51,12 @@ class Projection:
         partition: Partition,
         tol: float,
         budget: Budget,
+        sources: int = 0,
     ) -> None:
         self._project, self._estimator, self._budget = scheme.project, estimator, budget
         self._partition, self._random, self._drawn = partition, probe_stream(3), 0
         self._is_stationary = scheme.operators.end_time == math.inf
-        self._space = scheme.krylov_space(partition, floor=max(1e-4 * tol, 1e-12))
+        self._space = scheme.krylov_space(partition, max(1e-4 * tol, 1e-12), sources)
 
     def _random_loads(
         self, name: str, expansion: Expansion, responses: np.ndarray, count: int
@@ -130,7 +131,7 @@ class Projection:
             judge = partial(
                 estimator.of_projection, expansions, space.basis, W, dynamics, projected
             )
-            found, mistakes = judge()
+            found, mistakes = (0.0, partition.empty()) if space.is_exhaustive else judge()
             if found > tol * ratio * rough and estimator.calibrate(expansions, ratio * rough):
                 found, mistakes = judge()
             if dynamics.is_dear and found > allowed:

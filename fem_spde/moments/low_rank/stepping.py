@@ -37,8 +37,8 @@ class _CrossCovariance:
     ) -> None:
         self._law, self._coarse, self._fine = coarser, coarser.level.scheme.stepped, fine
         self._partition = Partition(comm, self._coarse.operators.M)
-        mine = coarser.level.inputs.loads.take(self._partition.mine)
-        loads = {name: vector.covariance_of(mine).T for name, vector in forcing.items()}
+        of, mine = coarser.level.inputs.loads_of, self._partition.mine
+        loads = {name: f.covariance_of(of(name).take(mine)).T for name, f in forcing.items()}
         self._solve = self._coarse.solver_for(self._coarse.R)
         self._noise = loads.get(NOISE, self._partition.empty())
         self._Y = _initial(self._coarse, self._partition, loads)

@@ -26,9 +26,10 @@ def _truncated(level: Discretisation, tol: float) -> dict[str, Factor]:
     def affordable(rank: float) -> bool:
         return rank <= 4 * level.size and fits_in_memory(*Costs(level).low_rank_bytes(rank, 1))
 
-    partition, budget = Partition(Communicator(), level.operators.M), Budget(affordable)
+    partition, budget = Partition(Communicator(), level.operators.links), Budget(affordable)
     expansions, estimator = first_modes(level.scheme, level.inputs, partition, tol, 0.4, budget)
-    trace = estimator.trace(estimator.sample(expansions))
+    trace, share = estimator.trace(estimator.sample(expansions)), estimator.plain_share(expansions)
+    tol *= share
     allowed = _SLACK * tol * trace
     estimator.lengthen(expansions, 0.4 * allowed, affordable)
     total, factors = total_effect(expansions) or 1.0, {}
@@ -43,7 +44,7 @@ def _truncated(level: Discretisation, tol: float) -> dict[str, Factor]:
             expansion.loads(combinations).T,
             expansion.forcing(combinations),
             np.vstack([expansion.without(combinations).rows, sketch.rows]).T,
-            max((lost + expansion.error) / total, found / (trace or 1.0)),
+            max((lost + expansion.error) / total, found / (trace or 1.0)) / share,
             effects / total,
         )
     return factors
@@ -56,7 +57,7 @@ def noise_factors(level: Discretisation, tol: float | None) -> dict[str, Factor]
     if is_large and inputs.typical_rank < math.inf and any(q.costs_pairs for q in inputs.values()):
         with suppress(Unresolved):  # then the exact factor is the shorter one, or the only one
             return _truncated(level, tol or inputs.default_tol)
-    return {name: noise.factor(inputs.loads) for name, noise in inputs.items()}
+    return {name: noise.factor(inputs.loads_of(name)) for name, noise in inputs.items()}
 
 
 def link(coarse: Factor, fine: Factor) -> tuple[np.ndarray, np.ndarray]:

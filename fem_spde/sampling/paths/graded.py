@@ -3,7 +3,7 @@
 That rule keeps every mode's stationary variance for any step. It fails only to forget, where λh is
 large, so the last step is cut into ever shorter ones, each of which wipes out the modes with
 λh ≈ 2. The equal steps before them are halved until they give the exact law of a small
-projection to within the tolerance. B is explicit, with one correction.
+projection to within the tolerance. B is explicit, with one correction, or two in a swift flow.
 """
 
 import math
@@ -53,6 +53,7 @@ class GradedPaths(Paths):
     def _prepare(self, tol: float | None, comm: Communicator, coarser: Self | None) -> None:
         self._scheme = cast(Continuous, self._level.scheme)
         scheme, M, tol = self._scheme, self._level.operators.M, tol or _DEFAULT_TOL
+        self._corrections = max(scheme.corrections, 1)
         # A stationary law starts so long before that e^−2λT is below the tolerance.
         is_stationary = scheme.operators.end_time == math.inf
         self._horizon = scheme.span * (1 - math.log(tol) / 5 if is_stationary else 1)
@@ -72,7 +73,7 @@ class GradedPaths(Paths):
         )
         self._dense = lru_cache(_KEPT_SOLVERS)(self._dense_step)
         self._is_dense = scheme.operators.is_autonomous and self._level.size <= DENSE_SIZE
-        self._solves = 2 if scheme.drifts and not self._is_dense else 1
+        self._solves = 1 + self._corrections if scheme.drifts and not self._is_dense else 1
         self.solver = self._solver_of(self._lengths[-1]).name
 
     def _grid(self, longest: float, times: Any = None) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +115,7 @@ class GradedPaths(Paths):
         if not (loads := {name: f for name, f in self._loads.items() if f.any()}):
             return longest, 0.0
         with blas_threads(1):
-            space = scheme.krylov_space(Partition(Communicator(), scheme.operators.M), 1e-6)
+            space = scheme.krylov_space(Partition(Communicator(), scheme.operators.links), 1e-6)
             for _ in range(_SWEEPS):
                 count = _LOADS * len(space.shifts)
                 drawn = (
@@ -146,7 +147,10 @@ class GradedPaths(Paths):
         for h, variance, weights in zip(lengths, *self._weights(lengths), strict=True):
             solve = partial(np.multiply, 1 / (1 + h / 2 * dynamics.rates[:, None]))
             drift = np.tensordot(weights, dynamics.drifts, 1).dot if len(weights) else None
-            S, N = _midpoint(eye, eye, solve, drift), _midpoint(0 * eye, eye / 2, solve, drift)
+            S, N = (
+                self._midpoint(eye, eye, solve, drift),
+                self._midpoint(0 * eye, eye / 2, solve, drift),
+            )
             sigma = S @ sigma @ S.T + (variance * N @ Q[NOISE] @ N.T if NOISE in Q else 0)
         return sigma
 
@@ -155,7 +159,7 @@ class GradedPaths(Paths):
         rhs = product(self._level.operators.M, x)
         rhs += loads / 2
         drift = partial(product, sum(terms[1:], terms[0])) if terms else None
-        return _midpoint(x, rhs, self._solver_of(h), drift)
+        return self._midpoint(x, rhs, self._solver_of(h), drift)
 
     def _dense_step(self, h: float) -> tuple[np.ndarray, np.ndarray]:
         eye, weights = np.eye(len(self._noise)), [h] * len(self._scheme.drifts)
@@ -198,9 +202,13 @@ class GradedPaths(Paths):
             *(means_at(self._scheme, comm, self._tol, later) if len(later) else []),
         ]
 
-
-def _midpoint(x: np.ndarray, rhs: np.ndarray, solve: Map, drift: Map | None) -> np.ndarray:
-    """The step whose midpoint z has (M + hK / 2) z = rhs + ∫B z / 2, for rhs = M x + ΔW / 2."""
-    if drift is None:
-        return 2 * solve(rhs) - x
-    return 2 * solve(rhs + drift(solve(rhs + drift(x) / 2)) / 2) - x
+    def _midpoint(
+        self, x: np.ndarray, rhs: np.ndarray, solve: Map, drift: Map | None
+    ) -> np.ndarray:
+        """The step whose midpoint z has (M + hK / 2) z = rhs + ∫B z / 2, for rhs = M x + ΔW / 2."""
+        if drift is None:
+            return 2 * solve(rhs) - x
+        z = x
+        for _ in range(1 + self._corrections):
+            z = solve(rhs + drift(z) / 2)
+        return 2 * z - x

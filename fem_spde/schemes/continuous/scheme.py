@@ -14,6 +14,7 @@ from scipy import linalg
 
 from ...assembly.operators import Operators
 from ...linalg.krylov import KrylovSpace, Shifts
+from ...linalg.marching import MarchedSpace
 from ...linalg.partition import Map, Partition
 from ...linalg.piecewise import Piecewise
 from ...solvers.choice import Solvers
@@ -29,6 +30,8 @@ from .surrogate import RATIO, ContinuousSurrogate
 # hardly excite. It is the end of the shifts and of the surrogate's steps.
 _FASTEST = 4.0
 _MEMORIES = 3.0  # a stationary variance is built up to 99.8% in so many times the slowest decay
+_CROSSING = 1.25  # the fastest wave's frequency is up to twice this times the crossing rate
+_MARCHED_LOADS, _MARCHED_STEPS = 16, 1e4  # beyond these, the snapshots cost more than they save
 _CHECKED_TIMES = 64  # at which the drift's extremes are taken, besides one in each cell
 
 
@@ -60,8 +63,12 @@ class Continuous(Scheme):
         self.growth = max(greatest.max(), 0.0)
         #: The rate that an explicit step of B has to follow.
         self.drift_rate = 0.0
+        #: How often such a step corrects B's midpoint. Twice makes it stable without diffusion.
+        self.corrections = 0
         if self._has_drift:
             transport = max(map(operators.transport_rate, self._times.tolist()))
+            if 3 * (crossing := _CROSSING * operators.crossing_rate) < transport:
+                transport, self.corrections = crossing, 2
             self.drift_rate = max(transport, -least.min(), greatest.max())
         # This balances the eigenvalues' rounding between the slowest mode and the fastest.
         self._tau = math.sqrt(self.span / self.fastest)
@@ -112,7 +119,7 @@ class Continuous(Scheme):
         weights = replace(weights, drift=Piecewise.constant([1.0], self.span))
         return W, replace(dynamics, weights=weights, spreads_growth=False)
 
-    def krylov_space(self, partition: Partition, floor: float) -> KrylovSpace:
+    def krylov_space(self, partition: Partition, floor: float, sources: int = 0) -> KrylovSpace:
         """Its shifts are the inverse lengths of the surrogate's steps, so they share solvers."""
         count = max(3, math.ceil(math.log(2 * self.span * self.fastest / _FASTEST, RATIO) - 1e-9))
         shifts: Shifts = []
@@ -121,7 +128,13 @@ class Continuous(Scheme):
             t = 0.0 if self.operators.is_autonomous else self.span - min(1 / s, self.span * 0.75)
             shifts.append((s, self._shifted(s + self.growth, t)))
         M, changes = self.operators.M, not self.operators.is_autonomous
-        return KrylovSpace([M, self.R, *self.drifts], M, shifts, partition, floor, changes)
+        arguments = [M, self.R, *self.drifts], M, shifts, partition, floor, changes
+        s = self.operators.crossing_rate / 2  # a step then carries the flow across two cells
+        is_simple = 0 < sources <= _MARCHED_LOADS and not (changes or self.may_grow)
+        if not (self.corrections and is_simple and s * self.span < _MARCHED_STEPS):
+            return KrylovSpace(*arguments)
+        solve = self._shifted(s + self.growth, 0.0)
+        return MarchedSpace(*arguments, shift=s, solve=solve, steps=s * self.span + 32)
 
     def release(self) -> None:
         self._solvers = {}
@@ -133,7 +146,7 @@ class Continuous(Scheme):
             needed = max(needed, 4 * (len(self.data.weights.drift.breaks) - 1))
         rates = 1 / self.span, self.fastest / _FASTEST / RATIO
         return ContinuousSurrogate(
-            self.operators.M, self.data, self._shifted, partition, rates, needed
+            self.operators.M, self.data, self._shifted, partition, rates, needed, self.corrections
         )
 
     def mean_loads(self) -> np.ndarray:

@@ -1,7 +1,12 @@
-"""The long steps (M + h K) x ← (M + h B) x + load, for the mean of B over each step."""
+"""The long steps (M + h K) x ← (M + h B) x + load, for the mean of B over each step.
+
+A flow that diffusion cannot keep stable has B applied at a corrected midpoint instead of at x.
+"""
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +23,22 @@ FEWEST_STEPS, RATIO, _REPEATS = 5, 10, 3
 _MOST_STEPS = 4096  # enough to follow any decay down to rounding
 
 
+def _corrected(
+    x: np.ndarray, M: Map, B: Map, solve: Map, corrections: int, transposed: bool
+) -> np.ndarray:
+    """M x + B z for the midpoint z = (x + solve(M x + B z)) / 2, or that map's transpose."""
+    if transposed:  # M and B are the transposes here
+        total = M(x)
+        for _ in range(corrections):
+            x = solve(half := B(x) / 2)
+            total += half + M(x)
+        return total + B(x)
+    start, z = M(x), x
+    for _ in range(corrections):
+        z = (x + solve(start + B(z))) / 2
+    return start + B(z)
+
+
 class ContinuousSurrogate(Surrogate):
     """On the whole space. ``elliptic(s)`` solves with K + s M, and ``fastest`` bounds the rates."""
 
@@ -29,6 +50,7 @@ class ContinuousSurrogate(Surrogate):
         partition: Partition,
         rates: tuple[float, float],
         needed: float,
+        corrections: int,
     ) -> None:
         self.needed = count = math.ceil(max(needed, FEWEST_STEPS) - 1e-9)
         span, self.is_exact = 1 / rates[0], count >= _MOST_STEPS
@@ -40,6 +62,7 @@ class ContinuousSurrogate(Surrogate):
         self.load_weights = np.pad(weights.load.integrals(edges), ((0, 0), (0, len(weights.wall))))
         self.drift_weights = weights.drift.integrals(edges)
         self._M, self._drifts, self._elliptic, self._partition = M, data.drifts, elliptic, partition
+        self.corrections = corrections
         self._transposes = [B.T.tocsr() for B in data.drifts]
 
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
@@ -48,11 +71,17 @@ class ContinuousSurrogate(Surrogate):
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
         matrices = self._transposes if transposed else self._drifts
 
-        def multiply(x: np.ndarray) -> np.ndarray:
-            terms = zip(self.drift_weights[i], matrices, strict=True)
-            return sum((w * product(B, x) for w, B in terms), product(self._M, x))
+        def drift(x: np.ndarray) -> Any:
+            return sum(
+                w * product(B, x) for w, B in zip(self.drift_weights[i], matrices, strict=True)
+            )
 
-        return self._partition.apply(multiply, rows)
+        def solve(x: np.ndarray) -> np.ndarray:
+            return self._elliptic(1 / self.lengths[i])(x) / self.lengths[i]
+
+        parts = partial(product, self._M), drift, solve, self.corrections, transposed
+        group = getattr(self._elliptic(1 / self.lengths[i]), "block", 1)
+        return self._partition.apply(lambda x: _corrected(x, *parts), rows, group)
 
     def reduced(self, dynamics: ContinuousDynamics) -> Stepper:
         return _Reduced(self, dynamics)
@@ -62,10 +91,15 @@ class _Reduced(Stepper):
     def __init__(self, surrogate: ContinuousSurrogate, dynamics: ContinuousDynamics) -> None:
         self.lengths, self.variances = surrogate.lengths, surrogate.variances
         self._weights, self._dynamics = surrogate.drift_weights, dynamics
+        self._corrections = surrogate.corrections
 
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
         return rows / (1 + self.lengths[i] * self._dynamics.rates)
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        terms = zip(self._weights[i], self._dynamics.drifts, strict=True)
-        return sum((w * rows @ (B if transposed else B.T) for w, B in terms), rows)
+        def drift(x: np.ndarray) -> Any:
+            terms = zip(self._weights[i], self._dynamics.drifts, strict=True)
+            return sum(w * x @ (B if transposed else B.T) for w, B in terms)
+
+        solve = partial(self._implicit, i)
+        return _corrected(rows, np.copy, drift, solve, self._corrections, transposed)

@@ -132,7 +132,7 @@ class Stepped(Scheme):
             shifts.append((s, self.solver_for(*near)))
         return shifts
 
-    def krylov_space(self, partition: Partition, floor: float) -> KrylovSpace:
+    def krylov_space(self, partition: Partition, floor: float, sources: int = 0) -> KrylovSpace:
         matrices = [self.operators.M, self.R, *self.drifts]
         return KrylovSpace(matrices, self.R, self._shifts, partition, floor)
 

@@ -1,0 +1,143 @@
+"""The diffusion, which is a positive number or a symmetric positive definite tensor."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+
+from ..compat import ufl
+from ..errors import InputError, positive_number
+from ..geometry.mesh import Mesh
+from ..geometry.simplices import coordinates, in_space
+from .coefficients import Coefficient
+from .given.expressions import as_expression
+from .mesh_data import MeshData
+
+_ASYMMETRY = 1e-6  # relative: a tensor may have been turned in single precision
+_TRIAL_POINTS = 7  # no number of components
+
+
+def _flattened(tensor: Any, points_first: bool) -> list[Any]:
+    """The entries of a square matrix, each a number or an array over the points."""
+    rows = np.moveaxis(tensor, 0, -1) if points_first else tensor
+    if not 1 < len(rows) <= 3 or any(len(row) != len(rows) for row in rows):
+        raise ValueError("it is not a tensor of shape (d, d, n)")
+    return [entry for row in rows for entry in row]
+
+
+def _as_entries(f: Callable[..., Any], mesh: Mesh) -> Callable[..., Any] | None:
+    """The function of a tensor's entries, if a trial shows that f gives tensors."""
+    x = in_space(mesh.points[np.resize(mesh.cells, (_TRIAL_POINTS, mesh.dim + 1))].mean(axis=1))
+    for points in x, x[:, 0], x[: mesh.dim], x[: mesh.dim, 0]:
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            result = f(points.copy())
+            is_stack = getattr(result, "ndim", 0) == 3 and len(result) == _TRIAL_POINTS
+            with suppress(TypeError, ValueError):
+                _flattened(result, is_stack)
+                return lambda x: _flattened(f(x), is_stack)
+            return None
+    return None
+
+
+def adjugate(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """That and the determinant, of symmetric tensors of shape (d, d, n) with d > 1."""
+    if len(a) == 2:
+        cofactors = np.array([[a[1, 1], -a[1, 0]], [-a[0, 1], a[0, 0]]])
+    else:
+        cofactors = np.array([np.cross(a[k - 2], a[k - 1], axis=0) for k in range(3)])
+    return cofactors, (a[0] * cofactors[0]).sum(axis=0)
+
+
+class Conductivity(Coefficient):
+    """Called, it gives a number: for a tensor, the harmonic mean of the eigenvalues."""
+
+    is_tensor, _dim = False, 0
+
+    def __init__(self, name: str, value: Any, timed: bool = False, at_start: bool = False) -> None:
+        if isinstance(value, list | tuple) and any(as_expression(v) is not None for v in value):
+            value = ufl.as_matrix(value)
+        if len(shape := getattr(value, "ufl_shape", ())) == 2:
+            value = ufl.as_vector([value[index] for index in product(*map(range, shape))])
+            self._take_tensors()
+        is_array = np.iterable(value) and not (callable(value) or isinstance(value, Mapping | str))
+        if is_array or (isinstance(value, MeshData) and value.values.ndim == 3):
+            self._take_tensors()
+        super().__init__(name, value, False)
+
+    def _take_tensors(self) -> None:
+        self.is_tensor = self._is_vector = True
+        self._components = slice(None)
+
+    def _constant(self, value: Any) -> Any:
+        if not self.is_tensor or (array := coordinates(self.name, value)).size == 1:
+            self.is_tensor = False
+            return positive_number(self.name, np.ravel(value)[0] if np.ndim(value) else value)
+        if self._expression is not None and (d := round(array.size**0.5)) ** 2 == array.size:
+            array = array.reshape(d, d)
+        if array.shape not in ((2, 2), (3, 3)):
+            raise InputError(
+                f"{self.name} must be a number or a tensor of shape (d, d), not {value!r}. For a "
+                "value along each axis, give np.diag of them."
+            )
+        return self._checked(array[:, :, None], None)[:, :, 0]
+
+    def on(self, mesh: Mesh, end_time: float = 0.0) -> Self:
+        is_function = callable(self._given) and not isinstance(self._given, MeshData)
+        may_give_tensors = is_function and self._expression is None and not self.is_tensor
+        if may_give_tensors and (entries := _as_entries(self._given, mesh)) is not None:
+            (tensor := type(self)(self.name, entries))._take_tensors()
+            return tensor.on(mesh)
+        bound = super().on(mesh, end_time)
+        bound._dim = mesh.dim
+        bound.is_tensor |= any(part.is_tensor for part in bound._parts.values())
+        return bound
+
+    def _part_function(self, part: Self, mesh: Mesh) -> Callable[..., Any]:
+        if not any(each.is_tensor for each in self._parts.values()):
+            return super()._part_function(part, mesh)
+        return partial(_entries_of, part)
+
+    def _checked(self, a: np.ndarray, x: np.ndarray | None) -> np.ndarray:
+        unit = a / np.maximum(np.abs(a).max(axis=(0, 1)), np.finfo(float).tiny)
+        skew = np.abs(unit - unit.swapaxes(0, 1)).max(axis=(0, 1)) > _ASYMMETRY
+        minors = [unit[0, 0], adjugate(unit[:2, :2])[1], adjugate(unit)[1]]
+        # A singular tensor has a determinant of rounding, in proportion to the minor before it.
+        flat = (np.min(minors, axis=0) <= 0) | (minors[2] <= 1e-15 * minors[len(a) - 2])
+        for what, is_bad in ("symmetric", skew), ("positive definite", flat):
+            if is_bad.any():
+                place = "" if x is None else f" at x = {x[: len(a), is_bad.argmax()].tolist()}"
+                raise InputError(
+                    f"{self.name} must be a symmetric positive definite tensor, but "
+                    f"{a[:, :, is_bad.argmax()].tolist()}{place} is not {what}"
+                )
+        return (a + a.swapaxes(0, 1)) / 2
+
+    def tensors(self, x: np.ndarray) -> np.ndarray:
+        """The values, of shape (d, d, n)."""
+        d, n = self._dim, x.shape[1]
+        if not (self.is_tensor and n):
+            return np.eye(d)[:, :, None] * super().__call__(x)
+        # As many points as entries would leave it open which axis is which.
+        padded = np.hstack([x, x[:, :1]]) if n in (4, 9) else x
+        rows = self.value.reshape(-1, 1) if self.is_constant else self._function(0.0, padded)[:, :n]
+        if len(rows) != d * d:
+            raise InputError(f"{self.name} has {len(rows)} entries, but a {d}D tensor has {d * d}")
+        if self.is_constant:
+            return np.broadcast_to(rows.reshape(d, d, 1), (d, d, n))
+        return rows[None] if d == 1 else self._checked(rows.reshape(d, d, n), x)
+
+    def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
+        if not self.is_tensor:
+            return super().__call__(x)
+        if len(a := self.tensors(x)) == 1:
+            return a[0, 0]
+        cofactors, determinant = adjugate(a / (size := np.trace(a)))
+        return size * len(a) * determinant / np.trace(cofactors)
+
+
+def _entries_of(part: Conductivity, t: float, x: np.ndarray) -> np.ndarray:
+    return part.tensors(x).reshape(-1, x.shape[1])

@@ -1,0 +1,64 @@
+"""A coefficient that is given for each physical group of cells."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...geometry.groups import among, members
+from ...geometry.mesh import Mesh
+from ...geometry.search.locate import finder_of
+
+
+def check_keys(name: str, given: Mapping[Any, Any]) -> None:
+    """Refuse what cannot be groups on any mesh."""
+    if not given or any(isinstance(k, bool) or not isinstance(k, str | Integral) for k in given):
+        raise InputError(
+            f"the keys of {name} must be the names or numbers of groups, not {list(given)!r}"
+        )
+
+
+def _owners(name: str, keys: list[Any], mesh: Mesh) -> np.ndarray:
+    """For each cell, the position of its group among the keys."""
+    owner = np.full(len(mesh.cells), -1)
+    for index, key in enumerate(keys):
+        mine = among(mesh.cells, members(mesh.groups, key, mesh.dim, f"{name}[{key!r}]"))
+        if len(rivals := owner[mine & (owner >= 0)]):
+            raise InputError(
+                f"{name} has two values for some cells: the groups {keys[rivals[0]]!r} and "
+                f"{key!r} overlap"
+            )
+        owner[mine] = index
+    if len(rest := mesh.cells[owner < 0]):
+        groups = [g for g in mesh.groups if g.dim == mesh.dim and among(rest, g.simplices).any()]
+        names = ", ".join(f"{group.name!r} ({group.number})" for group in groups)
+        place = mesh.points[rest[0]].mean(axis=0).tolist()
+        raise InputError(
+            f"{name} has no value for {len(rest)} cells, as at x = {place}. "
+            + (f"It leaves out the groups: {names}" if groups else "They are in no group")
+        )
+    return owner
+
+
+class Materials:
+    """Each group's function of a time and points, which sees only the points of its own cells."""
+
+    def __init__(self, name: str, parts: Mapping[Any, Callable[..., Any]], mesh: Mesh) -> None:
+        self._parts, self._finder = list(parts.values()), finder_of(mesh)
+        self._owner, self._dim = _owners(name, list(parts), mesh), mesh.dim
+
+    def __call__(self, t: float, x: np.ndarray) -> np.ndarray:
+        """A row for each component."""
+        owner = self._owner[self._finder(x[: self._dim].T)[0]]
+        places = [np.flatnonzero(owner == index) for index in range(len(self._parts))]
+        found = [
+            (at, f(t, x.take(at, axis=1)))
+            for at, f in zip(places, self._parts, strict=True)
+            if len(at)
+        ]
+        values = np.empty((len(found[0][1]) if found else 1, len(owner)))
+        for at, rows in found:
+            values[:, at] = rows
+        return values
