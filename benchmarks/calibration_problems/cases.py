@@ -23,8 +23,9 @@ KINDS = (
     "errors of zero",
     "low rank",
     "truncation",
+    "real models",
 )
-SMOOTH, UNRESOLVED, UNREFINED, STOPPING, ZERO_ERRORS, LOW_RANK, TRUNCATION = range(len(KINDS))
+SMOOTH, UNRESOLVED, UNREFINED, STOPPING, ZERO_ERRORS, LOW_RANK, TRUNCATION, REAL = range(len(KINDS))
 
 RIGHT_WITHIN = 3  # times the rmse
 # A call that would exceed these raises a LimitError, and so counts as flagged.
@@ -57,7 +58,7 @@ class Draw:
     """The random choices of one case."""
 
     def __init__(self, rng, units, has_steps=True):
-        self._rng, self._units, self.dim, self._has_steps = rng, units, units.dim, has_steps
+        self._rng, self._units, self.dim, self.has_steps = rng, units, units.dim, has_steps
 
     def uniform(self, low, high, size=None):
         return self._rng.uniform(low, high, size)
@@ -106,7 +107,7 @@ class Draw:
             most_steps = min(most_steps, 17_000)
         elif options["method"] == "recursion":
             most_steps = min(most_steps, 8200)
-        if not self._has_steps:
+        if not self.has_steps:
             steps0, most_steps = None, math.inf
             options = options | ({"method": "auto"} if options.get("method") == "recursion" else {})
         is_stepped = most_steps < math.inf
