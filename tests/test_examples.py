@@ -18,7 +18,9 @@ def number_after(text, output):
     return float(re.search(re.escape(text) + r"\D*?(-?\d[-+.e\d]*)", output)[1])
 
 
-def test_every_example_has_a_test():
+def test_every_example_has_a_test_and_is_in_the_gallery():
+    gallery = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert all(path.name in gallery for path in EXAMPLES.glob("*.py"))
     tested = set(re.findall(r'"(\w+\.py)"', (ROOT / "tests" / "test_examples.py").read_text()))
     assert {path.name for path in EXAMPLES.glob("*.py")} <= tested
 
@@ -54,9 +56,17 @@ def test_the_heated_plate_by_the_papers_scheme(tmp_path):
 
 def test_the_sea_surface(tmp_path):
     output = mpirun(None, EXAMPLES / "sea_surface.py", "--rmse", 0.01, "--output", tmp_path).stdout
-    assert number_after("°C:", output) == pytest.approx(110_000, rel=0.005)
-    assert number_after("estimate", output) == pytest.approx(0.301, abs=0.03)
+    assert number_after("°C:", output) == pytest.approx(192_200, rel=0.005)
+    assert number_after("estimate", output) == pytest.approx(0.293, abs=0.03)
     assert (tmp_path / "exceedance.png").exists()
+
+
+def test_the_composite_wall(tmp_path):
+    output = mpirun(None, EXAMPLES / "composite_wall.py", "--output", tmp_path).stdout
+    assert number_after("estimate", output) == pytest.approx(0.0523, abs=1.5e-3)
+    # The daily cycle hardly reaches the room, so resistances in series give its side.
+    resistance = 1 / 8 + 0.015 / 0.5 + 0.1 / 0.04 + 0.115 / 0.8 + 1 / 25
+    assert number_after("side is at", output) == pytest.approx(20 - 18 / resistance / 8, abs=0.1)
 
 
 def test_the_solid(tmp_path):
@@ -83,9 +93,5 @@ def test_the_papers_experiments(tmp_path):
 
 
 def test_the_geometry_files_describe_the_examples_domains():
-    measures = {
-        path.stem: fs.Mesh.read(path, 20 if path.stem == "basin" else 0.3).measure
-        for path in (ROOT / "meshes").glob("*.geo")
-    }
-    assert measures.pop("basin") == pytest.approx(np.pi * 500 * 300, rel=1e-3)
+    measures = {p.stem: fs.Mesh.read(p, 0.3).measure for p in (ROOT / "meshes").glob("*.geo")}
     assert measures == pytest.approx({"plate": PENTAGON.mesh(1).measure, "frustum": 0.8 * 1.96 / 3})

@@ -22,6 +22,8 @@ def snippets(page):
 def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch, limits):
     monkeypatch.chdir(tmp_path)
     names = {}
+    for script in re.findall(r"```c\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        (tmp_path / "bar.geo").write_text(script)
     for snippet in snippets(page):
         exec(snippet, names)
     assert names["fs"] is fs

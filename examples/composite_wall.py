@@ -1,0 +1,66 @@
+"""How deep the frost gets into a wall of plaster, mineral wool and brick, in SI units and °C.
+
+The air outside follows a daily cycle. Sun and wind add a random flux to the brick's surface.
+
+    python examples/composite_wall.py
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from mpi4py import MPI
+
+import fem_spde as fs
+
+parser = argparse.ArgumentParser(description="The depth of frost in a composite wall.")
+parser.add_argument("--rmse", type=float, default=5e-4, help="in m")
+parser.add_argument("--output", type=Path, default=Path("output"), metavar="DIR")
+args = parser.parse_args()
+
+DAY, FACES = 86_400.0, [0.0, 0.015, 0.115, 0.23]  # from the room outwards
+CONDUCTIVITY = {"plaster": 0.5, "wool": 0.04, "brick": 0.8}  # W / m K
+CAPACITY = {"plaster": 1.3e6, "wool": 3e4, "brick": 1.5e6}  # J / m³ K
+
+# Eight cells in each layer. The hierarchy halves them, so the faces stay on vertices.
+points = np.interp(np.arange(25), [0, 8, 16, 24], FACES)
+cells = np.column_stack([np.arange(24), np.arange(1, 25)])
+layers = [fs.Group(name, k + 1, 1, cells[8 * k : 8 * k + 8]) for k, name in enumerate(CAPACITY)]
+levels = fs.Hierarchy(fs.Mesh(points, cells, layers))
+
+problem = fs.SPDE(
+    capacity=CAPACITY,
+    diffusion=CONDUCTIVITY,
+    noise=fs.Modes([lambda x: np.exp((x[0] - FACES[-1]) / 0.01) / 0.01]),  # the outer centimetre
+    noise_scale=40 * np.sqrt(2 * 3600),  # 40 W/m² that change about once an hour
+    initial=10.0,
+    end_time=5 * DAY,
+    boundary=[
+        fs.Robin(8.0, 20.0, where=lambda x: x[0] < 0.1),
+        fs.Robin(
+            25.0, lambda x, t: 2 - 6 * np.cos(2 * np.pi * t / DAY), where=lambda x: x[0] > 0.1
+        ),
+    ],
+)
+frozen = fs.Functional(lambda values, mesh: fs.ExceedanceArea(0.0)(-values, mesh))
+result = fs.mlmc(problem, levels, frozen, rmse=args.rmse, seed=1)
+field = fs.solve(problem, levels[2])
+
+if MPI.COMM_WORLD.rank == 0:
+    print(f"frozen thickness at the coldest hour, in m: {result}")
+    print(f"the room's side is at {field.expectation(fs.PointValue(0.0)):.2f} °C")
+
+    order = np.argsort(field.mesh.points[:, 0])
+    x, low, high = field.mesh.points[order, 0], field.quantile(0.025), field.quantile(0.975)
+    figure, panel = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    panel.fill_between(x, low[order], high[order], alpha=0.3, label="95% of all nights")
+    panel.plot(x, field.mean[order], label="mean")
+    panel.axhline(0, color="gray", linewidth=0.7)
+    for name, start, stop in zip(CAPACITY, FACES, FACES[1:], strict=False):
+        panel.axvline(stop, color="gray", linestyle=":")
+        panel.text((start + stop) / 2, 5, name, ha="center", rotation=90 * (name == "plaster"))
+    panel.set(xlabel="depth from the room in m", ylabel="°C", xlim=(0, FACES[-1]))
+    panel.legend()
+    args.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.output / "wall.png", dpi=110)
