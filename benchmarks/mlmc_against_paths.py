@@ -44,7 +44,8 @@ print(f"laws without steps: {laws:.2f} s, the mean of six seeds")
 print(f"Euler's paths / laws without steps = {euler_paths / laws:.0f}")
 print(f"Euler's paths / Euler's laws = {euler_paths / euler_laws:.1f}")
 print(f"paths without steps / laws without steps = {paths / laws:.1f}")
-sys.stdout.flush()
-fine = run("covariance", None, SMALL_RMSE)[0]
 slow = projected(result, SMALL_RMSE)
-print(f"rmse={SMALL_RMSE}: projected paths {slow:.3g} s / {fine:.1f} s = {slow / fine:.0f}")
+print(f"rmse={SMALL_RMSE}: projected paths {slow:.3g} s", flush=True)
+if "--fine" in sys.argv:  # this takes many minutes
+    fine = run("covariance", None, SMALL_RMSE)[0]
+    print(f"projected paths / laws without steps = {slow:.3g} s / {fine:.1f} s = {slow / fine:.0f}")

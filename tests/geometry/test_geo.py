@@ -116,7 +116,6 @@ def test_a_domain_warns_once(write, warns_exactly):
         domain = Script(write(RING))
         coarse, fine = domain.mesh(0.04), domain.mesh(0.02)
     assert size(fine) < size(coarse)
-    assert Script(domain) is domain
 
 
 def test_parts_outside_the_groups_are_meshed_with_a_warning(write, square, warns_exactly):

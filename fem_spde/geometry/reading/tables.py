@@ -53,7 +53,8 @@ def read_medit(text: str) -> Elements:
             dim, corners, nodes = _MEDIT[name]
             _add(elements, dim, corners, table(name, body, nodes + 1), f"its {name}")
             elements.warnings = [HIGHER_ORDER] if nodes > corners else elements.warnings
-    if "end" not in found and not (parts[-1].strip() and text[-1].isspace()):
+    is_full = any(block.dim == points.shape[1] for block in elements.blocks)
+    if "end" not in found and not (is_full and parts[-1].strip() and text[-1].isspace()):
         raise InputError("the file is truncated: it stops short, and has no End")
     return elements
 
