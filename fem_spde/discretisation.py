@@ -118,6 +118,40 @@ class Discretisation:
             stepped.g = self.scheme.stepped.g if g is None else g
         return other
 
+    @property
+    def _spread(self) -> float:
+        """2 T a / m, for a typical a / m."""
+        logs = np.log(self.operators.a.means() / self.operators.m.means())
+        return 2 * self.scheme.span * float(np.exp(logs.mean()))
+
+    def rough_inputs(self, tol: float | None) -> list[str]:
+        """The names of those that call for a grid. A level with steps keeps its quadrature."""
+        if self.scheme.stepped or not any(q.spectrum(self.mesh.dim) for q in self.inputs.values()):
+            return []
+        return self.inputs.rough_ones(self._spread, tol or self.inputs.default_tol)
+
+    def on_grids(self, names: Sequence[str], tol: float) -> "Discretisation":
+        """The same with some inputs on grids."""
+        if not names:
+            return self
+        other = copy(self)
+        other.inputs = self.inputs.on_grids(names, self._spread, tol)
+        return other
+
+    def on_grids_of(self, twin: "Discretisation") -> "Discretisation":
+        """The same with the grids of another discretisation on this mesh."""
+        other = self.without([])
+        other.inputs.update({name: noise for name, noise in twin.inputs.items() if noise.error})
+        return other
+
+    def without(self, names: Sequence[str]) -> "Discretisation":
+        """The same without some inputs."""
+        other = copy(self)
+        other.inputs = copy(self.inputs)
+        for name in names:
+            del other.inputs[name]
+        return other
+
     def at_end(self, mean: np.ndarray) -> np.ndarray:
         """The final mean on all vertices, from that on the unknowns."""
         stepped = self.scheme.stepped

@@ -24,8 +24,9 @@ KINDS = (
     "low rank",
     "truncation",
     "real models",
+    "rough noise",
 )
-SMOOTH, UNRESOLVED, UNREFINED, STOPPING, ZERO_ERRORS, LOW_RANK, TRUNCATION, REAL = range(len(KINDS))
+SMOOTH, UNRESOLVED, UNREFINED, STOPPING, ZERO_ERRORS, LOW_RANK, TRUNCATION, REAL, ROUGH = range(9)
 
 RIGHT_WITHIN = 3  # times the rmse
 # A call that would exceed these raises a LimitError, and so counts as flagged.

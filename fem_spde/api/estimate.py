@@ -27,7 +27,7 @@ from ..sampling.levels import Levels
 from ..sampling.sampler import Settings
 from .choices import COUPLINGS, SAMPLERS, chosen, discretiser, options_of, require_level
 
-# Where white noise rules out a limit, finer levels would only cost more.
+# Where white noise rules out a limit, finer levels with steps would only cost more.
 _LEVELS_WITHOUT_LIMIT = 3
 # A longer factor makes samples only a little dearer, while every lost column adds to the bias.
 _TRIM = 0.05
@@ -106,6 +106,7 @@ def _estimate(
         if counts or index == 0:
             kind.require_possible(discrete[index], settings)
         estimator.evaluators(index)
+    discrete.choose_grids(int(most) if counts or is_list else None)
     stored: AbstractContextManager[None] = nullcontext()
     if checkpoint is not None:
         goal = {"samples": counts, "rmse": None if targets is None else targets.tolist()}
@@ -117,7 +118,7 @@ def _estimate(
             shortfall = run_given(estimator, counts or [])
         else:
             rough = any(f._white_noise_warning(discrete[0].has_no_limit) for f in functionals)
-            if rough and most == math.inf:
+            if rough and most == math.inf and discrete[0].level.steps:
                 most = _LEVELS_WITHOUT_LIMIT
             shortfall = run_to_rmse(estimator, targets, most, multilevel)
     discrete[len(estimator.terms) - 1].warn_of_peclet(comm)

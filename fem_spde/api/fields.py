@@ -157,7 +157,10 @@ class GaussianField:
 
         In 3D it shows the slice where the coordinate ``axis`` equals ``at``, by default the middle.
         """
-        shown = self.mesh, self.mean, self.std, self.sample(samples, seed)
+        return self._figure(self.std, self.sample(samples, seed), axis, at)
+
+    def _figure(self, std: np.ndarray, samples: np.ndarray, axis: str, at: float | None) -> Any:
+        shown = self.mesh, self.mean, std, samples
         if self.mesh.dim == 1:
             return plots.plot_curves(*shown)
         return plots.plot_maps(*shown, "xyz".index(one_of("axis", axis, ("x", "y", "z"))), at)

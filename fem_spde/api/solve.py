@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..discretisation import Discretisation
 from ..errors import InputError, finite_number, whole_number
 from ..geometry.levels import Level
 from ..geometry.mesh import Mesh
@@ -15,22 +16,30 @@ from ..geometry.pairs import check_pair
 from ..model.spde import SPDE
 from ..moments.factorisation import solve_level
 from ..moments.law import Law
-from ..moments.methods import require_method_fits
+from ..moments.methods import Method, require_method_fits
 from ..parallel.communicator import collective
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
+from ..sampling.choice import SMALL, can_draw, law_seconds
+from ..sampling.from_draws import DEFAULT_TOL
 from ..sampling.paths.graded import GradedPaths
 from ..sampling.paths.stepped import SteppedPaths
 from ..sampling.paths.trajectories import trajectories
 from .choices import COUPLINGS, chosen, discretiser, options_of, require_level
+from .drawn_field import DrawnField
 from .fields import GaussianField, GaussianPair
 
+_PATIENCE = 300.0  # modelled seconds of a dense law, which has some 6,000 unknowns then
 _DEFAULT_TIMES = 10  # enough for a first picture
 
 
 def _field(law: Law) -> GaussianField:
     about = law.error, law.method, law.solver, law.level.has_no_limit
     return GaussianField(law.level.mesh, law.mean, law.factor, *about)
+
+
+def _on_grids(level: Discretisation, tol: float | None) -> Discretisation:
+    return level.on_grids(level.rough_inputs(tol) if level.size > SMALL else [], tol or DEFAULT_TOL)
 
 
 def solve(
@@ -45,6 +54,8 @@ def solve(
 ) -> GaussianField:
     """The mean and the covariance of X(T) on a level (Petersson 2019, Theorem 3.1).
 
+    Under white or rough noise on a fine level without steps, it has only a mean and samples.
+
     Args:
         method: "recursion", "closed-form", "low-rank", or "auto" for the cheapest that applies.
         solver: "direct", "multigrid" or "auto", for the sparse systems.
@@ -58,6 +69,10 @@ def solve(
         discrete = discretiser(problem, solver)(require_level("level", level), comm)
         discrete.warn_of_peclet(comm)
         discrete.warn_of_time(comm)
+        is_dear = options.method == Method() and law_seconds(discrete, comm) > _PATIENCE
+        if is_dear and can_draw(drawn := _on_grids(discrete, options.tol)):
+            paths = GradedPaths(drawn, options.tol or DEFAULT_TOL, comm, None, streams=True)
+            return DrawnField(drawn.mesh, paths, drawn.has_no_limit)
         return _field(solve_level(discrete, options, comm)[0])
 
 
@@ -174,7 +189,8 @@ def sample_paths(
         discrete = discretise(level, comm)
         discrete.warn_of_peclet(comm)
         discrete.warn_of_time(comm)
-        kind: Any = SteppedPaths if level.steps else partial(GradedPaths, times=kept)
+        kind: Any = SteppedPaths if level.steps else partial(GradedPaths, times=kept, streams=True)
+        discrete = _on_grids(discrete, tol)
         values = trajectories(
             kind(discrete, tol, comm, None), n, kept, agreed_seed(seed, comm), comm
         )

@@ -35,7 +35,7 @@ def run_given(estimator: Estimator, samples: Sequence[int]) -> str | None:
         if index == len(estimator.terms):
             if index and not _has_time_for_a_level(estimator):
                 return OUT_OF_TIME
-            estimator.add()
+            estimator.add(count)
         estimator.terms[index].aim_at(count)
         estimator.save()
         if not estimator.fill():
@@ -43,9 +43,12 @@ def run_given(estimator: Estimator, samples: Sequence[int]) -> str | None:
     return None
 
 
-def _add_level(estimator: Estimator) -> None:
+def _add_level(estimator: Estimator, rmse: np.ndarray) -> None:
     """Add a level, with a pilot of about a tenth of a second."""
-    term = estimator.add()
+    variance = estimator.variance
+    if estimator.terms:  # a quarter of the last one's variance, and half of what is allowed
+        variance = estimator.terms[-1].statistics.variance[CORRECTION] / 2
+    term = estimator.add(0 if variance is None else np.nan_to_num(variance / rmse**2).max())
     term.aim_at(
         2 ** round(math.log2(np.clip(0.1 / term.sampler.seconds, term.sampler.fewest, 1024)))
     )
@@ -78,13 +81,17 @@ def _choose_tol(estimator: Estimator, rmse: np.ndarray) -> None:
         return  # a checkpoint has one
     estimator.tol = _PILOT_TOL
     if not estimator.terms:
-        _add_level(estimator)
+        _add_level(estimator, rmse)
     if estimator.fill():
         deviation = np.sqrt(estimator.terms[0].statistics.variance[FINE])
         ratio = np.divide(rmse, deviation, out=np.full(len(rmse), 4e-3), where=deviation > 0).min()
         # Without steps, the finest law is most of the cost, and the other bias is smaller.
-        factor = 0.4 if estimator.terms[0].sampler.steps else 0.8
-        estimator.tighten(float(f"{np.clip(factor * ratio**1.5, 1e-8, 1e-3):.1e}"))
+        first = estimator.terms[0]
+        tol = np.clip((0.4 if first.sampler.steps else 0.8) * ratio**1.5, 1e-8, 1e-3)
+        if estimator.levels.gridded and first.truncation_bias.any():
+            # The errors of grids and steps act in proportion, and typically take half of tol.
+            tol = min(first.sampler.error / (first.truncation_bias / rmse).max(), _PILOT_TOL / 2)
+        estimator.tighten(float(f"{max(tol, 1e-8):.1e}"))
 
 
 def _cautious_variances(terms: Sequence[Term], allowed: np.ndarray) -> np.ndarray:
@@ -176,6 +183,17 @@ def _corrections_stall(estimator: Estimator, rmse: np.ndarray, failing: np.ndarr
     return False
 
 
+def _diverge_under_white_noise(estimator: Estimator, failing: np.ndarray) -> bool:
+    """Whether a φ that may have no limit has two clear corrections that fall slower than √h."""
+    has_no_limit = estimator.terms[0].sampler.has_no_limit
+    for column, found in enumerate(accuracy.corrections(estimator.terms) if has_no_limit else ()):
+        is_clear = len(found.means) > 1 and (np.abs(found.means) > 3 * found.errors)[-2:].all()
+        is_exposed = failing[column] and estimator.functionals[column]._white_noise_warning(True)
+        if is_exposed and is_clear and found.rate(found.sizes[-2:]) < 0.5:
+            return True
+    return False
+
+
 def _smaller_tol(estimator: Estimator, rmse: np.ndarray, most_levels: float) -> float | None:
     """A new tol, if the choice is ours and the finest law's truncation bias is too large."""
     last, least = estimator.terms[-1], estimator.levels.least_tol
@@ -230,6 +248,8 @@ def _why_not_refine(
     terms = estimator.terms
     if (terms[-1].truncation_bias > _BIAS_SHARE * rmse).any():
         return f"truncating the law to tol={estimator.tol:g} biases it. Use a smaller tol"
+    if _diverge_under_white_noise(estimator, failing):
+        return "the levels do not converge, since their corrections do not shrink"
     if len(terms) >= most:
         if len(terms) > 1 and (what := accuracy.unrefined(terms)):
             return (
@@ -278,7 +298,7 @@ def run_to_rmse(
             return OUT_OF_TIME
         try:
             with estimator.comm.together():
-                _add_level(estimator)
+                _add_level(estimator, rmse)
         except LimitError as error:
             if len(estimator.terms) < 2:
                 raise

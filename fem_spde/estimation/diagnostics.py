@@ -155,8 +155,14 @@ def summarise(
     elif cause and rmse is None:
         failures.append(f"the {cause}")
     notes = list(_warnings(levels, beta, None if rmse is None else rmse[column]))
+    if multilevel and terms[0].sampler.has_no_limit and functional._grows_under_white_noise:
+        said = any("do not converge" in text for text in failures)
+        failures += [] if said else ["the levels do not converge: the expectation is infinite."]
     converged = not failures
-    if rough := functional._white_noise_warning(terms[0].sampler.has_no_limit):
+    # Without steps to smooth the noise, corrections that clearly fall show that φ has a limit.
+    is_seen = converged and len(levels) > 2 and not levels[0].steps and alpha > 1
+    is_seen = is_seen and abs(levels[1].mean) > 4 * levels[1].standard_error
+    if rough := functional._white_noise_warning(terms[0].sampler.has_no_limit and not is_seen):
         notes.append(rough)
     truncation = float(terms[-1].truncation_bias[column])
     weight = 1.0 if rmse is None else accuracy.richardson(terms, rmse)[0][-1, column]

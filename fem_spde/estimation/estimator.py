@@ -14,7 +14,7 @@ from ..parallel.progress import bar, log
 from ..sampling.levels import Levels
 from ..sampling.sampler import Stored
 from .hidden_bias import HiddenBias, find_hidden_biases
-from .statistics import Statistics
+from .statistics import FINE, Statistics
 from .term import Term
 from .truncation import truncation_bias
 
@@ -33,6 +33,8 @@ class Estimator:
         self.levels, self.functionals, self.seed, self.comm = levels, functionals, seed, comm
         self.terms: list[Term] = []
         self.tol = levels.tol
+        #: That of each φ, as far as terms have shown it that were then dropped.
+        self.variance: np.ndarray | None = None
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._evaluators: dict[int, list[Evaluator]] = {}
@@ -53,18 +55,21 @@ class Estimator:
             self._evaluators[index] = [f._on(self.levels.mesh(index)) for f in self.functionals]
         return self._evaluators[index]
 
-    def append(self, tol: float | None, stored: Stored | None = None) -> Term:
+    def append(
+        self, tol: float | None, stored: Stored | None = None, samples: float | None = None
+    ) -> Term:
         """Make the next level a term, with no samples yet."""
         index, count = len(self.terms), len(self.functionals)
         evaluators = [self.evaluators(k) for k in (index, index - 1) if k >= 0]
-        sampler = self.levels.sampler(index, self.terms[-1].sampler if index else None, tol, stored)
+        below = self.terms[-1].sampler if index else None
+        sampler = self.levels.sampler(index, below, tol, stored, samples)
         statistics = Statistics.empty(count, sampler.scramblings)
         self.terms.append(Term(index, sampler, evaluators, statistics, np.zeros(count)))
         return self.terms[-1]
 
-    def add(self) -> Term:
-        """Compute the next level."""
-        start, term = self.clock(), self.append(self.tol)
+    def add(self, samples: float) -> Term:
+        """Compute the next level, in the way that is cheapest for about so many samples."""
+        start, term = self.clock(), self.append(self.tol, samples=samples)
         sampler = term.sampler
         if sampler.error > 0 and sampler.is_random:
             term.truncation_bias = truncation_bias(self.terms, self.seed, self.comm)
@@ -93,7 +98,7 @@ class Estimator:
 
     def tighten(self, tol: float) -> None:
         """Lower the tolerance, and drop the terms that rest on a truncated law."""
-        self.tol = tol
+        self.tol, self.variance = tol, self.terms[0].statistics.variance[FINE]
         self.terms = list(takewhile(lambda term: term.sampler.error == 0, self.terms))
 
     def fill(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -54,7 +55,8 @@ def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.
         for factor in (parts.body, parts.last, parts.lost)
     )
     body += term.sampler.mean
-    return np.array([
+    left_open = sum(below.truncation_bias for below, t in pairwise(terms) if t.sampler.leaves_open)
+    return left_open + np.array([
         max(_effect(f, body, last, comm), _effect(f, body + last, lost, comm))
         for f in term.evaluators[0]
     ])  # fmt: skip

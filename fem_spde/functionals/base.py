@@ -14,6 +14,9 @@ Evaluator = Callable[[np.ndarray], np.ndarray]
 class BaseFunctional(ABC):
     """A kind must give ``_on``."""
 
+    #: Whether its expectation is known to be infinite when the limit is no function.
+    _grows_under_white_noise = False
+
     @abstractmethod
     def _on(self, mesh: Mesh) -> Evaluator:
         """The functional on one mesh, with all prepared that does not depend on the values."""

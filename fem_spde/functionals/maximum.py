@@ -10,5 +10,7 @@ from .base import BaseFunctional, Evaluator
 class Maximum(BaseFunctional):
     """The largest value of X over the domain."""
 
+    _grows_under_white_noise = True
+
     def _on(self, mesh: Mesh) -> Evaluator:
         return lambda values: values.max(axis=1)

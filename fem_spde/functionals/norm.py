@@ -14,6 +14,8 @@ from .base import BaseFunctional, Evaluator
 class SquaredNorm(BaseFunctional):
     """‖X‖² = ∫ X² dx."""
 
+    _grows_under_white_noise = True
+
     def _on(self, mesh: Mesh) -> Evaluator:
         M = space_of(mesh).mass
         return lambda values: np.einsum("in,in->n", product(M, values.T), values.T)

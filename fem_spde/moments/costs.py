@@ -7,6 +7,7 @@ of ranks, so the same call makes the same choice everywhere.
 import math
 
 from ..discretisation import Discretisation
+from ..noise.noise import Draws
 from ..solvers.direct import DENSE_SIZE
 
 # Measured on the machine of docs/performance.md. They decide sample counts, so seeds rest on them.
@@ -17,6 +18,11 @@ _STEP_SECONDS, _VALUE_SECONDS, _POINT_SECONDS = 2e-4, 4e-8, 3e-6
 # Without steps, on the plate: the times at which data is taken, and the dense products of a drift.
 _EVALUATIONS, _DOUBLING_PRODUCTS, _STEPPING_PRODUCTS = 100, 80, 300
 _COLUMNS_PER_MODE = 0.6  # about the ratio of the plate's Krylov space to its modes
+
+
+def draw_seconds(draws: Draws) -> float:
+    """Those of one field. The products are sparse, and as slow as a tenth of a normal number."""
+    return NORMAL * (draws.normals + draws.products / 10)
 
 
 class Costs:

@@ -107,7 +107,10 @@ def moments_of(
 
     exact_bytes = exact.bytes(costs, comm.size)
     exact_seconds = exact.seconds(costs) if fits(*exact_bytes) else math.inf
-    alternative = "WhiteNoise has no low rank. Use a coarser mesh or a Matern noise"
+    alternative = (
+        "WhiteNoise has no low rank. Use a coarser mesh, or a level without steps and the default "
+        "method, sampler and coupling, which then draw paths"
+    )
     patience, rank = _PATIENCE if options.tol is None else _PATIENCE_WITH_TOL, inputs.typical_rank
     may_try = rank < math.inf and not method.exact
     if may_try and (method.is_low_rank or exact_seconds > max(patience, costs.low_rank(rank))):

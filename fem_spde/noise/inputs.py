@@ -1,9 +1,10 @@
 """The random inputs of one level, and the one quadrature rule that they share."""
 
 import math
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -12,11 +13,15 @@ from ..assembly.rough import SCAN_POINTS, roughness
 from ..assembly.space import space_of
 from ..model.covariance import INITIAL, NOISE
 from ..model.spde import SPDE
+from .gridded import GriddedNoise, Response
 from .loads import Loads
-from .noise import Noise
+from .noise import Noise, Spectrum
 
 # A kernel costs the square of the points, and one value of its variance costs 64 of its own.
 _KERNEL_POINTS, _KERNEL_SCAN = 2000, 1 / 8
+# Pivoting takes three times the least rank. Beyond this one, that costs minutes on a fine level.
+_HIGH_RANK = 300
+_USEFUL = 0.02  # with a larger error, the length scale is too short for any affordable grid
 
 
 class Inputs(dict[str, Noise]):
@@ -48,6 +53,30 @@ class Inputs(dict[str, Noise]):
     def loads_of(self, name: str) -> Loads:
         """Those of one input. X(0) is projected with the capacity as its weight."""
         return self.loads if name == NOISE else replace(self.loads, density=self._capacity)
+
+    def rough_ones(self, spread: float, tol: float) -> list[str]:
+        """The stationary kernels that have no low rank, and that a grid can resolve."""
+        mesh = self.loads.mesh
+        spectra = {name: noise.spectrum(mesh.dim) for name, noise in self.items()}
+        responses = {n: Response(found, mesh, spread) for n, found in spectra.items() if found}
+        return [
+            name
+            for name, response in responses.items()
+            if response.rank(tol) > _HIGH_RANK and response.spacing(_USEFUL)[1] <= _USEFUL
+        ]
+
+    def on_grids(self, names: Sequence[str], spread: float, tol: float) -> Self:
+        """The same with some stationary kernels on grids that meet ``tol``."""
+        other, mesh = copy(self), self.loads.mesh
+        for name in names:
+            response = Response(cast(Spectrum, self[name].spectrum(mesh.dim)), mesh, spread)
+            other[name] = GriddedNoise(self[name], response, tol)
+        return other
+
+    @property
+    def error(self) -> float:
+        """That of the worst."""
+        return max((noise.error for noise in self.values()), default=0.0)
 
     def on_vertices(self, vertices: np.ndarray) -> Self:
         """The same with other unknowns."""

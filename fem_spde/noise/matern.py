@@ -12,10 +12,11 @@ from ..errors import InputError, finite_number, positive_number, unwrapped
 from ..geometry.mesh import Mesh
 from ..model.covariance import Covariance
 from ..parallel.communicator import Communicator
+from .circulant import reach_of
 from .kernel import KernelNoise
 from .loads import Loads, PointSums
 from .matern_correlation import matern_values
-from .noise import Noise
+from .noise import Noise, Spectrum
 
 # The share of tol for inexact loads. They enter a covariance twice, and the driver leaves room.
 _INTERPOLATION_SHARE = 0.02
@@ -68,7 +69,7 @@ class MaternNoise(KernelNoise):
     def __init__(self, given: Matern) -> None:
         lengths = np.ravel(given.length_scale)
         self._variance, self._length, self._nu = given.variance, float(lengths[0]), given.nu
-        self._stretch = None
+        self._stretch, self._lengths = None, tuple(lengths.astype(float).tolist())
         if np.ptp(lengths):  # this takes the ellipsoid of the lengths to a sphere
             cos, sin = math.cos(given.angle), math.sin(given.angle)
             turn = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
@@ -78,6 +79,19 @@ class MaternNoise(KernelNoise):
         if self._stretch is not None and x.size:
             x, y = self._stretch @ (x - x[:, :1]), self._stretch @ (y - x[:, :1])
         return matern_values(x, y, self._variance, self._length, self._nu)
+
+    def spectrum(self, dim: int) -> Spectrum | None:
+        nu, longest = self._nu, max(self._lengths)
+
+        def density(x: np.ndarray) -> np.ndarray:
+            power = x**2 / 2 if nu == math.inf else (nu + dim / 2) * np.log1p(x**2 / (2 * nu))
+            return np.exp(-np.minimum(power, 600))
+
+        def correlation(r: np.ndarray) -> np.ndarray:
+            return matern_values(np.zeros((3, 1)), np.outer([1, 0, 0], r), 1.0, longest, nu)[0]
+
+        spectrum = Spectrum(density, self._lengths, reach_of(correlation, longest))
+        return spectrum if self._variance else None
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.full(x.shape[1], float(self._variance))

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,12 +29,16 @@ class Noise(ABC):
         default_tol: What a low-rank law aims at unless it is told.
         costs_pairs: Whether its matrix takes a value for each pair of quadrature points.
         is_distribution: Whether it has no values at points.
+        is_streamed: Whether it has ``draws``.
+        error: The share of the solution's variance that its representation gets wrong.
+        grid_points: About those of the torus that it is drawn on, if it is.
         profiles: The functions of x that its quadrature must resolve.
     """
 
     typical_rank = math.inf
     default_tol = 1e-4  # for a kernel, each further digit doubles the rank
-    costs_pairs = is_distribution = False
+    costs_pairs = is_distribution = is_streamed = False
+    error = grid_points = 0.0
     profiles: Sequence[Function] = ()
 
     @abstractmethod
@@ -51,6 +55,14 @@ class Noise(ABC):
     def modes(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> "ModeSource":
         """Its expansion in modes, of whose loads this rank keeps some rows."""
         raise Unresolved
+
+    def draws(self, levels: Sequence[tuple[Any, Loads]]) -> "Draws":
+        """What draws the loads of one level or two. Each comes with its own noise of this kind."""
+        raise NotImplementedError
+
+    def spectrum(self, dim: int) -> "Spectrum | None":
+        """That of a stationary kernel, which can then be drawn on a grid."""
+        return None
 
     def factor(self, loads: Loads) -> "Factor":
         """An exact factor of its matrix, from which paths draw."""
@@ -87,6 +99,35 @@ class Noise(ABC):
     def fine_fingerprint(self, loads: Loads) -> list[float]:
         """Digests of what ``fingerprint`` can miss."""
         return []
+
+
+class Draws(ABC):
+    """Draws a field's loads on some levels at once, in a time that is about linear in their size.
+
+    Attributes:
+        normals, products: The normal numbers and the multiplications that one field takes.
+    """
+
+    normals: int
+    products: int
+
+    @abstractmethod
+    def __call__(self, source: Any, count: int) -> list[np.ndarray]:
+        """For each level an array of shape (unknowns, count)."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A stationary kernel's spectral ``density``, as a function of wavenumber times length.
+
+    Attributes:
+        lengths: Its length scales along its principal axes.
+        reach: The distance beyond which it is negligible.
+    """
+
+    density: Callable[[np.ndarray], np.ndarray]
+    lengths: tuple[float, ...]
+    reach: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,6 +140,7 @@ class Checkpoint:
             "goal": self._goal,
             "seed": estimator.seed,
             "tol": estimator.tol,
+            "gridded": estimator.levels.gridded,
         }
         archive.write(self._state, *_STATE, header | {"levels": levels}, arrays)
         in_use = {level[name] for level in levels for name in ("file", "probes")}
@@ -250,6 +251,7 @@ class Checkpoint:
         if len(header["levels"]) > most_levels:
             raise self._refuse(f"it has {len(header['levels'])} levels, not at most {most_levels}")
         estimator.seed, estimator.tol = header["seed"], header["tol"]
+        estimator.levels.gridded = header.get("gridded", [])
         for index, level in enumerate(header["levels"]):
             if level["standard_rule"]:
                 estimator.levels.use_standard_rule(index)

@@ -14,13 +14,13 @@ import numpy as np
 from ..discretisation import Discretisation
 from ..moments.law import Law
 from ..moments.low_rank.mean import final_mean
-from ..moments.methods import Options
 from ..parallel.communicator import Communicator
-from ..sampling.coupling import Optimal
 from ..sampling.gaussian import JointGaussian
 
 #: From random numbers and a count: samples of the level, and their perturbed versions.
 Pairs = Callable[[np.random.Generator, int], tuple[np.ndarray, list[np.ndarray]]]
+#: A sampler's ``beside``.
+Beside = Callable[[Law, Discretisation, Communicator], JointGaussian]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Perturbation(ABC):
     share: float = field(default=1.0, kw_only=True)
 
     @abstractmethod
-    def pairs(self, law: Law, options: Options, comm: Communicator) -> Pairs:
+    def pairs(self, law: Law, beside: Beside, comm: Communicator) -> Pairs:
         """What draws the level with and without it."""
 
 
@@ -54,7 +54,7 @@ class FieldPerturbation(Perturbation):
     change: Callable[[np.ndarray, np.random.Generator], np.ndarray]
     has_no_sign: bool = False
 
-    def pairs(self, law: Law, options: Options, comm: Communicator) -> Pairs:
+    def pairs(self, law: Law, beside: Beside, comm: Communicator) -> Pairs:
         plain = JointGaussian([law], law.variances)
 
         def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -86,14 +86,13 @@ class DataPerturbation(Perturbation):
     build: Callable[[], Discretisation]
     moves_only_the_mean: bool = False
 
-    def pairs(self, law: Law, options: Options, comm: Communicator) -> Pairs:
+    def pairs(self, law: Law, beside: Beside, comm: Communicator) -> Pairs:
         with comm.together():
             level = self.build()
         if self.moves_only_the_mean:
             shift = level.at_end(final_mean(level.scheme, comm)) - law.mean
-            return FieldPerturbation.shift(self.cause, shift).pairs(law, options, comm)
-        other, coupling = Optimal().solve_above(law, level, options, comm)
-        joint = JointGaussian([other, law], coupling.variances, coupling)
+            return FieldPerturbation.shift(self.cause, shift).pairs(law, beside, comm)
+        joint = beside(law, level, comm)
 
         def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
             after, before = joint.draw(random, count)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from ..moments.methods import Options
 from ..parallel.communicator import Communicator
 from ..sampling.gaussian import JointGaussian
 from ..sampling.sampler import Sampler
@@ -15,7 +14,7 @@ class Resolution:
 
     def __init__(self, sampler: Sampler, comm: Communicator) -> None:
         self._level, self._law, self._comm = sampler.level, sampler.law(comm), comm
-        self._options = Options(tol=sampler.tol, trim=sampler.options.trim)
+        self._beside = sampler.beside
         self._cells = in_cells.Cells.of(sampler.level)
         #: Draws the level as it is.
         self.plain = JointGaussian([self._law], self._law.variances)
@@ -39,4 +38,4 @@ class Resolution:
 
     def pairs(self, perturbation: Perturbation) -> Pairs:
         """What draws the level with and without a perturbation."""
-        return perturbation.pairs(self._law, self._options, self._comm)
+        return perturbation.pairs(self._law, self._beside, self._comm)

@@ -9,7 +9,7 @@ from ..discretisation import Discretisation
 from ..moments.costs import Costs
 from ..moments.factorisation import solve_level
 from ..moments.law import Law
-from ..moments.methods import CLOSED_FORM, RECURSION, require_method_fits
+from ..moments.methods import CLOSED_FORM, RECURSION, Method, require_method_fits
 from ..parallel.communicator import Communicator
 from .coupling import Coupling
 from .gaussian import JointGaussian
@@ -40,7 +40,11 @@ class LawSampler(Sampler):
         self._law: Law = law
         laws = [law] if below is None else [law, below._law]
         self._joint = JointGaussian(laws, (self._coupling or law).variances, self._coupling)
-        self.mean, self.rank, self.error = law.mean, len(law.variances), law.error
+        self.mean, self.rank, self.error = (
+            law.mean,
+            len(law.variances),
+            law.error + level.inputs.error,
+        )
         self.method, self.solver, costs = law.method, law.solver, Costs(level)
         self.batch, self.seconds = self._joint.batch, self._joint.seconds
         exact = [m.seconds(costs) for m in (CLOSED_FORM, RECURSION) if m.name == law.method]
@@ -59,6 +63,11 @@ class LawSampler(Sampler):
         return self._law
 
     @classmethod
+    def may_draw(cls, settings: Settings) -> bool:
+        is_default = settings.options.method == Method() and settings.coupler.shares_noise
+        return is_default and not cls.scramblings
+
+    @classmethod
     def require_possible(cls, level: Discretisation, settings: Settings) -> None:
         require_method_fits(level, settings.options.method, settings.comm)
 
@@ -68,7 +77,10 @@ class LawSampler(Sampler):
     def split(self, normals: Normals, comm: Communicator) -> Split:
         law, Z = self._law, self._law.factor
         start, scale = tail_of(law.variances, law.error * law.variances.sum())
-        return Split(Z[:, :start], scale * Z[:, start:], Z[:, :0] if law.lost is None else law.lost)
+        lost = Z[:, :0] if law.lost is None else law.lost
+        if of_grid := self.level.inputs.error:
+            start, lost = start if law.error else Z.shape[1], np.hstack([lost, of_grid**0.5 * Z])
+        return Split(Z[:, :start], scale * Z[:, start:], lost)
 
     def stored(self) -> Stored:
         arrays = {name: getattr(self._law, name) for name in _ARRAYS}

@@ -10,6 +10,7 @@ from ..discretisation import Discretisation
 from ..errors import InputError
 from ..model.covariance import INITIAL, NOISE
 from ..moments.costs import Costs
+from ..noise.noise import Draws
 from ..parallel.communicator import Communicator
 from .paths.graded import GradedPaths
 from .paths.paths import Paths
@@ -20,21 +21,28 @@ from .sampler import Normals, Sampler, Settings, Split, Stored
 class PathSampler(Sampler):
     """It stores nothing, since its set-up is cheap."""
 
+    _fine: Paths
     method, fewest = "paths", 16  # on a fine level, a path takes seconds
 
     def __init__(
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
     ) -> None:
         super().__init__(level, below, settings, stored)
-        self._coarse: Paths | None = None if below is None else below._fine
+        coarse = None if below is None else below._fine
         kind: Any = SteppedPaths if level.scheme.stepped else GradedPaths
-        self._fine: Paths = kind(level, self.tol, settings.comm, self._coarse)
-        fine, costs = self._fine, Costs(level)
+        self._take(kind(level, self.tol, settings.comm, coarse), coarse)
+        costs, pilot = Costs(level), self.fewest * self.seconds
+        self.level_seconds = costs.low_rank(max(self.rank, 1)) + pilot + costs.assembly()
+
+    def _take(self, fine: Paths, coarse: Paths | None) -> None:
+        self._fine, self._coarse, self._joint_draws = fine, coarse, dict[str, Draws]()
         self.mean, self.rank, self.error = fine.mean, sum(fine.ranks.values()), fine.error
         self.solver, self.batch = fine.solver, fine.batch
-        self.seconds = fine.seconds + (0.0 if self._coarse is None else self._coarse.seconds)
-        pilot = self.fewest * self.seconds
-        self.level_seconds = costs.low_rank(max(self.rank, 1)) + pilot + costs.assembly()
+        self.seconds = fine.seconds + (0.0 if coarse is None else coarse.seconds)
+
+    @classmethod
+    def may_draw(cls, settings: Settings) -> bool:
+        return True
 
     @classmethod
     def require_possible(cls, level: Discretisation, settings: Settings) -> None:
@@ -51,27 +59,34 @@ class PathSampler(Sampler):
         unseen = source.standard_normal((own.shape[1], total.shape[1]))
         return shared @ total + math.sqrt(variance) * (own @ unseen)
 
+    def _increments(self, name: str, normals: Normals, count: int) -> list[np.ndarray]:
+        """What the fine level takes of an input, and what the coarse one's view follows from."""
+        if name in self._joint_draws:
+            return self._joint_draws[name](normals, count)
+        return [self._fine.normals(name, normals, count)] * 2
+
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
         fine, coarse = self._fine, self._coarse
         if coarse is None:
             return [fine.field(deque(fine.fluctuations(normals, count), maxlen=1).pop())]
-        zeta = fine.normals(INITIAL, normals, count)
-        x, y = fine.start(zeta), coarse.start(self._for_coarse(INITIAL, zeta, 1, normals))
+        zeta, seen = self._increments(INITIAL, normals, count)
+        x, y = fine.start(zeta), coarse.start(self._for_coarse(INITIAL, seen, 1, normals))
         j = m = 0  # each level's next step, and what it has gathered for it
-        own: Any = None
-        total, elapsed = np.zeros((fine.ranks.get(NOISE, 0), count)), 0.0
+        own: Any = 0.0
+        total: Any = 0.0
+        elapsed = 0.0
         for variance, ends_fine, ends_coarse in fine.shared_with(coarse):
-            increment = math.sqrt(variance) * fine.normals(NOISE, normals, count)
+            zeta, seen = self._increments(NOISE, normals, count)
             if ends_fine is not None:
-                own = increment if own is None else own + increment
+                own += math.sqrt(variance) * zeta
             if ends_fine:
-                x, j, own = fine.step(x, j, own), j + 1, None
+                x, j, own = fine.step(x, j, own), j + 1, 0.0
             if ends_coarse is not None:
-                total += increment
+                total += math.sqrt(variance) * seen
                 elapsed += variance
             if ends_coarse:
                 y = coarse.step(y, m, self._for_coarse(NOISE, total, elapsed, normals))
-                m, total, elapsed = m + 1, np.zeros(total.shape), 0.0
+                m, total, elapsed = m + 1, 0.0, 0.0
         return [fine.field(x), coarse.field(y)]
 
     def split(self, normals: Normals, comm: Communicator) -> Split | None:

@@ -8,7 +8,18 @@ import numpy as np
 from ..linalg.principal import columns_needed
 from ..moments.costs import FLOP, NORMAL
 from .coupling import Coupling
-from .sampler import Normals, batch_size
+
+
+class Normals(Protocol):
+    """A source of standard normal numbers, such as numpy's ``Generator``."""
+
+    def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
+        """An array of shape (coordinates, samples)."""
+
+
+def batch_size(vertices: int, entries: int, fewest: int, most: int) -> int:
+    """A power of two for which a batch has about ``entries`` values."""
+    return int(np.clip(2 ** round(np.log2(entries / vertices)), fewest, most))
 
 
 class Factored(Protocol):

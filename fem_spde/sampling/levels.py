@@ -10,6 +10,9 @@ from ..geometry.levels import Hierarchy, Level
 from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
 from ..moments.methods import SMALLEST_TOL
+from .choice import SMALL, can_draw, paths_are_cheaper
+from .from_draws import DEFAULT_TOL, DrawSampler
+from .from_paths import PathSampler
 from .sampler import Sampler, Settings, Stored
 
 
@@ -28,6 +31,13 @@ class Levels:
         self._levels, self._discretise, self._comm = levels, discretise, settings.comm
         self._kind, self._settings, self.tol = kind, settings, settings.options.tol
         self._known: list[Discretisation] = []
+        #: The inputs that all levels see on grids.
+        self.gridded: list[str] = []
+
+    def choose_grids(self, count: int | None) -> None:
+        """Put rough kernels on grids, unless there are only ``count`` levels and all are small."""
+        if self._kind.may_draw(self._settings) and (not count or self[count - 1].size > SMALL):
+            self.gridded = self._comm.on_root(partial(self[0].rough_inputs, self.tol))
 
     def __getitem__(self, index: int) -> Discretisation:
         """Mesh, assemble and check the levels up to ``index``."""
@@ -55,11 +65,24 @@ class Levels:
             self._known[index] = self[index].with_effort(0.0)
 
     def sampler(
-        self, index: int, below: Sampler | None, tol: float | None, stored: Stored | None = None
+        self,
+        index: int,
+        below: Sampler | None,
+        tol: float | None,
+        stored: Stored | None = None,
+        samples: float | None = None,
     ) -> Sampler:
-        """That of a level, given the one below it."""
+        """That of a level, given the one below it, for about so many ``samples``.
+
+        Without those it is one that a checkpoint has had, and that has ``stored`` any law.
+        """
         settings = replace(self._settings, options=replace(self._settings.options, tol=tol))
-        return self._kind(self[index], below, settings, stored)
+        level, kind = self[index].on_grids(self.gridded, tol or DEFAULT_TOL), self._kind
+        if stored is None and kind.may_draw(settings) and can_draw(level):
+            has_to = issubclass(kind, PathSampler) or isinstance(below, PathSampler)
+            if has_to or samples is None or paths_are_cheaper(level, samples, self._comm):
+                kind = DrawSampler
+        return kind(level, below, settings, stored)
 
 
 def _require_finer(coarse: Level, fine: Level) -> None:

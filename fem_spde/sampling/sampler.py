@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,17 +18,13 @@ from ..moments.law import Law
 from ..moments.methods import Options
 from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
-from .coupling import Coupler
+from .coupling import Coupler, Optimal
+from .gaussian import JointGaussian
+from .gaussian import Normals as Normals
+from .gaussian import batch_size as batch_size
 
 #: A header and arrays for a checkpoint.
 Stored = tuple[dict[str, Any], dict[str, np.ndarray]]
-
-
-class Normals(Protocol):
-    """A source of standard normal numbers, such as numpy's ``Generator``."""
-
-    def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
-        """An array of shape (coordinates, samples)."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +61,7 @@ class Sampler(ABC):
         seconds, level_seconds: The modelled cost of one sample, and of the set-up and the pilot.
         fewest: The samples of the smallest pilot.
         scramblings: The independent groups of samples, if the samples are not independent.
+        leaves_open: Whether the truncation of the level below fails to cancel in this term.
     """
 
     mean: np.ndarray
@@ -75,6 +72,7 @@ class Sampler(ABC):
     batch: int
     seconds: float
     level_seconds: float
+    leaves_open = False
     fewest, scramblings = 256, 0  # so many give a variance to about a tenth
 
     def __init__(
@@ -84,6 +82,11 @@ class Sampler(ABC):
         self.level, self.options, self.tol = level, settings.options, settings.options.tol
         self.unknowns, self.steps, self.dim = level.size, level.level.steps, level.mesh.dim
         self.has_no_limit = level.has_no_limit
+
+    @classmethod
+    def may_draw(cls, settings: Settings) -> bool:
+        """Whether paths without a factor of the noise may take its place."""
+        return False
 
     @classmethod  # noqa: B027
     def require_possible(cls, level: Discretisation, settings: Settings) -> None:
@@ -115,6 +118,12 @@ class Sampler(ABC):
             about = 0.0, self.method, self.solver
             return Law(self.level, self.mean, np.empty((len(self.mean), 0)), np.empty(0), *about)
 
+    def beside(self, law: Law, level: Discretisation, comm: Communicator) -> JointGaussian:
+        """What draws another discretisation on the same mesh, and its own ``law`` close to it."""
+        options = Options(tol=self.tol, trim=self.options.trim)
+        other, coupling = Optimal().solve_above(law, level.on_grids_of(self.level), options, comm)
+        return JointGaussian([other, law], coupling.variances, coupling)
+
     def batches(
         self, seed: int, index: int, drawn: tuple[int, int], count: int, comm: Communicator
     ) -> Iterator[tuple[Normals, int, int | None]]:
@@ -139,11 +148,6 @@ class Sampler(ABC):
         """How many times smaller h and √Δt are on another level. Without steps, h counts twice."""
         space = self._fineness.ratio_to(fine._fineness)
         return space, math.sqrt(fine.steps / self.steps) if fine.steps and self.steps else space
-
-
-def batch_size(vertices: int, entries: int, fewest: int, most: int) -> int:
-    """A power of two for which a batch has about ``entries`` values."""
-    return int(np.clip(2 ** round(np.log2(entries / vertices)), fewest, most))
 
 
 def plain_batches(count: int, batch: int, seed: int) -> Iterator[tuple[slice, np.random.Generator]]:

@@ -37,12 +37,32 @@ def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sparse.c
     return sparse.csr_matrix((values, (rows, columns)), shape)
 
 
-def _local_matrices(pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+def overlaps(a: Mesh, b: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells of ``a`` and of ``b`` that intersect, and ∫ λ_i λ_k dx of the first's there.
+
+    They are sorted, and slivers that only rounding makes are left out.
+    """
+    cells_a, cells_b = Simplices(a.points[a.cells]), Simplices(b.points[b.cells])
+    found = []
+    for i, j in meeting_pairs(bounding_boxes(cells_a.corners), bounding_boxes(cells_b.corners)):
+        pairs, local = _local_matrices(intersect(cells_a, i, cells_b, j), is_mixed=False)
+        found.append((i[pairs], j[pairs], local))
+    i, j, local = map(np.concatenate, zip(*found, strict=True))
+    kept = np.flatnonzero(local.sum(axis=(1, 2)) > 1e-11 * np.minimum(a.volumes[i], b.volumes[j]))
+    kept = kept[np.lexsort((j[kept], i[kept]))]
+    return i[kept], j[kept], local[kept]
+
+
+def unit_mass(dim: int) -> np.ndarray:
+    """The mass matrix of a simplex of volume one."""
+    return (1 + np.eye(dim + 1)) / ((dim + 1) * (dim + 2))
+
+
+def _local_matrices(pieces: Pieces, is_mixed: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of cells that intersect, and ∫ λ_i λ'_k dx over each intersection."""
     count, size, _ = pieces.weights.shape
-    unit_mass = (1 + np.eye(size)) / (size * (size + 1))  # of a simplex of volume one
     in_a, in_b = np.split(pieces.weights, 2, axis=2)
-    means = in_a.swapaxes(1, 2) @ (unit_mass @ in_b)
+    means = in_a.swapaxes(1, 2) @ (unit_mass(size - 1) @ (in_b if is_mixed else in_a))
     pairs, owners = np.unique(pieces.pair, return_inverse=True)
     integrate = sparse.csr_matrix((pieces.volumes, (owners, np.arange(count))), (len(pairs), count))
     return pairs, (integrate @ means.reshape(count, size**2)).reshape(-1, size, size)

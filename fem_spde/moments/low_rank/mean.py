@@ -43,7 +43,7 @@ def projected_means(
     norms = np.sqrt(comm.sum(np.einsum("ki,ki->k", data, data)))
     if not norms.any():
         return np.zeros((1 if times is None else len(times), partition.size))
-    space = scheme.krylov_space(partition, 1e-12, sources=np.count_nonzero(norms))
+    space = scheme.krylov_space(partition, 1e-12, sources=int(np.count_nonzero(norms)))
     loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(space.shifts), 1))
     means, changes = np.empty((1, 0)), list[float]()
 

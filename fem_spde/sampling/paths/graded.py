@@ -33,6 +33,10 @@ _RATIO, _REPEATS = 4, 3
 _FEWEST, _MOST = 4, 4096  # equal steps. Under diffusion alone, n of them err by 0.03 / n²
 _DEFAULT_TOL = 1e-4  # which only a hundred million samples could see
 _SWEEPS, _LOADS = 4, 3  # for each shift: a projection of about sixty dimensions
+_STAND_INS = 4  # draws for a factor that there is none of. That projection holds about as many
+# Above this size, the slow modes that decide the equal steps are resolved. The next level's fit
+# would find the same, for as many factorisations as its steps take.
+_FITTED_UP_TO = 3000
 _KEPT_SOLVERS = 24  # more than any grid has lengths, unless it has uneven output times
 
 
@@ -46,9 +50,10 @@ class GradedPaths(Paths):
         comm: Communicator,
         coarser: Self | None,
         times: np.ndarray | None = None,
+        streams: bool = False,
     ) -> None:
         self._times, self._tol = times, tol or 0.0
-        super().__init__(level, tol, comm, coarser)
+        super().__init__(level, tol, comm, coarser, streams)
 
     def _prepare(self, tol: float | None, comm: Communicator, coarser: Self | None) -> None:
         self._scheme = cast(Continuous, self._level.scheme)
@@ -62,7 +67,12 @@ class GradedPaths(Paths):
             self._longest /= 2
         # Levels are coupled closely only if they share their steps, so a later one asks less.
         allowed = tol / 2 if coarser is None else 2 * tol
-        self._longest, self.time_error = comm.on_root(partial(self._fit, allowed))
+        allowed /= 2 if self._level.inputs.error else 1  # a grid takes its share
+        is_alike = coarser is not None and self._longest == coarser._longest
+        if is_alike and self.draws and cast(Self, coarser)._level.size > _FITTED_UP_TO:
+            self.time_error = cast(Self, coarser).time_error
+        else:
+            self._longest, self.time_error = comm.on_root(partial(self._fit, allowed))
         self._lengths, self._ends = self._grid(
             self._longest, self._times if np.any(self._times) else None
         )
@@ -73,6 +83,7 @@ class GradedPaths(Paths):
         )
         self._dense = lru_cache(_KEPT_SOLVERS)(self._dense_step)
         self._is_dense = scheme.operators.is_autonomous and self._level.size <= DENSE_SIZE
+        self._is_dense &= NOISE not in self.draws
         self._solves = 1 + self._corrections if scheme.drifts and not self._is_dense else 1
         self.solver = self._solver_of(self._lengths[-1]).name
 
@@ -112,7 +123,9 @@ class GradedPaths(Paths):
     def _fit(self, allowed: float) -> tuple[float, float]:
         """The longest step that has at most this relative error, and its error."""
         scheme, longest, random = self._scheme, self._longest, probe_stream(15)
-        if not (loads := {name: f for name, f in self._loads.items() if f.any()}):
+        samples = {name: draw(random, _STAND_INS)[0] for name, draw in self.draws.items()}
+        loads = self._loads | {name: f / math.sqrt(_STAND_INS) for name, f in samples.items()}
+        if not (loads := {name: f for name, f in loads.items() if f.any()}):
             return longest, 0.0
         with blas_threads(1):
             space = scheme.krylov_space(Partition(Communicator(), scheme.operators.links), 1e-6)
@@ -166,15 +179,13 @@ class GradedPaths(Paths):
         S = self._sparse_step(eye, h, weights, 0 * eye)
         return S, self._sparse_step(0 * self._noise, h, weights, self._noise)
 
-    def advance(
-        self, x: np.ndarray, j: int, loads: np.ndarray, increment: np.ndarray
-    ) -> np.ndarray:
+    def advance(self, x: np.ndarray, j: int, loads: Any, increment: np.ndarray) -> np.ndarray:
         if self._is_dense and loads is self._noise:
             S, N = self._dense(self._lengths[j])
             x = S @ x
             x += N @ increment
             return x
-        forcing = np.matmul(loads, increment, out=np.empty_like(x))
+        forcing = increment if loads is None else np.matmul(loads, increment, out=np.empty_like(x))
         return self._sparse_step(x, self._lengths[j], self._drift[j], forcing)
 
     def shared_with(self, coarse: Self) -> Iterable[tuple[float, bool | None, bool | None]]:

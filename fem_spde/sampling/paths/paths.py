@@ -5,16 +5,19 @@ A path is the mean plus a centred fluctuation, so the source is handled once for
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ...discretisation import Discretisation
+from ...linalg.partition import Map
 from ...model.covariance import INITIAL, NOISE
-from ...moments.costs import FLOP, NORMAL, Costs
+from ...moments.costs import FLOP, NORMAL, Costs, draw_seconds
 from ...moments.low_rank.mean import final_mean
-from ...noise.noise import Factor
+from ...noise.noise import Draws, Factor
 from ...parallel.communicator import Communicator, blas_threads
 from ..sampler import Normals, Split, batch_size, tail_of
 from .factors import link, noise_factors
@@ -26,6 +29,7 @@ class Paths(ABC):
     Attributes:
         variances: That of a mode's increment in each step.
         links: For each input, how the ``coarser`` level's coefficients follow from this one's.
+        draws: For each input that ``streams``, what draws its loads. They stand for its ζ.
         error, time_error: The share of the variance that is wrong, and the steps' part of it.
         seconds: The modelled cost of one path.
     """
@@ -35,41 +39,60 @@ class Paths(ABC):
     time_error, _solves = 0.0, 1
 
     def __init__(
-        self, level: Discretisation, tol: float | None, comm: Communicator, coarser: Self | None
+        self,
+        level: Discretisation,
+        tol: float | None,
+        comm: Communicator,
+        coarser: Self | None,
+        streams: bool = False,
     ) -> None:
         self.on_all_vertices, self._level = level.operators.on_all_vertices, level
         self._factors: dict[str, Factor] = {}
+        self._streamed = [name for name, q in level.inputs.items() if streams and q.is_streamed]
 
-        def prepare() -> tuple[dict[str, tuple], dict[str, tuple[np.ndarray, np.ndarray]]]:
+        def factors() -> dict[str, tuple]:
             # One rank and one thread give the same digits, and so the same paths, in every job.
             with blas_threads(1):
-                self._factors = factors = noise_factors(level, tol)
-                theirs = {} if coarser is None else coarser._factors
-                links = {name: link(factor, factors[name]) for name, factor in theirs.items()}
-            inputs = {n: (f.loads, f.effects, f.lost, f.lost_loads) for n, f in factors.items()}
-            return inputs, links
+                self._factors = found = noise_factors(level.without(self._streamed), tol)
+            return {n: (f.loads, f.effects, f.lost, f.lost_loads) for n, f in found.items()}
 
-        self._inputs, self.links = comm.on_root(prepare)
+        self._inputs, self.links = comm.on_root(factors), self._links(coarser, comm)
         self._loads = {name: loads for name, (loads, *_) in self._inputs.items()}
         self.ranks = {name: loads.shape[1] for name, loads in self._loads.items()}
         self._noise = self._loads.get(NOISE, none := np.empty((level.size, 0)))
         self._start = self._from_loads(self._loads.get(INITIAL, none))
+        with comm.together():
+            self.draws = draws_for([self])
         self._prepare(tol, comm, coarser)
         self.mean = level.at_end(final_mean(level.scheme, comm, tol or 0.0))
         self.error = sum(lost for _, _, lost, _ in self._inputs.values()) + self.time_error
+        self.error += level.inputs.error
         self.batch = batch_size(len(self.mean), 2**16, 16, 1024)
         noise = self.ranks.get(NOISE, 0) * (NORMAL + 2 * level.size * FLOP)
+        noise += draw_seconds(self.draws[NOISE]) if NOISE in self.draws else 0.0
         self.seconds = len(self.variances) * (self._solves * Costs(level).solve + noise + NORMAL)
+
+    def _links(self, coarser: Self | None, comm: Communicator) -> dict[str, tuple[Any, Any]]:
+        def links() -> dict[str, tuple[Any, Any]]:
+            with blas_threads(1):
+                theirs = {} if coarser is None else coarser._factors
+                return {name: link(factor, self._factors[name]) for name, factor in theirs.items()}
+
+        return comm.on_root(links)
+
+    def linked_to(self, other: Self, comm: Communicator) -> Self:
+        """The same paths, with another level in the place of the coarser one."""
+        twin = copy(self)
+        twin.links = self._links(other, comm)
+        return twin
 
     @abstractmethod
     def _prepare(self, tol: float | None, comm: Communicator, coarser: Self | None) -> None:
         """Set up the steps."""
 
     @abstractmethod
-    def advance(
-        self, x: np.ndarray, j: int, loads: np.ndarray, increment: np.ndarray
-    ) -> np.ndarray:
-        """x_{j+1}, for the increments of the Brownian motions that drive some loads."""
+    def advance(self, x: np.ndarray, j: int, loads: Any, increment: np.ndarray) -> np.ndarray:
+        """x_{j+1}, for the increments that drive some loads, or for None those of the loads."""
 
     @abstractmethod
     def shared_with(self, coarse: Self) -> Iterable[tuple[float, bool | None, bool | None]]:
@@ -82,21 +105,26 @@ class Paths(ABC):
     def outputs(self, times: np.ndarray, comm: Communicator) -> tuple[np.ndarray, Iterable[Any]]:
         """After how many steps some times are reached, and the mean on the unknowns at each."""
 
+    @cached_property
+    def _solve_M(self) -> Map:
+        return self._level.scheme.solver_for(self._level.operators.M)
+
     def _from_loads(self, loads: np.ndarray) -> np.ndarray:
-        level = self._level
-        return level.scheme.solver_for(level.operators.M)(loads) if loads.size else loads
+        return self._solve_M(loads) if loads.size else loads
 
     def normals(self, name: str, source: Normals, count: int) -> np.ndarray:
         """The coefficients ζ of the initial value, or of one step's noise."""
+        if name in self.draws:
+            return self.draws[name](source, count)[0]
         return source.standard_normal((self.ranks.get(name, 0), count))
 
     def start(self, zeta: np.ndarray) -> np.ndarray:
         """x_0."""
-        return self._start @ zeta
+        return self._from_loads(zeta) if INITIAL in self.draws else self._start @ zeta
 
     def step(self, x: np.ndarray, j: int, increment: np.ndarray) -> np.ndarray:
         """``advance`` under the level's own noise."""
-        return self.advance(x, j, self._noise, increment)
+        return self.advance(x, j, None if NOISE in self.draws else self._noise, increment)
 
     def fluctuations(self, source: Normals, count: int) -> Iterator[np.ndarray]:
         """x_0, x_1, …, each of shape (unknowns, count)."""
@@ -125,12 +153,25 @@ class Paths(ABC):
             x = self.advance(x, j, noise, math.sqrt(variance) * zeta)
         return self.on_all_vertices(comm.stack(x.T).T) / math.sqrt(count)
 
-    def split(self, source: Normals, count: int, comm: Communicator) -> Split:
-        """The parts of the solution's law, each from ``count`` paths."""
+    def split(
+        self, source: Normals, count: int, comm: Communicator, has_body: bool = True
+    ) -> Split:
+        """The parts of the law that the inputs with factors cause, each from ``count`` paths."""
         body, last, lost = {}, {}, {}
         for name, (loads, effects, share, lost_loads) in self._inputs.items():
             start, scale = (loads.shape[1], 0.0) if effects is None else tail_of(effects, share)
             body[name], last[name] = loads[:, :start], scale * loads[:, start:]
             of_steps = [math.sqrt(self.time_error) * loads] if self.time_error else []
             lost[name] = np.hstack([lost_loads, *of_steps])
-        return Split(*(self._final(part, source, count, comm) for part in (body, last, lost)))
+        parts = body if has_body else {}, last, lost
+        return Split(*(self._final(part, source, count, comm) for part in parts))
+
+
+def draws_for(paths: Sequence[Paths]) -> dict[str, Draws]:
+    """What draws each streamed input on the levels of some paths at once."""
+    inputs = [each._level.inputs for each in paths]
+    with blas_threads(1):
+        return {
+            name: inputs[0][name].draws([(each[name], each.loads_of(name)) for each in inputs])
+            for name in paths[0]._streamed
+        }

@@ -1,0 +1,96 @@
+"""A stationary kernel on a uniform grid, embedded in a torus on which the FFT diagonalises it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ..linalg.pivots import KernelValues
+from ..resources import require_memory
+
+_GROWTH = 1.15  # of the torus's shorter sides, each time that the embedding is not valid
+_BYTES_PER_POINT = 100  # the lags, the kernel, and a complex field with its transform
+_NEGLIGIBLE = 1e-9  # a correlation below this may wrap around
+
+
+class Circulant:
+    """The covariance of the values on a grid of some ``shape``.
+
+    Attributes:
+        sides: Those of the torus, which starts as the smallest that keeps all lags apart.
+    """
+
+    def __init__(
+        self, q: KernelValues, shape: Sequence[int], spacing: float, reach: float, stride: int = 1
+    ) -> None:
+        """``reach`` is where q is negligible. A coarser grid takes every ``stride``-th point."""
+        self._q, self.shape, self._spacing, self._stride = q, tuple(shape), spacing, stride
+        self._embed([n + min(n - 1, math.ceil(reach / spacing)) for n in shape])
+
+    def _embed(self, sides: Sequence[float]) -> None:
+        k = self._stride
+        self.sides = tuple(k * fft.next_fast_len(math.ceil(n / k), real=True) for n in sides)
+        require_memory(
+            f"a periodic grid of {' × '.join(map(str, self.sides))} points for the noise",
+            "Use a coarser mesh, a larger tol or a shorter length_scale",
+            _BYTES_PER_POINT * float(math.prod(self.sides)),
+        )
+        lags = np.zeros((3, *self.sides))
+        lags[: len(sides)] = np.meshgrid(
+            *(fft.fftfreq(n, 1 / n) for n in self.sides), indexing="ij"
+        )
+        values = self._q(np.zeros((3, 1)), self._spacing * lags.reshape(3, -1))
+        self._eigenvalues = fft.fftn(values.reshape(self.sides)).real
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """The covariance matrix times each of some arrays. The embedding need not be valid."""
+        axes, half = range(1, values.ndim), self._eigenvalues[..., : self.sides[-1] // 2 + 1]
+        result = fft.irfftn(half * fft.rfftn(values, self.sides, axes), self.sides, axes)
+        return result[(slice(None), *map(slice, self.shape))]
+
+    def make_valid(self, allowed: float) -> float:
+        """Pad until the negative eigenvalues are at most this share of all. Returns their share."""
+        while True:
+            values = self._eigenvalues
+            if (share := -values[values < 0].sum() / (values.sum() or 1.0)) <= allowed:
+                variances = values.clip(min=0) / values.size
+                folded = variances.reshape(
+                    [m for n in self.sides for m in (self._stride, n // self._stride)]
+                )
+                self._roots = np.sqrt(variances)
+                self._coarse_roots = np.sqrt(folded.sum(axis=tuple(range(0, folded.ndim, 2))))
+                return float(share)
+            self._embed([max(n, _GROWTH * min(self.sides) + 1) for n in self.sides])
+
+    def draw(self, source: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The values on the grid and on the coarser one. Real and imaginary parts are two fields.
+
+        Taking every other value would alias the short waves into long ones, and so add noise to a
+        correction. Here the long waves take their variance instead, which gives the same law.
+        """
+        numbers = source.standard_normal((self._roots.size, 2)).view(complex).reshape(self.sides)
+        if self._stride == 1:
+            return (field := _transformed(numbers, self._roots, self.shape)), field
+        long = np.ix_(
+            *(np.rint(fft.fftfreq(n, 1 / n)).astype(int) for n in self._coarse_roots.shape)
+        )
+        shape = [math.ceil(n / self._stride) for n in self.shape]
+        coarse = _transformed(numbers[long], self._coarse_roots, shape)
+        return _transformed(numbers, self._roots, self.shape), coarse
+
+
+def _transformed(numbers: np.ndarray, roots: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """It overwrites the numbers. What lies in the padding is dropped on the way."""
+    numbers *= roots
+    for axis in reversed(range(numbers.ndim)):
+        numbers = fft.fft(numbers, axis=axis, overwrite_x=True)
+        numbers = numbers[(slice(None),) * axis + (slice(shape[axis]),)]
+    return numbers
+
+
+def reach_of(correlation: Any, length: float) -> float:
+    """The ``reach`` of a kernel that falls with the distance, from its values at distances."""
+    distances = length * 1.1 ** np.arange(200)
+    return float(distances[np.argmax(correlation(distances) < _NEGLIGIBLE)])

@@ -1,0 +1,96 @@
+"""A level's loads as sums of a field's values on a uniform grid.
+
+The field is interpolated multilinearly and integrated against the hat functions. That alone would
+damp a wave by (k δ)² / 12, so the values are sharpened by as much first. The grids of all levels
+share their origin, and their spacings δ differ by powers of two, so they nest.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..assembly.pieces import Pieces, composite_rule
+from ..assembly.quadrature import reference_rule
+from ..assembly.unknowns import folded
+from .loads import Loads
+
+_POINTS_PER_BOX = 2  # of the quadrature at least, so that it sees every value of the grid
+
+
+def transfer(x: np.ndarray) -> np.ndarray:
+    """What becomes of the amplitude of a wave along an axis, for x = k δ."""
+    return np.sinc(x / (2 * np.pi)) ** 2 * (1 + np.sin(x / 2) ** 2 / 3)
+
+
+@dataclass(frozen=True, eq=False)
+class GridLoads:
+    """``weights`` times the values at ``spacing × (first + index)``, for the indices in a shape."""
+
+    spacing: float
+    first: np.ndarray
+    shape: tuple[int, ...]
+    weights: sp.csr_matrix
+
+    @classmethod
+    def of(cls, loads: Loads, spacing: float) -> "GridLoads":
+        """Those that stand for some loads."""
+        mesh, dim = loads.mesh, loads.mesh.dim
+        first = np.floor(mesh.points.min(axis=0) / spacing).astype(np.int64) - 1
+        last = np.floor(mesh.points.max(axis=0) / spacing).astype(np.int64) + 2
+        shape, cells = tuple((last - first + 1).tolist()), Pieces.whole(mesh.points, mesh.cells)
+        wanted = _POINTS_PER_BOX * cells.volumes / spacing**dim / len(reference_rule(dim)[1])
+        depths, parts = np.ceil(np.log2(wanted) / dim - 1e-6).clip(min=0).astype(int), []
+        for which, depth in cells.blocks(depths):
+            (barycentric, weights), block = composite_rule(dim, depth), cells.take(which)
+            x, dx = block.at(barycentric), np.outer(block.volumes, weights).ravel()
+            dx = dx if loads.density is None else dx * loads.density(x)
+            corners = np.sort(mesh.cells[which], axis=1).repeat(len(weights), axis=0)
+            hats = _by_point(np.tile(barycentric, (len(which), 1)) * dx[:, None], corners)
+            interpolation = _interpolation(x[:dim].T / spacing - first, shape)
+            hats.resize(len(dx), len(mesh.points))
+            parts.append((hats.T.tocsr() @ interpolation).tocoo())
+        values, *places = map(
+            np.concatenate, zip(*((p.data, p.row, p.col) for p in parts), strict=True)
+        )
+        plain = sp.csr_matrix((values, places), (len(mesh.points), np.prod(shape)))
+        plain = folded(plain, loads.leaders).tocsr()[loads.vertices]
+        stencils = (sp.diags([-1 / 12, 7 / 6, -1 / 12], [-1, 0, 1], (n, n)) for n in shape)
+        return cls(spacing, first, shape, plain @ sp.csr_matrix(reduce(sp.kron, stencils)))
+
+    def __len__(self) -> int:
+        return self.weights.shape[0]
+
+
+def _by_point(values: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
+    starts = np.arange(0, values.size + 1, values.shape[1])
+    return sp.csr_matrix((values.ravel(), columns.ravel(), starts))
+
+
+def _interpolation(positions: np.ndarray, shape: tuple[int, ...]) -> sp.csr_matrix:
+    """From the grid's values to those at some positions, which count in its spacings."""
+    boxes = np.floor(positions).astype(np.int64).clip(1, np.array(shape) - 3)
+    shares, corners = positions - boxes, np.array(list(product((0, 1), repeat=len(shape))))
+    values = np.ones((len(positions), len(corners)))
+    for share, is_upper in zip(shares.T, corners.T, strict=True):
+        values *= np.where(is_upper, share[:, None], 1 - share[:, None])
+    lowest, offsets = (np.ravel_multi_index(tuple(each.T), shape) for each in (boxes, corners))
+    matrix = _by_point(values, lowest[:, None] + offsets)
+    matrix.resize(len(positions), int(np.prod(shape)))
+    return matrix
+
+
+def common_grid(grids: list[GridLoads]) -> tuple[float, list[int], list[tuple[slice, ...]]]:
+    """The spacing and the shape of a grid that holds some others, and where each lies in it."""
+    spacing = min(grid.spacing for grid in grids)
+    strides = [round(grid.spacing / spacing) for grid in grids]
+    starts = np.array([grid.first * stride for grid, stride in zip(grids, strides, strict=True)])
+    starts -= starts.min(axis=0) // max(strides) * max(strides)  # all start on one point
+    stops = starts + (np.array([grid.shape for grid in grids]) - 1) * np.c_[strides] + 1
+    places = [
+        tuple(slice(*ends, stride) for ends in zip(start, stop, strict=True))
+        for start, stop, stride in zip(starts.tolist(), stops.tolist(), strides, strict=True)
+    ]
+    return spacing, stops.max(axis=0).tolist(), places

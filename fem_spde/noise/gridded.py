@@ -1,0 +1,166 @@
+"""A stationary kernel that a level sees on a grid of its own, so that no factor is needed.
+
+The grid is just another quadrature rule for the one true field. So a level has the same law in
+both its pairs, whether a term computes that law or draws paths.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product as combinations
+from typing import Any
+
+import numpy as np
+
+from ..geometry.mesh import Mesh
+from ..linalg.products import product
+from .circulant import Circulant
+from .grid_loads import GridLoads, common_grid, transfer
+from .loads import ALL, Loads
+from .noise import Draws, Forcing, Noise, Spectrum
+
+_COARSEST = 0.8  # the spacing over a typical cell's size, so that the finest modes are driven
+# A grid may have this many points for each vertex, or so many in all, if the tolerance needs them.
+_POINTS_PER_VERTEX, _MOST_POINTS = 64, 2**20
+_GRID_SHARE, _EMBEDDING_SHARE = 0.48, 0.02  # of the tolerance
+_BLOCK = 2**21  # values that are transformed at once: 16 MB
+
+
+@dataclass(frozen=True)
+class Response:
+    """How much of the solution's variance each wavenumber holds, as if the body had no walls.
+
+    ``spread`` is 2 T a / m, by which diffusion damps the wavenumber k as 1 / (1 + spread k²).
+    """
+
+    spectrum: Spectrum
+    mesh: Mesh
+    spread: float
+
+    def _shares(self, length: float, highest: float) -> tuple[np.ndarray, np.ndarray]:
+        d, lowest = self.mesh.dim, 1 / np.ptp(self.mesh.points, axis=0).max()
+        k = np.geomspace(lowest, max(highest, 2 * lowest), 400)
+        shares = self.spectrum.density(k * length) / (1 + self.spread * k**2) * (k / lowest) ** d
+        return k, shares / (shares.sum() or 1.0)
+
+    def rank(self, tol: float) -> float:
+        """The fewest modes that leave out only ``tol``."""
+        length, d = (
+            math.prod(self.spectrum.lengths) ** (1 / len(self.spectrum.lengths)),
+            self.mesh.dim,
+        )
+        k, shares = self._shares(length, 1e6 / length)
+        ball = math.pi ** (d / 2) / math.gamma(d / 2 + 1)
+        return (
+            ball * self.mesh.measure * (k[np.argmax(shares.cumsum() > 1 - tol)] / 2 / math.pi) ** d
+        )
+
+    def error(self, spacing: float, highest: float) -> float:
+        """The share that a grid gets wrong: by damping waves, and by aliasing finer ones."""
+        length, d = min(self.spectrum.lengths), self.mesh.dim
+        k, shares = self._shares(length, highest)
+        images = np.linalg.norm(list(combinations(range(-4, 5), repeat=d)), axis=1)
+        aliased = self.spectrum.density(2 * math.pi / spacing * length * images[images > 0]).sum()
+        relative = aliased / np.maximum(self.spectrum.density(k * length), aliased / 10 + 1e-300)
+        return float(shares @ (1 - transfer(k * spacing) ** 2 + relative))
+
+    def spacing(self, tol: float) -> tuple[float, float]:
+        """The coarsest one that meets ``tol`` or is affordable, and its error."""
+        mesh, length = self.mesh, min(self.spectrum.lengths)
+        sizes = (math.factorial(mesh.dim) * mesh.volumes) ** (1 / mesh.dim)
+        box, highest = np.ptp(mesh.points, axis=0), math.pi / np.quantile(sizes, 0.1)
+        most = max(_MOST_POINTS, _POINTS_PER_VERTEX * len(mesh.points))
+        # The margin keeps rounding, and so the units, from deciding a power.
+        spacing = length * 2.0 ** math.floor(
+            math.log2(_COARSEST * np.median(sizes) / length) + 1e-6
+        )
+        while np.prod(box / spacing + 4) > most:
+            spacing *= 2
+        while (error := self.error(spacing, highest)) > _GRID_SHARE * tol:
+            if np.prod(2 * box / spacing + 4) > most:
+                break
+            spacing /= 2
+        return spacing, error
+
+
+class GriddedNoise(Noise):
+    """A ``kernel`` with a spectrum. A ``Forcing`` sees its ``GridLoads``."""
+
+    is_streamed = True
+
+    def __init__(self, kernel: Any, response: Response, tol: float) -> None:
+        self._kernel, self._spectrum, self._allowed = (
+            kernel,
+            response.spectrum,
+            _EMBEDDING_SHARE * tol,
+        )
+        self._spacing, error = response.spacing(tol)
+        self.error, self._grids = min(error + self._allowed, 1.0), dict[bytes, GridLoads]()
+        box = np.ptp(response.mesh.points, axis=0)
+        self.grid_points = np.prod((box + np.minimum(box, self._spectrum.reach)) / self._spacing)
+        for name in "variance", "detail", "fingerprint", "fine_fingerprint":
+            setattr(self, name, getattr(kernel, name))
+
+    def _grid(self, loads: Loads | GridLoads) -> GridLoads:
+        if isinstance(loads, GridLoads):
+            return loads
+        if (key := loads.vertices.tobytes()) not in self._grids:
+            self._grids[key] = GridLoads.of(loads, self._spacing)
+        return self._grids[key]
+
+    def _embedded(self, grids: list[GridLoads]) -> tuple[Circulant, list[tuple[slice, ...]]]:
+        spacing, shape, places = common_grid(grids)
+        stride = max(place[0].step for place in places)
+        return Circulant(self._kernel.values, shape, spacing, self._spectrum.reach, stride), places
+
+    def forcing(self, loads: Loads, basis: np.ndarray) -> Forcing:
+        return Forcing(self, self._grid(loads), basis)
+
+    def matrix(self, rows: Any, columns: Any, which: slice = ALL) -> np.ndarray:
+        left, right = self._grid(rows), self._grid(columns)
+        if len(left) < len(range(len(right))[which]):  # a transform for each of the fewer
+            return self._between(right, left, which, ALL).T
+        return self._between(left, right, ALL, which)
+
+    def _between(
+        self, left: GridLoads, right: GridLoads, rows: slice, columns: slice
+    ) -> np.ndarray:
+        torus, (here, there) = self._embedded([left, right])
+        seen, weights = left.weights[rows], right.weights[columns]
+        result = np.empty((seen.shape[0], weights.shape[0]))
+        width = _BLOCK // math.prod(torus.sides) + 1
+        for first in range(0, weights.shape[0], width):
+            part = weights[first : first + width].toarray()
+            values = np.zeros((len(part), *torus.shape))
+            values[:, *there] = part.reshape(-1, *right.shape)
+            values = torus.times(values)[:, *here].reshape(len(part), -1)
+            result[:, first : first + width] = product(seen, values.T)
+        return result
+
+    def draws(self, levels: Sequence[tuple[Any, Loads]]) -> Draws:
+        grids = [noise._grid(loads) for noise, loads in levels]
+        torus, places = self._embedded(grids)
+        torus.make_valid(self._allowed)
+        return _GridDraws(torus, grids, places)
+
+
+class _GridDraws(Draws):
+    def __init__(self, torus: Circulant, grids: list[GridLoads], places: list[Any]) -> None:
+        self._torus, self._grids, self._places = torus, grids, places
+        self.normals = math.prod(torus.sides)
+        self.products = sum(grid.weights.nnz for grid in grids) + 10 * self.normals
+
+    def __call__(self, source: Any, count: int) -> list[np.ndarray]:
+        pairs = (count + 1) // 2
+        values = [np.empty((pairs, *grid.shape), complex) for grid in self._grids]
+        for k in range(pairs):
+            fine, coarse = self._torus.draw(source)
+            for array, place in zip(values, self._places, strict=True):
+                own = (
+                    slice(s.start // s.step, s.start // s.step + n)
+                    for s, n in zip(place, array.shape[1:], strict=True)
+                )
+                array[k] = (fine if place[0].step == 1 else coarse)[tuple(own)]
+        columns = (np.ascontiguousarray(each.reshape(pairs, -1).T).view(float) for each in values)
+        loads = map(product, (grid.weights for grid in self._grids), columns)
+        return [each[:, :count] for each in loads]

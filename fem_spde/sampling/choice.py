@@ -1,0 +1,39 @@
+"""Under white or rough noise: whether a level's law is worth computing, or paths are drawn.
+
+The answers come from the cost model, so they are the same on any number of ranks.
+"""
+
+import math
+
+from ..discretisation import Discretisation
+from ..moments.costs import FLOP, NORMAL, Costs
+from ..parallel.communicator import Communicator
+from ..resources import fits_in_memory
+
+#: Up to so many unknowns a dense law takes seconds, so a kernel keeps its own quadrature.
+SMALL = 1500
+# A path's steps, and the normal numbers that white noise takes for an unknown of a pair.
+_STEPS, _WHITE_NORMALS = 25, 15
+_DRAW, _COLUMN = 2, 6  # what a point of a torus costs in a field and in a law's column, in normals
+_SET_UP = 64  # in paths: the factorisations, the pilot and the trials
+
+
+def can_draw(level: Discretisation) -> bool:
+    """Whether the level has no steps, and some input that needs no factor."""
+    is_streamed = any(noise.is_streamed for noise in level.inputs.values())
+    return bool(is_streamed and not level.scheme.stepped)
+
+
+def law_seconds(level: Discretisation, comm: Communicator) -> float:
+    """Those of the dense law, or infinity if it does not fit."""
+    costs = Costs(level)
+    fits = all(comm.gather(fits_in_memory(*costs.closed_form_bytes(comm.size))))
+    return costs.closed_form() if fits else math.inf
+
+
+def paths_are_cheaper(level: Discretisation, samples: float, comm: Communicator) -> bool:
+    """For about so many samples."""
+    size, points = level.size, sum(noise.grid_points for noise in level.inputs.values())
+    path = _STEPS * (Costs(level).solve + NORMAL * (_DRAW * points or _WHITE_NORMALS * size))
+    law = law_seconds(level, comm) + NORMAL * _COLUMN * points * size + samples * 2 * FLOP * size**2
+    return size > SMALL // 4 and (samples + _SET_UP) * path < law
