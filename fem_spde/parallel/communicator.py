@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError, warn
 from ..resources import cores_per_rank, note_ranks_on_node, ranks_share_cores
+from . import messages
 from .failures import portable, report_once
 
 T = TypeVar("T")
@@ -91,7 +92,7 @@ class Communicator:
         self._check()
         if self.size > 1:
             array = np.ascontiguousarray(array, dtype=float)
-            self._comm.Allreduce(MPI.IN_PLACE, array)
+            messages.add_up(self._comm, array)
         return array
 
     def split(self, count: int, block: int = 1) -> np.ndarray:
@@ -111,13 +112,17 @@ class Communicator:
         """Send the next ``sent[r]`` rows to each rank r, and stack the rows that arrive."""
         if self.size == 1:
             return local
-        self._check()
-        return self._exchange(local, sent, received)
+        fits = self._check(
+            vote=max(local.size, received.sum() * local.shape[1]) <= messages.LARGEST
+        )
+        return self._exchange(local, sent, received, fits)
 
-    def _exchange(self, local: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    def _exchange(
+        self, local: np.ndarray, sent: np.ndarray, received: np.ndarray, fits: bool
+    ) -> np.ndarray:
         send, width = np.ascontiguousarray(local, dtype=float), local.shape[1]
         result = np.empty((received.sum(), width))
-        self._comm.Alltoallv([send, sent * width], [result, received * width])
+        messages.all_to_all(self._comm, send, sent * width, result, received * width, fits)
         return result
 
     def transpose(self, local: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -130,14 +135,17 @@ class Communicator:
             return local.T
         width, height = np.diff(columns), np.diff(rows)
         sent, received = height * width[self.rank], width * height[self.rank]
+        fits = max(width.max() * rows[-1], height.max() * columns[-1]) <= messages.LARGEST
         # All ranks must use one order, and an empty share has none of its own.
         if not self._check(vote=local.flags.c_contiguous):
             parts = [part.T for part in np.split(local, rows[1:-1])]
             send = np.empty((local.size, 1))
             for part, place in zip(parts, np.split(send, np.cumsum(sent)[:-1]), strict=True):
                 place.reshape(part.shape)[:] = part
-            return self._exchange(send, sent, received).reshape(columns[-1], height[self.rank])
-        arrived = self._exchange(local.reshape(-1, 1), sent, received)
+            return self._exchange(send, sent, received, fits).reshape(
+                columns[-1], height[self.rank]
+            )
+        arrived = self._exchange(local.reshape(-1, 1), sent, received, fits)
         blocks = zip(np.split(arrived, np.cumsum(received)[:-1]), width, strict=True)
         return np.hstack([block.reshape(height[self.rank], n) for block, n in blocks]).T
 
@@ -147,8 +155,8 @@ class Communicator:
             return local
         heights = np.array(self.gather(len(local)))
         result = np.empty((0 if root_only and not self.is_root else heights.sum(), local.shape[1]))
-        collect = self._comm.Gatherv if root_only else self._comm.Allgatherv
-        collect(np.ascontiguousarray(local, dtype=float), [result, heights * local.shape[1]])
+        send, counts = np.ascontiguousarray(local, dtype=float), heights * local.shape[1]
+        messages.collect(self._comm, send, result, counts, to_all=not root_only)
         return result
 
     def product(self, first: np.ndarray, *others: np.ndarray) -> np.ndarray:

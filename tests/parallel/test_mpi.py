@@ -23,6 +23,10 @@ def test_a_seed_gives_the_same_estimate_on_any_number_of_ranks():
     assert estimates(3) == pytest.approx(estimates(1), rel=1e-8, abs=0)
 
 
+def test_no_message_exceeds_the_limit_of_a_count():
+    assert mpirun(3, JOBS / "large_messages.py").stdout.count("done") == 3
+
+
 def test_an_error_on_one_rank_reaches_all_and_is_printed_once():
     job = mpirun(3, JOBS / "faults.py", check=False)
     expected = [

@@ -30,6 +30,7 @@ def disc(sides):
 @pytest.mark.parametrize("case", ["1D", "2D", "3D", "curved", "periodic"])
 def test_white_noise_has_the_mass_matrices_of_the_supermesh(case, name):
     others = {"curved": [disc(7), disc(16)], "periodic": [box(2, 1 / 3), box(2, 1 / 5)]}
+    others["3D"] = [box(3, 1 / 2), box(3, 1 / 3)]
     meshes = others.get(case) or unstructured_pair(int(case[0]))
     walls = [fs.Neumann(), *[fs.Periodic((1, 0))] * (case == "periodic")]
     problem = fs.SPDE(capacity=lambda x: 2 + x[0], boundary=walls, **{name: fs.WhiteNoise()})

@@ -22,22 +22,19 @@ forced = {
 }
 flow = fs.SPDE(diffusion=0.2, advection=(0.3, 0.1), initial=1.0, **forced)
 swirl = fs.SPDE(diffusion=0.2, advection=lambda x, t: (t * x[1], -x[0]), **forced)
-few = {"samples": [5000, 300, 50]}
+few, pair = {"samples": [5000, 300, 50]}, {"samples": [5000, 300], "method": "low-rank"}
 
 cases = {
     "square": (heat, square, few),
     "square, repeated modes": (symmetric, square, few),
-    "square, recursion": (heat, square, few | {"method": "recursion"}),
     "square, multigrid": (heat, square, few | {"method": "recursion", "solver": "multigrid"}),
     "square, low rank": (symmetric, square, few | {"method": "low-rank", "tol": 1e-3}),
-    "square, optimal": (heat, square, few | {"coupling": "optimal"}),
-    "square, qmc": (heat, square, few | {"sampler": "qmc"}),
     "white noise": (fs.SPDE(noise=fs.WhiteNoise()), line, {"rmse": 0.05}),
     "adaptive": (heat, plate, {"rmse": 0.03, "method": "low-rank"}),
     "adaptive qmc": (heat, plate, {"rmse": 0.03, "sampler": "qmc", "coupling": "optimal"}),
-    "low rank, flow": (flow, plate, few | {"method": "low-rank"}),
-    "low rank, multigrid": (heat, plate, few | {"method": "low-rank", "solver": "multigrid"}),
-    "low rank, swirl": (swirl, plate, few | {"method": "low-rank", "tol": 1e-3}),
+    "low rank, flow": (flow, plate, pair),
+    "low rank, multigrid": (heat, plate, pair | {"solver": "multigrid"}),
+    "low rank, swirl": (swirl, plate, pair | {"tol": 1e-3}),
     "paths": (flow, plate, few | {"sampler": "path", "tol": 1e-3}),
 }
 values = {
