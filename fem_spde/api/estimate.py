@@ -107,6 +107,8 @@ def _estimate(
             kind.require_possible(discrete[index], settings)
         estimator.evaluators(index)
     discrete.choose_grids(int(most) if counts or is_list else None)
+    if counts and discrete.gridded and options.tol is None:  # far below the sampling error
+        estimator.tol = float(np.clip(0.1 / math.sqrt(sum(counts)), 1e-4, 1e-2))
     stored: AbstractContextManager[None] = nullcontext()
     if checkpoint is not None:
         goal = {"samples": counts, "rmse": None if targets is None else targets.tolist()}

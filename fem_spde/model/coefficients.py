@@ -164,6 +164,7 @@ class VectorCoefficient(Coefficient):
     _is_vector, _components = True, slice(None)
 
     def _constant(self, value: Any) -> Any:
+        value = 0.0 if value is None else value
         if not np.iterable(value) or isinstance(value, str):
             return finite_number(self.name, value)
         return tuple(finite_number(f"each component of {self.name}", part) for part in value)

@@ -99,7 +99,7 @@ class SPDE:
         coefficients = Coefficients(
             m=Coefficient("capacity", self.capacity, timed=False),
             a=Conductivity("diffusion", self.diffusion),
-            b=VectorCoefficient("advection", 0.0 if self.advection is None else self.advection),
+            b=VectorCoefficient("advection", self.advection),
             c=Coefficient("reaction", self.reaction),
             d=Coefficient("source", self.source),
             g=TimeCoefficient("noise_scale", self.noise_scale),

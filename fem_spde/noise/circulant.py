@@ -50,19 +50,20 @@ class Circulant:
         result = fft.irfftn(half * fft.rfftn(values, self.sides, axes), self.sides, axes)
         return result[(slice(None), *map(slice, self.shape))]
 
-    def make_valid(self, allowed: float) -> float:
-        """Pad until the negative eigenvalues are at most this share of all. Returns their share."""
-        while True:
-            values = self._eigenvalues
-            if (share := -values[values < 0].sum() / (values.sum() or 1.0)) <= allowed:
-                variances = values.clip(min=0) / values.size
-                folded = variances.reshape(
-                    [m for n in self.sides for m in (self._stride, n // self._stride)]
-                )
-                self._roots = np.sqrt(variances)
-                self._coarse_roots = np.sqrt(folded.sum(axis=tuple(range(0, folded.ndim, 2))))
-                return float(share)
+    @property
+    def negative_share(self) -> float:
+        """The sum of the negative eigenvalues, over that of all."""
+        values = self._eigenvalues
+        return float(-values[values < 0].sum() / (values.sum() or 1.0))
+
+    def make_valid(self, allowed: float) -> None:
+        """Pad until the ``negative_share`` is so small, and then drop those."""
+        while self.negative_share > allowed:
             self._embed([max(n, _GROWTH * min(self.sides) + 1) for n in self.sides])
+        variances, k = self._eigenvalues.clip(min=0) / self._eigenvalues.size, self._stride
+        aliases = variances.reshape([m for n in self.sides for m in (k, n // k)])
+        self._roots = np.sqrt(variances)
+        self._coarse_roots = np.sqrt(aliases.sum(axis=tuple(range(0, aliases.ndim, 2))))
 
     def draw(self, source: Any) -> tuple[np.ndarray, np.ndarray]:
         """The values on the grid and on the coarser one. Real and imaginary parts are two fields.

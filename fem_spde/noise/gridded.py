@@ -17,12 +17,14 @@ from ..linalg.products import product
 from .circulant import Circulant
 from .grid_loads import GridLoads, common_grid, transfer
 from .loads import ALL, Loads
+from .long_waves import SHORTEST, LongWaves
 from .noise import Draws, Forcing, Noise, Spectrum
 
 _COARSEST = 0.8  # the spacing over a typical cell's size, so that the finest modes are driven
 # A grid may have this many points for each vertex, or so many in all, if the tolerance needs them.
 _POINTS_PER_VERTEX, _MOST_POINTS = 64, 2**20
 _GRID_SHARE, _EMBEDDING_SHARE = 0.48, 0.02  # of the tolerance
+_GAUSSIAN_REACH = 5.5  # in its lengths, where it is 3e-7
 _BLOCK = 2**21  # values that are transformed at once: 16 MB
 
 
@@ -108,10 +110,12 @@ class GriddedNoise(Noise):
             self._grids[key] = GridLoads.of(loads, self._spacing)
         return self._grids[key]
 
-    def _embedded(self, grids: list[GridLoads]) -> tuple[Circulant, list[tuple[slice, ...]]]:
+    def _embedded(
+        self, grids: list[GridLoads], q: Any = None, reach: float = math.inf
+    ) -> tuple[Circulant, list[tuple[slice, ...]]]:
         spacing, shape, places = common_grid(grids)
-        stride = max(place[0].step for place in places)
-        return Circulant(self._kernel.values, shape, spacing, self._spectrum.reach, stride), places
+        stride, reach = max(place[0].step for place in places), min(reach, self._spectrum.reach)
+        return Circulant(q or self._kernel.values, shape, spacing, reach, stride), places
 
     def forcing(self, loads: Loads, basis: np.ndarray) -> Forcing:
         return Forcing(self, self._grid(loads), basis)
@@ -140,13 +144,24 @@ class GriddedNoise(Noise):
     def draws(self, levels: Sequence[tuple[Any, Loads]]) -> Draws:
         grids = [noise._grid(loads) for noise, loads in levels]
         torus, places = self._embedded(grids)
+        spectrum, spacing, waves = self._spectrum, min(grid.spacing for grid in grids), None
+        if torus.negative_share > self._allowed and spectrum.smooth_part:
+            length = SHORTEST[len(torus.shape) - 1] * max(torus.shape) * spacing
+            smooth = spectrum.smooth_part(length)
+            reach = _GAUSSIAN_REACH * length * max(spectrum.lengths) / min(spectrum.lengths)
+            torus = self._embedded(
+                grids, lambda x, y: self._kernel.values(x, y) - smooth(x, y), reach
+            )[0]
+            waves = LongWaves(smooth, torus.shape, spacing, length)
         torus.make_valid(self._allowed)
-        return _GridDraws(torus, grids, places)
+        return _GridDraws(torus, waves, grids, places)
 
 
 class _GridDraws(Draws):
-    def __init__(self, torus: Circulant, grids: list[GridLoads], places: list[Any]) -> None:
-        self._torus, self._grids, self._places = torus, grids, places
+    def __init__(
+        self, torus: Circulant, waves: LongWaves | None, grids: list[GridLoads], places: list[Any]
+    ) -> None:
+        self._torus, self._waves, self._grids, self._places = torus, waves, grids, places
         self.normals = math.prod(torus.sides)
         self.products = sum(grid.weights.nnz for grid in grids) + 10 * self.normals
 
@@ -155,12 +170,15 @@ class _GridDraws(Draws):
         values = [np.empty((pairs, *grid.shape), complex) for grid in self._grids]
         for k in range(pairs):
             fine, coarse = self._torus.draw(source)
+            smooth = None if self._waves is None else self._waves.draw(source)
             for array, place in zip(values, self._places, strict=True):
                 own = (
                     slice(s.start // s.step, s.start // s.step + n)
                     for s, n in zip(place, array.shape[1:], strict=True)
                 )
                 array[k] = (fine if place[0].step == 1 else coarse)[tuple(own)]
+                if smooth is not None:
+                    array[k] += smooth[place]
         columns = (np.ascontiguousarray(each.reshape(pairs, -1).T).view(float) for each in values)
         loads = map(product, (grid.weights for grid in self._grids), columns)
         return [each[:, :count] for each in loads]

@@ -19,8 +19,7 @@ from .noise import Noise, Spectrum
 
 # A kernel costs the square of the points, and one value of its variance costs 64 of its own.
 _KERNEL_POINTS, _KERNEL_SCAN = 2000, 1 / 8
-# Pivoting takes three times the least rank. Beyond this one, that costs minutes on a fine level.
-_HIGH_RANK = 300
+_MANY_PIVOTS = 2000  # these cost minutes on a fine level
 _USEFUL = 0.02  # with a larger error, the length scale is too short for any affordable grid
 
 
@@ -62,7 +61,8 @@ class Inputs(dict[str, Noise]):
         return [
             name
             for name, response in responses.items()
-            if response.rank(tol) > _HIGH_RANK and response.spacing(_USEFUL)[1] <= _USEFUL
+            if response.rank(tol) * response.spectrum.pivots > _MANY_PIVOTS
+            if response.spacing(_USEFUL)[1] <= _USEFUL
         ]
 
     def on_grids(self, names: Sequence[str], spread: float, tol: float) -> Self:

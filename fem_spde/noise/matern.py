@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
 
 from ..assembly.quadrature import quadratic_loads
 from ..assembly.space import space_of
 from ..errors import InputError, finite_number, positive_number, unwrapped
 from ..geometry.mesh import Mesh
+from ..linalg.pivots import KernelValues
 from ..model.covariance import Covariance
 from ..parallel.communicator import Communicator
 from .circulant import reach_of
@@ -20,6 +23,7 @@ from .noise import Noise, Spectrum
 
 # The share of tol for inexact loads. They enter a covariance twice, and the driver leaves room.
 _INTERPOLATION_SHARE = 0.02
+_GAUSSIANS = 40  # the nodes of a rule for the mixture, which is then good to ten digits
 
 
 @dataclass(frozen=True)
@@ -75,10 +79,13 @@ class MaternNoise(KernelNoise):
             turn = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
             self._stretch = np.resize(lengths[0] / lengths, (3, 1)) * turn
 
+    def _stretched(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._stretch is None or not x.size:
+            return x, y
+        return self._stretch @ (x - x[:, :1]), self._stretch @ (y - x[:, :1])
+
     def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if self._stretch is not None and x.size:
-            x, y = self._stretch @ (x - x[:, :1]), self._stretch @ (y - x[:, :1])
-        return matern_values(x, y, self._variance, self._length, self._nu)
+        return matern_values(*self._stretched(x, y), self._variance, self._length, self._nu)
 
     def spectrum(self, dim: int) -> Spectrum | None:
         nu, longest = self._nu, max(self._lengths)
@@ -90,8 +97,28 @@ class MaternNoise(KernelNoise):
         def correlation(r: np.ndarray) -> np.ndarray:
             return matern_values(np.zeros((3, 1)), np.outer([1, 0, 0], r), 1.0, longest, nu)[0]
 
-        spectrum = Spectrum(density, self._lengths, reach_of(correlation, longest))
+        reach, smooth = (
+            reach_of(correlation, longest),
+            None if nu == math.inf else self._smooth_part,
+        )
+        spectrum = Spectrum(density, self._lengths, reach, smooth, pivots=4 + 4 / nu)
         return spectrum if self._variance else None
+
+    def _smooth_part(self, shortest: float) -> KernelValues:
+        """q is the mean of the Gaussians of length ℓ √(G / ν), for G ~ Gamma(ν)."""
+        nu, (nodes, weights) = self._nu, np.polynomial.legendre.leggauss(_GAUSSIANS)
+        highest = math.log(special.gammainccinv(nu, 1e-14))
+        lowest = max(nu * (shortest / min(self._lengths)) ** 2, special.gammaincinv(nu, 1e-14))
+        half = max(highest - math.log(lowest), 0.0) / 2
+        G = np.exp(highest - half * (1 + nodes))
+        weights = self._variance * half * weights * np.exp(nu * np.log(G) - G - special.gammaln(nu))
+
+        def values(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            squares = cdist(*(p.T / self._length for p in self._stretched(x, y)), "sqeuclidean")
+            terms = (w * np.exp(-nu / 2 / g * squares) for w, g in zip(weights, G, strict=True))
+            return sum(terms, np.zeros(squares.shape))
+
+        return values
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.full(x.shape[1], float(self._variance))

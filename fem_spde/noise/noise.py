@@ -12,6 +12,7 @@ from ..assembly.pieces import Pieces
 from ..assembly.rough import Function
 from ..linalg.digest import digest
 from ..linalg.failures import Unresolved
+from ..linalg.pivots import KernelValues
 from ..linalg.principal import spectrum
 from ..parallel.communicator import Communicator
 from ..resources import require_memory
@@ -123,11 +124,15 @@ class Spectrum:
     Attributes:
         lengths: Its length scales along its principal axes.
         reach: The distance beyond which it is negligible.
+        smooth_part: If it is a mixture of Gaussians, the kernel of those above a shortest length.
+        pivots: About the modes that pivoting takes for each one that the solution needs.
     """
 
     density: Callable[[np.ndarray], np.ndarray]
     lengths: tuple[float, ...]
     reach: float
+    smooth_part: Callable[[float], KernelValues] | None
+    pivots: float
 
 
 @dataclass(frozen=True, eq=False)

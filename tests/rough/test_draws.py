@@ -63,7 +63,7 @@ def test_the_torus_is_padded_until_it_has_the_kernel(shape, length, nu):
             self.standard_normal = lambda size: np.eye(1, size[0] * size[1], k).reshape(size)
 
     torus = Circulant(q, shape, 0.1, 40 * length, stride=2)
-    assert torus.make_valid(1e-9) <= 1e-9
+    torus.make_valid(1e-9)
     both = [torus.draw(Unit(k)) for k in range(2 * np.prod(torus.sides))]
     for spacing, fields in zip((0.1, 0.2), zip(*both, strict=True), strict=True):
         Z, x = np.reshape(fields, (len(fields), -1)).T, np.indices(fields[0].shape)
@@ -102,3 +102,33 @@ def test_a_level_has_one_law_in_both_its_pairs():
     for pair, place in (levels[1::-1], 0), (levels[:0:-1], 1):
         loads = pair[0][0].draws(pair)(np.random.default_rng(place), count)[place]
         assert relative_error(loads @ loads.T / count, exact) < 4.5 * (2 / count) ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("noise", "mesh"),
+    [
+        (fs.Matern(2, 30.0, 0.3), box(1, 1 / 6)),
+        (fs.Matern(2, 2.0, 0.5), box(2, 1 / 3)),
+        (fs.Matern(2, (1.5, 0.7), 1.2, angle=1), box(2, 1 / 3, height=0.6)),
+    ],
+)
+def test_a_long_kernel_is_exact_on_a_small_torus(noise, mesh):
+    level = discretised(fs.SPDE(noise=noise, boundary=[fs.Neumann()]), fs.Level(mesh))
+    inputs = level.on_grids(["noise"], 0.05).inputs
+    (noise := inputs["noise"])._allowed = 1e-7
+    draws = noise.draws([(noise, inputs.loads)])
+    assert draws.normals < 2.5**mesh.dim * np.prod(noise._grid(inputs.loads).shape)
+
+    class Unit:
+        """Number k of all that a draw asks for is 1."""
+
+        def __init__(self, k):
+            self.left = k
+
+        def standard_normal(self, size):
+            numbers = 1.0 * (np.arange(np.prod(size)) == self.left)
+            self.left -= len(numbers)
+            return numbers.reshape(size)
+
+    Z = np.hstack([draws(Unit(k), 1)[0] for k in range(2 * draws.normals + 1400)])
+    assert relative_error(Z @ Z.T, noise.matrix(inputs.loads, inputs.loads)) < 1e-6
