@@ -97,7 +97,7 @@ class Estimator:
         return self.terms[-1] in self._hidden
 
     def tighten(self, tol: float) -> None:
-        """Lower the tolerance, and drop the terms that rest on a truncated law or too rough a grid."""
+        """Lower the tolerance, and drop the terms with a truncated law or too rough a grid."""
         self.tol, self.variance = tol, self.terms[0].statistics.variance[FINE]
         allowed = tol if self.levels.gridded else 0.0
         self.terms = list(takewhile(lambda term: term.sampler.error <= allowed, self.terms))

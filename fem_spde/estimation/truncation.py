@@ -1,7 +1,8 @@
 """What truncating a law, or the noise of a path, changes in the expectation of a functional."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -14,24 +15,22 @@ from .term import Term
 
 # A variance is then measured to within 9%. Only a mesh on which they fill 0.25 GB gets fewer.
 _SAMPLES, _ENTRIES = 256, 2**25
+_HELD = 2**23  # values of one array at a time: 64 MB
 # The last takes a loss of 1e-4 of the variance, the usual tol, to about half the deviation.
 _AMPLIFICATIONS = 1, 4, 16, 64
 
 
-def _effect(f: Evaluator, body: np.ndarray, tail: np.ndarray, comm: Communicator) -> float:
-    """|E f(body + tail) − E f(body)| from this rank's samples, or 0 if they show none.
+def _effect(values: Callable[[float], np.ndarray]) -> float:
+    """|E f(body + tail) − E f(body)|, or 0 if the samples show none.
 
-    Adding the tail with both signs cancels its first-order effect, so few samples suffice. A step
-    such as an indicator seldom flips under a small tail. So the tail is amplified until it does,
-    and the effect is scaled back with the variance.
+    ``values(k)`` are those of f(body + k × tail). Adding the tail with both signs cancels its
+    first-order effect, so few samples suffice. A step such as an indicator seldom flips under a
+    small tail. So the tail is amplified until it does, and the effect is scaled back with the
+    variance.
     """
-
-    def values(x: np.ndarray) -> np.ndarray:
-        return comm.stack(np.reshape(f(x) if len(x) else [], (-1, 1)))[:, 0]
-
-    plain = values(body)
+    plain = values(0)
     for factor in _AMPLIFICATIONS:
-        up, down = values(body + factor * tail) - plain, values(body - factor * tail) - plain
+        up, down = values(factor) - plain, values(-factor) - plain
         changes = (up + down) / 2
         size, error = abs(changes.mean()), changes.std() / math.sqrt(len(changes))
         is_step = np.count_nonzero(np.abs(up) + np.abs(down)) < len(plain) / 2
@@ -50,13 +49,25 @@ def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.
     if (parts := term.sampler.split(normals, comm)) is None:
         return terms[-2].truncation_bias
     count = batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES)
-    body, last, lost = (
-        normals.standard_normal((factor.shape[1], count))[:, comm.share(count)].T @ factor.T
-        for factor in (parts.body, parts.last, parts.lost)
-    )
-    body += term.sampler.mean
+    factors, mine = (parts.body, parts.last, parts.lost), comm.share(count)
+    numbers = [normals.standard_normal((Z.shape[1], count))[:, mine].T for Z in factors]
+    size = max(_HELD // len(term.sampler.mean), 8)
+
+    @lru_cache(maxsize=1)
+    def fields(first: int) -> list[np.ndarray]:
+        body, last, lost = (
+            xi[first : first + size] @ Z.T for xi, Z in zip(numbers, factors, strict=True)
+        )
+        return [body + term.sampler.mean, last, lost]
+
+    def values(f: Evaluator, of_lost: bool, k: float) -> np.ndarray:
+        found = [np.empty(0)]
+        for body, last, lost in map(fields, range(0, len(numbers[0]), size)):
+            found.append(f(body + last + k * lost if of_lost else body + k * last))
+        return comm.stack(np.concatenate(found)[:, None])[:, 0]
+
     left_open = sum(below.truncation_bias for below, t in pairwise(terms) if t.sampler.leaves_open)
     return left_open + np.array([
-        max(_effect(f, body, last, comm), _effect(f, body + last, lost, comm))
+        max(_effect(partial(values, f, of_lost)) for of_lost in (False, True))
         for f in term.evaluators[0]
     ])  # fmt: skip

@@ -16,6 +16,7 @@ Solves with its newest directions then take it further.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import cycle
 
@@ -24,11 +25,13 @@ import scipy.sparse as sp
 from scipy import linalg
 
 from ..parallel.streams import probe_stream
+from ..resources import limits, ranks_on_node
 from .partition import Map, Partition
 
 Shifts = list[tuple[float, Map]]
 # The root of the rounding unit: one pass of Gram–Schmidt leaves such a direction half its digits.
 _ARNOLDI_FLOOR = 1e-8
+_COPIED_BYTES = 1e8
 _LEADING = 0.03  # about what one correction gains, so that smaller residuals would be lost in it
 
 
@@ -140,7 +143,7 @@ class KrylovSpace:
     def _append(self, new: np.ndarray) -> None:
         old, count = len(self.basis), len(self.basis) + len(new)
         if count > len(self._store):  # rows take no memory until they are written
-            self._store = np.empty((2 * count, self._partition.width))
+            self._store = _reserved(2 * count, self._partition)
             self._store[:old] = self.basis
         self.basis = self._store[:count]
         self.basis[old:] = new
@@ -153,6 +156,15 @@ class KrylovSpace:
         self.M, self.R = _bordered(self.M, M, M), _bordered(self.R, R, R)
         pairs = zip(self.drifts, self._times_B, strict=True)
         self.drifts = [_bordered(B, *map(seen, both)) for B, both in pairs]
+
+
+def _reserved(rows: int, partition: Partition) -> np.ndarray:
+    """Room for a basis. A large one gets all that it may need, since a copy would double it."""
+    if 8 * rows * partition.width > _COPIED_BYTES:
+        with suppress(MemoryError):  # where addresses count as memory
+            most = int(limits.memory / ranks_on_node() / 16 / partition.width)
+            return np.empty((max(rows, min(most, partition.size)), partition.width))
+    return np.empty((rows, partition.width))
 
 
 def _bordered(matrix: np.ndarray, columns: np.ndarray, transposed_rows: np.ndarray) -> np.ndarray:
