@@ -121,14 +121,22 @@ def test_freefem_in_three_dimensions(tmp_path):
 @pytest.mark.parametrize("is_pruned", [False, True])
 def test_xdmf_with_its_facet_tags_in_a_second_file(is_pruned, tmp_path):
     def write(name, points, kind, cells, tags):
-        mesh = meshio.Mesh(points, [(kind, cells)], cell_data={"tag": [np.array(tags)]})
-        meshio.write(tmp_path / name, mesh, data_format="XML")
+        def item(array, form):
+            words, sizes = (" ".join(map(str, np.ravel(a))) for a in (array, np.shape(array)))
+            return f'<DataItem DataType="{form}" Dimensions="{sizes}">{words}</DataItem>'
+
+        (tmp_path / name).write_text(
+            f'<Xdmf><Domain><Grid><Geometry GeometryType="{"XYZ"[: points.shape[1]]}">'
+            f'{item(points, "Float")}</Geometry><Topology TopologyType="{kind}">'
+            f'{item(cells, "Int")}</Topology><Attribute Name="tag" Center="Cell">'
+            f"{item(tags, 'Int')}</Attribute></Grid></Domain></Xdmf>"
+        )
         return tmp_path / name
 
     path = write("a.xdmf", POINTS[:, :2], "triangle", TRIANGLES, [1, 1, 2, 2])
     points, edge = (POINTS[[5, 2]], np.array([(0, 1)])) if is_pruned else (POINTS, EDGE)
-    assert_two_squares(fs.Mesh.read(path, facets=write("f.xdmf", points, "line", edge, [7])))
-    for other in (POINTS + 0.1, "line", EDGE), (POINTS, "line", np.array([(0, 5)])):
+    assert_two_squares(fs.Mesh.read(path, facets=write("f.xdmf", points, "polyline", edge, [7])))
+    for other in (POINTS + 0.1, "polyline", EDGE), (POINTS, "polyline", np.array([(0, 5)])):
         with pytest.raises(fs.InputError, match=r"g.xdmf: it belongs to another mesh"):
             fs.Mesh.read(path, facets=write("g.xdmf", *other, [7]))
     with pytest.raises(fs.InputError, match="no integer tags on facets"):

@@ -49,6 +49,8 @@ def read_medit(text: str) -> Elements:
     points = table("vertices", found["vertices"], int(found["dimension"]) + 1)[:, :-1]
     elements = Elements(points, [])
     for name, body in sections:
+        if name not in (*_MEDIT, "vertices", "end"):
+            numbers(body.split(), f"its {name}")  # a keyword may be damaged
         if name in _MEDIT:
             dim, corners, nodes = _MEDIT[name]
             _add(elements, dim, corners, table(name, body, nodes + 1), f"its {name}")
