@@ -15,6 +15,7 @@ LAYERS = [
 USERS = {
     "mpi4py": {"compat", "parallel"},
     "gmsh": {"geometry"},
+    "meshio": {"geometry"},
     "matplotlib": {"output"},
     "petsc4py": {"compat"},
     "dolfinx": {"compat"},
