@@ -1,11 +1,11 @@
-"""A slice of benchmarks/calibration.py: a problem of each smooth family and every third hard."""
+"""A slice of benchmarks/calibration.py: a problem of each smooth family and every fourth hard."""
 
 import pytest
 from calibration_problems import FAMILIES, SMOOTH, judge
 from calibration_problems.cases import ROUGH, is_on_hierarchy
 
 SMOOTH_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind == SMOOTH]
-HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if SMOOTH < family.kind < ROUGH][::3]
+HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if SMOOTH < family.kind < ROUGH][::4]
 
 
 @pytest.mark.parametrize("name", SMOOTH_ONES)

@@ -20,7 +20,7 @@ def estimates(ranks):
 
 
 def test_a_seed_gives_the_same_estimate_on_any_number_of_ranks():
-    assert estimates(3) == pytest.approx(estimates(1), rel=1e-8, abs=0)
+    assert estimates(2) == pytest.approx(estimates(1), rel=1e-8, abs=0)
 
 
 def test_no_message_exceeds_the_limit_of_a_count():

@@ -114,23 +114,23 @@ def test_every_sampler_draws_from_it(steps, sampler, coupling):
     assert abs(result.estimate - exact) < 4 * result.standard_error
 
 
-@pytest.mark.parametrize(
-    ("name", "change"),
-    [
-        ("capacity", {"capacity": {"steel": 4.1, 2: 0.3}}),
-        ("capacity", {"capacity": 1.0}),
-        ("diffusion", {"diffusion": {"steel": TENSOR[:2, :2].T[::-1, ::-1], "foam": 0.2}}),
-        ("advection", {"advection": fs.MeshData(box(2, 1), [(0.1, 0), (0, 0.1)])}),
-        ("boundary", {"boundary": [fs.Neumann(where="left"), fs.Neumann(where="right")]}),
-        ("noise", {"noise": fs.Matern(1.0, (0.5, 0.2), 2.5, angle=0.4)}),
-    ],
-)
-def test_a_checkpoint_knows_each_part(name, change, tmp_path):
+CHANGES = [
+    ("capacity", {"capacity": {"steel": 4.1, 2: 0.3}}),
+    ("capacity", {"capacity": 1.0}),
+    ("diffusion", {"diffusion": {"steel": TENSOR[:2, :2].T[::-1, ::-1], "foam": 0.2}}),
+    ("advection", {"advection": fs.MeshData(box(2, 1), [(0.1, 0), (0, 0.1)])}),
+    ("boundary", {"boundary": [fs.Neumann(where="left"), fs.Neumann(where="right")]}),
+    ("noise", {"noise": fs.Matern(1.0, (0.5, 0.2), 2.5, angle=0.4)}),
+]
+
+
+def test_a_checkpoint_knows_each_part(tmp_path):
     problem = replace(model(2), noise=fs.Matern(1.0, (0.5, 0.2), 2.5, angle=0.5))
-    arguments = meshes(2), fs.Maximum(), [64, 64]
+    arguments = meshes(2)[:1], fs.Maximum(), [64]
     first = fs.mlmc(problem, *arguments, seed=1, checkpoint=tmp_path)
-    with pytest.raises(fs.InputError, match=f"different {name}"):
-        fs.mlmc(replace(problem, **change), *arguments, checkpoint=tmp_path)
+    for name, change in CHANGES:
+        with pytest.raises(fs.InputError, match=f"different {name}"):
+            fs.mlmc(replace(problem, **change), *arguments, checkpoint=tmp_path)
     assert fs.mlmc(problem, *arguments, checkpoint=tmp_path).estimate == first.estimate
 
 

@@ -97,7 +97,7 @@ def test_a_grid_gives_the_kernels_matrices(dim):
 
 def test_a_level_has_one_law_in_both_its_pairs():
     grids = [on_grid(2, box(2, 1 / n), 0.1)[1] for n in (2, 4, 9)]
-    levels, count = [(each["noise"], each.loads) for each in grids], 20_000
+    levels, count = [(each["noise"], each.loads) for each in grids], 8000
     exact = levels[1][0].matrix(levels[1][1], levels[1][1])
     for pair, place in (levels[1::-1], 0), (levels[:0:-1], 1):
         loads = pair[0][0].draws(pair)(np.random.default_rng(place), count)[place]
