@@ -91,7 +91,8 @@ def _choose_tol(estimator: Estimator, rmse: np.ndarray) -> None:
         if estimator.levels.gridded and first.truncation_bias.any():
             # The errors of grids and steps act in proportion, and typically take half of tol.
             tol = min(first.sampler.error / (first.truncation_bias / rmse).max(), _PILOT_TOL / 2)
-        estimator.tighten(float(f"{max(tol, 1e-8):.1e}"))
+        tol = float(f"{max(tol, 1e-8):.1e}")
+        estimator.tighten(tol, allowed=tol if estimator.levels.gridded else 0.0)
 
 
 def _cautious_variances(terms: Sequence[Term], allowed: np.ndarray) -> np.ndarray:

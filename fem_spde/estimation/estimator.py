@@ -96,10 +96,9 @@ class Estimator:
         """Whether those of the finest level are known, and so take no time."""
         return self.terms[-1] in self._hidden
 
-    def tighten(self, tol: float) -> None:
-        """Lower the tolerance, and drop the terms with a truncated law or too rough a grid."""
+    def tighten(self, tol: float, allowed: float = 0.0) -> None:
+        """Lower the tolerance, and keep the first terms whose error is at most ``allowed``."""
         self.tol, self.variance = tol, self.terms[0].statistics.variance[FINE]
-        allowed = tol if self.levels.gridded else 0.0
         self.terms = list(takewhile(lambda term: term.sampler.error <= allowed, self.terms))
 
     def fill(self) -> bool:

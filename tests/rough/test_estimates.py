@@ -38,6 +38,14 @@ def test_laws_below_and_paths_above_reach_the_series():
     assert result.beta > 2.5
 
 
+def test_a_pilot_whose_grid_biases_too_much_is_replaced():
+    """Its error is below the next tol, but its bias is 0.9 of the rmse."""
+    levels, options = fs.Hierarchy(SQUARE, 1 / 8), {"max_levels": 1, "time_budget": 60}
+    with pytest.warns(fs.AccuracyWarning, match="bias is too large with 1 levels"):
+        result = fs.mlmc(ROUGH, levels, fs.SquaredNorm(), rmse=3.2e-4, seed=1, **options)
+    assert result.truncation_bias < 0.55 * 3.2e-4
+
+
 def test_white_noise_on_a_fine_mesh_has_the_series_integral():
     result = fs.mc(WHITE, SQUARE.mesh(1 / 48), fs.Integral(lambda u: u), 512, seed=1).levels[0]
     assert result.method == "paths"
