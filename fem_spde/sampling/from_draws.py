@@ -1,6 +1,7 @@
 """Paths whose noise is drawn anew in each step, with no factor of it and no N × N array."""
 
 import math
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -76,8 +77,7 @@ class DrawSampler(PathSampler):
         return laws
 
     def _beside(self, other: Paths | None) -> "DrawSampler":
-        twin = object.__new__(DrawSampler)
-        vars(twin).update(vars(self))
+        twin = copy(self)
         twin._take(self._fine, other)
         return twin
 
