@@ -10,7 +10,7 @@ import fem_spde as fs
 from fem_spde.api.choices import discretiser
 from fem_spde.moments import recursion
 from fem_spde.parallel.communicator import Communicator
-from fem_spde.solvers.ksp import ColumnSolver
+from fem_spde.solvers.ksp import ColumnSolver, petsc_matrix
 from fem_spde.solvers.multigrid import MultigridSolver
 
 
@@ -21,7 +21,7 @@ class ColumnMultigrid(ColumnSolver):
         super().__init__(matrix, symmetric=True)
         blocks = MultigridSolver(matrix, matrix, prolongations)
         self.ksp = self._ksp(self._matrix(matrix), "cg")
-        blocks.precondition(self.ksp, self._matrix)
+        blocks.precondition(self.ksp, lambda rows: self._own(petsc_matrix(rows.matrix)))
         pc = self.ksp.getPC()
         for level in range(1, pc.getMGLevels() if sor else 0):
             smoother = pc.getMGSmoother(level)

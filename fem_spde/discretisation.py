@@ -24,6 +24,10 @@ from .parallel.communicator import Communicator
 from .schemes.scheme import Scheme
 from .solvers.choice import SolverChoice
 
+#: The vertices from which a level is spread. It decides the order of the unknowns, and so what a
+#: seed means. Below it, a whole level takes under 0.5 GB.
+SPREAD_FROM = 50_000
+_FEWEST = 8  # vertices for each rank, so that none is without cells
 _NOTICEABLE = 1e-3  # of the data: less is below the error of a typical mesh
 
 
@@ -34,6 +38,8 @@ class Discretiser:
     problem: SPDE
     scheme_of: Callable[[Level], Any]
     solver: SolverChoice
+    #: Whether large levels are to get low-rank laws, which can be spread over the ranks.
+    spreads: bool = False
     scans: Scans = field(default_factory=dict)
 
     def __call__(self, level: Level, comm: Communicator) -> "Discretisation":
@@ -48,24 +54,27 @@ class Discretiser:
         if periodic := [each for each in self.problem.boundary if isinstance(each, Periodic)]:
             level = _matching(level, periodic, comm)
         with comm.together():
-            discrete = self.assemble(level)
+            is_large = mesh.dim > 1 and len(mesh.points) >= max(SPREAD_FROM, _FEWEST * comm.size)
+            discrete = self.assemble(level, comm=comm if self.spreads and is_large else None)
         if mesh._origin.is_periodic and not periodic and discrete.operators.claims.has_default:
             comm.warn(
                 "the mesh's file has periodic walls, but the problem has no Periodic condition, "
                 "so X = 0 there. Give boundary=[Periodic(shift)], or Dirichlet() if that is meant."
             )
-        discrete.peclet = comm.on_root(discrete.check)
+        discrete.peclet = discrete.operators.once(comm, discrete.check)
         return discrete
 
     def stabilises(self, level: Level) -> bool:
         """Whether a strong flow is stabilised on a level."""
         return level.steps is None if (wish := self.problem.stabilise) is None else bool(wish)
 
-    def assemble(self, level: Level, effort: float = 1.0) -> "Discretisation":
-        """Without the checks. ``effort`` scales the work on integrating rough data."""
+    def assemble(
+        self, level: Level, effort: float = 1.0, comm: Communicator | None = None
+    ) -> "Discretisation":
+        """Without the checks, and spread over any ``comm``. ``effort`` is that on rough data."""
         times = partial(self.scheme_of(level).data_times, self.problem.end_time, level.steps)
-        stabilise = self.stabilises(level)
-        operators = P1Operators(self.problem, level.mesh, times, effort, self.scans, stabilise)
+        how = effort, self.scans, self.stabilises(level), comm
+        operators = P1Operators(self.problem, level.mesh, times, *how)
         return Discretisation(self, level, operators, Inputs(self.problem, operators))
 
 
@@ -91,7 +100,8 @@ class Discretisation:
         self.maker, self.level, self.operators, self.inputs = maker, level, operators, inputs
         self.mesh, self.size, self.peclet = level.mesh, operators.size, 0.0
         grids = cache(partial(operators.prolongations, level._coarser))
-        solvers = maker.solver.on(self.size, self.mesh.dim, grids, operators.crossing_rate < np.inf)
+        self.patch, is_swift = operators.patch, operators.crossing_rate < np.inf
+        solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_swift)
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
         #: Whether the pointwise variance grows without bound as the mesh is refined.
         self.has_no_limit = self.mesh.dim > 1 and NOISE in inputs and inputs[NOISE].is_distribution
@@ -104,7 +114,14 @@ class Discretisation:
 
     def with_effort(self, effort: float) -> "Discretisation":
         """The same with more or less work on rough data."""
-        other = self.maker.assemble(self.level, effort)
+        return self._again(effort, self.patch.comm if self.patch.is_spread else None)
+
+    def whole(self) -> "Discretisation":
+        """The same with all of it on each rank, as paths need it."""
+        return self._again(self.operators.effort, None) if self.patch.is_spread else self
+
+    def _again(self, effort: float, comm: Communicator | None) -> "Discretisation":
+        other = self.maker.assemble(self.level, effort, comm)
         other.peclet = self.peclet
         return other
 
@@ -134,8 +151,8 @@ class Discretisation:
         """The same with some inputs on grids."""
         if not names:
             return self
-        other = copy(self)
-        other.inputs = self.inputs.on_grids(names, self._spread, tol)
+        other = copy(self.whole())
+        other.inputs = other.inputs.on_grids(names, other._spread, tol)
         return other
 
     def on_grids_of(self, twin: "Discretisation") -> "Discretisation":

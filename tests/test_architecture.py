@@ -54,7 +54,7 @@ SEEN_BY = {
     "estimation": r"sampling\.(sampler|levels)|resolution\.(resolution|perturbations)"
     r"|functionals\.base",
     "moments": r"noise\.(noise|inputs)|schemes\.(scheme|surrogate|stepped\.scheme)"
-    r"|discretisation|model\.covariance|solvers\.(ksp|direct)|geometry\.simplices",
+    r"|discretisation|model\.covariance|solvers\.(ksp|direct)|geometry\.(patch|simplices)",
     "schemes": r"assembly\.operators|model\.covariance|solvers",
 }
 PLAIN = r"errors|resources|parallel|linalg"

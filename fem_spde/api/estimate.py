@@ -97,7 +97,8 @@ def _estimate(
     kind.require_count(max(counts or [0]))
     targets = None if rmse is None else _targets(rmse, len(functionals))
     budget = math.inf if time_budget is None else positive_number("time_budget", time_budget)
-    discrete = Levels(levels, discretiser(problem, choices["solver"]), kind, settings)
+    discretise = discretiser(problem, choices["solver"], options if kind.spreads else None)
+    discrete = Levels(levels, discretise, kind, settings)
     estimator = Estimator(discrete, functionals, agreed_seed(seed, comm), comm, budget)
 
     # Check all levels that are sure to be needed, or that cost no meshing, before any is solved.

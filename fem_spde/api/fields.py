@@ -15,7 +15,9 @@ from ..functionals.exceedance import ExceedanceArea, probability_above_zero
 from ..functionals.norm import SquaredNorm
 from ..functionals.point_value import PointValue
 from ..geometry.mesh import Mesh
+from ..geometry.patch import Patch
 from ..geometry.search.supermesh import mixed_mass
+from ..linalg.row_file import RowFile, row_blocks
 from ..model.coefficients import Scalar
 from ..model.given.values import real_array
 from ..output import plots, saved_field, xdmf
@@ -28,6 +30,13 @@ from ..sampling.gaussian import JointGaussian
 from ..sampling.sampler import plain_batches
 
 _ABOUT = ("error", "method", "solver", "has_no_limit")
+
+
+@dataclass(frozen=True, eq=False)
+class _Whole:
+    patch: Patch
+    mean: np.ndarray
+    factor: np.ndarray | RowFile
 
 
 def _draw(
@@ -69,14 +78,24 @@ class GaussianField:
     _has_no_limit: bool = False
 
     @property
+    def _rows(self) -> Any:
+        """The factor, for what takes it a block of rows at a time."""
+        return self.factor
+
+    @property
+    def _gaussian(self) -> "_Whole":
+        return _Whole(Patch(self.mesh), self.mean, self._rows)
+
+    @property
     def rank(self) -> int:
         """The number of columns of the factor."""
-        return self.factor.shape[1]
+        return self._rows.shape[1]
 
     @property
     def variance(self) -> np.ndarray:
         """The variance at each vertex."""
-        return np.einsum("ik,ik->i", self.factor, self.factor)
+        blocks = (self._rows[rows] for rows in row_blocks(self._rows.shape))
+        return np.concatenate([np.einsum("ik,ik->i", block, block) for block in blocks])
 
     @property
     def std(self) -> np.ndarray:
@@ -89,12 +108,12 @@ class GaussianField:
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """Independent samples, of shape (n, vertices)."""
-        return _draw(JointGaussian([self], np.ones(self.rank)), [self.mesh], n, seed)[0]
+        return _draw(JointGaussian([self._gaussian], np.ones(self.rank)), [self.mesh], n, seed)[0]
 
     def expectation(self, functional: Any) -> float:
         """E φ(X) without sampling: for SquaredNorm, PointValue, Integral and ExceedanceArea."""
         functional = as_functional(functional)
-        value = functional._expectation(self.mesh, self.mean, self.factor)
+        value = functional._expectation(self.mesh, self.mean, self._rows)
         # The expectation of a point value is the mean's, which the noise does not touch.
         is_exposed = self._has_no_limit and not isinstance(functional, PointValue)
         if message := functional._white_noise_warning(is_exposed):
@@ -116,13 +135,14 @@ class GaussianField:
         """Write one file, atomically. Under MPI it is enough that one rank calls this."""
         values = self.error, self.method, self.solver, self._has_no_limit
         about = dict(zip(_ABOUT, values, strict=True))
-        saved_field.save(path, self.mesh, self.mean, self.factor, about)
+        saved_field.save(path, self.mesh, self.mean, self._rows, about)
 
     @classmethod
     def load(cls, path: PathLike) -> "GaussianField":
         """Read a file that ``save`` wrote, in this or an earlier version."""
         mesh, mean, factor, about = saved_field.load(path)
-        return cls(mesh, mean, factor, *(about[key] for key in _ABOUT))
+        kind = FiledField if isinstance(factor, RowFile) else cls
+        return kind(mesh, mean, factor, *(about[key] for key in _ABOUT))
 
     def to_dolfinx(self, values: Any = "mean", space: Any = None) -> Any:
         """A ``fem.Function`` of "mean", "std", "variance" or an array of vertex values.
@@ -170,6 +190,29 @@ class GaussianField:
         return f"<GaussianField on {self.mesh!r}: rank {self.rank}, {self.method}, {accuracy}>"
 
 
+class FiledField(GaussianField):
+    """A field whose factor lies in a file until it is asked for. Most methods read it in parts."""
+
+    _rows: Any = None
+
+    @property
+    def factor(self) -> np.ndarray:
+        """It is read on first use, by this rank alone."""
+        if isinstance(rows := self._rows, RowFile):
+            require_memory(
+                f"the whole factor of {rows.shape[0]} × {rows.shape[1]} entries",
+                "Use .variance, .sample, .expectation or .save, which read it in parts",
+                each_rank=0.0,
+                once=8.0 * rows.size,
+            )
+            vars(self)["_rows"] = rows.read()
+        return self._rows
+
+    @factor.setter
+    def factor(self, rows: np.ndarray | RowFile) -> None:
+        vars(self)["_rows"] = rows
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianPair:
     """The joint law of X(T) on two levels."""
@@ -189,7 +232,9 @@ class GaussianPair:
 
     def sample(self, n: int, seed: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Coupled samples: the coarse ones and the fine ones, each of shape (n, vertices)."""
-        sampler = JointGaussian([self.fine, self.coarse], self._coupling.variances, self._coupling)
+        sampler = JointGaussian(
+            [self.fine._gaussian, self.coarse._gaussian], self._coupling.variances, self._coupling
+        )
         fine, coarse = _draw(sampler, [self.fine.mesh, self.coarse.mesh], n, seed)
         return coarse, fine
 

@@ -13,10 +13,12 @@ from ..errors import InputError, finite_number, whole_number
 from ..geometry.levels import Level
 from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
+from ..geometry.patch import OwnPatch
 from ..model.spde import SPDE
 from ..moments.factorisation import solve_level
 from ..moments.law import Law
 from ..moments.methods import Method, require_method_fits
+from ..output.scratch import filed
 from ..parallel.communicator import collective
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
@@ -27,7 +29,7 @@ from ..sampling.paths.stepped import SteppedPaths
 from ..sampling.paths.trajectories import trajectories
 from .choices import COUPLINGS, chosen, discretiser, options_of, require_level
 from .drawn_field import DrawnField
-from .fields import GaussianField, GaussianPair
+from .fields import FiledField, GaussianField, GaussianPair
 
 _PATIENCE = 300.0  # modelled seconds of a dense law, which has some 6,000 unknowns then
 _DEFAULT_TIMES = 10  # enough for a first picture
@@ -35,7 +37,10 @@ _DEFAULT_TIMES = 10  # enough for a first picture
 
 def _field(law: Law) -> GaussianField:
     about = law.error, law.method, law.solver, law.level.has_no_limit
-    return GaussianField(law.level.mesh, law.mean, law.factor, *about)
+    if isinstance(patch := law.patch, OwnPatch) and patch.comm.size > 1 and len(law.variances):
+        rows: Any = filed(patch, law.factor)
+        return FiledField(patch.mesh, law.mean, rows, *about)
+    return GaussianField(patch.mesh, law.mean, patch.whole(law.factor), *about)
 
 
 def _on_grids(level: Discretisation, tol: float | None) -> Discretisation:
@@ -66,7 +71,7 @@ def solve(
     """
     with collective(comm, progress) as comm:
         options = options_of(method, tol)
-        discrete = discretiser(problem, solver)(require_level("level", level), comm)
+        discrete = discretiser(problem, solver, options)(require_level("level", level), comm)
         discrete.warn_of_peclet(comm)
         discrete.warn_of_time(comm)
         is_dear = options.method == Method() and law_seconds(discrete, comm) > _PATIENCE
@@ -100,13 +105,13 @@ def solve_pair(
         check_pair(coarse, fine, coupler.shares_noise)
         fine, discretise = (
             fine if fine._coarser else fine._above(coarse),
-            discretiser(problem, solver),
+            discretiser(problem, solver, options),
         )
         below, above = discretise(coarse, comm), discretise(fine, comm)
         above.warn_of_peclet(comm)
         above.warn_of_time(comm)
         require_method_fits(above, options.method, comm)
-        coarse_law, _ = solve_level(below, options, comm)
+        coarse_law = solve_level(below, options, comm)[0].below(above)
         fine_law, link = coupler.solve_above(coarse_law, above, options, comm)
         return GaussianPair(_field(coarse_law), _field(fine_law), link)
 

@@ -38,8 +38,9 @@ class Positive(Sampled):
         return self._averaged(self.evaluate).ravel()
 
     def means(self, power: int = 1) -> np.ndarray:
-        """Each cell's arithmetic mean, or with the power −1 its harmonic mean."""
-        return (self._averaged(lambda x: self.evaluate(x) ** power) @ self._weights) ** power
+        """Each of the mesh's cells' arithmetic mean, or with the power −1 its harmonic mean."""
+        means = self._averaged(lambda x: self.evaluate(x) ** power) @ self._weights
+        return self._space.on_all_cells(means**power)
 
 
 class Diffusion(Positive):
@@ -88,10 +89,11 @@ class Diffusion(Positive):
             return next(means) * next(means) - 1
 
         axes = range(self._space.dim * self._coefficient.is_tensor)
-        return np.max([of(self.evaluate), *(of(partial(self._entry, k, k)) for k in axes)], axis=0)
+        each = [of(self.evaluate), *(of(partial(self._entry, k, k)) for k in axes)]
+        return self._space.on_all_cells(np.max(each, axis=0))
 
     def scaled(self, factors: np.ndarray) -> Self:
         """One whose ``for_form`` is larger by a factor in each cell."""
         other = copy(self)
-        other._factors = np.repeat(factors, len(self._weights))
+        other._factors = np.repeat(factors[self._space.numbers], len(self._weights))
         return other

@@ -7,18 +7,26 @@ On the unknowns x, with the loads W of the Wiener process:
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..linalg.partition import Partition
 from ..model.coefficients import TimeCoefficient
+from ..parallel.communicator import ALONE, Communicator
 
+T = TypeVar("T")
 #: The parts of the data that may change in time.
 DRIFT, SOURCE, WALLS, SCALE = "drift", "source", "walls", "scale"
 
 
 class Operators(ABC):
     """The matrices and loads of one problem on one mesh.
+
+    If their ``rows`` are spread, all methods are collective. Loads are whole even then.
 
     Attributes:
         M, A: The mass matrix with the capacity m, and the stiffness matrix with the Robin terms.
@@ -49,10 +57,25 @@ class Operators(ABC):
         """The number of unknowns."""
         return self.M.shape[0]
 
-    @property
-    def links(self) -> sp.csr_matrix:
-        """A symmetric matrix with an entry wherever any of the others has one."""
-        return self.M if self.crossing_rate == math.inf else abs(self.M) + abs(self.A)
+    @cached_property
+    def rows(self) -> Partition:
+        """Those that this rank holds. The matrices are right in them and in their columns."""
+        return Partition(ALONE, self.size)
+
+    def partition(self, comm: Communicator) -> Partition:
+        """How the ranks of a call split the entries of vectors."""
+        return self.rows if self.rows.is_spread else Partition(comm, self.size)
+
+    def diagonal(self, matrix: sp.spmatrix) -> np.ndarray:
+        """The whole diagonal of one of its matrices."""
+        return self.rows.complete(matrix.diagonal())
+
+    def once(self, comm: Communicator, task: Callable[[], T]) -> T:
+        """The result of a task that uses them: from rank 0, or from all ranks together."""
+        if not self.rows.is_spread:
+            return comm.on_root(task)
+        with comm.together():
+            return task()
 
     @abstractmethod
     def B(self, t: float = 0.0) -> sp.csr_matrix:

@@ -9,13 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..geometry.mesh import Mesh
+from ..geometry.patch import OwnPatch, Patch, bisection_order
 from ..geometry.search.locate import interpolation_matrix
 from ..geometry.simplices import diameters, some_of
+from ..linalg.partition import Partition, Spread
 from ..linalg.piecewise import SHORTEST
 from ..model.boundary import Condition
 from ..model.claims import claims
 from ..model.coefficients import Coefficient
 from ..model.spde import SPDE
+from ..parallel.communicator import ALONE, Communicator
 from ..resources import require_memory
 from .boundary import BoundaryTerms
 from .breaks import smooth_cells
@@ -25,7 +28,7 @@ from .pieces import Pieces
 from .quadrature import reference_rule
 from .rough import Roughness
 from .sampled import Field, Sampled
-from .space import space_of
+from .space import PatchSpace, space_of
 from .stabilisation import Stabilisation
 from .unknowns import folded, restricted
 
@@ -44,6 +47,7 @@ class P1Operators(Operators):
 
     Attributes:
         m, a, b, c, d, x0: The values at the points ``x`` by time, which integrate right if rough.
+        points: The number of quadrature points in the mesh. Those of the ``patch`` are ``x``.
         free: The vertex of each unknown.
         capacity: A number, or positive values at the points.
         mass, stiffness: M and A on all vertices.
@@ -58,14 +62,20 @@ class P1Operators(Operators):
         effort: float,
         scans: Scans,
         stabilise: bool = False,
+        comm: Communicator | None = None,
     ) -> None:
+        """With a ``comm``, they are spread over its ranks."""
         self.mesh, self.end_time, self.effort = mesh, problem.end_time, effort
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
         b, c, d, self.g, self._data_times = given.b, given.c, given.d, given.g, times
-        points = len(mesh.cells) * len(reference_rule(mesh.dim)[1])
-        what = f"assembling on {mesh!r}"
-        require_memory(what, "Use a coarser mesh", points * _BYTES_PER_QUADRATURE_POINT)
-        self.space = space_of(mesh)
+        self.points = len(mesh.cells) * len(reference_rule(mesh.dim)[1])
+        share = self.points * _BYTES_PER_QUADRATURE_POINT / (comm or ALONE).size
+        require_memory(f"assembling on {mesh!r}", "Use a coarser mesh", share)
+        self.claims, stabilise = claims(problem.boundary, mesh), stabilise and not b.is_zero
+        self.patch: Patch = Patch(mesh)
+        if comm is not None:
+            self.patch = OwnPatch(mesh, comm, self.claims.leaders, layers=1 + stabilise)
+        self.space = PatchSpace(self.patch) if isinstance(self.patch, OwnPatch) else space_of(mesh)
         self.x, self._scans, self._breaks = self.space.quadrature.x, scans, dict[str, list[Any]]()
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
 
@@ -84,19 +94,18 @@ class P1Operators(Operators):
         self.x0 = Sampled(given.x0, self.space, np.zeros(1), effort)
         if not self.g.is_constant and times(False) is None:
             self._times(SCALE, problem._coefficients.g, lambda x, t: self.g(np.array([t])), None)
-        self.claims = claims(problem.boundary, mesh)
         self.boundary = self.boundary_on(self._whole(self.claims.outer))
         self.is_steady = not (d.depends_on_time or self.boundary.depends_on_time)
         self.is_symmetric = b.is_zero
 
         capacity = self.m.positive()
-        self.capacities = least, greatest = float(capacity.min()), float(capacity.max())
+        self.capacities = least, greatest = self.space.comm.range(capacity)
         self.capacity: Any = least if given.m.is_constant else capacity
         self.mass = self.space.mass if self._has_no_capacity else self.space.reaction(self.m())
         is_multiple = b.is_zero and (c.is_zero or (c.is_constant and given.m.is_constant))
         self.reaction = c.value / least if is_multiple else None
         self.is_uniform = self.reaction is not None and given.a.is_constant and least == greatest
-        self._stabilisation = self._for_flow(taken[b]) if stabilise and not b.is_zero else None
+        self._stabilisation = self._for_flow(taken[b]) if stabilise else None
         self._assemble()
 
     @property
@@ -105,19 +114,26 @@ class P1Operators(Operators):
 
     def _for_flow(self, times: np.ndarray) -> Stabilisation | None:
         flows = [partial(self.b, t) for t in some_of(times, _EVEN_TIMES).tolist()]
-        speed = max(np.abs(flow()).max() for flow in flows) * self.mesh.dim**1.5
-        if speed * diameters(self.mesh.points[self.mesh.cells]).max() <= 2 * self.a().min():
+        comm, mesh = self.space.comm, self.mesh
+        speed = comm.max(max(np.abs(flow()).max() for flow in flows)) * mesh.dim**1.5
+        widest = comm.max(diameters(mesh.points[self.space.cells]).max())
+        if speed * widest <= 2 * comm.range(self.a())[0]:
             return None
-        if not (found := Stabilisation(self.mesh, self.space, flows, self.a.along)):
+        if not (found := Stabilisation(self.patch, self.space, flows, self.a.along)):
             return None
-        self.crossing_rate = float((found.crossings / self.m.means()).max())
+        self.crossing_rate = float(
+            (self.space.on_all_cells(found.crossings) / self.m.means()).max()
+        )
         return found
 
     def _assemble(self) -> None:
-        vertices, leaders = self.space.vertex_of_dof, self.claims.leaders
-        self.free = vertices[~self.boundary.is_fixed[vertices]]
+        vertices, leaders, is_free = self.space.order, self.claims.leaders, ~self.boundary.is_fixed
         if leaders is not None:
-            self.free = self.free[leaders[self.free] == self.free]
+            is_free &= leaders == np.arange(len(leaders))
+        self.free = vertices[is_free[vertices]]
+        self.rows = Partition(ALONE, len(self.free))
+        if isinstance(self.patch, OwnPatch):
+            self.rows = Spread(self.patch.comm, int(is_free[self.patch.own].sum()))
         self.stiffness, self.stabilising = self.space.stiffness(self.a.for_form()), None
         if self._stabilisation:
             self.stabilising = self._stabilisation.matrix(self.boundary, self.stiffness)
@@ -178,7 +194,7 @@ class P1Operators(Operators):
 
     def on_unknowns(self, loads: np.ndarray) -> np.ndarray:
         """The loads of the unknowns, from those of all vertices."""
-        return folded(loads, self.claims.leaders)[self.free]
+        return self.rows.complete(folded(loads, self.claims.leaders)[self.free])
 
     def _kept(self, name: str, t: float, compute: Callable[[float], Any]) -> Any:
         """``compute(t)``, which is not repeated while the time stays the same."""
@@ -202,13 +218,15 @@ class P1Operators(Operators):
         return self.restrict(self._drift(t))
 
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
-        c = self.c(t) / self.capacity
-        return c.min(), c.max()
+        if self.reaction is not None:
+            return self.reaction, self.reaction
+        return self.space.comm.range(self.c(t) / self.capacity)
 
     def transport_rate(self, t: float = 0.0) -> float:
         if self.is_symmetric:
             return 0.0
-        return (((b := self.b(t)) ** 2).sum(axis=0) / self.a.along(b) / self.capacity).max()
+        rates = ((b := self.b(t)) ** 2).sum(axis=0) / self.a.along(b) / self.capacity
+        return self.space.comm.max(rates.max())
 
     def _initial_heat(self) -> np.ndarray:
         """m X(0) at the points."""
@@ -242,13 +260,41 @@ class P1Operators(Operators):
             full = full[self.claims.leaders]
         return full if t is None else full + self.boundary.values(t)
 
+    def on_patch(self, columns: np.ndarray) -> np.ndarray:
+        """Extend columns by zero, from the unknowns that this rank holds to its patch."""
+        if not isinstance(patch := self.patch, OwnPatch):
+            return self.on_all_vertices(columns)
+        rows = np.zeros((len(patch), columns.shape[1]))
+        rows[self._held] = columns
+        if self.claims.leaders is not None:
+            rows[: len(patch.own)] = rows[patch.local(self.claims.leaders[patch.own])]
+        patch.share_ghosts(rows)
+        return rows
+
+    def of_patch(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of ``on_patch``."""
+        return rows[self._held]
+
+    @property
+    def _held(self) -> np.ndarray:
+        vertices = self.free[self.rows.mine]
+        return self.patch.local(vertices) if isinstance(self.patch, OwnPatch) else vertices
+
     def prolongations(self, coarser: Sequence[Mesh]) -> list[sp.csr_matrix]:
-        """The interpolations from each of some coarser meshes to the next, finest first."""
-        matrices, points = [], self.mesh.points[self.free]
+        """This rank's rows of the interpolations from each of some coarser meshes to the next."""
+        matrices, points, mine, comm = (
+            [],
+            self.mesh.points[self.free],
+            self.rows.mine,
+            self.rows.comm,
+        )
         for mesh in coarser:
             if 2 * len(mesh.points) <= len(points):  # a mesh that is barely coarser adds only cost
-                matrix = interpolation_matrix(mesh, points)
-                used = np.flatnonzero(abs(matrix).max(axis=0).toarray() > 1e-8)
+                matrix = interpolation_matrix(mesh, points[mine])
+                columns = matrix.indices[np.abs(matrix.data) > 1e-8]
+                used = np.flatnonzero(comm.sum(np.bincount(columns, minlength=len(mesh.points))))
+                if self.rows.is_spread:
+                    used = used[bisection_order(mesh.points[used])]
                 matrices.append(matrix[:, used])
-                points = mesh.points[used]
+                points, mine = mesh.points[used], comm.share(len(used))
         return matrices

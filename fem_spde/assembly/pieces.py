@@ -141,6 +141,13 @@ class Pieces:
             self.points, vertices, self.barycentric(), np.outer(self.volumes, weights).ravel()
         )
 
+    def one_point_each(self) -> Quadrature:
+        """A thin rule, which takes the standard rule's points in turn."""
+        table = reference_rule(self.dim)[0]
+        within = table[np.arange(len(self)) % len(table)]
+        barycentric = np.einsum("nc,nck->nk", within, self.corners)
+        return from_points(self.points, self.simplices[self.owner], barycentric, self.volumes)
+
     def depths(self, spacing: float) -> np.ndarray:
         """How often to halve each piece, at least once, for a point in each volume ``spacing``."""
         wanted = self.volumes / (spacing * len(reference_rule(self.dim)[1]))

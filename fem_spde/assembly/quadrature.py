@@ -75,7 +75,7 @@ def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
 
     That takes a third of the standard rule's points in 2D, and a tenth in 3D.
     """
-    corners = cells.shape[1]
+    corners, cells = cells.shape[1], cells.astype(np.int64)
     i, k = np.triu_indices(corners)  # a node lies midway between these corners
     barycentric, weights = reference_rule(corners - 1)
     shapes = np.where(i == k, 2 * barycentric[:, i] - 1, 4 * barycentric[:, i]) * barycentric[:, k]

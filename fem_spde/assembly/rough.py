@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.simplices import diameters
+from ..parallel.communicator import ALONE, Communicator
 from .pieces import Pieces, composite_rule
 from .quadrature import reference_rule
 
@@ -73,6 +74,16 @@ def _misses(
     return errors * pieces.volumes, sizes * pieces.volumes
 
 
+def _shared_misses(
+    pieces: Pieces, functions: Sequence[Function], spacing: float, comm: Communicator
+) -> list[np.ndarray]:
+    def rows(mine: slice) -> np.ndarray:
+        some = pieces.take(mine)
+        return np.vstack(_misses(some, functions, some.depths(spacing))).T
+
+    return np.split(comm.by_shares(rows, len(pieces)).T, 2)
+
+
 def _is_rough(pieces: Pieces, f: Function, errors: np.ndarray, size: float, spacing: float) -> bool:
     """Whether the standard rule is far off, or gains little from halving its worst pieces."""
     if not _NEGLIGIBLE * size < errors.sum() <= _GROSS * size:
@@ -84,8 +95,12 @@ def _is_rough(pieces: Pieces, f: Function, errors: np.ndarray, size: float, spac
 
 
 def _can_be_cut(pieces: Pieces) -> np.ndarray:
-    magnitude = np.abs(pieces.points).max()
-    return diameters(pieces.vertices()) > _SMALLEST * magnitude
+    smallest = _SMALLEST * np.abs(pieces.points).max()
+    # No simplex has more volume than a cube of its diameter, which settles nearly all at once.
+    doubtful = pieces.volumes <= smallest**pieces.dim
+    is_large = ~doubtful
+    is_large[doubtful] = diameters(pieces.take(doubtful).vertices()) > smallest
+    return is_large
 
 
 def roughness(
@@ -95,6 +110,7 @@ def roughness(
     budget: float,
     effort: float = 1.0,
     share: float = 1.0,
+    comm: Communicator = ALONE,
 ) -> Roughness | None:
     """Finer pieces for some functions of x, or None if they are all smooth.
 
@@ -102,12 +118,13 @@ def roughness(
         budget: About the most points that may be added.
         effort: A factor on the budget and the scan. With zero, the pieces are only judged.
         share: The part of the usual scan that dear functions get.
+        comm: The ranks that share the scan.
     """
     # Many functions share the scan, which never has fewer points than the halved pieces.
     spacing = scan_spacing(pieces, share * max(effort, 1.0) / len(functions) ** 0.5)
     is_open = _can_be_cut(pieces)
-    closed, pieces = pieces.take(~is_open), pieces.take(is_open)
-    errors, sizes = _misses(pieces, functions, pieces.depths(spacing))
+    closed, pieces = pieces.take(~is_open), pieces if is_open.all() else pieces.take(is_open)
+    errors, sizes = _shared_misses(pieces, functions, spacing, comm)
     totals = np.maximum(sizes.sum(axis=1), 1e-250)  # room to divide by a bell's far tail
     rows = [
         k for k, f in enumerate(functions) if _is_rough(pieces, f, errors[k], totals[k], spacing)
@@ -130,20 +147,26 @@ def roughness(
             place = pieces.take(error.argmax(keepdims=True)).vertices()[0].mean(axis=0)
             return Roughness(name, pieces.joined([closed]), float(error.sum()), place)
         children, room = pieces.take(cut).split(), room - int(cut.sum())
-        new_errors, new_sizes = _misses(children, rough, children.depths(spacing))
+        new_errors, new_sizes = _shared_misses(children, rough, spacing, comm)
         pieces = pieces.take(~cut).joined([children])
         errors = np.hstack([errors[:, ~cut], new_errors])
         sizes = np.hstack([sizes[:, ~cut], new_sizes])
         is_open = np.append(is_open[~cut], _can_be_cut(children))
 
 
-def linear_misfit(cells: Pieces, f: Function, effort: float = 1.0) -> np.ndarray:
+def linear_misfit(
+    cells: Pieces, f: Function, effort: float = 1.0, comm: Communicator = ALONE
+) -> np.ndarray:
     """Rows for the largest and the mean distance of f from its best linear fit on each cell."""
-    misfit = np.zeros((2, len(cells)))
-    for which, depth in cells.blocks(cells.depths(scan_spacing(cells, effort))):
-        linear, weights = composite_rule(cells.dim, depth)
-        values = f(cells.take(which).at(linear)).reshape(len(which), -1)
-        fit = np.linalg.solve(linear.T * weights @ linear, linear.T * weights)
-        distances = np.abs(values - values @ fit.T @ linear.T)
-        misfit[:, which] = distances.max(axis=1), distances @ weights
-    return misfit
+
+    def rows(mine: slice) -> np.ndarray:
+        misfit = np.zeros((2, len(some := cells.take(mine))))
+        for which, depth in some.blocks(some.depths(scan_spacing(cells, effort))):
+            linear, weights = composite_rule(cells.dim, depth)
+            values = f(some.take(which).at(linear)).reshape(len(which), -1)
+            fit = np.linalg.solve(linear.T * weights @ linear, linear.T * weights)
+            distances = np.abs(values - values @ fit.T @ linear.T)
+            misfit[:, which] = distances.max(axis=1), distances @ weights
+        return misfit.T
+
+    return comm.by_shares(rows, len(cells)).T

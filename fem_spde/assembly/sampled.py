@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..model.coefficients import Coefficient, VectorCoefficient
+from ..parallel.communicator import ALONE, Communicator
 from .pieces import Pieces, composite_rule
 from .quadrature import reference_rule
 from .rough import SCAN_POINTS, Roughness, roughness
@@ -49,7 +50,12 @@ def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:
 
 
 def scan(
-    name: str, pieces: Pieces, fields: Sequence[Field], times: np.ndarray, effort: float
+    name: str,
+    pieces: Pieces,
+    fields: Sequence[Field],
+    times: np.ndarray,
+    effort: float,
+    comm: Communicator = ALONE,
 ) -> Roughness | None:
     """One finer rule for some fields at all the ``times``, or None if the standard one serves."""
     if pieces.dim == 0 or not fields:
@@ -62,7 +68,7 @@ def scan(
         snapshots = np.array([np.concatenate([f(x, t) for f in fields]) for t in some])
         times = np.unique([some[-1], *(some[k] for k in spanning_rows(snapshots, _TELLING_TIMES))])
     functions = [partial(_at_time, f, t) for f in fields for t in times.tolist()]
-    return roughness(name, pieces, functions, budget, effort)
+    return roughness(name, pieces, functions, budget, effort, comm=comm)
 
 
 def _at_time(field: Field, t: float, x: np.ndarray) -> np.ndarray:
@@ -86,9 +92,9 @@ class Sampled:
         self._x = np.empty((3, 0))
         if not coefficient.is_cellwise:
             cells, times = space.pieces, times if coefficient.depends_on_time else np.zeros(1)
-            self.rough = scan(coefficient.name, cells, self._fields(), times, effort)
+            self.rough = scan(coefficient.name, cells, self._fields(), times, effort, space.comm)
             if self.rough is not None:
-                self._prepare(self.rough.pieces, cells.volumes)
+                self._prepare(space.within(self.rough.pieces), cells.volumes[space.numbers])
 
     def _prepare(self, pieces: Pieces, volumes: np.ndarray) -> None:
         """Find the cut cells, and the map from values in them to the means against quadratics."""

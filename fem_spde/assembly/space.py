@@ -6,6 +6,7 @@ for all problems. Matrices and vectors come out in the order of ``mesh.points``.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,6 +18,7 @@ from .. import compat
 from ..compat import fem, ufl
 from ..errors import InputError
 from ..geometry.mesh import Mesh
+from ..geometry.patch import OwnPatch, Patch
 from ..geometry.search.locate import covers, interpolation_matrix
 from ..geometry.simplices import diameters
 from ..jit import compiled
@@ -27,10 +29,12 @@ from .quadrature import RULES, Quadrature, simplex_quadrature
 class Space:
     """Continuous, piecewise linear functions on one mesh. Get one from ``space_of``."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._points, self.dim = mesh.points, mesh.dim
+    def __init__(self, patch: Patch) -> None:
+        compat.require_real_scalars()
+        mesh, self.comm = patch.mesh, patch.comm
+        self._points, self.dim, vertices = mesh.points, mesh.dim, np.arange(len(mesh.points))
         degree, scheme = RULES[mesh.dim]
-        self.dolfinx_mesh = compat.create_mesh(mesh.points, mesh.cells)
+        self.dolfinx_mesh = compat.create_mesh(mesh.points[patch.vertices], patch.cells())
         self.V, self._pointwise = (
             compiled(partial(compat.function_space, self.dolfinx_mesh, element))
             for element in (("Lagrange", 1), compat.quadrature_element(mesh.dim, degree, scheme))
@@ -38,13 +42,16 @@ class Space:
         self._dx = ufl.dx(metadata={"quadrature_degree": degree, "quadrature_rule": scheme})
         self._forms: dict[Callable[..., Any], tuple[Any, list[Any]]] = {}
 
-        vertex_of_node = np.asarray(self.dolfinx_mesh.geometry.input_global_indices)
+        nodes = np.asarray(self.dolfinx_mesh.geometry.input_global_indices)
         #: The cells in dolfinx's order, which the quadrature points follow.
-        self.cells = vertex_of_node[compat.geometry_dofmap(self.dolfinx_mesh)]
+        self.cells = vertices[patch.vertices][nodes][compat.geometry_dofmap(self.dolfinx_mesh)]
         #: The vertex of each of dolfinx's unknowns. In this order, neighbours are close together.
-        self.vertex_of_dof = np.empty(len(mesh.points), dtype=np.int64)
+        self.vertex_of_dof = np.empty(len(patch), dtype=np.int64)
         self.vertex_of_dof[compat.cell_dofs(self.V)] = self.cells
-        self._dof_of_vertex = np.argsort(self.vertex_of_dof)
+        #: All vertices, in the order that the unknowns are to have.
+        self.order = self.vertex_of_dof
+        #: The row of each of ``cells`` in ``pieces``.
+        self.numbers: Any = slice(None)
 
     @cached_property
     def quadrature(self) -> Quadrature:
@@ -53,8 +60,16 @@ class Space:
 
     @property
     def pieces(self) -> Pieces:
-        """The cells, as a start for finer rules."""
+        """All cells of the mesh, as a start for finer rules."""
         return Pieces.whole(self._points, self.cells)
+
+    def on_all_cells(self, values: np.ndarray) -> np.ndarray:
+        """A value for each of ``pieces``, from one for each of ``cells``."""
+        return values
+
+    def within(self, pieces: Pieces) -> Pieces:
+        """Those of some pieces that lie in ``cells``, with these as their simplices."""
+        return pieces
 
     @property
     def noise_pieces(self) -> Pieces:
@@ -87,7 +102,9 @@ class Space:
 
     def load(self, f: np.ndarray) -> np.ndarray:
         """∫ f Φ_i."""
-        return fem.assemble_vector(self._form(_load, f)).array[self._dof_of_vertex]
+        loads = np.zeros(len(self._points))
+        loads[self.vertex_of_dof] = fem.assemble_vector(self._form(_load, f)).array
+        return loads
 
     def function(self, values: np.ndarray) -> Any:
         """The dolfinx function with these vertex values."""
@@ -96,8 +113,11 @@ class Space:
         return function
 
     def _matrix(self, integrand: Callable[..., Any], *values: Any) -> sp.csr_matrix:
-        matrix = compat.assemble_matrix(self._form(integrand, *values), len(self._points))
-        return matrix[self._dof_of_vertex][:, self._dof_of_vertex]
+        vertices, size = self.vertex_of_dof, len(self._points)
+        matrix = compat.assemble_matrix(self._form(integrand, *values), len(vertices))
+        rows, lengths = matrix[np.argsort(vertices)], np.zeros(size + 1, matrix.indptr.dtype)
+        lengths[vertices + 1] = np.diff(matrix.indptr)
+        return sp.csr_matrix((rows.data, vertices[rows.indices], lengths.cumsum()), (size, size))
 
     def _form(self, integrand: Callable[..., Any], *values: Any) -> Any:
         """The compiled form of an integrand, with its coefficients set to ``values``."""
@@ -110,6 +130,36 @@ class Space:
         for function, value in zip(functions, values, strict=True):
             function.x.array[compat.cell_dofs(self._pointwise).ravel()] = value
         return form
+
+
+class PatchSpace(Space):
+    """The space on this rank's patch.
+
+    Matrices and loads have the shape of the whole mesh's. They are right in the rows and the
+    columns of the rank's own vertices, and so are their sums and transposes.
+    """
+
+    def __init__(self, patch: OwnPatch) -> None:
+        super().__init__(patch)
+        self._patch, self.order = patch, patch.order
+        self.numbers = patch.numbers[self.dolfinx_mesh.topology.original_cell_index]
+
+    @property
+    def pieces(self) -> Pieces:
+        cells, corners = self._patch.all_cells, np.eye(self.dim + 1)
+        corners = np.broadcast_to(corners, (len(cells), *corners.shape))
+        return Pieces(self._points, cells, np.arange(len(cells)), corners, self._patch.volumes)
+
+    def on_all_cells(self, values: np.ndarray) -> np.ndarray:
+        result = np.zeros(len(self._patch.all_cells))
+        result[self.numbers] = values
+        return self.comm.stack(result[self._patch.own_cells, None])[:, 0]
+
+    def within(self, pieces: Pieces) -> Pieces:
+        rows = np.full(len(self._patch.all_cells), -1)
+        rows[self.numbers] = np.arange(len(self.cells))
+        pieces = pieces.take(rows[pieces.owner] >= 0)
+        return replace(pieces, simplices=self.cells, owner=rows[pieces.owner])
 
 
 def _stiffness(u: Any, v: Any, a: Any) -> Any:
@@ -139,8 +189,7 @@ _spaces: WeakKeyDictionary[Mesh, Space] = WeakKeyDictionary()
 def space_of(mesh: Mesh) -> Space:
     """The space of a mesh, which is built once and lives as long as the mesh."""
     if mesh not in _spaces:
-        compat.require_real_scalars()
-        _spaces[mesh] = Space(mesh)
+        _spaces[mesh] = Space(Patch(mesh))
     return _spaces[mesh]
 
 

@@ -14,7 +14,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from ..geometry.mesh import Mesh
+from ..geometry.groups import among
+from ..geometry.patch import Patch
 from ..geometry.simplices import Simplices, facets_of, row_keys
 from .boundary import BoundaryTerms
 from .quadrature import reference_rule
@@ -34,12 +35,13 @@ class Stabilisation:
 
     def __init__(
         self,
-        mesh: Mesh,
+        patch: Patch,
         space: Space,
         flows: Sequence[Callable[[], np.ndarray]],
         along: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self._mesh, self._space, self._flows = mesh, space, flows
+        self._patch, self._space, self._flows = patch, space, flows
+        self._mesh = mesh = patch.mesh
         self._cells, dim = np.sort(space.cells, axis=1), mesh.dim
         self._simplices = simplices = Simplices(mesh.points[self._cells])
         cube, weights = (
@@ -70,7 +72,7 @@ class Stabilisation:
             )
 
     def __bool__(self) -> bool:
-        return bool(self._is_swift.any())
+        return bool(self._patch.comm.max(self._is_swift.any()))
 
     def matrix(self, boundary: BoundaryTerms, stiffness: sp.csr_matrix) -> sp.csr_matrix:
         """On all vertices."""
@@ -78,6 +80,7 @@ class Stabilisation:
         order = np.argsort(keys := row_keys(facets), kind="stable")
         shared = np.flatnonzero(np.diff(keys[order]) == 0)
         pairs, outer = order[[shared, shared + 1]], np.delete(order, np.append(shared, shared + 1))
+        outer = outer[among(facets[outer], self._mesh.boundary_facets)]  # and not the patch's rim
         heights = 1 / np.linalg.norm(self._simplices.gradients, axis=1)
 
         has_layer = np.zeros(size, dtype=bool)
@@ -88,6 +91,7 @@ class Stabilisation:
                 holds[wall.pieces.simplices] = True
         has_layer &= holds
         has_layer[np.setdiff1d(np.flatnonzero(boundary.is_fixed), facets[outer])] = True
+        has_layer = self._patch.complete(has_layer)
         is_smooth = ~has_layer[self._cells].any(axis=1)
         pairs = pairs[:, is_smooth[pairs // self._cells.shape[1]].all(axis=0)]
         return self._penalty(pairs, heights) + self._upwinding(has_layer, stiffness)

@@ -4,11 +4,12 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from itertools import takewhile
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..functionals.base import BaseFunctional, Evaluator
+from ..functionals.base import BaseFunctional, Evaluator, of_shares
 from ..parallel.communicator import Communicator
 from ..parallel.progress import bar, log
 from ..sampling.levels import Levels
@@ -37,7 +38,7 @@ class Estimator:
         self.variance: np.ndarray | None = None
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
-        self._evaluators: dict[int, list[Evaluator]] = {}
+        self._evaluators: dict[tuple[int, bool], list[Evaluator]] = {}
         self._hidden: WeakKeyDictionary[Term, list[HiddenBias]] = WeakKeyDictionary()
         self._start, self._time_budget = time.perf_counter(), time_budget
 
@@ -49,20 +50,25 @@ class Estimator:
         """What remains of the time budget."""
         return self._time_budget - self.clock()
 
-    def evaluators(self, index: int) -> list[Evaluator]:
-        """The functionals on a level."""
-        if index not in self._evaluators:
-            self._evaluators[index] = [f._on(self.levels.mesh(index)) for f in self.functionals]
-        return self._evaluators[index]
+    def evaluators(self, index: int, patch: Any = None) -> list[Evaluator]:
+        """The functionals on a level, for samples on its patch or on another."""
+        patch = self.levels.patch(index) if patch is None else patch
+        if (key := (index, patch.is_spread)) not in self._evaluators:
+            self._evaluators[key] = [f._evaluator(patch) for f in self.functionals]
+        return self._evaluators[key]
 
     def append(
         self, tol: float | None, stored: Stored | None = None, samples: float | None = None
     ) -> Term:
         """Make the next level a term, with no samples yet."""
         index, count = len(self.terms), len(self.functionals)
-        evaluators = [self.evaluators(k) for k in (index, index - 1) if k >= 0]
+        self.evaluators(index)  # their errors come before the work
         below = self.terms[-1].sampler if index else None
         sampler = self.levels.sampler(index, below, tol, stored, samples)
+        fine, *_ = patches = sampler.patches
+        evaluators = [self.evaluators(index - k, patch) for k, patch in enumerate(patches)]
+        if fine.is_spread and not patches[-1].is_spread:
+            evaluators[-1] = [of_shares(evaluate, fine.comm) for evaluate in evaluators[-1]]
         statistics = Statistics.empty(count, sampler.scramblings)
         self.terms.append(Term(index, sampler, evaluators, statistics, np.zeros(count)))
         return self.terms[-1]

@@ -43,7 +43,7 @@ class Term:
     @cached_property
     def inflated_range(self) -> np.ndarray:
         """The range of each φ once the noise is twice as loud as it takes to vary it, or zero."""
-        mean, count = self.sampler.mean, min(self.sampler.fewest, 64)
+        mean, count = self.sampler.mean_here, min(self.sampler.fewest, 64)
         noise = self.sampler.draw(probe_stream(20, self.index), count)[0] - mean
         ranges = np.zeros(len(self.evaluators[0]))
         for column, evaluate in enumerate(self.evaluators[0]):
@@ -87,6 +87,7 @@ class Term:
         wanted = min(comm.size * _ROUND_SECONDS / self.sampler.seconds, max(done, 8 * batch))
         if self.sampling_seconds:
             wanted = min(wanted, seconds_left * done / self.sampling_seconds)
+        comm = self.sampler.lanes(comm)
         lanes = groups or comm.size
         count = min(self.target - done, lanes * batch * max(1, int(wanted / (lanes * batch))))
         mine = Statistics.empty(self.statistics.mean.shape[1], groups)

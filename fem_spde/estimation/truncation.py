@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
-from ..functionals.base import Evaluator
 from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
 from ..sampling.sampler import batch_size
@@ -18,9 +17,10 @@ _SAMPLES, _ENTRIES = 256, 2**25
 _HELD = 2**23  # values of one array at a time: 64 MB
 # The last takes a loss of 1e-4 of the variance, the usual tol, to about half the deviation.
 _AMPLIFICATIONS = 1, 4, 16, 64
+Trial = tuple[int, bool, int]  # the functional, whether the tail is the lost part, and its factor
 
 
-def _effect(values: Callable[[float], np.ndarray]) -> float:
+def _effect(values: Callable[[int], np.ndarray]) -> float:
     """|E f(body + tail) − E f(body)|, or 0 if the samples show none.
 
     ``values(k)`` are those of f(body + k × tail). Adding the tail with both signs cancels its
@@ -49,25 +49,37 @@ def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.
     if (parts := term.sampler.split(normals, comm)) is None:
         return terms[-2].truncation_bias
     count = batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES)
-    factors, mine = (parts.body, parts.last, parts.lost), comm.share(count)
-    numbers = [normals.standard_normal((Z.shape[1], count))[:, mine].T for Z in factors]
-    size = max(_HELD // len(term.sampler.mean), 8)
+    lanes, size = term.sampler.lanes(comm), max(_HELD // len(term.sampler.mean), 8)
+    factors, evaluators = (parts.body, parts.last, parts.lost), term.evaluators[0]
+    numbers = [normals.standard_normal((Z.shape[1], count))[:, lanes.share(count)] for Z in factors]
 
     @lru_cache(maxsize=1)
     def fields(first: int) -> list[np.ndarray]:
         body, last, lost = (
-            xi[first : first + size] @ Z.T for xi, Z in zip(numbers, factors, strict=True)
+            (Z @ xi[:, first : first + size]).T for xi, Z in zip(numbers, factors, strict=True)
         )
-        return [body + term.sampler.mean, last, lost]
+        body += term.sampler.mean_here
+        return [body, last, lost]
 
-    def values(f: Evaluator, of_lost: bool, k: float) -> np.ndarray:
-        found = [np.empty(0)]
-        for body, last, lost in map(fields, range(0, len(numbers[0]), size)):
-            found.append(f(body + last + k * lost if of_lost else body + k * last))
-        return comm.stack(np.concatenate(found)[:, None])[:, 0]
+    def tried(trials: Sequence[Trial]) -> dict[Trial, np.ndarray]:
+        """The values of some trials, which share one pass over the factors."""
+        found = [np.empty((len(trials), 0))]
+        for body, last, lost in map(fields, range(0, numbers[0].shape[1], size)):
+            found.append(np.array([
+                evaluators[number](body + last + k * lost if of_lost else body + k * last)
+                for number, of_lost, k in trials
+            ]))  # fmt: skip
+        return dict(zip(trials, lanes.stack(np.hstack(found).T).T, strict=True))
+
+    known = tried(list(product(range(len(evaluators)), (False, True), (0, 1, -1))))
+
+    def values(number: int, of_lost: bool, k: int) -> np.ndarray:
+        if (number, of_lost, k) not in known:
+            known.update(tried([(number, of_lost, k), (number, of_lost, -k)]))
+        return known[number, of_lost, k]
 
     left_open = sum(below.truncation_bias for below, t in pairwise(terms) if t.sampler.leaves_open)
     return left_open + np.array([
-        max(_effect(partial(values, f, of_lost)) for of_lost in (False, True))
-        for f in term.evaluators[0]
+        max(_effect(partial(values, number, of_lost)) for of_lost in (False, True))
+        for number in range(len(evaluators))
     ])  # fmt: skip

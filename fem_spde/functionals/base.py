@@ -7,8 +7,33 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry.mesh import Mesh
+from ..geometry.patch import OwnPatch, Patch
+from ..parallel.communicator import Communicator
 
 Evaluator = Callable[[np.ndarray], np.ndarray]
+_WHOLE_VALUES = 2**23  # of the samples that one rank gets at once: 64 MB
+
+
+def of_shares(evaluate: Evaluator, comm: Communicator) -> Evaluator:
+    """The values of all ranks' samples, on each of them."""
+
+    def gathered(values: np.ndarray) -> np.ndarray:
+        with comm.together():
+            mine = evaluate(values) if len(values) else np.empty(0)
+        return comm.stack(mine[:, None])[:, 0]
+
+    return gathered
+
+
+def summed(evaluate: Evaluator, rows: np.ndarray, comm: Communicator) -> Evaluator:
+    """The sum over the ranks of a functional of some of their vertices."""
+
+    def total(values: np.ndarray) -> np.ndarray:
+        with comm.together():
+            mine = evaluate(values.T[rows].T)
+        return comm.sum(mine)
+
+    return total
 
 
 class BaseFunctional(ABC):
@@ -20,6 +45,24 @@ class BaseFunctional(ABC):
     @abstractmethod
     def _on(self, mesh: Mesh) -> Evaluator:
         """The functional on one mesh, with all prepared that does not depend on the values."""
+
+    def _evaluator(self, patch: Patch) -> Evaluator:
+        """The one that suits a level's samples."""
+        return self._on_patch(patch) if isinstance(patch, OwnPatch) else self._on(patch.mesh)
+
+    def _on_patch(self, patch: OwnPatch) -> Evaluator:
+        """The same for all ranks together, each with the values on its patch.
+
+        By default, each rank gets a few whole samples at a time.
+        """
+        evaluate = of_shares(self._on(patch.mesh), patch.comm)
+        size = patch.comm.size * max(_WHOLE_VALUES // len(patch.mesh.points), 1)
+
+        def on_whole_samples(values: np.ndarray) -> np.ndarray:
+            parts = (values[first : first + size] for first in range(0, len(values), size))
+            return np.concatenate([evaluate(patch.whole_samples(part)) for part in parts])
+
+        return on_whole_samples
 
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
         """E φ(mean + factor ξ)."""

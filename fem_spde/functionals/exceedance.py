@@ -8,9 +8,10 @@ import scipy.sparse as sp
 from scipy import special
 
 from ..geometry.mesh import Mesh
+from ..geometry.patch import OwnPatch
 from ..geometry.simplices import in_space
 from ..model.coefficients import Coefficient, Scalar
-from .base import BaseFunctional, Evaluator
+from .base import BaseFunctional, Evaluator, summed
 from .pointwise import pointwise_law
 
 
@@ -32,6 +33,12 @@ class ExceedanceArea(BaseFunctional):
     def _on(self, mesh: Mesh) -> Evaluator:
         measure, threshold = positive_measure(mesh), self._at_vertices(mesh)[:, None]
         return lambda values: measure(values.T - threshold)
+
+    def _on_patch(self, patch: OwnPatch) -> Evaluator:
+        mesh, rows = patch.own_mesh
+        measure, threshold = positive_measure(mesh), self._at_vertices(patch.mesh)
+        threshold = threshold[patch.vertices[rows], None]
+        return summed(lambda values: measure(values.T - threshold), rows, patch.comm)
 
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
         if not factor.size:

@@ -10,10 +10,11 @@ import numpy as np
 from ..assembly.space import space_of
 from ..errors import InputError, warn
 from ..geometry.mesh import Mesh
+from ..geometry.patch import OwnPatch
 from ..linalg.products import product
 from ..model.given.entries import EntryFunction
 from ..model.given.signatures import require_arguments
-from .base import BaseFunctional, Evaluator
+from .base import BaseFunctional, Evaluator, summed
 from .pointwise import pointwise_law
 
 _BATCH_VALUES, _VALUES = 2**18, 2**21  # a block that stays in the cache, and one of 16 MB
@@ -41,6 +42,10 @@ class Integral(BaseFunctional):
             return np.concatenate([rule.weights @ f(part) for part in parts])
 
         return evaluate
+
+    def _on_patch(self, patch: OwnPatch) -> Evaluator:
+        mesh, rows = patch.own_mesh
+        return summed(self._on(mesh), rows, patch.comm)
 
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
         return _expected_integral(self._f(), *pointwise_law(mesh, mean, factor))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..geometry.mesh import Mesh
+from ..geometry.patch import OwnPatch
 from .base import BaseFunctional, Evaluator
 
 
@@ -14,3 +15,6 @@ class Maximum(BaseFunctional):
 
     def _on(self, mesh: Mesh) -> Evaluator:
         return lambda values: values.max(axis=1)
+
+    def _on_patch(self, patch: OwnPatch) -> Evaluator:
+        return lambda values: patch.comm.max(values.max(axis=1))

@@ -6,8 +6,10 @@ import numpy as np
 
 from ..assembly.space import space_of
 from ..geometry.mesh import Mesh
+from ..geometry.patch import OwnPatch
 from ..linalg.products import product
-from .base import BaseFunctional, Evaluator
+from ..linalg.row_file import row_blocks
+from .base import BaseFunctional, Evaluator, summed
 
 
 @dataclass(frozen=True)
@@ -20,5 +22,13 @@ class SquaredNorm(BaseFunctional):
         M = space_of(mesh).mass
         return lambda values: np.einsum("in,in->n", product(M, values.T), values.T)
 
+    def _on_patch(self, patch: OwnPatch) -> Evaluator:
+        mesh, rows = patch.own_mesh
+        return summed(self._on(mesh), rows, patch.comm)
+
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
-        return float(self(mean[None], mesh)[0] + self(factor.T, mesh).sum())
+        M, total = space_of(mesh).mass, self(mean[None], mesh)[0]
+        for rows in row_blocks(factor.shape):
+            near = np.unique((part := M[rows]).indices)
+            total += np.vdot(factor[rows], part[:, near] @ factor[near])
+        return float(total)

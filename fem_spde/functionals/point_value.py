@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from ..errors import InputError, finite_number
 from ..geometry.mesh import Mesh
+from ..geometry.patch import OwnPatch
 from ..geometry.search.locate import covers, interpolation_matrix
-from .base import BaseFunctional, Evaluator
+from .base import BaseFunctional, Evaluator, summed
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class PointValue(BaseFunctional):
     def _on(self, mesh: Mesh) -> Evaluator:
         row = self._row(mesh)
         return lambda values: values[:, row.indices] @ row.data
+
+    def _on_patch(self, patch: OwnPatch) -> Evaluator:
+        row = self._row(patch.mesh)[:, patch.own]
+        return summed(lambda values: values @ row.data, row.indices, patch.comm)
 
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
         return float(self(mean[None], mesh)[0])

@@ -2,78 +2,116 @@
 
 A block has the shape (vectors, this rank's entries). Combinations of the vectors need no
 communication, inner products need one sum, and a sparse product needs the entries along the cuts.
-A solver needs whole vectors, so for it the block is transposed and each rank takes some of them.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..parallel.communicator import Communicator
+from .halo import SplitMatrix
 from .products import product
 
 Map = Callable[[np.ndarray], np.ndarray]
 
 
 class Partition:
-    """The operations on blocks, for matrices with the sparsity of the symmetric ``M``."""
+    """The operations on blocks, for a level that each rank holds whole.
 
-    def __init__(self, comm: Communicator, M: sp.csr_matrix) -> None:
-        self.comm, self.size = comm, M.shape[0]
-        self._split = comm.split(self.size)
-        self.mine = comm.mine(self._split)
+    Its solvers need whole vectors, so for them a block is transposed and each rank takes some.
+    """
+
+    is_spread = False
+
+    def __init__(self, comm: Communicator, size: int) -> None:
+        self._take(comm, comm.split(size))
+
+    def _take(self, comm: Communicator, split: np.ndarray) -> None:
+        self.comm, self.split, self.size, self.mine = comm, split, int(split[-1]), comm.mine(split)
         self.width = self.mine.stop - self.mine.start
-
-        # Neighbours are mutual, so this rank's rows of M also tell what the other ranks need.
-        owner = np.repeat(np.arange(comm.size), np.diff(self._split))
-        links = M[self.mine].tocoo()
-        is_cut = owner[links.col] != comm.rank
-        own, other = links.row[is_cut], links.col[is_cut]
-        self._border, self._ghosts = np.unique(own), np.unique(other)
-        receivers, self._sent = np.unique([owner[other], own], axis=1)
-        self._counts = [
-            np.bincount(ranks, minlength=comm.size) for ranks in (receivers, owner[self._ghosts])
-        ]
 
     def empty(self) -> np.ndarray:
         """A block of no vectors."""
         return np.empty((0, self.width))
 
+    def normals(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """A block of standard normal vectors, which do not depend on the split."""
+        block = np.empty((count, self.width))
+        for row in block:
+            row[:] = random.standard_normal(self.size)[self.mine]
+        return block
+
     def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The Euclidean inner products of all vectors of one block with all of another."""
         return self.comm.sum(left @ right.T)
 
+    def own_rows(self, matrix: sp.spmatrix) -> sp.csr_matrix:
+        """This rank's."""
+        return matrix.tocsr() if self.comm.size == 1 else matrix.tocsr()[self.mine]
+
     def operator(self, matrix: sp.spmatrix) -> Map:
-        """The product with a matrix that links only neighbours, as a map of blocks."""
-        rows = matrix.tocsr()[self.mine]
-        own, halo = rows[:, self.mine], rows[self._border][:, self._ghosts]
-
-        def multiply(block: np.ndarray) -> np.ndarray:
-            ghosts = self.comm.exchange(block.T[self._sent], *self._counts)
-            result = product(own, block.T)
-            result[self._border] += product(halo, ghosts)
-            return result.T
-
-        return multiply
+        """The product with a matrix, as a map of blocks."""
+        times = SplitMatrix(self.own_rows(matrix), self.comm, self.split)
+        return lambda block: times(block.T).T
 
     def solve(self, solver: Map, block: np.ndarray) -> np.ndarray:
-        """Solve for all vectors of a block, in the groups that the solver takes together."""
-        return self.apply(solver, block, getattr(solver, "block", 1))
+        """Solve for all vectors of a block."""
+        return self._on_columns(solver, block, getattr(solver, "block", 1))
 
-    def apply(self, operator: Map, block: np.ndarray, group: int = 1) -> np.ndarray:
-        """Apply any operator on (unknowns, some vectors) arrays to all vectors of a block."""
+    def step(self, solver: Any, F: sp.csr_matrix, block: np.ndarray) -> np.ndarray:
+        """Solve for F times the vectors, which are near the solutions."""
+        return self._on_columns(lambda x: solver(product(F, x), guess=x), block, solver.block)
+
+    def _on_columns(self, operator: Map, block: np.ndarray, group: int) -> np.ndarray:
         vectors = self.comm.split(len(block), group)
-        columns = self.comm.transpose(block, self._split, vectors)
-        return self.comm.transpose(operator(columns), vectors, self._split)
+        columns = self.comm.transpose(block, self.split, vectors)
+        return self.comm.transpose(operator(columns), vectors, self.split)
 
     def whole(self, block: np.ndarray) -> np.ndarray:
         """The vectors as the columns of an (unknowns, vectors) array, on every rank."""
         return self.comm.stack(block.T)
 
+    def complete(self, values: np.ndarray) -> np.ndarray:
+        """A whole vector, or some columns, of which each rank knows its own entries."""
+        if self.comm.size == 1:
+            return values
+        own = values[self.mine].reshape(self.width, values.size // (self.size or 1))
+        return self.comm.stack(own).reshape(values.shape)
+
+    def held(self, block: np.ndarray) -> np.ndarray:
+        """The vectors as columns, with the rows that this rank holds of the level."""
+        return self.whole(block)
+
+    def of_held(self, vectors: np.ndarray) -> np.ndarray:
+        """The block of some vectors that have the entries which this rank holds."""
+        return vectors[:, self.mine]
+
     def maps(self, block: np.ndarray, W: np.ndarray) -> tuple[Map, Map]:
         """The ``lift`` and ``restrict`` of ``Moments``, for the combinations W of some vectors."""
         return (
-            lambda y: self.whole((W @ y).T @ block),
-            lambda loads: self.inner(loads[:, self.mine], block) @ W,
+            lambda y: self.held((W @ y).T @ block),
+            lambda loads: self.inner(self.of_held(loads), block) @ W,
         )
+
+
+class Spread(Partition):
+    """The same for a level of which each rank holds only its rows. All ranks solve together."""
+
+    is_spread = True
+
+    def __init__(self, comm: Communicator, width: int) -> None:
+        self._take(comm, np.cumsum([0, *comm.gather(width)]))
+
+    def solve(self, solver: Any, block: np.ndarray) -> np.ndarray:
+        return solver.on_own_rows(block.T).T
+
+    def step(self, solver: Any, F: sp.csr_matrix, block: np.ndarray) -> np.ndarray:
+        return solver.on_own_rows(self.operator(F)(block).T, block.T).T
+
+    def held(self, block: np.ndarray) -> np.ndarray:
+        return block.T
+
+    def of_held(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors

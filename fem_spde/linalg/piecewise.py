@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 from scipy import linalg
 
+from ..parallel.communicator import ALONE, Communicator
 from ..resources import require_memory
 
 NODES = 12  # a cell then follows a whole period of a sine to 1e-5, and half of one to 1e-9
@@ -84,34 +86,60 @@ class Piecewise:
         return totals
 
 
+@dataclass(frozen=True)
+class Entries:
+    """Those that count of this rank's part of a vector. Any others are copies of other ranks'."""
+
+    comm: Communicator
+    own: slice
+
+    def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The inner products of some rows with others."""
+        return self.comm.sum(left[:, self.own] @ right[:, self.own].T)
+
+    def norm(self, rows: np.ndarray) -> float:
+        """That of all their entries."""
+        return float(linalg.norm(self.comm.gather(linalg.norm(rows[:, self.own].ravel()))))
+
+
+WHOLE = Entries(ALONE, slice(None))
+
+
 class _Span:
     """Orthonormal rows that grow to hold what they are shown."""
 
-    def __init__(self) -> None:
-        self.rows = np.empty((0, 0))
+    def __init__(self, entries: Entries) -> None:
+        self.rows, self._inner, self._comm = np.empty((0, 0)), entries.inner, entries.comm
+
+    def _rest(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors - self._inner(vectors, self.rows) @ self.rows
 
     def coordinates(self, vectors: np.ndarray, allowed: float) -> np.ndarray:
-        rows = self.rows.reshape(-1, vectors.shape[1])
-        if np.linalg.norm(rest := vectors - vectors @ rows.T @ rows) > allowed:
-            _, sizes, new = np.linalg.svd(rest - rest @ rows.T @ rows, full_matrices=False)
-            what = f"data that changes in time through {len(rows)} different shapes"
-            require_memory(what, "Give the level time steps", 32.0 * rows.size)
-            rows = np.vstack([rows, new[sizes > allowed]])
-        self.rows = rows
-        return vectors @ rows.T
+        self.rows, rest = self.rows.reshape(len(self.rows), vectors.shape[1]), vectors
+        while True:
+            rest = self._rest(self._rest(rest))
+            squares, U = self._comm.on_root(partial(np.linalg.eigh, self._inner(rest, rest)))
+            # One pass takes only directions of a like size, with signs that rounding cannot flip.
+            new = np.flatnonzero(squares > max(allowed**2, 1e-6 * squares[-1]))[::-1]
+            if not len(new):
+                return self._inner(vectors, self.rows)
+            U = U[:, new] * np.sign(U[np.abs(U[:, new]).argmax(axis=0), new])
+            what = f"data that changes in time through {len(self.rows)} different shapes"
+            require_memory(what, "Give the level time steps", 32.0 * self.rows.size)
+            self.rows = np.vstack([self.rows, (U / np.sqrt(squares[new])).T @ rest])
 
 
 def separated(
-    f: Callable[[float], np.ndarray], breaks: np.ndarray, halvings: int
+    f: Callable[[float], np.ndarray], breaks: np.ndarray, halvings: int, entries: Entries = WHOLE
 ) -> tuple[Piecewise, np.ndarray]:
     """θ and orthonormal rows with f(t) ≈ θ(t) @ rows. Some of the cells are halved for that."""
-    span, end = _Span(), breaks[-1]
+    span, end = _Span(entries), breaks[-1]
 
     def cell(start: float, stop: float) -> tuple[float, float, float, float, np.ndarray]:
         """What it misses, negated for the heap, its ends, its size and its coefficients."""
         nodes = gauss_rule(np.array([start, stop]))[0][0]
         vectors = _TO_COEFFICIENTS @ np.array([f(t) for t in nodes.tolist()])
-        size, miss = linalg.norm(vectors.ravel()), linalg.norm(vectors[-2:].ravel()) / 4
+        size, miss = entries.norm(vectors), entries.norm(vectors[-2:]) / 4
         unit = size or 1.0  # the rows need not follow it better than the polynomial does
         coefficients = unit * span.coordinates(vectors / unit, max(_AIM / 10, miss / unit / 10))
         share = importance(start, stop, end)

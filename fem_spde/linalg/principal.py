@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..parallel.streams import probe_stream
+from .partition import Partition
 
 # Relative to the largest variance. A cross-covariance feels the square root of what is dropped.
 _ROUNDING = 2e-15
@@ -64,14 +65,18 @@ def probes(variances: np.ndarray, length: int, key: int = 0) -> np.ndarray:
     return probe_stream(0, key).standard_normal((count, length))
 
 
-def white_loads(M: sp.spmatrix, count: int, random: np.random.Generator) -> np.ndarray:
-    """Rows of loads whose covariance is close to M, so that they favour no direction in L².
+def white_loads(
+    M: sp.spmatrix, rows: Partition, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """A block of loads whose covariance is close to M, so that they favour no direction in L².
 
     The root of M is taken by one Newton step from that of the lumped matrix.
     """
-    root = np.sqrt(M @ np.ones(M.shape[0]))
-    normals = random.standard_normal((count, len(root)))
-    return (normals * root + (M @ (normals / root).T).T) / 2
+    times_M, block = rows.operator(M), rows.normals(random, count)
+    root = np.sqrt(times_M(np.ones((1, rows.width))))
+    for normals in np.array_split(block, count // 16 + 1):
+        normals[:] = (normals * root + times_M(normals / root)) / 2
+    return block
 
 
 def make_canonical(variances: np.ndarray, signature: np.ndarray, *factors: np.ndarray) -> None:

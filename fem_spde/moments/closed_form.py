@@ -23,7 +23,8 @@ def cross_with(
 ) -> np.ndarray:
     """Cov(ξ_coarse, y), in closed form if the coarser law came from one."""
     if (left := coarser.reduced) is None:
-        return comm.on_root(lambda: recursion.cross_with_reduced(coarser, scheme.stepped, reduced))
+        steps = partial(recursion.cross_with_reduced, coarser, scheme.stepped, reduced)
+        return coarser.level.operators.once(comm, steps)
     Q = {name: f.covariance_with(reduced.forcing[name], comm) for name, f in left.forcing.items()}
     return comm.on_root(
         lambda: coarser.whitening.T @ left.dynamics.cross_covariance(reduced.dynamics, Q, tol)

@@ -31,7 +31,7 @@ class Costs:
     def __init__(self, level: Discretisation) -> None:
         self._operators, self._size, self._steps = level.operators, level.size, level.level.steps
         self._drifts = 0 if self._steps else len(level.scheme.drifts)
-        points = len(level.inputs.loads.rule.weights)
+        points = level.inputs.loads.points
         self._kernel_column = (
             KERNEL_VALUE * points * sum(q.costs_pairs for q in level.inputs.values())
         )
@@ -42,7 +42,7 @@ class Costs:
 
     def assembly(self) -> float:
         """Taking the data, at every step if it changes."""
-        points, step = self._operators.x.shape[1], _VALUE_SECONDS  # g is taken at every step
+        points, step = self._operators.points, _VALUE_SECONDS  # g is taken at every step
         if not (self._operators.is_steady and self._operators.is_autonomous):
             step += _STEP_SECONDS + points * _VALUE_SECONDS
         return (self._steps or _EVALUATIONS) * step + points * _POINT_SECONDS

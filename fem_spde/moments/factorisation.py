@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..discretisation import Discretisation
 from ..errors import InputError, SolverError
@@ -41,15 +40,22 @@ def _spectrum(level: Discretisation, moments: Moments) -> tuple[np.ndarray, np.n
 
 
 def _lost_columns(
-    M: sp.csr_matrix, moments: Moments, columns: np.ndarray, directions: np.ndarray
+    level: Discretisation, moments: Moments, columns: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """The method's own lost columns, and random combinations of the directions that are dropped."""
-    parts = [np.empty((M.shape[0], 0)), *moments.lost]
+    M, rows = level.operators.M, level.operators.rows
+    parts = [np.empty((rows.width, 0)), *moments.lost]
     if columns.size:
         # White noise in L² gives weights that turn with the directions, however rounding has them.
-        white = moments.restrict(white_loads(M, _COMBINATIONS, probe_stream(12)))
+        white = moments.restrict(white_loads(M, rows, _COMBINATIONS, probe_stream(12)))
         parts.append(moments.lift(columns @ (white @ directions).T / np.sqrt(_COMBINATIONS)))
     return np.hstack(parts)
+
+
+def _plain_gram(level: Discretisation, vectors: np.ndarray, comm: Communicator) -> np.ndarray:
+    partition = level.operators.partition(comm)
+    block = partition.of_held(vectors)
+    return partition.inner(block, partition.operator(level.operators.plain_M)(block))
 
 
 def solve_level(
@@ -61,29 +67,30 @@ def solve_level(
     """
     operators, coarse_rank = level.operators, 0 if coarser is None else len(coarser.variances)
     mean, moments, method, tol = moments_of(level, coarser if coarse_rank else None, options, comm)
+    level.scheme.solver_for.tidy()
     if not np.isfinite(mean).all():
         raise InputError("the mean overflowed. Reduce reaction or end_time.")
 
     variances, U = comm.on_root(partial(_spectrum, level, moments))
     columns, whitening, missed = U * np.sqrt(variances), U / np.sqrt(variances), moments.error
     if operators.plain_M is not None and len(variances):  # the methods' norm has the capacity
-        Z = moments.lift(columns)
-        variances, turn = comm.on_root(lambda: spectrum(Z.T @ (operators.plain_M @ Z)))
+        gram = _plain_gram(level, moments.lift(columns).T, comm)
+        variances, turn = comm.on_root(partial(spectrum, gram))
         U, columns, whitening = U @ turn, columns @ turn, whitening @ turn
         missed /= operators.capacities[0]
-        del Z
     trace = variances.sum()
     count = columns_needed(variances, min(0.95 * tol * trace - missed, options.trim * tol * trace))
     error = float((missed + tail_sums(variances)[count]) / trace) if trace else 0.0
-    lost = _lost_columns(operators.M, moments, columns[:, count:], U[:, count:])
+    lost = operators.on_patch(_lost_columns(level, moments, columns[:, count:], U[:, count:]))
     variances, whitening = variances[:count], whitening[:, :count].copy()
-    factor = np.empty((len(level.mesh.points), 0))
+    factor = np.empty((len(level.patch), 0))
     if len(variances):
-        factor = operators.on_all_vertices(moments.lift(columns[:, :count]))
-        make_canonical(variances, probes(variances, len(factor)) @ factor, factor, whitening)
+        factor = operators.on_patch(moments.lift(columns[:, :count]))
+        signature = level.patch.product(probes(variances, len(level.mesh.points)), factor)
+        make_canonical(variances, signature, factor, whitening)
     has_solved = method != CLOSED_FORM.name or level.scheme.mean_loads() is None
     about = error, method, level.scheme.solver_for.name if has_solved else "none"
-    extras = moments.reduced, whitening, operators.on_all_vertices(lost)
+    extras = moments.reduced, whitening, lost
     law = Law(level, level.at_end(mean), factor, variances, *about, *extras)
     if moments.cross is None:
         return law, np.zeros((coarse_rank, len(variances)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..discretisation import Discretisation
+from ..geometry.patch import Patch
 from ..linalg.partition import Map
 from ..noise.noise import Forcing
 from ..schemes.scheme import Dynamics
@@ -24,11 +25,11 @@ class Moments:
 
     Attributes:
         covariance: Cov(y). Only rank 0 needs it.
-        lift: Takes columns of coordinates to values on the unknowns. It is collective.
+        lift: Takes columns of coordinates to the unknowns that this rank holds. It is collective.
         restrict: Its transpose, from rows of loads to rows of coordinates.
         cross: Cov(ξ, y), for the ξ of a coarser law if one was given.
         error: The estimated error of the covariance in the trace norm.
-        lost: Blocks of columns on the unknowns, whose outer products stand for that error.
+        lost: Blocks of columns on those unknowns, whose outer products stand for that error.
     """
 
     covariance: np.ndarray
@@ -47,7 +48,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """X = mean + factor ξ on all vertices, with ξ standard normal.
+    """X = mean + factor ξ, with ξ standard normal. Columns have the rows of the level's patch.
 
     Attributes:
         variances: The squared L² norm of each column of the factor, in decreasing order.
@@ -68,14 +69,27 @@ class Law:
     whitening: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     lost: np.ndarray | None = None
 
+    @property
+    def patch(self) -> Patch:
+        """The level's."""
+        return self.level.patch
+
     def dual(self) -> np.ndarray:
-        """D with ξ = Dᵀ (x − mean) on the unknowns."""
-        operators = self.level.operators
-        directions = self.factor[operators.free] / np.sqrt(self.variances)
-        weighted = operators.M @ directions
-        return np.linalg.solve(directions.T @ weighted, weighted.T).T / np.sqrt(self.variances)
+        """This rank's rows of D with ξ = Dᵀ (x − mean) on the unknowns."""
+        operators, deviations = self.level.operators, np.sqrt(self.variances)
+        directions = (operators.of_patch(self.factor) / deviations).T
+        weighted = operators.rows.operator(operators.M)(directions)
+        return np.linalg.solve(operators.rows.inner(directions, weighted), weighted).T / deviations
 
     def with_scheme_of(self, again: "Law") -> "Law":
         """This law with the scheme of its recomputation, whose columns may differ by rounding."""
-        change = again.factor[self.level.operators.free].T @ self.dual()
+        operators = self.level.operators
+        change = operators.rows.inner(operators.of_patch(again.factor).T, self.dual().T)
         return replace(self, reduced=again.reduced, whitening=again.whitening @ change)
+
+    def below(self, finer: Discretisation) -> "Law":
+        """This law for a pair with another level. If that is not spread, neither is this one."""
+        if finer.patch.is_spread or not self.patch.is_spread:
+            return self
+        factor = self.patch.whole(self.factor)
+        return replace(self, level=self.level.whole(), factor=factor, lost=None)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..discretisation import Discretisation
-from ..errors import InputError, SolverError
+from ..errors import InputError, LimitError, SolverError
 from ..linalg.failures import RankTooHigh, Unresolved
 from ..parallel.communicator import Communicator
 from ..resources import fits_in_memory, require_memory
@@ -106,7 +106,8 @@ def moments_of(
         )
 
     exact_bytes = exact.bytes(costs, comm.size)
-    exact_seconds = exact.seconds(costs) if fits(*exact_bytes) else math.inf
+    is_spread = level.patch.is_spread
+    exact_seconds = exact.seconds(costs) if fits(*exact_bytes) and not is_spread else math.inf
     alternative = (
         "WhiteNoise has no low rank. Use a coarser mesh, or a level without steps and the default "
         "method, sampler and coupling, which then draw paths"
@@ -131,6 +132,8 @@ def moments_of(
         finally:
             scheme.release()
     require_memory(f"a dense covariance of {level.size} unknowns", alternative, *exact_bytes)
+    if is_spread:
+        raise LimitError(f"{alternative}, or ask for the dense method='{exact.name}'.")
     if exact is CLOSED_FORM:
         least, greatest = level.operators.capacities
         has_steps = not (scheme.stepped or level.operators.is_autonomous)

@@ -103,17 +103,18 @@ def cross_with_reduced(coarser: Law, fine: Stepped, reduced: Reduced) -> np.ndar
     dynamics: Any = reduced.dynamics
     S, implicit, g = dynamics.step, dynamics.implicit, fine.g
     K, solve = fine.steps // coarse.steps, coarse.solver_for(coarse.R)
-    Q = {name: f.covariance_of(loads(name)) * implicit for name, f in reduced.forcing.items()}
+    rows, seen = coarse.operators.rows, reduced.forcing.items()
+    Q = {name: f.covariance_of(loads(name).take(rows.mine)) * implicit for name, f in seen}
     # The initial value is a load of the first fine step, so that step is already in it.
-    zero = np.zeros((coarse.operators.size, len(S)))
-    sigma = coarse.solver_for(coarse.operators.M)(Q.get(INITIAL, zero))
+    zero = np.zeros((rows.width, len(S)))
+    sigma = coarse.solver_for(coarse.operators.M).on_own_rows(Q.get(INITIAL, zero))
     for m in range(coarse.steps):
-        Y = product(coarse.F(m), sigma)
+        Y = rows.operator(coarse.F(m))(sigma.T).T
         for j in range(m * K, (m + 1) * K):
             Y = sandwich(IDENTITY, Y, S) if j else Y
             Y += fine.dt * g[m * K] * g[j] * Q.get(NOISE, zero)
-        sigma = solve(Y, guess=sigma)
-    return coarser.dual().T @ sigma
+        sigma = solve.on_own_rows(Y, guess=sigma)
+    return rows.comm.sum(coarser.dual().T @ sigma)
 
 
 def solve(

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..assembly.p1 import P1Operators
 from ..assembly.rough import SCAN_POINTS, roughness
-from ..assembly.space import space_of
 from ..model.covariance import INITIAL, NOISE
 from ..model.spde import SPDE
 from .gridded import GriddedNoise, Response
@@ -19,6 +18,7 @@ from .noise import Noise, Spectrum
 
 # A kernel costs the square of the points, and one value of its variance costs 64 of its own.
 _KERNEL_POINTS, _KERNEL_SCAN = 2000, 1 / 8
+_MANY_PIECES = 2**16  # far more than any affordable number of pivots
 _MANY_PIVOTS = 2000  # these cost minutes on a fine level
 _USEFUL = 0.02  # with a larger error, the length scale is too short for any affordable grid
 
@@ -36,18 +36,28 @@ class Inputs(dict[str, Noise]):
         if problem.end_time == math.inf:  # a stationary law has forgotten its start
             del given[INITIAL]
         super().__init__({name: q._on(mesh) for name, q in given.items() if q is not None})
-        self.rough, space = None, space_of(mesh)
+        self.rough, space = None, operators.space
         self._capacity = None if operators.plain_M is None else m
         profiles = [f for noise in self.values() for f in noise.profiles]
         if profiles := profiles + [m] * (INITIAL in self and operators.m.rough is not None):
-            budget = max(len(space.quadrature.weights), SCAN_POINTS[mesh.dim] / 2)
+            budget = max(operators.points, SCAN_POINTS[mesh.dim] / 2)
             if kernels := [noise for noise in self.values() if noise.costs_pairs]:
-                budget = max(len(space.quadrature.weights) // 4, _KERNEL_POINTS)
+                budget = max(operators.points // 4, _KERNEL_POINTS)
             share = _KERNEL_SCAN if any(noise.profiles for noise in kernels) else 1.0
             name = " or ".join(self)
-            self.rough = roughness(name, space.noise_pieces, profiles, budget, effort, share)
-        rule = space.noise_quadrature if self.rough is None else self.rough.pieces.quadrature()
-        self.loads = Loads(mesh, operators.free, rule, operators.claims.leaders)
+            pieces = space.noise_pieces
+            self.rough = roughness(name, pieces, profiles, budget, effort, share, space.comm)
+        rough = None if self.rough is None else self.rough.pieces
+        survey = rule = (
+            space.noise_quadrature if rough is None else space.within(rough).quadrature()
+        )
+        points = len(rule.weights)
+        if operators.patch.is_spread:
+            pieces = space.pieces if rough is None else rough
+            survey = pieces.quadrature() if len(pieces) < _MANY_PIECES else pieces.one_point_each()
+            points = len(pieces) * operators.points // len(mesh.cells)
+        rules = space.cells, rule, survey, points
+        self.loads = Loads(operators.patch, operators.free, *rules, operators.claims.leaders)
 
     def loads_of(self, name: str) -> Loads:
         """Those of one input. X(0) is projected with the capacity as its weight."""

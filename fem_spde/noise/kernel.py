@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..assembly.pieces import Pieces
-from ..assembly.space import space_of
 from ..errors import InputError, LimitError
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space, some_of
@@ -58,7 +57,7 @@ class KernelNoise(Noise):
         return result
 
     def modes(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> ModeSource:
-        pivots = Pivots(self.values, self.variance, loads.rule.x, loads.rule.weights, comm)
+        pivots = Pivots(self.values, self.variance, loads.survey.x, loads.survey.weights, comm)
         return _PivotedModes(self, pivots, self.sums_within(loads, rows, tol, comm))
 
     def detail(self, cells: Pieces) -> np.ndarray:
@@ -87,8 +86,11 @@ class KernelNoise(Noise):
             centre = corners.mean(axis=0, keepdims=True)
             nearby = centre + np.kron(_DISTANCES[:, None], corners - centre)
             decays.append(self.values(in_space(centre), in_space(nearby)))
-        variances = rule.loads @ self.variance(rule.x) / space_of(mesh).mass.diagonal()
-        return digest(variances) + digest(*decays)
+        values = np.column_stack(
+            [self.variance(rule.x), np.full(len(rule.weights), 2 / (mesh.dim + 2))]
+        )
+        variances, masses = loads.patch.complete(rule.loads @ values).T
+        return digest(variances / masses) + digest(*decays)
 
 
 class _PivotedModes(ModeSource):
@@ -151,16 +153,16 @@ class _GivenKernel(KernelNoise):
         return np.concatenate([[], *(np.diag(self.values(part, part)) for part in blocks)])
 
     def check(self, name: str, loads: Loads, thoroughly: bool = False) -> None:
-        if thoroughly and fits_in_memory(32.0 * len(loads) ** 2):
+        if thoroughly and not loads.patch.is_spread and fits_in_memory(32.0 * len(loads) ** 2):
             spectrum(self.matrix(loads, loads))
         # Far pairs and close ones, since a kernel can fail at either distance.
-        x, middle = loads.rule.x, len(loads.rule.weights) // 2
+        x, middle = loads.survey.x, len(loads.survey.weights) // 2
         points = np.hstack([some_of(x, _CHECKED_POINTS), x[:, middle : middle + _CHECKED_POINTS]])
         q = self.values(points, points)
-        if self._function.takes_one_at_a_time and x.shape[1] > _MOST_POINTS_FOR_PAIRS:
+        if self._function.takes_one_at_a_time and loads.points > _MOST_POINTS_FOR_PAIRS:
             raise LimitError(
                 f"the kernel of {name} takes one pair of points at a time, and this level has "
-                f"{x.shape[1] ** 2:.1g} pairs. Write it for the shapes (3, n, 1) and (3, 1, m), as "
+                f"{loads.points**2:.1g} pairs. Write it for the shapes (3, n, 1) and (3, 1, m), as "
                 "in lambda x, y: np.exp(-np.linalg.norm(x - y, axis=0))."
             )
         if np.abs(q - q.T).max() > 1e-8 * np.abs(q).max():

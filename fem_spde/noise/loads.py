@@ -16,6 +16,7 @@ from ..assembly.quadrature import Quadrature
 from ..assembly.rough import Function
 from ..assembly.unknowns import folded
 from ..geometry.mesh import Mesh
+from ..geometry.patch import Patch
 from ..linalg.pivots import KernelValues
 from ..linalg.products import product
 
@@ -71,14 +72,27 @@ class PointSums:
 class Loads:
     """The functionals f ↦ ∫ density f Φ_i of some vertices of a mesh, by a ``rule``.
 
-    A vertex also gets the loads of those whose leader it is.
+    A vertex also gets the loads of those whose leader it is. On a spread level, the rule and the
+    ``cells`` are the patch's, and only the rank's own loads are right.
+
+    Attributes:
+        survey: A rule on the whole mesh, at whose points modes are chosen. It may be thinner.
+        points: The number of the rule's points in the whole mesh.
     """
 
-    mesh: Mesh
+    patch: Patch
     vertices: np.ndarray
+    cells: np.ndarray
     rule: Quadrature
+    survey: Quadrature
+    points: int
     leaders: np.ndarray | None = None
     density: Function | None = None
+
+    @property
+    def mesh(self) -> Mesh:
+        """The whole of it."""
+        return self.patch.mesh
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -95,6 +109,6 @@ class Loads:
         return PointSums(x, folded(weights, self.leaders).tocsc()).take(self.vertices[which])
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
-        """At the rule's points, the function with these values at the vertices, and 0 at others."""
+        """At the survey's points, the function with these values at the vertices, and 0 else."""
         full = np.bincount(self.vertices, values, len(self.mesh.points))
-        return self.rule.basis @ (full if self.leaders is None else full[self.leaders])
+        return self.survey.basis @ (full if self.leaders is None else full[self.leaders])

@@ -9,7 +9,6 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from ..assembly.quadrature import quadratic_loads
-from ..assembly.space import space_of
 from ..errors import InputError, finite_number, positive_number, unwrapped
 from ..geometry.mesh import Mesh
 from ..linalg.pivots import KernelValues
@@ -125,11 +124,10 @@ class MaternNoise(KernelNoise):
 
     def sums_within(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> PointSums:
         """By quadratic interpolation, if a few points show that its error is small enough."""
-        exact, mesh, space = loads.take(rows), loads.mesh, space_of(loads.mesh)
+        exact, mesh, rule = loads.take(rows), loads.mesh, loads.survey
         if mesh.dim == 1 or loads.density is not None:
             return exact
-        cheap = loads.sums(*quadratic_loads(mesh.points, space.cells), rows)
-        rule = space.quadrature
+        cheap = loads.sums(*quadratic_loads(mesh.points, loads.cells), rows)
         x = rule.x[:, [rule.weights.argmax(), *(len(rule.weights) * np.array([1, 2, 3]) // 4)]]
         right, rough = (sums.weights @ self.values(sums.x, x) for sums in (exact, cheap))
         differences, norms = comm.sum(np.square([rough - right, right]).sum(axis=1))

@@ -76,7 +76,7 @@ class ModalNoise(Noise):
 
     def check(self, name: str, loads: Loads, thoroughly: bool = False) -> None:
         for function in self._functions:
-            function(some_of(loads.rule.x, _CHECKED_POINTS))
+            function(some_of(loads.survey.x, _CHECKED_POINTS))
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.sum([f(x) ** 2 for f in self._functions], axis=0)
@@ -86,4 +86,6 @@ class ModalNoise(Noise):
         return np.sqrt(sum(map(np.square, each), super().detail(cells)))
 
     def fingerprint(self, loads: Loads) -> list[float]:
-        return digest(self._of_each(loads))
+        whole = np.zeros((len(loads.mesh.points), len(self._functions)))
+        whole[loads.vertices] = self._of_each(loads)
+        return digest(loads.patch.complete(whole)[loads.vertices])

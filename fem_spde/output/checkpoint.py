@@ -7,7 +7,8 @@ the process is killed, the folder holds a state from which the run can go on.
 
 import re
 import secrets
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -22,7 +23,8 @@ from ..errors import InputError, StorageError
 from ..estimation.estimator import Estimator
 from ..estimation.statistics import Statistics
 from ..estimation.term import Term
-from ..functionals.base import BaseFunctional
+from ..functionals.base import BaseFunctional, Evaluator
+from ..geometry.patch import OwnPatch, Patch
 from ..linalg.digest import digest
 from ..sampling.sampler import Stored
 from . import archive
@@ -64,7 +66,7 @@ class _Record:
 
 
 class Checkpoint:
-    """Keeps a estimator in a folder. Rank 0 does all reading and writing."""
+    """Keeps an estimator in a folder. Rank 0 does all reading and writing."""
 
     def __init__(
         self, folder: archive.PathLike, estimator: Estimator, goal: Header, settings: Header
@@ -72,7 +74,7 @@ class Checkpoint:
         """``goal`` holds the call's ``rmse`` and ``samples``, and ``settings`` its choices."""
         self._folder, self._estimator, self._goal = Path(folder), estimator, goal
         self._state = self._folder / "state.npz"
-        self._records: dict[Term, _Record] = {}  # on rank 0
+        self._records: dict[Term, _Record] = {}  # on the ranks that look after a term
         self._recorders: dict[Term, list[ExtremeRecorder]] = {}
         self._settings = settings | {"functional": list(map(_describe, estimator.functionals))}
 
@@ -108,23 +110,36 @@ class Checkpoint:
         term.evaluators[0] = [*recorders]
         return recorders
 
+    def _look_after(self, level: Discretisation, task: Callable[[], None]) -> None:
+        """Run a task on rank 0, or for a spread level on all ranks."""
+        level.operators.once(self._estimator.comm, task)
+
+    def _evaluators(self, term: Term) -> list[Evaluator]:
+        """The functionals of whole samples."""
+        here = term.sampler.patches[0].vertices
+        return [
+            partial(lambda evaluate, fields: evaluate(fields[:, here]), evaluate)
+            for evaluate in self._estimator.evaluators(term.index)
+        ]
+
     def _save(self) -> None:
         """Bring the folder up to date."""
-        comm, news = self._estimator.comm, list[Samples]()
-        self._recorders = {
-            t: self._recorders.get(t) or self._watch(t) for t in self._estimator.terms
-        }
-        for recorders in self._recorders.values():
-            mine = [(k, *found) for k, each in enumerate(recorders) for found in each.report()]
-            news.append([found for theirs in comm.gather(mine) for found in theirs])
-        comm.on_root(partial(self._write, news))
+        comm, terms = self._estimator.comm, self._estimator.terms
+        self._recorders = {t: self._recorders.get(t) or self._watch(t) for t in terms}
+        self._records = {t: self._records[t] for t in terms if t in self._records}
+        for term, recorders in self._recorders.items():
+            whole = term.sampler.patches[0].whole
+            mine = [
+                (k, whole(sample[:, None])[:, 0], value)
+                for k, each in enumerate(recorders)
+                for sample, value in each.report()
+            ]
+            news = [found for theirs in term.sampler.lanes(comm).gather(mine) for found in theirs]
+            self._look_after(term.sampler.level, partial(self._update_record, term, news))
+        comm.on_root(self._write)
 
-    def _write(self, news: list[Samples]) -> None:
+    def _write(self) -> None:
         estimator, levels, arrays = self._estimator, [], dict[str, np.ndarray]()
-        self._records = {
-            term: self._updated_record(term, samples)
-            for term, samples in zip(estimator.terms, news, strict=True)
-        }
         for term, record in self._records.items():
             level = {name: getattr(term, name) for name in _PROGRESS} | {
                 "count": term.statistics.count
@@ -148,9 +163,9 @@ class Checkpoint:
             if _OUR_FILES.fullmatch(path.name) and path.name not in in_use:
                 path.unlink(missing_ok=True)
 
-    def _updated_record(self, term: Term, samples: Samples) -> _Record:
-        """The term's record, with whatever it lacks made and written."""
-        level, evaluators = term.sampler.level, self._estimator.evaluators(term.index)
+    def _update_record(self, term: Term, samples: Samples) -> None:
+        """Make and write whatever the term's record lacks."""
+        level, evaluators = term.sampler.level, self._evaluators(term)
         record = self._records.get(term) or _Record(level_fingerprint(level))
         record.details = record.details or level_details(level)
         record.probes = record.probes or Probes.survey(term, evaluators)
@@ -161,20 +176,23 @@ class Checkpoint:
         if record.law_file is None and (stored := term.sampler.stored()):
             about, arrays = stored
             record.law_file = self._write_part(f"law-{term.index}", _LAW, {"about": about}, arrays)
-        return record
+        self._records[term] = record
 
     def _write_part(
         self, stem: str, kind: tuple[str, int], header: dict[str, Any], arrays: dict[str, Any]
     ) -> str:
         file = f"{stem}-{secrets.token_hex(4)}.npz"
-        archive.write(self._folder / file, *kind, header | {"file": file}, arrays)
+        if self._estimator.comm.is_root:
+            archive.write(self._folder / file, *kind, header | {"file": file}, arrays)
+        elif "factor" in arrays:  # the others supply their rows
+            deque(arrays["factor"], maxlen=0)
         return file
 
     @contextmanager
     def _reading_part(
-        self, file: str, kind: tuple[str, int]
+        self, file: str, kind: tuple[str, int], *fits: archive.Fits
     ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-        with archive.reading(self._folder / file, *kind) as (header, arrays):
+        with archive.reading(self._folder / file, *kind, *fits) as (header, arrays):
             if header["file"] != file:
                 raise InputError(f"{self._folder / file} is damaged: it holds {header['file']}")
             yield header, arrays
@@ -200,9 +218,27 @@ class Checkpoint:
                 _ = [level[name] for name in ("tol", *_PROGRESS, *_SINCE_VERSION_2)]
             return header, arrays
 
-    def _read_law(self, file: str) -> Stored:
-        with self._reading_part(file, _LAW) as (header, arrays):
-            return header["about"], arrays
+    def _read_law(self, file: str, patch: Patch) -> Stored:
+        """Of a spread level's factor, each rank gets only its rows."""
+        on_root: dict[str, Any] = {}
+
+        def read() -> Stored:
+            def fits(name: str, size: int) -> bool:
+                return name != "factor" or not patch.is_spread
+
+            with self._reading_part(file, _LAW, fits) as (header, arrays):
+                if patch.is_spread:
+                    on_root["factor"] = arrays.pop("factor")
+                return header["about"], arrays
+
+        about, arrays = self._estimator.comm.on_root(read)
+        if isinstance(patch, OwnPatch):
+            arrays["factor"] = patch.scattered(on_root.get("factor"))
+        return about, arrays
+
+    def _read_probes(self, file: str) -> Probes:
+        with self._reading_part(file, _PROBES) as stored:
+            return Probes.from_stored(*stored)
 
     def _require_unchanged(self, part: str | None, index: int) -> None:
         if part:
@@ -216,14 +252,12 @@ class Checkpoint:
 
     def _check_functionals(self, term: Term, level: dict[str, Any]) -> None:
         """Refuse other functionals than the stored ones, or else take over the level's record."""
-        fingerprint, evaluators = (
-            dict(level["fingerprint"]),
-            self._estimator.evaluators(term.index),
-        )
+        fingerprint, evaluators = dict(level["fingerprint"]), self._evaluators(term)
         probes, changed, may_hide_a_change = None, None, False
         if level["probes"] is not None:
-            with self._reading_part(level["probes"], _PROBES) as stored:
-                probes = Probes.from_stored(*stored)
+            probes = term.sampler.patches[0].comm.on_root(
+                partial(self._read_probes, level["probes"])
+            )
             changed = probes.first_changed(evaluators)
             may_hide_a_change = any(np.ptp(probes.span(k)) == 0 for k in range(len(evaluators)))
         elif "functional" in fingerprint:
@@ -255,8 +289,9 @@ class Checkpoint:
         for index, level in enumerate(header["levels"]):
             if level["standard_rule"]:
                 estimator.levels.use_standard_rule(index)
-            comm.on_root(partial(self._check_problem, estimator.levels[index], level, index))
-            stored = level["file"] and comm.on_root(partial(self._read_law, level["file"]))
+            discrete = estimator.levels[index]
+            self._look_after(discrete, partial(self._check_problem, discrete, level, index))
+            stored = level["file"] and self._read_law(level["file"], discrete.patch)
             term = estimator.append(level["tol"], stored)
             for name in _PROGRESS:
                 setattr(term, name, level[name])
@@ -267,7 +302,7 @@ class Checkpoint:
             if header["goal"] != self._goal and term.statistics.count > 1:
                 term.target = term.statistics.count
             self._recorders[term] = self._watch(term)
-            comm.on_root(partial(self._check_functionals, term, level))
+            self._look_after(discrete, partial(self._check_functionals, term, level))
 
 
 def _describe(functional: BaseFunctional) -> str:

@@ -31,9 +31,13 @@ def _plain(operators: P1Operators) -> Any:
     return operators.restrict(operators.stiffness - operators.stabilising)
 
 
-def _of_diagonal(matrix: Any, order: np.ndarray) -> list[float]:
+def _tried(operators: P1Operators, matrix: Any) -> np.ndarray:
+    """A matrix times a fixed vector."""
+    return operators.rows.complete(matrix @ np.cos(operators.free.astype(float)))
+
+
+def _of_diagonal(entries: np.ndarray) -> list[float]:
     """Digests in which no large entry drowns the rest."""
-    entries = matrix.diagonal()[order]
     return digest(entries) + digest(1 + np.log(entries / entries.min(initial=np.inf)))
 
 
@@ -41,16 +45,20 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
     """The parts of the problem on one level, in the order of the mesh's own vertices."""
     operators, scheme = level.operators, level.scheme.stepped
     mesh, boundary, order = level.mesh, operators.boundary, np.argsort(operators.free)
-    trial, inputs = np.cos(operators.free.astype(float)), level.inputs
+    tried, inputs, masses = (
+        partial(_tried, operators),
+        level.inputs,
+        operators.diagonal(operators.M),
+    )
     loads = replace(inputs.loads, vertices=np.sort(operators.free))
     added = operators.stabilising
     in_space_alone = {
         "mesh": digest(mesh.points - mesh.points[0]) + digest(mesh.points[0]) + digest(mesh.cells),
         "steps or end_time": [],
         "boundary": digest(np.sort(operators.free)) + digest(boundary.matrix.diagonal()),
-        "capacity": [] if operators.plain_M is None else _of_diagonal(operators.M, order),
+        "capacity": [] if operators.plain_M is None else _of_diagonal(masses[order]),
         "stabilise": [] if added is None else digest(True),
-        "diffusion": digest(((operators.A if added is None else _plain(operators)) @ trial)[order]),
+        "diffusion": digest(tried(operators.A if added is None else _plain(operators))[order]),
     }
     if (leaders := operators.claims.leaders) is not None:
         in_space_alone["boundary"] += digest(leaders)
@@ -72,7 +80,7 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
             "steps or end_time": digest(scheme.steps) + digest(scheme.dt),
             "boundary": in_space_alone["boundary"]
             + digest([digest(boundary.values(t), boundary.load(t))[1:] for t in boundary_times]),
-            "advection or reaction": digest(*((scheme.F(j) @ trial)[order] for j in some_steps))
+            "advection or reaction": digest(*(tried(scheme.F(j))[order] for j in some_steps))
             + digest([digest(b.components(x, t, mesh.dim), c(x, t))[1:] for t in drift_times]),
             "source": digest(*(scheme.load(j)[order] for j in some_steps))
             + digest([digest(d(x, t))[1:] for t in source_times]),
@@ -86,7 +94,7 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
 def _without_steps(scheme: Any, operators: P1Operators) -> Fingerprint:
     """The parts in time, by their integrals up to some times, which no choice of cells changes."""
     weights, loads, order = scheme.data.weights, scheme.data.loads, np.argsort(operators.free)
-    trial, diagonal = np.cos(operators.free.astype(float)), scheme.R.diagonal()
+    tried, diagonal = partial(_tried, operators), operators.diagonal(scheme.R)
     edges = scheme.span * np.union1d(np.linspace(0, 1, 65), 1 - 0.5 ** np.arange(30))
     scale = diagonal.min(initial=np.inf) / diagonal
 
@@ -94,11 +102,11 @@ def _without_steps(scheme: Any, operators: P1Operators) -> Fingerprint:
         vectors = np.reshape(rows, (len(part), len(order)))[:, order]
         return digest(np.cumsum(part.integrals(edges), axis=0) @ vectors)
 
-    masses = operators.M.diagonal()
+    masses = operators.diagonal(operators.M)
     return {
         "steps or end_time": digest(0) + digest(1 / operators.end_time),
-        "advection or reaction": digest((operators.B(scheme.last_time) @ trial / masses)[order])
-        + over_time(weights.drift, [B @ trial / masses for B in scheme.drifts]),
+        "advection or reaction": digest((tried(operators.B(scheme.last_time)) / masses)[order])
+        + over_time(weights.drift, [tried(B) / masses for B in scheme.drifts]),
         "source or boundary": over_time(weights.load, scale * loads[1 : 1 + len(weights.load)])
         + digest(operators.boundary.values(scheme.span)),
         "initial": digest(loads[0, order]),
@@ -113,20 +121,20 @@ def level_details(level: Discretisation) -> Fingerprint:
     neither a large cell nor a good conductor drowns the rest.
     """
     operators, scheme = level.operators, level.scheme.stepped
-    order, trial = np.argsort(operators.free), np.cos(operators.free.astype(float))
-    mass, stiffness, inputs = operators.M.diagonal(), operators.A.diagonal(), level.inputs
+    order, inputs = np.argsort(operators.free), level.inputs
+    mass, stiffness = map(operators.diagonal, (operators.M, operators.A))
     details = {n: inputs[n].fine_fingerprint(inputs.loads) if n in inputs else [] for n in _INPUTS}
     details["diffusion"] = digest(1 + np.log(stiffness / stiffness.min(initial=np.inf))[order])
     if not scheme:
         return details
-    weights = (implicit := scheme.R.diagonal()).min(initial=np.inf) / implicit
+    weights = (implicit := operators.diagonal(scheme.R)).min(initial=np.inf) / implicit
     drift_steps = range(1 if operators.is_autonomous else scheme.steps)
     load_steps = range(1 if operators.is_autonomous and operators.is_steady else scheme.steps)
     return {
         "boundary": digest(operators.boundary.values(scheme.steps * scheme.dt)),
         "diffusion": details["diffusion"],
         "advection or reaction": digest(
-            [digest((scheme.F(j) @ trial / mass)[order])[1:] for j in drift_steps]
+            [digest((_tried(operators, scheme.F(j)) / mass)[order])[1:] for j in drift_steps]
         ),
         "source or boundary": digest(
             [digest((weights * scheme.load(j))[order])[1:] for j in load_steps]
@@ -150,7 +158,8 @@ def load_roundings(level: Discretisation) -> dict[str, float]:
     operators, scheme = level.operators, level.scheme
 
     def rounding(datum: Function) -> float:
-        return _SUM_ROUNDING * digest(operators.space.load(np.abs(datum(operators.x))))[1]
+        loads = operators.space.load(np.abs(datum(operators.x)))
+        return _SUM_ROUNDING * digest(level.patch.complete(loads))[1]
 
     d = operators.coefficients.d
     steps = level.level.steps or 64

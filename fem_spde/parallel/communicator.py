@@ -31,6 +31,7 @@ class Communicator:
     def __init__(self, comm: Any = MPI.COMM_SELF, show_progress: bool = False) -> None:
         self._comm = comm
         self._shared_error: BaseException | None = None
+        self._is_working_alone = False
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.is_root = self.rank == 0
@@ -40,6 +41,8 @@ class Communicator:
         """Raise, on every rank, the first rank's error. Returns whether all ``vote`` yes."""
         if self.size == 1:
             return vote
+        if self._is_working_alone:
+            raise RuntimeError("a task for rank 0 alone has called for the other ranks")
         first = np.array([self.size if error is None else self.rank, vote])
         request = self._comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
         # Sleeping leaves the core to a rank that shares it, but waking can take milliseconds.
@@ -78,7 +81,11 @@ class Communicator:
     def on_root(self, task: Callable[[], T]) -> T:
         """Run ``task`` on rank 0 and return its result everywhere."""
         with self.together():
-            result = task() if self.is_root else None
+            self._is_working_alone = self.size > 1
+            try:
+                result = task() if self.is_root else None
+            finally:
+                self._is_working_alone = False
         copy = pkl5.Intracomm(self._comm).bcast(result) if self.size > 1 else result
         return result if self.is_root else copy  # type: ignore[return-value]
 
@@ -95,6 +102,20 @@ class Communicator:
             messages.add_up(self._comm, array)
         return array
 
+    def max(self, values: Any) -> Any:
+        """The largest over the ranks, of a number or entry by entry."""
+        return np.max(self.gather(values), axis=0)
+
+    def range(self, values: np.ndarray) -> tuple[float, float]:
+        """The least and the greatest of all ranks' values."""
+        least, greatest = self.max([-values.min(), values.max()]).tolist()
+        return -least, greatest
+
+    def lent(self) -> Any:
+        """The MPI communicator, for one call of another library. No rank has failed before it."""
+        self._check()
+        return self._comm
+
     def split(self, count: int, block: int = 1) -> np.ndarray:
         """Where each rank's share of ``count`` items starts, at multiples of ``block``."""
         blocks = -(-count // block)
@@ -107,6 +128,11 @@ class Communicator:
     def share(self, count: int) -> slice:
         """This rank's part of ``count`` items that are split evenly."""
         return self.mine(self.split(count))
+
+    def counts_from(self, sent: np.ndarray) -> np.ndarray:
+        """What each rank r has for this one, if it has ``sent[r]`` for each."""
+        ones = np.ones(self.size, int)
+        return self.exchange(sent[:, None], ones, ones)[:, 0].astype(int)
 
     def exchange(self, local: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         """Send the next ``sent[r]`` rows to each rank r, and stack the rows that arrive."""
@@ -159,6 +185,12 @@ class Communicator:
         messages.collect(self._comm, send, result, counts, to_all=not root_only)
         return result
 
+    def by_shares(self, rows: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
+        """An array of ``count`` rows or numbers, of which each rank makes its share."""
+        mine = rows(self.share(count))
+        whole = self.stack(mine[:, None])[:, 0] if mine.ndim == 1 else self.stack(mine)
+        return whole.astype(mine.dtype, copy=False)
+
     def product(self, first: np.ndarray, *others: np.ndarray) -> np.ndarray:
         """The product of matrices that all ranks have, with the work split between them."""
         return self.stack(reduce(np.matmul, others, first[self.share(len(first))]))
@@ -167,6 +199,10 @@ class Communicator:
         """Warn once for all ranks."""
         if self.is_root:
             warn(message)
+
+
+#: One rank by itself.
+ALONE = Communicator()
 
 
 @contextmanager

@@ -16,20 +16,24 @@ _FROZEN = 20.0
 def stiff_steps(law: Law) -> Iterator[Perturbation]:
     """Implicit steps divide the variance of a mode that decays at the rate λ by 1 + λ Δt / 2."""
     level, operators = law.level, law.level.operators
-    if not (level.scheme.stepped and NOISE in level.inputs and law.factor.size):
+    if not (level.scheme.stepped and NOISE in level.inputs and len(law.variances)):
         return
-    Z, free = law.factor[operators.free], operators.free
+    Z, free, rows = operators.of_patch(law.factor), operators.free, operators.rows
     lumped = operators.on_unknowns(operators.mass @ np.ones(len(law.mean)))
-    variance = np.einsum("ik,ik->i", Z, Z)
-    lost = level.scheme.stepped.dt / 2 * np.einsum("ik,ik->i", Z, operators.A @ Z) / lumped
+    products = [np.einsum("ik,ik->i", Z, other) for other in (Z, rows.operator(operators.A)(Z.T).T)]
+    variance, energy = rows.whole(np.array(products)).T
+    lost = level.scheme.stepped.dt / 2 * energy / lumped
     is_stiff = (2 * lost > variance) & (variance > 0)
     if is_stiff.any():
-        vertices = free[is_stiff]
-        factor = np.sqrt(lost[is_stiff] / variance[is_stiff])[:, None] * Z[is_stiff]
+        vertices, own = free[is_stiff], is_stiff[rows.mine]
+        factor = np.sqrt(lost[rows.mine][own] / variance[rows.mine][own])[:, None] * Z[own]
 
         def change(fields: np.ndarray, random: np.random.Generator) -> np.ndarray:
-            values = np.zeros(fields.shape)
-            values[:, vertices] = (factor @ random.standard_normal((Z.shape[1], len(fields)))).T
+            values, normals = (
+                np.zeros(fields.shape),
+                random.standard_normal((Z.shape[1], len(fields))),
+            )
+            values[:, vertices] = rows.comm.stack(factor @ normals).T
             return values
 
         place = near(level.mesh.points[vertices[lost[is_stiff].argmax()]])
@@ -42,28 +46,32 @@ def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
 
     The change takes each value back into the range of the weighted means around it.
     """
-    level, operators, count = law.level, law.level.operators, len(cells.h)
+    level, operators, space = law.level, law.level.operators, law.level.operators.space
     last = level.scheme.last_time
-    reaction = np.abs(operators.c(last)).reshape(count, -1).max(axis=1)
-    speed = np.linalg.norm(operators.b(last), axis=0).reshape(count, -1).max(axis=1)
+    reaction, speed = (
+        space.on_all_cells(values.reshape(len(space.cells), -1).max(axis=1))
+        for values in (np.abs(operators.c(last)), np.linalg.norm(operators.b(last), axis=0))
+    )
     has_layers = cells.rate * level.scheme.span < _FROZEN
     has_layers |= (3 * reaction > cells.m * cells.rate) | (speed * cells.h > 4 * cells.a)
     is_fixed = operators.boundary.is_fixed
     limited = (cells.at_vertices(1.0 * has_layers) > 0) & ~is_fixed
     if not limited.any():
         return None
-    mass = operators.space.mass
-    lumped = mass @ np.ones(len(is_fixed))
+    mass, complete = space.mass, law.patch.complete
+    lumped, rows = complete(mass @ np.ones(len(is_fixed))), np.flatnonzero(np.diff(mass.indptr))
 
     def change(fields: np.ndarray, random: object = None) -> np.ndarray:
-        changes = np.empty(fields.shape)
+        changes = np.zeros(fields.shape)
         for row, values in zip(changes, fields, strict=True):
-            around = np.where(is_fixed, values, mass @ values / lumped)[mass.indices]
-            low, high = (f.reduceat(around, mass.indptr[:-1]) for f in (np.minimum, np.maximum))
-            row[:] = limited * (np.clip(values, low, high) - values)
-        return changes
+            around = np.where(is_fixed, values, complete(mass @ values) / lumped)[mass.indices]
+            low, high = (f.reduceat(around, mass.indptr[rows]) for f in (np.minimum, np.maximum))
+            row[rows] = np.clip(values[rows], low, high) - values[rows]
+        return limited * complete(changes.T).T
 
-    typical = np.abs(change(np.vstack([law.mean, law.factor.T[:8]]))).sum(axis=0)
+    typical = np.abs(change(np.vstack([law.mean, law.patch.whole(law.factor[:, :8]).T]))).sum(
+        axis=0
+    )
     place = near(level.mesh.points[typical.argmax()])
     return FieldPerturbation(
         f"the solution overshoots beside a layer thinner than a cell {place}", change

@@ -59,7 +59,7 @@ class FieldPerturbation(Perturbation):
 
         def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
             fields = plain.draw(random, count)[0]
-            change = self.change(fields, random)
+            change = self.change(law.patch.whole(fields.T).T, random)[..., law.patch.vertices]
             return fields, [fields + change, *([fields - change] if self.has_no_sign else [])]
 
         return draw

@@ -6,11 +6,13 @@ which is all that the telescoping sum needs.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from ..discretisation import Discretisation
+from ..geometry.patch import OwnPatch
 from ..geometry.search.supermesh import mixed_mass
 from ..linalg.principal import make_canonical, probes, spectrum
 from ..moments.factorisation import solve_level
@@ -36,10 +38,11 @@ def _polar(matrix: np.ndarray, cut: float = 0.0) -> np.ndarray:
     return (U * (s >= cut * s[0])) @ Vt
 
 
-def couple(coarse: Law, fine: Law, correlation: np.ndarray) -> Coupling:
-    """Factorise the joint covariance of a pair."""
-    split = len(coarse.variances)
-    deviations = np.sqrt(np.concatenate([coarse.variances, fine.variances]))[:, None]
+def _principal(
+    coarse: np.ndarray, fine: np.ndarray, correlation: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variances of a pair, from those of its levels, and the loadings of both levels' ξ."""
+    split, deviations = len(coarse), np.sqrt(np.concatenate([coarse, fine]))[:, None]
 
     def joint(C: np.ndarray) -> np.ndarray:
         # Scaled by the deviations, so that rounding in the smallest directions does no harm.
@@ -53,13 +56,30 @@ def couple(coarse: Law, fine: Law, correlation: np.ndarray) -> Coupling:
         factor = deviations * vectors * np.sqrt(variances)
         factor = np.pad(factor, ((0, 0), (0, len(factor) - len(variances))))
         variances, vectors = spectrum(joint(_polar(factor[:split]) @ _polar(factor[split:]).T))
-    loadings = vectors * np.sqrt(variances) / deviations
+    return variances, vectors * np.sqrt(variances) / deviations
+
+
+def couple(coarse: Law, fine: Law, correlation: np.ndarray, comm: Communicator) -> Coupling:
+    """Factorise the joint covariance of a pair."""
+    split, levels = len(coarse.variances), (coarse.variances, fine.variances)
+    variances, loadings = comm.on_root(partial(_principal, *levels, correlation))
     signature = sum(
-        probes(variances, len(law.mean), key) @ law.factor @ part
+        law.patch.product(probes(variances, len(law.mean), key), law.factor) @ part
         for key, (law, part) in enumerate([(coarse, loadings[:split]), (fine, loadings[split:])])
     )
     make_canonical(variances, np.asarray(signature), loadings)
     return Coupling(loadings[:split], loadings[split:], variances)
+
+
+def _overlap(coarse: Law, fine: Law) -> np.ndarray:
+    """Z_cᵀ M_cf Z_f."""
+    if not isinstance(patch := fine.patch, OwnPatch):
+        return coarse.factor.T @ (mixed_mass(coarse.patch.mesh, patch.mesh) @ fine.factor)
+    mesh, rows = patch.own_mesh
+    mass = mixed_mass(coarse.patch.mesh, mesh).tocsr()
+    met = np.flatnonzero(np.diff(mass.indptr))
+    seen = coarse.patch.rows_at(coarse.factor, met)
+    return patch.comm.sum(seen.T @ (mass[met] @ fine.factor[rows]))
 
 
 class Coupler(ABC):
@@ -83,7 +103,7 @@ class Pathwise(Coupler):
         self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
     ) -> tuple[Law, Coupling]:
         fine, C = solve_level(level, options, comm, coarse)
-        return fine, comm.on_root(lambda: couple(coarse, fine, C))
+        return fine, couple(coarse, fine, C, comm)
 
 
 class Optimal(Coupler):
@@ -95,9 +115,6 @@ class Optimal(Coupler):
         self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
     ) -> tuple[Law, Coupling]:
         fine = solve_level(level, options, comm)[0]
-
-        def coupling() -> Coupling:
-            overlap = coarse.factor.T @ (mixed_mass(coarse.level.mesh, level.mesh) @ fine.factor)
-            return couple(coarse, fine, _polar(overlap, cut=1e-14) if overlap.any() else overlap)
-
-        return fine, comm.on_root(coupling)
+        overlap = level.operators.once(comm, partial(_overlap, coarse, fine))
+        C = comm.on_root(lambda: _polar(overlap, cut=1e-14) if overlap.any() else overlap)
+        return fine, couple(coarse, fine, C, comm)

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..discretisation import Discretisation
+from ..geometry.patch import OwnPatch
 from ..moments.costs import Costs
 from ..moments.factorisation import solve_level
 from ..moments.law import Law
@@ -21,24 +22,29 @@ _ARRAYS, _ABOUT = ("mean", "factor", "variances"), ("error", "method", "solver")
 class LawSampler(Sampler):
     """X = μ + Z ξ, with pseudo-random ξ."""
 
+    spreads = True
+
     def __init__(
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
     ) -> None:
         super().__init__(level, below, settings, stored)
         self._coupling: Coupling | None = None
-        comm = settings.comm
+        comm, coarse = settings.comm, None
+        if below is not None:
+            is_solved = stored is None and settings.coupler.shares_noise
+            coarse = (below._law_with_scheme(comm) if is_solved else below._law).below(level)
         if stored is not None:
             about, arrays = stored
             law = Law(level, arrays["mean"], arrays["factor"], arrays["variances"], **about)
             if below is not None:
                 self._coupling = Coupling(*(arrays[f"coupling_{f.name}"] for f in fields(Coupling)))
-        elif below is None:
+        elif coarse is None:
             law = solve_level(level, self.options, comm)[0]
         else:
-            coarse = below._law_with_scheme(comm) if settings.coupler.shares_noise else below._law
             law, self._coupling = settings.coupler.solve_above(coarse, level, self.options, comm)
         self._law: Law = law
-        laws = [law] if below is None else [law, below._law]
+        laws = [law] if coarse is None else [law, coarse]
+        self.patches = [each.patch for each in laws]
         self._joint = JointGaussian(laws, (self._coupling or law).variances, self._coupling)
         self.mean, self.rank, self.error = (
             law.mean,
@@ -84,6 +90,8 @@ class LawSampler(Sampler):
 
     def stored(self) -> Stored:
         arrays = {name: getattr(self._law, name) for name in _ARRAYS}
+        if isinstance(patch := self._law.patch, OwnPatch):
+            arrays["factor"] = patch.stream(self._law.factor, is_wanted=patch.comm.is_root)
         coupling = {} if self._coupling is None else vars(self._coupling)
         arrays |= {f"coupling_{name}": array for name, array in coupling.items()}
         return {name: getattr(self._law, name) for name in _ABOUT}, arrays

@@ -1,12 +1,14 @@
 """Sampling from a law's factor: X = μ + Z ξ (step 4 of Algorithm 2, step 5 of Algorithm 4)."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from ..geometry.patch import Patch
 from ..linalg.principal import columns_needed
 from ..moments.costs import FLOP, NORMAL
+from ..parallel.communicator import ALONE
 from .coupling import Coupling
 
 
@@ -23,12 +25,14 @@ def batch_size(vertices: int, entries: int, fewest: int, most: int) -> int:
 
 
 class Factored(Protocol):
-    """A Gaussian vector, as a mean and a factor."""
+    """A Gaussian field, as a mean on all vertices and a factor on a patch."""
 
+    @property
+    def patch(self) -> Patch: ...
     @property
     def mean(self) -> np.ndarray: ...
     @property
-    def factor(self) -> np.ndarray: ...
+    def factor(self) -> Any: ...
 
 
 def significant_columns(variances: np.ndarray) -> int:
@@ -37,13 +41,18 @@ def significant_columns(variances: np.ndarray) -> int:
 
 
 class JointGaussian:
-    """Draws one law, or a fine and a coarse law that are coupled."""
+    """Draws one law, or a fine and a coarse law that are coupled.
+
+    If the first is spread, all ranks draw the same numbers. Each gets the values on its patch, or
+    of a coarse law that is not spread its share of the samples.
+    """
 
     def __init__(
         self, laws: Sequence[Factored], variances: np.ndarray, coupling: Coupling | None = None
     ) -> None:
         """``variances`` are those of the principal directions, of the one law or of the pair."""
-        self._means = [law.mean[:, None] for law in laws]
+        self._means = [law.mean[law.patch.vertices, None] for law in laws]
+        self._sharers = [ALONE if law.patch.is_spread else laws[0].patch.comm for law in laws]
         self._products = [[law.factor] for law in laws]
         if coupling is not None:
             self._products = [
@@ -60,8 +69,8 @@ class JointGaussian:
         # Row k belongs to column k of the factor, however many small columns follow it.
         xi = normals.standard_normal((self.dimension, count))
         fields = []
-        for mean, product in zip(self._means, self._products, strict=True):
-            x = xi
+        for mean, product, comm in zip(self._means, self._products, self._sharers, strict=True):
+            x = xi[:, comm.share(count)]
             for matrix in product:
                 x = matrix @ x
             x += mean
@@ -71,6 +80,7 @@ class JointGaussian:
 
 def _cheaper(factor: np.ndarray, loadings: np.ndarray) -> list[np.ndarray]:
     """The matrices to apply in turn for ``factor @ loadings``."""
-    if len(factor) * loadings.shape[1] <= factor.size + loadings.size:
+    is_at_hand = isinstance(factor, np.ndarray)
+    if is_at_hand and len(factor) * loadings.shape[1] <= factor.size + loadings.size:
         return [factor @ loadings]
     return [loadings, factor]

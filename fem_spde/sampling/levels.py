@@ -7,8 +7,8 @@ from functools import partial
 from ..discretisation import Discretisation, Discretiser
 from ..errors import InputError
 from ..geometry.levels import Hierarchy, Level
-from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
+from ..geometry.patch import Patch
 from ..moments.methods import SMALLEST_TOL
 from .choice import SMALL, can_draw, paths_are_cheaper
 from .from_draws import DEFAULT_TOL, DrawSampler
@@ -37,7 +37,9 @@ class Levels:
     def choose_grids(self, count: int | None) -> None:
         """Put rough kernels on grids, unless there are only ``count`` levels and all are small."""
         if self._kind.may_draw(self._settings) and (not count or self[count - 1].size > SMALL):
-            self.gridded = self._comm.on_root(partial(self[0].rough_inputs, self.tol))
+            self.gridded = self[0].operators.once(
+                self._comm, partial(self[0].rough_inputs, self.tol)
+            )
 
     def __getitem__(self, index: int) -> Discretisation:
         """Mesh, assemble and check the levels up to ``index``."""
@@ -52,12 +54,17 @@ class Levels:
                 if not isinstance(given, Hierarchy):
                     _require_finer(coarser, level)
                     level = level._above(coarser)
-            self._known.append(self._discretise(level, comm))
+            discretise = (
+                replace(self._discretise, spreads=False) if self.gridded else self._discretise
+            )
+            self._known.append(discretise(level, comm))
+        if self.gridded:
+            self._known[index] = self._known[index].whole()
         return self._known[index]
 
-    def mesh(self, index: int) -> Mesh:
+    def patch(self, index: int) -> Patch:
         """That of a level."""
-        return self[index].mesh
+        return self[index].patch
 
     def use_standard_rule(self, index: int) -> None:
         """Let a level take rough data at the standard points, as a stored law of it has done."""

@@ -16,7 +16,7 @@ from ..linalg.principal import columns_needed
 from ..moments.factorisation import solve_level
 from ..moments.law import Law
 from ..moments.methods import Options
-from ..parallel.communicator import Communicator
+from ..parallel.communicator import ALONE, Communicator
 from ..parallel.streams import Purpose, stream
 from .coupling import Coupler, Optimal
 from .gaussian import JointGaussian
@@ -56,6 +56,7 @@ class Sampler(ABC):
 
     Attributes:
         mean: That of X(T), on all vertices.
+        patches: Where it draws, on this level and on the one below.
         method, solver, rank, error: As in ``LevelSummary``.
         batch: The samples of a full batch. It depends on the mesh alone, as part of a seed.
         seconds, level_seconds: The modelled cost of one sample, and of the set-up and the pilot.
@@ -73,6 +74,8 @@ class Sampler(ABC):
     seconds: float
     level_seconds: float
     leaves_open = False
+    #: Whether a large level can be spread for it.
+    spreads = False
     fewest, scramblings = 256, 0  # so many give a variance to about a tenth
 
     def __init__(
@@ -82,6 +85,16 @@ class Sampler(ABC):
         self.level, self.options, self.tol = level, settings.options, settings.options.tol
         self.unknowns, self.steps, self.dim = level.size, level.level.steps, level.mesh.dim
         self.has_no_limit = level.has_no_limit
+        self.patches = [each.level.patch for each in (self, below) if each is not None]
+
+    @property
+    def mean_here(self) -> np.ndarray:
+        """The mean on the level's patch."""
+        return self.mean[self.level.patch.vertices]
+
+    def lanes(self, comm: Communicator) -> Communicator:
+        """The ranks that take different samples. On a spread level, all work on the same ones."""
+        return ALONE if self.level.patch.is_spread else comm
 
     @classmethod
     def may_draw(cls, settings: Settings) -> bool:
@@ -98,7 +111,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
-        """For each level, the fine one first, an array of shape (count, vertices)."""
+        """For each level, the fine one first, an array of shape (count, patch's vertices)."""
 
     @abstractmethod
     def split(self, normals: Normals, comm: Communicator) -> Split | None:
@@ -116,7 +129,9 @@ class Sampler(ABC):
                 return solve_level(self.level, options, comm)[0]
         except LimitError:
             about = 0.0, self.method, self.solver
-            return Law(self.level, self.mean, np.empty((len(self.mean), 0)), np.empty(0), *about)
+            return Law(
+                self.level, self.mean, np.empty((len(self.level.patch), 0)), np.empty(0), *about
+            )
 
     def beside(self, law: Law, level: Discretisation, comm: Communicator) -> JointGaussian:
         """What draws another discretisation on the same mesh, and its own ``law`` close to it."""

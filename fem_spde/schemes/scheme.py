@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -67,6 +66,7 @@ class Scheme(ABC):
         R: A symmetric positive definite matrix, whose eigenvectors give the coordinates.
         drifts: The other matrices that ``project`` needs.
         span: The end time, or for a stationary law about the time that it remembers.
+        may_grow: Whether growth can pass e⁴. Less costs a covariance under four of its digits.
         last_time: The latest time at which it takes data inside the domain.
         error: What it misses of the data between its times, relatively, and the cause.
     """
@@ -74,6 +74,7 @@ class Scheme(ABC):
     R: sp.csr_matrix
     drifts: Sequence[sp.csr_matrix]
     span: float
+    may_grow: bool
     last_time: float
     error: tuple[float, str] = 0.0, ""
 
@@ -94,11 +95,6 @@ class Scheme(ABC):
     def data_times(end_time: float, steps: Any, on_walls: bool) -> np.ndarray | None:
         """When it takes the data, or None if it follows them wherever they are smooth."""
         return None
-
-    @cached_property
-    def may_grow(self) -> bool:
-        """Whether growth can pass e⁴. Less costs a covariance under four of its sixteen digits."""
-        return bool(self.operators.reaction_range()[1] * self.span > 4)
 
     @abstractmethod
     def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:

@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import scipy.sparse as sp
 
+from ..errors import SolverError
+from ..linalg.partition import Partition, Spread
 from .direct import DirectSolver
-from .ksp import ColumnSolver, Solver, explained, option_is_set
+from .ksp import ColumnSolver, Solver, alone, explained, free_solvers, option_is_set
 from .multigrid import MultigridSolver
+from .substructures import SubstructuredSolver
 
 _FILL = 2  # the levels of an incomplete factorisation, which then takes some tens of iterations
+#: Gives the rows that this rank holds of each, finest first.
 Prolongations = Callable[[], Sequence[sp.csr_matrix]]
 
 
@@ -21,6 +26,9 @@ class Solvers:
     prolongations: Prolongations | None = None
     #: Whether a flow outruns diffusion on the mesh's own scale, where coarser grids do not help.
     is_swift: bool = False
+    #: Those of a spread level, and whether its interfaces are small enough to be dense.
+    rows: Spread | None = None
+    is_planar: bool = False
 
     @property
     def name(self) -> str:
@@ -33,13 +41,23 @@ class Solvers:
         symmetric, matrix = matrix is None, elliptic if matrix is None else matrix
         if matrix.shape[0] == 0:
             return DirectSolver(matrix)
+        self.tidy()
+        rows = self.rows or alone(matrix)
         if option_is_set("pc_type") or (self.prolongations is None and option_is_set("ksp_type")):
-            return ColumnSolver(matrix, symmetric)
+            return ColumnSolver(rows.own_rows(matrix), symmetric, rows)
         if self.prolongations is None:
-            return DirectSolver(matrix, symmetric)
+            if self.rows and self.is_planar and not option_is_set("pc_factor_mat_solver_type"):
+                with suppress(SolverError):
+                    return SubstructuredSolver(matrix, symmetric, self.rows)
+            return DirectSolver(rows.own_rows(matrix), symmetric, rows)
         if self.is_swift and not symmetric:
-            return ColumnSolver(matrix, symmetric, fill=_FILL)
-        return MultigridSolver(matrix, elliptic, self.prolongations())
+            return ColumnSolver(rows.own_rows(matrix), symmetric, rows, fill=_FILL)
+        return MultigridSolver(matrix, elliptic, self.prolongations(), rows)
+
+    def tidy(self) -> None:
+        """Free the solvers that are no longer in use. All ranks of a spread level call this."""
+        if self.rows:
+            free_solvers(self.rows)
 
 
 @dataclass(frozen=True)
@@ -49,10 +67,11 @@ class SolverChoice:
     direct_up_to: tuple[float, ...]
 
     def on(
-        self, size: int, dim: int, prolongations: Prolongations, is_swift: bool = False
+        self, rows: Partition, dim: int, prolongations: Prolongations, is_swift: bool = False
     ) -> Solvers:
         """What the choice means on one level."""
-        return Solvers(None if size <= self.direct_up_to[dim - 1] else prolongations, is_swift)
+        grids = None if rows.size <= self.direct_up_to[dim - 1] else prolongations
+        return Solvers(grids, is_swift, rows if isinstance(rows, Spread) else None, dim == 2)
 
 
 DIRECT, MULTIGRID = SolverChoice((math.inf,) * 3), SolverChoice((-1,) * 3)

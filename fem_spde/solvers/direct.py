@@ -5,7 +5,8 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..errors import SolverError
-from .ksp import Solver
+from ..linalg.partition import Partition
+from .ksp import Solver, alone
 
 #: Up to this size, a product with the inverse is faster than the sparse triangular solves.
 DENSE_SIZE = 600
@@ -21,51 +22,55 @@ def _package(matrix: sp.spmatrix, symmetric: bool) -> str:
     return "mumps" if has_fill and PETSc.Sys.hasExternalPackage("mumps") else "petsc"
 
 
+def solves(solver: Solver, own: sp.csr_matrix) -> bool:
+    """Whether a trial solution has a residual near rounding, on all ranks."""
+    rows = solver.rows
+    try:
+        trial = rows.comm.stack(solver._solve(np.ones((rows.width, 1)), None))
+    except PETSc.Error:
+        return False
+    terms = np.abs(own @ trial - 1), abs(own) @ np.abs(trial)
+    residual, size = rows.comm.max([each.max(initial=0.0) for each in terms])
+    return bool(residual <= 1e-9 * size)
+
+
 class DirectSolver(Solver):
     """Cholesky for a symmetric positive definite matrix, and LU otherwise."""
 
     name = "direct"
 
-    def __init__(self, matrix: sp.spmatrix, symmetric: bool = True) -> None:
-        super().__init__()
+    def __init__(
+        self, own: sp.spmatrix, symmetric: bool = True, rows: Partition | None = None
+    ) -> None:
+        super().__init__(rows := rows or alone(own))
         self._inverse: np.ndarray | None = None
-        size = matrix.shape[0]
-        if size == 0:
+        if (size := rows.size) == 0:
             return
-        operator = self._matrix(matrix)
+        operator = self._matrix(own)
         operator.setOption(PETSc.Mat.Option.SPD, symmetric)
         ksp = self._ksp(operator, "preonly")
         self._pc = self._own(ksp.getPC())
         self._pc.setType("cholesky" if symmetric else "lu")
-        self._pc.setFactorSolverType(_package(matrix, symmetric))
+        self._pc.setFactorSolverType("mumps" if rows.comm.size > 1 else _package(own, symmetric))
         self._pc.setFactorPivot(zeropivot=0.0)  # the default is absolute, so units would matter
         self._configure(ksp)
-        if not self._solves(matrix):
+        if not solves(self, own):  # PETSc reports a failed factorisation only when it is used
             raise SolverError(
                 f"PETSc could not factorise a matrix of {size} unknowns. Check the options "
                 "-fem_spde_pc_factor_*, or use solver='multigrid'."
             )
         if size <= DENSE_SIZE:
-            self._inverse = self._solve(np.eye(size), None)
-
-    def _solves(self, matrix: sp.spmatrix) -> bool:
-        """PETSc reports a failed factorisation only when it is used, so try it."""
-        try:
-            trial = self._solve(np.ones((matrix.shape[0], 1)), None)
-        except PETSc.Error:
-            return False
-        return np.abs(matrix @ trial - 1).max() <= 1e-9 * (abs(matrix) @ np.abs(trial)).max()
+            self._inverse = self._solve(np.eye(size)[rows.mine], None)
 
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         if self._inverse is not None:
-            return self._inverse @ rhs
+            return self._inverse @ self.rows.comm.stack(rhs)
         result = np.empty(rhs.shape, order="F")
         for first in range(0, rhs.shape[1], _COLUMNS):
             block = slice(first, first + _COLUMNS)
-            b, x = (
-                PETSc.Mat().createDense(part.shape, array=part.ravel("F"), comm=PETSc.COMM_SELF)
-                for part in (rhs[:, block], result[:, block])
-            )
+            sizes = (len(rhs), self.rows.size), (None, rhs[:, block].shape[1])
+            arrays, comm = [part[:, block].ravel("F") for part in (rhs, result)], self._comm()
+            b, x = (PETSc.Mat().createDense(sizes, array=array, comm=comm) for array in arrays)
             self._pc.matApply(b, x)
             b.destroy()
             x.destroy()

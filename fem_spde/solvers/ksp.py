@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..errors import SolverError
+from ..linalg.partition import Partition
+from ..parallel.communicator import Communicator
 
 PREFIX = "fem_spde_"
 _REASONS = {
@@ -34,8 +36,26 @@ def explained(task: str) -> Iterator[None]:
         ) from error
 
 
+def petsc_matrix(own: sp.spmatrix, width: int | None = None, comm: Any = PETSc.COMM_SELF) -> Any:
+    """From this rank's rows. Of the vectors that it multiplies, this rank has ``width`` entries."""
+    csr = sp.csr_matrix(own).sorted_indices()
+    arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
+    sizes = (csr.shape[0], None), (csr.shape[1] if width is None else width, csr.shape[1])
+    return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+
+
+def free_solvers(rows: Partition) -> None:
+    """Free what the ranks' solvers have left. That is collective, so no finaliser may do it."""
+    if rows.comm.size > 1:
+        PETSc.garbage_cleanup(rows.comm.lent())
+
+
 class Solver(ABC):
-    """Solves one sparse system for blocks of right-hand sides, on this rank alone."""
+    """Solves one sparse system for blocks of right-hand sides.
+
+    If its ``rows`` are spread, it reads only this rank's of a matrix or a right-hand side, and all
+    ranks must call it together.
+    """
 
     name: str
     #: Columns are solved in groups of this many. Shares that start at its multiples get the same
@@ -44,14 +64,24 @@ class Solver(ABC):
     #: The iterations of the latest Krylov solve.
     iterations = 0
 
-    def __init__(self) -> None:
-        self._objects: list[Any] = []
-        weakref.finalize(self, _destroy, self._objects)
+    def __init__(self, rows: Partition) -> None:
+        self.rows, self._objects = rows, list[Any]()
+        if rows.comm.size == 1:
+            weakref.finalize(self, _destroy, self._objects)
 
     def __call__(self, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve for each column of ``rhs``. An iterative solver starts from ``guess``."""
+        mine = self.rows.mine
+        return self.rows.comm.stack(
+            self.on_own_rows(rhs[mine], None if guess is None else guess[mine])
+        )
+
+    def on_own_rows(self, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        """The same for this rank's rows of all three."""
+        if not self.rows.size * rhs.shape[1]:
+            return np.zeros(rhs.shape)
         with explained("solve a linear system"):
-            return self._solve(rhs, guess) if rhs.size else np.zeros(rhs.shape)
+            return self._solve(rhs, guess)
 
     @abstractmethod
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray: ...
@@ -60,13 +90,14 @@ class Solver(ABC):
         self._objects.append(petsc_object)
         return petsc_object
 
-    def _matrix(self, matrix: sp.spmatrix) -> Any:
-        csr = sp.csr_matrix(matrix).sorted_indices()
-        arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
-        return self._own(PETSc.Mat().createAIJ(csr.shape, csr=arrays, comm=PETSc.COMM_SELF))
+    def _comm(self) -> Any:
+        return PETSc.COMM_SELF if self.rows.comm.size == 1 else self.rows.comm.lent()
+
+    def _matrix(self, own: sp.spmatrix) -> Any:
+        return self._own(petsc_matrix(own, own.shape[0], self._comm()))
 
     def _ksp(self, operator: Any, kind: str) -> Any:
-        ksp = self._own(PETSc.KSP().create(PETSc.COMM_SELF))
+        ksp = self._own(PETSc.KSP().create(self._comm()))
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(operator, operator)
         ksp.setType(kind)
@@ -87,6 +118,7 @@ class Solver(ABC):
                 f"the -{PREFIX}ksp options turn off the convergence test, so the solves would "
                 "be wrong. Choose a Krylov method such as cg, or solver='direct'."
             )
+        self._comm()  # no rank has failed
         try:
             ksp.solve(rhs, solution)
         except BaseException:
@@ -101,21 +133,51 @@ class Solver(ABC):
             )
 
 
+def alone(matrix: sp.spmatrix) -> Partition:
+    """The rows of a matrix that this rank solves with by itself."""
+    return Partition(Communicator(), matrix.shape[0])
+
+
 def _destroy(objects: list[Any]) -> None:
     for petsc_object in reversed(objects):
         petsc_object.destroy()
 
 
+class Scaled(Solver):
+    """Another solver's solutions, times a factor."""
+
+    def __init__(self, solver: Solver, factor: float) -> None:
+        super().__init__(solver.rows)
+        self._solver, self._factor, self.name, self.block = (
+            solver,
+            factor,
+            solver.name,
+            solver.block,
+        )
+
+    def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+        result = self._solver._solve(rhs, None if guess is None else guess / self._factor)
+        result *= self._factor
+        return result
+
+
 class ColumnSolver(Solver):
     """One ``KSP.solve`` a column, with whichever preconditioner the user's options name."""
 
-    def __init__(self, matrix: sp.spmatrix, symmetric: bool, fill: int = 0) -> None:
-        """With levels of ``fill``, the default is an incomplete LU factorisation."""
-        super().__init__()
-        operator = self._matrix(matrix)
+    def __init__(
+        self, own: sp.spmatrix, symmetric: bool, rows: Partition | None = None, fill: int = 0
+    ) -> None:
+        """With levels of ``fill``, the default is an incomplete LU factorisation on each rank."""
+        super().__init__(rows or alone(own))
+        operator = self._matrix(own)
         self.ksp = self._ksp(operator, "cg" if symmetric else "gmres")
         if fill:
-            (pc := self._own(self.ksp.getPC())).setType("ilu")
+            pc = self._own(self.ksp.getPC())
+            if self.rows.comm.size > 1:
+                pc.setType("asm")
+                pc.setUp()
+                pc = pc.getASMSubKSP()[0].getPC()
+            pc.setType("ilu")
             pc.setFactorLevels(fill)
             pc.setFactorPivot(zeropivot=0.0)  # the default is absolute, so units would matter
         self._configure(self.ksp)
@@ -127,7 +189,7 @@ class ColumnSolver(Solver):
 
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         result = np.zeros(rhs.shape, order="F")
-        for k in np.flatnonzero(rhs.any(axis=0)):
+        for k in np.flatnonzero(self.rows.comm.max(rhs.any(axis=0))):
             self._b.array[:] = rhs[:, k]
             self._x.array[:] = 0.0 if guess is None else guess[:, k]
             self._iterate(self.ksp, self._b, self._x)

@@ -6,46 +6,74 @@ count stays the same, while each matrix entry is read once for the whole block.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..compat import PETSc
-from ..linalg.products import product
+from ..linalg.halo import SplitMatrix, summed_rows
+from ..linalg.partition import Partition, Spread
 from .direct import DirectSolver
-from .ksp import Solver
+from .ksp import PREFIX, Solver, alone, petsc_matrix
 
 # A grid of up to this many unknowns is solved exactly.
 _COARSEST = 200
 
 
-class _Stacked:
-    """The PETSc shell of ``matrix`` ⊗ I."""
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """This rank's rows of a matrix, with the splits of its columns and of its rows."""
 
-    def __init__(self, matrix: sp.csr_matrix, width: int) -> None:
-        self.matrix, self.width = matrix, width
+    matrix: sp.csr_matrix
+    columns: Partition
+    rows: Partition
 
     @cached_property
-    def transposed(self) -> sp.csr_matrix:
-        return self.matrix.T.tocsr()
+    def times(self) -> SplitMatrix:
+        return SplitMatrix(self.matrix, self.columns.comm, self.columns.split)
+
+    @cached_property
+    def transposed(self) -> "_Rows":
+        entries, shape = self.matrix.tocoo(), (self.columns.size, self.rows.size)
+        part = sp.csr_matrix(
+            (entries.data, (entries.col, self.rows.mine.start + entries.row)), shape
+        )
+        own = summed_rows(part, self.columns.comm, self.columns.split)
+        return _Rows(own, self.rows, self.columns)
+
+
+class _Stacked:
+    """The PETSc shell of a matrix ⊗ I."""
+
+    def __init__(self, matrix: _Rows, width: int) -> None:
+        self.matrix, self.width = matrix, width
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        product(self.matrix, x.array_r.reshape(-1, self.width), y.array.reshape(-1, self.width))
+        self.matrix.times(x.array_r.reshape(-1, self.width), y.array.reshape(-1, self.width))
 
     def multTranspose(self, _: Any, x: Any, y: Any) -> None:
-        product(self.transposed, x.array_r.reshape(-1, self.width), y.array.reshape(-1, self.width))
+        _Stacked(self.matrix.transposed, self.width).mult(_, x, y)
 
 
 class _CoarseSolve:
     """The PETSc shell of a direct solve on the coarsest grid."""
 
-    def __init__(self, solve: Callable[[np.ndarray], np.ndarray], size: int) -> None:
-        self.solve, self.size = solve, size
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
 
     def apply(self, _: Any, x: Any, y: Any) -> None:
-        y.array[:] = self.solve(x.array_r.reshape(self.size, -1)).ravel()
+        shape = self.solver.rows.width, x.getSize() // self.solver.rows.size
+        y.array[:] = self.solver.on_own_rows(x.array_r.reshape(shape)).ravel()
+
+
+def _own_rows(matrix: Any) -> sp.csr_matrix:
+    """Those of a PETSc matrix."""
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    return sp.csr_matrix(matrix.getValuesCSR()[::-1], shape=shape)
 
 
 class MultigridSolver(Solver):
@@ -58,36 +86,63 @@ class MultigridSolver(Solver):
     name = "multigrid"
 
     def __init__(
-        self, matrix: sp.csr_matrix, elliptic: sp.csr_matrix, prolongations: Sequence[sp.csr_matrix]
+        self,
+        matrix: sp.csr_matrix,
+        elliptic: sp.csr_matrix,
+        prolongations: Sequence[sp.csr_matrix],
+        rows: Partition | None = None,
     ) -> None:
-        super().__init__()
-        self.block = int(np.clip(2 ** round(np.log2(2**15 / matrix.shape[0])), 8, 64))
-        self._operator = matrix
-        self._grids, self._prolongations = [elliptic], []
-        for P in prolongations or self._algebraic_prolongations(elliptic):
-            if len(self._grids) > 1 and self._grids[-1].shape[0] <= _COARSEST:
+        super().__init__(rows := rows or alone(matrix))
+        self.block = int(np.clip(2 ** round(np.log2(2**15 / rows.size)), 8, 64))
+        self._operator = grid = _Rows(rows.own_rows(elliptic), rows, rows)
+        if matrix is not elliptic:
+            self._operator = _Rows(rows.own_rows(matrix), rows, rows)
+        self._grids, self._prolongations = [grid], list[_Rows]()
+        found = list(prolongations) or self._algebraic_prolongations(grid.matrix)
+        for P, after in zip_longest(found, found[1:]):
+            if len(self._grids) > 1 and grid.rows.size <= _COARSEST:
                 break
-            coarse = (P.T @ self._grids[-1] @ P).tocsr()
-            # Between non-nested meshes, P need not have full rank.
-            self._grids.append(coarse + 1e-10 * sp.diags(coarse.diagonal(), format="csr"))
-            self._prolongations.append(P)
-        self._smoothers = [_smoother(grid) for grid in self._grids[:-1]]
-        self._coarse_solver = DirectSolver(self._grids[-1])
+            coarse = Partition(rows.comm, P.shape[1])
+            if after is not None:
+                coarse = Spread(rows.comm, after.shape[0])
+            self._prolongations.append(_Rows(P, coarse, grid.rows))
+            self._grids.append(grid := self._galerkin(grid, self._prolongations[-1]))
+        self._smoothers = [_smoother(each) for each in self._grids[:-1]]
+        self._coarse_solver = DirectSolver(grid.matrix, True, grid.rows)
         self._stacks: dict[int, tuple[Any, Any, Any]] = {}
 
-    def _algebraic_prolongations(self, matrix: sp.csr_matrix) -> list[sp.csr_matrix]:
-        pc = self._own(self._ksp(self._matrix(matrix), "cg").getPC())
+    def _algebraic_prolongations(self, own: sp.csr_matrix) -> list[sp.csr_matrix]:
+        matrix = petsc_matrix(own, own.shape[0], self._comm())
+        pc = PETSc.PC().create(self._comm())
+        pc.setOptionsPrefix(PREFIX)
+        pc.setOperators(matrix, matrix)
         pc.setType("gamg")
         self._configure(pc)
-        found = [self._own(pc.getMGInterpolation(i)) for i in range(pc.getMGLevels() - 1, 0, -1)]
-        return [sp.csr_matrix(P.getValuesCSR()[::-1], shape=P.getSize()) for P in found]
+        found = [pc.getMGInterpolation(i) for i in range(pc.getMGLevels() - 1, 0, -1)]
+        prolongations = list(map(_own_rows, found))
+        for each in (*found, pc, matrix):
+            each.destroy()
+        return prolongations
 
-    def _shell(self, matrix: sp.csr_matrix, width: int) -> Any:
-        shape = [width * length for length in matrix.shape]
-        shell = PETSc.Mat().createPython(shape, _Stacked(matrix, width), comm=PETSc.COMM_SELF)
+    def _galerkin(self, grid: _Rows, P: _Rows) -> _Rows:
+        operator, prolongation = (
+            petsc_matrix(each.matrix, each.columns.width, self._comm()) for each in (grid, P)
+        )
+        own, rows = _own_rows(coarse := operator.ptap(prolongation)), P.columns
+        for each in (coarse, operator, prolongation):
+            each.destroy()
+        # Between non-nested meshes, P need not have full rank.
+        own.data[
+            own.indices == np.repeat(np.arange(rows.size)[rows.mine], np.diff(own.indptr))
+        ] *= 1 + 1e-10
+        return _Rows(own, rows, rows)
+
+    def _shell(self, matrix: _Rows, width: int) -> Any:
+        sizes = [(width * side.width, width * side.size) for side in (matrix.rows, matrix.columns)]
+        shell = PETSc.Mat().createPython(sizes, _Stacked(matrix, width), comm=self._comm())
         return self._own(shell.setUp())
 
-    def precondition(self, ksp: Any, as_petsc: Callable[[sp.csr_matrix], Any]) -> None:
+    def precondition(self, ksp: Any, as_petsc: Callable[[_Rows], Any]) -> None:
         """Give a KSP this V-cycle, with the operators that ``as_petsc`` makes of our matrices."""
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         pc = self._own(ksp.getPC())
@@ -100,7 +155,7 @@ class MultigridSolver(Solver):
                 stage.setOperators(operator, operator)
                 stage.setType("preonly")
                 stage_pc.setType("python")
-                stage_pc.setPythonContext(_CoarseSolve(self._coarse_solver, grid.shape[0]))
+                stage_pc.setPythonContext(_CoarseSolve(self._coarse_solver))
             else:
                 pc.setMGInterpolation(level, as_petsc(self._prolongations[-level]))
                 stage.setOperators(operator, as_petsc(self._smoothers[-level]))
@@ -123,7 +178,7 @@ class MultigridSolver(Solver):
         for first in range(0, rhs.shape[1], self.block):
             block = slice(first, first + self.block)
             # Columns of equal norm make the one convergence test hold for each of them.
-            norms = np.sqrt(np.einsum("ik,ik->k", rhs[:, block], rhs[:, block]))
+            norms = np.sqrt(self.rows.comm.sum(np.einsum("ik,ik->k", rhs[:, block], rhs[:, block])))
             if not norms.any():
                 continue
             scale, width = np.divide(1, norms, out=0 * norms, where=norms > 0), len(norms)
@@ -138,12 +193,16 @@ class MultigridSolver(Solver):
         return result
 
 
-def _smoother(R: sp.csr_matrix) -> sp.csr_matrix:
+def _smoother(grid: _Rows) -> _Rows:
     """S such that x + S (b − R x) makes two steps of Chebyshev's iteration with Jacobi's D.
 
     They damp the upper three quarters of the spectrum of D⁻¹R, which Gershgorin's circles bound.
     """
-    scale, inverse = R.diagonal() ** -0.5, sp.diags(1 / R.diagonal(), format="csr")
-    largest = (scale * (abs(R) @ scale)).max()
+    R, rows = grid.matrix, grid.rows
+    own = R.diagonal(rows.mine.start) if rows.width else np.empty(0)
+    diagonal = rows.comm.stack(own[:, None])[:, 0]
+    largest = rows.comm.max((own**-0.5 * (abs(R) @ diagonal**-0.5)).max(initial=0.0))
     centre, radius = 5 / 8 * largest, 3 / 8 * largest
-    return (4 * centre * inverse - 2 * inverse @ R @ inverse) / (2 * centre**2 - radius**2)
+    S, row = R.copy(), np.repeat(np.arange(rows.size)[rows.mine], np.diff(R.indptr))
+    S.data = (4 * centre * (row == R.indices) - 2 * R.data / diagonal[R.indices]) / diagonal[row]
+    return _Rows(S / (2 * centre**2 - radius**2), rows, rows)

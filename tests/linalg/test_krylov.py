@@ -22,7 +22,7 @@ def grown():
     loads = random.standard_normal((2, SIZE))
     R = M + A / 1e4
     shifts = [(s, DirectSolver(A + s * R)) for s in (1.0, 1e2, 1e4)]
-    space = KrylovSpace([M, R], R, shifts, Partition(Communicator(), M), floor=1e-12)
+    space = KrylovSpace([M, R], R, shifts, Partition(Communicator(), M.shape[0]), floor=1e-12)
 
     def grown(sweeps):
         for _ in range(sweeps):

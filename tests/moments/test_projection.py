@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from small_matrices import RandomOperators, euler, stein_residual
 
-from fem_spde.linalg.partition import Partition
 from fem_spde.model.covariance import NOISE
 from fem_spde.moments.low_rank.budget import Budget
 from fem_spde.moments.low_rank.error_estimator import ErrorEstimator
@@ -21,7 +20,7 @@ def scheme(request):
 
 
 def test_the_covariance_solves_its_stein_equation_in_a_smaller_space(scheme):
-    partition = Partition(Communicator(), scheme.operators.M)
+    partition = scheme.operators.rows
     loads = np.random.default_rng(1).standard_normal((2, 150))
     modes = Expansion(ModeSource(None, loads), partition, scheme.solver_for(scheme.R), 1.0)
     estimator = ErrorEstimator(scheme, partition, modes.effects.sum(), np.asarray)
@@ -35,7 +34,7 @@ def test_the_covariance_solves_its_stein_equation_in_a_smaller_space(scheme):
 
 
 def test_the_mean_is_that_of_the_steps(scheme):
-    partition = Partition(Communicator(), scheme.operators.M)
+    partition = scheme.operators.rows
     (mean,) = projected_means(
         scheme, scheme.surrogate(partition), partition, scheme.mean_loads(), 1e-9
     )

@@ -61,7 +61,7 @@ def _within(
             max(trace, estimator.negligible),
         )
         if error <= 0.95 * tol * size:
-            return replace(moments, error=error, lost=(*moments.lost, partition.whole(left_out)))
+            return replace(moments, error=error, lost=(*moments.lost, partition.held(left_out)))
         estimator.lengthen(expansions, 0.9 * _NOISE_SHARE * tol * size / MARGIN, affordable)
         if moments.error > _PROPAGATION_SHARE * tol * size:
             propagation_tol *= 0.5 * _PROPAGATION_SHARE * tol * size / moments.error
@@ -77,11 +77,11 @@ def solve(
     comm: Communicator,
 ) -> tuple[np.ndarray, Moments]:
     """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over."""
-    partition = Partition(comm, scheme.operators.links)
+    partition = scheme.operators.partition(comm)
     expansions, estimator = first_modes(scheme, inputs, partition, tol, _NOISE_SHARE, budget)
     mean = means_at(scheme, comm, tol, None, estimator.surrogate)[0]
     if total_effect(expansions) == 0:
-        return mean, Moments.none(partition.size)
+        return mean, Moments.none(scheme.operators.rows.width)
     tol = max(tol * estimator.plain_share(expansions), min(tol, _LEAST_TOL))
 
     def by(propagate: Callable[..., Moments]) -> Moments:

@@ -88,9 +88,7 @@ class ErrorEstimator:
 
     @cached_property
     def _probes(self) -> np.ndarray:
-        return white_loads(self._scheme.operators.M, _PROBES, probe_stream(8))[
-            :, self._partition.mine
-        ]
+        return white_loads(self._scheme.operators.M, self._partition, _PROBES, probe_stream(8))
 
     def _sensitivity(self, name: str) -> np.ndarray:
         """At each point, how much more than usual an input's load there matters."""

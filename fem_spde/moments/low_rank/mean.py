@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...errors import SolverError
+from ...errors import LimitError, SolverError
 from ...geometry.simplices import some_of
 from ...linalg.partition import Partition
 from ...model.covariance import INITIAL, NOISE
@@ -149,8 +149,8 @@ def means_at(
     tol = _TOL if operators.is_autonomous else max(mean_tol(tol), _TOL)
     if scheme.drifts and not (stepped or operators.is_steady):  # then it takes steps
         tol = max(tol, EXACT)
-    if stepped or operators.size > _DENSE:
-        partition = Partition(comm, operators.links)
+    if stepped or operators.size > _DENSE or operators.rows.is_spread:
+        partition = operators.partition(comm)
         means, surrogate = None, surrogate or scheme.surrogate(partition)
         if not operators.is_autonomous:
             means = corrected_means(scheme, partition, loads, tol, times)
@@ -161,6 +161,8 @@ def means_at(
         if stepped:
             return stepped.mean(comm)[None]
     what = f"the mean of {operators.size} unknowns, which no Krylov space follows,"
+    if operators.rows.is_spread:
+        raise LimitError(f"{what} needs dense matrices. Give the level time steps.")
     require_memory(what, "Give the level time steps", 0.0, 48.0 * operators.size**2)
 
     def dense() -> np.ndarray:

@@ -153,6 +153,6 @@ class Projection:
             raise NoProjection
         # The error of the space is put where the trial solutions went wrong.
         mistakes *= math.sqrt((of_space + rounding) / (estimator.trace(mistakes) or np.inf))
-        lost = partition.whole(np.vstack([mistakes, (W @ of_steps).T @ space.basis]))
+        lost = partition.held(np.vstack([mistakes, (W @ of_steps).T @ space.basis]))
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
         return Moments(sigma, *partition.maps(space.basis, W), None, error, reduced, (lost,))

@@ -88,7 +88,7 @@ def moments(scheme: Any, partition: Partition, modes: Expansion, tol: float) -> 
             reduced = Reduced(dynamics, {NOISE: modes.forcing(loads[:, :size] @ W)})
             maps = partition.maps(space.basis[:size], W)
             return Moments(
-                sigma, *maps, None, error, reduced, (partition.whole(lost.T @ space.basis),)
+                sigma, *maps, None, error, reduced, (partition.held(lost.T @ space.basis),)
             )
         if len(space) == size:
             break

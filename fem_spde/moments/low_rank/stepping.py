@@ -14,7 +14,6 @@ import numpy as np
 from ...linalg.failures import RankTooHigh
 from ...linalg.partition import Partition
 from ...linalg.principal import columns_needed, make_canonical, probes, spectrum
-from ...linalg.products import product
 from ...model.covariance import INITIAL, NOISE
 from ...noise.noise import Forcing
 from ...parallel.communicator import Communicator
@@ -36,7 +35,7 @@ class _CrossCovariance:
         self, coarser: Law, fine: Stepped, forcing: dict[str, Forcing], comm: Communicator
     ) -> None:
         self._law, self._coarse, self._fine = coarser, coarser.level.scheme.stepped, fine
-        self._partition = Partition(comm, self._coarse.operators.M)
+        self._partition = self._coarse.operators.partition(comm)
         of, mine = coarser.level.inputs.loads_of, self._partition.mine
         loads = {name: f.covariance_of(of(name).take(mine)).T for name, f in forcing.items()}
         self._solve = self._coarse.solver_for(self._coarse.R)
@@ -46,7 +45,7 @@ class _CrossCovariance:
     def step(self, j: int, combinations: np.ndarray) -> None:
         K = self._fine.steps // self._coarse.steps
         if j % K == 0:
-            self._Y = self._partition.apply(partial(product, self._coarse.F(j // K)), self._Y)
+            self._Y = self._partition.operator(self._coarse.F(j // K))(self._Y)
         noise = math.sqrt(self._fine.dt) * self._fine.g[j - j % K] * self._noise
         self._Y = combinations.T @ np.vstack([self._Y, noise])
         if (j + 1) % K == 0:
@@ -54,7 +53,7 @@ class _CrossCovariance:
 
     def final(self) -> np.ndarray:
         """Cov(ξ_coarse, ξ)."""
-        return self._partition.inner(self._law.dual()[self._partition.mine].T, self._Y)
+        return self._partition.inner(self._partition.of_held(self._law.dual().T), self._Y)
 
 
 def _initial(scheme: Stepped, partition: Partition, loads: dict[str, np.ndarray]) -> np.ndarray:
@@ -90,14 +89,11 @@ def moments(
         forcing = {name: e.forcing(kept[name][0]) for name, e in expansions.items()}
         pair = _CrossCovariance(coarser, scheme, forcing, comm)
 
-    def advance(j: int, x: np.ndarray) -> np.ndarray:
-        return solve(product(scheme.F(j), x), guess=x)
-
     def gram(block: np.ndarray) -> np.ndarray:
         return partition.inner(block, times_M(block))
 
     for j in track(range(scheme.steps), f"low-rank recursion, {partition.size} unknowns", comm):
-        both = partition.apply(partial(advance, j), np.vstack([sketch, Z]), solve.block)
+        both = partition.step(solve, scheme.F(j), np.vstack([sketch, Z]))
         sketch, Z = both[:SKETCH_SIZE], np.vstack([both[SKETCH_SIZE:], scheme.g[j] * noise])
         dropped = _SKETCH_MARGIN * np.trace(gram(sketch)) / SKETCH_SIZE
         variances, U = comm.on_root(partial(spectrum, gram(Z)))
@@ -125,6 +121,6 @@ def moments(
     cross = None if pair is None else pair.final() * deviations
     unused = np.vstack([sample for *_, sample in kept.values()])
     error = dropped + MARGIN * estimator.trace(unused)
-    lost = partition.whole(np.vstack([sketch / math.sqrt(SKETCH_SIZE), unused]))
+    lost = partition.held(np.vstack([sketch / math.sqrt(SKETCH_SIZE), unused]))
     maps = partition.maps(Z, np.diag(1 / deviations))
     return Moments(np.diag(variances), *maps, cross, error, lost=(lost,))

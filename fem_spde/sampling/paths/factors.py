@@ -7,7 +7,6 @@ import numpy as np
 
 from ...discretisation import Discretisation
 from ...linalg.failures import Unresolved
-from ...linalg.partition import Partition
 from ...moments.costs import Costs
 from ...moments.low_rank.budget import Budget
 from ...moments.low_rank.driver import first_modes
@@ -26,7 +25,7 @@ def _truncated(level: Discretisation, tol: float) -> dict[str, Factor]:
     def affordable(rank: float) -> bool:
         return rank <= 4 * level.size and fits_in_memory(*Costs(level).low_rank_bytes(rank, 1))
 
-    partition, budget = Partition(Communicator(), level.operators.links), Budget(affordable)
+    partition, budget = level.operators.rows, Budget(affordable)
     expansions, estimator = first_modes(level.scheme, level.inputs, partition, tol, 0.4, budget)
     trace, share = estimator.trace(estimator.sample(expansions)), estimator.plain_share(expansions)
     tol *= share

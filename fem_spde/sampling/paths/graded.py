@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from ...discretisation import Discretisation
-from ...linalg.partition import Map, Partition
+from ...linalg.partition import Map
 from ...linalg.piecewise import Piecewise
 from ...linalg.products import product
 from ...model.covariance import INITIAL, NOISE
@@ -128,7 +128,7 @@ class GradedPaths(Paths):
         if not (loads := {name: f for name, f in loads.items() if f.any()}):
             return longest, 0.0
         with blas_threads(1):
-            space = scheme.krylov_space(Partition(Communicator(), scheme.operators.links), 1e-6)
+            space = scheme.krylov_space(scheme.operators.rows, 1e-6)
             for _ in range(_SWEEPS):
                 count = _LOADS * len(space.shifts)
                 drawn = (

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...assembly.operators import DRIFT, SCALE, SOURCE, WALLS, Operators
-from ...linalg.piecewise import Piecewise, separated
+from ...linalg.piecewise import WHOLE, Entries, Piecewise, separated
 
 _HALVINGS = 64  # beyond the scan's cells. Smooth data needs a few, and a moving edge any number
 
@@ -39,14 +39,16 @@ class TimeData:
     def __init__(self, operators: Operators, span: float, has_drift: bool) -> None:
         self._operators, self._span, self.error = operators, span, (0.0, "")
         B, size = operators.B().sorted_indices() if has_drift else operators.M, operators.size
+        rows = operators.rows
         # Rows are weighed by their response, so that a good conductor does not drown the rest.
-        scale = 1 / (operators.M + span * operators.A).diagonal()
+        scale = 1 / operators.diagonal(operators.M + span * operators.A)
         drift, entries = self._part(
             "advection or reaction",
             lambda t: operators.B(t).sorted_indices().data,
-            np.repeat(1 / operators.M.diagonal(), np.diff(B.indptr)),
+            np.repeat(1 / operators.diagonal(operators.M), np.diff(B.indptr)),
             operators.breaks(DRIFT) if size else None,
             has_drift,
+            Entries(rows.comm, slice(B.indptr[rows.mine.start], B.indptr[rows.mine.stop])),
         )
         self.drifts = [sp.csr_matrix((row, B.indices, B.indptr), B.shape) for row in entries]
         times = operators.breaks(DRIFT, SOURCE, WALLS) if size else None
@@ -78,12 +80,13 @@ class TimeData:
         scale: np.ndarray,
         breaks: np.ndarray | None,
         is_there: bool = True,
+        entries: Entries = WHOLE,
     ) -> tuple[Piecewise, np.ndarray]:
         if breaks is None or not is_there:
             rows = np.array([f(0.0)] if is_there else [])
             return Piecewise.constant(np.ones(len(rows)), self._span), rows
         halvings = round(_HALVINGS * max(self._operators.effort, 1.0))
-        weights, rows = separated(lambda t: scale * f(t), breaks, halvings)
+        weights, rows = separated(lambda t: scale * f(t), breaks, halvings, entries)
         cause = f"{name} changes too often to be followed, as near t = {weights.worst:.6g}"
         self.error = max(self.error, (weights.error, cause))
         return weights, rows / scale

@@ -18,7 +18,7 @@ from ...linalg.marching import MarchedSpace
 from ...linalg.partition import Map, Partition
 from ...linalg.piecewise import Piecewise
 from ...solvers.choice import Solvers
-from ...solvers.ksp import Solver
+from ...solvers.ksp import Scaled, Solver
 from ..scheme import Dynamics, Scheme, eigenbasis
 from ..surrogate import Surrogate
 from .data import TimeData
@@ -44,7 +44,7 @@ class Continuous(Scheme):
         self.K = operators.A if self._has_drift else operators.A - operators.B()
         self._solvers: dict[tuple[float, float | None], Solver] = {}
         M, self.span = operators.M, operators.end_time
-        typical = np.abs(self.K.diagonal() / M.diagonal()).max(initial=0.0)
+        typical = np.abs(operators.diagonal(self.K) / operators.diagonal(M)).max(initial=0.0)
         if self.span == math.inf:
             self.span, self._least_shift = 1.0, least_shift(operators, typical)
             if operators.size:
@@ -88,7 +88,7 @@ class Continuous(Scheme):
         return self._solvers[key]
 
     @property
-    def stationary_solver(self) -> tuple[float, Map] | None:
+    def stationary_solver(self) -> tuple[float, Solver] | None:
         if self._has_drift or self.operators.end_time < math.inf:
             return None
         return self._least_shift, self._shifted(self._least_shift)
@@ -164,7 +164,7 @@ class Continuous(Scheme):
     def damping(self) -> Map:
         shift = 1 / (2 * self.span) + self.growth
         solve = (self.stationary_solver or (shift, self._shifted(shift)))[1]
-        return lambda loads: solve(loads) / (2 * self.span)
+        return Scaled(solve, 1 / (2 * self.span))
 
     def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:
         if not is_timed:

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linalg.partition import Map, Partition
-from ...linalg.products import product
 from ...model.covariance import INITIAL, NOISE
 from ..surrogate import Stepper, Surrogate
 from .data import TimeData
@@ -61,27 +60,20 @@ class ContinuousSurrogate(Surrogate):
         self.variances = {NOISE: weights.g2.integrals(edges)[:, 0].clip(min=0), INITIAL: np.ones(1)}
         self.load_weights = np.pad(weights.load.integrals(edges), ((0, 0), (0, len(weights.wall))))
         self.drift_weights = weights.drift.integrals(edges)
-        self._M, self._drifts, self._elliptic, self._partition = M, data.drifts, elliptic, partition
-        self.corrections = corrections
-        self._transposes = [B.T.tocsr() for B in data.drifts]
+        self._elliptic, self._partition, self.corrections = elliptic, partition, corrections
+        self._times_M = partition.operator(M)
+        self._drifts = [list(map(partition.operator, (B, B.T))) for B in data.drifts]
 
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
         return self._partition.solve(self._elliptic(1 / self.lengths[i]), rows) / self.lengths[i]
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        matrices = self._transposes if transposed else self._drifts
-
         def drift(x: np.ndarray) -> Any:
-            return sum(
-                w * product(B, x) for w, B in zip(self.drift_weights[i], matrices, strict=True)
-            )
+            terms = zip(self.drift_weights[i], self._drifts, strict=True)
+            return sum(w * times[transposed](x) for w, times in terms)
 
-        def solve(x: np.ndarray) -> np.ndarray:
-            return self._elliptic(1 / self.lengths[i])(x) / self.lengths[i]
-
-        parts = partial(product, self._M), drift, solve, self.corrections, transposed
-        group = getattr(self._elliptic(1 / self.lengths[i]), "block", 1)
-        return self._partition.apply(lambda x: _corrected(x, *parts), rows, group)
+        solve = partial(self._implicit, i)
+        return _corrected(rows, self._times_M, drift, solve, self.corrections, transposed)
 
     def reduced(self, dynamics: ContinuousDynamics) -> Stepper:
         return _Reduced(self, dynamics)

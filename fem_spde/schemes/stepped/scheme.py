@@ -21,11 +21,11 @@ from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...resources import require_memory
 from ...solvers.choice import Solvers
-from ...solvers.ksp import Solver
+from ...solvers.ksp import Scaled, Solver
 from ..scheme import Dynamics, Scheme, eigenbasis
 from ..surrogate import Surrogate
 from .dynamics import SteppedDynamics
-from .surrogate import SteppedSurrogate
+from .surrogate import SteppedSurrogate, graded_lengths, steps_needed
 
 _CACHED_NONZEROS = 2e7  # 250 MB
 _SHIFT_RATIO = 100  # a further shift costs a factorisation, and closer ones save few sweeps
@@ -46,7 +46,9 @@ class Stepped(Scheme):
             raise InputError("end_time=inf needs a level without steps: give Level(mesh)")
         self.steps, self.span, self.dt = steps, operators.end_time, operators.end_time / steps
         self.last_time = self.dt * (steps - 1)
+        self.may_grow = bool(operators.reaction_range()[1] * self.span > 4)
         self._explicit: dict[int, sp.csr_matrix] = {}
+        self._long_steps: dict[float, Solver] = {}
 
     @property
     def stepped(self) -> Self:
@@ -120,12 +122,28 @@ class Stepped(Scheme):
         timing = self.steps, self.dt, self.g[:1] if self.operators.g.is_constant else self.g
         return W, SteppedDynamics((implicit * F.T).T, implicit, *timing, self.may_grow)
 
+    def long_step(self, m: float) -> Solver:
+        """The solver of m R − (m − 1) C for the symmetric part C of F, or for m = 0 that of M."""
+        if m not in self._long_steps:
+            matrix = m * self.R if m else self.operators.M
+            if m > 1:
+                matrix -= (m - 1) / 2 * (self.F(0) + self.F(0).T)
+            self._long_steps[m] = self.solver_for(matrix)
+        return self._long_steps[m]
+
     @cached_property
     def _shifts(self) -> Shifts:
         """Solvers of K + s R for K = A − B, which is shifted a little to make it stable."""
         operators, B, slowest = self.operators, self.operators.B(), 1 / self.span
         count = max(3, math.ceil(math.log(self.steps, _SHIFT_RATIO)) + 1)
         growth, shifts = max(operators.reaction_range()[1], 0.0), Shifts()
+        if operators.rows.is_spread and operators.is_symmetric:
+            # Factorisations are much of a large level's memory, and the surrogate's serve too.
+            lengths = np.unique(graded_lengths(self.steps, steps_needed(self)))[:0:-1].tolist()
+            if len(lengths) >= count:
+                spans = [(m - 1) * self.dt for m in lengths]
+                pairs = zip(lengths, spans, strict=True)
+                return [(1 / h - growth, Scaled(self.long_step(m), h)) for m, h in pairs]
         for s in np.geomspace(slowest, max(1 / self.dt, 4 * slowest), count):
             elliptic = operators.A + (s + growth + slowest) * self.R
             near = (elliptic - B, None) if operators.is_symmetric else (elliptic, elliptic - B)
@@ -138,6 +156,7 @@ class Stepped(Scheme):
 
     def release(self) -> None:
         vars(self).pop("_shifts", None)
+        self._long_steps = {}
 
     def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
         return SteppedSurrogate(self, partition, needed)
@@ -168,4 +187,4 @@ class Stepped(Scheme):
                 next(path)
             return next(path)
 
-        return comm.on_root(last)
+        return self.operators.once(comm, last)

@@ -9,16 +9,12 @@ explicit advection smears too little, so the surrogate errs towards a larger and
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...linalg.partition import Partition
-from ...linalg.products import product
+from ...linalg.partition import Map, Partition
 from ...model.covariance import INITIAL, NOISE
-from ...solvers.ksp import Solver
 from ..surrogate import Stepper, Surrogate
 from .dynamics import SteppedDynamics
 
@@ -62,30 +58,27 @@ class SteppedSurrogate(Surrogate):
             squares = np.diff(np.interp(ends, np.arange(len(sums)), sums)).clip(min=0)
         self.variances = {NOISE: scheme.dt * squares, INITIAL: np.ones(1)}
         self.load_weights = self.lengths[:, None]
-        self._solvers: dict[float, Solver] = {}
-        self._products: dict[float, sp.csr_matrix] = {}
+        self._products: dict[tuple[float, bool], Map] = {}
 
     def _solve(self, m: float, rows: np.ndarray) -> np.ndarray:
         """With the matrix on the left, or for m = 0 with M."""
-        if m not in self._solvers:
-            scheme = self._scheme
-            matrix = m * scheme.R if m else scheme.operators.M
-            if m > 1:
-                matrix -= (m - 1) / 2 * (scheme.F(0) + scheme.F(0).T)
-            self._solvers[m] = scheme.solver_for(matrix)
-        return self._partition.solve(self._solvers[m], rows)
+        return self._partition.solve(self._scheme.long_step(m), rows)
 
-    def _times(self, F: sp.csr_matrix, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        return self._partition.apply(F.T.dot if transposed else partial(product, F), rows)
+    def _times(self, j: int, m: float, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        """Multiply by F_j + (m − 1) D."""
+        operators = self._scheme.operators
+        key = (1.0, False) if operators.is_symmetric else (m, transposed)
+        if key not in self._products or not operators.is_autonomous:
+            F = self._scheme.F(j)
+            F = F + (m - 1) / 2 * (F - F.T) if key[0] > 1 else F
+            self._products[key] = self._partition.operator(F.T if key[1] else F)
+        return self._products[key](rows)
 
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
         return self._solve(self.lengths[i], rows)
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        F, m = self._scheme.F(i), self.lengths[i]
-        if m > 1 and m not in self._products and not self._scheme.operators.is_symmetric:
-            self._products[m] = F + (m - 1) / 2 * (F - F.T)
-        return self._times(self._products.get(m, F), rows, transposed)
+        return self._times(i, self.lengths[i], rows, transposed)
 
     def reduced(self, dynamics: SteppedDynamics) -> Stepper:
         return _Reduced(self, dynamics)
@@ -97,8 +90,8 @@ class SteppedSurrogate(Surrogate):
         if (factor := self._scheme.explicit_factor) is not None:
             return factor * rows
         if transposed:
-            return self._solve(0, self._times(self._scheme.F(0), rows, True))
-        return self._times(self._scheme.F(0), self._solve(0, rows), False)
+            return self._solve(0, self._times(0, 1.0, rows, True))
+        return self._times(0, 1.0, self._solve(0, rows), False)
 
 
 class _Reduced(Stepper):

@@ -1,0 +1,60 @@
+"""Matrices that are too large to gather, and are taken a block of rows at a time."""
+
+import os
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_BLOCK = 2**22  # entries: 32 MB
+
+
+def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
+    """Runs of rows of a modest size."""
+    step = _BLOCK // max(shape[1], 1) + 1
+    return (slice(first, min(first + step, shape[0])) for first in range(0, shape[0], step))
+
+
+@dataclass(frozen=True, eq=False)
+class RowStream:
+    """A matrix whose rows are fetched as they are needed."""
+
+    shape: tuple[int, int]
+    fetch: Callable[[slice], np.ndarray]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self.fetch, row_blocks(self.shape))
+
+
+class RowFile:
+    """A matrix that lies row by row in an open file. It reads like an array, and holds nothing."""
+
+    def __init__(self, descriptor: int, shape: tuple[int, int], offset: int = 0) -> None:
+        self._file = os.fdopen(os.dup(descriptor), "rb")
+        self.shape, self.size, self._offset = shape, shape[0] * shape[1], offset
+        weakref.finalize(self, self._file.close)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        # The mapping ends at once, so that its pages do not add up.
+        return np.array(np.memmap(self._file, float, "r", self._offset, self.shape)[rows])
+
+    def __matmul__(self, other: np.ndarray) -> np.ndarray:
+        result = np.empty((len(self), other.shape[1]))
+        for rows in row_blocks(self.shape):
+            result[rows] = self[rows] @ other
+        return result
+
+    def read(self) -> np.ndarray:
+        """All of it."""
+        result = np.empty(self.shape)
+        for rows in row_blocks(self.shape):
+            result[rows] = self[rows]
+        return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (self.read(),)

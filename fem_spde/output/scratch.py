@@ -1,0 +1,53 @@
+"""Hands a spread factor to each rank as a file, so that any one of them can read it later alone.
+
+A node has one copy, in its temporary folder. The file has no name, and so it ends with the job.
+"""
+
+import os
+import shutil
+import socket
+import tempfile
+from contextlib import ExitStack, suppress
+
+import numpy as np
+
+from ..errors import LimitError, StorageError
+from ..geometry.patch import OwnPatch
+from ..linalg.row_file import RowFile
+
+
+def _require_room(shape: tuple[int, int], folder: str) -> None:
+    size, free = 8 * shape[0] * shape[1], shutil.disk_usage(folder).free
+    if size > free:
+        raise LimitError(
+            f"the field's factor takes {size / 1e9:.3g} GB, and the temporary folder {folder} has "
+            f"{free / 1e9:.3g} GB free. Set TMPDIR to a larger one, or use mc, which needs no file."
+        )
+
+
+def filed(patch: OwnPatch, factor: np.ndarray) -> RowFile:
+    """All rows of a factor, from those of each rank's patch."""
+    comm, shape = patch.comm, (len(patch.mesh.points), factor.shape[1])
+    hosts = comm.gather(socket.gethostname())
+    first, folder = hosts.index(hosts[comm.rank]), tempfile.gettempdir()
+    try:
+        with ExitStack() as stack:
+            own = stack.enter_context(tempfile.NamedTemporaryFile(prefix="fem_spde-", buffering=0))
+            path, descriptor = comm.gather(own.name)[first], own.fileno()
+            if first != comm.rank:
+                with suppress(OSError):  # ranks may have private folders
+                    descriptor = stack.enter_context(open(path, "rb")).fileno()
+            rows, writes = RowFile(descriptor, shape), descriptor == own.fileno()
+            file = os.fdopen(os.dup(own.fileno()), "wb")
+            comm.gather(None)  # all have opened it before it loses its name
+        with file:
+            if writes:
+                _require_room(shape, folder)
+            file.writelines(block.data for block in patch.stream(factor, writes) if block.size)
+    except OSError as error:
+        raise StorageError(
+            f"cannot keep the field's factor in {folder}: {error.strerror}. Set TMPDIR to another "
+            "folder, or use mc, which needs no file."
+        ) from error
+    comm.gather(None)  # all is written before any rank reads
+    return rows

@@ -1,0 +1,87 @@
+"""A direct solver for a spread level in 2D, in which the ranks meet only at the interface.
+
+An unknown is on the interface if it has a neighbour on a higher rank. Each rank eliminates its
+other unknowns alone, and MUMPS takes the small system that is left. On the whole matrix, MUMPS
+solves more slowly on two ranks than CHOLMOD does on one.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..compat import PETSc
+from ..errors import SolverError
+from ..linalg.halo import Halo, summed_rows
+from ..linalg.partition import Spread
+from .direct import DirectSolver, solves
+from .ksp import Solver, petsc_matrix
+from .triangles import WIDTHS, Triangles
+
+
+def _dissection(matrix: sp.csr_matrix) -> np.ndarray:
+    """An order that keeps the factors sparse."""
+    if not matrix.shape[0]:
+        return np.empty(0, int)
+    graph = petsc_matrix(matrix)
+    found = graph.getOrdering(PETSc.Mat.OrderingType.ND)
+    order = np.array(found[0].getIndices())
+    for each in (*found, graph):
+        each.destroy()
+    return order
+
+
+class SubstructuredSolver(Solver):
+    """It does not pivot. If the matrix needs that, it raises ``SolverError`` on all ranks."""
+
+    name = DirectSolver.name
+
+    def __init__(self, matrix: sp.csr_matrix, symmetric: bool, rows: Spread) -> None:
+        super().__init__(rows)
+        comm, (start, stop) = rows.comm, (rows.mine.start, rows.mine.stop)
+        own = rows.own_rows(matrix)
+        links = abs(own) if symmetric else abs(own) + abs(matrix[:, rows.mine].T)
+        is_shared = links[:, stop:].getnnz(axis=1) > 0
+        shared, inner = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
+        inner = inner[_dissection(links[inner][:, start + inner])]
+        self._interface = Spread(comm, len(shared))
+        sums = np.ravel(links[shared].sum(axis=1))
+        interface, sizes = comm.stack(np.column_stack([start + shared, sums])).T
+        interface = interface.astype(int)
+        below = np.flatnonzero(links[inner][:, :start].getnnz(axis=0))
+        del links
+        numbers = np.searchsorted(interface, np.append(below, start + shared))
+        self._halo = Halo(comm, self._interface.split, numbers)
+
+        # The corner stands in for the interface's own entries, and is too large to need pivots.
+        corner, border = sp.diags(2 * sizes[numbers]), interface[numbers]
+        inside, order = matrix[start + inner], np.append(start + inner, border)
+        last = sp.hstack([matrix[border][:, start + inner], corner], format="csr")
+        local = sp.vstack([inside[:, order], last], format="csr").tocsc()
+        del inside
+        with comm.together():
+            try:
+                self._triangles = Triangles(local, len(inner), symmetric)
+            except RuntimeError as error:
+                raise SolverError(f"SuperLU could not factorise a matrix: {error}") from error
+        self._count, self._places = len(inner), np.empty(rows.width, np.int32)
+        self._places[inner] = np.arange(len(inner))
+        self._places[shared] = len(inner) + len(below) + np.arange(len(shared))
+
+        taken = sp.coo_matrix(vars(self._triangles).pop("schur") - corner.toarray())
+        places, shape = (numbers[taken.row], numbers[taken.col]), (len(interface),) * 2
+        schur = summed_rows(sp.csr_matrix((taken.data, places), shape), comm, self._interface.split)
+        schur += own[shared][:, interface]
+        self._on_interface = DirectSolver(schur, symmetric, self._interface)
+        if not solves(self, own):
+            raise SolverError("the matrix needs pivoting")
+
+    def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+        result = np.empty(rhs.shape, order="F")
+        for first in range(0, rhs.shape[1], WIDTHS[-1]):
+            block = slice(first, first + WIDTHS[-1])
+            x = self._triangles.forward(rhs[:, block], self._places)
+            if self._interface.size:
+                loads = np.zeros((self._interface.width, x.shape[1]))
+                self._halo.add(x[self._count :], loads)
+                x[self._count :] = self._halo.fetch(self._on_interface.on_own_rows(loads))
+            self._triangles.backward(x, self._places, result[:, block])
+        return result

@@ -1,0 +1,41 @@
+"""Prints laws and estimates on spread levels, for the cases that the arguments name."""
+
+import json
+import sys
+import warnings
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from spread_problems import CASES
+
+import fem_spde as fs
+from fem_spde import discretisation
+
+warnings.simplefilter("ignore", fs.AccuracyWarning)
+FUNCTIONALS = [
+    fs.Maximum(),
+    fs.SquaredNorm(),
+    fs.Integral(np.cos),
+    fs.ExceedanceArea(lambda x: 0.2 + 0.1 * x[0]),
+    lambda values, mesh: values @ np.sin(np.arange(len(mesh.points))),
+    fs.Form(lambda u: ufl.grad(u) ** 2 * ufl.dx),
+]
+found = {}
+for number, name in enumerate(sys.argv[1:]):
+    case = CASES[name]
+    problem, levels = case.problem, case.levels()[:2]
+    # Every other case has a coarse level that is not spread.
+    discretisation.SPREAD_FROM = len(levels[list(CASES).index(name) % 2].mesh.points)
+    how = {"solver": case.solver, "tol": 1e-3, "method": "low-rank"}
+    sensor = fs.PointValue([0.43] * levels[0].mesh.dim)
+    results = fs.mlmc(problem, levels, [*FUNCTIONALS, sensor], [40, 21], seed=1, **how)
+    numbers = [[result.estimate, result.standard_error] for result in results]
+    pair = fs.solve_pair(problem, *levels, "optimal", **how)
+    numbers.append([pair.mean_square_distance(), pair.fine.sample(2, seed=1).std()])
+    result = fs.mlmc(problem, levels, fs.Maximum(), rmse=0.2, seed=1, sampler="qmc", **how)
+    numbers.append([result.estimate, result.bias])
+    found[name] = np.nan_to_num(numbers, posinf=-1).ravel().tolist()
+    assert all(other == found for other in MPI.COMM_WORLD.allgather(found)), number
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(found))

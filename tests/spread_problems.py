@@ -1,0 +1,68 @@
+"""Small problems that take every path of a spread level, once ``SPREAD_FROM`` is lowered."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import fem_spde as fs
+
+SQUARE, CUBE = fs.Rectangle((0, 0), (1, 1)), fs.Box((0, 0, 0), (1, 1, 1))
+PLATE = fs.Polygon([(0, 0), (1, 0), (1.25, 0.6), (0.5, 1.1), (-0.2, 0.6)])
+MODES = fs.Modes([lambda x: np.sin(3 * x[0] + x[1]), lambda x: 1.0 * (x[0] + x[1] > 1.13)])
+HEAT = fs.SPDE(diffusion=0.1, source=lambda x: 1 + x[0], noise=fs.Matern(1, 0.6, 2.5))
+
+
+def left(x):
+    return x[0] < 1e-9
+
+
+def top(x):
+    return x[1] > 1 - 1e-9
+
+
+@dataclass
+class Case:
+    problem: fs.SPDE
+    steps: int | None = None
+    domain: object = SQUARE
+    h: float = 1 / 12
+    solver: str = "auto"
+
+    def levels(self):
+        return fs.Hierarchy(self.domain, h0=2 * self.h, steps0=self.steps and self.steps // 4)
+
+
+def case(steps=None, *where, solver="auto", **changes):
+    return Case(replace(HEAT, **changes), steps, *where, solver=solver)
+
+
+WALLS = [
+    fs.Dirichlet(lambda x, t: x[1] ** 2 + t, where=left),
+    fs.Robin(2.0, lambda x: x[0], where=top),
+    fs.Neumann(0.3),
+]
+CASES = {
+    "steps": case(256, PLATE),
+    "multigrid": case(64, PLATE, 1 / 24, solver="multigrid", advection=(0.3, 0.1), noise=MODES),
+    "cube": case(None, CUBE, 1 / 6, noise=MODES, reaction=lambda x: -x[2]),
+    "algebraic": case(16, CUBE, 1 / 8, solver="multigrid", noise=MODES),
+    "materials": case(
+        16,
+        diffusion=lambda x: np.where(x[0] + x[1] / 3 < 0.52, 0.05, 0.4),
+        capacity=lambda x: np.where(x[1] < 0.37, 1.0, 3.0),
+        initial=lambda x: x[0] * x[1],
+        initial_covariance=fs.Matern(0.5, 0.8, math.inf),
+    ),
+    "walls": case(16, boundary=WALLS, source=lambda x, t: x[0] * np.sin(9 * t), noise=MODES),
+    "periodic": case(boundary=[fs.Periodic((1, 0))], advection=(0.4, 0.2), noise=MODES),
+    "swift": case(diffusion=2e-3, advection=(-1.0, -0.3), noise=MODES, end_time=0.5),
+    "swift multigrid": case(
+        diffusion=2e-3, advection=(-1.0, -0.3), noise=MODES, end_time=0.5, solver="multigrid"
+    ),
+    "stationary": case(end_time=math.inf, noise=MODES),
+    "drift": case(reaction=lambda x, t: -x[0] * t - np.sin(x[1] * t), noise=MODES),
+    "drift in steps": case(16, advection=lambda x, t: [0.3 * t + 0 * x[0], 0.2 * x[0]]),
+    "kernel": case(noise=fs.Kernel(lambda x, y: np.exp(-((x - y) ** 2).sum(axis=0)) * x[0] * y[0])),
+    "no noise": case(16, noise=None),
+}
