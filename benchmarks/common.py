@@ -59,11 +59,14 @@ def peak_gigabytes():
 
 
 def in_new_job(script, *arguments, ranks=1):
-    """The numbers that a fresh mpirun job prints, with each rank bound to a core of its own."""
+    """The numbers that a fresh mpirun job prints, with a core for each rank if there are enough."""
     inherited = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "PRTE_")
     env = {k: v for k, v in os.environ.items() if not k.startswith(inherited) or "ALLOW_RUN" in k}
+    binding = "core"
+    if ranks > len(CORES):
+        binding, env = "none", env | {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
     job = subprocess.run(
-        ["mpirun", "-n", str(ranks), "--bind-to", "core", sys.executable, script, *arguments],
+        ["mpirun", "-n", str(ranks), "--bind-to", binding, sys.executable, script, *arguments],
         env=env,
         preexec_fn=lambda: os.sched_setaffinity(0, CORES),
         stdout=subprocess.PIPE,

@@ -3,6 +3,7 @@
 A container or a scheduler often grants a job less than the node has.
 """
 
+import ctypes
 import math
 import os
 import re
@@ -81,3 +82,9 @@ def announced_ranks() -> int:
     tasks = [int(count) for count, repeats in runs for _ in range(int(repeats or 1))]
     [node] = _announced("SLURM_NODEID") or [0]
     return max([1, *counts, *(tasks[node : node + 1] or tasks)])
+
+
+def return_freed_memory() -> None:
+    """Give the system what glibc's heap has kept. It would count beside the next large arrays."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -135,10 +135,10 @@ class Pieces:
 
     def quadrature(self) -> Quadrature:
         """The standard rule on each piece."""
-        weights = reference_rule(self.dim)[1]
-        vertices = np.repeat(self.simplices[self.owner], len(weights), axis=0)
+        barycentric, weights = reference_rule(self.dim)
+        weights = np.outer(self.volumes, weights).ravel()
         return from_points(
-            self.points, vertices, self.barycentric(), np.outer(self.volumes, weights).ravel()
+            self.points, self.simplices[self.owner], barycentric @ self.corners, weights
         )
 
     def one_point_each(self) -> Quadrature:
@@ -146,7 +146,9 @@ class Pieces:
         table = reference_rule(self.dim)[0]
         within = table[np.arange(len(self)) % len(table)]
         barycentric = np.einsum("nc,nck->nk", within, self.corners)
-        return from_points(self.points, self.simplices[self.owner], barycentric, self.volumes)
+        return from_points(
+            self.points, self.simplices[self.owner], barycentric[:, None], self.volumes
+        )
 
     def depths(self, spacing: float) -> np.ndarray:
         """How often to halve each piece, at least once, for a point in each volume ``spacing``."""

@@ -26,11 +26,33 @@ def reference_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """∫ f ≈ Σ weights[q] f(x[:, q]). ``basis[q, i]`` is Φ_i at point q."""
+    """∫ f ≈ Σ weights[q] f(x[:, q]), on a mesh of ``size`` vertices.
+
+    Attributes:
+        corners: The vertices of each simplex, all of which have the same number of points.
+        barycentric: Of shape (simplices, points, corners), or with one row for all simplices.
+    """
 
     x: np.ndarray
     weights: np.ndarray
-    basis: sp.csr_matrix
+    size: int
+    corners: np.ndarray
+    barycentric: np.ndarray
+
+    @cached_property
+    def basis(self) -> sp.csr_matrix:
+        """Φ_i at point q, in row q and column i."""
+        shape = len(self.corners), *self.barycentric.shape[1:]
+        values, vertices = (
+            np.broadcast_to(each, shape).ravel()
+            for each in (self.barycentric, self.corners[:, None].astype(np.int32))
+        )
+        starts = np.arange(0, len(values) + 1, shape[2])
+        return sp.csr_matrix(
+            (values, vertices, starts),
+            (len(self.weights), self.size),
+            copy=not values.flags.writeable,
+        )
 
     @cached_property
     def loads(self) -> sp.csc_matrix:
@@ -39,15 +61,22 @@ class Quadrature:
         loads.data *= np.repeat(self.weights, np.diff(loads.indptr))
         return loads
 
+    def loads_of(self, f: np.ndarray) -> np.ndarray:
+        """``loads @ f``, without the memory of that matrix."""
+        weighted = (self.weights * f).reshape(len(self.corners), -1)
+        shares = np.einsum("...q,...qk->...k", weighted, self.barycentric)
+        return np.bincount(self.corners.ravel(), shares.ravel(), self.size)
+
 
 def from_points(
     points: np.ndarray, corners: np.ndarray, barycentric: np.ndarray, weights: np.ndarray
 ) -> Quadrature:
-    """The rule whose point q lies at ``barycentric[q]`` between the vertices ``corners[q]``."""
-    starts = np.arange(0, corners.size + 1, corners.shape[1])
-    shape = (len(corners), len(points))
-    basis = sp.csr_matrix((barycentric.ravel(), corners.ravel(), starts), shape=shape)
-    return Quadrature(in_space(basis @ points), weights, basis)
+    """The rule with the points at ``barycentric`` in each simplex of ``corners``."""
+    x = np.zeros((3, len(corners), barycentric.shape[1]))
+    for total, coordinate in zip(x, points.T, strict=False):
+        for k, vertices in enumerate(corners.T):
+            total += barycentric[:, :, k] * coordinate[vertices, None]
+    return Quadrature(x.reshape(3, -1), weights, len(points), corners, barycentric)
 
 
 def simplex_volumes(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
@@ -62,12 +91,8 @@ def simplex_volumes(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
 def simplex_quadrature(points: np.ndarray, simplices: np.ndarray) -> Quadrature:
     """The standard rule on each of some cells or facets, one simplex after the other."""
     barycentric, weights = reference_rule(simplices.shape[1] - 1)
-    return from_points(
-        points,
-        np.repeat(simplices.astype(np.int32), len(weights), axis=0),
-        np.tile(barycentric, (len(simplices), 1)),
-        np.outer(simplex_volumes(points, simplices), weights).ravel(),
-    )
+    weights = np.outer(simplex_volumes(points, simplices), weights).ravel()
+    return from_points(points, simplices, barycentric[None], weights)
 
 
 def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, sp.csc_matrix]:
@@ -84,9 +109,13 @@ def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
     unique, first, nodes = np.unique(keys.ravel(), return_index=True, return_inverse=True)
     order = np.argsort(first)  # in the order of the cells, which keeps neighbours together
     x = in_space(points[np.array(np.divmod(unique[order], len(points)))].mean(axis=0))
-    sizes = np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
-    rows, columns = np.broadcast_arrays(
-        cells[:, :, None], np.argsort(order)[nodes].reshape(len(cells), 1, -1)
+    sizes = math.factorial(corners - 1) * simplex_volumes(points, cells)
+    numbers, loads = (
+        np.argsort(order)[nodes].reshape(len(cells), -1),
+        sp.csc_matrix((len(points), len(order))),
     )
-    entries = (sizes[:, None, None] * local).ravel(), (rows.ravel(), columns.ravel())
-    return x, sp.csc_matrix(entries)
+    del keys, nodes
+    for corner, row in zip(cells.T, local, strict=True):  # one at a time, which bounds the memory
+        places = np.repeat(corner, len(row)), numbers.ravel()
+        loads += sp.csc_matrix((np.outer(sizes, row).ravel(), places), loads.shape)
+    return x, loads

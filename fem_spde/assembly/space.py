@@ -41,6 +41,7 @@ class Space:
         )
         self._dx = ufl.dx(metadata={"quadrature_degree": degree, "quadrature_rule": scheme})
         self._forms: dict[Callable[..., Any], tuple[Any, list[Any]]] = {}
+        self._functions: list[Any] = []  # the forms share their coefficients
 
         nodes = np.asarray(self.dolfinx_mesh.geometry.input_global_indices)
         #: The cells in dolfinx's order, which the quadrature points follow.
@@ -122,7 +123,10 @@ class Space:
     def _form(self, integrand: Callable[..., Any], *values: Any) -> Any:
         """The compiled form of an integrand, with its coefficients set to ``values``."""
         if integrand not in self._forms:
-            functions = [fem.Function(self._pointwise) for _ in values]
+            self._functions += [
+                fem.Function(self._pointwise) for _ in values[len(self._functions) :]
+            ]
+            functions = self._functions[: len(values)]
             u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
             form = compiled(partial(compat.compile_form, integrand(u, v, *functions) * self._dx))
             self._forms[integrand] = form, functions

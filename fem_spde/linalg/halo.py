@@ -37,7 +37,6 @@ class SplitMatrix:
             self._border = np.unique(np.searchsorted(rows.indptr, outside, side="right") - 1)
             self._own, self._across = rows[:, mine], rows[self._border][:, ghosts]
             self._halo = Halo(comm, split, ghosts)
-        self.shape = self._own.shape
 
     def __call__(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """As ``product``."""

@@ -75,20 +75,21 @@ class KrylovSpace:
         z = np.zeros(parts[0].shape)
         z[: len(self._iterates)] = self._iterates[: len(z)]
         for (shift, solve), f in zip(self.shifts, parts, strict=True):
-            f *= math.sqrt(2 * shift)
-            f -= self._times_S(2 * shift * z)
-            z += self._partition.solve(solve, f)
+            for load, iterate in zip(*map(self._partition.parts, (f, z)), strict=True):
+                load *= 1 / math.sqrt(2 * shift)
+                load -= self._times_S(iterate)
+                load *= 2 * shift
+                iterate += self._partition.solve(solve, load)
             f[:] = z
         self._iterates = z
-        self._append(self._new_directions(loads, self._floor))
+        self._grow(loads, self._floor)
 
     def include(self, z: np.ndarray, floor: float = 1e-12) -> np.ndarray:
         """Add all new directions of some vectors. Returns their coordinates, as columns."""
         loads, room = self._times_M(z), len(z)
         # One pass takes only directions of a like size.
-        while room > 0 and len(new := self._new_directions(z.copy(), floor)):
-            self._append(new)
-            room -= len(new)
+        while room > 0 and (added := self._grow(z.copy(), floor)):
+            room -= added
         return linalg.solve(self.M, self._partition.inner(self.basis, loads), assume_a="pos")
 
     def deepen(self) -> bool:
@@ -96,9 +97,8 @@ class KrylovSpace:
         before, solvers = len(self), cycle(self.shifts)
         while len(self) <= 1.25 * before:
             z = self._partition.solve(next(solvers)[1], self._stirred(self._newest))
-            if not len(z) or not len(new := self._new_directions(z, _ARNOLDI_FLOOR)):
+            if not len(z) or not self._grow(z, _ARNOLDI_FLOOR):
                 break
-            self._append(new)
         return len(self) > before
 
     def correct(self, residuals: np.ndarray) -> bool:
@@ -110,7 +110,7 @@ class KrylovSpace:
         squares, U = partition.comm.on_root(partial(np.linalg.eigh, gram))
         leading, before = U[:, squares > _LEADING**2 * squares[-1]].T @ residuals, len(self)
         for _, solve in self.shifts if len(leading) else ():
-            self._append(self._new_directions(partition.solve(solve, leading), _ARNOLDI_FLOOR))
+            self._grow(partition.solve(solve, leading), _ARNOLDI_FLOOR)
         return len(self) > before
 
     def _stirred(self, z: np.ndarray) -> np.ndarray:
@@ -122,35 +122,40 @@ class KrylovSpace:
         mixing = probe_stream(14, len(self)).standard_normal((len(terms), len(z), 1))
         return (mixing * terms / np.where(norms > 0, norms, 1)[:, None, None]).sum(axis=0)
 
-    def _new_directions(self, z: np.ndarray, floor: float) -> np.ndarray:
-        """An orthonormal block for the part of z that the basis lacks. It overwrites z."""
+    def _grow(self, z: np.ndarray, floor: float) -> int:
+        """Add the directions of z that the basis lacks, and count them. It overwrites z."""
         partition, V = self._partition, self.basis
-        Mz = self._times_M(z)
-        size = partition.comm.sum(np.einsum("ki,ki->k", Mz, z)).sum()
+        products, size = [], np.zeros(1)
+        for part in partition.parts(z):
+            products.append(V @ (loads := self._times_M(part)).T)
+            size += np.einsum("ki,ki->k", loads, part).sum()
+        size = partition.comm.sum(size)[0]
         if len(V):
             # With VᵀMV in place of the identity, one pass of Gram–Schmidt is enough.
-            parts = linalg.cho_solve(linalg.cho_factor(self.M), partition.inner(V, Mz))
+            seen = partition.comm.sum(np.hstack(products))
+            parts = linalg.cho_solve(linalg.cho_factor(self.M), seen)
             if z.size:  # in place, since a temporary costs a third as much as the product
                 z = linalg.blas.dgemm(-1.0, V.T, parts, 1.0, z.T, overwrite_c=True).T
-            Mz = self._times_M(z)
-        gram = partition.inner(Mz, z)
+        gram = partition.between(z, self._times_M, z).T
         squares, directions = partition.comm.on_root(lambda: np.linalg.eigh(gram))
         # A direction that rounding has a say in would differ with the number of ranks.
         is_new = squares > max(floor**2 * size, 1e-9 * squares[-1])
         is_new[: max(0, len(z) + len(V) - partition.size)] = False
-        return (directions[:, is_new] / np.sqrt(squares[is_new])).T @ z
+        self._append((directions[:, is_new] / np.sqrt(squares[is_new])).T, z)
+        return len(self) - len(V)
 
-    def _append(self, new: np.ndarray) -> None:
-        old, count = len(self.basis), len(self.basis) + len(new)
+    def _append(self, combinations: np.ndarray, z: np.ndarray) -> None:
+        old, count = len(self.basis), len(self.basis) + len(combinations)
+        if count == old:
+            return
         if count > len(self._store):  # rows take no memory until they are written
             self._store = _reserved(2 * count, self._partition)
             self._store[:old] = self.basis
         self.basis = self._store[:count]
-        self.basis[old:] = new
-        self._newest = new if len(new) else self._newest
+        self._newest = new = np.matmul(combinations, z, out=self.basis[old:])
 
         def seen(times: Map) -> np.ndarray:
-            return self._partition.inner(self.basis, times(new))
+            return self._partition.between(self.basis, times, new)
 
         M, R = seen(self._times_M), seen(self._times_R)
         self.M, self.R = _bordered(self.M, M, M), _bordered(self.R, R, R)

@@ -4,8 +4,11 @@ A block has the shape (vectors, this rank's entries). Combinations of the vector
 communication, inner products need one sum, and a sparse product needs the entries along the cuts.
 """
 
+import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +20,17 @@ from .products import product
 Map = Callable[[np.ndarray], np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
+class _Operator:
+    """Its users share it. It keeps the ``matrix``, and so that one's identity."""
+
+    matrix: sp.spmatrix
+    times: SplitMatrix
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        return self.times(block.T).T
+
+
 class Partition:
     """The operations on blocks, for a level that each rank holds whole.
 
@@ -24,6 +38,8 @@ class Partition:
     """
 
     is_spread = False
+    #: About the most vectors of a temporary block.
+    most = sys.maxsize
 
     def __init__(self, comm: Communicator, size: int) -> None:
         self._take(comm, comm.split(size))
@@ -31,6 +47,7 @@ class Partition:
     def _take(self, comm: Communicator, split: np.ndarray) -> None:
         self.comm, self.split, self.size, self.mine = comm, split, int(split[-1]), comm.mine(split)
         self.width = self.mine.stop - self.mine.start
+        self._operators: WeakValueDictionary[int, _Operator] = WeakValueDictionary()
 
     def empty(self) -> np.ndarray:
         """A block of no vectors."""
@@ -47,14 +64,25 @@ class Partition:
         """The Euclidean inner products of all vectors of one block with all of another."""
         return self.comm.sum(left @ right.T)
 
+    def parts(self, block: np.ndarray) -> list[np.ndarray]:
+        """Views of some vectors at a time, so that the temporaries of a large level stay small."""
+        return np.split(block, range(self.most, len(block), self.most))
+
+    def between(self, left: np.ndarray, times: Map, right: np.ndarray) -> np.ndarray:
+        """The inner products of one block with the image of another."""
+        return self.comm.sum(np.hstack([left @ times(part).T for part in self.parts(right)]))
+
     def own_rows(self, matrix: sp.spmatrix) -> sp.csr_matrix:
         """This rank's."""
         return matrix.tocsr() if self.comm.size == 1 else matrix.tocsr()[self.mine]
 
     def operator(self, matrix: sp.spmatrix) -> Map:
         """The product with a matrix, as a map of blocks."""
-        times = SplitMatrix(self.own_rows(matrix), self.comm, self.split)
-        return lambda block: times(block.T).T
+        known = self._operators.get(id(matrix))
+        if self.comm.max(known is None) or known is None:  # the ranks may have forgotten apart
+            times = SplitMatrix(self.own_rows(matrix), self.comm, self.split)
+            self._operators[id(matrix)] = known = _Operator(matrix, times)
+        return known
 
     def solve(self, solver: Map, block: np.ndarray) -> np.ndarray:
         """Solve for all vectors of a block."""
@@ -99,7 +127,7 @@ class Partition:
 class Spread(Partition):
     """The same for a level of which each rank holds only its rows. All ranks solve together."""
 
-    is_spread = True
+    is_spread, most = True, 32
 
     def __init__(self, comm: Communicator, width: int) -> None:
         self._take(comm, np.cumsum([0, *comm.gather(width)]))

@@ -19,7 +19,7 @@ from ..model.given.functions import PointFunction
 from ..model.given.signatures import require_arguments
 from ..parallel.communicator import Communicator
 from ..resources import fits_in_memory
-from .loads import ALL, Loads, PointSums
+from .loads import ALL, KernelSums, Loads, PointSums
 from .noise import Forcing, ModeSource, Noise
 
 _MEMORY_BLOCK = 2**21  # values of q: 16 MB
@@ -49,11 +49,11 @@ class KernelNoise(Noise):
     def matrix(self, rows: Any, columns: Any, which: slice = ALL) -> np.ndarray:
         left, right = rows.take(ALL), columns.take(which)
         result = np.zeros((len(left), len(right)))
-        width = max(128, _MEMORY_BLOCK // max(1, len(left)))
+        width, sums = max(128, _MEMORY_BLOCK // max(1, len(left))), KernelSums(left)
         for first in range(0, right.x.shape[1], width):
             weights, y = right.weights[:, first : first + width], right.x[:, first : first + width]
             touched = np.unique(weights.indices)
-            result[:, touched] += left.of_kernel(self.values, y) @ weights[touched].T
+            result[:, touched] += sums(self.values, y) @ weights[touched].T
         return result
 
     def modes(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> ModeSource:
@@ -86,10 +86,8 @@ class KernelNoise(Noise):
             centre = corners.mean(axis=0, keepdims=True)
             nearby = centre + np.kron(_DISTANCES[:, None], corners - centre)
             decays.append(self.values(in_space(centre), in_space(nearby)))
-        values = np.column_stack(
-            [self.variance(rule.x), np.full(len(rule.weights), 2 / (mesh.dim + 2))]
-        )
-        variances, masses = loads.patch.complete(rule.loads @ values).T
+        values = self.variance(rule.x), np.full(len(rule.weights), 2 / (mesh.dim + 2))
+        variances, masses = loads.patch.complete(np.column_stack([*map(rule.loads_of, values)])).T
         return digest(variances / masses) + digest(*decays)
 
 
@@ -99,13 +97,13 @@ class _PivotedModes(ModeSource):
     is_complete = False
 
     def __init__(self, noise: KernelNoise, pivots: Pivots, sums: PointSums) -> None:
-        self._kernel, self._pivots, self._sums = noise, pivots, sums
+        self._kernel, self._pivots, self._sums = noise, pivots, KernelSums(sums)
 
     def extend(self, count: int) -> np.ndarray:
         pivots, old = self._pivots, len(self._pivots.L)
         pivots.extend(count)
         self.left_out, self.newest = pivots.left_out, pivots.newest
-        return self._sums.of_kernel(self._kernel.values, pivots.x[:, old:]).T
+        return self._sums(self._kernel.values, pivots.x[:, old:]).T
 
     def whitened(self, matrix: np.ndarray, transposed: bool = False) -> np.ndarray:
         return self._pivots.whitened(lambda mine: matrix[:, mine], matrix.shape[1], transposed)
@@ -121,7 +119,7 @@ class _PivotedModes(ModeSource):
 
     def sketch(self, sensitivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         y, modes, scales = self._pivots.sketch(self._kernel.sketch_size, sensitivity)
-        return scales[:, None] * self._sums.of_kernel(self._kernel.values, y).T, modes * scales
+        return scales[:, None] * self._sums(self._kernel.values, y).T, modes * scales
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ the same law in every pair.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,21 +45,23 @@ class PointSums:
         used = np.flatnonzero(np.diff(weights.indptr))
         return PointSums(self.x[:, used], weights[:, used])
 
-    @cached_property
-    def _blocks(self) -> list[tuple[np.ndarray, np.ndarray, sp.csr_matrix]]:
-        """Runs of neighbouring points, each with the few functionals it touches and its weights."""
-        starts, blocks = self.weights.indptr, []
-        for first in range(0, self.x.shape[1], _BLOCK_POINTS):
+
+class KernelSums:
+    """Sums in runs of neighbouring points, each with the few functionals that it touches."""
+
+    def __init__(self, sums: PointSums) -> None:
+        starts, self._count = sums.weights.indptr, len(sums)
+        self._blocks: list[tuple[np.ndarray, np.ndarray, sp.csr_matrix]] = []
+        for first in range(0, sums.x.shape[1], _BLOCK_POINTS):
             pointers = starts[first : first + _BLOCK_POINTS + 1]
             entries = slice(pointers[0], pointers[-1])
-            rows, local = np.unique(self.weights.indices[entries], return_inverse=True)
-            weights = sp.csc_matrix((self.weights.data[entries], local, pointers - pointers[0]))
-            blocks.append((self.x[:, first : first + _BLOCK_POINTS], rows, weights.tocsr()))
-        return blocks
+            rows, local = np.unique(sums.weights.indices[entries], return_inverse=True)
+            weights = sp.csc_matrix((sums.weights.data[entries], local, pointers - pointers[0]))
+            self._blocks.append((sums.x[:, first : first + _BLOCK_POINTS], rows, weights.tocsr()))
 
-    def of_kernel(self, q: KernelValues, y: np.ndarray) -> np.ndarray:
+    def __call__(self, q: KernelValues, y: np.ndarray) -> np.ndarray:
         """The functionals of q(·, y_k), of shape (functionals, points y)."""
-        result = np.zeros((len(self), y.shape[1]))
+        result = np.zeros((self._count, y.shape[1]))
         width = math.ceil(y.shape[1] / (y.shape[1] // _BLOCK_WIDTH + 1)) or 1
         for x, rows, weights in self._blocks:
             for k in range(0, y.shape[1], width):

@@ -9,6 +9,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from ..assembly.quadrature import quadratic_loads
+from ..assembly.unknowns import folded
 from ..errors import InputError, finite_number, positive_number, unwrapped
 from ..geometry.mesh import Mesh
 from ..linalg.pivots import KernelValues
@@ -124,11 +125,19 @@ class MaternNoise(KernelNoise):
 
     def sums_within(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> PointSums:
         """By quadratic interpolation, if a few points show that its error is small enough."""
-        exact, mesh, rule = loads.take(rows), loads.mesh, loads.survey
+        mesh, rule, survey = loads.mesh, loads.rule, loads.survey
         if mesh.dim == 1 or loads.density is not None:
-            return exact
+            return loads.take(rows)
         cheap = loads.sums(*quadratic_loads(mesh.points, loads.cells), rows)
-        x = rule.x[:, [rule.weights.argmax(), *(len(rule.weights) * np.array([1, 2, 3]) // 4)]]
-        right, rough = (sums.weights @ self.values(sums.x, x) for sums in (exact, cheap))
-        differences, norms = comm.sum(np.square([rough - right, right]).sum(axis=1))
-        return cheap if (differences <= (_INTERPOLATION_SHARE * tol) ** 2 * norms).all() else exact
+        x = survey.x[
+            :, [survey.weights.argmax(), *(len(survey.weights) * np.array([1, 2, 3]) // 4)]
+        ]
+        squares = np.zeros((2, x.shape[1]))
+        for k in range(x.shape[1]):
+            right = rule.loads_of(self.values(x[:, [k]], rule.x)[0])
+            right = folded(right, loads.leaders)[loads.vertices[rows]]
+            rough = cheap.weights @ self.values(x[:, [k]], cheap.x)[0]
+            squares[:, k] = np.square([rough - right, right]).sum(axis=1)
+        differences, norms = comm.sum(squares)
+        is_close = (differences <= (_INTERPOLATION_SHARE * tol) ** 2 * norms).all()
+        return cheap if is_close else loads.take(rows)

@@ -80,6 +80,7 @@ class Scheme(ABC):
 
     def __init__(self, operators: Operators, steps: int | None, solver_for: Solvers) -> None:
         self.operators, self.solver_for = operators, solver_for
+        self._damping: Map | None = None
 
     @property
     def stepped(self) -> Any:
@@ -118,8 +119,9 @@ class Scheme(ABC):
         ``sources`` is the number of different loads that it will get, if that is known.
         """
 
-    def release(self) -> None:  # noqa: B027
-        """Free the factorisations that it has kept for Krylov spaces and surrogates."""
+    def release(self) -> None:
+        """Free the factorisations that it has kept for modes, Krylov spaces and surrogates."""
+        self.release_damping()
 
     @abstractmethod
     def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
@@ -140,7 +142,13 @@ class Scheme(ABC):
 
     def damping(self) -> Map:
         """The solver of M + 2T A, or of a matrix like it."""
-        return self.solver_for(self.operators.M + 2 * self.span * self.operators.A)
+        if self._damping is None:
+            self._damping = self.solver_for(self.operators.M + 2 * self.span * self.operators.A)
+        return self._damping
+
+    def release_damping(self) -> None:
+        """Free that solver until it is asked for again."""
+        self._damping = None
 
     @abstractmethod
     def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:

@@ -5,6 +5,7 @@ Vectors are the rows of an array, as in a block.
 """
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -58,6 +59,14 @@ class Stepper(ABC):
 
     lengths: np.ndarray
     variances: dict[str, np.ndarray]
+    #: The most vectors in the loads of several steps.
+    most = sys.maxsize
+
+    def _chunks(self, steps: Iterable[np.ndarray], axis: int) -> Iterator[list[np.ndarray]]:
+        steps = iter(steps)
+        for first in steps:
+            count = min(_CHUNK, max(self.most // max(first.shape[axis], 1), 1))
+            yield [first, *islice(steps, count - 1)]
 
     @abstractmethod
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
@@ -74,8 +83,7 @@ class Stepper(ABC):
     def _loads(
         self, name: str, modes: ModeLoads, weights: Iterable[np.ndarray]
     ) -> Iterator[np.ndarray]:
-        weights = iter(weights)
-        while chunk := list(islice(weights, _CHUNK)):
+        for chunk in self._chunks(weights, axis=1):
             yield from np.split(self.enter(name, modes.loads(np.hstack(chunk)), False), len(chunk))
 
     def respond(
@@ -111,7 +119,7 @@ class Stepper(ABC):
     def covariance_times(self, modes: Mapping[str, ModeLoads], probes: np.ndarray) -> np.ndarray:
         """Σ times each probe."""
         adjoints, seen = self.adjoints(probes), {name: list[np.ndarray]() for name in modes}
-        while chunk := list(islice(adjoints, _CHUNK)):
+        for chunk in self._chunks(adjoints, axis=0):
             first = chunk[-1]
             if NOISE in modes:
                 seen[NOISE] += np.hsplit(modes[NOISE].inner(np.vstack(chunk)), len(chunk))

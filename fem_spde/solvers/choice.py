@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ..errors import SolverError
 from ..linalg.partition import Partition, Spread
+from ..machine import return_freed_memory
 from .direct import DirectSolver
 from .ksp import ColumnSolver, Solver, alone, explained, free_solvers, option_is_set
 from .multigrid import MultigridSolver
@@ -58,6 +59,7 @@ class Solvers:
         """Free the solvers that are no longer in use. All ranks of a spread level call this."""
         if self.rows:
             free_solvers(self.rows)
+            return_freed_memory()
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.halo import Halo, summed_rows
 from ..linalg.partition import Spread
+from ..machine import return_freed_memory
 from .direct import DirectSolver, solves
 from .ksp import Solver, petsc_matrix
 from .triangles import WIDTHS, Triangles
@@ -71,6 +72,7 @@ class SubstructuredSolver(Solver):
         schur = summed_rows(sp.csr_matrix((taken.data, places), shape), comm, self._interface.split)
         schur += own[shared][:, interface]
         self._on_interface = DirectSolver(schur, symmetric, self._interface)
+        return_freed_memory()
         if not solves(self, own):
             raise SolverError("the matrix needs pivoting")
 

@@ -12,45 +12,50 @@ typedef struct {
   const double *values;
 } Lines;
 
+typedef double Four __attribute__((vector_size(32), aligned(8)));
+
 #define INLINE static inline __attribute__((always_inline)) void
+#define EACH(k) _Pragma("GCC unroll 8") for (int k = 0; k < fours; k++)
 /* With a constant width, a row stays in registers. */
-#define FOR_WIDTH(call, ...)                  \
-  switch (width) {                            \
-    case 1: call(1, __VA_ARGS__); break;      \
-    case 4: call(4, __VA_ARGS__); break;      \
-    case 8: call(8, __VA_ARGS__); break;      \
-    case 16: call(16, __VA_ARGS__); break;    \
-    default: call(32, __VA_ARGS__);           \
+#define FOR_WIDTH(call, ...)               \
+  switch (width) {                         \
+    case 4: call(1, __VA_ARGS__); break;   \
+    case 8: call(2, __VA_ARGS__); break;   \
+    case 16: call(4, __VA_ARGS__); break;  \
+    default: call(8, __VA_ARGS__);         \
   }
 
-INLINE forward_by(int width, Lines l, double *x) {
+INLINE forward_by(ptrdiff_t fours, Lines l, Four *x) {
   for (ptrdiff_t j = 0; j < l.count; j++) {
-    double known[32], *own = x + j * width;
-    for (int k = 0; k < width; k++) known[k] = own[k];
-    for (ptrdiff_t p = l.starts[j]; p < l.starts[j + 1]; p++) {
-      double value = l.values[p], *row = x + (ptrdiff_t)l.places[p] * width;
-      for (int k = 0; k < width; k++) row[k] -= value * known[k];
+    Four known[8], *own = x + j * fours;
+    EACH(k) known[k] = own[k];
+    for (ptrdiff_t p = l.starts[j], end = l.starts[j + 1]; p < end; p++) {
+      const double value = l.values[p];
+      Four *row = x + l.places[p] * fours;
+      EACH(k) row[k] -= value * known[k];
     }
-    for (int k = 0; k < width; k++) own[k] = known[k];
+    EACH(k) own[k] = known[k];
   }
 }
 
-INLINE backward_by(int width, Lines u, const double *pivots, double *x) {
+INLINE backward_by(ptrdiff_t fours, Lines u, const double *pivots, Four *x) {
   for (ptrdiff_t j = u.count - 1; j >= 0; j--) {
-    double sums[32], *own = x + j * width, inverse = 1 / pivots[j];
-    for (int k = 0; k < width; k++) sums[k] = own[k] * inverse, own[k] = 0;
-    for (ptrdiff_t p = u.starts[j]; p < u.starts[j + 1]; p++) {
-      const double value = u.values[p], *row = x + (ptrdiff_t)u.places[p] * width;
-      for (int k = 0; k < width; k++) sums[k] -= value * row[k];
+    Four sums[8], *own = x + j * fours;
+    EACH(k) sums[k] = own[k] * (1 / pivots[j]), own[k] = (Four){0};
+    /* Backwards here too, so that the factor is read in one sweep. */
+    for (ptrdiff_t p = u.starts[j + 1] - 1, end = u.starts[j]; p >= end; p--) {
+      const double value = u.values[p];
+      const Four *row = x + u.places[p] * fours;
+      EACH(k) sums[k] -= value * row[k];
     }
-    for (int k = 0; k < width; k++) own[k] = sums[k];
+    EACH(k) own[k] = sums[k];
   }
 }
 
-WIDEST_REGISTERS void forward(Lines l, int width, double *x) { FOR_WIDTH(forward_by, l, x) }
+WIDEST_REGISTERS void forward(Lines l, int width, double *x) { FOR_WIDTH(forward_by, l, (Four *)x) }
 
 WIDEST_REGISTERS void backward(Lines u, const double *pivots, int width, double *x) {
-  FOR_WIDTH(backward_by, u, pivots, x)
+  FOR_WIDTH(backward_by, u, pivots, (Four *)x)
 }
 
 /* Row i of `count` columns with any strides goes to row places[i] of x, or comes back from it. */

@@ -5,6 +5,7 @@ SuperLU factorises. Its own solve does both halves at once, and takes a column a
 
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,7 @@ from scipy.sparse.linalg import splu
 from ..jit import c_library
 
 #: Those that the kernel is compiled for.
-WIDTHS = 1, 4, 8, 16, 32
+WIDTHS = 4, 8, 16, 32
 _SOURCE = Path(__file__).with_suffix(".c")
 _DECLARATIONS = """
 typedef struct { ptrdiff_t count; const int32_t *starts, *places; const double *values; } Lines;
@@ -22,6 +23,8 @@ void backward(Lines u, const double *pivots, int width, double *x);
 void move(ptrdiff_t rows, const int32_t *places, int count, double *columns, ptrdiff_t row_stride,
           ptrdiff_t column_stride, int width, double *x, int back);
 """
+# A level's matrices have one pattern, which is a third of each factor's memory.
+_patterns: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
 class Triangles:
@@ -53,7 +56,9 @@ class Triangles:
             self._upper = self._lines(U.tocsr())
 
     def _lines(self, factor: sp.spmatrix) -> tuple[Any, ...]:
-        indices = (np.asarray(each, np.int32) for each in (factor.indptr, factor.indices))
+        starts, places = (np.asarray(each, np.int32) for each in (factor.indptr, factor.indices))
+        known = _patterns.setdefault(len(places), places)
+        indices = starts, known if np.array_equal(known, places) else places
         pointers = (self._ffi.from_buffer("int32_t[]", each) for each in indices)
         return self._count, *pointers, self._numbers(factor.data)
 
@@ -72,7 +77,11 @@ class Triangles:
 
         Row i of ``rhs`` belongs to the unknown ``places[i]``, and the rest have no load.
         """
-        x = np.zeros((self.size, min(width for width in WIDTHS if width >= rhs.shape[1])))
+        width = min(width for width in WIDTHS if width >= rhs.shape[1])
+        room = np.zeros(self.size * width + 8)
+        x = room[-room.ctypes.data % 64 // 8 :][: self.size * width].reshape(
+            -1, width
+        )  # on cache lines
         self._move(np.asarray(rhs, float), places, x, back=False)
         self._lib.forward(self._lower, x.shape[1], self._numbers(x))
         return x

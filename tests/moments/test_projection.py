@@ -22,7 +22,7 @@ def scheme(request):
 def test_the_covariance_solves_its_stein_equation_in_a_smaller_space(scheme):
     partition = scheme.operators.rows
     loads = np.random.default_rng(1).standard_normal((2, 150))
-    modes = Expansion(ModeSource(None, loads), partition, scheme.solver_for(scheme.R), 1.0)
+    modes = Expansion(ModeSource(None, loads), partition, lambda: scheme.solver_for(scheme.R), 1.0)
     estimator = ErrorEstimator(scheme, partition, modes.effects.sum(), np.asarray)
     projection = Projection(scheme, estimator, partition, 1e-9, Budget())
     moments = projection({NOISE: modes}, 1e-9)

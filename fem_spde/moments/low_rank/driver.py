@@ -79,6 +79,8 @@ def solve(
     """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over."""
     partition = scheme.operators.partition(comm)
     expansions, estimator = first_modes(scheme, inputs, partition, tol, _NOISE_SHARE, budget)
+    if partition.is_spread:  # more modes are seldom needed, and memory is short
+        scheme.release_damping()
     mean = means_at(scheme, comm, tol, None, estimator.surrogate)[0]
     if total_effect(expansions) == 0:
         return mean, Moments.none(scheme.operators.rows.width)

@@ -29,7 +29,7 @@ _FIRST_STAGE, _TRIALS = 32, 16
 
 
 class Expansion:
-    """The modes of one input on one level. ``damping`` solves with M + 2T A.
+    """The modes of one input on one level. ``damping`` gives the solver of M + 2T A.
 
     Attributes:
         strength: The factor T max g² for the noise, and 1 for the initial value.
@@ -38,7 +38,7 @@ class Expansion:
     """
 
     def __init__(
-        self, source: ModeSource, partition: Partition, damping: Map, strength: float
+        self, source: ModeSource, partition: Partition, damping: Callable[[], Map], strength: float
     ) -> None:
         self._source, self._partition, self._damping = source, partition, damping
         self.strength, self.is_complete = strength, source.is_complete
@@ -69,7 +69,7 @@ class Expansion:
     def _gram(self, loads: np.ndarray) -> np.ndarray:
         """The Gram matrix of the effects of some loads."""
         partition = self._partition
-        return self.strength * partition.inner(partition.solve(self._damping, loads), loads)
+        return self.strength * partition.inner(partition.solve(self._damping(), loads), loads)
 
     def _extend(self, count: int) -> None:
         source, old = self._source, len(self)
@@ -127,7 +127,8 @@ class Expansion:
     def sketch(self, sensitivity: np.ndarray) -> np.ndarray:
         """A block of loads whose outer products add up to about those that are left out."""
         rows, combinations = self._source.sketch(sensitivity)
-        return rows - self.loads(combinations)
+        rows -= self.loads(combinations)
+        return rows
 
     def without(self, combinations: np.ndarray) -> Rows:
         """The loads of all that some orthonormal combinations of the modes drop."""
@@ -152,11 +153,11 @@ def expansions_of(
     scheme: Scheme, inputs: Inputs, partition: Partition, tol: float
 ) -> dict[str, Expansion]:
     """A first few modes for each input."""
-    damping, expansions = scheme.damping(), {}
+    expansions = {}
     for name, noise in inputs.items():
         source = noise.modes(inputs.loads_of(name), partition.mine, tol, partition.comm)
         strength = scheme.span * scheme.largest_g**2 if name == NOISE else 1.0
-        expansions[name] = Expansion(source, partition, damping, strength)
+        expansions[name] = Expansion(source, partition, scheme.damping, strength)
     return expansions
 
 

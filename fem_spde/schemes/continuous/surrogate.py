@@ -61,7 +61,7 @@ class ContinuousSurrogate(Surrogate):
         self.load_weights = np.pad(weights.load.integrals(edges), ((0, 0), (0, len(weights.wall))))
         self.drift_weights = weights.drift.integrals(edges)
         self._elliptic, self._partition, self.corrections = elliptic, partition, corrections
-        self._times_M = partition.operator(M)
+        self._times_M, self.most = partition.operator(M), partition.most
         self._drifts = [list(map(partition.operator, (B, B.T))) for B in data.drifts]
 
     def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ class Euler(Stepped):
             self.explicit_factor = 1 + self.dt * operators.reaction
 
     def _assemble_F(self, t: float) -> sp.csr_matrix:
+        if self.operators.reaction == 0:
+            return self.operators.M
         return self.operators.M + self.dt * self.operators.B(t)
 
     def _project_F(self, R: np.ndarray, B: np.ndarray) -> np.ndarray:

@@ -155,6 +155,7 @@ class Stepped(Scheme):
         return KrylovSpace(matrices, self.R, self._shifts, partition, floor)
 
     def release(self) -> None:
+        super().release()
         vars(self).pop("_shifts", None)
         self._long_steps = {}
 

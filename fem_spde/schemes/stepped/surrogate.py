@@ -49,7 +49,7 @@ class SteppedSurrogate(Surrogate):
     """The steps on the whole space, for blocks. By default as many as the scheme needs."""
 
     def __init__(self, scheme: Any, partition: Partition, needed: float | None = None) -> None:
-        self._scheme, self._partition = scheme, partition
+        self._scheme, self._partition, self.most = scheme, partition, partition.most
         self.needed = needed or steps_needed(scheme)
         self.lengths, squares = graded_lengths(scheme.steps, self.needed), scheme.g**2
         self.is_exact = len(self.lengths) == scheme.steps
