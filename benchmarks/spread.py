@@ -45,5 +45,6 @@ else:
         for ranks, (seconds, peak, estimate, unknowns) in zip(counts, found, strict=True):
             line = f"{name}, {unknowns:.0f} unknowns, {ranks} ranks: {seconds:.1f} s, {peak:.2f} GB"
             if ranks > counts[0]:
-                line += f" ({found[0, 0] / seconds:.2f} × the speed, {peak / found[0, 1]:.2f} × the memory)"
+                speed, memory = found[0, 0] / seconds, peak / found[0, 1]
+                line += f" ({speed:.2f} × the speed, {memory:.2f} × the memory)"
             print(f"{line}, estimate {estimate:.10f}", flush=True)

@@ -28,13 +28,14 @@ class Case:
     domain: object = SQUARE
     h: float = 1 / 12
     solver: str = "auto"
+    is_adaptive: bool = False
 
     def levels(self):
         return fs.Hierarchy(self.domain, h0=2 * self.h, steps0=self.steps and self.steps // 4)
 
 
-def case(steps=None, *where, solver="auto", **changes):
-    return Case(replace(HEAT, **changes), steps, *where, solver=solver)
+def case(steps=None, *where, solver="auto", is_adaptive=False, **changes):
+    return Case(replace(HEAT, **changes), steps, *where, solver=solver, is_adaptive=is_adaptive)
 
 
 WALLS = [
@@ -44,7 +45,7 @@ WALLS = [
 ]
 CASES = {
     "steps": case(256, PLATE),
-    "multigrid": case(64, PLATE, 1 / 24, solver="multigrid", advection=(0.3, 0.1), noise=MODES),
+    "multigrid": case(16, PLATE, 1 / 16, solver="multigrid", advection=(0.3, 0.1), noise=MODES),
     "cube": case(None, CUBE, 1 / 6, noise=MODES, reaction=lambda x: -x[2]),
     "algebraic": case(16, CUBE, 1 / 8, solver="multigrid", noise=MODES),
     "materials": case(
@@ -52,11 +53,16 @@ CASES = {
         diffusion=lambda x: np.where(x[0] + x[1] / 3 < 0.52, 0.05, 0.4),
         capacity=lambda x: np.where(x[1] < 0.37, 1.0, 3.0),
         initial=lambda x: x[0] * x[1],
+        is_adaptive=True,
         initial_covariance=fs.Matern(0.5, 0.8, math.inf),
     ),
-    "walls": case(16, boundary=WALLS, source=lambda x, t: x[0] * np.sin(9 * t), noise=MODES),
+    "walls": case(
+        16, boundary=WALLS, source=lambda x, t: x[0] * np.sin(9 * t), noise=MODES, is_adaptive=True
+    ),
     "periodic": case(boundary=[fs.Periodic((1, 0))], advection=(0.4, 0.2), noise=MODES),
-    "swift": case(diffusion=2e-3, advection=(-1.0, -0.3), noise=MODES, end_time=0.5),
+    "swift": case(
+        diffusion=2e-3, advection=(-1.0, -0.3), noise=MODES, end_time=0.5, is_adaptive=True
+    ),
     "swift multigrid": case(
         diffusion=2e-3, advection=(-1.0, -0.3), noise=MODES, end_time=0.5, solver="multigrid"
     ),

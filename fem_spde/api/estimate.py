@@ -123,7 +123,8 @@ def _estimate(
             rough = any(f._white_noise_warning(discrete[0].has_no_limit) for f in functionals)
             if rough and most == math.inf and discrete[0].level.steps:
                 most = _LEVELS_WITHOUT_LIMIT
-            shortfall = run_to_rmse(estimator, targets, most, multilevel)
+            with discrete.meshing_ahead(most):
+                shortfall = run_to_rmse(estimator, targets, most, multilevel)
     discrete[len(estimator.terms) - 1].warn_of_peclet(comm)
     if not multilevel:
         discrete[0].warn_of_time(comm)

@@ -32,7 +32,8 @@ from .space import PatchSpace, space_of
 from .stabilisation import Stabilisation
 from .unknowns import folded, restricted
 
-_BYTES_PER_QUADRATURE_POINT = 250  # measured: the rule, the coefficients and dolfinx's copies
+# Measured: the rule, the coefficients and dolfinx's copies, and what each rank has of any cell.
+_BYTES_PER_QUADRATURE_POINT, _BYTES_PER_CELL = 170, 150
 
 #: The times at which a scheme takes the data: on the walls if given True, and else inside.
 DataTimes = Callable[[bool], np.ndarray | None]
@@ -70,7 +71,11 @@ class P1Operators(Operators):
         b, c, d, self.g, self._data_times = given.b, given.c, given.d, given.g, times
         self.points = len(mesh.cells) * len(reference_rule(mesh.dim)[1])
         share = self.points * _BYTES_PER_QUADRATURE_POINT / (comm or ALONE).size
-        require_memory(f"assembling on {mesh!r}", "Use a coarser mesh", share)
+        require_memory(
+            f"assembling on {mesh!r}",
+            "Use a coarser mesh",
+            share + _BYTES_PER_CELL * len(mesh.cells),
+        )
         self.claims, stabilise = claims(problem.boundary, mesh), stabilise and not b.is_zero
         self.patch: Patch = Patch(mesh)
         if comm is not None:

@@ -10,12 +10,16 @@ from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
 from ..errors import InputError, finite_number, positive_number, warn
+from ..resources import fits_in_memory
 from .checks import NOT_CONVEX
 from .mesh import Mesh, Origin
-from .reading.gmsh_process import call_gmsh
+from .reading.gmsh_process import call_ahead, call_gmsh
 from .search.boxes import bounding_boxes, meeting_pairs
 from .simplices import coordinates, resolution, signed_volumes
 from .size_limit import require_mesh_fits, unstructured_cells
+
+_SLOW_CELLS = 5000  # fewer take less time than a process needs to start
+_AHEAD_BYTES = 9000  # for a cell: ten times gmsh's, so that a mesh made ahead leaves room
 
 
 class Domain(ABC):
@@ -24,6 +28,9 @@ class Domain(ABC):
     @abstractmethod
     def mesh(self, h: float) -> Mesh:
         """A mesh whose edges are about ``h`` long. The same ``h`` gives the same mesh."""
+
+    def _start_on(self, h: float, cores: set[int]) -> None:  # noqa: B027
+        """Work on a mesh in the background, if that is slow and has no side effects."""
 
 
 def _require_resolved(h: float, corners: np.ndarray) -> None:
@@ -117,6 +124,12 @@ class _Polytope(Domain):
     def mesh(self, h: float) -> Mesh:
         """An unstructured mesh, unrelated to those of other sizes."""
         return self._periodic_mesh(positive_number("h", h), ())
+
+    def _start_on(self, h: float, cores: set[int]) -> None:
+        dim = self._unit.shape[1]
+        cells = unstructured_cells(h, dim, self._unit_measure * self._scale**dim)
+        if cells > _SLOW_CELLS and fits_in_memory(0.0, _AHEAD_BYTES * cells):
+            call_ahead(cores, "mesh_polytope", self._unit, self._faces, h / self._scale, [])
 
     def _periodic_mesh(self, h: float, shifts: Sequence[np.ndarray]) -> Mesh:
         """One in which walls that are one of the ``shifts`` apart have the same facets."""

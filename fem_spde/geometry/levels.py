@@ -2,13 +2,16 @@
 
 import math
 import operator
+import socket
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any, overload
 
 from ..errors import InputError, finite_number, positive_number, whole_number
+from ..machine import bound_cores, job_cores
 from ..parallel.communicator import Communicator
+from ..resources import ranks_on_node
 from .domains import Domain
 from .mesh import Mesh
 from .simplices import diameters
@@ -106,6 +109,18 @@ class Hierarchy:
                 level = Level(mesh, self.steps(i))
                 self._levels.append(level._above(self._levels[-1]) if i else level)
         return self._levels[index]
+
+    def _start_on(self, index: int, comm: Communicator) -> None:
+        """Have a level meshed ahead, if rank 0's node has a core to spare.
+
+        On a rank's core, the work would hold up all ranks, even at the lowest priority.
+        """
+        places = comm.gather((socket.gethostname(), bound_cores()))
+        bindings = [each for host, each in places if host == places[0][0]]
+        cores = set[int]().union(*bindings)
+        is_due = comm.is_root and self.h0 is not None and index >= len(self._levels)
+        if is_due and min(len(cores), job_cores()) > ranks_on_node():
+            self.domain._start_on(self.h(index), cores)
 
     @overload
     def __getitem__(self, index: int) -> Level: ...

@@ -50,7 +50,9 @@ class RowFile:
         return result
 
     def read(self) -> np.ndarray:
-        """All of it."""
+        """All of it. If it has the file to itself, the ranks of a node share the pages."""
+        if not self._offset:
+            return np.asarray(np.memmap(self._file, float, "c", 0, self.shape))
         result = np.empty(self.shape)
         for rows in row_blocks(self.shape):
             result[rows] = self[rows]

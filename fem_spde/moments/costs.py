@@ -8,7 +8,7 @@ import math
 
 from ..discretisation import Discretisation
 from ..noise.noise import Draws
-from ..solvers.direct import DENSE_SIZE
+from ..solvers.direct import DENSE_SIZE, DirectSolver
 
 # Measured on the machine of docs/performance.md. They decide sample counts, so seeds rest on them.
 FLOP, NORMAL, KERNEL_VALUE = 2e-11, 1e-8, 3e-9
@@ -18,6 +18,10 @@ _STEP_SECONDS, _VALUE_SECONDS, _POINT_SECONDS = 2e-4, 4e-8, 3e-6
 # Without steps, on the plate: the times at which data is taken, and the dense products of a drift.
 _EVALUATIONS, _DOUBLING_PRODUCTS, _STEPPING_PRODUCTS = 100, 80, 300
 _COLUMNS_PER_MODE = 0.6  # about the ratio of the plate's Krylov space to its modes
+# Measured on spread levels: the bytes of a quadrature point, of an entry of a factor over all
+# solvers, and for an unknown those of multigrid by dimension and of what each rank has whole.
+_POINT_BYTES, _FACTOR_BYTES, _MULTIGRID_BYTES, _WHOLE_BYTES = 130, 36, 1200, 400
+_SPREAD_COPIES = 3.0  # for each mode: its loads, a vector of the basis, and temporaries
 
 
 def draw_seconds(draws: Draws) -> float:
@@ -39,6 +43,11 @@ class Costs:
         each = 2 * level.size * FLOP if level.size <= DENSE_SIZE else 2e-8 * level.mesh.dim
         #: One sparse product and one solve, for one column of a block.
         self.solve = level.size * (each + 5e-9)
+        size, dim = max(level.size, 2), level.mesh.dim
+        solvers = float(_MULTIGRID_BYTES * dim)
+        if level.scheme.solver_for.name == DirectSolver.name:  # by the entries in a factor's row
+            solvers = _FACTOR_BYTES * (2.8 * math.log2(size) if dim == 2 else 13 * size ** (1 / 3))
+        self._spread_bytes = solvers + _POINT_BYTES * level.operators.points / size
 
     def assembly(self) -> float:
         """Taking the data, at every step if it changes."""
@@ -87,5 +96,11 @@ class Costs:
         return 8.0 * self._size**2 * (2 + 6 / ranks), 32.0 * self._size**2
 
     def low_rank_bytes(self, rank: float, ranks: int) -> tuple[float, float]:
-        """The factor, a share of the modes and the basis, and the small matrices."""
+        """The factor, a share of the modes and the basis, and the small matrices.
+
+        For a spread level it is all that a rank holds.
+        """
+        if self._operators.rows.is_spread:
+            each = self._spread_bytes + 8.0 * _SPREAD_COPIES * rank
+            return self._size * (each / ranks + _WHOLE_BYTES) + 64.0 * rank**2, 96.0 * rank**2
         return 8.0 * rank * (self._size * (1 + 3 / ranks) + 8 * rank), 8.0 * 12 * rank**2

@@ -22,6 +22,7 @@ SMALLEST_TOL = 1e-10  # a hundred times that of the iterative solvers
 # "auto" prefers an exact law while it takes at most these seconds: without a tol, and with one.
 _PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.2
 _STEPS_TOL = 1e-7  # for a drift that changes, without a tol: that of the iterative solvers
+_FEWEST_MODES = 32  # the first stage of a kernel's
 _ALWAYS_TRIED = 2000  # modes, even on a mesh of fewer unknowns: they take a few seconds
 
 
@@ -75,7 +76,13 @@ def _exact_method(level: Discretisation, method: Method) -> Exact:
 
 
 def require_method_fits(level: Discretisation, method: Method, comm: Communicator) -> None:
-    """Refuse an exact method that was asked for and cannot run. This takes no time."""
+    """Refuse a spread level or a chosen exact method that cannot fit. This takes no time."""
+    if level.patch.is_spread and level.inputs:
+        require_memory(
+            f"a low-rank law of {level.size} unknowns",
+            "Use more nodes, solver='multigrid' or a coarser mesh",
+            *Costs(level).low_rank_bytes(min(level.inputs.typical_rank, _FEWEST_MODES), comm.size),
+        )
     if method.exact:
         require_memory(
             f"a dense covariance of {level.size} unknowns",
@@ -133,7 +140,7 @@ def moments_of(
             scheme.release()
     require_memory(f"a dense covariance of {level.size} unknowns", alternative, *exact_bytes)
     if is_spread:
-        raise LimitError(f"{alternative}, or ask for the dense method='{exact.name}'.")
+        raise LimitError(f"{alternative}, more nodes, or the dense method='{exact.name}'.")
     if exact is CLOSED_FORM:
         least, greatest = level.operators.capacities
         has_steps = not (scheme.stepped or level.operators.is_autonomous)

@@ -1,6 +1,7 @@
 """The levels of an estimate, meshed and assembled as they are needed, and their samplers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +10,7 @@ from ..errors import InputError
 from ..geometry.levels import Hierarchy, Level
 from ..geometry.pairs import check_pair
 from ..geometry.patch import Patch
+from ..geometry.reading.gmsh_process import stop_ahead
 from ..moments.methods import SMALLEST_TOL
 from .choice import SMALL, can_draw, paths_are_cheaper
 from .from_draws import DEFAULT_TOL, DrawSampler
@@ -31,6 +33,7 @@ class Levels:
         self._levels, self._discretise, self._comm = levels, discretise, settings.comm
         self._kind, self._settings, self.tol = kind, settings, settings.options.tol
         self._known: list[Discretisation] = []
+        self._most_ahead = 0.0
         #: The inputs that all levels see on grids.
         self.gridded: list[str] = []
 
@@ -41,11 +44,23 @@ class Levels:
                 self._comm, partial(self[0].rough_inputs, self.tol)
             )
 
+    @contextmanager
+    def meshing_ahead(self, most: float) -> Iterator[None]:
+        """A block in which the next of at ``most`` so many levels is meshed in the background."""
+        self._most_ahead = most
+        try:
+            yield
+        finally:
+            self._most_ahead = 0
+            stop_ahead()
+
     def __getitem__(self, index: int) -> Discretisation:
         """Mesh, assemble and check the levels up to ``index``."""
         given, comm = self._levels, self._comm
         while (i := len(self._known)) <= index:
             level = given._level(i, comm) if isinstance(given, Hierarchy) else given[i]
+            if isinstance(given, Hierarchy) and i + 1 < self._most_ahead:
+                given._start_on(i + 1, comm)
             if i:
                 coarser = self._known[-1].level
                 comm.on_root(

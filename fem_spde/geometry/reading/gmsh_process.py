@@ -1,4 +1,4 @@
-"""The one child process in which gmsh runs.
+"""The child processes in which gmsh runs: one for requests, and one that works ahead.
 
 gmsh resets signal handlers, holds one global model and crashes on some files. In a process of its
 own, it can do none of that to the user's program.
@@ -6,8 +6,10 @@ own, it can do none of that to the user's program.
 
 import atexit
 import contextlib
+import math
 import os
 import pickle
+import selectors
 import signal
 import socket
 import subprocess
@@ -16,10 +18,13 @@ import threading
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from ...errors import Error, InputError
 
 # With these, a gmsh that is built with MPI would take itself for a rank of the user's job.
 _LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "HYDRA_")
+_PATIENCE = 0.3  # seconds: some tens of the ticks in which a process's time is counted
 
 
 class _Child:
@@ -43,10 +48,13 @@ class _Child:
                 start_new_session=True,  # the terminal's Ctrl-C is for the parent to interpret
             )
 
-    def ask(self, request: tuple[str, Any]) -> tuple[str, Any]:
-        """The status and the result of a request."""
+    def send(self, request: tuple[str, Any]) -> None:
+        """Set it to work."""
         with contextlib.suppress(ConnectionError):  # a child that has ended may have said why
             self.socket.sendall(pickle.dumps(request), getattr(socket, "MSG_NOSIGNAL", 0))
+
+    def answer(self) -> tuple[str, Any]:
+        """The status and the result of the request."""
         try:
             with self.socket.makefile("rb") as answers:
                 return pickle.load(answers)
@@ -61,13 +69,42 @@ class _Child:
         self.socket.close()
 
 
+class _Ahead(_Child):
+    """A child that runs only while one of some cores is idle, on a request that may never come."""
+
+    def __init__(self, cores: set[int]) -> None:
+        super().__init__()
+        self.request = b""
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(self.process.pid, os.SCHED_IDLE, os.sched_param(0))
+            os.sched_setaffinity(self.process.pid, cores)
+
+    def finishes(self) -> bool:
+        """Wait for its answer, unless other programs leave it no time."""
+        with contextlib.suppress(psutil.Error), selectors.DefaultSelector() as selector:
+            selector.register(self.socket, selectors.EVENT_READ)
+            process, before = psutil.Process(self.process.pid), -math.inf
+            while (used := sum(process.cpu_times()[:2])) - before > _PATIENCE / 2:
+                if selector.select(_PATIENCE):
+                    return True
+                before = used
+        return False
+
+
 _child: _Child | None = None
+_ahead: _Ahead | None = None
 _lock = threading.Lock()
 
 
 def call_gmsh(name: str, *arguments: Any) -> Any:
     """The result of a function of ``gmsh_child``. What gmsh refuses is an ``InputError``."""
     with _lock:
+        if _ahead is not None and _ahead.request == pickle.dumps((name, arguments)):
+            status, result = _ahead.answer() if _ahead.finishes() else ("late", None)
+            if status == "done":
+                _ahead.request = b""
+                return result
+            stop_ahead()
         reused = _child is not None
         status, result = _ask((name, arguments))
         if status == "crashed" and reused:  # this request may not be to blame
@@ -82,12 +119,34 @@ def call_gmsh(name: str, *arguments: Any) -> Any:
     return result
 
 
+def call_ahead(cores: set[int], name: str, *arguments: Any) -> None:
+    """Start on what ``call_gmsh`` may be asked for next, where the system has an idle priority."""
+    global _ahead
+    if hasattr(os, "SCHED_IDLE"):
+        with _lock:
+            if _ahead is not None and _ahead.request:
+                stop_ahead()
+            _ahead = _ahead or _Ahead(cores)
+            _ahead.request = pickle.dumps((name, arguments))
+            _ahead.send((name, arguments))
+
+
+@atexit.register
+def stop_ahead() -> None:
+    """End any such work."""
+    global _ahead
+    child, _ahead = _ahead, None
+    if child is not None:
+        child.kill()
+
+
 def _ask(request: tuple[str, Any]) -> tuple[str, Any]:
     global _child
     _child = _child or _Child()
     status = None
     try:
-        status, result = _child.ask(request)
+        _child.send(request)
+        status, result = _child.answer()
     finally:
         if status != "done":  # an error leaves gmsh in any state, and Ctrl-C leaves it busy
             _stop()
@@ -104,10 +163,10 @@ def _stop() -> None:
 
 def _disown() -> None:
     """After a fork, leave the child to the process that started it."""
-    global _child, _lock
-    if _child is not None:
-        _child.socket.close()
-    _child, _lock = None, threading.Lock()
+    global _child, _ahead, _lock
+    for child in filter(None, (_child, _ahead)):
+        child.socket.close()
+    _child, _ahead, _lock = None, None, threading.Lock()
 
 
 os.register_at_fork(after_in_child=_disown)

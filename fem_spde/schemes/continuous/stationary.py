@@ -26,7 +26,8 @@ def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
     M, K, growth = operators.M, operators.A - operators.B(), operators.reaction_range()[1]
     shift, ones = least_shift(operators, fastest), np.ones((operators.size, 1))
     if operators.size < _DENSE:
-        rate = linalg.eigvals(K.toarray() / fastest, M.toarray()).real.min() * fastest
+        pencil = (operators.rows.complete(each.toarray()) for each in (K / fastest, M))
+        rate = linalg.eigvals(*pencil).real.min() * fastest
     else:
         inverse = LinearOperator(
             M.shape, lambda x: shift * solve(M @ x.reshape(-1, 1)), dtype=float

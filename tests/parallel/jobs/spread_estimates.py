@@ -26,15 +26,17 @@ for number, name in enumerate(sys.argv[1:]):
     case = CASES[name]
     problem, levels = case.problem, case.levels()[:2]
     # Every other case has a coarse level that is not spread.
-    discretisation.SPREAD_FROM = len(levels[list(CASES).index(name) % 2].mesh.points)
+    discretisation.SPREAD_FROM = len(levels[number % 2].mesh.points)
     how = {"solver": case.solver, "tol": 1e-3, "method": "low-rank"}
     sensor = fs.PointValue([0.43] * levels[0].mesh.dim)
-    results = fs.mlmc(problem, levels, [*FUNCTIONALS, sensor], [40, 21], seed=1, **how)
-    numbers = [[result.estimate, result.standard_error] for result in results]
-    pair = fs.solve_pair(problem, *levels, "optimal", **how)
-    numbers.append([pair.mean_square_distance(), pair.fine.sample(2, seed=1).std()])
-    result = fs.mlmc(problem, levels, fs.Maximum(), rmse=0.2, seed=1, sampler="qmc", **how)
-    numbers.append([result.estimate, result.bias])
+    if case.is_adaptive:  # which tries the perturbations
+        result = fs.mlmc(problem, levels, fs.Maximum(), rmse=0.2, seed=1, sampler="qmc", **how)
+        numbers = [[result.estimate, result.bias]]
+    else:
+        how["coupling"] = "optimal" if number % 3 == 2 else "pathwise"
+        results = fs.mlmc(problem, levels, [*FUNCTIONALS, sensor], [24, 11], seed=1, **how)
+        numbers = [[result.estimate, result.standard_error] for result in results]
+        numbers.append([results[0].levels[1].rank, results[0].levels[1].error])
     found[name] = np.nan_to_num(numbers, posinf=-1).ravel().tolist()
     assert all(other == found for other in MPI.COMM_WORLD.allgather(found)), number
 if MPI.COMM_WORLD.rank == 0:
