@@ -1,4 +1,7 @@
-"""Two ranks against one single-threaded rank, for the recursion and for a whole mlmc call."""
+"""Two ranks against one single-threaded rank, for the recursion and for whole mlmc calls.
+
+Name some of ``TASKS`` to run only those.
+"""
 
 import sys
 from dataclasses import replace
@@ -21,15 +24,18 @@ TASKS = {
     "recursion, multigrid": lambda: recursion("multigrid", 64),
     "recursion, direct": lambda: recursion("direct", 256),
     "mlmc": lambda: fs.mlmc(PLATE, plate_levels(), fs.Maximum(), rmse=1e-3, seed=1),
+    "mlmc without steps": lambda: fs.mlmc(
+        PLATE, plate_levels(None), fs.Maximum(), rmse=3e-4, seed=1
+    ),
 }
 
-if len(sys.argv) > 1:
+if sys.argv[1:2] == ["--job"]:
     warm_up()
-    seconds = timed(TASKS[sys.argv[1]])[0]
+    seconds = timed(TASKS[sys.argv[2]])[0]
     if MPI.COMM_WORLD.rank == 0:
         print(seconds)
 else:
-    for name in TASKS:
-        runs = [[in_new_job(__file__, name, ranks=n)[0] for n in (1, 2)] for _ in range(4)]
+    for name in sys.argv[1:] or TASKS:
+        runs = [[in_new_job(__file__, "--job", name, ranks=n)[0] for n in (1, 2)] for _ in range(4)]
         one, two = np.min(runs, axis=0)
         print(f"{name}: {one:.1f} s on one rank, {two:.1f} s on two, {one / two:.2f} ×", flush=True)

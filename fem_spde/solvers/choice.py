@@ -7,17 +7,26 @@ from dataclasses import dataclass
 
 import scipy.sparse as sp
 
+from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.partition import Partition, Spread
 from ..machine import return_freed_memory
 from .direct import DirectSolver
-from .ksp import ColumnSolver, Solver, alone, explained, free_solvers, option_is_set
+from .ksp import PREFIX, ColumnSolver, Solver, alone, explained, free_solvers, option_is_set
 from .multigrid import MultigridSolver
 from .substructures import SubstructuredSolver
 
 _FILL = 2  # the levels of an incomplete factorisation, which then takes some tens of iterations
 #: Gives the rows that this rank holds of each, finest first.
 Prolongations = Callable[[], Sequence[sp.csr_matrix]]
+
+
+def can_be_spread() -> bool:
+    """Whether PETSc has MUMPS, and the user has named no factorisation that needs a whole matrix."""
+    options = PETSc.Options(PREFIX)
+    is_serial = options.getString("pc_type", "none") in ("lu", "cholesky", "ilu", "icc")
+    is_serial |= options.getString("pc_factor_mat_solver_type", "mumps") != "mumps"
+    return PETSc.Sys.hasExternalPackage("mumps") and not is_serial
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
+from petsc4py import PETSc
 from spread_problems import CASES, HEAT, SQUARE
 
 import fem_spde as fs
@@ -37,6 +38,13 @@ if is_last:  # alone, and with no room for the factor
     assert all(np.allclose(a, b, rtol=1e-12, atol=0) for a, b in zip(seen, again, strict=True))
     for other in copy, replace(field, error=0.0), fs.GaussianField.load(path):
         assert np.array_equal(other.factor, field.factor)
+
+# PETSc's ICC takes no parallel matrix, so the level stays whole. SOR does take one.
+for kind in "icc", "sor":
+    PETSc.Options()["fem_spde_pc_type"] = kind
+    other = fs.solve(replace(HEAT, noise=None), level, **how)
+    assert np.allclose(other.mean, field.mean, rtol=0, atol=1e-7)
+del PETSc.Options()["fem_spde_pc_type"]
 
 batches = []
 
