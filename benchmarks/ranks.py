@@ -25,7 +25,7 @@ TASKS = {
     "recursion, direct": lambda: recursion("direct", 256),
     "mlmc": lambda: fs.mlmc(PLATE, plate_levels(), fs.Maximum(), rmse=1e-3, seed=1),
     "mlmc without steps": lambda: fs.mlmc(
-        PLATE, plate_levels(None), fs.Maximum(), rmse=3e-4, seed=1
+        PLATE, plate_levels(None), fs.Maximum(), rmse=4e-4, seed=1
     ),
 }
 

@@ -14,37 +14,44 @@ import fem_spde as fs
 
 SQUARE, CUBE = fs.Rectangle((0, 0), (1, 1)), fs.Box((0, 0, 0), (1, 1, 1))
 SMOOTH = replace(PLATE, noise=fs.Matern(1, 0.5, 2.5))
-#: The problem, the domain, 1 / h, the solver, the numbers of ranks, and the repeats.
+REPEATS = 4
+
+
+def measure(problem, domain, cells, solver="auto", comm=MPI.COMM_WORLD):
+    warm_up()
+    level = fs.Level(domain.mesh(1 / cells), 4096)
+    how = {"method": "low-rank", "tol": 1e-3, "solver": solver, "seed": 1, "comm": comm}
+    seconds, result = timed(lambda: fs.mc(problem, level, fs.Maximum(), samples=256, **how))
+    largest = np.max(MPI.COMM_WORLD.allgather([seconds, peak_gigabytes()]), axis=0)
+    if MPI.COMM_WORLD.rank == 0:
+        print(*largest, result.estimate, result.levels[0].unknowns)
+
+
+JOBS = {
+    "square": (PLATE, SQUARE, 400),
+    # Each rank solves half as many unknowns by itself. That shows what the machine allows.
+    "halves": (PLATE, SQUARE, 283, "auto", MPI.COMM_SELF),
+    "million": (PLATE, SQUARE, 1001),
+    "cube": (SMOOTH, CUBE, 64, "multigrid"),
+}
+#: Jobs with their ranks, which take turns.
 RUNS = {
-    "square": (PLATE, SQUARE, 400, "auto", (1, 2, 4), 4),
-    "million": (PLATE, SQUARE, 1001, "auto", (2,), 1),
-    "cube": (SMOOTH, CUBE, 64, "multigrid", (2,), 1),
+    "speed": REPEATS * [[("square", 1), ("square", 2), ("halves", 2)]],
+    "memory": [[("square", 1), ("square", 4)]],
+    "million": [[("million", 2)]],
+    "cube": [[("cube", 2)]],
 }
 
-
-def measure(problem, domain, cells, solver):
-    warm_up()
-    level, how = fs.Level(domain.mesh(1 / cells), 4096), {"method": "low-rank", "tol": 1e-3}
-    seconds, result = timed(
-        lambda: fs.mc(problem, level, fs.Maximum(), samples=256, solver=solver, seed=1, **how)
-    )
-    peak = MPI.COMM_WORLD.allreduce(peak_gigabytes(), MPI.MAX)
-    if MPI.COMM_WORLD.rank == 0:
-        print(seconds, peak, result.estimate, result.levels[0].unknowns)
-
-
 if sys.argv[1:2] == ["--job"]:
-    measure(*RUNS[sys.argv[2]][:4])
+    measure(*JOBS[sys.argv[2]])
 else:
-    for name in sys.argv[1:] or RUNS:
-        counts, repeats = RUNS[name][4:]
-        runs = [
-            [in_new_job(__file__, "--job", name, ranks=n) for n in counts] for _ in range(repeats)
-        ]
-        found = np.min(runs, axis=0)
-        for ranks, (seconds, peak, estimate, unknowns) in zip(counts, found, strict=True):
-            line = f"{name}, {unknowns:.0f} unknowns, {ranks} ranks: {seconds:.1f} s, {peak:.2f} GB"
-            if ranks > counts[0]:
-                speed, memory = found[0, 0] / seconds, peak / found[0, 1]
-                line += f" ({speed:.2f} × the speed, {memory:.2f} × the memory)"
-            print(f"{line}, estimate {estimate:.10f}", flush=True)
+    for turns in map(RUNS.get, sys.argv[1:] or RUNS):
+        runs = [[in_new_job(__file__, "--job", job, ranks=n) for job, n in turn] for turn in turns]
+        best = np.min(runs, axis=0)
+        for (job, ranks), (seconds, peak, estimate, unknowns) in zip(turns[0], best, strict=True):
+            print(
+                f"{job}, {unknowns:.0f} unknowns, {ranks} ranks: {seconds:.1f} s "
+                f"({best[0, 0] / seconds:.2f} × as fast), {peak:.2f} GB ({peak / best[0, 1]:.2f}), "
+                f"estimate {estimate:.10f}",
+                flush=True,
+            )

@@ -22,7 +22,7 @@ Prolongations = Callable[[], Sequence[sp.csr_matrix]]
 
 
 def can_be_spread() -> bool:
-    """Whether PETSc has MUMPS, and the user has named no factorisation that needs a whole matrix."""
+    """Whether PETSc has MUMPS, and the user has asked for no serial factorisation."""
     options = PETSc.Options(PREFIX)
     is_serial = options.getString("pc_type", "none") in ("lu", "cholesky", "ilu", "icc")
     is_serial |= options.getString("pc_factor_mat_solver_type", "mumps") != "mumps"
