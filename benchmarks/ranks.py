@@ -1,4 +1,4 @@
-"""Two ranks against one single-threaded rank, for the recursion and for whole mlmc calls.
+"""Two ranks against one single-threaded rank, for the recursion and for a whole mlmc call.
 
 Name some of ``TASKS`` to run only those.
 """
@@ -24,9 +24,6 @@ TASKS = {
     "recursion, multigrid": lambda: recursion("multigrid", 64),
     "recursion, direct": lambda: recursion("direct", 256),
     "mlmc": lambda: fs.mlmc(PLATE, plate_levels(), fs.Maximum(), rmse=1e-3, seed=1),
-    "mlmc without steps": lambda: fs.mlmc(
-        PLATE, plate_levels(None), fs.Maximum(), rmse=4e-4, seed=1
-    ),
 }
 
 if sys.argv[1:2] == ["--job"]:
