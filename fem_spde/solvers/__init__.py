@@ -1,1 +1,1 @@
-"""Sparse solves for blocks of right-hand sides, all through PETSc."""
+"""Sparse solves for blocks of right-hand sides."""

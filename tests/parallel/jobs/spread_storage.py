@@ -88,3 +88,11 @@ for name in "walls", "periodic":
         )
     if comm.rank == 0:
         print(*(result.estimate for result in results))
+
+# The last rank's part is a tail of one cell's width, which has no unknowns.
+strip = fs.Rectangle((0, 0), (12, 1)).mesh(1 / 8)
+centres = strip.points[strip.cells].mean(axis=1)
+mesh = fs.Mesh(strip.points, strip.cells[(centres[:, 0] < 1) | (centres[:, 1] < 1 / 8)])
+result = fs.mc(HEAT, fs.Level(mesh, 16), fs.SquaredNorm(), 64, seed=1, **how)
+if comm.rank == 0:
+    print(result.estimate)
