@@ -91,3 +91,11 @@ class BaseFunctional(ABC):
         if values.ndim != 2 or values.shape[1] != len(mesh.points):
             raise InputError(f"values must have shape (n, {len(mesh.points)}), not {values.shape}")
         return self._on(mesh)(values)
+
+
+class Additive(BaseFunctional):
+    """A functional that is the sum of its values on the parts of a mesh."""
+
+    def _on_patch(self, patch: OwnPatch) -> Evaluator:
+        mesh, rows = patch.own_mesh
+        return summed(self._on(mesh), rows, patch.comm)

@@ -10,11 +10,10 @@ import numpy as np
 from ..assembly.space import space_of
 from ..errors import InputError, warn
 from ..geometry.mesh import Mesh
-from ..geometry.patch import OwnPatch
 from ..linalg.products import product
 from ..model.given.entries import EntryFunction
 from ..model.given.signatures import require_arguments
-from .base import BaseFunctional, Evaluator, summed
+from .base import Additive, Evaluator
 from .pointwise import pointwise_law
 
 _BATCH_VALUES, _VALUES = 2**18, 2**21  # a block that stays in the cache, and one of 16 MB
@@ -22,7 +21,7 @@ _TAIL = 12.0  # standard deviations, beyond which the normal law has the mass 4e
 
 
 @dataclass(frozen=True)
-class Integral(BaseFunctional):
+class Integral(Additive):
     """∫ f(X(x)) dx by quadrature, for a function f that works on arrays entry by entry."""
 
     f: Callable[[np.ndarray], Any]
@@ -42,10 +41,6 @@ class Integral(BaseFunctional):
             return np.concatenate([rule.weights @ f(part) for part in parts])
 
         return evaluate
-
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        mesh, rows = patch.own_mesh
-        return summed(self._on(mesh), rows, patch.comm)
 
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
         return _expected_integral(self._f(), *pointwise_law(mesh, mean, factor))

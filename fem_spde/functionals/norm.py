@@ -6,14 +6,13 @@ import numpy as np
 
 from ..assembly.space import space_of
 from ..geometry.mesh import Mesh
-from ..geometry.patch import OwnPatch
 from ..linalg.products import product
 from ..linalg.row_file import row_blocks
-from .base import BaseFunctional, Evaluator, summed
+from .base import Additive, Evaluator
 
 
 @dataclass(frozen=True)
-class SquaredNorm(BaseFunctional):
+class SquaredNorm(Additive):
     """‖X‖² = ∫ X² dx."""
 
     _grows_under_white_noise = True
@@ -21,10 +20,6 @@ class SquaredNorm(BaseFunctional):
     def _on(self, mesh: Mesh) -> Evaluator:
         M = space_of(mesh).mass
         return lambda values: np.einsum("in,in->n", product(M, values.T), values.T)
-
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        mesh, rows = patch.own_mesh
-        return summed(self._on(mesh), rows, patch.comm)
 
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
         M, total = space_of(mesh).mass, self(mean[None], mesh)[0]
