@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -125,18 +126,23 @@ class _Polytope(Domain):
         """An unstructured mesh, unrelated to those of other sizes."""
         return self._periodic_mesh(positive_number("h", h), ())
 
-    def _start_on(self, h: float, cores: set[int]) -> None:
+    def _cells(self, h: float) -> float:
         dim = self._unit.shape[1]
-        cells = unstructured_cells(h, dim, self._unit_measure * self._scale**dim)
-        if cells > _SLOW_CELLS and fits_in_memory(0.0, _AHEAD_BYTES * cells):
-            call_ahead(cores, "mesh_polytope", self._unit, self._faces, h / self._scale, [])
+        return unstructured_cells(h, dim, self._unit_measure * self._scale**dim)
+
+    def _request(self, h: float, shifts: Sequence[np.ndarray] = ()) -> tuple[Any, ...]:
+        moves = [shift / self._scale for shift in shifts]
+        return "mesh_polytope", self._unit, self._faces, h / self._scale, moves
+
+    def _start_on(self, h: float, cores: set[int]) -> None:
+        if (cells := self._cells(h)) > _SLOW_CELLS and fits_in_memory(0.0, _AHEAD_BYTES * cells):
+            call_ahead(cores, *self._request(h))
 
     def _periodic_mesh(self, h: float, shifts: Sequence[np.ndarray]) -> Mesh:
         """One in which walls that are one of the ``shifts`` apart have the same facets."""
-        dim, moves = self._unit.shape[1], [shift / self._scale for shift in shifts]
-        require_mesh_fits(h, unstructured_cells(h, dim, self._unit_measure * self._scale**dim))
+        require_mesh_fits(h, self._cells(h))
         _require_resolved(h, self.vertices)
-        points, cells = call_gmsh("mesh_polytope", self._unit, self._faces, h / self._scale, moves)
+        points, cells = call_gmsh(*self._request(h, shifts))
         filled = np.abs(signed_volumes(points[cells])).sum() / self._unit_measure
         if abs(filled - 1) > 1e-6:
             raise InputError(f"gmsh cannot mesh {self!r}: its cells cover {filled:.4%} of it")
