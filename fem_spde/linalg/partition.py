@@ -48,6 +48,7 @@ class Partition:
         self.comm, self.split, self.size, self.mine = comm, split, int(split[-1]), comm.mine(split)
         self.width = self.mine.stop - self.mine.start
         self._operators: WeakValueDictionary[int, _Operator] = WeakValueDictionary()
+        self._step: tuple[sp.spmatrix, Map] | None = None
 
     def empty(self) -> np.ndarray:
         """A block of no vectors."""
@@ -83,6 +84,12 @@ class Partition:
             times = SplitMatrix(self.own_rows(matrix), self.comm, self.split)
             self._operators[id(matrix)] = known = _Operator(matrix, times)
         return known
+
+    def of_step(self, F: sp.spmatrix) -> Map:
+        """The same for a step's matrix. It is kept, since the next step often has the same one."""
+        if self._step is None or self._step[0] is not F:
+            self._step = F, self.operator(F)
+        return self._step[1]
 
     def solve(self, solver: Map, block: np.ndarray) -> np.ndarray:
         """Solve for all vectors of a block."""
@@ -136,7 +143,7 @@ class Spread(Partition):
         return solver.on_own_rows(block.T).T
 
     def step(self, solver: Any, F: sp.csr_matrix, block: np.ndarray) -> np.ndarray:
-        return solver.on_own_rows(self.operator(F)(block).T, block.T).T
+        return solver.on_own_rows(self.of_step(F)(block).T, block.T).T
 
     def held(self, block: np.ndarray) -> np.ndarray:
         return block.T
