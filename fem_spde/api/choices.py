@@ -9,7 +9,6 @@ from ..geometry.levels import Level
 from ..geometry.mesh import Mesh
 from ..model.spde import SPDE
 from ..moments.methods import CLOSED_FORM, RECURSION, SMALLEST_TOL, Method, Options
-from ..noise.white import WhiteNoise
 from ..sampling.coupling import Coupler, Optimal, Pathwise
 from ..sampling.from_laws import LawSampler
 from ..sampling.from_paths import PathSampler
@@ -56,12 +55,12 @@ def discretiser(problem: SPDE, solver: str = "auto", law: Options | None = None)
     """What assembles a problem on any level: for a ``law`` with some options, or else for paths."""
     if not isinstance(problem, SPDE):
         raise InputError(f"problem must be an SPDE, not {problem!r}")
-    is_white = any(isinstance(q, WhiteNoise) for q in (problem.noise, problem.initial_covariance))
+    has_modes = all(q._has_modes for q in (problem.noise, problem.initial_covariance) if q)
     return Discretiser(
         problem,
         lambda level: SCHEMES[level.steps is not None],
         chosen("solver", solver, SOLVERS),
-        spreads=law is not None and not (law.method.exact or is_white) and can_be_spread(),
+        spreads=law is not None and not law.method.exact and has_modes and can_be_spread(),
     )
 
 

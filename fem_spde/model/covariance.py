@@ -12,6 +12,9 @@ NOISE, INITIAL = "noise", "initial_covariance"
 class Covariance(ABC):
     """What a user gives as ``noise`` or ``initial_covariance``."""
 
+    #: Whether a few modes can stand for it, as a low-rank law needs.
+    _has_modes = True
+
     @abstractmethod
     def _on(self, mesh: Mesh) -> Any:
         """The ``Noise`` that represents it, with its functions ready for this mesh."""

@@ -21,6 +21,8 @@ from .white_draws import WhiteDraws, cell_densities
 class WhiteNoise(Covariance):
     """Space-time white noise: q(x, y) = δ(x − y)."""
 
+    _has_modes = False
+
     def _on(self, mesh: Mesh) -> Noise:
         return _White()
 
