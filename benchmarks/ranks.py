@@ -24,6 +24,7 @@ TASKS = {
     "recursion, multigrid": lambda: recursion("multigrid", 64),
     "recursion, direct": lambda: recursion("direct", 256),
     "mlmc": lambda: fs.mlmc(PLATE, plate_levels(), fs.Maximum(), rmse=1e-3, seed=1),
+    "finer mlmc": lambda: fs.mlmc(PLATE, plate_levels(), fs.Maximum(), rmse=5e-4, seed=1),
 }
 
 if sys.argv[1:2] == ["--job"]:
@@ -33,6 +34,7 @@ if sys.argv[1:2] == ["--job"]:
         print(seconds)
 else:
     for name in sys.argv[1:] or TASKS:
-        runs = [[in_new_job(__file__, "--job", name, ranks=n)[0] for n in (1, 2)] for _ in range(4)]
+        turns = range(2 if name == "finer mlmc" else 4)
+        runs = [[in_new_job(__file__, "--job", name, ranks=n)[0] for n in (1, 2)] for _ in turns]
         one, two = np.min(runs, axis=0)
         print(f"{name}: {one:.1f} s on one rank, {two:.1f} s on two, {one / two:.2f} ×", flush=True)
