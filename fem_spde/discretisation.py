@@ -25,7 +25,7 @@ from .schemes.scheme import Scheme
 from .solvers.choice import SolverChoice
 
 #: The vertices from which a level is spread. It decides the order of the unknowns, and so what a
-#: seed means. Below it, a whole level takes under 0.5 GB.
+#: seed means.
 SPREAD_FROM = 50_000
 _FEWEST = 8  # vertices for each rank, so that none is without cells
 _NOTICEABLE = 1e-3  # of the data: less is below the error of a typical mesh

@@ -12,7 +12,7 @@ from ..functionals.point_value import PointValue
 from ..geometry.mesh import Mesh
 from ..output import xdmf
 from ..output.archive import PathLike
-from ..parallel.communicator import Communicator
+from ..parallel.communicator import ALONE
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
 from ..sampling.paths.paths import Paths
@@ -46,7 +46,7 @@ class DrawnField(GaussianField):
         n, paths = whole_number("n", n, minimum=0), self._paths
         require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * len(self.mean))
         samples = np.empty((n, len(self.mean)))
-        for rows, normals in plain_batches(n, paths.batch, agreed_seed(seed, Communicator())):
+        for rows, normals in plain_batches(n, paths.batch, agreed_seed(seed, ALONE)):
             steps = paths.fluctuations(normals, rows.stop - rows.start)
             samples[rows] = paths.field(deque(steps, maxlen=1).pop())
         return samples

@@ -22,7 +22,7 @@ from ..model.coefficients import Scalar
 from ..model.given.values import real_array
 from ..output import plots, saved_field, xdmf
 from ..output.archive import PathLike
-from ..parallel.communicator import Communicator
+from ..parallel.communicator import ALONE
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
 from ..sampling.coupling import Coupling
@@ -45,7 +45,7 @@ def _draw(
     n, vertices = whole_number("n", n, minimum=0), sum(len(mesh.points) for mesh in meshes)
     require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * vertices)
     samples = [np.empty((len(mesh.points), n)).T for mesh in meshes]
-    for rows, normals in plain_batches(n, sampler.batch, agreed_seed(seed, Communicator())):
+    for rows, normals in plain_batches(n, sampler.batch, agreed_seed(seed, ALONE)):
         for array, values in zip(
             samples, sampler.draw(normals, rows.stop - rows.start), strict=True
         ):

@@ -72,7 +72,9 @@ class Sensitivity:
         statistics, drawn = Statistics.empty(len(self.rmse), 0), 0
         while True:
             wanted = max(_FIRST_SAMPLES, statistics.count)
-            size = min(wanted, _SPREAD_BATCH if self.resolution.is_spread else sampler.batch)
+            size = min(
+                wanted, _SPREAD_BATCH if self.term.sampler.level.patch.is_spread else sampler.batch
+            )
             numbers, drawn = range(drawn, drawn + wanted // size), drawn + wanted // size
             mine = Statistics.empty(len(self.rmse), 0)
             for number in numbers[comm.rank :: comm.size]:

@@ -2,7 +2,6 @@
 
 import math
 import operator
-import socket
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from os import PathLike
@@ -10,7 +9,7 @@ from typing import Any, overload
 
 from ..errors import InputError, finite_number, positive_number, whole_number
 from ..machine import bound_cores, job_cores
-from ..parallel.communicator import Communicator
+from ..parallel.communicator import ALONE, Communicator
 from ..resources import ranks_on_node
 from .domains import Domain
 from .mesh import Mesh
@@ -115,8 +114,8 @@ class Hierarchy:
 
         On a rank's core, the work would hold up all ranks, even at the lowest priority.
         """
-        places = comm.gather((socket.gethostname(), bound_cores()))
-        bindings = [each for host, each in places if host == places[0][0]]
+        places = zip(comm.hosts, comm.gather(bound_cores()), strict=True)
+        bindings = [each for host, each in places if host == comm.hosts[0]]
         cores = set[int]().union(*bindings)
         is_due = comm.is_root and self.h0 is not None and index >= len(self._levels)
         if is_due and min(len(cores), job_cores()) > ranks_on_node():
@@ -128,9 +127,7 @@ class Hierarchy:
     def __getitem__(self, index: slice) -> list[Level]: ...
     def __getitem__(self, index: int | slice) -> Level | list[Level]:
         if not isinstance(index, slice):
-            return self._level(
-                whole_number("the index of a level", index, minimum=0), Communicator()
-            )
+            return self._level(whole_number("the index of a level", index, minimum=0), ALONE)
         start, stop = operator.index(index.start or 0), index.stop
         if stop is None or min(start, stop) < 0:
             raise InputError("a hierarchy has no last level: give a slice such as levels[:4]")

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..linalg.halo import Halo
 from ..linalg.row_file import RowStream, row_blocks
-from ..parallel.communicator import Communicator
+from ..parallel.communicator import ALONE, Communicator
 from .mesh import Mesh
 
 _LEAF = 1024  # vertices, whose rows stay in the processor's cache
@@ -46,7 +46,7 @@ class Patch:
     vertices: Any = slice(None)
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.comm = mesh, Communicator()
+        self.mesh, self.comm = mesh, ALONE
 
     def __len__(self) -> int:
         return len(self.mesh.points)

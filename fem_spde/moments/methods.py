@@ -17,12 +17,12 @@ from .costs import Costs
 from .law import Law, Moments
 from .low_rank import driver as low_rank
 from .low_rank.budget import Budget
+from .low_rank.expansion import FIRST_STAGE
 
 SMALLEST_TOL = 1e-10  # a hundred times that of the iterative solvers
 # "auto" prefers an exact law while it takes at most these seconds: without a tol, and with one.
 _PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.2
 _STEPS_TOL = 1e-7  # for a drift that changes, without a tol: that of the iterative solvers
-_FEWEST_MODES = 32  # the first stage of a kernel's
 _ALWAYS_TRIED = 2000  # modes, even on a mesh of fewer unknowns: they take a few seconds
 
 
@@ -81,7 +81,7 @@ def require_method_fits(level: Discretisation, method: Method, comm: Communicato
         require_memory(
             f"a low-rank law of {level.size} unknowns",
             "Use more nodes, solver='multigrid' or a coarser mesh",
-            *Costs(level).low_rank_bytes(min(level.inputs.typical_rank, _FEWEST_MODES), comm.size),
+            *Costs(level).low_rank_bytes(min(level.inputs.typical_rank, FIRST_STAGE), comm.size),
         )
     if method.exact:
         require_memory(

@@ -8,7 +8,7 @@ the process is killed, the folder holds a state from which the run can go on.
 import re
 import secrets
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -110,10 +110,6 @@ class Checkpoint:
         term.evaluators[0] = [*recorders]
         return recorders
 
-    def _look_after(self, level: Discretisation, task: Callable[[], None]) -> None:
-        """Run a task on rank 0, or for a spread level on all ranks."""
-        level.operators.once(self._estimator.comm, task)
-
     def _evaluators(self, term: Term) -> list[Evaluator]:
         """The functionals of whole samples."""
         here = term.sampler.patches[0].vertices
@@ -135,7 +131,7 @@ class Checkpoint:
                 for sample, value in each.report()
             ]
             news = [found for theirs in term.sampler.lanes(comm).gather(mine) for found in theirs]
-            self._look_after(term.sampler.level, partial(self._update_record, term, news))
+            term.sampler.level.operators.once(comm, partial(self._update_record, term, news))
         comm.on_root(self._write)
 
     def _write(self) -> None:
@@ -290,7 +286,7 @@ class Checkpoint:
             if level["standard_rule"]:
                 estimator.levels.use_standard_rule(index)
             discrete = estimator.levels[index]
-            self._look_after(discrete, partial(self._check_problem, discrete, level, index))
+            discrete.operators.once(comm, partial(self._check_problem, discrete, level, index))
             stored = level["file"] and self._read_law(level["file"], discrete.patch)
             term = estimator.append(level["tol"], stored)
             for name in _PROGRESS:
@@ -302,7 +298,7 @@ class Checkpoint:
             if header["goal"] != self._goal and term.statistics.count > 1:
                 term.target = term.statistics.count
             self._recorders[term] = self._watch(term)
-            self._look_after(discrete, partial(self._check_functionals, term, level))
+            discrete.operators.once(comm, partial(self._check_functionals, term, level))
 
 
 def _describe(functional: BaseFunctional) -> str:

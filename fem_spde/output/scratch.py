@@ -5,7 +5,6 @@ A node has one copy, in its temporary folder. The file has no name, and so it en
 
 import os
 import shutil
-import socket
 import tempfile
 from contextlib import ExitStack, suppress
 
@@ -28,8 +27,7 @@ def _require_room(shape: tuple[int, int], folder: str) -> None:
 def filed(patch: OwnPatch, factor: np.ndarray) -> RowFile:
     """All rows of a factor, from those of each rank's patch."""
     comm, shape = patch.comm, (len(patch.mesh.points), factor.shape[1])
-    hosts = comm.gather(socket.gethostname())
-    first, folder = hosts.index(hosts[comm.rank]), tempfile.gettempdir()
+    first, folder = comm.hosts.index(comm.hosts[comm.rank]), tempfile.gettempdir()
     try:
         with ExitStack() as stack:
             own = stack.enter_context(tempfile.NamedTemporaryFile(prefix="fem_spde-", buffering=0))

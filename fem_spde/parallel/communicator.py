@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -93,6 +93,11 @@ class Communicator:
         """Every rank's item, in the order of the ranks."""
         self._check()
         return self._comm.allgather(item) if self.size > 1 else [item]
+
+    @cached_property
+    def hosts(self) -> list[str]:
+        """The name of each rank's node. All ranks ask for it together."""
+        return self.gather(MPI.Get_processor_name())
 
     def sum(self, array: np.ndarray) -> np.ndarray:
         """The sum over the ranks. The argument may be overwritten."""
@@ -186,10 +191,8 @@ class Communicator:
         return result
 
     def by_shares(self, rows: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
-        """An array of ``count`` rows or numbers, of which each rank makes its share."""
-        mine = rows(self.share(count))
-        whole = self.stack(mine[:, None])[:, 0] if mine.ndim == 1 else self.stack(mine)
-        return whole.astype(mine.dtype, copy=False)
+        """An array of ``count`` rows, of which each rank makes its share."""
+        return self.stack(rows(self.share(count)))
 
     def product(self, first: np.ndarray, *others: np.ndarray) -> np.ndarray:
         """The product of matrices that all ranks have, with the work split between them."""
@@ -221,7 +224,6 @@ def collective(comm: Any = None, progress: bool = False) -> Iterator[Communicato
         raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")
     comm = Communicator(comm, bool(progress))
     with comm.together():
-        hosts = comm.gather(MPI.Get_processor_name())
-        note_ranks_on_node(hosts.count(hosts[comm.rank]))
+        note_ranks_on_node(comm.hosts.count(comm.hosts[comm.rank]))
         with blas_threads(cores_per_rank()):
             yield comm

@@ -14,7 +14,7 @@ class Resolution:
 
     def __init__(self, sampler: Sampler, comm: Communicator) -> None:
         self._level, self._law, self._comm = sampler.level, sampler.law(comm), comm
-        self._beside, self.is_spread = sampler.beside, sampler.level.patch.is_spread
+        self._beside = sampler.beside
         self._cells = in_cells.Cells.of(sampler.level)
         #: Draws the level as it is.
         self.plain = JointGaussian([self._law], self._law.variances)

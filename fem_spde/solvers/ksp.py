@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.partition import Partition
-from ..parallel.communicator import Communicator
+from ..parallel.communicator import ALONE
 
 PREFIX = "fem_spde_"
 _REASONS = {
@@ -135,7 +135,7 @@ class Solver(ABC):
 
 def alone(matrix: sp.spmatrix) -> Partition:
     """The rows of a matrix that this rank solves with by itself."""
-    return Partition(Communicator(), matrix.shape[0])
+    return Partition(ALONE, matrix.shape[0])
 
 
 def _destroy(objects: list[Any]) -> None:

@@ -25,7 +25,7 @@ from ...schemes.scheme import Scheme
 from ...schemes.surrogate import Rows
 
 # Up to this many modes are weighed one by one. A mean of 16 trials is good to about a third.
-_FIRST_STAGE, _TRIALS = 32, 16
+FIRST_STAGE, _TRIALS = 32, 16
 
 
 class Expansion:
@@ -45,7 +45,7 @@ class Expansion:
         self.effects, self.error = np.empty(0), 0.0
         self._stages = [partition.empty()]
         self._history: list[tuple[int, float]] = []
-        self._extend(_FIRST_STAGE)
+        self._extend(FIRST_STAGE)
 
     def __len__(self) -> int:
         return len(self.effects)
@@ -78,7 +78,7 @@ class Expansion:
         if count:
             # Many modes of a like size are measured by a few combinations with random signs.
             trials: np.ndarray = np.eye(count)
-            if is_sampled := count > _FIRST_STAGE and not self.is_complete:
+            if is_sampled := count > FIRST_STAGE and not self.is_complete:
                 trials = probe_stream(6, old).choice([-1.0, 1.0], (count, _TRIALS))
             effects = np.diag(self._gram(self.loads(np.pad(trials, ((old, 0), (0, 0))))))
             if is_sampled:
@@ -115,7 +115,7 @@ class Expansion:
         rank = len(self)
         if self._source.weigh(sensitivity, anew=self.error == 0):
             self._history = []  # the estimate starts from one stage that the weights have chosen
-            if not affordable(rank + (count := max(_FIRST_STAGE, rank // 4))):
+            if not affordable(rank + (count := max(FIRST_STAGE, rank // 4))):
                 raise RankTooHigh(rank + count)
             self._extend(count)
         else:

@@ -12,7 +12,7 @@ from ...moments.low_rank.budget import Budget
 from ...moments.low_rank.driver import first_modes
 from ...moments.low_rank.expansion import total_effect
 from ...noise.noise import Factor
-from ...parallel.communicator import Communicator
+from ...parallel.communicator import ALONE
 from ...resources import fits_in_memory
 
 # Up to these numbers of unknowns the noise is exact: without a tol, and with one.
@@ -61,7 +61,7 @@ def noise_factors(level: Discretisation, tol: float | None) -> dict[str, Factor]
 
 def link(coarse: Factor, fine: Factor) -> tuple[np.ndarray, np.ndarray]:
     """C and E such that ζ_c = C ζ_f + E η, with η standard normal and independent of ζ_f."""
-    U, cosines, Vt = np.linalg.svd(coarse.forcing.covariance_with(fine.forcing, Communicator()))
+    U, cosines, Vt = np.linalg.svd(coarse.forcing.covariance_with(fine.forcing, ALONE))
     cosines = np.minimum(cosines, 1.0)
     squared_sines = 1 - np.pad(cosines, (0, len(U) - len(cosines))) ** 2
     own = squared_sines > 1e-12
