@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.covariance import NOISE
+from ..model.covariance import INITIAL, NOISE
 from ..noise.inputs import Inputs
+from ..noise.noise import Forcing
 from ..parallel.communicator import Communicator
 from ..schemes.scheme import EXACT, Dynamics, Scheme
 from . import recursion
@@ -46,6 +47,14 @@ def means_in(
     return y @ W.T, dynamics.spoils(y[-1], loads)
 
 
+def forcing_in(W: np.ndarray, first: np.ndarray, inputs: Inputs) -> dict[str, Forcing]:
+    """The loads of the noise in the basis W, and those of the initial value in ``first``."""
+    return {
+        name: noise.forcing(inputs.loads_of(name), W if name == NOISE else first)
+        for name, noise in inputs.items()
+    }
+
+
 def solve(
     scheme: Scheme,
     inputs: Inputs,
@@ -65,18 +74,13 @@ def solve(
         return None
     W, dynamics = basis
     if (loads := scheme.mean_loads()) is None:
-        mean = scheme.stepped.mean(comm)
+        mean = scheme.stepped.means(comm)[0]
     else:
         (mean,), is_spoilt = comm.on_root(partial(means_in, W, dynamics, loads, mean_tol(tol)))
         if is_spoilt:
             return None
 
-    forcing = {
-        name: noise.forcing(
-            inputs.loads_of(name), W if name == NOISE else dynamics.first_loads(W.T).T
-        )
-        for name, noise in inputs.items()
-    }
+    forcing = forcing_in(W, dynamics.first_loads(W.T).T if INITIAL in inputs else W, inputs)
     Q = {name: vector.covariance_with(vector, comm) for name, vector in forcing.items()}
     sigma, lost = dynamics.covariance(Q, tol) if comm.is_root else (W[:0], W[:0])
     trace, lost = comm.on_root(lambda: (np.trace(sigma), W @ lost))

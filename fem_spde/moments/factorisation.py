@@ -66,7 +66,8 @@ def solve_level(
     The law does not depend on ``coarser``, so a level has the same one in both its pairs.
     """
     operators, coarse_rank = level.operators, 0 if coarser is None else len(coarser.variances)
-    mean, moments, method, tol = moments_of(level, coarser if coarse_rank else None, options, comm)
+    coarser = coarser if coarse_rank else None
+    (mean, moments), method, tol = moments_of(level, coarser, options, comm)
     level.scheme.solver_for.tidy()
     if not np.isfinite(mean).all():
         raise InputError("the mean overflowed. Reduce reaction or end_time.")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ SMALLEST_TOL = 1e-10  # a hundred times that of the iterative solvers
 _PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.2
 _STEPS_TOL = 1e-7  # for a drift that changes, without a tol: that of the iterative solvers
 _ALWAYS_TRIED = 2000  # modes, even on a mesh of fewer unknowns: they take a few seconds
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Options:
     trim: float = 1.0
 
 
-def _exact_method(level: Discretisation, method: Method) -> Exact:
+def exact_method(level: Discretisation, method: Method) -> Exact:
     if not level.scheme.stepped:
         if method.exact is RECURSION:
             raise InputError(
@@ -87,19 +88,40 @@ def require_method_fits(level: Discretisation, method: Method, comm: Communicato
         require_memory(
             f"a dense covariance of {level.size} unknowns",
             "Use method='low-rank' or a coarser mesh",
-            *_exact_method(level, method).bytes(Costs(level), comm.size),
+            *exact_method(level, method).bytes(Costs(level), comm.size),
         )
+
+
+@dataclass(frozen=True)
+class Ways(Generic[T]):
+    """How each method gives a result. The closed form gives None if rounding has spoilt it."""
+
+    low_rank: Callable[[float, Budget], T]
+    closed_form: Callable[[float, bool], T | None]
+    recursion: Callable[[], T]
 
 
 def moments_of(
     level: Discretisation, coarser: Law | None, options: Options, comm: Communicator
-) -> tuple[np.ndarray, Moments, str, float]:
-    """The mean, the moments, the method that gave them, and the tolerance for the factor."""
-    method, scheme, inputs = options.method, level.scheme, level.inputs
-    costs, tol = Costs(level), 0.0
-    exact = _exact_method(level, method)
+) -> tuple[tuple[np.ndarray, Moments], str, float]:
+    """The mean with the moments, the method that gave them, and the tolerance for the factor."""
+    given = level.scheme, level.inputs, coarser
+    ways = Ways(
+        lambda tol, budget: low_rank.solve(*given, tol, budget, comm),
+        lambda tol, is_local: closed_form.solve(*given, tol, comm, is_local),
+        lambda: recursion.solve(level.scheme.stepped, level.inputs, coarser, comm),
+    )
     if level.size == 0:
-        return np.empty(0), Moments.none(0), exact.name, tol
+        return (np.empty(0), Moments.none(0)), exact_method(level, options.method).name, 0.0
+    return by_cheapest(ways, level, options, comm)
+
+
+def by_cheapest(
+    ways: Ways[T], level: Discretisation, options: Options, comm: Communicator
+) -> tuple[T, str, float]:
+    """The result, the method that gave it, and the tolerance of a low-rank one."""
+    method, scheme, inputs = options.method, level.scheme, level.inputs
+    costs, tol, exact = Costs(level), 0.0, exact_method(level, method)
     require_method_fits(level, method, comm)
 
     def fits(each_rank: float, once: float) -> bool:
@@ -125,7 +147,7 @@ def moments_of(
         tol = options.tol or inputs.default_tol
         budget = Budget(affordable, costs.low_rank)
         try:
-            return *low_rank.solve(scheme, inputs, coarser, tol, budget, comm), "low-rank", tol
+            return ways.low_rank(tol, budget), "low-rank", tol
         except RankTooHigh as error:
             size = sum(costs.low_rank_bytes(error.rank, 1)) / 1e9
             alternative = (
@@ -145,9 +167,8 @@ def moments_of(
         least, greatest = level.operators.capacities
         has_steps = not (scheme.stepped or level.operators.is_autonomous)
         of_steps = has_steps * max((options.tol or _STEPS_TOL) * least / greatest, SMALLEST_TOL)
-        dense = partial(closed_form.solve, scheme, inputs, coarser, of_steps, comm)
-        if solution := dense() or dense(is_local=True):
-            return *solution, exact.name, tol
+        if solution := ways.closed_form(of_steps, False) or ways.closed_form(of_steps, True):
+            return solution, exact.name, tol
         if not scheme.stepped:
             raise SolverError(closed_form.SPOILT)
         require_memory(
@@ -155,4 +176,4 @@ def moments_of(
             "Use method='low-rank' or a coarser mesh",
             *RECURSION.bytes(costs, comm.size),
         )
-    return *recursion.solve(scheme.stepped, inputs, coarser, comm), RECURSION.name, tol
+    return ways.recursion(), RECURSION.name, tol

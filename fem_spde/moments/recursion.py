@@ -48,20 +48,25 @@ def _initial(
     return left.solver_for(left.operators.M)(half)
 
 
-def covariance(scheme: Stepped, Q: Columns, comm: Communicator) -> np.ndarray:
+def covariance(
+    scheme: Stepped, Q: Columns, comm: Communicator, steps: range | None = None
+) -> np.ndarray:
     """This rank's columns of Σ at the end time, from R Σ_{j+1} Rᵀ = F_j Σ_j F_jᵀ + Δt g(t_j)² Q.
 
     Σ is symmetric, so a step needs only one exchange between the ranks:
 
         H = R⁻¹ F_j Σ
         Σ = R⁻¹ (F_j Hᵀ + Δt g(t_j)² Q R⁻ᵀ)
+
+    By default it takes all ``steps``.
     """
+    steps = range(scheme.steps) if steps is None else steps
     size, solve = scheme.operators.size, scheme.solver_for(scheme.R)
     split = comm.split(size, solve.block)
     transpose = partial(comm.transpose, columns=split, rows=split)
     noise = transpose(solve(_noise(Q, size, comm.mine(split))))
     H = sigma = _initial(scheme, scheme, Q, comm, (split, split))
-    for j in track(range(scheme.steps), f"covariance, {size} unknowns", comm):
+    for j in track(steps, f"covariance, {size} unknowns", comm):
         H = solve(product(scheme.F(j), sigma), guess=H)
         rhs = product(scheme.F(j), transpose(H))
         rhs += scheme.dt * scheme.g[j] ** 2 * noise
@@ -121,7 +126,7 @@ def solve(
     scheme: Stepped, inputs: Inputs, coarser: Law | None, comm: Communicator
 ) -> tuple[np.ndarray, Moments]:
     """The mean and the second moments, in the coordinates y = Lᵀx for M = L Lᵀ."""
-    mean, own = scheme.mean(comm), covariance(scheme, columns_between(inputs, inputs), comm)
+    mean, own = scheme.means(comm)[0], covariance(scheme, columns_between(inputs, inputs), comm)
     sigma, cross = comm.stack(own.T, root_only=True), None
     del own
     if comm.is_root:

@@ -50,6 +50,20 @@ class Dynamics(ABC):
         """The covariance, or if that is dear a cheap one that needs about as large a space."""
         return self.cross_covariance(self, Q, 0.0)
 
+    @property
+    @abstractmethod
+    def is_invariant(self) -> bool:
+        """Whether a ``transition`` depends on its length alone."""
+
+    @abstractmethod
+    def transition(
+        self, start: float, stop: float, Q: dict[str, np.ndarray], tol: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Φ, or its diagonal, and Cov(w) for the centred y(stop) = Φ y(start) + w.
+
+        An initial value in ``Q`` is part of w.
+        """
+
     @abstractmethod
     def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
         """What the rounding of ``Q`` has become in ``sigma``, or 0 where that cannot matter."""
@@ -91,6 +105,10 @@ class Scheme(ABC):
     def stationary_solver(self) -> tuple[float, Map] | None:
         """A small s and the solver of K + s M, if the law is stationary and K = A − B symmetric."""
         return None
+
+    @abstractmethod
+    def until(self, time: float) -> Self:
+        """The same matrices with an earlier end, for projections and surrogates."""
 
     @staticmethod
     def data_times(end_time: float, steps: Any, on_walls: bool) -> np.ndarray | None:

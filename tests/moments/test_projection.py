@@ -38,4 +38,4 @@ def test_the_mean_is_that_of_the_steps(scheme):
     (mean,) = projected_means(
         scheme, scheme.surrogate(partition), partition, scheme.mean_loads(), 1e-9
     )
-    assert mean == pytest.approx(scheme.mean(Communicator()), abs=1e-8 * np.abs(mean).max())
+    assert mean == pytest.approx(scheme.means(Communicator())[0], abs=1e-8 * np.abs(mean).max())

@@ -23,8 +23,8 @@ from .mean import means_at
 from .projection import Projection
 
 # What these two leave of the tolerance goes to shortening the final factor.
-_NOISE_SHARE, _PROPAGATION_SHARE = 0.55, 0.35
-_LEAST_TOL = 1e-11  # ten times that of the iterative solvers
+NOISE_SHARE, PROPAGATION_SHARE = 0.55, 0.35
+LEAST_TOL = 1e-11  # ten times that of the iterative solvers
 _ATTEMPTS = 8  # each asks for what the last one lacked, so more than three are rare
 
 
@@ -39,7 +39,7 @@ def first_modes(
     return expansions, ErrorEstimator(scheme, partition, effect, at_points)
 
 
-def _within(
+def within(
     tol: float,
     propagate: Callable[[float], Moments],
     expansions: dict[str, Expansion],
@@ -48,7 +48,7 @@ def _within(
     partition: Partition,
 ) -> Moments:
     """Propagate the modes, with more modes or more care each time, until the error is small."""
-    propagation_tol = _PROPAGATION_SHARE * tol
+    propagation_tol = PROPAGATION_SHARE * tol
     for _ in range(_ATTEMPTS):
         moments = propagate(propagation_tol)
         trace = float(np.trace(moments.covariance))
@@ -62,10 +62,28 @@ def _within(
         )
         if error <= 0.95 * tol * size:
             return replace(moments, error=error, lost=(*moments.lost, partition.held(left_out)))
-        estimator.lengthen(expansions, 0.9 * _NOISE_SHARE * tol * size / MARGIN, affordable)
-        if moments.error > _PROPAGATION_SHARE * tol * size:
-            propagation_tol *= 0.5 * _PROPAGATION_SHARE * tol * size / moments.error
+        estimator.lengthen(expansions, 0.9 * NOISE_SHARE * tol * size / MARGIN, affordable)
+        if moments.error > PROPAGATION_SHARE * tol * size:
+            propagation_tol *= 0.5 * PROPAGATION_SHARE * tol * size / moments.error
     raise Unresolved
+
+
+def count_sources(expansions: dict[str, Expansion]) -> int:
+    """The number of modes if they are all there, and else zero."""
+    is_complete = all(expansion.is_complete for expansion in expansions.values())
+    return is_complete * sum(map(len, expansions.values()))
+
+
+def lengthen_for_steps(
+    expansions: dict[str, Expansion],
+    estimator: ErrorEstimator,
+    tol: float,
+    affordable: Callable[[float], bool],
+) -> float:
+    """Stepping is too dear to find out afterwards that it needed more modes. Returns the trace."""
+    size = max(estimator.trace(estimator.sample(expansions)), estimator.negligible)
+    estimator.lengthen(expansions, NOISE_SHARE * tol * size / MARGIN, affordable)
+    return size
 
 
 def solve(
@@ -78,17 +96,17 @@ def solve(
 ) -> tuple[np.ndarray, Moments]:
     """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over."""
     partition = scheme.operators.partition(comm)
-    expansions, estimator = first_modes(scheme, inputs, partition, tol, _NOISE_SHARE, budget)
+    expansions, estimator = first_modes(scheme, inputs, partition, tol, NOISE_SHARE, budget)
     if partition.is_spread:  # more modes are seldom needed, and memory is short
         scheme.release_damping()
     mean = means_at(scheme, comm, tol, None, estimator.surrogate)[0]
     if total_effect(expansions) == 0:
         return mean, Moments.none(scheme.operators.rows.width)
-    tol = max(tol * estimator.plain_share(expansions), min(tol, _LEAST_TOL))
+    tol = max(tol * estimator.plain_share(expansions), min(tol, LEAST_TOL))
 
     def by(propagate: Callable[..., Moments]) -> Moments:
         propagate = partial(propagate, expansions)
-        return _within(tol, propagate, expansions, estimator, budget.allows, partition)
+        return within(tol, propagate, expansions, estimator, budget.allows, partition)
 
     def paired(moments: Moments) -> Moments:
         if coarser is None or moments.reduced is None:
@@ -99,16 +117,13 @@ def solve(
     if is_simple and (found := stationary.moments(scheme, partition, expansions[NOISE], 0.9 * tol)):
         return mean, paired(found)
     if scheme.operators.is_autonomous or not scheme.stepped:
-        is_complete = all(expansion.is_complete for expansion in expansions.values())
-        sources = is_complete * sum(map(len, expansions.values()))
+        sources = count_sources(expansions)
         with suppress(NoProjection):
             return mean, paired(by(Projection(scheme, estimator, partition, tol, budget, sources)))
     if not scheme.stepped:
         raise NoProjection
     stepped = partial(budget.allows, stepped=True)
-    # Stepping is too dear to find out afterwards that it needed more modes.
-    size = max(estimator.trace(estimator.sample(expansions)), estimator.negligible)
-    estimator.lengthen(expansions, _NOISE_SHARE * tol * size / MARGIN, stepped)
+    lengthen_for_steps(expansions, estimator, tol, stepped)
     return mean, by(
         partial(stepping.moments, scheme.stepped, partition, estimator, stepped, coarser)
     )

@@ -140,12 +140,12 @@ def means_at(
     times: Any = None,
     surrogate: Surrogate | None = None,
 ) -> np.ndarray:
-    """A row for the end, or without steps for each of some times, by the fastest way."""
+    """A row for the end, or for each of some times after the start, by the fastest way."""
     operators, stepped = scheme.operators, scheme.stepped
     if not operators.size:
         return np.empty((1 if times is None else len(times), 0))
     if (loads := scheme.mean_loads()) is None:
-        return stepped.mean(comm)[None]
+        return stepped.means(comm, times)
     tol = _TOL if operators.is_autonomous else max(mean_tol(tol), _TOL)
     if scheme.drifts and not (stepped or operators.is_steady):  # then it takes steps
         tol = max(tol, EXACT)
@@ -159,7 +159,7 @@ def means_at(
         if means is not None:
             return means
         if stepped:
-            return stepped.mean(comm)[None]
+            return stepped.means(comm, times)
     what = f"the mean of {operators.size} unknowns, which no Krylov space follows,"
     if operators.rows.is_spread:
         raise LimitError(f"{what} needs dense matrices. Give the level time steps.")

@@ -10,7 +10,7 @@ from ...linalg.failures import NoProjection
 from ...linalg.partition import Partition
 from ...linalg.principal import spectrum
 from ...parallel.streams import probe_stream
-from ...schemes.scheme import Scheme
+from ...schemes.scheme import Dynamics, Scheme
 from ..law import Moments, Reduced
 from .budget import Budget
 from .error_estimator import ErrorEstimator
@@ -25,6 +25,7 @@ _SWEEPS_AHEAD = 8  # a space that fails the trials typically needs this many mor
 # A covariance that has died away is pursued up to this dimension, beyond twice the modes.
 # The slowest modes, which are all that is left under diffusion, take about a third of it.
 _PATIENCE = 60
+_BORNE_OUT = 10.0  # a relative error ε in the solutions makes one of at most 2ε in the covariance
 
 
 def remaining_error(changes: list[float]) -> float:
@@ -57,6 +58,23 @@ class Projection:
         self._partition, self._random, self._drawn = partition, probe_stream(3), 0
         self._is_stationary = scheme.operators.end_time == math.inf
         self._space = scheme.krylov_space(partition, max(1e-4 * tol, 1e-12), sources)
+        self._sweeps: list[tuple[int, int]] = []  # the modes of each, and the dimension after it
+        self._resumes = False
+        #: The combinations of the space's basis in the latest moments, and the loads' covariances.
+        self.W, self.Q = np.empty((0, 0)), Blocks()
+
+    def move_to(self, scheme: Scheme, estimator: ErrorEstimator) -> None:
+        """Take another end time, for which the space so far may be enough."""
+        self._project, self._estimator, self._resumes = scheme.project, estimator, True
+
+    def include(self, vectors: np.ndarray) -> None:
+        """Let the space hold some vectors."""
+        self._space.include(vectors)
+
+    def covariance_of(self, expansion: Expansion) -> np.ndarray:
+        """That of some modes' own loads, in the latest coordinates."""
+        loads = expansion.inner(self._space.basis) @ self.W
+        return loads.T @ loads
 
     def _random_loads(
         self, name: str, expansion: Expansion, responses: np.ndarray, count: int
@@ -84,8 +102,8 @@ class Projection:
         stepping = self._budget.seconds(rank + modes + SKETCH_SIZE, stepped=True)
         return stepping < _SWEEPS_AHEAD * self._budget.seconds(len(sigma))
 
-    def _sweep(self, expansions: dict[str, Expansion], loads: Blocks, responses: Blocks) -> None:
-        """Grow the space, and the modes' ``loads`` in its basis with it."""
+    def _sweep(self, expansions: dict[str, Expansion], responses: Blocks) -> int:
+        """Grow the space, and return its dimension."""
         space, modes = self._space, sum(map(len, expansions.values()))
         if not self._budget.allows(len(space)):
             raise NoProjection
@@ -94,9 +112,21 @@ class Projection:
         drawn = (self._random_loads(n, e, responses[n], count) for n, e in expansions.items())
         space.sweep(reduce(iadd, drawn))
         self._drawn += count
+        self._sweeps.append((modes, len(space)))
+        return len(space)
+
+    def _extend(self, loads: Blocks, expansions: dict[str, Expansion], size: int) -> None:
+        """Take the modes' loads in the first so many vectors of the basis."""
         for name, known in loads.items():
-            new = self._estimator.surrogate.enter(name, space.basis[known.shape[1] :], True)
+            vectors = self._space.basis[known.shape[1] : size]
+            new = self._estimator.surrogate.enter(name, vectors, True)
             loads[name] = np.hstack([known, expansions[name].inner(new)])
+
+    def _in_first(self, size: int) -> tuple[np.ndarray, Dynamics]:
+        M, R, *drifts = (
+            A[:size, :size] for A in (self._space.M, self._space.R, *self._space.drifts)
+        )
+        return self._project(M, R, drifts)
 
     def __call__(self, expansions: dict[str, Expansion], tol: float) -> Moments:
         """The moments for these modes, with a relative error of at most ``tol``.
@@ -108,9 +138,13 @@ class Projection:
         loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
         ratio, before = 1.0, math.inf  # the true trace over the rough one, and the last trial
+        # At a new end time, the last sweep shows by its change whether another one is needed.
+        known = [size for count, size in self._sweeps[-2:] if count == modes and self._resumes]
+        self._resumes = False
         for _ in range(MOST_SWEEPS):
-            self._sweep(expansions, loads, responses)
-            W, dynamics = comm.on_root(lambda: self._project(space.M, space.R, space.drifts))
+            size = known.pop(0) if known else self._sweep(expansions, responses)
+            self._extend(loads, expansions, size)
+            W, dynamics = comm.on_root(partial(self._in_first, size))
             projected = {name: comm.product(f, W) for name, f in loads.items()}
             responses = {name: f / np.sqrt(dynamics.damping) for name, f in projected.items()}
             Q = self._gram(projected)
@@ -151,8 +185,12 @@ class Projection:
                 raise NoProjection
         else:
             raise NoProjection
-        # The error of the space is put where the trial solutions went wrong.
-        mistakes *= math.sqrt((of_space + rounding) / (estimator.trace(mistakes) or np.inf))
+        # The error of the space is put where the trial solutions went wrong, as far as they bear
+        # it out. Beyond that they would only magnify their own rounding.
+        seen = estimator.trace(mistakes)
+        of_space = min(of_space, _BORNE_OUT * math.sqrt(seen) * math.sqrt(abs(np.trace(sigma))))
+        mistakes *= math.sqrt((of_space + rounding) / (seen or np.inf))
         lost = partition.held(np.vstack([mistakes, (W @ of_steps).T @ space.basis]))
+        self.W, self.Q = W, Q
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
         return Moments(sigma, *partition.maps(space.basis, W), None, error, reduced, (lost,))

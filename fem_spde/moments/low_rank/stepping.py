@@ -6,7 +6,8 @@ Instead a few random combinations of what was dropped are carried along to measu
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -40,7 +41,7 @@ class _CrossCovariance:
         loads = {name: f.covariance_of(of(name).take(mine)).T for name, f in forcing.items()}
         self._solve = self._coarse.solver_for(self._coarse.R)
         self._noise = loads.get(NOISE, self._partition.empty())
-        self._Y = _initial(self._coarse, self._partition, loads)
+        self._Y = initial_factor(self._coarse, self._partition, loads)
 
     def step(self, j: int, combinations: np.ndarray) -> None:
         K = self._fine.steps // self._coarse.steps
@@ -56,38 +57,56 @@ class _CrossCovariance:
         return self._partition.inner(self._partition.of_held(self._law.dual().T), self._Y)
 
 
-def _initial(scheme: Stepped, partition: Partition, loads: dict[str, np.ndarray]) -> np.ndarray:
+def initial_factor(
+    scheme: Stepped, partition: Partition, loads: dict[str, np.ndarray]
+) -> np.ndarray:
+    """The block of X(0)."""
     if INITIAL not in loads:
         return partition.empty()
     return partition.solve(scheme.solver_for(scheme.operators.M), loads[INITIAL])
 
 
-def moments(
-    scheme: Stepped,
-    partition: Partition,
-    estimator: ErrorEstimator,
-    affordable: Callable[[float], bool],
-    coarser: Law | None,
-    expansions: dict[str, Expansion],
-    tol: float,
-) -> Moments:
-    """The moments for these modes, aiming at a relative error of ``tol``."""
-    comm, solve = partition.comm, scheme.solver_for(scheme.R)
+def compressed(
+    estimator: ErrorEstimator, expansions: dict[str, Expansion], tol: float
+) -> dict[str, tuple[np.ndarray, np.ndarray, float, np.ndarray]]:
+    """Each input's ``estimator.compressed``, within a third of ``tol``."""
     share = tol / 3 / len(expansions)
-    allowance, allowed = (
-        share * total_effect(expansions),
-        share * estimator.trace(estimator.sample(expansions)),
-    )
-    kept = {
+    allowance = share * total_effect(expansions)
+    allowed = share * estimator.trace(estimator.sample(expansions))
+    return {
         name: estimator.compressed(name, e, allowance, allowed) for name, e in expansions.items()
     }
-    loads = {name: e.loads(kept[name][0]) for name, e in expansions.items()}
-    Z, sketch = _initial(scheme, partition, loads), np.zeros((SKETCH_SIZE, partition.width))
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The factor after a step is ``U.T @ Z``, of which the next one takes ``count`` vectors.
+
+    Attributes:
+        Z: The factor before, taken through the step, and then the step's noise.
+        dropped, lost: The trace that earlier steps have dropped, and a sample of it.
+    """
+
+    Z: np.ndarray
+    U: np.ndarray
+    variances: np.ndarray
+    count: int
+    dropped: float
+    lost: np.ndarray
+
+
+def steps(
+    scheme: Stepped,
+    partition: Partition,
+    loads: dict[str, np.ndarray],
+    tol: float,
+    affordable: Callable[[float], bool],
+) -> Iterator[Step]:
+    """All of them, for each input's block of loads."""
+    comm, solve = partition.comm, scheme.solver_for(scheme.R)
+    Z, sketch = initial_factor(scheme, partition, loads), np.zeros((SKETCH_SIZE, partition.width))
     noise = math.sqrt(scheme.dt) * partition.solve(solve, loads.get(NOISE, partition.empty()))
-    times_M, pair, widest = partition.operator(scheme.operators.M), None, 0.0
-    if coarser is not None:
-        forcing = {name: e.forcing(kept[name][0]) for name, e in expansions.items()}
-        pair = _CrossCovariance(coarser, scheme, forcing, comm)
+    times_M, widest = partition.operator(scheme.operators.M), 0.0
 
     def gram(block: np.ndarray) -> np.ndarray:
         return partition.inner(block, times_M(block))
@@ -103,6 +122,7 @@ def moments(
         if len(variances) < len(Z):  # what is below rounding here may yet grow
             mixing = probe_stream(11, j).standard_normal((len(Z), SKETCH_SIZE))
             sketch += (mixing - U @ (U.T @ mixing)).T @ Z
+        lost = sketch / math.sqrt(SKETCH_SIZE)
         # Drop at most a quarter of what the budget still allows, and nothing in the last step.
         spare = max(tol * variances.sum() / 3 - dropped, 0.0) if j + 1 < scheme.steps else 0.0
         count = columns_needed(variances, spare / 4 / _SKETCH_MARGIN)
@@ -113,14 +133,33 @@ def moments(
             make_canonical(variances[count:], signature @ U[:, count:], U[:, count:])
             mixing = probe_stream(4, j).standard_normal((len(variances) - count, SKETCH_SIZE))
             sketch += (U[:, count:] @ mixing).T @ Z
+        yield Step(Z, U, variances, count, dropped, lost)
         Z = U[:, :count].T @ Z
-        if pair is not None:
-            pair.step(j, U[:, :count])
 
-    deviations = np.sqrt(variances)
+
+def moments(
+    scheme: Stepped,
+    partition: Partition,
+    estimator: ErrorEstimator,
+    affordable: Callable[[float], bool],
+    coarser: Law | None,
+    expansions: dict[str, Expansion],
+    tol: float,
+) -> Moments:
+    """The moments for these modes, aiming at a relative error of ``tol``."""
+    kept, pair = compressed(estimator, expansions, tol), None
+    loads = {name: e.loads(kept[name][0]) for name, e in expansions.items()}
+    if coarser is not None:
+        forcing = {name: e.forcing(kept[name][0]) for name, e in expansions.items()}
+        pair = _CrossCovariance(coarser, scheme, forcing, partition.comm)
+    for j, step in enumerate(steps(scheme, partition, loads, tol, affordable)):
+        if pair is not None:
+            pair.step(j, step.U[:, : step.count])
+
+    deviations = np.sqrt(step.variances)
     cross = None if pair is None else pair.final() * deviations
     unused = np.vstack([sample for *_, sample in kept.values()])
-    error = dropped + MARGIN * estimator.trace(unused)
-    lost = partition.held(np.vstack([sketch / math.sqrt(SKETCH_SIZE), unused]))
-    maps = partition.maps(Z, np.diag(1 / deviations))
-    return Moments(np.diag(variances), *maps, cross, error, lost=(lost,))
+    error = step.dropped + MARGIN * estimator.trace(unused)
+    lost = partition.held(np.vstack([step.lost, unused]))
+    maps = partition.maps(step.U.T @ step.Z, np.diag(1 / deviations))
+    return Moments(np.diag(step.variances), *maps, cross, error, lost=(lost,))

@@ -7,7 +7,7 @@ interval is doubled. Both are exact. Otherwise exponential steps follow the equa
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -35,6 +35,7 @@ class ContinuousDynamics(Dynamics):
         drifts: Of shape (count, size, size), which ``weights.drift`` combines into B(t).
         longest: The longest step in which B is stable.
         spreads_growth: Whether rounding in these coordinates can grow where the solution does not.
+        start: When the covariances start.
     """
 
     rates: np.ndarray
@@ -44,12 +45,11 @@ class ContinuousDynamics(Dynamics):
     span: float
     longest: float
     spreads_growth: bool = False
+    start: float = 0.0
 
     @property
     def is_dear(self) -> bool:  # type: ignore[override]
-        return bool(len(self.drifts)) and not (
-            self.weights.drift.is_constant and self.weights.g2.is_constant
-        )
+        return bool(len(self.drifts)) and not self.is_invariant
 
     @property
     def damping(self) -> np.ndarray:
@@ -110,12 +110,13 @@ class ContinuousDynamics(Dynamics):
         return np.array(means)
 
     def _without_drift(self, fine: Self, Q: dict[str, np.ndarray]) -> np.ndarray:
-        g2, T, rates = fine.weights.g2, self.end_time, np.add.outer(self.rates, fine.rates)
+        g2, T = fine.weights.g2, self.end_time - self.start
+        rates = np.add.outer(self.rates, fine.rates)
         sigma = Q[INITIAL] * _decay(rates, T) if INITIAL in Q else np.zeros(rates.shape)
         if NOISE in Q and g2.is_constant:
             sigma += Q[NOISE] * g2.coefficients.item() * _integral(rates, T)
         elif NOISE in Q:
-            t, w, ages = self._history(g2.breaks, rates)
+            t, w, ages = self._history(np.unique(g2.breaks.clip(self.start, self.end_time)), rates)
             left, right = (_decay(each.rates[:, None], ages) for each in (self, fine))
             sigma += Q[NOISE] * (left * (w * g2(t).ravel()) @ right.T)
         return sigma
@@ -127,8 +128,8 @@ class ContinuousDynamics(Dynamics):
         g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
         noise, initial = Q.get(NOISE, zero), Q.get(INITIAL, zero)
         if not (self.is_dear or fine.is_dear):
-            noise = g2.coefficients.item() * noise
-            total, left, right = gramian(self._generator, noise, fine._generator, self.end_time)
+            noise, length = g2.coefficients.item() * noise, self.end_time - self.start
+            total, left, right = gramian(self._generator, noise, fine._generator, length)
             return total + sandwich(left, initial, right) if INITIAL in Q else total, None
 
         def slope_at(t: np.ndarray) -> Slope:
@@ -144,7 +145,7 @@ class ContinuousDynamics(Dynamics):
             return slope
 
         rates, typical = np.add.outer(self.rates, fine.rates), self._without_drift(fine, Q)
-        edges = self.weights.edges(0, self.end_time, fine.weights.drift, g2)
+        edges = self.weights.edges(self.start, self.end_time, fine.weights.drift, g2)
         integrate = Integrator(rates, slope_at, min(self.longest, fine.longest))
         return integrate(initial, edges, tol / 2 or _UNSEEN, linalg.norm(typical.ravel()))
 
@@ -159,6 +160,23 @@ class ContinuousDynamics(Dynamics):
         largest = np.argsort(-(sizes := np.abs(sizes)))[:_LOST_COLUMNS]
         share = sizes.sum() / (sizes[largest].sum() or 1.0)
         return sigma, directions[:, largest] * np.sqrt(share * sizes[largest])
+
+    @property
+    def is_invariant(self) -> bool:
+        return self.weights.drift.is_constant and self.weights.g2.is_constant
+
+    def transition(
+        self, start: float, stop: float, Q: dict[str, np.ndarray], tol: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        part, eye = replace(self, start=start, end_time=stop), np.eye(len(self.rates))
+        if not len(self.drifts) or stop == math.inf:
+            carry = _decay(self.rates, stop - start)
+        elif self.weights.drift.is_constant:
+            carry = gramian(self._generator, eye[:, :1], np.zeros((1, 1)), stop - start)[1]
+        else:  # Φ is the covariance with a copy of the start that stays as it is
+            still = replace(part, rates=0 * self.rates, drifts=0 * self.drifts)
+            carry = part.cross_covariance(still, {INITIAL: eye}, tol)
+        return carry, part.covariance(Q, tol)[0]
 
     def rough_covariance(self, Q: dict[str, np.ndarray]) -> np.ndarray:
         return self._without_drift(self, Q) if self.is_dear else super().rough_covariance(Q)

@@ -5,9 +5,10 @@ A symmetric drift that does not change joins A in K. Any other stays apart as B(
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
@@ -44,6 +45,7 @@ class Continuous(Scheme):
         self.K = operators.A if self._has_drift else operators.A - operators.B()
         self._solvers: dict[tuple[float, float | None], Solver] = {}
         M, self.span = operators.M, operators.end_time
+        self._end_time = operators.end_time
         typical = np.abs(operators.diagonal(self.K) / operators.diagonal(M)).max(initial=0.0)
         if self.span == math.inf:
             self.span, self._least_shift = 1.0, least_shift(operators, typical)
@@ -93,6 +95,14 @@ class Continuous(Scheme):
             return None
         return self._least_shift, self._shifted(self._least_shift)
 
+    def until(self, time: float) -> Self:
+        if time == self._end_time or self._end_time == math.inf:
+            return self
+        other = copy(self)
+        other.span = other._end_time = time
+        other.release()
+        return other
+
     def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:
         return extremes(self._times)[2]
 
@@ -100,7 +110,7 @@ class Continuous(Scheme):
         operators, shape = self.operators, (len(drifts), len(rates), len(rates))
         longest = min(self.span / 2, 2 / (self.drift_rate or 1 / self.span))
         spreads = self.may_grow and operators.reaction is None
-        timing = self.data.weights, operators.end_time, self.span, longest
+        timing = self.data.weights, self._end_time, self.span, longest
         return ContinuousDynamics(rates, np.reshape(drifts, shape), *timing, spreads)
 
     def project(self, M: np.ndarray, R: np.ndarray, drifts: Any) -> tuple[np.ndarray, Dynamics]:

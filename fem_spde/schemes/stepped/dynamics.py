@@ -13,7 +13,8 @@ reaches, or stays behind when a flow has carried the noise out.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -53,9 +54,30 @@ class SteppedDynamics(Dynamics):
 
     def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
         """Sⁿ⁻¹ R⁻¹ first + Σ_{j<n} Sʲ R⁻¹ load."""
-        S, n = self.step, self.steps
-        first, load = (self.implicit * loads)[:, :, None]
-        return (series.times(power(S, n - 1), first) + geometric_sum(S, load, IDENTITY, n)).T
+        S, (first, load) = self.step, (self.implicit * loads)[:, :, None]
+        n, *later = (
+            [self.steps] if times is None else np.diff(self._count(np.r_[0, times])).tolist()
+        )
+        means = [series.times(power(S, n - 1), first) + geometric_sum(S, load, IDENTITY, n)]
+        over = lru_cache(2)(lambda n: (power(S, n), geometric_sum(S, load, IDENTITY, n)))
+        for carry, added in map(over, later):
+            means.append(series.times(carry, means[-1]) + added)
+        return np.hstack(means).T
+
+    def _count(self, times: Any) -> np.ndarray:
+        return np.rint(np.divide(times, self.dt)).astype(int)
+
+    @property
+    def is_invariant(self) -> bool:
+        return len(self.g) == 1
+
+    def transition(
+        self, start: float, stop: float, Q: dict[str, np.ndarray], tol: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        first, last = self._count([start, stop]).tolist()
+        g = self.g if self.is_invariant else self.g[first:last]
+        part = replace(self, steps=last - first, g=g)
+        return power(self.step, part.steps), part.cross_covariance(part, Q, tol)
 
     def cross_covariance(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> np.ndarray:
         n, K, g = self.steps, fine.steps // self.steps, fine.g

@@ -6,8 +6,9 @@ R x_{j+1} = F_j x_j + load_j + g_j ΔW_j.
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -58,6 +59,14 @@ class Stepped(Scheme):
     def drifts(self) -> list[sp.csr_matrix]:  # type: ignore[override]
         return [self.operators.B()] if self.operators.reaction is None else []
 
+    def until(self, time: float) -> Self:
+        if (steps := round(time / self.dt)) == self.steps:
+            return self
+        _, other = self.largest_g, copy(self)  # the modes are weighed as for the whole time
+        other.steps, other.span, other.g = steps, steps * self.dt, self.g[:steps]
+        other.release()
+        return other
+
     @staticmethod
     def data_times(end_time: float, steps: int, on_walls: bool) -> np.ndarray:
         """When it takes the data: by default at each step's start, and on the walls at its end."""
@@ -92,8 +101,8 @@ class Stepped(Scheme):
         """g_j for each step."""
         return self.operators.g(self.data_times(self.operators.end_time, self.steps, False))
 
-    @property
-    def largest_g(self) -> float:
+    @cached_property
+    def largest_g(self) -> float:  # type: ignore[override]
         return np.abs(self.g).max()
 
     def recent_g(self, rate: float) -> float:
@@ -179,13 +188,13 @@ class Stepped(Scheme):
             mean = solve_R(self.F(j) @ mean + load, guess=mean)
             yield mean[:, 0]
 
-    def mean(self, comm: Communicator) -> np.ndarray:
-        """The mean at the end time, step by step."""
+    def means(self, comm: Communicator, times: Any = None) -> np.ndarray:
+        """A row for the end, or for each of some later times than the start, step by step."""
+        wanted = {self.steps} if times is None else {round(t / self.dt) for t in times}
 
-        def last() -> np.ndarray:
-            path = self.mean_path(self.solver_for(self.R))
-            for _ in track(range(self.steps), "mean", comm):
-                next(path)
-            return next(path)
+        def rows() -> np.ndarray:
+            path = islice(self.mean_path(self.solver_for(self.R)), 1, None)
+            steps = zip(track(range(1, max(wanted) + 1), "mean", comm), path, strict=False)
+            return np.array([mean for j, mean in steps if j in wanted])
 
-        return self.operators.once(comm, last)
+        return self.operators.once(comm, rows)

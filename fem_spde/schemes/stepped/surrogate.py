@@ -30,7 +30,7 @@ def steps_needed(scheme: Any) -> float:
     if not operators.is_autonomous or scheme.dt * least < -1:
         return scheme.steps
     # A step h takes h |b|² / 2 from the diffusion, which is then at most half. And c h ≤ 1/4.
-    return max(_FEWEST_STEPS, max(4 * greatest, operators.transport_rate()) * operators.end_time)
+    return max(_FEWEST_STEPS, max(4 * greatest, operators.transport_rate()) * scheme.span)
 
 
 def graded_lengths(steps: int, needed: float) -> np.ndarray:
