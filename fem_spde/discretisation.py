@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -124,6 +124,16 @@ class Discretisation:
         other = self.maker.assemble(self.level, effort, comm)
         other.peclet = self.peclet
         return other
+
+    def until(self, time: float) -> "Discretisation":
+        """The level of the same problem with an earlier end, at one of its step times if any."""
+        maker, level, end = self.maker, copy(self.level), self.operators.end_time
+        if end == np.inf or time >= end * (1 - 1e-12):
+            return self
+        vars(level).update(steps=level.steps and round(level.steps * time / end))
+        maker = replace(maker, problem=replace(maker.problem, end_time=time), scans={})
+        comm = self.patch.comm if self.patch.is_spread else None
+        return maker.assemble(level, self.operators.effort, comm)
 
     def with_data(self, g: np.ndarray | None = None, **data: Any) -> "Discretisation":
         """The same with other values for the steps' g, or for some of a, b, c and boundary."""

@@ -1,0 +1,1 @@
+"""The joint law of X at several times, as a Markov chain."""

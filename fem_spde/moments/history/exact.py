@@ -1,0 +1,63 @@
+"""The links on the whole space: in closed form, or by the paper's recursion."""
+
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from ...discretisation import Discretisation
+from ...linalg.products import product
+from ...model.covariance import INITIAL
+from ...parallel.communicator import Communicator
+from ...schemes.scheme import EXACT
+from .. import recursion
+from ..closed_form import forcing_in, whole_space
+from .chain import Link
+from .links import in_one_basis, principal, require_room
+
+
+def in_closed_form(
+    level: Discretisation, times: np.ndarray, comm: Communicator, tol: float, is_local: bool
+) -> list[Link] | None:
+    """None if rounding would spoil them. The arguments are those of ``closed_form.solve``."""
+    scheme, inputs = level.scheme.until(times[-1] or level.scheme.span), level.inputs
+    found = comm.on_root(scheme.project_locally if is_local else partial(whole_space, scheme))
+    if found is None:
+        return None
+    W, dynamics = found
+    first = dynamics.first_loads(W.T).T if INITIAL in inputs and times[0] > 0 else W
+    Q = {name: f.covariance_with(f, comm) for name, f in forcing_in(W, first, inputs).items()}
+
+    def is_spoilt() -> bool:
+        sigma = dynamics.rough_covariance(Q)
+        return bool(dynamics.rounding_error(Q, sigma) > max(tol, EXACT) * np.trace(sigma))
+
+    if not is_local and comm.on_root(is_spoilt):
+        return None
+    basis = level.operators.on_patch(W)
+    losses = len(times) * [(tol * dynamics.is_dear, basis[:, :0])]
+    return in_one_basis(level, basis, dynamics, Q, times, losses, tol / 2, comm)
+
+
+def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -> list[Link]:
+    """In the coordinates y = Lᵀx for M = L Lᵀ. Each rank takes some columns through the steps."""
+    scheme, size = level.scheme.stepped, level.size
+    require_room(len(times), 2 * len(times) * size**2)
+    L = linalg.cholesky(level.operators.M.toarray(), lower=True)
+    W = linalg.solve_triangular(L, np.eye(size), lower=True).T
+    basis, solve = level.operators.on_patch(W), scheme.solver_for(scheme.R)
+    links, none = list[Link](), basis[:, :0]
+    for start, stop in pairwise([0, *(round(t / scheme.dt) for t in times)]):
+        inputs = level.without([INITIAL] if links and INITIAL in level.inputs else []).inputs
+        Q, steps = recursion.columns_between(inputs, inputs), range(start, stop)
+        sigma = comm.stack(recursion.covariance(scheme, Q, comm, steps).T)
+        carry = np.empty(0)
+        if links:
+            x = W[:, comm.mine(comm.split(size, solve.block))].copy()
+            for j in steps:
+                x = solve(product(scheme.F(j), x), guess=x)
+            carry = comm.stack(x.T @ L).T
+        shock = principal(level, basis, comm.product(L.T, (sigma + sigma.T) / 2, L), comm)
+        links.append(Link(basis, carry, *shock, 0.0, none))
+    return links
