@@ -1,16 +1,20 @@
 """Covariance-based Monte Carlo and multilevel Monte Carlo for linear stochastic PDEs."""
 
 from . import compat as _compat  # noqa: F401  (first, so that a missing dolfinx is explained)
-from .api.estimate import Result, mc, mlmc
+from .api.estimate import mc, mlmc
 from .api.fields import GaussianField, GaussianPair
-from .api.solve import Trajectories, sample_paths, solve, solve_pair
+from .api.history import GaussianHistory
+from .api.run import Result
+from .api.solve import Trajectories, sample_paths, solve, solve_history, solve_pair
 from .errors import AccuracyWarning, Error, InputError, LimitError, SolverError, StorageError
 from .estimation.sample_sizes import paper_mc_samples, paper_mlmc_samples, paper_steps
 from .functionals.custom import Form, Functional
 from .functionals.exceedance import ExceedanceArea
+from .functionals.exceeds import Exceeds
 from .functionals.integral import Integral
-from .functionals.maximum import Maximum
+from .functionals.maximum import Maximum, Minimum
 from .functionals.norm import SquaredNorm
+from .functionals.over_time import OverTime
 from .functionals.point_value import PointValue
 from .geometry.domains import Box, Interval, Polygon, Polyhedron, Rectangle
 from .geometry.groups import Group
@@ -18,6 +22,7 @@ from .geometry.levels import Hierarchy, Level
 from .geometry.mesh import Mesh
 from .model.boundary import Dirichlet, Neumann, Periodic, Robin
 from .model.mesh_data import MeshData
+from .model.observations import Observations
 from .model.spde import SPDE
 from .noise.kernel import Kernel
 from .noise.matern import Matern
@@ -31,11 +36,12 @@ _take_back_sigpipe()
 __version__ = "0.1.0"
 
 __all__ = [
-    "SPDE", "AccuracyWarning", "Box", "Dirichlet", "Error", "ExceedanceArea", "Form", "Functional",
-    "GaussianField", "GaussianPair", "Group", "Hierarchy", "InputError", "Integral", "Interval",
-    "Kernel", "Level", "LimitError", "Matern", "Maximum", "Mesh", "MeshData", "Modes", "Neumann",
-    "Periodic", "PointValue", "Polygon", "Polyhedron", "Rectangle", "Result", "Robin",
-    "SolverError", "SquaredNorm", "StorageError", "Trajectories", "WhiteNoise", "limits", "mc",
-    "mlmc", "paper_mc_samples", "paper_mlmc_samples", "paper_steps", "sample_paths", "solve",
-    "solve_pair",
+    "SPDE", "AccuracyWarning", "Box", "Dirichlet", "Error", "ExceedanceArea", "Exceeds", "Form",
+    "Functional", "GaussianField", "GaussianHistory", "GaussianPair", "Group", "Hierarchy",
+    "InputError", "Integral", "Interval", "Kernel", "Level", "LimitError", "Matern", "Maximum",
+    "Mesh", "MeshData", "Minimum", "Modes", "Neumann", "Observations", "OverTime", "Periodic",
+    "PointValue", "Polygon", "Polyhedron", "Rectangle", "Result", "Robin", "SolverError",
+    "SquaredNorm", "StorageError", "Trajectories", "WhiteNoise", "limits", "mc", "mlmc",
+    "paper_mc_samples", "paper_mlmc_samples", "paper_steps", "sample_paths", "solve",
+    "solve_history", "solve_pair",
 ]  # fmt: skip

@@ -6,7 +6,7 @@ Import this module before dolfinx: it explains a missing dolfinx and keeps loggi
 import inspect
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -175,11 +175,11 @@ def assemble_matrix(form: Any, size: int) -> sp.csr_matrix:
     return sp.csr_matrix(arrays, shape=(size, size), copy=True)
 
 
-def write_xdmf(path: Path, mesh: Any, functions: Sequence[Any]) -> None:
-    """Write a serial mesh and functions on it."""
+def write_xdmf(path: Path, mesh: Any, functions: Iterable[tuple[float, Any]]) -> None:
+    """Write a serial mesh, and functions on it with their times."""
     from dolfinx.io import XDMFFile
 
     with XDMFFile(MPI.COMM_SELF, str(path), "w") as file:
         file.write_mesh(mesh)
-        for function in functions:
-            file.write_function(function)
+        for time, function in functions:
+            file.write_function(function, time)

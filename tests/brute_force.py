@@ -74,7 +74,8 @@ class Elements:
 def solution_map(mesh, steps, fine_steps, *, a, b, c, d, g, x0, modes, initial_modes, T):
     """The mean of X(T), and its derivatives by the initial and the Brownian normal numbers."""
     fe = Elements(mesh)
-    x, free, dt, K = fe.x, np.ix_(fe.free, fe.free), T / steps, fine_steps // steps
+    x, free = fe.x, np.ix_(fe.free, fe.free)
+    dt, K = T / (steps or 1), fine_steps // (steps or 1)
     M, A = fe.mass()[free], fe.stiffness(a(x))[free]
     noise = np.array([fe.load(f(x))[fe.free] for f in modes]).T
     start = np.array([fe.load(f(x))[fe.free] for f in [x0, *initial_modes]]).T

@@ -34,12 +34,12 @@ class DrawnField(GaussianField):
 
     @property
     def factor(self) -> np.ndarray:  # type: ignore[override]
-        """It has none, and so neither a variance, nor quantiles, nor a file."""
+        """It has none, and so no variance, quantiles, conditioning or file."""
         raise LimitError(
             f"under this noise the law on {self.mesh!r} has no low rank, so the field has only its "
-            "mean and samples. Use field.sample(n).var(axis=0), which is good to a share of "
-            "√(2 / n), or mc for an expectation with its error. For the whole law, use a coarser "
-            "mesh, or ask for method='closed-form' or 'low-rank'."
+            "mean and samples, by paths that cannot serve here. Use field.sample(n).var(axis=0), "
+            "which is good to a share of √(2 / n), or mc for an expectation with its error. For "
+            "the whole law, use a coarser mesh, or ask for method='closed-form' or 'low-rank'."
         )
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The laws that ``solve`` and ``solve_pair`` return. Their methods need no other rank."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,8 @@ from ..geometry.search.supermesh import mixed_mass
 from ..linalg.row_file import RowFile, row_blocks
 from ..model.coefficients import Scalar
 from ..model.given.values import real_array
+from ..model.observations import Observations
+from ..moments.history.chain import Chain, Link
 from ..output import plots, saved_field, xdmf
 from ..output.archive import PathLike
 from ..parallel.communicator import ALONE
@@ -27,7 +30,10 @@ from ..parallel.streams import agreed_seed
 from ..resources import require_memory
 from ..sampling.coupling import Coupling
 from ..sampling.gaussian import JointGaussian
+from ..sampling.posterior import Posterior
 from ..sampling.sampler import plain_batches
+from .conditioning import checked, principal_factor, stand_in_for_lost
+from .question import require_observations
 
 _ABOUT = ("error", "method", "solver", "has_no_limit")
 
@@ -76,6 +82,8 @@ class GaussianField:
     method: str = "given"
     solver: str = "none"
     _has_no_limit: bool = False
+    _lost: Any = None
+    _time: float | None = None
 
     @property
     def _rows(self) -> Any:
@@ -131,18 +139,52 @@ class GaussianField:
         excess = self.mean - ExceedanceArea(threshold)._at_vertices(self.mesh)
         return probability_above_zero(excess, self.std)
 
+    def _given(self, observations: Observations) -> Posterior:
+        given, rows, lost = (
+            require_observations("observations", observations),
+            self._rows,
+            self._lost,
+        )
+        if given.times is not None and self._time != math.inf:
+            if self._time is None or not np.allclose(given.times, self._time, rtol=1e-9, atol=0):
+                own = "is not known" if self._time is None else f"is {self._time:g}"
+                raise InputError(
+                    f"the times of Observations are {np.unique(given.times).tolist()!r:.200}, and "
+                    f"the field's time {own}. Leave times out, or use solve_history."
+                )
+        elif given.times is not None and np.ptp(given.times):
+            raise InputError("the Observations have several times, so use solve_history")
+        lost = stand_in_for_lost(self.mesh, rows, self.error) if lost is None else lost
+        link = Link.of_factor(rows, np.ones(self.rank), self.error, lost)
+        about = np.zeros(1), self.mean[None], [link], self.method, self.solver
+        return Posterior(Chain(Patch(self.mesh), *about), given, np.zeros(len(given), int))
+
+    def condition(self, observations: Observations) -> "GaussianField":
+        """The law given some readings. What truncation has dropped stays in its variance."""
+        posterior = checked(self._given(observations))
+        link = posterior.links[0]
+        factor, error = principal_factor(self.mesh, link.basis, posterior.covariance(0), link.lost)
+        about = error, self.method, self.solver, self._has_no_limit, link.lost, self._time
+        return GaussianField(self.mesh, posterior.mean[0], factor, *about)
+
+    def log_likelihood(self, observations: Observations) -> float:
+        """The logarithm of the readings' density. It is −∞ if they are impossible."""
+        return self._given(observations).log_likelihood()
+
     def save(self, path: PathLike) -> None:
         """Write one file, atomically. Under MPI it is enough that one rank calls this."""
         values = self.error, self.method, self.solver, self._has_no_limit
-        about = dict(zip(_ABOUT, values, strict=True))
-        saved_field.save(path, self.mesh, self.mean, self._rows, about)
+        about = dict(zip(_ABOUT, values, strict=True)) | {"time": saved_field.as_json(self._time)}
+        saved_field.save(path, self.mesh, self.mean, self._rows, self._lost, about)
 
     @classmethod
     def load(cls, path: PathLike) -> "GaussianField":
         """Read a file that ``save`` wrote, in this or an earlier version."""
-        mesh, mean, factor, about = saved_field.load(path)
+        mesh, mean, factor, lost, about = saved_field.load(path)
+        time = None if about.get("time") is None else float(about["time"])
         kind = FiledField if isinstance(factor, RowFile) else cls
-        return kind(mesh, mean, factor, *(about[key] for key in _ABOUT))
+        rest: list[Any] = [*(about[key] for key in _ABOUT), lost, time]
+        return kind(mesh, mean, factor, *rest)
 
     def to_dolfinx(self, values: Any = "mean", space: Any = None) -> Any:
         """A ``fem.Function`` of "mean", "std", "variance" or an array of vertex values.

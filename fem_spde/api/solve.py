@@ -9,38 +9,50 @@ from typing import Any
 import numpy as np
 
 from ..discretisation import Discretisation
-from ..errors import InputError, finite_number, whole_number
+from ..errors import InputError, whole_number
 from ..geometry.levels import Level
 from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
-from ..geometry.patch import OwnPatch
+from ..geometry.patch import OwnPatch, Patch
+from ..linalg.row_file import RowFile
 from ..model.spde import SPDE
+from ..model.times import on_steps, rising
 from ..moments.factorisation import solve_level
+from ..moments.history.solve import solve_chain
 from ..moments.law import Law
-from ..moments.methods import Method, require_method_fits
+from ..moments.methods import require_method_fits
 from ..output.scratch import filed
 from ..parallel.communicator import collective
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
-from ..sampling.choice import SMALL, can_draw, law_seconds
+from ..sampling.choice import SMALL, is_only_drawn, require_law
 from ..sampling.from_draws import DEFAULT_TOL
 from ..sampling.paths.graded import GradedPaths
 from ..sampling.paths.stepped import SteppedPaths
 from ..sampling.paths.trajectories import trajectories
+from ..sampling.process import Process
 from .choices import COUPLINGS, chosen, discretiser, options_of, require_level
 from .drawn_field import DrawnField
 from .fields import FiledField, GaussianField, GaussianPair
+from .history import GaussianHistory
 
-_PATIENCE = 300.0  # modelled seconds of a dense law, which has some 6,000 unknowns then
 _DEFAULT_TIMES = 10  # enough for a first picture
 
 
+def _at_hand(patch: Patch, rows: np.ndarray) -> Any:
+    """All rows, which any one rank can read alone."""
+    if isinstance(patch, OwnPatch) and patch.comm.size > 1 and rows.shape[1]:
+        return filed(patch, rows)
+    return patch.whole(rows)
+
+
 def _field(law: Law) -> GaussianField:
-    about = law.error, law.method, law.solver, law.level.has_no_limit
-    if isinstance(patch := law.patch, OwnPatch) and patch.comm.size > 1 and len(law.variances):
-        rows: Any = filed(patch, law.factor)
-        return FiledField(patch.mesh, law.mean, rows, *about)
-    return GaussianField(patch.mesh, law.mean, patch.whole(law.factor), *about)
+    patch, level = law.patch, law.level
+    factor = _at_hand(patch, law.factor)
+    lost = None if law.lost is None else _at_hand(patch, law.lost)
+    about = law.error, law.method, law.solver, level.has_no_limit, lost, level.operators.end_time
+    kind = FiledField if isinstance(factor, RowFile) else GaussianField
+    return kind(patch.mesh, law.mean, factor, *about)
 
 
 def _on_grids(level: Discretisation, tol: float | None) -> Discretisation:
@@ -74,11 +86,40 @@ def solve(
         discrete = discretiser(problem, solver, options)(require_level("level", level), comm)
         discrete.warn_of_peclet(comm)
         discrete.warn_of_time(comm)
-        is_dear = options.method == Method() and law_seconds(discrete, comm) > _PATIENCE
-        if is_dear and can_draw(drawn := _on_grids(discrete, options.tol)):
+        if is_only_drawn(discrete, options, comm):
+            drawn = _on_grids(discrete, options.tol)
             paths = GradedPaths(drawn, options.tol or DEFAULT_TOL, comm, None, streams=True)
             return DrawnField(drawn.mesh, paths, drawn.has_no_limit)
         return _field(solve_level(discrete, options, comm)[0])
+
+
+def solve_history(
+    problem: SPDE,
+    level: Level | Mesh,
+    times: Sequence[float] | np.ndarray,
+    method: str = "auto",
+    solver: str = "auto",
+    tol: float | None = None,
+    *,
+    comm: Any = None,
+    progress: bool = True,
+) -> GaussianHistory:
+    """The joint law of X at some rising ``times``, which on a level with steps are step times.
+
+    The other arguments are those of ``solve``, and ``tol`` holds at each time.
+    """
+    with collective(comm, progress) as comm:
+        options, level = options_of(method, tol), require_level("level", level)
+        discretise, end = discretiser(problem, solver, options), problem.end_time
+        kept = rising(times, end)
+        discrete = discretise(level, comm)
+        kept = on_steps(kept, level.steps, end)
+        discrete.warn_of_peclet(comm)
+        discrete.warn_of_time(comm)
+        require_law("solve_history", discrete, options, comm)
+        chain = solve_chain(discrete, kept, options, comm)
+        chain = chain.on(Patch(discrete.mesh), partial(_at_hand, chain.patch))
+        return GaussianHistory(Process(chain), end, discrete.has_no_limit)
 
 
 def solve_pair(
@@ -139,26 +180,7 @@ def _kept_times(level: Level, end_time: float, every: int, times: Any) -> np.nda
     dt = end_time / (steps := level.steps or _DEFAULT_TIMES)
     if times is None:
         return dt * np.append(np.arange(0, steps, every), steps)
-    kept = np.array([finite_number("each of times", t) for t in np.ma.ravel(times).tolist()])
-    if (
-        not len(kept)
-        or (np.diff(kept) <= 0).any()
-        or kept[0] < 0
-        or kept[-1] > end_time * (1 + 1e-12)
-    ):
-        raise InputError(
-            f"times must rise, between 0 and end_time={end_time:g}, not {times!r:.200}"
-        )
-    if level.steps is None:
-        return kept.clip(max=end_time)
-    nearest = dt * np.rint(kept / dt)
-    if (is_off := np.abs(kept - nearest) > 1e-6 * dt).any() or not np.diff(nearest).all():
-        t = kept[is_off.argmax()]
-        raise InputError(
-            f"times must be different step times of the level. Those next to {t:g} are "
-            f"{dt * (t // dt):g} and {dt * (t // dt + 1):g}. A level without steps takes any time."
-        )
-    return nearest
+    return on_steps(rising(times, end_time), level.steps, end_time)
 
 
 def sample_paths(

@@ -13,6 +13,7 @@ from ..errors import LimitError
 from ..resources import require_samples
 from . import accuracy
 from .estimator import Estimator
+from .goal import Goal, like_zero, look_closer
 from .statistics import CORRECTION, FINE
 from .term import Term
 
@@ -71,7 +72,7 @@ def _has_time_for_a_level(estimator: Estimator) -> bool:
     return estimator.seconds_left() > (growth * seconds if last.index else 0.0)
 
 
-def _choose_tol(estimator: Estimator, rmse: np.ndarray) -> None:
+def _choose_tol(estimator: Estimator, goal: Goal) -> None:
     """Set tol from a rough pilot. It is a first guess: the bias that it causes gets measured.
 
     Losing a share tol of the variance moves E φ by about tol times the deviation of φ if φ is
@@ -81,8 +82,9 @@ def _choose_tol(estimator: Estimator, rmse: np.ndarray) -> None:
         return  # a checkpoint has one
     estimator.tol = _PILOT_TOL
     if not estimator.terms:
-        _add_level(estimator, rmse)
+        _add_level(estimator, goal.rmse([]))
     if estimator.fill():
+        rmse = goal.rmse(estimator.terms)
         deviation = np.sqrt(estimator.terms[0].statistics.variance[FINE])
         ratio = np.divide(rmse, deviation, out=np.full(len(rmse), 4e-3), where=deviation > 0).min()
         # Without steps, the finest law is most of the cost, and the other bias is smaller.
@@ -217,15 +219,18 @@ def _seen_bias(terms: Sequence[Term], rmse: np.ndarray, multilevel: bool) -> np.
     return bias + np.where(is_silent, 0.0, accuracy.richardson(terms, rmse)[1])
 
 
-def _sample_until_judged(
-    estimator: Estimator, rmse: np.ndarray, multilevel: bool
-) -> np.ndarray | None:
+def _sample_until_judged(estimator: Estimator, goal: Goal, multilevel: bool) -> np.ndarray | str:
     """Sample until the variance is small enough. Returns where the bias is still too large.
 
-    The variance gets its share of rmse², or what the bias leaves if that is less. Returns None if
-    the time runs out.
+    The variance gets its share of rmse², or what the bias leaves if that is less. If that cannot
+    be reached, it returns the reason.
     """
     while estimator.fill():
+        if (unclear := goal.is_unclear(estimator.terms)).any():
+            if reason := look_closer(estimator, unclear):
+                return reason
+            continue
+        rmse = goal.rmse(estimator.terms)
         bias = _seen_bias(estimator.terms, rmse, multilevel)
         is_seen = failing = bias > _BIAS_SHARE * rmse
         if multilevel and not failing.any():
@@ -240,13 +245,13 @@ def _sample_until_judged(
             continue
         if not (multilevel and is_seen.any() and _sharpen_corrections(estimator, rmse, is_seen)):
             return failing
-    return None
+    return OUT_OF_TIME
 
 
 def _why_not_refine(
-    estimator: Estimator, rmse: np.ndarray, failing: np.ndarray, most: float
+    estimator: Estimator, goal: Goal, failing: np.ndarray, most: float
 ) -> str | None:
-    terms = estimator.terms
+    terms, rmse = estimator.terms, goal.rmse(estimator.terms)
     if (terms[-1].truncation_bias > _BIAS_SHARE * rmse).any():
         return f"truncating the law to tol={estimator.tol:g} biases it. Use a smaller tol"
     if _diverge_under_white_noise(estimator, failing):
@@ -264,6 +269,11 @@ def _why_not_refine(
         return "the corrections do not shrink from level to level, so there may be no limit"
     # Without a rate, nothing tells how many more levels it will take.
     seen = _seen_bias(terms, rmse, multilevel=True)
+    estimate = accuracy.means(terms).sum(axis=0)
+    may_vanish = goal.is_relative & np.isfinite(seen) & (2 * seen > np.abs(estimate))
+    if may_vanish.any() and len(terms) > _FIRST_LEVELS + 1 and _next_level_seconds(terms) > _CHEAP:
+        column = may_vanish.argmax()
+        return like_zero(estimate[column], f"with a bias of about {seen[column]:.2g}")
     has_rate = (np.isfinite(seen) & (seen > _BIAS_SHARE * rmse)).any()
     is_bounded = most < math.inf or estimator.seconds_left() < math.inf
     patience = max(_PATIENCE, 100 * terms[_FIRST_LEVELS - 1].sampler.level_seconds)
@@ -275,33 +285,38 @@ def _why_not_refine(
     return None
 
 
-def run_to_rmse(
-    estimator: Estimator, rmse: np.ndarray, most_levels: float, multilevel: bool
+def run_to_goal(
+    estimator: Estimator, goal: Goal, most_levels: float, multilevel: bool
 ) -> str | None:
-    """Sample, and add levels, until the error is below ``rmse``. Returns why not, if it is not."""
+    """Sample, and add levels, until the error meets the goal. Returns why not, if it does not."""
+    estimator.aims_move = goal.is_relative
     if estimator.levels.tol is None:
-        _choose_tol(estimator, rmse)
+        _choose_tol(estimator, goal)
     while True:
         if not estimator.fill():
             return OUT_OF_TIME
-        if estimator.terms and (tol := _smaller_tol(estimator, rmse, most_levels)):
-            if estimator.seconds_left() < 2 * sum(term.setup_seconds for term in estimator.terms):
+        terms = estimator.terms
+        if terms and (tol := _smaller_tol(estimator, goal.rmse(terms), most_levels)):
+            if estimator.seconds_left() < 2 * sum(term.setup_seconds for term in terms):
                 return OUT_OF_TIME
             estimator.tighten(tol)
             continue
-        if len(estimator.terms) >= min(_FIRST_LEVELS, most_levels):
-            failing = _sample_until_judged(estimator, rmse, multilevel)
-            if failing is None or not failing.any():
-                return OUT_OF_TIME if failing is None else None
-            if reason := _why_not_refine(estimator, rmse, failing, most_levels):
+        if len(terms) >= min(_FIRST_LEVELS, most_levels):
+            if isinstance(failing := _sample_until_judged(estimator, goal, multilevel), str):
+                return failing
+            if not failing.any():
+                return None
+            if goal.is_relative and _smaller_tol(estimator, goal.rmse(terms), most_levels):
+                continue  # the samples have lowered the rmse
+            if reason := _why_not_refine(estimator, goal, failing, most_levels):
                 return reason
-        if estimator.terms and not _has_time_for_a_level(estimator):
+        if terms and not _has_time_for_a_level(estimator):
             return OUT_OF_TIME
         try:
             with estimator.comm.together():
-                _add_level(estimator, rmse)
+                _add_level(estimator, goal.rmse(terms))
         except LimitError as error:
             if len(estimator.terms) < 2:
                 raise
-            _sample_until_judged(estimator, rmse, multilevel)
+            _sample_until_judged(estimator, goal, multilevel)
             return f"the next level cannot be added: {error}".rstrip(".")

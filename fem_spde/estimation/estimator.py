@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import takewhile
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,8 +13,10 @@ import numpy as np
 from ..functionals.base import BaseFunctional, Evaluator, of_shares
 from ..parallel.communicator import Communicator
 from ..parallel.progress import bar, log
+from ..sampling.from_chains import ChainSampler
 from ..sampling.levels import Levels
 from ..sampling.sampler import Stored
+from .chain_term import ChainTerm
 from .hidden_bias import HiddenBias, find_hidden_biases
 from .statistics import FINE, Statistics
 from .term import Term
@@ -36,10 +39,12 @@ class Estimator:
         self.tol = levels.tol
         #: That of each φ, as far as terms have shown it that were then dropped.
         self.variance: np.ndarray | None = None
+        #: Whether the rmse to reach follows the estimate.
+        self.aims_move = False
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._evaluators: dict[tuple[int, bool], list[Evaluator]] = {}
-        self._hidden: WeakKeyDictionary[Term, list[HiddenBias]] = WeakKeyDictionary()
+        self._hidden: WeakKeyDictionary[Term, dict[Any, list[HiddenBias]]] = WeakKeyDictionary()
         self._start, self._time_budget = time.perf_counter(), time_budget
 
     def clock(self) -> float:
@@ -70,7 +75,13 @@ class Estimator:
         if fine.is_spread and not patches[-1].is_spread:
             evaluators[-1] = [of_shares(evaluate, fine.comm) for evaluate in evaluators[-1]]
         statistics = Statistics.empty(count, sampler.scramblings)
-        self.terms.append(Term(index, sampler, evaluators, statistics, np.zeros(count)))
+        if isinstance(sampler, ChainSampler):
+            self.terms.append(
+                term := ChainTerm(index, sampler, evaluators, statistics, np.zeros(count))
+            )
+            term.recognise(self.functionals)
+        else:
+            self.terms.append(Term(index, sampler, evaluators, statistics, np.zeros(count)))
         return self.terms[-1]
 
     def add(self, samples: float) -> Term:
@@ -78,7 +89,12 @@ class Estimator:
         start, term = self.clock(), self.append(self.tol, samples=samples)
         sampler = term.sampler
         if sampler.error > 0 and sampler.is_random:
-            term.truncation_bias = truncation_bias(self.terms, self.seed, self.comm)
+            measure = (
+                term.truncation
+                if isinstance(term, ChainTerm)
+                else partial(truncation_bias, self.terms)
+            )
+            term.truncation_bias = measure(self.seed, self.comm)
         term.setup_seconds = self.clock() - start
         log(
             self.comm,
@@ -92,15 +108,19 @@ class Estimator:
         term = self.terms[index]
         if not (term.index and term.sampler.unknowns):
             return []
-        if term not in self._hidden:
-            coarser = self.terms[term.index - 1]
-            self._hidden[term] = find_hidden_biases(term, coarser, rmse, self.seed, self.comm)
-        return self._hidden[term]
+        key: tuple[float, ...] = ()
+        if self.aims_move:  # the result must not depend on when a run was resumed
+            key = tuple(rmse := 4 ** np.floor(np.log(rmse) / np.log(4)))
+        if key not in (known := self._hidden.setdefault(term, {})):
+            pairs = zip(term.looks(), self.terms[term.index - 1].looks(), strict=True)
+            found = (find_hidden_biases(*pair, rmse, self.seed, self.comm) for pair in pairs)
+            known[key] = [bias for each in found for bias in each]
+        return known[key]
 
     @property
     def knows_hidden_biases(self) -> bool:
         """Whether those of the finest level are known, and so take no time."""
-        return self.terms[-1] in self._hidden
+        return bool(self._hidden.get(self.terms[-1]))
 
     def tighten(self, tol: float, allowed: float = 0.0) -> None:
         """Lower the tolerance, and keep the first terms whose error is at most ``allowed``."""

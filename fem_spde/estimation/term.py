@@ -66,15 +66,21 @@ class Term:
 
     def values(self, normals: Normals, count: int) -> np.ndarray:
         """The corrections and the fine values of one batch, of shape (2, functionals, count)."""
+        if not np.isfinite(values := self._unchecked_values(normals, count)).all():
+            raise InputError("the functional overflowed. Reduce reaction, end_time or the noise.")
+        return values
+
+    def _unchecked_values(self, normals: Normals, count: int) -> np.ndarray:
         fields = self.sampler.draw(normals, count)
         fine, *coarse = (
             np.array([evaluate(values) for evaluate in evaluators])
             for values, evaluators in zip(fields, self.evaluators, strict=True)
         )
-        values = np.array([fine - sum(coarse), fine])
-        if not np.isfinite(values).all():
-            raise InputError("the functional overflowed. Reduce reaction, end_time or the noise.")
-        return values
+        return np.array([fine - sum(coarse), fine])
+
+    def looks(self) -> list["Term"]:
+        """Terms of one time each, whose hidden biases add up to its own."""
+        return [self]
 
     def sample_round(self, seed: int, comm: Communicator, seconds_left: float = math.inf) -> None:
         """Draw some of the missing samples. How they are cut into rounds does not change them."""

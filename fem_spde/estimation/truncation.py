@@ -20,7 +20,7 @@ _AMPLIFICATIONS = 1, 4, 16, 64
 Trial = tuple[int, bool, int]  # the functional, whether the tail is the lost part, and its factor
 
 
-def _effect(values: Callable[[int], np.ndarray]) -> float:
+def effect_of_tail(values: Callable[[int], np.ndarray]) -> float:
     """|E f(body + tail) − E f(body)|, or 0 if the samples show none.
 
     ``values(k)`` are those of f(body + k × tail). Adding the tail with both signs cancels its
@@ -80,6 +80,6 @@ def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.
 
     left_open = sum(below.truncation_bias for below, t in pairwise(terms) if t.sampler.leaves_open)
     return left_open + np.array([
-        max(_effect(partial(values, number, of_lost)) for of_lost in (False, True))
+        max(effect_of_tail(partial(values, number, of_lost)) for of_lost in (False, True))
         for number in range(len(evaluators))
     ])  # fmt: skip

@@ -1,7 +1,10 @@
 """What the estimators need of a functional."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +44,8 @@ class BaseFunctional(ABC):
 
     #: Whether its expectation is known to be infinite when the limit is no function.
     _grows_under_white_noise = False
+    #: 1 if it is known to be the largest value, and −1 for the least.
+    _extreme = 0
 
     @abstractmethod
     def _on(self, mesh: Mesh) -> Evaluator:
@@ -63,6 +68,17 @@ class BaseFunctional(ABC):
             return np.concatenate([evaluate(patch.whole_samples(part)) for part in parts])
 
         return on_whole_samples
+
+    @property
+    def _times(self) -> np.ndarray | None:
+        """Those at which it sees X, one after the other in a sample. None means the end alone."""
+        return None
+
+    def _describe(self) -> str:
+        """Its kind, and those of its parameters that are numbers."""
+        values: list[Any] = [v for v in vars(self).values() if isinstance(v, Real | tuple)]
+        numbers = [np.array(v, dtype=float, ndmin=1).tolist() for v in values]
+        return type(self).__name__ + "".join(map(str, numbers))
 
     def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
         """E φ(mean + factor ξ)."""
@@ -88,9 +104,41 @@ class BaseFunctional(ABC):
     def __call__(self, values: np.ndarray, mesh: Mesh) -> np.ndarray:
         """φ of each row of ``values``."""
         values = np.asarray(values, dtype=float)
-        if values.ndim != 2 or values.shape[1] != len(mesh.points):
-            raise InputError(f"values must have shape (n, {len(mesh.points)}), not {values.shape}")
-        return self._on(mesh)(values)
+        shape = *([] if self._times is None else [len(self._times)]), len(mesh.points)
+        if values.shape[1:] != shape:
+            wanted = ", ".join(map(str, shape))
+            raise InputError(f"values must have shape (n, {wanted}), not {values.shape}")
+        return self._on(mesh)(values.reshape(len(values), math.prod(shape)))
+
+
+class Outer(BaseFunctional):
+    """A functional that is made of another."""
+
+    functional: Any
+
+    @abstractmethod
+    def _around(self, evaluate: Evaluator) -> Evaluator:
+        """Its evaluator, from the other one's."""
+
+    def _on(self, mesh: Mesh) -> Evaluator:
+        return self._around(self.functional._on(mesh))
+
+    def _on_patch(self, patch: OwnPatch) -> Evaluator:
+        return self._around(self.functional._on_patch(patch))
+
+    @property
+    def _times(self) -> np.ndarray | None:
+        return self.functional._times
+
+    def _describe(self) -> str:
+        return f"{super()._describe()}({self.functional._describe()})"
+
+    @property
+    def _grows_under_white_noise(self) -> bool:  # type: ignore[override]
+        return self.functional._grows_under_white_noise
+
+    def _white_noise_warning(self, has_no_limit: bool) -> str | None:
+        return self.functional._white_noise_warning(has_no_limit)
 
 
 class Additive(BaseFunctional):

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError, finite_number
+from ..errors import finite_number
 from ..geometry.mesh import Mesh
 from ..geometry.patch import OwnPatch
-from ..geometry.search.locate import covers, interpolation_matrix
+from ..geometry.search.locate import sensor_matrix
 from .base import BaseFunctional, Evaluator, summed
 
 
@@ -25,19 +25,7 @@ class PointValue(BaseFunctional):
         object.__setattr__(self, "point", coordinates)
 
     def _row(self, mesh: Mesh) -> sp.csr_matrix:
-        point = np.array(self.point)
-        if len(point) == 3 > mesh.dim:  # it may be in the coordinates that the mesh was given in
-            kept = point[list(mesh._frame.axes)]
-            height = np.abs(mesh._frame.as_given(kept[:, None])[:, 0] - point).max()
-            point = kept if height <= mesh._outline.blur else point
-        if len(point) != mesh.dim and (len(point) != 3 or point[mesh.dim :].any()):
-            raise InputError(f"point must have {mesh.dim} coordinates, not {self.point}")
-        if not covers(mesh, point[None, : mesh.dim])[0]:
-            raise InputError(
-                f"point {self.point} is outside the domain of {mesh!r}. Choose a point inside "
-                "it, or on its wall."
-            )
-        return interpolation_matrix(mesh, point[None, : mesh.dim])
+        return sensor_matrix(mesh, np.array([self.point]), "point")
 
     def _on(self, mesh: Mesh) -> Evaluator:
         row = self._row(mesh)

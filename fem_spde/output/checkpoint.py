@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from ..errors import InputError, StorageError
 from ..estimation.estimator import Estimator
 from ..estimation.statistics import Statistics
 from ..estimation.term import Term
-from ..functionals.base import BaseFunctional, Evaluator
+from ..functionals.base import Evaluator
 from ..geometry.patch import OwnPatch, Patch
 from ..linalg.digest import digest
 from ..sampling.sampler import Stored
@@ -32,6 +32,7 @@ from .evidence import ExtremeRecorder, first_contradicted
 from .fingerprint import (
     Fingerprint,
     first_difference,
+    given_fingerprint,
     level_details,
     level_fingerprint,
     load_roundings,
@@ -76,7 +77,8 @@ class Checkpoint:
         self._state = self._folder / "state.npz"
         self._records: dict[Term, _Record] = {}  # on the ranks that look after a term
         self._recorders: dict[Term, list[ExtremeRecorder]] = {}
-        self._settings = settings | {"functional": list(map(_describe, estimator.functionals))}
+        self._settings = settings | {"functional": [f._describe() for f in estimator.functionals]}
+        self._given = given_fingerprint(estimator.levels.question)
 
     @contextmanager
     def attached(self, seed: int | None, most_levels: float) -> Iterator[None]:
@@ -112,7 +114,7 @@ class Checkpoint:
 
     def _evaluators(self, term: Term) -> list[Evaluator]:
         """The functionals of whole samples."""
-        here = term.sampler.patches[0].vertices
+        here = term.sampler.here
         return [
             partial(lambda evaluate, fields: evaluate(fields[:, here]), evaluate)
             for evaluate in self._estimator.evaluators(term.index)
@@ -124,9 +126,8 @@ class Checkpoint:
         self._recorders = {t: self._recorders.get(t) or self._watch(t) for t in terms}
         self._records = {t: self._records[t] for t in terms if t in self._records}
         for term, recorders in self._recorders.items():
-            whole = term.sampler.patches[0].whole
             mine = [
-                (k, whole(sample[:, None])[:, 0], value)
+                (k, term.sampler.whole(sample[None])[0], value)
                 for k, each in enumerate(recorders)
                 for sample, value in each.report()
             ]
@@ -152,6 +153,7 @@ class Checkpoint:
             "seed": estimator.seed,
             "tol": estimator.tol,
             "gridded": estimator.levels.gridded,
+            "given": self._given,
         }
         archive.write(self._state, *_STATE, header | {"levels": levels}, arrays)
         in_use = {level[name] for level in levels for name in ("file", "probes")}
@@ -180,8 +182,8 @@ class Checkpoint:
         file = f"{stem}-{secrets.token_hex(4)}.npz"
         if self._estimator.comm.is_root:
             archive.write(self._folder / file, *kind, header | {"file": file}, arrays)
-        elif "factor" in arrays:  # the others supply their rows
-            deque(arrays["factor"], maxlen=0)
+        else:  # the others supply their rows
+            deque(chain(*(arrays[name] for name in arrays if _has_rows(name))), maxlen=0)
         return file
 
     @contextmanager
@@ -205,6 +207,8 @@ class Checkpoint:
             for name, value in (self._settings | ({} if seed is None else {"seed": seed})).items():
                 if stored[name] != value:
                     raise self._refuse(f"its {name} is {stored[name]!r}, not {value!r}")
+            if first_difference(header.get("given", {}), self._given):
+                raise self._refuse("it was made with other observations")
             counts = [level["count"] for level in header["levels"]]
             wanted = self._goal["samples"] if header["goal"] != self._goal else None
             if wanted and any(have > want for have, want in zip(counts, wanted, strict=False)):
@@ -220,16 +224,16 @@ class Checkpoint:
 
         def read() -> Stored:
             def fits(name: str, size: int) -> bool:
-                return name != "factor" or not patch.is_spread
+                return not (_has_rows(name) and patch.is_spread)
 
             with self._reading_part(file, _LAW, fits) as (header, arrays):
-                if patch.is_spread:
-                    on_root["factor"] = arrays.pop("factor")
-                return header["about"], arrays
+                spread = [name for name in arrays if not fits(name, 0)]
+                on_root.update({name: arrays.pop(name) for name in spread})
+                return header["about"], arrays | dict.fromkeys(spread, np.empty(0))
 
         about, arrays = self._estimator.comm.on_root(read)
         if isinstance(patch, OwnPatch):
-            arrays["factor"] = patch.scattered(on_root.get("factor"))
+            arrays |= {n: patch.scattered(on_root.get(n)) for n in arrays if _has_rows(n)}
         return about, arrays
 
     def _read_probes(self, file: str) -> Probes:
@@ -301,10 +305,6 @@ class Checkpoint:
             discrete.operators.once(comm, partial(self._check_functionals, term, level))
 
 
-def _describe(functional: BaseFunctional) -> str:
-    """Its kind, and those of its parameters that are numbers."""
-    values: list[Any] = list(vars(functional).values())
-    numbers = [
-        np.array(v, dtype=float, ndmin=1).tolist() for v in values if isinstance(v, Real | tuple)
-    ]
-    return type(functional).__name__ + "".join(map(str, numbers))
+def _has_rows(name: str) -> bool:
+    """Whether an array of a law has a row for each vertex."""
+    return name.startswith("factor")

@@ -19,6 +19,7 @@ from ..geometry.simplices import in_space
 from ..linalg.digest import digest
 from ..linalg.piecewise import Piecewise
 from ..model.covariance import INITIAL, NOISE
+from ..sampling.sampler import Question
 
 Fingerprint = dict[str, list[float]]
 _INPUTS = NOISE, INITIAL
@@ -140,6 +141,15 @@ def level_details(level: Discretisation) -> Fingerprint:
             [digest((weights * scheme.load(j))[order])[1:] for j in load_steps]
         ),
     } | details
+
+
+def given_fingerprint(question: Question) -> Fingerprint:
+    """The observations. That of none is empty."""
+    if (given := question.given) is None:
+        return {"given": []}
+    times = 0 if question.times is None else question.times[question.places]
+    parts = given.points - given.points[0], given.points[0], given.values, given.noise_std, times
+    return {"given": [number for part in parts for number in digest(part)]}
 
 
 def version_1_values(term: Term) -> np.ndarray:

@@ -36,6 +36,21 @@ def plot_curves(mesh: Mesh, mean: np.ndarray, deviation: np.ndarray, samples: np
     return figure
 
 
+def plot_over_time(
+    times: np.ndarray, mean: np.ndarray, deviation: np.ndarray, samples: np.ndarray, name: str
+) -> Any:
+    """One value's mean within a band, and samples."""
+    figure, (panel,) = _subplots(1, 1, 6.0, 3.4)
+    band = mean - 2 * deviation, mean + 2 * deviation
+    panel.fill_between(times, *band, alpha=0.2, linewidth=0, label="± 2 standard deviations")
+    panel.plot(times, mean, ".-" if len(times) < 30 else "-", label="mean")
+    if len(samples):
+        panel.plot(times, samples.T, color="grey", linewidth=0.6)[0].set_label("samples")
+    panel.set(title=name, xlabel="t")
+    panel.legend()
+    return figure
+
+
 def _slicer(mesh: Mesh, axis: int, at: float | None) -> tuple[Any, list[int], str]:
     """A function that draws vertex values on a plane, the plane's axes, and its name."""
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)

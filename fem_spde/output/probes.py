@@ -56,7 +56,7 @@ class Probes:
         # Eight rays cost about what a pilot does. Large levels have few samples, and get four.
         rays = 8 if len(term.sampler.mean) <= 2**12 else 4
         normals = probe_stream(_STREAM, term.index)
-        samples = term.sampler.patches[0].whole(term.sampler.draw(normals, rays)[0].T).T
+        samples = term.sampler.whole(term.sampler.draw(normals, rays)[0])
         probes = cls(term.sampler.mean, samples - term.sampler.mean)
         mixtures = normals.standard_normal((16 * rays, rays)) / np.sqrt(rays)
         for number, evaluate in enumerate(evaluators):

@@ -2,8 +2,9 @@
 
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,22 @@ from .archive import PathLike, replacing
 
 def write(path: PathLike, mesh: Mesh, fields: Mapping[str, np.ndarray]) -> None:
     """Write named fields. The two files replace earlier ones only once both are complete."""
+    write_series(path, mesh, [(0.0, fields)])
+
+
+def write_series(
+    path: PathLike, mesh: Mesh, series: Iterable[tuple[float, Mapping[str, np.ndarray]]]
+) -> None:
+    """The same for each of some times."""
     path, space = Path(path), space_of(mesh)
     if path.suffix.lower() != ".xdmf":
         raise InputError(f"path must end in .xdmf, not {path.name!r}")
-    functions = [space.function(values) for values in fields.values()]
-    for function, name in zip(functions, fields, strict=True):
-        function.name = name
+
+    def named(name: str, values: np.ndarray) -> Any:
+        (function := space.function(values)).name = name
+        return function
+
+    functions = ((t, named(*item)) for t, fields in series for item in fields.items())
     data = path.with_suffix(".h5")
     with tempfile.TemporaryDirectory() as scratch:
         try:

@@ -6,7 +6,9 @@ The answers come from the cost model, so they are the same on any number of rank
 import math
 
 from ..discretisation import Discretisation
+from ..errors import LimitError
 from ..moments.costs import FLOP, NORMAL, Costs
+from ..moments.methods import Method, Options
 from ..parallel.communicator import Communicator
 from ..resources import fits_in_memory
 
@@ -15,6 +17,7 @@ SMALL = 1500
 # A path's steps, and the normal numbers that white noise takes for an unknown of a pair.
 _STEPS, _WHITE_NORMALS = 25, 15
 _DRAW, _COLUMN = 2, 6  # what a point of a torus costs in a field and in a law's column, in normals
+_PATIENCE = 300.0  # modelled seconds of a dense law, which has some 6,000 unknowns then
 _SET_UP = 64  # in paths: the factorisations, the pilot and the trials
 
 
@@ -29,6 +32,24 @@ def law_seconds(level: Discretisation, comm: Communicator) -> float:
     costs = Costs(level)
     fits = all(comm.gather(fits_in_memory(*costs.closed_form_bytes(comm.size))))
     return costs.closed_form() if fits else math.inf
+
+
+def is_only_drawn(level: Discretisation, options: Options, comm: Communicator) -> bool:
+    """Whether the noise is too rough, and the mesh too fine, for a law that nobody insists on."""
+    if options.method != Method() or law_seconds(level, comm) <= _PATIENCE:
+        return False
+    return can_draw(level) or bool(level.size > SMALL and level.rough_inputs(options.tol))
+
+
+def require_law(what: str, level: Discretisation, options: Options, comm: Communicator) -> None:
+    """Refuse what the paths of white or rough noise cannot give."""
+    if is_only_drawn(level, options, comm):
+        raise LimitError(
+            f"{what} needs the law, and under this white or rough noise that of {level.size} "
+            "unknowns has no low rank. The paths that are drawn in its place cannot serve here. "
+            "Use a coarser mesh, or ask for method='closed-form' or 'low-rank'. sample_paths gives "
+            "paths at several times."
+        )
 
 
 def paths_are_cheaper(level: Discretisation, samples: float, comm: Communicator) -> bool:

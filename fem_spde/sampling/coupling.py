@@ -5,6 +5,7 @@ which is all that the telescoping sum needs.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,13 +13,16 @@ import numpy as np
 from scipy import linalg
 
 from ..discretisation import Discretisation
-from ..geometry.patch import OwnPatch
+from ..geometry.patch import OwnPatch, Patch
 from ..geometry.search.supermesh import mixed_mass
 from ..linalg.principal import make_canonical, probes, spectrum
 from ..moments.factorisation import solve_level
+from ..moments.history.chain import Chain, Link
 from ..moments.law import Law
 from ..moments.methods import Options
 from ..parallel.communicator import Communicator
+
+_UNMET = 1e-9  # of the largest overlap: such a direction has no say in any correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +75,40 @@ def couple(coarse: Law, fine: Law, correlation: np.ndarray, comm: Communicator) 
     return Coupling(loadings[:split], loadings[split:], variances)
 
 
-def _overlap(coarse: Law, fine: Law) -> np.ndarray:
-    """Z_cᵀ M_cf Z_f."""
-    if not isinstance(patch := fine.patch, OwnPatch):
-        return coarse.factor.T @ (mixed_mass(coarse.patch.mesh, patch.mesh) @ fine.factor)
+def _overlaps(
+    below: Patch, patch: Patch, pairs: Iterable[tuple[np.ndarray, np.ndarray]]
+) -> Iterator[np.ndarray]:
+    """Z_cᵀ M_cf Z_f, for pairs of columns on a coarse patch and on a fine one."""
+    if not isinstance(patch, OwnPatch):
+        mass = mixed_mass(below.mesh, patch.mesh)
+        return (coarse.T @ (mass @ fine) for coarse, fine in pairs)
     mesh, rows = patch.own_mesh
-    mass = mixed_mass(coarse.patch.mesh, mesh).tocsr()
+    mass = mixed_mass(below.mesh, mesh).tocsr()
     met = np.flatnonzero(np.diff(mass.indptr))
-    seen = coarse.patch.rows_at(coarse.factor, met)
-    return patch.comm.sum(seen.T @ (mass[met] @ fine.factor[rows]))
+    return (
+        patch.comm.sum(below.rows_at(coarse, met).T @ (mass[met] @ fine[rows]))
+        for coarse, fine in pairs
+    )
+
+
+def couple_shocks(coarse: Chain, fine: Chain, comm: Communicator) -> list[np.ndarray]:
+    """For each time, the C with orthonormal rows that brings the levels' new noise closest.
+
+    The coarse shock is C times the fine one, which is lengthened if it is the shorter.
+    """
+    links = list(zip(coarse.links, fine.links, strict=True))
+    bases = {(id(c.basis), id(f.basis)): (c.basis, f.basis) for c, f in links}
+    overlaps = dict(zip(bases, _overlaps(coarse.patch, fine.patch, bases.values()), strict=True))
+
+    def rotation(c: Link, f: Link) -> np.ndarray:
+        overlap = c.dense_shock.T @ overlaps[id(c.basis), id(f.basis)] @ f.dense_shock
+        overlap = np.pad(overlap, ((0, 0), (0, max(len(overlap) - overlap.shape[1], 0))))
+        # Directions that meet no other would be paired by rounding. This pairs them by number.
+        return _polar(overlap + _UNMET * np.abs(overlap).max(initial=0.0) * np.eye(*overlap.shape))
+
+    shocks = {(id(c.shock), id(f.shock)): (c, f) for c, f in links}
+    known = {key: comm.on_root(partial(rotation, *pair)) for key, pair in shocks.items()}
+    return [known[id(c.shock), id(f.shock)] for c, f in links]
 
 
 class Coupler(ABC):
@@ -115,6 +144,7 @@ class Optimal(Coupler):
         self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
     ) -> tuple[Law, Coupling]:
         fine = solve_level(level, options, comm)[0]
-        overlap = level.operators.once(comm, partial(_overlap, coarse, fine))
+        pair = coarse.patch, fine.patch, [(coarse.factor, fine.factor)]
+        overlap = level.operators.once(comm, lambda: next(_overlaps(*pair)))
         C = comm.on_root(lambda: _polar(overlap, cut=1e-14) if overlap.any() else overlap)
         return fine, couple(coarse, fine, C, comm)

@@ -28,7 +28,7 @@ class LawSampler(Sampler):
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
     ) -> None:
         super().__init__(level, below, settings, stored)
-        self._coupling: Coupling | None = None
+        self.coupling: Coupling | None = None
         comm, coarse = settings.comm, None
         if below is not None:
             is_solved = stored is None and settings.coupler.shares_noise
@@ -37,15 +37,15 @@ class LawSampler(Sampler):
             about, arrays = stored
             law = Law(level, arrays["mean"], arrays["factor"], arrays["variances"], **about)
             if below is not None:
-                self._coupling = Coupling(*(arrays[f"coupling_{f.name}"] for f in fields(Coupling)))
+                self.coupling = Coupling(*(arrays[f"coupling_{f.name}"] for f in fields(Coupling)))
         elif coarse is None:
             law = solve_level(level, self.options, comm)[0]
         else:
-            law, self._coupling = settings.coupler.solve_above(coarse, level, self.options, comm)
+            law, self.coupling = settings.coupler.solve_above(coarse, level, self.options, comm)
         self._law: Law = law
         laws = [law] if coarse is None else [law, coarse]
         self.patches = [each.patch for each in laws]
-        self._joint = JointGaussian(laws, (self._coupling or law).variances, self._coupling)
+        self._joint = JointGaussian(laws, (self.coupling or law).variances, self.coupling)
         self.mean, self.rank, self.error = (
             law.mean,
             len(law.variances),
@@ -53,6 +53,7 @@ class LawSampler(Sampler):
         )
         self.method, self.solver, costs = law.method, law.solver, Costs(level)
         self.batch, self.seconds = self._joint.batch, self._joint.seconds
+        self.dimension = self._joint.significant
         exact = [m.seconds(costs) for m in (CLOSED_FORM, RECURSION) if m.name == law.method]
         self.level_seconds = min([costs.low_rank(max(self.rank, 1)), *exact]) + costs.assembly()
 
@@ -92,7 +93,7 @@ class LawSampler(Sampler):
         arrays = {name: getattr(self._law, name) for name in _ARRAYS}
         if isinstance(patch := self._law.patch, OwnPatch):
             arrays["factor"] = patch.stream(self._law.factor, is_wanted=patch.comm.is_root)
-        coupling = {} if self._coupling is None else vars(self._coupling)
+        coupling = {} if self.coupling is None else vars(self.coupling)
         arrays |= {f"coupling_{name}": array for name, array in coupling.items()}
         return {name: getattr(self._law, name) for name in _ABOUT}, arrays
 

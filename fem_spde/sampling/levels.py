@@ -12,7 +12,7 @@ from ..geometry.pairs import check_pair
 from ..geometry.patch import Patch
 from ..geometry.reading.gmsh_process import stop_ahead
 from ..moments.methods import SMALLEST_TOL
-from .choice import SMALL, can_draw, paths_are_cheaper
+from .choice import SMALL, can_draw, is_only_drawn, paths_are_cheaper
 from .from_draws import DEFAULT_TOL, DrawSampler
 from .from_paths import PathSampler
 from .sampler import Sampler, Settings, Stored
@@ -31,7 +31,8 @@ class Levels:
         settings: Settings,
     ) -> None:
         self._levels, self._discretise, self._comm = levels, discretise, settings.comm
-        self._kind, self._settings, self.tol = kind, settings, settings.options.tol
+        self.kind, self._settings, self.tol = kind, settings, settings.options.tol
+        self.question = settings.question
         self._known: list[Discretisation] = []
         self._most_ahead = 0.0
         #: The inputs that all levels see on grids.
@@ -39,7 +40,7 @@ class Levels:
 
     def choose_grids(self, count: int | None) -> None:
         """Put rough kernels on grids, unless there are only ``count`` levels and all are small."""
-        if self._kind.may_draw(self._settings) and (not count or self[count - 1].size > SMALL):
+        if self.kind.may_draw(self._settings) and (not count or self[count - 1].size > SMALL):
             self.gridded = self[0].operators.once(
                 self._comm, partial(self[0].rough_inputs, self.tol)
             )
@@ -77,6 +78,11 @@ class Levels:
             self._known[index] = self._known[index].whole()
         return self._known[index]
 
+    def is_only_drawn(self, index: int) -> bool:
+        """Whether paths must take the place of a level's law."""
+        may_draw = self.kind.may_draw(self._settings)
+        return may_draw and is_only_drawn(self[index], self._settings.options, self._comm)
+
     def patch(self, index: int) -> Patch:
         """That of a level."""
         return self[index].patch
@@ -99,7 +105,7 @@ class Levels:
         Without those it is one that a checkpoint has had, and that has ``stored`` any law.
         """
         settings = replace(self._settings, options=replace(self._settings.options, tol=tol))
-        level, kind = self[index].on_grids(self.gridded, tol or DEFAULT_TOL), self._kind
+        level, kind = self[index].on_grids(self.gridded, tol or DEFAULT_TOL), self.kind
         if stored is None and kind.may_draw(settings) and can_draw(level):
             has_to = issubclass(kind, PathSampler) or isinstance(below, PathSampler)
             if has_to or samples is None or paths_are_cheaper(level, samples, self._comm):

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from ..discretisation import Discretisation
 from ..errors import LimitError
 from ..geometry.refinement import Fineness
 from ..linalg.principal import columns_needed
+from ..model.observations import Observations
 from ..moments.factorisation import solve_level
 from ..moments.law import Law
 from ..moments.methods import Options
@@ -27,6 +28,22 @@ from .gaussian import batch_size as batch_size
 Stored = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The times that an estimate looks at, and what is known.
+
+    Attributes:
+        times: All of them, or None for the end alone.
+        wanted: The indices of those that the functionals see.
+        places: The index of each reading's time.
+    """
+
+    times: np.ndarray | None = None
+    wanted: Sequence[int] = (0,)
+    given: Observations | None = None
+    places: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+
+
 @dataclass(frozen=True)
 class Settings:
     """How a sampler gets its level's law, how it ties that to the one below, and on which ranks."""
@@ -34,6 +51,7 @@ class Settings:
     options: Options
     coupler: Coupler
     comm: Communicator
+    question: Question = field(default_factory=Question)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +106,18 @@ class Sampler(ABC):
         self.patches = [each.level.patch for each in (self, below) if each is not None]
 
     @property
+    def here(self) -> Any:
+        """The entries of a sample that this rank draws."""
+        return self.level.patch.vertices
+
+    @property
     def mean_here(self) -> np.ndarray:
-        """The mean on the level's patch."""
-        return self.mean[self.level.patch.vertices]
+        """Those of the mean."""
+        return self.mean[self.here]
+
+    def whole(self, samples: np.ndarray) -> np.ndarray:
+        """All entries of some samples, from those that each rank has drawn."""
+        return self.level.patch.whole(samples.T).T
 
     def lanes(self, comm: Communicator) -> Communicator:
         """The ranks that take different samples. On a spread level, all work on the same ones."""

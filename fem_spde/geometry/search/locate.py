@@ -57,6 +57,24 @@ def interpolation_matrix(mesh: Mesh, points: ArrayLike) -> sparse.csr_matrix:
     return matrix
 
 
+def sensor_matrix(mesh: Mesh, points: np.ndarray, name: str) -> sparse.csr_matrix:
+    """The ``interpolation_matrix`` of a user's points, which must lie in the domain."""
+    given = points
+    if points.shape[1] == 3 > mesh.dim:  # they may be in the coordinates that the mesh was given in
+        kept = points[:, list(mesh._frame.axes)]
+        height = np.abs(mesh._frame.as_given(kept.T).T - points).max()
+        points = kept if height <= mesh._outline.blur else points
+    if points.shape[1] != mesh.dim and (points.shape[1] != 3 or points[:, mesh.dim :].any()):
+        example = tuple(given[np.abs(given[:, -1]).argmax()].tolist())
+        raise InputError(f"{name} must have {mesh.dim} coordinates, not {example}")
+    if not (inside := covers(mesh, points[:, : mesh.dim])).all():
+        raise InputError(
+            f"{name} {tuple(given[inside.argmin()].tolist())} is outside the domain of {mesh!r}. "
+            "Choose a point inside it, or on its wall."
+        )
+    return interpolation_matrix(mesh, points[:, : mesh.dim])
+
+
 def _as_points(mesh: Mesh, points: ArrayLike) -> np.ndarray:
     points = coordinates("points", points)
     if points.ndim != 2 or points.shape[1] != mesh.dim:

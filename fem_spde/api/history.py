@@ -1,0 +1,215 @@
+"""The law that ``solve_history`` returns. Its methods need no other rank."""
+
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, whole_number
+from ..functionals.point_value import PointValue
+from ..geometry.mesh import Mesh
+from ..linalg.row_file import row_blocks
+from ..model.observations import Observations
+from ..model.times import places
+from ..output import plots, saved_field, xdmf
+from ..output.archive import PathLike
+from ..parallel.communicator import ALONE
+from ..parallel.streams import agreed_seed
+from ..resources import require_memory
+from ..sampling.posterior import Posterior
+from ..sampling.process import Process
+from ..sampling.sampler import batch_size, plain_batches
+from .conditioning import checked, principal_factor
+from .fields import GaussianField
+from .question import require_observations
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GaussianHistory:
+    """The joint law of X at some times. ``history[j]`` is the ``GaussianField`` at ``times[j]``."""
+
+    _process: Process
+    _end_time: float
+    _has_no_limit: bool
+
+    @property
+    def mesh(self) -> Mesh:
+        """The level's."""
+        return self._process.chain.patch.mesh
+
+    @property
+    def times(self) -> np.ndarray:
+        """Those that were asked for."""
+        return self._process.chain.times.copy()
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Of shape (times, vertices)."""
+        return self._process.mean
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """Of shape (times, vertices)."""
+        blocks = list(row_blocks((len(self.mesh.points), len(self._process.links[-1].shock))))
+        return np.array([
+            np.concatenate([self._variance(j, rows) for rows in blocks]) for j in range(len(self))
+        ])  # fmt: skip
+
+    @property
+    def std(self) -> np.ndarray:
+        """Of shape (times, vertices)."""
+        return np.sqrt(self.variance)
+
+    @property
+    def _given(self) -> Observations | None:
+        return self._process.given if isinstance(self._process, Posterior) else None
+
+    def _rows(self, j: int, vertices: Any, weights: Any = None) -> list[np.ndarray]:
+        """Some rows, or combinations of them: of the basis, and of what is added given readings."""
+        link = self._process.links[j]
+        basis = link.basis[vertices]
+        lost = link.lost[vertices] if self._given else basis[:, :0]
+        return [basis, lost] if weights is None else [weights @ basis, weights @ lost]
+
+    def _variance(self, j: int, vertices: Any, weights: Any = None) -> np.ndarray:
+        basis, lost = self._rows(j, vertices, weights)
+        own = np.einsum("ik,ik->i", basis @ self._process.covariance(j), basis)
+        return own.clip(min=0) + np.einsum("ik,ik->i", lost, lost)
+
+    def __len__(self) -> int:
+        return len(self._process.links)
+
+    def _index(self, j: Any) -> int:
+        try:
+            return range(len(self))[operator.index(j)]
+        except TypeError:
+            raise InputError(f"a history takes the index of one of its times, not {j!r}") from None
+        except IndexError:
+            raise IndexError(f"the history has {len(self)} times, and no index {j}") from None
+
+    def __getitem__(self, j: int) -> GaussianField:
+        chain = self._process.chain
+        link, covariance = chain.links[j := self._index(j)], self._process.covariance(j)
+        added = link.lost if self._given else None
+        factor, share = principal_factor(self.mesh, link.basis, covariance, added)
+        about = max(share, link.error), chain.method, chain.solver, self._has_no_limit
+        return GaussianField(
+            self.mesh, self.mean[j], factor, *about, link.lost, float(chain.times[j])
+        )
+
+    def __iter__(self) -> Iterator[GaussianField]:
+        return map(self.__getitem__, range(len(self)))
+
+    def cross_covariance(self, i: int, j: int) -> np.ndarray:
+        """Cov(X(times[i]), X(times[j])), of shape (vertices, vertices)."""
+        i, j, size = self._index(i), self._index(j), len(self.mesh.points)
+        what = f"a cross-covariance matrix of {size} × {size} entries"
+        require_memory(what, "Work with .sample or .variance instead", 16.0 * size**2)
+        (left, lost), (right, _) = self._rows(i, slice(None)), self._rows(j, slice(None))
+        covariance = left @ self._process.cross_covariance(i, j) @ right.T
+        return covariance + lost @ lost.T if i == j else covariance
+
+    def _draw(self, n: int, seed: int | None, vertices: Any = None) -> np.ndarray:
+        process, links = self._process, self._process.links
+        mean = self.mean if vertices is None else self.mean[:, vertices]
+        n = whole_number("n", n, minimum=0)
+        require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * mean.size)
+        samples, widest = np.empty((n, *mean.shape)), max(len(link.variances) for link in links)
+        batch, seed = batch_size(self.mean.size, 2**20, 16, 4096), agreed_seed(seed, ALONE)
+        for rows, random in plain_batches(n, batch, seed):
+            count = rows.stop - rows.start
+            errors = random.standard_normal((process.readings, count))
+            added = [random.standard_normal((x.lost.shape[1], count)) for x in links if self._given]
+            normals = random.standard_normal((widest, len(links), count))
+            shocks = [normals[: len(link.variances), j] for j, link in enumerate(links)]
+            for j, y in enumerate(process.states(shocks, errors)):
+                link = links[j]
+                basis, lost = (
+                    (link.basis, link.lost) if vertices is None else self._rows(j, vertices)
+                )
+                samples[rows, j] = mean[j] + (basis @ y + (lost @ added[j] if added else 0.0)).T
+        return samples
+
+    def sample(self, n: int, seed: int | None = None) -> np.ndarray:
+        """Independent samples, of shape (n, times, vertices)."""
+        return self._draw(n, seed)
+
+    def _with(self, observations: Observations) -> Posterior:
+        """The prior, given these readings and any earlier ones."""
+        given, times = require_observations("observations", observations), self.times
+        is_latest = given.times is None and self._end_time == math.inf
+        when = given._times_up_to(times[-1] if is_latest else self._end_time)
+        if (found := places(when, times)).min() < 0:
+            t = when[found.argmin()]
+            nearest = " and ".join(
+                f"{x:.12g}" for x in np.sort(times[np.abs(times - t).argsort()[:2]])
+            )
+            raise InputError(
+                f"the times of Observations must be among the history's, and {t:g} is not. The "
+                f"nearest are {nearest}. Give that time to solve_history too."
+            )
+        parts = [given.points, given.values, given.noise_std, times[found]]
+        if old := self._given:
+            width = max(old.points.shape[1], given.points.shape[1])
+            before = [old.points, old.values, old.noise_std, np.asarray(old.times)]
+            for each in parts, before:
+                each[0] = np.pad(each[0], ((0, 0), (0, width - each[0].shape[1])))
+            parts = [np.concatenate(pair) for pair in zip(before, parts, strict=True)]
+        given = Observations(*parts)
+        return Posterior(self._process.chain, given, places(np.asarray(given.times), times))
+
+    def condition(self, observations: Observations) -> "GaussianHistory":
+        """The law at all times, given readings at some of them."""
+        posterior = checked(self._with(observations))
+        return GaussianHistory(posterior, self._end_time, self._has_no_limit)
+
+    def log_likelihood(self, observations: Observations) -> float:
+        """The logarithm of the readings' density. It is −∞ if they are impossible."""
+        known = self._process.log_likelihood() if isinstance(self._process, Posterior) else 0.0
+        return self._with(observations).log_likelihood() - known
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, atomically. Under MPI it is enough that one rank calls this."""
+        about = {
+            "end_time": saved_field.as_json(self._end_time),
+            "has_no_limit": self._has_no_limit,
+        }
+        saved_field.save_history(path, self._process.chain, self._given, about)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "GaussianHistory":
+        """Read a file that ``save`` wrote, in this or an earlier version."""
+        chain, given, about = saved_field.load_history(path)
+        prior = cls(Process(chain), float(about["end_time"]), about["has_no_limit"])
+        return prior if given is None else replace(prior, _process=prior._with(given))
+
+    def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
+        """Write the mean, the standard deviation and samples as a time series for ParaView."""
+        drawn = {f"sample_{k}": values for k, values in enumerate(self.sample(samples, seed))}
+        fields = {"mean": self.mean, "std": self.std, **drawn}
+        series = (
+            (t, {name: values[j] for name, values in fields.items()})
+            for j, t in enumerate(self.times.tolist())
+        )
+        xdmf.write_series(path, self.mesh, series)
+
+    def plot(self, point: Sequence[float] | float, samples: int = 2, seed: int | None = 0) -> Any:
+        """A matplotlib figure of X at a point: its mean within a band, and samples."""
+        row = (sensor := PointValue(point))._row(self.mesh)
+        variances = [self._variance(j, row.indices, row.data[None])[0] for j in range(len(self))]
+        mean, drawn = self.mean[:, row.indices] @ row.data, self._draw(samples, seed, row.indices)
+        name = f"X at ({', '.join(f'{x:g}' for x in np.ravel(sensor.point))})"
+        return plots.plot_over_time(self.times, mean, np.sqrt(variances), drawn @ row.data, name)
+
+    def __repr__(self) -> str:
+        times, error = self.times, max(link.error for link in self._process.links)
+        accuracy = f"error about {error:.1e}" if error else "exact"
+        given = f", given {len(self._given)} readings" if self._given else ""
+        return (
+            f"<GaussianHistory on {self.mesh!r}: {len(times)} times from {times[0]:g} to "
+            f"{times[-1]:g}, {self._process.chain.method}, {accuracy}{given}>"
+        )

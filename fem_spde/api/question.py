@@ -1,0 +1,78 @@
+"""What an estimate's functionals and observations ask of its sampler, and what to warn of."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..estimation.chain_term import ChainTerm
+from ..estimation.rare.events import Event
+from ..estimation.term import Term
+from ..functionals.base import BaseFunctional
+from ..functionals.over_time import AmongTimes
+from ..model.observations import Observations
+from ..model.times import merged, places, rising
+from ..sampling.posterior import Posterior
+from ..sampling.sampler import Question
+
+
+def require_observations(name: str, given: Any) -> Observations:
+    """Those that an argument holds."""
+    if not isinstance(given, Observations):
+        raise InputError(
+            f"{name} must be Observations(points, values, noise_std), not {given!r:.200}"
+        )
+    return given
+
+
+def question_of(
+    functionals: Sequence[BaseFunctional], given: Any, end_time: float
+) -> tuple[Question, list[BaseFunctional]]:
+    """The question, and the functionals for samples of its times.
+
+    A stationary law's end is the latest time that is named.
+    """
+    given = None if given is None else require_observations("given", given)
+    name = "the times of OverTime"
+    own = [
+        None if f._times is None else rising(f._times.tolist(), end_time, name) for f in functionals
+    ]
+    named = [times for times in own if times is not None]
+    if given is not None and given.times is not None:
+        named.append(given._times_up_to(end_time))
+    if not named or (every := np.concatenate(named)).min() == end_time:
+        at_end = np.zeros(len(given or ()), int)
+        return Question(given=given, places=at_end), list(functionals)
+    end = every.max() if end_time == math.inf else end_time
+    seen = [np.array([end]) if times is None else times for times in own]
+    read = np.empty(0) if given is None else given._times_up_to(end)
+    times = merged(np.concatenate([*seen, read]))
+    wanted = np.unique(places(np.concatenate(seen), times))
+    placed: list[BaseFunctional] = [
+        AmongTimes(f, np.searchsorted(wanted, places(each, times)).tolist(), len(wanted))
+        for f, each in zip(functionals, seen, strict=True)
+    ]
+    return Question(times, wanted.tolist(), given, places(read, times)), placed
+
+
+def doubts(finest: Term) -> tuple[str | None, str | None]:
+    """Why the observations are impossible on the finest level, and why they are unlikely."""
+    if isinstance(finest, ChainTerm) and isinstance(seen := finest.sampler.processes[0], Posterior):
+        return seen.contradiction(), seen.surprise()
+    return None, None
+
+
+def sampled_plainly(finest: Term, functional: BaseFunctional, column: int) -> Iterator[str]:
+    """Why an event was not sampled by importance, if it was not."""
+    if Event.of(functional) and not isinstance(finest, ChainTerm):
+        yield (
+            "the event was sampled plainly, since importance sampling needs the law, and paths "
+            "cannot serve it. Plain sampling takes about 1 / (rtol² p) samples."
+        )
+    elif Event.of(functional) and column not in getattr(finest, "lines", ()):
+        yield (
+            "the event was sampled plainly, which takes about 1 / (rtol² p) samples. Importance "
+            "sampling needs a maximum, a minimum or a linear functional, and a p above 1e-140."
+        )

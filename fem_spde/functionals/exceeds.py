@@ -1,0 +1,35 @@
+"""The indicator of an event, whose expectation is its probability."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, finite_number
+from .base import Evaluator, Outer
+from .custom import as_functional
+from .maximum import Maximum
+
+
+@dataclass(frozen=True)
+class Exceeds(Outer):
+    """1 if ``functional`` is above the threshold, and else 0. With ``below``, if it is below."""
+
+    threshold: float
+    functional: Any = field(default_factory=Maximum)
+    below: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "threshold", finite_number("threshold", self.threshold))
+        object.__setattr__(self, "functional", as_functional(self.functional))
+        if not isinstance(self.below, bool | np.bool_):
+            raise InputError(f"below must be True or False, not {self.below!r}")
+        object.__setattr__(self, "below", bool(self.below))
+
+    @property
+    def _grows_under_white_noise(self) -> bool:  # type: ignore[override]
+        return False
+
+    def _around(self, evaluate: Evaluator) -> Evaluator:
+        passes = np.less if self.below else np.greater
+        return lambda values: 1.0 * passes(evaluate(values), self.threshold)

@@ -1,0 +1,101 @@
+"""Functionals of several times."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.given.values import real_array
+from ..model.times import rising
+from .base import BaseFunctional, Evaluator, Outer
+from .custom import as_functional
+
+_MISFITS = TypeError, ValueError, IndexError, AttributeError
+
+
+@dataclass(frozen=True)
+class OverTime(Outer):
+    """A functional at each of some rising ``times``, reduced to one number.
+
+    ``reduce`` is a function such as ``np.max`` or ``np.mean`` that takes ``axis=1``. It may also
+    take the values of shape (n, times) alone, or those of one sample.
+    """
+
+    functional: Any
+    times: Sequence[float] | np.ndarray
+    reduce: Callable[..., Any] = np.max
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "functional", inner := as_functional(self.functional))
+        object.__setattr__(self, "times", tuple(rising(self.times).tolist()))
+        if inner._times is not None:
+            raise InputError(f"OverTime needs a functional of one time, not {inner!r:.200}")
+        if not callable(self.reduce):
+            raise InputError(f"reduce must be a function such as np.max, not {self.reduce!r}")
+
+    @property
+    def _times(self) -> np.ndarray:
+        return np.array(self.times)
+
+    def _describe(self) -> str:
+        times = ", ".join(f"{t:.10g}" for t in self.times)
+        return f"OverTime({self.functional._describe()})[{times}]"
+
+    def _reduction(self) -> Evaluator:
+        """``reduce``, from the shape (n, times) to (n,)."""
+        forms: list[Evaluator] = [
+            partial(self.reduce, axis=1),
+            self.reduce,
+            lambda values: np.array([self.reduce(row) for row in values]),
+        ]
+
+        def reduced(values: np.ndarray) -> np.ndarray:
+            # No batch has the shape of its transpose, so the result shows which axis was meant.
+            extra = int(len(values) == len(self.times))
+            rows = np.vstack([values, values[:extra]])
+            while len(forms) > 1:
+                with suppress(*_MISFITS):
+                    if np.shape(forms[0](rows.copy())) == (len(rows),):
+                        del forms[1:]
+                        break
+                del forms[0]
+            if np.shape(result := forms[0](rows)) != (len(rows),):
+                raise InputError(
+                    "reduce must give one number for each sample, as np.max does with axis=1, but "
+                    f"it gave the shape {np.shape(result)} for {rows.shape}"
+                )
+            return real_array("reduce", result, (len(rows),))[: len(values)]
+
+        return reduced
+
+    def _around(self, evaluate: Evaluator) -> Evaluator:
+        reduced = self._reduction()
+        return lambda values: reduced(
+            np.column_stack([*map(evaluate, np.hsplit(values, len(self.times)))])
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class AmongTimes(Outer):
+    """A functional of samples that have ``count`` times, of which it sees some ``places``."""
+
+    functional: BaseFunctional
+    places: Sequence[int]
+    count: int
+
+    def _around(self, evaluate: Evaluator) -> Evaluator:
+        if list(self.places) == list(range(self.count)):
+            return evaluate
+
+        def of_its_times(values: np.ndarray) -> np.ndarray:
+            parts = np.hsplit(values, self.count)
+            return evaluate(np.vstack([parts[k].T for k in self.places]).T)
+
+        return of_its_times
+
+    def _describe(self) -> str:
+        return self.functional._describe()

@@ -1,0 +1,25 @@
+"""Several times, observations and rare events on several ranks."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from launch import ROOT, mpirun
+
+JOB, ENV = Path(__file__).parent / "jobs/questions.py", {"PYTHONPATH": f"{ROOT / 'tests'}:{ROOT}"}
+
+
+def test_answers_and_checkpoints_do_not_depend_on_the_ranks(tmp_path):
+    names = "steps", "drift in steps"
+
+    def run(ranks, folder):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        return json.loads(mpirun(ranks, JOB, tmp_path / folder, *names, env=ENV).stdout)
+
+    one, two = run(1, "one"), run(2, "two")
+    shutil.copytree(tmp_path / "one", tmp_path / "resumed")
+    resumed = run(2, "resumed")
+    for name in names:
+        assert two[name] == pytest.approx(one[name], rel=1e-8), name
+        assert resumed[name][4:] == pytest.approx(one[name][4:], rel=1e-12), name
