@@ -86,6 +86,15 @@ def test_the_tidal_channel(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 2
 
 
+def test_the_inverse_problem_on_two_ranks(tmp_path):
+    output = mpirun(2, EXAMPLES / "inverse_problem.py", "--output", tmp_path).stdout
+    for name, truth in ("diffusivity:", 0.1), ("noise level:", 0.3):
+        error = number_after("±", output[output.index(name) :])
+        assert number_after(name, output) == pytest.approx(truth, abs=3 * error)
+        assert error < truth / 4
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
 def test_the_papers_experiments(tmp_path):
     output = mpirun(None, EXAMPLES / "paper_experiments.py", "--quick", "--output", tmp_path).stdout
     assert len(list(tmp_path.glob("*.png"))) == 5
