@@ -7,6 +7,7 @@ its answer, which must be good to a tenth of the rmse.
 
 from . import (  # noqa: F401  (importing a module registers its families)
     low_rank,
+    questions,
     real_models,
     rough_noise,
     smooth,

@@ -25,8 +25,10 @@ KINDS = (
     "truncation",
     "real models",
     "rough noise",
+    "times, sensors and tails",
 )
 SMOOTH, UNRESOLVED, UNREFINED, STOPPING, ZERO_ERRORS, LOW_RANK, TRUNCATION, REAL, ROUGH = range(9)
+QUESTIONS = 9
 
 RIGHT_WITHIN = 3  # times the rmse
 # A call that would exceed these raises a LimitError, and so counts as flagged.
@@ -49,8 +51,9 @@ class Case:
 
     def estimate(self, seed):
         estimator = fs.mc if isinstance(self.levels, fs.Level) else fs.mlmc
+        goal = {} if "rtol" in self.options else {"rmse": self.rmse}
         return estimator(
-            self.problem, self.levels, self.functional, rmse=self.rmse, seed=seed, progress=False,
+            self.problem, self.levels, self.functional, seed=seed, progress=False, **goal,
             **self.options,
         )  # fmt: skip
 

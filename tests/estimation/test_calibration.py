@@ -2,9 +2,11 @@
 
 import pytest
 from calibration_problems import FAMILIES, SMOOTH, judge
-from calibration_problems.cases import ROUGH, is_on_hierarchy
+from calibration_problems.cases import QUESTIONS, ROUGH, is_on_hierarchy
 
-SMOOTH_ONES = [f"{name}-0" for name, family in FAMILIES.items() if family.kind == SMOOTH]
+SMOOTH_ONES = [
+    f"{name}-0" for name, family in FAMILIES.items() if family.kind in (SMOOTH, QUESTIONS)
+]
 HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if SMOOTH < family.kind < ROUGH][::4]
 
 
