@@ -11,6 +11,7 @@ from two_materials import box
 
 import fem_spde as fs
 from fem_spde.api import solve as solving
+from fem_spde.sampling import choice
 from fem_spde.sampling import levels as planning
 
 WHITE = fs.SPDE(diffusion=0.01, noise=fs.WhiteNoise())
@@ -22,7 +23,7 @@ def all_are_large(monkeypatch):
     """Small meshes then get the samplers of large ones, and can be held against exact laws."""
     for module in planning, solving:
         monkeypatch.setattr(module, "SMALL", 0)
-    monkeypatch.setattr(solving, "_PATIENCE", 0.0)
+    monkeypatch.setattr(choice, "_PATIENCE", 0.0)
 
 
 def test_the_series_gives_the_known_value():
