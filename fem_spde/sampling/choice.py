@@ -38,7 +38,7 @@ def is_only_drawn(level: Discretisation, options: Options, comm: Communicator) -
     """Whether the noise is too rough, and the mesh too fine, for a law that nobody insists on."""
     if options.method != Method() or law_seconds(level, comm) <= _PATIENCE:
         return False
-    return can_draw(level) or bool(level.size > SMALL and level.rough_inputs(options.tol))
+    return can_draw(level) or bool(level.rough_inputs(options.tol))
 
 
 def require_law(what: str, level: Discretisation, options: Options, comm: Communicator) -> None:

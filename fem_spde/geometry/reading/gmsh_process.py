@@ -45,7 +45,9 @@ class _Child:
                 stdout=theirs.fileno(),
                 stderr=subprocess.DEVNULL,
                 env=environment | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,  # the terminal's Ctrl-C is for the parent to interpret
+                # The terminal's Ctrl-C is for the parent to interpret. A session of its own would
+                # also get it an equal share of a core from Linux, whatever its priority.
+                process_group=0,
             )
 
     def send(self, request: tuple[str, Any]) -> None:
