@@ -118,19 +118,16 @@ class GaussianHistory:
         mean = self.mean if vertices is None else self.mean[:, vertices]
         n = whole_number("n", n, minimum=0)
         require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * mean.size)
-        samples, widest = np.empty((n, *mean.shape)), max(len(link.variances) for link in links)
+        samples = np.empty((n, *mean.shape))
         batch, seed = batch_size(self.mean.size, 2**20, 16, 4096), agreed_seed(seed, ALONE)
         for rows, random in plain_batches(n, batch, seed):
             count = rows.stop - rows.start
             errors = random.standard_normal((process.readings, count))
             added = [random.standard_normal((x.lost.shape[1], count)) for x in links if self._given]
-            normals = random.standard_normal((widest, len(links), count))
-            shocks = [normals[: len(link.variances), j] for j, link in enumerate(links)]
-            for j, y in enumerate(process.states(shocks, errors)):
-                link = links[j]
-                basis, lost = (
-                    (link.basis, link.lost) if vertices is None else self._rows(j, vertices)
-                )
+            for j, y in enumerate(process.states(process.shocks(random, count), errors)):
+                basis, lost = links[j].basis, links[j].lost
+                if vertices is not None:
+                    basis, lost = self._rows(j, vertices)
                 samples[rows, j] = mean[j] + (basis @ y + (lost @ added[j] if added else 0.0)).T
         return samples
 

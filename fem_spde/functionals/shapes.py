@@ -33,8 +33,7 @@ def shape_of(f: Evaluator, trials: np.ndarray, is_whole: bool = True) -> Shape |
 
     Unless the rows are whole, only a linear one is found.
     """
-    one = np.ones((1, trials.shape[1]))
-    offset, of_one, of_minus_one = f(np.vstack([0 * one, one, -one]))
+    offset = float(f(np.zeros((1, trials.shape[1])))[0])
     up, down = f(trials) - offset, f(-trials) - offset
     sizes = np.abs(up) + np.abs(down)
     slack = _AGREE * (sizes + np.median(sizes)) + 1e-14 * abs(offset)
@@ -42,13 +41,18 @@ def shape_of(f: Evaluator, trials: np.ndarray, is_whole: bool = True) -> Shape |
         sums = f(trials[1:] + trials[:-1]) - offset
         is_linear = (np.abs(sums - up[1:] - up[:-1]) <= slack[1:] + slack[:-1]).all()
         return Shape(offset) if is_linear else None
-    scale = np.sign((up + down).sum()) * max(abs(of_one - offset), abs(of_minus_one - offset))
-    if not (is_whole and scale):
+    if not is_whole:
+        return None
+    unit = np.abs(trials).max()
+    of_constants = f(np.outer([unit, -unit], np.ones(trials.shape[1]))) - offset
+    if not (scale := np.sign((up + down).sum()) * np.abs(of_constants).max() / unit):
         return None
     misses = np.abs(np.abs(scale * trials) - np.abs(up[:, None])).min(axis=1)
     if (misses > slack).any():  # its value is no entry, so it is spared the spikes
         return None
-    members = {sign: _raised_by_spikes(f, sign, one.size, offset, scale) for sign in (1, -1)}
+    members = {
+        s: (_at_spikes(f, s * unit, trials.shape[1]) - offset) / scale > unit / 2 for s in (1, -1)
+    }
     members = {sign: found for sign, found in members.items() if found.any()}
     for values, rows in (up, trials), (down, -trials):
         largest = [(sign * rows[:, found]).max(axis=1) for sign, found in members.items()]
@@ -57,8 +61,8 @@ def shape_of(f: Evaluator, trials: np.ndarray, is_whole: bool = True) -> Shape |
     return Shape(offset, scale, members)
 
 
-def _raised_by_spikes(f: Evaluator, sign: int, size: int, offset: float, scale: float) -> Any:
-    """Whether each entry alone moves f. Random rows would miss one that is seldom the largest."""
+def _at_spikes(f: Evaluator, height: float, size: int) -> np.ndarray:
+    """f of each entry alone. Random rows would miss one that is seldom the largest."""
     step = _SPIKES // size + 1
-    spikes = (sign * np.eye(min(step, size - k), size, k) for k in range(0, size, step))
-    return (np.concatenate([*map(f, spikes)]) - offset) / scale > 0.5
+    spikes = (height * np.eye(min(step, size - k), size, k) for k in range(0, size, step))
+    return np.concatenate([*map(f, spikes)])

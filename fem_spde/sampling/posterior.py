@@ -61,7 +61,7 @@ class _Readings:
     def whiten(self, factor: np.ndarray) -> np.ndarray:
         """Take in a factor of the predicted y. Returns the covariance of e with its normals."""
         array = np.hstack([self.H @ factor, self.root]) / self.scale[:, None]
-        U, s, Vt = linalg.svd(array, full_matrices=False, lapack_driver="gesvd")
+        U, s, Vt = linalg.svd(array, full_matrices=False)
         count = np.count_nonzero(s > _CERTAIN)
         self.W, self.certain = (U[:, :count] / s[:count]).T / self.scale, U[:, count:].T
         self.gain = factor @ Vt[:count, : factor.shape[1]].T
@@ -80,10 +80,8 @@ class Posterior(Process):
         self.given, self.places, self.readings = given, places, len(given)
         most = np.bincount(places).max()
         require_memory(f"{most} readings at one time", "Use fewer sensors", 80.0 * most**2)
-        matrix, random = given._matrix(chain.patch.mesh), probe_stream(17)
-        widest = max(link.shock.shape[-1] for link in self.links)
-        normals = random.standard_normal((widest, len(self.links), _PROBES))
-        probes = self._forward([normals[: x.shape[-1], j] for j, x in enumerate(self._shocks)])
+        matrix = given._matrix(chain.patch.mesh)
+        probes = self._forward(self.shocks(probe_stream(17), _PROBES))
         self._seen = {
             j: self._readings(j, np.flatnonzero(places == j), matrix, probes[j])
             for j in np.unique(places).tolist()
@@ -95,10 +93,6 @@ class Posterior(Process):
         shocks, self._weights = self._smooth(misfits)
         shifts = (link.basis @ y for link, y in zip(self.links, self._forward(shocks), strict=True))
         self.mean = chain.mean + [chain.patch.whole(shift)[:, 0] for shift in shifts]
-
-    @property
-    def _shocks(self) -> list[np.ndarray]:
-        return [link.shock for link in self.links]
 
     def _readings(
         self, j: int, numbers: np.ndarray, matrix: sp.csr_matrix, probes: np.ndarray
@@ -182,7 +176,7 @@ class Posterior(Process):
     @cached_property
     def _covariances(self) -> list[np.ndarray]:
         """Backwards in time, D = I − Cov(u | all readings) gathers what later ones tell."""
-        entries = sum(len(shock) ** 2 for shock in self._shocks)
+        entries = sum(len(link.shock) ** 2 for link in self.links)
         what = f"the conditioned law at {len(self.links)} times"
         require_memory(what, "Use fewer times, or method='low-rank'", 16.0 * entries)
         steps, covariances = list(self._filter(len(self.links), True)), []

@@ -25,6 +25,12 @@ class Process:
         self.chain, self.mean, self.links = chain, chain.mean, chain.links
         self._cursor: tuple[int, Iterator[np.ndarray], np.ndarray] | None = None
 
+    def shocks(self, random: np.random.Generator, count: int) -> list[np.ndarray]:
+        """Random ones. They are interleaved, so that a small last direction shifts no others."""
+        widths = [len(link.variances) for link in self.links]
+        normals = random.standard_normal((max(widths), len(widths), count))
+        return [normals[:width, j] for j, width in enumerate(widths)]
+
     def _forward(self, shocks: Sequence[np.ndarray]) -> list[np.ndarray]:
         states: list[np.ndarray] = []
         for link, eta in zip(self.links, shocks, strict=True):

@@ -143,3 +143,19 @@ def test_paths_sample_an_event_plainly():
         result = fs.mc(white, SQUARE.mesh(1 / 100), event, 16, seed=1)
     assert result.levels[0].method == "paths"
     assert "paths cannot serve" in str(caught[-1].message)
+
+
+def test_a_functional_that_is_linear_only_for_small_fields_is_not_taken_for_one():
+    """The first and the last time have almost no variance."""
+    problem = replace(ROD, source=0.0, reaction=-60.0, noise_scale=lambda t: 20.0 * (0.4 < t < 0.5))
+    wave = fs.OverTime(fs.Integral(np.sin), TIMES)
+    history = fs.solve_history(problem, LEVELS[1], TIMES)
+    p = np.mean(wave(history.sample(n := 20_000, seed=1), history.mesh) > 0.7)
+    result = fs.mc(problem, LEVELS[1], fs.Exceeds(0.7, wave), n, seed=2)
+    assert result.estimate == pytest.approx(p, abs=4 * np.sqrt(2 * p / n))
+
+
+def test_without_noise_an_event_happens_or_not():
+    calm, part = replace(ROD, noise=None), FUNCTIONALS["a part"]
+    events = [fs.Exceeds(u, part, below=below) for u in (0.1, 9) for below in (False, True)]
+    assert [result.estimate for result in fs.mc(calm, LEVELS[1], events, 4)] == [1, 0, 0, 1]

@@ -7,7 +7,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from ...functionals.base import BaseFunctional, Evaluator
 from ...functionals.exceeds import Exceeds
@@ -21,7 +20,6 @@ from .faces import Block, Faces
 #: Trial fields are so many deviations from the mean, which covers any probability above 1e-200.
 _SCALES = np.repeat([1.0, 3.0, 10.0, 30.0], 6)
 _COLUMNS = 2**22  # entries of the basis that a functional gets at once: 32 MB
-_MOST_FACES, _NEARLY = 64, 0.05  # to find the likeliest point, in deviations of a face
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +39,11 @@ class Event:
         if isinstance(functional, AmongTimes):
             places = functional.places
             functional = functional.functional
-        is_any = isinstance(functional, OverTime) and functional.reduce in (np.max, np.any, max)
-        if (
-            isinstance(functional, OverTime)
-            and is_any
-            and isinstance(functional.functional, Exceeds)
-        ):
-            each = functional.functional
-            over = OverTime(each.functional, functional.times, np.min if each.below else np.max)
-            functional = replace(each, functional=over)
+        if isinstance(functional, OverTime) and functional.reduce in (np.max, np.any, max):
+            times, each = functional.times, functional.functional
+            if isinstance(each, Exceeds):
+                over = OverTime(each.functional, times, np.min if each.below else np.max)
+                functional = replace(each, functional=over)
         if not isinstance(functional, Exceeds):
             return None
         inner, reduce = functional.functional, lambda values: values[:, 0]
@@ -68,36 +62,26 @@ class Event:
 
         return of_samples
 
-    def _shapes(self, process: Process, times: list[int]) -> tuple[Shape | None, Shape | None]:
+    def _shapes(self, trials: "_Trials", times: list[int]) -> tuple[Shape | None, Shape | None]:
         """That of ``inner`` and that of ``reduce``."""
-        patch, count, random = process.chain.patch, len(_SCALES), probe_stream(18)
-        evaluate, widest = (
-            self.inner._evaluator(patch),
-            max(len(x.variances) for x in process.links),
-        )
-        normals = random.standard_normal((widest, len(process.links), count))
-        shocks = [normals[: len(link.variances), j] for j, link in enumerate(process.links)]
-        y = process.states(shocks, np.zeros((process.readings, count)))
-
-        def trials(j: int) -> np.ndarray:
-            return process.mean[j, patch.vertices] + (process.links[j].basis @ y[j] * _SCALES).T
-
+        patch = trials.process.chain.patch
+        evaluate = self.inner._evaluator(patch)
         # These fields are far from anything that the functions were written for.
         with suppress(Exception), patch.comm.together(), np.errstate(all="ignore"):
             inner: Shape | None = Shape.extreme(self.inner._extreme)
             if not self.inner._extreme:
-                rows = np.vstack([trials(j) for j in sorted({times[0], times[-1]})])
+                rows = np.vstack([*map(trials.at, trials.telling(times))])
                 inner = shape_of(evaluate, rows, is_whole=not patch.is_spread)
-            values = np.column_stack([evaluate(trials(j)) for j in times])
+            values = np.column_stack([evaluate(trials.at(j)) for j in times])
             size = np.abs(values).max() + abs(self.threshold) or 1.0
-            around = size * probe_stream(19).standard_normal((count, len(times)))
+            around = size * probe_stream(19).standard_normal(values.shape)
             return inner, shape_of(self.reduce, np.vstack([values, around]))
         return None, None
 
     def faces(self, process: Process, wanted: Sequence[int]) -> tuple[Faces, bool] | None:
         """Its faces on one level, and whether it is their union or what that leaves."""
-        times = [wanted[k] for k in self.places]
-        inner, outer = self._shapes(process, times)
+        times, trials = [wanted[k] for k in self.places], _Trials(process)
+        inner, outer = self._shapes(trials, times)
         if inner is None or outer is None:
             return None
         # The event's functional is offset + scale × the largest of, or the sum of, some terms.
@@ -118,9 +102,31 @@ class Event:
         if inner.members:
             blocks = [b for term in terms for b in _at_vertices(process, inner, bound, *term)]
         else:
-            blocks = _of_linear(process, self.inner._evaluator(patch), inner.offset, bound, terms)
+            size = max(patch.comm.max(np.abs(trials.at(j)).max()) for j in trials.telling(times))
+            f = self.inner._evaluator(patch)
+            blocks = _of_linear(process, f, inner.offset, size or 1.0, bound, terms)
             patch = Patch(patch.mesh)
         return Faces(process, patch, blocks, is_sum), bool(scale > 0) != self.below
+
+
+class _Trials:
+    """Fields at all distances from the mean, on which a functional shows its shape."""
+
+    def __init__(self, process: Process) -> None:
+        shocks = process.shocks(probe_stream(18), len(_SCALES))
+        self.process = process
+        self._states = process.states(shocks, np.zeros((process.readings, len(_SCALES))))
+
+    def at(self, j: int) -> np.ndarray:
+        """Rows on the patch."""
+        process, vertices = self.process, self.process.chain.patch.vertices
+        return process.mean[j, vertices] + (process.links[j].basis @ self._states[j] * _SCALES).T
+
+    def telling(self, times: list[int]) -> list[int]:
+        """Of some times, the ends and those at which the mean and the deviation are largest."""
+        highest = max(times, key=lambda j: np.abs(self.process.mean[j]).max())
+        loudest = max(times, key=lambda j: np.abs(self._states[j]).max(initial=0.0))
+        return sorted({times[0], times[-1], highest, loudest})
 
 
 def _at_vertices(process: Process, shape: Shape, bound: float, j: int, w: float) -> list[Block]:
@@ -133,13 +139,17 @@ def _at_vertices(process: Process, shape: Shape, bound: float, j: int, w: float)
 
 
 def _of_linear(
-    process: Process, f: Evaluator, offset: float, bound: float, terms: list[tuple[int, Any]]
+    process: Process,
+    f: Evaluator,
+    offset: float,
+    size: float,
+    bound: float,
+    terms: list[tuple[int, Any]],
 ) -> list[Block]:
     patch = process.chain.patch
-    size = np.abs(process.mean).max() + abs(bound) + abs(offset) or 1.0
 
     def of_fields(columns: np.ndarray) -> np.ndarray:
-        """Each is taken at a size where the offset does not drown it."""
+        """Each is taken at the ``size`` of the trials, where f is known to be linear."""
         factors = size / np.maximum(patch.comm.max(np.abs(columns).max(axis=0)), 1e-100 * size)
         step = _COLUMNS // process.mean.shape[1] + 1
         parts = (slice(first, first + step) for first in range(0, len(factors), step))
@@ -153,36 +163,3 @@ def _of_linear(
         for j, w in terms
         for mean in [process.mean[j, patch.vertices]]
     ]
-
-
-def towards_the_inside(faces: Faces) -> Faces:
-    """One face whose half-space holds all that the union leaves, and touches its likeliest point.
-
-    The faces that are in the way are found one by one. Any such sum holds the event.
-    """
-    sigma = np.where(faces.deviations > 0, faces.deviations, np.inf)
-    gaps = faces.gaps
-    # The ramp keeps rounding from choosing among equal faces.
-    ramp, chosen, weights = 1e-7 * np.linspace(0, 1, len(gaps)), list[int](), np.ones(1)
-    values, gradients = np.zeros(len(gaps)), list[np.ndarray]()
-    while len(chosen) < _MOST_FACES:
-        excess = (
-            np.where(sigma < np.inf, (values - gaps) / np.minimum(sigma, 1e300), -np.inf) - ramp
-        )
-        if chosen and (excess.max() < _NEARLY or excess.argmax() in chosen):
-            break
-        chosen.append(int(excess.argmax()))
-        gradients.append(faces.gradients(np.array(chosen[-1:]))[:, 0] / sigma[chosen[-1]])
-        # The least-distance problem, by Lawson and Hanson's reduction.
-        G, b = np.transpose(gradients), gaps[chosen] / sigma[chosen]
-        system = np.linalg.qr(G, "r")
-        target = np.append(np.zeros(len(system)), 1.0)
-        found = optimize.nnls(np.vstack([system, -b]), target)[0]
-        if not found.any() or (rest := 1 + b @ found) < 1e-6:  # inside at the mean, or nowhere
-            weights = np.append(weights, 0.0)[: len(chosen)]
-            break
-        weights = found / rest / sigma[chosen]
-        loads = {j: x @ -weights[:, None] for j, x in faces.loads(np.array(chosen)).items()}
-        states = faces.process.states(*faces.process.gradient(loads, 1))
-        values = faces.whole(faces.values(states)[:, 0])
-    return faces.combined(np.array(chosen), -weights)

@@ -17,8 +17,9 @@ import numpy as np
 from scipy import special
 
 from ...sampling.from_chains import ChainSampler
-from .events import Event, towards_the_inside
+from .events import Event
 from .faces import Faces
+from .inside import towards_the_inside
 
 #: The normal numbers that a line takes besides ξ: one for its face, and two for points on it.
 EXTRA = 3
