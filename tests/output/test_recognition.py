@@ -242,6 +242,13 @@ def test_format_version_2_still_opens_and_can_be_extended(sampler, stored, tmp_p
     assert len(run(samples=[400, 100, 16])[0].levels) == 3
 
 
+def test_a_checkpoint_of_a_history_still_opens_and_can_be_extended(tmp_path):
+    folder = copy_of("checkpoint-2-history", tmp_path)
+    run = partial(run_path(str(HERE / "make_fixture.py"))["run_history"], folder)
+    assert run().estimate == pytest.approx(0.0007863376465932504, rel=1e-12)
+    assert len(run([512, 256, 64]).levels) == 3
+
+
 def test_version_1_keeps_its_rule_for_rough_data_and_new_levels_mend_it(tmp_path):
     """The stored levels miss the source, which puts in the heat 1."""
     problem = fs.SPDE(
