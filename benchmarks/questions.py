@@ -13,7 +13,7 @@ import fem_spde as fs
 
 
 def several_times():
-    """The law at evenly spaced times, and 100 samples of the peak over them."""
+    """The law at evenly spaced times, its variances, and 100 samples of the peak over them."""
     level = plate_levels(None)[3]
 
     def task(count, method):

@@ -51,8 +51,8 @@ def merged(times: np.ndarray) -> np.ndarray:
     return times[np.append(np.diff(times) > _SAME * times[-1], True)]
 
 
-def places(wanted: np.ndarray, times: np.ndarray, slack: float = 0.0) -> np.ndarray:
-    """The index of each wanted time among some rising ones, or −1 if none is within ``slack``."""
+def places(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The index of each wanted time among some rising ones, or −1 if it is not among them."""
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
-    is_there = np.abs(times[nearest] - wanted) <= max(slack, 10 * _SAME * times[-1])
+    is_there = np.abs(times[nearest] - wanted) <= 10 * _SAME * times[-1]
     return np.where(is_there, nearest, -1)

@@ -17,7 +17,6 @@ from ..moments.costs import FLOP, NORMAL, Costs
 from ..moments.history.chain import Chain, Link
 from ..moments.history.links import principal
 from ..moments.history.solve import solve_chain
-from ..moments.law import Law
 from ..moments.methods import require_method_fits
 from ..parallel.communicator import ALONE, Communicator
 from .choice import require_law
@@ -189,9 +188,6 @@ class ChainSampler(Sampler):
                 array = patch.stream(array, is_wanted=patch.comm.is_root)
             arrays[name] = array
         return about, arrays
-
-    def law(self, comm: Communicator) -> Law:
-        return self.at(len(self.processes[0].links) - 1).law(comm)
 
     def at(self, j: int) -> LawSampler:
         """The level's prior law at one of its times, as if that were the end."""

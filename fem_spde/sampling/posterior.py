@@ -77,7 +77,7 @@ class Posterior(Process):
 
     def __init__(self, chain: Chain, given: Observations, places: np.ndarray) -> None:
         super().__init__(chain)
-        self.given, self.places, self.readings = given, places, len(given)
+        self.given, self.readings = given, len(given)
         most = np.bincount(places).max()
         require_memory(f"{most} readings at one time", "Use fewer sensors", 80.0 * most**2)
         matrix = given._matrix(chain.patch.mesh)

@@ -97,7 +97,7 @@ class Batch:
             first += len(mixture.numbers)
         direction /= np.linalg.norm(direction, axis=0)
         both = np.hstack([xi - np.einsum("in,in->n", xi, direction) * direction, direction])
-        #: For each level, the faces' left sides at the start of each line, and their slopes.
+        # For each level, the faces' left sides at the start of each line, and their slopes.
         self._sides, self._exponents = [], []
         for k, (faces, mixture) in enumerate(zip(lines.faces, lines.mixtures, strict=True)):
             values = faces.values(states := sampler.states(both, k))
