@@ -10,19 +10,14 @@ from ..errors import InputError, finite_number
 _SAME = 1e-10  # of the latest time: what adding up many steps leaves
 
 
-def as_times(times: Any, name: str = "times") -> np.ndarray:
-    """Finite numbers in a flat array."""
-    return np.array([finite_number(f"each of {name}", t) for t in np.ma.ravel(times).tolist()])
-
-
 def rising(times: Any, end_time: float = math.inf, name: str = "times") -> np.ndarray:
     """Some times in order, between the start and the end."""
-    kept = as_times(times, name)
+    kept = np.array([finite_number(f"each of {name}", t) for t in np.ma.ravel(times).tolist()])
     if (
         not len(kept)
         or (np.diff(kept) <= 0).any()
         or kept[0] < 0
-        or kept[-1] > end_time * (1 + _SAME)
+        or kept[-1] > end_time * (1 + 1e-12)
     ):
         bounds = "from 0 on" if end_time == math.inf else f"between 0 and end_time={end_time:g}"
         raise InputError(f"{name} must rise, {bounds}, not {times!r:.200}")
