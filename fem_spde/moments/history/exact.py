@@ -48,9 +48,16 @@ def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -
     W = linalg.solve_triangular(L, np.eye(size), lower=True).T
     basis, solve = level.operators.on_patch(W), scheme.solver_for(scheme.R)
     links, none = list[Link](), basis[:, :0]
+    columns, known = recursion.columns_between(level.inputs, level.inputs), {}
+
+    def Q(name: str, mine: slice) -> np.ndarray | None:
+        """Every interval asks for the same columns, and only the first has the initial value."""
+        if name not in known:
+            known[name] = columns(name, mine)
+        return None if links and name == INITIAL else known[name]
+
     for start, stop in pairwise([0, *(round(t / scheme.dt) for t in times)]):
-        inputs = level.without([INITIAL] if links and INITIAL in level.inputs else []).inputs
-        Q, steps = recursion.columns_between(inputs, inputs), range(start, stop)
+        steps = range(start, stop)
         sigma = comm.stack(recursion.covariance(scheme, Q, comm, steps).T)
         carry = np.empty(0)
         if links:
