@@ -112,7 +112,7 @@ class Hierarchy:
     def _start_on(self, index: int, comm: Communicator) -> None:
         """Have a level meshed ahead, if rank 0's node has a core to spare.
 
-        On a rank's core, the work would hold up all ranks, even at the lowest priority.
+        The ranks' own idle time is too short for it to gain anything on their cores.
         """
         places = zip(comm.hosts, comm.gather(bound_cores()), strict=True)
         bindings = [each for host, each in places if host == comm.hosts[0]]
