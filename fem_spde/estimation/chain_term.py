@@ -1,7 +1,7 @@
 """A term of several times, of observations or of rare events."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import starmap
@@ -12,14 +12,14 @@ from ..functionals.base import BaseFunctional, Evaluator
 from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, probe_stream, stream
 from ..sampling.from_chains import ChainSampler
-from ..sampling.sampler import Normals, batch_size
+from ..sampling.sampler import Normals
 from .rare.events import Event
 from .rare.lines import EXTRA, Batch, Lines
 from .statistics import FINE
 from .term import Term
-from .truncation import effect_of_tail
+from .truncation import effect_of_tail, trial_count
 
-_TRIALS, _BATCH, _ENTRIES = 256, 32, 2**25  # as for a law's truncation
+_BATCH = 32  # of a truncation's trials, whose count it divides
 _BACKGROUNDS = 32  # samples, which give a deviation to an eighth
 _LOOKS = 3  # times at which a history's resolution is judged. Each costs an assembly
 _LINE_COST = 4.0  # in plain samples
@@ -63,7 +63,7 @@ class ChainTerm(Term):
     def truncation(self, seed: int, comm: Communicator) -> np.ndarray:
         """What the lost part changes in each E φ: by its variance, and by its share of the mean."""
         sampler, process = self.sampler, self.sampler.processes[0]
-        count = batch_size(len(sampler.mean), _ENTRIES, _BATCH, _TRIALS)
+        count = trial_count(self)
         means = process.lost_means()
         shift = process.responses(means, sampler.wanted) if means else None
 
@@ -83,10 +83,11 @@ class ChainTerm(Term):
             values = np.empty((len(changes), len(self.events), _BATCH))
             for k, lines in self.lines.items():
                 values[:, k] = [*starmap(Batch(lines, extra, xi).changed, changes)]
-            body = sampler.samples(xi, 0)
-            for row, (fields, factor) in zip(values, changes if self._plain else [], strict=False):
-                samples = body + factor * sampler.joined(fields)
-                row[self._plain] = [self.evaluators[0][k](samples) for k in self._plain]
+            if plain := self._plain:
+                body = sampler.samples(xi, 0)
+                for row, (fields, factor) in zip(values, changes, strict=True):
+                    samples = body + factor * sampler.joined(fields)
+                    row[plain] = [self.evaluators[0][k](samples) for k in plain]
             return values
 
         def all_tried(*factors: int) -> np.ndarray:
@@ -139,19 +140,16 @@ class ChainTerm(Term):
 
     @cached_property
     def _looks(self) -> list[Term]:
-        return list(self._at_some_times())
-
-    def _at_some_times(self) -> Iterator[Term]:
-        times = self.sampler.processes[0].chain.times
+        times, terms = self.sampler.processes[0].chain.times, []
         smooth = [self._smooth(column) for column in range(len(self.events))]
         for group in np.array_split(np.arange(len(times)), min(len(times), _LOOKS)):
             if times[group[-1]] > 0 or self.sampler.level.operators.end_time == math.inf:
                 sampler = self.sampler.at(int(group[-1]))
                 lift = partial(self._histories, group.tolist(), sampler.mean_here)
                 evaluators = [partial(lambda f, lift, x: f(lift(x)), f, lift) for f in smooth]
-                yield Term(
-                    self.index, sampler, [[*evaluators]], self.statistics, self.truncation_bias
-                )
+                known = self.statistics, self.truncation_bias
+                terms.append(Term(self.index, sampler, [[*evaluators]], *known))
+        return terms
 
     def looks(self) -> list[Term]:
         return self._looks

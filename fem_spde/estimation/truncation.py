@@ -20,6 +20,11 @@ _AMPLIFICATIONS = 1, 4, 16, 64
 Trial = tuple[int, bool, int]  # the functional, whether the tail is the lost part, and its factor
 
 
+def trial_count(term: Term) -> int:
+    """The samples on which a truncation is tried: a power of two, and at least 32."""
+    return batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES)
+
+
 def effect_of_tail(values: Callable[[int], np.ndarray]) -> float:
     """|E f(body + tail) − E f(body)|, or 0 if the samples show none.
 
@@ -48,7 +53,7 @@ def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.
     normals = stream(seed, Purpose.TRUNCATION, term.index)
     if (parts := term.sampler.split(normals, comm)) is None:
         return terms[-2].truncation_bias
-    count = batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES)
+    count = trial_count(term)
     lanes, size = term.sampler.lanes(comm), max(_HELD // len(term.sampler.mean), 8)
     factors, evaluators = (parts.body, parts.last, parts.lost), term.evaluators[0]
     numbers = [normals.standard_normal((Z.shape[1], count))[:, lanes.share(count)] for Z in factors]

@@ -26,6 +26,7 @@ from ..estimation.term import Term
 from ..functionals.base import Evaluator
 from ..geometry.patch import OwnPatch, Patch
 from ..linalg.digest import digest
+from ..moments.history.chain import has_rows
 from ..sampling.sampler import Stored
 from . import archive
 from .evidence import ExtremeRecorder, first_contradicted
@@ -183,7 +184,7 @@ class Checkpoint:
         if self._estimator.comm.is_root:
             archive.write(self._folder / file, *kind, header | {"file": file}, arrays)
         else:  # the others supply their rows
-            deque(chain(*(arrays[name] for name in arrays if _has_rows(name))), maxlen=0)
+            deque(chain(*(arrays[name] for name in arrays if has_rows(name))), maxlen=0)
         return file
 
     @contextmanager
@@ -224,7 +225,7 @@ class Checkpoint:
 
         def read() -> Stored:
             def fits(name: str, size: int) -> bool:
-                return not (_has_rows(name) and patch.is_spread)
+                return not (has_rows(name) and patch.is_spread)
 
             with self._reading_part(file, _LAW, fits) as (header, arrays):
                 spread = [name for name in arrays if not fits(name, 0)]
@@ -233,7 +234,7 @@ class Checkpoint:
 
         about, arrays = self._estimator.comm.on_root(read)
         if isinstance(patch, OwnPatch):
-            arrays |= {n: patch.scattered(on_root.get(n)) for n in arrays if _has_rows(n)}
+            arrays |= {n: patch.scattered(on_root.get(n)) for n in arrays if has_rows(n)}
         return about, arrays
 
     def _read_probes(self, file: str) -> Probes:
@@ -303,8 +304,3 @@ class Checkpoint:
                 term.target = term.statistics.count
             self._recorders[term] = self._watch(term)
             discrete.operators.once(comm, partial(self._check_functionals, term, level))
-
-
-def _has_rows(name: str) -> bool:
-    """Whether an array of a law has a row for each vertex."""
-    return name.startswith("factor")

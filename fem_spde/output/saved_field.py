@@ -10,7 +10,7 @@ from ..geometry.groups import Group
 from ..geometry.mesh import Mesh
 from ..geometry.patch import Patch
 from ..model.observations import Observations
-from ..moments.history.chain import Chain
+from ..moments.history.chain import Chain, has_rows
 from ..resources import fits_in_memory
 from . import archive
 
@@ -42,7 +42,7 @@ def _mesh(header: dict[str, Any], arrays: dict[str, Any]) -> Mesh:
 
 def _fits(name: str, size: int) -> bool:
     """A factor that does not fit stays in the file."""
-    return not name.startswith("factor") or fits_in_memory(2.0 * size)
+    return not has_rows(name) or fits_in_memory(2.0 * size)
 
 
 def save(

@@ -14,7 +14,7 @@ from ..discretisation import Discretisation
 from ..geometry.patch import OwnPatch, Patch
 from ..model.times import on_steps
 from ..moments.costs import FLOP, NORMAL, Costs
-from ..moments.history.chain import Chain, Link
+from ..moments.history.chain import Chain, Link, has_rows
 from ..moments.history.links import principal
 from ..moments.history.solve import solve_chain
 from ..moments.methods import require_method_fits
@@ -184,7 +184,7 @@ class ChainSampler(Sampler):
             about["couplings"] = [names[id(C)] for C in rotations]
             arrays = {names[id(C)]: C for C in rotations}
         for name, array in fresh.items():
-            if isinstance(patch := chain.patch, OwnPatch) and name.startswith("factor"):
+            if isinstance(patch := chain.patch, OwnPatch) and has_rows(name):
                 array = patch.stream(array, is_wanted=patch.comm.is_root)
             arrays[name] = array
         return about, arrays

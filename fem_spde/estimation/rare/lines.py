@@ -120,7 +120,7 @@ class Batch:
 
     def _weight(self, t: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The normal density over the mixture's, at a point on each of some lines."""
-        total = np.zeros(len(t)) if self._exponents else np.ones(len(t))
+        total = np.zeros(len(t))
         for faces, (start, slope) in self._exponents:
             terms = start + t * slope if which.all() else start[:, which] + t * slope[:, which]
             total += faces.patch.comm.sum(

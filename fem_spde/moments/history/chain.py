@@ -15,6 +15,11 @@ from ...linalg.series import sandwich
 _ON_PATCH, _SMALL = ("basis", "lost"), ("carry", "shock", "variances")
 
 
+def has_rows(name: str) -> bool:
+    """Whether a stored array of a law or a chain has a row for each vertex."""
+    return name.startswith("factor")
+
+
 @dataclass(frozen=True, eq=False)
 class Link:
     """One time. A vector stands for a diagonal matrix, and the first ``carry`` for nothing.

@@ -20,7 +20,7 @@ from ...parallel.communicator import Communicator
 from ..law import Reduced
 from ..low_rank import stepping
 from ..low_rank.budget import Budget
-from ..low_rank.driver import LEAST_TOL, NOISE_SHARE, count_sources, lengthen_for_steps, within
+from ..low_rank.driver import NOISE_SHARE, count_sources, lengthen_for_steps, weighted_tol, within
 from ..low_rank.error_estimator import MARGIN, ErrorEstimator
 from ..low_rank.expansion import Expansion, expansions_of, lengthen, total_effect
 from ..low_rank.projection import Projection
@@ -81,11 +81,7 @@ class _History:
         for scheme in map(level.scheme.until, self._ends):
             at_points = level.inputs.loads.at_points
             estimator = ErrorEstimator(scheme, self._partition, total_effect(self.modes), at_points)
-            yield (
-                scheme,
-                estimator,
-                max(tol * estimator.plain_share(self.modes), min(tol, LEAST_TOL)),
-            )
+            yield scheme, estimator, weighted_tol(tol, estimator, self.modes)
 
     def _on_patch(self, block: np.ndarray) -> np.ndarray:
         return self._level.operators.on_patch(self._partition.held(block))

@@ -23,8 +23,8 @@ from .mean import means_at
 from .projection import Projection
 
 # What these two leave of the tolerance goes to shortening the final factor.
-NOISE_SHARE, PROPAGATION_SHARE = 0.55, 0.35
-LEAST_TOL = 1e-11  # ten times that of the iterative solvers
+NOISE_SHARE, _PROPAGATION_SHARE = 0.55, 0.35
+_LEAST_TOL = 1e-11  # ten times that of the iterative solvers
 _ATTEMPTS = 8  # each asks for what the last one lacked, so more than three are rare
 
 
@@ -48,7 +48,7 @@ def within(
     partition: Partition,
 ) -> Moments:
     """Propagate the modes, with more modes or more care each time, until the error is small."""
-    propagation_tol = PROPAGATION_SHARE * tol
+    propagation_tol = _PROPAGATION_SHARE * tol
     for _ in range(_ATTEMPTS):
         moments = propagate(propagation_tol)
         trace = float(np.trace(moments.covariance))
@@ -63,9 +63,14 @@ def within(
         if error <= 0.95 * tol * size:
             return replace(moments, error=error, lost=(*moments.lost, partition.held(left_out)))
         estimator.lengthen(expansions, 0.9 * NOISE_SHARE * tol * size / MARGIN, affordable)
-        if moments.error > PROPAGATION_SHARE * tol * size:
-            propagation_tol *= 0.5 * PROPAGATION_SHARE * tol * size / moments.error
+        if moments.error > _PROPAGATION_SHARE * tol * size:
+            propagation_tol *= 0.5 * _PROPAGATION_SHARE * tol * size / moments.error
     raise Unresolved
+
+
+def weighted_tol(tol: float, estimator: ErrorEstimator, expansions: dict[str, Expansion]) -> float:
+    """The tolerance in the norm with the capacity that meets ``tol`` without it."""
+    return max(tol * estimator.plain_share(expansions), min(tol, _LEAST_TOL))
 
 
 def count_sources(expansions: dict[str, Expansion]) -> int:
@@ -102,7 +107,7 @@ def solve(
     mean = means_at(scheme, comm, tol, None, estimator.surrogate)[0]
     if total_effect(expansions) == 0:
         return mean, Moments.none(scheme.operators.rows.width)
-    tol = max(tol * estimator.plain_share(expansions), min(tol, LEAST_TOL))
+    tol = weighted_tol(tol, estimator, expansions)
 
     def by(propagate: Callable[..., Moments]) -> Moments:
         propagate = partial(propagate, expansions)
