@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import permutations
 from typing import Any
 
@@ -20,6 +20,7 @@ from .simplices import coordinates, resolution, signed_volumes
 from .size_limit import require_mesh_fits, unstructured_cells
 
 _SLOW_CELLS = 5000  # fewer take less time than a process needs to start
+_FAR_CELLS = 250_000  # a larger mesh takes many seconds, and is begun only when it is the next
 _AHEAD_BYTES = 9000  # for a cell: ten times gmsh's, so that a mesh made ahead leaves room
 
 
@@ -30,8 +31,9 @@ class Domain(ABC):
     def mesh(self, h: float) -> Mesh:
         """A mesh whose edges are about ``h`` long. The same ``h`` gives the same mesh."""
 
-    def _start_on(self, h: float, cores: set[int]) -> None:  # noqa: B027
-        """Work on a mesh in the background, if that is slow and has no side effects."""
+    def _start_on(self, sizes: Iterable[float], cores: set[int]) -> bool:
+        """Work on ever finer meshes in the background, if that has no side effects, and say so."""
+        return False
 
 
 def _require_resolved(h: float, corners: np.ndarray) -> None:
@@ -134,9 +136,16 @@ class _Polytope(Domain):
         moves = [shift / self._scale for shift in shifts]
         return "mesh_polytope", self._unit, self._faces, h / self._scale, moves
 
-    def _start_on(self, h: float, cores: set[int]) -> None:
-        if (cells := self._cells(h)) > _SLOW_CELLS and fits_in_memory(0.0, _AHEAD_BYTES * cells):
-            call_ahead(cores, *self._request(h))
+    def _start_on(self, sizes: Iterable[float], cores: set[int]) -> bool:
+        calls = []
+        for distance, h in enumerate(sizes):
+            cells = self._cells(h)
+            if (distance and cells > _FAR_CELLS) or not fits_in_memory(0.0, _AHEAD_BYTES * cells):
+                break
+            if cells > _SLOW_CELLS:
+                calls.append(self._request(h))
+        call_ahead(cores, calls)
+        return bool(calls)
 
     def _periodic_mesh(self, h: float, shifts: Sequence[np.ndarray]) -> Mesh:
         """One in which walls that are one of the ``shifts`` apart have the same facets."""

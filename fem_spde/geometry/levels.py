@@ -109,17 +109,24 @@ class Hierarchy:
                 self._levels.append(level._above(self._levels[-1]) if i else level)
         return self._levels[index]
 
-    def _start_on(self, index: int, comm: Communicator) -> None:
-        """Have a level meshed ahead, if rank 0's node has a core to spare.
+    def _start_on(self, indices: range, comm: Communicator) -> bool:
+        """Have some levels meshed ahead, and say whether any are.
 
-        The ranks' own idle time is too short for it to gain anything on their cores.
+        That takes a spare core of rank 0's node, or those of its ranks while they wait.
         """
         places = zip(comm.hosts, comm.gather(bound_cores()), strict=True)
         bindings = [each for host, each in places if host == comm.hosts[0]]
         cores = set[int]().union(*bindings)
-        is_due = comm.is_root and self.h0 is not None and index >= len(self._levels)
-        if is_due and min(len(cores), job_cores()) > ranks_on_node():
-            self.domain._start_on(self.h(index), cores)
+
+        def start() -> bool:
+            has_spare = min(len(cores), job_cores()) > ranks_on_node()
+            # Under a quota of fewer cores, even idle work is taken from the ranks' share.
+            has_waits = len(bindings) > 1 and 1 < len(cores) <= job_cores()
+            sizes = (self.h(i) for i in indices if i >= len(self._levels))
+            is_due = self.h0 is not None and (has_spare or has_waits)
+            return is_due and self.domain._start_on(sizes, cores)
+
+        return comm.on_root(start)
 
     @overload
     def __getitem__(self, index: int) -> Level: ...

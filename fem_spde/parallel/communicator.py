@@ -35,7 +35,19 @@ class Communicator:
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.is_root = self.rank == 0
+        #: Whether a rank that waits should soon leave its core to work in the background.
+        self.leaves_cores = False
         self.show_progress = show_progress and self.is_root
+
+    def _wait(self, request: Any) -> None:
+        """Sleeping leaves the core to another process, but waking can take milliseconds."""
+        is_shared = ranks_share_cores()
+        spin_until = time.perf_counter() + (2e-3 if is_shared or self.leaves_cores else 0.1)
+        while not request.Test():
+            if time.perf_counter() > spin_until:
+                time.sleep(2e-4)
+            elif is_shared or not self.leaves_cores:  # background work would keep a whole slice
+                os.sched_yield()
 
     def _check(self, error: BaseException | None = None, vote: bool = True) -> bool:
         """Raise, on every rank, the first rank's error. Returns whether all ``vote`` yes."""
@@ -45,13 +57,7 @@ class Communicator:
             raise RuntimeError("a task for rank 0 alone has called for the other ranks")
         first = np.array([self.size if error is None else self.rank, vote])
         request = self._comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
-        # Sleeping leaves the core to a rank that shares it, but waking can take milliseconds.
-        spin_until = time.perf_counter() + (2e-3 if ranks_share_cores() else 0.1)
-        while not request.Test():
-            if time.perf_counter() < spin_until:
-                os.sched_yield()
-            else:
-                time.sleep(2e-4)
+        self._wait(request)
         origin = int(first[0])
         if origin < self.size:
             mine = origin == self.rank

@@ -17,6 +17,8 @@ from .from_draws import DEFAULT_TOL, DrawSampler
 from .from_paths import PathSampler
 from .sampler import Sampler, Settings, Stored
 
+_AHEAD = 4  # levels: the ranks wait too little on one level for the next mesh alone
+
 
 class Levels:
     """Makes samplers of one ``kind``. ``tol`` is the user's, and ``least_tol`` its bound."""
@@ -47,21 +49,26 @@ class Levels:
 
     @contextmanager
     def meshing_ahead(self, most: float) -> Iterator[None]:
-        """A block in which the next of at ``most`` so many levels is meshed in the background."""
+        """A block in which the next of at ``most`` so many levels are meshed in the background."""
         self._most_ahead = most
         try:
+            self._mesh_from(len(self._known))
             yield
         finally:
-            self._most_ahead = 0
+            self._most_ahead, self._comm.leaves_cores = 0, False
             stop_ahead()
+
+    def _mesh_from(self, first: int) -> None:
+        if isinstance(self._levels, Hierarchy) and self._most_ahead:
+            ahead = range(first, int(min(first + _AHEAD, self._most_ahead)))
+            self._comm.leaves_cores = self._levels._start_on(ahead, self._comm)
 
     def __getitem__(self, index: int) -> Discretisation:
         """Mesh, assemble and check the levels up to ``index``."""
         given, comm = self._levels, self._comm
         while (i := len(self._known)) <= index:
             level = given._level(i, comm) if isinstance(given, Hierarchy) else given[i]
-            if isinstance(given, Hierarchy) and i + 1 < self._most_ahead:
-                given._start_on(i + 1, comm)
+            self._mesh_from(i + 1)
             if i:
                 coarser = self._known[-1].level
                 comm.on_root(

@@ -2,12 +2,14 @@ import signal
 import subprocess
 import time
 
+import numpy as np
 import psutil
 import pytest
 from launch import command, environment, mpirun
 
 from fem_spde.geometry.domains import Polygon
 from fem_spde.geometry.reading import gmsh_process
+from fem_spde.machine import bound_cores
 
 TRIANGLE = Polygon([(0, 0), (1, 0), (0, 1)])
 
@@ -82,3 +84,65 @@ if MPI.COMM_WORLD.rank == 0:
     print(mesh)
 """)
     assert mpirun(2, script, env={"GMSH_HOME": tmp_path}).stdout == f"{TRIANGLE.mesh(0.1)}\n"
+
+
+@pytest.fixture
+def ahead():
+    """Starts on meshes of the triangle, and gives the process that makes them."""
+
+    def start(*sizes):
+        assert TRIANGLE._start_on(sizes, bound_cores())
+        return gmsh_process._ahead
+
+    yield start
+    gmsh_process.stop_ahead()
+
+
+def test_meshes_made_ahead_are_the_same(ahead):
+    sizes = 1 / 70, 1 / 80, 1 / 90
+    plain = [TRIANGLE.mesh(h) for h in sizes]
+    twin = ahead(*sizes[:2])
+    assert ahead(*sizes) is twin
+    twin.finishes = lambda: True  # however busy the machine is
+    for left, (h, mesh) in zip((2, 1, 0), zip(sizes, plain, strict=True), strict=True):
+        again = TRIANGLE.mesh(h)
+        assert np.array_equal(again.points, mesh.points)
+        assert np.array_equal(again.cells, mesh.cells)
+        assert gmsh_process._ahead is twin
+        assert len(twin.requests) == left
+
+
+def test_only_the_next_mesh_is_begun_if_it_is_large(ahead):
+    assert len(ahead(1 / 10, 1 / 100, 1 / 200, 1 / 600).requests) == 2
+    assert len(ahead(1 / 600, 1 / 700).requests) == 1
+
+
+def test_work_ahead_that_is_not_wanted_ends(ahead):
+    abandoned, twin = ahead(1 / 400), ahead(1 / 300)
+    gmsh_process.stop_ahead()
+    wait_until(lambda: has_ended(abandoned.process) and has_ended(twin.process))
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_mesh_is_made_anew_if_the_work_ahead_dies_or_gets_no_time(ahead, number):
+    ahead(1 / 150).process.send_signal(number)
+    assert TRIANGLE.mesh(1 / 150).measure == pytest.approx(0.5)
+    assert gmsh_process._ahead is None
+
+
+def test_work_ahead_ends_with_a_program_that_is_killed(tmp_path):
+    script = tmp_path / "job.py"
+    script.write_text("""
+import os, signal
+from fem_spde.geometry.domains import Polygon
+from fem_spde.geometry.reading import gmsh_process
+Polygon([(0, 0), (1, 0), (0, 1)])._start_on([1 / 300], os.sched_getaffinity(0))
+print(gmsh_process._ahead.process.pid, flush=True)
+input()
+os.kill(os.getpid(), signal.SIGKILL)
+""")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command(None, script), env=environment(), **pipes) as job:
+        twin = psutil.Process(int(job.stdout.readline()))
+        job.communicate(b"\n")
+    wait_until(lambda: has_ended(twin))

@@ -3,8 +3,6 @@ import pytest
 from problems import PLATE, SQUARE
 
 import fem_spde as fs
-from fem_spde.geometry.reading import gmsh_process
-from fem_spde.machine import bound_cores
 
 
 @pytest.mark.parametrize(
@@ -87,16 +85,3 @@ def test_a_level_takes_a_dolfinx_mesh():
         for level in (level, fs.Level(SQUARE.mesh(1 / 4), 4))
     ]
     assert values[0] == pytest.approx(values[1])
-
-
-def test_a_mesh_made_ahead_is_the_same_and_its_process_ends():
-    plate, cores = fs.Polygon([(0, 0), (1, 0), (0.4, 1)]), bound_cores()
-    plain = plate.mesh(1 / 90)
-    plate._start_on(1 / 200, cores)  # which is never asked for
-    abandoned = gmsh_process._ahead
-    plate._start_on(1 / 90, cores)
-    child = gmsh_process._ahead
-    assert np.array_equal(plate.mesh(1 / 90).points, plain.points)
-    assert gmsh_process._ahead is None or not child.request
-    gmsh_process.stop_ahead()
-    assert None not in (abandoned.process.poll(), child.process.poll())

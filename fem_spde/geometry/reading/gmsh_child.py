@@ -1,15 +1,20 @@
 """The program in which gmsh runs. ``gmsh_process`` starts it, and nothing imports it.
 
-It reads pickled requests (function name, arguments) from its standard input, and answers each on
-its standard output with ("done", result), ("refused", cause) or ("unavailable", cause).
+Its standard input is a socket. It reads pickled requests (function name, arguments) from it, and
+answers each with ("done", result), ("refused", cause) or ("unavailable", cause). On the request
+"twin" it forks, and answers with the copy's process id and then with a socket to it.
 """
 
 import itertools
 import os
 import pickle
 import queue
+import socket
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import Connection
+from multiprocessing.reduction import send_handle
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,7 +22,7 @@ import numpy as np
 try:
     import gmsh
 except (ImportError, OSError) as error:
-    pickle.dump(("unavailable", str(error)), sys.stdout.buffer)
+    Connection(1).send(("unavailable", str(error)))
     sys.exit(1)
 
 
@@ -231,17 +236,34 @@ def _listen(source: BinaryIO, requests: queue.SimpleQueue) -> None:
         os._exit(0)
 
 
+def _serve(link: socket.socket) -> None:
+    """Answer the requests that come over a socket, until it closes."""
+    source, sink = link.makefile("rb"), Connection(os.dup(link.fileno()))
+    requests: queue.SimpleQueue = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(source, requests), daemon=True).start()
+    sender = ThreadPoolExecutor(1)  # an answer that waits to be read does not hold up the next
+    while True:
+        if (request := requests.get())[0] != "twin":
+            sender.submit(sink.send_bytes, pickle.dumps(_answer(*request)))
+            continue
+        own_end, other_end = socket.socketpair()
+        if not (pid := os.fork()):
+            for descriptor in link.fileno(), sink.fileno(), other_end.fileno():
+                os.close(descriptor)
+            _serve(own_end)
+        threading.Thread(target=os.waitpid, args=(pid, 0), daemon=True).start()
+        with own_end, other_end:
+            sink.send(("done", pid))
+            send_handle(sink, other_end.fileno(), os.getppid())
+
+
 def main() -> None:
-    """Serve requests until the standard input closes."""
-    source, sink = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    """Serve the standard input."""
+    link = socket.socket(fileno=os.dup(0))
     # What gmsh or a script reads and prints must not mix with the requests and answers.
     for stream in 0, 1:
         os.dup2(os.open(os.devnull, os.O_RDWR), stream)
-    requests: queue.SimpleQueue = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(source, requests), daemon=True).start()
-    while True:
-        pickle.dump(_answer(*requests.get()), sink)
-        sink.flush()
+    _serve(link)
 
 
 if __name__ == "__main__":

@@ -9,12 +9,14 @@ import contextlib
 import math
 import os
 import pickle
-import selectors
 import signal
 import socket
 import subprocess
 import sys
 import threading
+from collections.abc import Sequence
+from multiprocessing.connection import Connection
+from multiprocessing.reduction import recv_handle
 from pathlib import Path
 from typing import Any
 
@@ -25,20 +27,46 @@ from ...errors import Error, InputError
 # With these, a gmsh that is built with MPI would take itself for a rank of the user's job.
 _LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "HYDRA_")
 _PATIENCE = 0.3  # seconds: some tens of the ticks in which a process's time is counted
+Request = tuple[str, Any]
 
 
-class _Child:
-    """A running ``gmsh_child``, with a socket as its standard input and output.
+class _Link:
+    """A socket to a process that runs ``gmsh_child``.
 
     A pipe to a child that has died would raise SIGPIPE, on which PETSc aborts the program.
     """
 
+    def __init__(self, end: socket.socket) -> None:
+        end.settimeout(None)  # whatever default the user has set
+        self.socket, self.answers = end, Connection(os.dup(end.fileno()))
+
+    def send(self, request: Request) -> None:
+        """Set it to work."""
+        with contextlib.suppress(ConnectionError):  # a child that has ended may have said why
+            self.socket.sendall(pickle.dumps(request), getattr(socket, "MSG_NOSIGNAL", 0))
+
+    def answer(self) -> tuple[str, Any]:
+        """The status and the result of the oldest request."""
+        try:
+            return self.answers.recv()
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return "crashed", "it crashed or exited"
+
+    def close(self) -> None:
+        """Let go of the socket. The process ends once nobody holds it."""
+        self.socket.close()
+        self.answers.close()
+
+
+class _Child(_Link):
+    """The process for requests."""
+
     def __init__(self) -> None:
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
-        self.socket, theirs = socket.socketpair()
-        for end in self.socket, theirs:
-            end.settimeout(None)  # whatever default the user has set
+        ours, theirs = socket.socketpair()
+        super().__init__(ours)
         with theirs:
+            theirs.settimeout(None)
             self.process = subprocess.Popen(
                 [sys.executable, "-P", Path(__file__).with_name("gmsh_child.py")],
                 stdin=theirs.fileno(),
@@ -50,44 +78,40 @@ class _Child:
                 process_group=0,
             )
 
-    def send(self, request: tuple[str, Any]) -> None:
-        """Set it to work."""
-        with contextlib.suppress(ConnectionError):  # a child that has ended may have said why
-            self.socket.sendall(pickle.dumps(request), getattr(socket, "MSG_NOSIGNAL", 0))
-
-    def answer(self) -> tuple[str, Any]:
-        """The status and the result of the request."""
-        try:
-            with self.socket.makefile("rb") as answers:
-                return pickle.load(answers)
-        except (ConnectionError, EOFError, pickle.UnpicklingError):
-            return "crashed", "it crashed or exited"
-
     def kill(self) -> None:
         """End the process, and any command that a script has started in it."""
         if self.process.poll() is None:
             os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
-        self.socket.close()
+        self.close()
 
 
-class _Ahead(_Child):
-    """A child that runs only while one of some cores is idle, on a request that may never come."""
+class _Ahead(_Link):
+    """A fork of the child, and so at once ready. It runs only while one of some cores is idle.
 
-    def __init__(self, cores: set[int]) -> None:
-        super().__init__()
-        self.request = b""
+    Attributes:
+        requests: Those whose answers have not been read, pickled and in order. They may never be.
+    """
+
+    def __init__(self, child: _Child, pid: int, cores: set[int]) -> None:
+        super().__init__(socket.socket(fileno=recv_handle(child.answers)))
+        self.process, self.requests = psutil.Process(pid), list[bytes]()
         with contextlib.suppress(OSError):
-            os.sched_setscheduler(self.process.pid, os.SCHED_IDLE, os.sched_param(0))
-            os.sched_setaffinity(self.process.pid, cores)
+            os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
+            os.sched_setaffinity(pid, cores)
+
+    def kill(self) -> None:
+        """End the process."""
+        with contextlib.suppress(psutil.Error):
+            self.process.kill()
+        self.close()
 
     def finishes(self) -> bool:
-        """Wait for its answer, unless other programs leave it no time."""
-        with contextlib.suppress(psutil.Error), selectors.DefaultSelector() as selector:
-            selector.register(self.socket, selectors.EVENT_READ)
-            process, before = psutil.Process(self.process.pid), -math.inf
-            while (used := sum(process.cpu_times()[:2])) - before > _PATIENCE / 2:
-                if selector.select(_PATIENCE):
+        """Wait for its next answer, unless other programs leave it no time."""
+        with contextlib.suppress(psutil.Error):
+            before = -math.inf
+            while (used := sum(self.process.cpu_times()[:2])) - before > _PATIENCE / 2:
+                if self.answers.poll(_PATIENCE):
                     return True
                 before = used
         return False
@@ -101,10 +125,10 @@ _lock = threading.Lock()
 def call_gmsh(name: str, *arguments: Any) -> Any:
     """The result of a function of ``gmsh_child``. What gmsh refuses is an ``InputError``."""
     with _lock:
-        if _ahead is not None and _ahead.request == pickle.dumps((name, arguments)):
+        if _ahead is not None and _ahead.requests[:1] == [pickle.dumps((name, arguments))]:
             status, result = _ahead.answer() if _ahead.finishes() else ("late", None)
             if status == "done":
-                _ahead.request = b""
+                del _ahead.requests[0]
                 return result
             stop_ahead()
         reused = _child is not None
@@ -121,16 +145,23 @@ def call_gmsh(name: str, *arguments: Any) -> Any:
     return result
 
 
-def call_ahead(cores: set[int], name: str, *arguments: Any) -> None:
+def call_ahead(cores: set[int], calls: Sequence[tuple[Any, ...]]) -> None:
     """Start on what ``call_gmsh`` may be asked for next, where the system has an idle priority."""
     global _ahead
-    if hasattr(os, "SCHED_IDLE"):
+    requests = [(name, tuple(arguments)) for name, *arguments in calls]
+    if requests and hasattr(os, "SCHED_IDLE"):
         with _lock:
-            if _ahead is not None and _ahead.request:
+            wanted = [pickle.dumps(request) for request in requests]
+            if _ahead is not None and _ahead.requests != wanted[: len(_ahead.requests)]:
                 stop_ahead()
-            _ahead = _ahead or _Ahead(cores)
-            _ahead.request = pickle.dumps((name, arguments))
-            _ahead.send((name, arguments))
+            if _ahead is None:
+                status, pid = _ask(("twin", ()))
+                if status != "done" or _child is None:
+                    return  # a request that is really made will tell why
+                _ahead = _Ahead(_child, pid, cores)
+            for request in requests[len(_ahead.requests) :]:
+                _ahead.send(request)
+            _ahead.requests = wanted
 
 
 @atexit.register
@@ -142,7 +173,7 @@ def stop_ahead() -> None:
         child.kill()
 
 
-def _ask(request: tuple[str, Any]) -> tuple[str, Any]:
+def _ask(request: Request) -> tuple[str, Any]:
     global _child
     _child = _child or _Child()
     status = None
@@ -167,7 +198,7 @@ def _disown() -> None:
     """After a fork, leave the child to the process that started it."""
     global _child, _ahead, _lock
     for child in filter(None, (_child, _ahead)):
-        child.socket.close()
+        child.close()
     _child, _ahead, _lock = None, None, threading.Lock()
 
 
