@@ -6,7 +6,7 @@ question instead of going on, so the others raise its error at their next operat
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property, reduce
 from typing import Any, TypeVar
@@ -54,7 +54,7 @@ class Communicator:
         if self.size == 1:
             return vote
         if self._is_working_alone:
-            raise RuntimeError("a task for rank 0 alone has called for the other ranks")
+            raise RuntimeError("a task for one rank alone has called for the other ranks")
         first = np.array([self.size if error is None else self.rank, vote])
         request = self._comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
         self._wait(request)
@@ -86,14 +86,19 @@ class Communicator:
 
     def on_root(self, task: Callable[[], T]) -> T:
         """Run ``task`` on rank 0 and return its result everywhere."""
+        return self.each([task])[0]
+
+    def each(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        """Deal some tasks out, the first to rank 0, and return all results everywhere."""
         with self.together():
             self._is_working_alone = self.size > 1
             try:
-                result = task() if self.is_root else None
+                mine = {k: tasks[k]() for k in range(self.rank, len(tasks), self.size)}
             finally:
                 self._is_working_alone = False
-        copy = pkl5.Intracomm(self._comm).bcast(result) if self.size > 1 else result
-        return result if self.is_root else copy  # type: ignore[return-value]
+        for k in range(len(tasks) if self.size > 1 else 0):
+            mine.setdefault(k, pkl5.Intracomm(self._comm).bcast(mine.get(k), k % self.size))
+        return [mine[k] for k in range(len(tasks))]
 
     def gather(self, item: T) -> list[T]:
         """Every rank's item, in the order of the ranks."""
