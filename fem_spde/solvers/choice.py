@@ -1,9 +1,12 @@
 """Which solver a level's matrices get."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
+from typing import TypeVar
 
 import scipy.sparse as sp
 
@@ -11,14 +14,18 @@ from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.partition import Partition, Spread
 from ..machine import return_freed_memory
-from .direct import DirectSolver
+from ..parallel.communicator import Communicator
+from .direct import DENSE_SIZE, DirectSolver
 from .ksp import PREFIX, ColumnSolver, Solver, alone, explained, free_solvers, option_is_set
 from .multigrid import MultigridSolver
+from .planar import PLANAR_SIZE, Factors, PlanarSolver, factorised
 from .substructures import SubstructuredSolver
 
 _FILL = 2  # the levels of an incomplete factorisation, which then takes some tens of iterations
 #: Gives the rows that this rank holds of each, finest first.
 Prolongations = Callable[[], Sequence[sp.csr_matrix]]
+Matrix = Callable[[], sp.csr_matrix]
+Key = TypeVar("Key")
 
 
 def can_be_spread() -> bool:
@@ -39,6 +46,8 @@ class Solvers:
     #: Those of a spread level, and whether its interfaces are small enough to be dense.
     rows: Spread | None = None
     is_planar: bool = False
+    #: Whether the level suits ``PlanarSolver``.
+    is_small: bool = False
 
     @property
     def name(self) -> str:
@@ -55,6 +64,8 @@ class Solvers:
         rows = self.rows or alone(matrix)
         if option_is_set("pc_type") or (self.prolongations is None and option_is_set("ksp_type")):
             return ColumnSolver(rows.own_rows(matrix), symmetric, rows)
+        if symmetric and self._can_send and (factors := factorised(matrix)):
+            return PlanarSolver(factors)
         if self.prolongations is None:
             if self.rows and self.is_planar and not option_is_set("pc_factor_mat_solver_type"):
                 with suppress(SolverError):
@@ -63,6 +74,26 @@ class Solvers:
         if self.is_swift and not symmetric:
             return ColumnSolver(rows.own_rows(matrix), symmetric, rows, fill=_FILL)
         return MultigridSolver(matrix, elliptic, self.prolongations(), rows)
+
+    @property
+    def _can_send(self) -> bool:
+        """Whether factors are arrays. Any option of the user's asks for PETSc's own."""
+        return self.is_small and not PETSc.Options(PREFIX).getAll()
+
+    def share(
+        self, known: dict[Key, Solver], matrices: Mapping[Key, Matrix], comm: Communicator
+    ) -> None:
+        """Add solvers of some symmetric matrices to ``known``, if the ranks can share that work."""
+        if comm.size == 1 or not self._can_send:
+            return
+        is_missing = comm.max([key not in known for key in matrices])  # a rank may have made some
+        missing = list(compress(matrices, is_missing))
+
+        def factors_of(key: Key) -> Factors | None:
+            return factorised(matrices[key]())
+
+        found = zip(missing, comm.each([partial(factors_of, key) for key in missing]), strict=True)
+        known.update({key: PlanarSolver(factors) for key, factors in found if factors})
 
     def tidy(self) -> None:
         """Free the solvers that are no longer in use. All ranks of a spread level call this."""
@@ -82,7 +113,9 @@ class SolverChoice:
     ) -> Solvers:
         """What the choice means on one level."""
         grids = None if rows.size <= self.direct_up_to[dim - 1] else prolongations
-        return Solvers(grids, is_swift, rows if isinstance(rows, Spread) else None, dim == 2)
+        spread = rows if isinstance(rows, Spread) else None
+        is_small = dim == 2 and not (grids or spread) and DENSE_SIZE < rows.size <= PLANAR_SIZE
+        return Solvers(grids, is_swift, spread, dim == 2, is_small)
 
 
 DIRECT, MULTIGRID = SolverChoice((math.inf,) * 3), SolverChoice((-1,) * 3)

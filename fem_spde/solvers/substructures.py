@@ -8,26 +8,13 @@ solves more slowly on two ranks than CHOLMOD does on one.
 import numpy as np
 import scipy.sparse as sp
 
-from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.halo import Halo, summed_rows
 from ..linalg.partition import Spread
 from ..machine import return_freed_memory
 from .direct import DirectSolver, solves
-from .ksp import Solver, petsc_matrix
-from .triangles import WIDTHS, Triangles
-
-
-def _dissection(matrix: sp.csr_matrix) -> np.ndarray:
-    """An order that keeps the factors sparse."""
-    if not matrix.shape[0]:
-        return np.empty(0, int)
-    graph = petsc_matrix(matrix)
-    found = graph.getOrdering(PETSc.Mat.OrderingType.ND)
-    order = np.array(found[0].getIndices())
-    for each in (*found, graph):
-        each.destroy()
-    return order
+from .ksp import Solver
+from .triangles import WIDTHS, Triangles, dissection
 
 
 class SubstructuredSolver(Solver):
@@ -42,7 +29,8 @@ class SubstructuredSolver(Solver):
         links = abs(own) if symmetric else abs(own) + abs(matrix[:, rows.mine].T)
         is_shared = links[:, stop:].getnnz(axis=1) > 0
         shared, inner = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
-        inner = inner[_dissection(links[inner][:, start + inner])]
+        self._order = dissection(links[inner][:, start + inner])
+        inner = inner[self._order]
         self._interface = Spread(comm, len(shared))
         sums = np.ravel(links[shared].sum(axis=1))
         interface, sizes = comm.stack(np.column_stack([start + shared, sums])).T

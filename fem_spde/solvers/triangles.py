@@ -3,6 +3,7 @@
 SuperLU factorises. Its own solve does both halves at once, and takes a column at a time.
 """
 
+import zlib
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
@@ -11,7 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from ..compat import PETSc
 from ..jit import c_library
+from .ksp import petsc_matrix
 
 #: Those that the kernel is compiled for.
 WIDTHS = 4, 8, 16, 32
@@ -23,54 +26,81 @@ void backward(Lines u, const double *pivots, int width, double *x);
 void move(ptrdiff_t rows, const int32_t *places, int count, double *columns, ptrdiff_t row_stride,
           ptrdiff_t column_stride, int width, double *x, int back);
 """
+#: The starts, the places and the values of a factor's columns or rows.
+Lines = tuple[np.ndarray, np.ndarray, np.ndarray]
 # A level's matrices have one pattern, which is a third of each factor's memory.
 _patterns: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
+_orders: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
+
+
+def dissection(matrix: sp.csr_matrix) -> np.ndarray:
+    """An order that keeps the factors sparse. While it lives, it serves its pattern again."""
+    if not matrix.shape[0]:
+        return np.empty(0, int)
+    matrix = matrix.sorted_indices()
+    key = zlib.crc32(matrix.indptr.data), zlib.crc32(matrix.indices.data)
+    if (order := _orders.get(key)) is None or len(order) != matrix.shape[0]:
+        graph = petsc_matrix(matrix)
+        found = graph.getOrdering(PETSc.Mat.OrderingType.ND)
+        _orders[key] = order = np.array(found[0].getIndices())
+        for each in (*found, graph):
+            each.destroy()
+    return order
+
+
+def _kernel() -> Any:
+    return c_library(_SOURCE, _DECLARATIONS)
+
+
+def _numbers(array: np.ndarray) -> Any:
+    return _kernel().ffi.from_buffer("double[]", array)
+
+
+def _integers(array: np.ndarray) -> Any:
+    return _kernel().ffi.from_buffer("int32_t[]", array)
+
+
+def _lines(factor: sp.spmatrix) -> Lines:
+    starts, places = (np.asarray(each, np.int32) for each in (factor.indptr, factor.indices))
+    known = _patterns.setdefault(len(places), places)
+    return starts, known if np.array_equal(known, places) else places, factor.data
+
+
+def _move(columns: np.ndarray, places: np.ndarray, x: np.ndarray, back: bool) -> None:
+    start, strides = _kernel().ffi.cast("double *", columns.ctypes.data), columns.strides
+    _kernel().lib.move(
+        len(places), _integers(places), columns.shape[1], start,
+        strides[0] // 8, strides[1] // 8, x.shape[1], _numbers(x), back,
+    )  # fmt: skip
 
 
 class Triangles:
     """Eliminates the first ``count`` unknowns of a matrix, in their order and without pivoting.
 
+    It holds only arrays, so it can be sent to another rank.
+
     Attributes:
+        pivots: The diagonal of U.
         schur: The dense matrix that is left for the other unknowns.
     """
 
     def __init__(self, matrix: sp.csc_matrix, count: int, symmetric: bool) -> None:
-        library = c_library(_SOURCE, _DECLARATIONS)
-        self._lib, self._ffi, self._count, self.size = (
-            library.lib,
-            library.ffi,
-            count,
-            matrix.shape[0],
-        )
+        self._count, self.size = count, matrix.shape[0]
         options = {"SymmetricMode": True, "Equil": False}
         lu = splu(matrix, "NATURAL", 0.0, relax=1, panel_size=4, options=options)
         if (np.diff(lu.perm_r) != 1).any() or (np.diff(lu.perm_c) != 1).any():
             raise RuntimeError("SuperLU has pivoted")
         L, U = lu.L, lu.U
         del lu
-        self._pivots = U.diagonal()
+        self.pivots = U.diagonal()
         self.schur = L[:, count:][count:].toarray() @ U[:, count:][count:].toarray()
-        self._lower = self._upper = self._lines(L)
+        self._lower = self._upper = _lines(L)
         if not symmetric:
-            U.data /= self._pivots[U.indices]
-            self._upper = self._lines(U.tocsr())
+            U.data /= self.pivots[U.indices]
+            self._upper = _lines(U.tocsr())
 
-    def _lines(self, factor: sp.spmatrix) -> tuple[Any, ...]:
-        starts, places = (np.asarray(each, np.int32) for each in (factor.indptr, factor.indices))
-        known = _patterns.setdefault(len(places), places)
-        indices = starts, known if np.array_equal(known, places) else places
-        pointers = (self._ffi.from_buffer("int32_t[]", each) for each in indices)
-        return self._count, *pointers, self._numbers(factor.data)
-
-    def _numbers(self, array: np.ndarray) -> Any:
-        return self._ffi.from_buffer("double[]", array)
-
-    def _move(self, columns: np.ndarray, places: np.ndarray, x: np.ndarray, back: bool) -> None:
-        start, strides = self._ffi.cast("double *", columns.ctypes.data), columns.strides
-        self._lib.move(
-            len(places), self._ffi.from_buffer("int32_t[]", places), columns.shape[1], start,
-            strides[0] // 8, strides[1] // 8, x.shape[1], self._numbers(x), back,
-        )  # fmt: skip
+    def _in_c(self, lines: Lines) -> tuple[Any, ...]:
+        return self._count, _integers(lines[0]), _integers(lines[1]), _numbers(lines[2])
 
     def forward(self, rhs: np.ndarray, places: np.ndarray) -> np.ndarray:
         """A padded block, whose last rows are the loads of the other unknowns.
@@ -79,14 +109,14 @@ class Triangles:
         """
         width = min(width for width in WIDTHS if width >= rhs.shape[1])
         room = np.zeros(self.size * width + 8)
-        x = room[-room.ctypes.data % 64 // 8 :][: self.size * width].reshape(
-            -1, width
-        )  # on cache lines
-        self._move(np.asarray(rhs, float), places, x, back=False)
-        self._lib.forward(self._lower, x.shape[1], self._numbers(x))
+        first = -room.ctypes.data % 64 // 8  # on cache lines
+        x = room[first : first + self.size * width].reshape(-1, width)
+        _move(np.asarray(rhs, float), places, x, back=False)
+        _kernel().lib.forward(self._in_c(self._lower), width, _numbers(x))
         return x
 
     def backward(self, x: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
         """Finish such a block, whose last rows now hold the solution there."""
-        self._lib.backward(self._upper, self._numbers(self._pivots), x.shape[1], self._numbers(x))
-        self._move(out, places, x, back=True)
+        upper = self._in_c(self._upper)
+        _kernel().lib.backward(upper, _numbers(self.pivots), x.shape[1], _numbers(x))
+        _move(out, places, x, back=True)

@@ -7,6 +7,8 @@ from problems import PLATE, PLATE_LEVELS, discretised, plate, relative_error
 from scipy.sparse.linalg import splu
 
 import fem_spde as fs
+from fem_spde.solvers.direct import DirectSolver
+from fem_spde.solvers.planar import PlanarSolver, factorised
 
 
 @contextmanager
@@ -104,3 +106,20 @@ def test_petsc_options_are_honoured(options, solver):
 def test_a_ksp_that_does_not_converge_is_an_error(options, message):
     with petsc_options(**options), pytest.raises(fs.SolverError, match=message):
         fs.solve(PLATE, PLATE_LEVELS[1], "recursion", "multigrid")
+
+
+def test_a_small_planar_level_leaves_options_and_indefinite_matrices_to_petsc():
+    scheme = discretised(PLATE, PLATE_LEVELS[3], "direct").scheme
+    M, A = scheme.operators.M, scheme.operators.A
+    assert isinstance(scheme.solver_for(scheme.R), PlanarSolver)
+    with petsc_options(pc_factor_mat_ordering_type="rcm"):
+        assert isinstance(scheme.solver_for(scheme.R), DirectSolver)
+    assert factorised(A - 100 * M) is None
+    assert factorised(0 * M) is None
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e150])
+def test_planar_factors_do_not_depend_on_units(scale):
+    R = discretised(PLATE, PLATE_LEVELS[3], "direct").scheme.R
+    x = np.random.default_rng(2).standard_normal((R.shape[0], 3))
+    np.testing.assert_allclose(PlanarSolver(factorised(scale * R))(scale * (R @ x)), x, atol=1e-12)
