@@ -11,6 +11,7 @@ from scipy import linalg
 from ..assembly.operators import Operators
 from ..linalg.krylov import KrylovSpace
 from ..linalg.partition import Map, Partition
+from ..parallel.communicator import Communicator
 from ..solvers.choice import Solvers
 from .surrogate import Surrogate
 
@@ -94,7 +95,6 @@ class Scheme(ABC):
 
     def __init__(self, operators: Operators, steps: int | None, solver_for: Solvers) -> None:
         self.operators, self.solver_for = operators, solver_for
-        self._damping: Map | None = None
 
     @property
     def stepped(self) -> Any:
@@ -137,9 +137,16 @@ class Scheme(ABC):
         ``sources`` is the number of different loads that it will get, if that is known.
         """
 
+    @abstractmethod
+    def share_factorisations(self, comm: Communicator) -> None:
+        """Let the ranks deal out those of ``damping``, the Krylov spaces and the surrogate.
+
+        Any that they cannot share is made when it is asked for.
+        """
+
+    @abstractmethod
     def release(self) -> None:
         """Free the factorisations that it has kept for modes, Krylov spaces and surrogates."""
-        self.release_damping()
 
     @abstractmethod
     def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
@@ -158,15 +165,12 @@ class Scheme(ABC):
     def largest_g(self) -> float:
         """max |g|."""
 
+    @abstractmethod
     def damping(self) -> Map:
         """The solver of M + 2T A, or of a matrix like it."""
-        if self._damping is None:
-            self._damping = self.solver_for(self.operators.M + 2 * self.span * self.operators.A)
-        return self._damping
 
-    def release_damping(self) -> None:
-        """Free that solver until it is asked for again."""
-        self._damping = None
+    def release_damping(self) -> None:  # noqa: B027
+        """Free that solver until it is asked for again, unless it serves for more."""
 
     @abstractmethod
     def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:

@@ -27,6 +27,10 @@ def test_no_message_exceeds_the_limit_of_a_count():
     assert mpirun(3, JOBS / "large_messages.py").stdout.count("done") == 3
 
 
+def test_ranks_deal_out_tasks_and_factorisations():
+    assert mpirun(3, JOBS / "shared_work.py").stdout.count("done") == 3
+
+
 def test_an_error_on_one_rank_reaches_all_and_is_printed_once():
     job = mpirun(3, JOBS / "faults.py", check=False)
     expected = [

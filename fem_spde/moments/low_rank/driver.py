@@ -32,6 +32,7 @@ def first_modes(
     scheme: Scheme, inputs: Inputs, partition: Partition, tol: float, share: float, budget: Budget
 ) -> tuple[dict[str, Expansion], ErrorEstimator]:
     """Modes that by their own estimate leave out a ``share`` of tol, and what will judge them."""
+    scheme.share_factorisations(partition.comm)
     least, greatest = scheme.operators.capacities
     expansions = expansions_of(scheme, inputs, partition, tol * least / greatest)
     lengthen(expansions, share * tol, budget.allows)

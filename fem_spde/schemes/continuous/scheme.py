@@ -7,10 +7,12 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import linalg
 
 from ...assembly.operators import Operators
@@ -18,6 +20,7 @@ from ...linalg.krylov import KrylovSpace, Shifts
 from ...linalg.marching import MarchedSpace
 from ...linalg.partition import Map, Partition
 from ...linalg.piecewise import Piecewise
+from ...parallel.communicator import Communicator
 from ...solvers.choice import Solvers
 from ...solvers.ksp import Scaled, Solver
 from ..scheme import Dynamics, Scheme, eigenbasis
@@ -78,11 +81,16 @@ class Continuous(Scheme):
         self.R = M + self._tau * (self.K + self._lift * M)
         self.may_grow = bool(self.growth * self.span > 4)
 
+    def _key(self, shift: float, t: float | None = None) -> tuple[float, float | None]:
+        return float(f"{shift:.12g}"), t if self._has_drift else None
+
+    def _elliptic(self, shift: float) -> sp.csr_matrix:
+        return self.K + shift * self.operators.M
+
     def _shifted(self, shift: float, t: float | None = None) -> Solver:
         """The solver of K + shift M, less B(t) if a time is given."""
-        key = float(f"{shift:.12g}"), t if self._has_drift else None
-        if key not in self._solvers:
-            elliptic = self.K + shift * self.operators.M
+        if (key := self._key(shift, t)) not in self._solvers:
+            elliptic = self._elliptic(shift)
             if key[1] is None:
                 self._solvers[key] = self.solver_for(elliptic)
             else:
@@ -129,11 +137,22 @@ class Continuous(Scheme):
         weights = replace(weights, drift=Piecewise.constant([1.0], self.span))
         return W, replace(dynamics, weights=weights, spreads_growth=False)
 
-    def krylov_space(self, partition: Partition, floor: float, sources: int = 0) -> KrylovSpace:
-        """Its shifts are the inverse lengths of the surrogate's steps, so they share solvers."""
+    @property
+    def _rates(self) -> list[float]:
+        """The inverse lengths of the surrogate's steps."""
         count = max(3, math.ceil(math.log(2 * self.span * self.fastest / _FASTEST, RATIO) - 1e-9))
+        return (RATIO ** np.arange(count) / (2 * self.span)).tolist()
+
+    def share_factorisations(self, comm: Communicator) -> None:
+        if not self._has_drift and self._end_time < math.inf:  # a stationary law may need only one
+            shifts = [s + self.growth for s in self._rates]
+            matrices = {self._key(s): partial(self._elliptic, s) for s in shifts}
+            self.solver_for.share(self._solvers, matrices, comm)
+
+    def krylov_space(self, partition: Partition, floor: float, sources: int = 0) -> KrylovSpace:
+        """Its shifts are the rates of the surrogate's steps, so they share solvers."""
         shifts: Shifts = []
-        for s in (RATIO ** np.arange(count) / (2 * self.span)).tolist():
+        for s in self._rates:
             # A mode of the rate s remembers the drift of about 1 / s before the end.
             t = 0.0 if self.operators.is_autonomous else self.span - min(1 / s, self.span * 0.75)
             shifts.append((s, self._shifted(s + self.growth, t)))

@@ -7,7 +7,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice, pairwise
 from typing import Any, Self
 
@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from ...assembly.operators import Operators
 from ...errors import InputError
 from ...linalg.krylov import KrylovSpace, Shifts
-from ...linalg.partition import Partition
+from ...linalg.partition import Map, Partition
 from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...resources import require_memory
@@ -30,6 +30,8 @@ from .surrogate import SteppedSurrogate, graded_lengths, steps_needed
 
 _CACHED_NONZEROS = 2e7  # 250 MB
 _SHIFT_RATIO = 100  # a further shift costs a factorisation, and closer ones save few sweeps
+#: What a solver is for, and the number that tells those of a kind apart.
+Key = tuple[str, float]
 
 
 class Stepped(Scheme):
@@ -49,7 +51,7 @@ class Stepped(Scheme):
         self.last_time = self.dt * (steps - 1)
         self.may_grow = bool(operators.reaction_range()[1] * self.span > 4)
         self._explicit: dict[int, sp.csr_matrix] = {}
-        self._long_steps: dict[float, Solver] = {}
+        self._solvers: dict[Key, Solver] = {}
 
     @property
     def stepped(self) -> Self:
@@ -131,42 +133,71 @@ class Stepped(Scheme):
         timing = self.steps, self.dt, self.g[:1] if self.operators.g.is_constant else self.g
         return W, SteppedDynamics((implicit * F.T).T, implicit, *timing, self.may_grow)
 
+    def _elliptic(self, key: Key) -> sp.csr_matrix:
+        """The symmetric matrix that a solver is for, or that is near a shift's under a flow."""
+        (kind, value), operators = key, self.operators
+        if kind == "damping":
+            return operators.M + value * operators.A
+        if kind == "shift":
+            matrix = operators.A + value * self.R
+            return matrix - operators.B() if operators.is_symmetric else matrix
+        matrix = value * self.R if value else operators.M
+        return matrix - (value - 1) / 2 * (self.F(0) + self.F(0).T) if value > 1 else matrix
+
+    def _solver(self, key: Key) -> Solver:
+        if key not in self._solvers:
+            near, has_flow = self._elliptic(key), not self.operators.is_symmetric
+            matrix = near - self.operators.B() if has_flow and key[0] == "shift" else None
+            self._solvers[key] = self.solver_for(near, matrix)
+        return self._solvers[key]
+
+    def damping(self) -> Map:
+        return self._solver(("damping", 2 * self.span))
+
+    def release_damping(self) -> None:
+        self._solvers.pop(("damping", 2 * self.span), None)
+
     def long_step(self, m: float) -> Solver:
         """The solver of m R − (m − 1) C for the symmetric part C of F, or for m = 0 that of M."""
-        if m not in self._long_steps:
-            matrix = m * self.R if m else self.operators.M
-            if m > 1:
-                matrix -= (m - 1) / 2 * (self.F(0) + self.F(0).T)
-            self._long_steps[m] = self.solver_for(matrix)
-        return self._long_steps[m]
+        return self._solver(("step", m))
 
-    @cached_property
-    def _shifts(self) -> Shifts:
-        """Solvers of K + s R for K = A − B, which is shifted a little to make it stable."""
-        operators, B, slowest = self.operators, self.operators.B(), 1 / self.span
+    @property
+    def _lengths(self) -> list[float]:
+        """Those of the surrogate's steps, longest first."""
+        return np.unique(graded_lengths(self.steps, steps_needed(self)))[::-1].tolist()
+
+    @property
+    def _growth(self) -> float:
+        return max(self.operators.reaction_range()[1], 0.0)
+
+    def _shift_keys(self) -> list[tuple[float, Key]]:
+        """The shifts s of K + s R for K = A − B, which is shifted a little to make it stable."""
+        slowest, growth = 1 / self.span, self._growth
         count = max(3, math.ceil(math.log(self.steps, _SHIFT_RATIO)) + 1)
-        growth, shifts = max(operators.reaction_range()[1], 0.0), Shifts()
+        shifts = np.geomspace(slowest, max(1 / self.dt, 4 * slowest), count)
+        return [(s, ("shift", s + growth + slowest)) for s in shifts]
+
+    def _shifts(self) -> Shifts:
+        operators, shifts = self.operators, self._shift_keys()
         if operators.rows.is_spread and operators.is_symmetric:
             # Factorisations are much of a large level's memory, and the surrogate's serve too.
-            lengths = np.unique(graded_lengths(self.steps, steps_needed(self)))[:0:-1].tolist()
-            if len(lengths) >= count:
-                spans = [(m - 1) * self.dt for m in lengths]
-                pairs = zip(lengths, spans, strict=True)
-                return [(1 / h - growth, Scaled(self.long_step(m), h)) for m, h in pairs]
-        for s in np.geomspace(slowest, max(1 / self.dt, 4 * slowest), count):
-            elliptic = operators.A + (s + growth + slowest) * self.R
-            near = (elliptic - B, None) if operators.is_symmetric else (elliptic, elliptic - B)
-            shifts.append((s, self.solver_for(*near)))
-        return shifts
+            spans, growth = {m: (m - 1) * self.dt for m in self._lengths[:-1]}, self._growth
+            if len(spans) >= len(shifts):
+                return [(1 / h - growth, Scaled(self.long_step(m), h)) for m, h in spans.items()]
+        return [(s, self._solver(key)) for s, key in shifts]
+
+    def share_factorisations(self, comm: Communicator) -> None:
+        keys = [("damping", 2 * self.span), *(("step", m) for m in self._lengths)]
+        if self.operators.is_autonomous and self.operators.is_symmetric:
+            keys += [key for _, key in self._shift_keys()]
+        self.solver_for.share(self._solvers, {k: partial(self._elliptic, k) for k in keys}, comm)
 
     def krylov_space(self, partition: Partition, floor: float, sources: int = 0) -> KrylovSpace:
         matrices = [self.operators.M, self.R, *self.drifts]
-        return KrylovSpace(matrices, self.R, self._shifts, partition, floor)
+        return KrylovSpace(matrices, self.R, self._shifts(), partition, floor)
 
     def release(self) -> None:
-        super().release()
-        vars(self).pop("_shifts", None)
-        self._long_steps = {}
+        self._solvers = {}
 
     def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
         return SteppedSurrogate(self, partition, needed)
