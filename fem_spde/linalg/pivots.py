@@ -7,6 +7,7 @@ P. What they leave out is again a covariance, so the error's trace is also its t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -32,7 +33,7 @@ class _Pool:
     """Some points of the rule, with weights that make sums over them unbiased.
 
     Attributes:
-        modes: The values of the modes, of shape (modes, points).
+        modes: The values of the modes at this rank's share of the points, a row for each point.
         left: What they leave of the variance ``prior``.
     """
 
@@ -42,6 +43,13 @@ class _Pool:
     prior: np.ndarray
     modes: np.ndarray
     left: np.ndarray
+
+    def modes_at(self, picks: np.ndarray, comm: Communicator, root_only: bool) -> np.ndarray:
+        """Their values at some of the points, as columns."""
+        mine, rising = comm.share(len(self.chosen)), np.sort(picks)
+        own = rising[(mine.start <= rising) & (rising < mine.stop)] - mine.start
+        rows = comm.stack(self.modes[own], root_only)
+        return (rows[np.searchsorted(rising, picks)] if len(rows) else rows).T
 
 
 def _stratified(
@@ -91,22 +99,29 @@ class Pivots:
         self.sensitivity: np.ndarray | None = None
         self.look_again(0)
 
-    def whitened(
-        self, columns: Callable[[slice], np.ndarray], count: int, transposed: bool = False
-    ) -> np.ndarray:
-        """L⁻¹ or L⁻ᵀ times a matrix of ``count`` columns, of which each rank makes its share."""
-        if not (count and len(self.L)):
-            return np.empty((len(self.L), count))
-        if (mine := columns(self._comm.share(count))).size:
-            mine = blas.dtrsm(1.0, self.L.T, mine, trans_a=not transposed)
-        return self._comm.stack(mine.T).T
+    def _solved(self, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return (
+            blas.dtrsm(1.0, self.L.T, columns, trans_a=not transposed) if columns.size else columns
+        )
+
+    def whitened(self, matrix: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """L⁻¹ or L⁻ᵀ times a matrix, of whose columns each rank takes its share."""
+        if not matrix.size:
+            return np.empty(matrix.shape)
+        mine = matrix[:, self._comm.share(matrix.shape[1])]
+        return self._comm.stack(self._solved(mine, transposed).T).T
 
     def _with_pivots(self, x: np.ndarray) -> np.ndarray:
         """q(P, x)."""
-        values, width = np.empty((x.shape[1], len(self.L))), _CACHED_VALUES // len(self.L) + 1
-        for first in range(0, len(values), width):
+        values = np.empty((x.shape[1], len(self.L)))
+        width = _CACHED_VALUES // max(len(self.L), 1) + 1
+        for first in range(0, len(values) if values.size else 0, width):
             values[first : first + width] = self._kernel(x[:, first : first + width], self.x)
         return values.T
+
+    def _squares(self, rows: np.ndarray) -> np.ndarray:
+        """The sum of squares of each row, for all ranks' rows."""
+        return self._comm.stack(np.einsum("nk,nk->n", rows, rows)[:, None])[:, 0]
 
     def _places_differ(self, sensitivity: np.ndarray) -> bool:
         return bool(np.ptp(sensitivity) or np.ptp(self._variance))
@@ -123,8 +138,8 @@ class Pivots:
             chosen, factors = _stratified(share, count, random)
             weights = weights[chosen] * factors
         x, prior = self._points[:, chosen], variance[chosen]
-        modes = self.whitened(lambda mine: self._with_pivots(x[:, mine]), len(chosen))
-        left = prior - np.einsum("kn,kn->n", modes, modes)
+        modes = self._solved(self._with_pivots(x[:, self._comm.share(len(chosen))])).T
+        left = prior - self._squares(modes)
         if left.min() < -1e-3 * prior.max():
             self._refuse(np.column_stack([self.x, x[:, left.argmin()]]))
         return _Pool(
@@ -146,7 +161,7 @@ class Pivots:
         if self.sensitivity is not None:
             self._weights = pool.weights * self.sensitivity[pool.chosen]
         self.left_out = float(pool.left @ self._weights)
-        self.newest = float((pool.modes[len(self.L) - newest :] ** 2).sum(axis=0) @ self._weights)
+        self.newest = float(self._squares(pool.modes[:, len(self.L) - newest :]) @ self._weights)
 
     def sketch(self, count: int, sensitivity: np.ndarray) -> tuple[np.ndarray, ...]:
         """Points y, the modes' values there, and scales s such that Σ s² r(·, y) r(y, ·) ≈ r.
@@ -163,30 +178,36 @@ class Pivots:
             return self.x[:, :0], np.empty((len(self.L), 0)), np.empty(0)
         share = _normalised(lost * sensitivity[pool.chosen]) + _by_loudness(lost, pool.prior)
         picks, factors = _stratified(share, count, random)
-        y, modes = pool.x[:, picks], pool.modes[:, picks]
-        shapes = (self._kernel(pool.x, y) - pool.modes.T @ modes) / pool.left[picks]
-        shapes[picks, np.arange(len(picks))] = 1.0  # whatever rounding has made of it
-        squares = factors * lost[picks] / (pool.weights @ shapes**2)
+        y, modes = pool.x[:, picks], pool.modes_at(picks, self._comm, root_only=False)
+        mine = self._comm.share(len(pool.chosen))
+        shapes = pool.modes @ modes
+        if shapes.size:
+            shapes = (self._kernel(pool.x[:, mine], y) - shapes) / pool.left[picks]
+        shapes[np.arange(mine.start, mine.stop)[:, None] == picks] = 1.0  # in spite of rounding
+        squares = factors * lost[picks] / self._comm.sum(pool.weights[mine] @ shapes**2)
         return y, modes, np.sqrt(squares) / pool.left[picks]
 
-    def _choose(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The greedy choice among candidates drawn by what is left, and the new corner of L."""
-        # The random keys also settle the ties of a stationary kernel, which rounding would decide.
-        pool = self._pool
-        keys = self._weights * pool.left / self._random.standard_exponential(len(pool.left))
-        picks = np.argsort(-keys)[: min(3 * count, np.count_nonzero(keys))]
-        x, known = pool.x[:, picks], pool.modes[:, picks]
-        scale = (1 - 0.01 * np.linspace(0, 1, len(picks))) / np.sqrt(pool.prior[picks])
+    def _choose(self, picks: np.ndarray, known: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+        """The greedy choice among candidates with ``known`` modes, and the new rows of L."""
+        x = self._pool.x[:, picks]
+        scale = (1 - 0.01 * np.linspace(0, 1, len(picks))) / np.sqrt(self._pool.prior[picks])
         schur = (self._kernel(x, x) - known.T @ known) * scale * scale[:, None]
         triangle, order, rank, _ = lapack.dpstrf(schur, tol=_ROUNDING / 2, lower=True)
         order = order[: min(count, rank)] - 1
-        return picks[order], np.tril(triangle[: len(order), : len(order)]) / scale[order, None]
+        corner = np.tril(triangle[: len(order), : len(order)]) / scale[order, None]
+        return picks[order], np.hstack([known[:, order].T, corner])
 
     def extend(self, count: int) -> None:
-        """Add up to ``count`` pivots, unless nothing is left out."""
-        if self.left_out > 0:
-            new, corner = self._comm.on_root(lambda: self._choose(count))
-            above = np.zeros((len(self.L), len(new)))
-            self.L = np.block([[self.L, above], [self._pool.modes[:, new].T, corner]])
-            self.x = np.hstack([self.x, self._pool.x[:, new]])
-            self.look_again(len(new))
+        """Add up to ``count`` pivots, from candidates drawn by what is left, if anything is."""
+        if self.left_out <= 0:
+            return
+        # The random keys also settle the ties of a stationary kernel, which rounding would decide.
+        pool, comm = self._pool, self._comm
+        keys = self._weights * pool.left / self._random.standard_exponential(len(pool.left))
+        picks = np.argsort(-keys)[: min(3 * count, np.count_nonzero(keys))]
+        known = pool.modes_at(picks, comm, root_only=True)
+        new, rows = comm.on_root(partial(self._choose, picks, known, count))
+        self.L = np.pad(self.L, (0, len(new)))
+        self.L[len(self.L) - len(new) :] = rows
+        self.x = np.hstack([self.x, pool.x[:, new]])
+        self.look_again(len(new))

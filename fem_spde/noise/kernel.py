@@ -106,7 +106,7 @@ class _PivotedModes(ModeSource):
         return self._sums(self._kernel.values, pivots.x[:, old:]).T
 
     def whitened(self, matrix: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return self._pivots.whitened(lambda mine: matrix[:, mine], matrix.shape[1], transposed)
+        return self._pivots.whitened(matrix, transposed)
 
     def forcing(self, weights: np.ndarray) -> Forcing:
         return Forcing(self._kernel, PointSums.values(self._pivots.x), weights)

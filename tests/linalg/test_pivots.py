@@ -19,7 +19,7 @@ def pivots_of(Q):
 
 def residual(Q, pivots):
     rows = Q[pivots.x[0].astype(int)]
-    modes = pivots.whitened(lambda mine: rows[:, mine], len(Q))
+    modes = pivots.whitened(rows)
     return Q - modes.T @ modes
 
 
