@@ -19,7 +19,7 @@ from .search.boxes import bounding_boxes, meeting_pairs
 from .simplices import coordinates, resolution, signed_volumes
 from .size_limit import require_mesh_fits, unstructured_cells
 
-_SLOW_CELLS = 5000  # fewer take less time than a process needs to start
+_SLOW_CELLS = 5000  # fewer take less time than it may take to see that the background gets none
 _FAR_CELLS = 250_000  # a larger mesh takes many seconds, and is begun only when it is the next
 _AHEAD_BYTES = 9000  # for a cell: ten times gmsh's, so that a mesh made ahead leaves room
 
@@ -144,8 +144,7 @@ class _Polytope(Domain):
                 break
             if cells > _SLOW_CELLS:
                 calls.append(self._request(h))
-        call_ahead(cores, calls)
-        return bool(calls)
+        return call_ahead(cores, calls)
 
     def _periodic_mesh(self, h: float, shifts: Sequence[np.ndarray]) -> Mesh:
         """One in which walls that are one of the ``shifts`` apart have the same facets."""

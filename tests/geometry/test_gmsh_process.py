@@ -1,6 +1,8 @@
 import signal
+import socket
 import subprocess
 import time
+from functools import partial
 
 import numpy as np
 import psutil
@@ -98,7 +100,9 @@ def ahead():
     gmsh_process.stop_ahead()
 
 
-def test_meshes_made_ahead_are_the_same(ahead):
+def test_meshes_made_ahead_are_the_same(ahead, request):
+    request.addfinalizer(partial(socket.setdefaulttimeout, socket.getdefaulttimeout()))
+    socket.setdefaulttimeout(1e-6)  # the user's, which is not meant for our sockets
     sizes = 1 / 70, 1 / 80, 1 / 90
     plain = [TRIANGLE.mesh(h) for h in sizes]
     twin = ahead(*sizes[:2])

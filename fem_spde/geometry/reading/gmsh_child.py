@@ -2,7 +2,7 @@
 
 Its standard input is a socket. It reads pickled requests (function name, arguments) from it, and
 answers each with ("done", result), ("refused", cause) or ("unavailable", cause). On the request
-"twin" it forks, and answers with the copy's process id and then with a socket to it.
+"twin" it forks, and answers with ("forked", process id) and then with a socket to the copy.
 """
 
 import itertools
@@ -14,7 +14,6 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
-from multiprocessing.reduction import send_handle
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -253,8 +252,8 @@ def _serve(link: socket.socket) -> None:
             _serve(own_end)
         threading.Thread(target=os.waitpid, args=(pid, 0), daemon=True).start()
         with own_end, other_end:
-            sink.send(("done", pid))
-            send_handle(sink, other_end.fileno(), os.getppid())
+            sink.send(("forked", pid))
+            socket.send_fds(link, [b"."], [other_end.fileno()])
 
 
 def main() -> None:

@@ -16,7 +16,6 @@ import sys
 import threading
 from collections.abc import Sequence
 from multiprocessing.connection import Connection
-from multiprocessing.reduction import recv_handle
 from pathlib import Path
 from typing import Any
 
@@ -48,8 +47,11 @@ class _Link:
     def answer(self) -> tuple[str, Any]:
         """The status and the result of the oldest request."""
         try:
-            return self.answers.recv()
-        except (OSError, EOFError, pickle.UnpicklingError):
+            status, result = self.answers.recv()
+            if status == "forked":
+                return "done", (result, socket.recv_fds(self.socket, 1, 1)[1][0])
+            return status, result
+        except (OSError, EOFError, IndexError, pickle.UnpicklingError):
             return "crashed", "it crashed or exited"
 
     def close(self) -> None:
@@ -93,8 +95,9 @@ class _Ahead(_Link):
         requests: Those whose answers have not been read, pickled and in order. They may never be.
     """
 
-    def __init__(self, child: _Child, pid: int, cores: set[int]) -> None:
-        super().__init__(socket.socket(fileno=recv_handle(child.answers)))
+    def __init__(self, cores: set[int], pid: int, descriptor: int) -> None:
+        os.set_inheritable(descriptor, False)
+        super().__init__(socket.socket(fileno=descriptor))
         self.process, self.requests = psutil.Process(pid), list[bytes]()
         with contextlib.suppress(OSError):
             os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
@@ -145,23 +148,25 @@ def call_gmsh(name: str, *arguments: Any) -> Any:
     return result
 
 
-def call_ahead(cores: set[int], calls: Sequence[tuple[Any, ...]]) -> None:
-    """Start on what ``call_gmsh`` may be asked for next, where the system has an idle priority."""
+def call_ahead(cores: set[int], calls: Sequence[tuple[Any, ...]]) -> bool:
+    """Start on what ``call_gmsh`` may be asked for next, and say whether that could be done."""
     global _ahead
     requests = [(name, tuple(arguments)) for name, *arguments in calls]
-    if requests and hasattr(os, "SCHED_IDLE"):
-        with _lock:
-            wanted = [pickle.dumps(request) for request in requests]
-            if _ahead is not None and _ahead.requests != wanted[: len(_ahead.requests)]:
-                stop_ahead()
-            if _ahead is None:
-                status, pid = _ask(("twin", ()))
-                if status != "done" or _child is None:
-                    return  # a request that is really made will tell why
-                _ahead = _Ahead(_child, pid, cores)
-            for request in requests[len(_ahead.requests) :]:
-                _ahead.send(request)
-            _ahead.requests = wanted
+    if not (requests and hasattr(os, "SCHED_IDLE")):
+        return False
+    with _lock:
+        wanted = [pickle.dumps(request) for request in requests]
+        if _ahead is not None and _ahead.requests != wanted[: len(_ahead.requests)]:
+            stop_ahead()
+        if _ahead is None:
+            status, twin = _ask(("twin", ()))
+            if status != "done":
+                return False  # the request itself will tell why, if it comes
+            _ahead = _Ahead(cores, *twin)
+        for request in requests[len(_ahead.requests) :]:
+            _ahead.send(request)
+        _ahead.requests = wanted
+    return True
 
 
 @atexit.register
