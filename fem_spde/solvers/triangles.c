@@ -58,14 +58,19 @@ WIDEST_REGISTERS void backward(Lines u, const double *pivots, int width, double 
   FOR_WIDTH(backward_by, u, pivots, (Four *)x)
 }
 
-/* Row i of `count` columns with any strides goes to row places[i] of x, or comes back from it. */
+/* Row i of `count` columns with any strides goes to row places[i] of x, or comes back from it.
+Columns that lie apart go eight at a time, which fill a cache line. More defeat the prefetcher. */
 void move(ptrdiff_t rows, const int32_t *places, int count, double *columns, ptrdiff_t row_stride,
           ptrdiff_t column_stride, int width, double *x, int back) {
-  for (ptrdiff_t i = 0; i < rows; i++, columns += row_stride) {
-    double *row = x + (ptrdiff_t)places[i] * width;
-    if (back)
-      for (int k = 0; k < count; k++) columns[k * column_stride] = row[k];
-    else
-      for (int k = 0; k < count; k++) row[k] = columns[k * column_stride];
+  const int group = column_stride == 1 ? count : 8;
+  for (int first = 0; first < count; first += group) {
+    const int stop = first + group < count ? first + group : count;
+    for (ptrdiff_t i = 0; i < rows; i++) {
+      double *row = x + (ptrdiff_t)places[i] * width, *given = columns + i * row_stride;
+      if (back)
+        for (int k = first; k < stop; k++) given[k * column_stride] = row[k];
+      else
+        for (int k = first; k < stop; k++) row[k] = given[k * column_stride];
+    }
   }
 }
