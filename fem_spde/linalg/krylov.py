@@ -27,6 +27,7 @@ from scipy import linalg
 from ..parallel.streams import probe_stream
 from ..resources import limits, ranks_on_node
 from .partition import Map, Partition
+from .principal import settle
 
 Shifts = list[tuple[float, Map]]
 # The root of the rounding unit: one pass of Gram–Schmidt leaves such a direction half its digits.
@@ -141,7 +142,8 @@ class KrylovSpace:
         # A direction that rounding has a say in would differ with the number of ranks.
         is_new = squares > max(floor**2 * size, 1e-9 * squares[-1])
         is_new[: max(0, len(z) + len(V) - partition.size)] = False
-        self._append((directions[:, is_new] / np.sqrt(squares[is_new])).T, z)
+        new = np.flatnonzero(is_new)[::-1]
+        self._append(settle(squares[new], directions[:, new] / np.sqrt(squares[new])).T, z)
         return len(self) - len(V)
 
     def _append(self, combinations: np.ndarray, z: np.ndarray) -> None:

@@ -65,6 +65,13 @@ def probes(variances: np.ndarray, length: int, key: int = 0) -> np.ndarray:
     return probe_stream(0, key).standard_normal((count, length))
 
 
+def settle(variances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Eigenvectors that do not turn with rounding, if the matrix's own coordinates do not."""
+    vectors = vectors.copy()
+    make_canonical(variances.copy(), probes(variances, len(vectors)) @ vectors, vectors)
+    return vectors
+
+
 def white_loads(
     M: sp.spmatrix, rows: Partition, count: int, random: np.random.Generator
 ) -> np.ndarray:

@@ -39,10 +39,11 @@ def test_estimates_do_not_depend_on_the_ranks(ranks):
         for count in (1, ranks)
     )
     for name in names:
+        if CASES[name].problem.advection is not None:
+            # Rounding has a say in Arnoldi's last directions, and so in the error's estimate.
+            assert several[name].pop() == pytest.approx(one[name].pop(), rel=0.05), name
         # Without noise, a standard error is all rounding.
-        assert several[name][:-1] == pytest.approx(one[name][:-1], rel=1e-8, abs=1e-14), name
-        # Rounding decides a Krylov space's last directions, and so some of the error's estimate.
-        assert several[name][-1] == pytest.approx(one[name][-1], rel=0.05), name
+        assert several[name] == pytest.approx(one[name], rel=1e-8, abs=1e-14), name
 
 
 def test_fields_and_checkpoints_pass_between_numbers_of_ranks(tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...linalg.failures import NoProjection
 from ...linalg.partition import Partition
-from ...linalg.principal import spectrum
+from ...linalg.principal import settle, spectrum
 from ...parallel.streams import probe_stream
 from ...schemes.scheme import Dynamics, Scheme
 from ..law import Moments, Reduced
@@ -77,7 +77,7 @@ class Projection:
         return loads.T @ loads
 
     def _random_loads(
-        self, name: str, expansion: Expansion, responses: np.ndarray, count: int
+        self, name: str, expansion: Expansion, responses: np.ndarray, W: np.ndarray, count: int
     ) -> np.ndarray:
         """Random loads, weighed by the size of their response as far as the space has shown it.
 
@@ -86,7 +86,8 @@ class Projection:
         normals, effects = self._random.standard_normal, expansion.effects.clip(min=0)
         # The first sweep has only each mode's own effect to go by. Later a floor keeps all in play.
         floor = 0.1 * effects.min(initial=np.inf) if responses.size else effects[:, None]
-        seen = math.sqrt(expansion.strength) * responses @ normals((responses.shape[1], count))
+        # The numbers belong to the basis, and so turn with W, however rounding has that.
+        seen = math.sqrt(expansion.strength) * responses @ (W.T @ normals((len(W), count)))
         others = np.sqrt(floor) * normals((len(expansion), count))
         combinations = math.sqrt(expansion.strength) * (seen + others)
         return self._estimator.surrogate.enter(name, expansion.loads(combinations), False)
@@ -102,14 +103,14 @@ class Projection:
         stepping = self._budget.seconds(rank + modes + SKETCH_SIZE, stepped=True)
         return stepping < _SWEEPS_AHEAD * self._budget.seconds(len(sigma))
 
-    def _sweep(self, expansions: dict[str, Expansion], responses: Blocks) -> int:
+    def _sweep(self, expansions: dict[str, Expansion], responses: Blocks, W: np.ndarray) -> int:
         """Grow the space, and return its dimension."""
         space, modes = self._space, sum(map(len, expansions.values()))
         if not self._budget.allows(len(space)):
             raise NoProjection
         wanted, shifts = max(modes / 4, _GROWTH * self._drawn), len(space.shifts)
         count = shifts * min(modes, math.ceil(wanted / shifts) + 2)
-        drawn = (self._random_loads(n, e, responses[n], count) for n, e in expansions.items())
+        drawn = (self._random_loads(n, e, responses[n], W, count) for n, e in expansions.items())
         space.sweep(reduce(iadd, drawn))
         self._drawn += count
         self._sweeps.append((modes, len(space)))
@@ -137,12 +138,13 @@ class Projection:
         comm, modes = partition.comm, sum(map(len, expansions.values()))
         loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
+        W = np.empty((0, 0))
         ratio, before = 1.0, math.inf  # the true trace over the rough one, and the last trial
         # At a new end time, the last sweep shows by its change whether another one is needed.
         known = [size for count, size in self._sweeps[-2:] if count == modes and self._resumes]
         self._resumes = False
         for _ in range(MOST_SWEEPS):
-            size = known.pop(0) if known else self._sweep(expansions, responses)
+            size = known.pop(0) if known else self._sweep(expansions, responses, W)
             self._extend(loads, expansions, size)
             W, dynamics = comm.on_root(partial(self._in_first, size))
             projected = {name: comm.product(f, W) for name, f in loads.items()}
@@ -190,7 +192,8 @@ class Projection:
         seen = estimator.trace(mistakes)
         of_space = min(of_space, _BORNE_OUT * math.sqrt(seen) * math.sqrt(abs(np.trace(sigma))))
         mistakes *= math.sqrt((of_space + rounding) / (seen or np.inf))
-        lost = partition.held(np.vstack([mistakes, (W @ of_steps).T @ space.basis]))
+        of_steps = settle(np.sum(of_steps**2, axis=0), W @ of_steps)
+        lost = partition.held(np.vstack([mistakes, of_steps.T @ space.basis]))
         self.W, self.Q = W, Q
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
         return Moments(sigma, *partition.maps(space.basis, W), None, error, reduced, (lost,))
