@@ -111,7 +111,7 @@ def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
     x = in_space(points[np.array(np.divmod(unique[order], len(points)))].mean(axis=0))
     sizes = math.factorial(corners - 1) * simplex_volumes(points, cells)
     numbers, loads = (
-        np.argsort(order)[nodes].reshape(len(cells), -1),
+        np.argsort(order)[nodes].reshape(len(cells), len(i)),
         sp.csc_matrix((len(points), len(order))),
     )
     del keys, nodes

@@ -109,6 +109,14 @@ class Loads:
         """Some of them, by another rule's weights for all vertices."""
         return PointSums(x, folded(weights, self.leaders).tocsc()).take(self.vertices[which])
 
+    def cells_of(self, which: slice) -> np.ndarray:
+        """The cells that some of them take in."""
+        is_taken = np.zeros(len(self.mesh.points), bool)
+        is_taken[self.vertices[which]] = True
+        if self.leaders is not None:
+            is_taken = is_taken[self.leaders]
+        return self.cells[is_taken[self.cells].any(axis=1)]
+
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """At the survey's points, the function with these values at the vertices, and 0 else."""
         full = np.bincount(self.vertices, values, len(self.mesh.points))

@@ -128,7 +128,7 @@ class MaternNoise(KernelNoise):
         mesh, rule, survey = loads.mesh, loads.rule, loads.survey
         if mesh.dim == 1 or loads.density is not None:
             return loads.take(rows)
-        cheap = loads.sums(*quadratic_loads(mesh.points, loads.cells), rows)
+        cheap = loads.sums(*quadratic_loads(mesh.points, loads.cells_of(rows)), rows)
         x = survey.x[
             :, [survey.weights.argmax(), *(len(survey.weights) * np.array([1, 2, 3]) // 4)]
         ]
