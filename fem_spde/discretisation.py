@@ -55,7 +55,7 @@ class Discretiser:
             level = _matching(level, periodic, comm)
         with comm.together():
             is_large = mesh.dim > 1 and len(mesh.points) >= max(SPREAD_FROM, _FEWEST * comm.size)
-            discrete = self.assemble(level, comm=comm if self.spreads and is_large else None)
+            discrete = self.assemble(level, 1.0, comm if self.spreads and is_large else None, comm)
         if mesh._origin.is_periodic and not periodic and discrete.operators.claims.has_default:
             comm.warn(
                 "the mesh's file has periodic walls, but the problem has no Periodic condition, "
@@ -69,13 +69,20 @@ class Discretiser:
         return level.steps is None if (wish := self.problem.stabilise) is None else bool(wish)
 
     def assemble(
-        self, level: Level, effort: float = 1.0, comm: Communicator | None = None
+        self,
+        level: Level,
+        effort: float = 1.0,
+        comm: Communicator | None = None,
+        scanners: Communicator | None = None,
     ) -> "Discretisation":
-        """Without the checks, and spread over any ``comm``. ``effort`` is that on rough data."""
+        """Without the checks, and spread over any ``comm``.
+
+        ``effort`` is that on rough data, for which any ``scanners`` look together.
+        """
         times = partial(self.scheme_of(level).data_times, self.problem.end_time, level.steps)
-        how = effort, self.scans, self.stabilises(level), comm
+        how = effort, self.scans, self.stabilises(level), comm, scanners
         operators = P1Operators(self.problem, level.mesh, times, *how)
-        return Discretisation(self, level, operators, Inputs(self.problem, operators))
+        return Discretisation(self, level, operators, Inputs(self.problem, operators, scanners))
 
 
 def _matching(level: Level, periodic: Sequence[Periodic], comm: Communicator) -> Level:

@@ -64,8 +64,9 @@ class P1Operators(Operators):
         scans: Scans,
         stabilise: bool = False,
         comm: Communicator | None = None,
+        scanners: Communicator | None = None,
     ) -> None:
-        """With a ``comm``, they are spread over its ranks."""
+        """With a ``comm``, they are spread over its ranks. ``scanners`` share only the scans."""
         self.mesh, self.end_time, self.effort = mesh, problem.end_time, effort
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
         b, c, d, self.g, self._data_times = given.b, given.c, given.d, given.g, times
@@ -89,14 +90,14 @@ class P1Operators(Operators):
         def sampled(part: str, key: Coefficient, f: Coefficient, field: Field) -> Sampled:
             cells = self.space.pieces if f.depends_on_time else None
             taken[f] = self._times(part, key, field, cells) if f.depends_on_time else np.zeros(1)
-            return Sampled(f, self.space, taken[f], effort)
+            return Sampled(f, self.space, taken[f], effort, scanners)
 
         keys, flow = problem._coefficients, partial(b.components, dim=mesh.dim)
-        self.m = Positive(given.m, self.space, np.zeros(1), effort)
-        self.a = Diffusion(given.a, self.space, np.zeros(1), effort)
+        self.m = Positive(given.m, self.space, np.zeros(1), effort, scanners)
+        self.a = Diffusion(given.a, self.space, np.zeros(1), effort, scanners)
         self.b, self.c = sampled(DRIFT, keys.b, b, flow), sampled(DRIFT, keys.c, c, c)
         self.d = sampled(SOURCE, keys.d, d, d)
-        self.x0 = Sampled(given.x0, self.space, np.zeros(1), effort)
+        self.x0 = Sampled(given.x0, self.space, np.zeros(1), effort, scanners)
         if not self.g.is_constant and times(False) is None:
             self._times(SCALE, problem._coefficients.g, lambda x, t: self.g(np.array([t])), None)
         self.boundary = self.boundary_on(self._whole(self.claims.outer))

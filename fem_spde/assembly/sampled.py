@@ -84,15 +84,22 @@ class Sampled:
     """A scalar or vector coefficient on one mesh, prepared for the given times."""
 
     def __init__(
-        self, coefficient: Coefficient, space: Space, times: np.ndarray, effort: float = 1.0
+        self,
+        coefficient: Coefficient,
+        space: Space,
+        times: np.ndarray,
+        effort: float = 1.0,
+        scanners: Communicator | None = None,
     ) -> None:
+        """The ``scanners`` share the scan. By default they are the ranks of the space."""
         self._coefficient, self._space = coefficient, space
         self._barycentric, self._weights = reference_rule(space.dim)
         self.rough: Roughness | None = None
         self._x = np.empty((3, 0))
         if not coefficient.is_cellwise:
             cells, times = space.pieces, times if coefficient.depends_on_time else np.zeros(1)
-            self.rough = scan(coefficient.name, cells, self._fields(), times, effort, space.comm)
+            comm = scanners or space.comm
+            self.rough = scan(coefficient.name, cells, self._fields(), times, effort, comm)
             if self.rough is not None:
                 self._prepare(space.within(self.rough.pieces), cells.volumes[space.numbers])
 

@@ -12,6 +12,7 @@ from ..assembly.p1 import P1Operators
 from ..assembly.rough import SCAN_POINTS, roughness
 from ..model.covariance import INITIAL, NOISE
 from ..model.spde import SPDE
+from ..parallel.communicator import Communicator
 from .gridded import GriddedNoise, Response
 from .loads import Loads
 from .noise import Noise, Spectrum
@@ -30,7 +31,9 @@ class Inputs(dict[str, Noise]):
         rough: The finer rule that rough modes need, or kernels whose variance is rough.
     """
 
-    def __init__(self, problem: SPDE, operators: P1Operators) -> None:
+    def __init__(
+        self, problem: SPDE, operators: P1Operators, scanners: Communicator | None = None
+    ) -> None:
         mesh, effort, m = operators.mesh, operators.effort, operators.coefficients.m
         given = {NOISE: problem.noise, INITIAL: problem.initial_covariance}
         if problem.end_time == math.inf:  # a stationary law has forgotten its start
@@ -45,8 +48,8 @@ class Inputs(dict[str, Noise]):
                 budget = max(operators.points // 4, _KERNEL_POINTS)
             share = _KERNEL_SCAN if any(noise.profiles for noise in kernels) else 1.0
             name = " or ".join(self)
-            pieces = space.noise_pieces
-            self.rough = roughness(name, pieces, profiles, budget, effort, share, space.comm)
+            pieces, comm = space.noise_pieces, scanners or space.comm
+            self.rough = roughness(name, pieces, profiles, budget, effort, share, comm)
         rough = None if self.rough is None else self.rough.pieces
         survey = rule = (
             space.noise_quadrature if rough is None else space.within(rough).quadrature()

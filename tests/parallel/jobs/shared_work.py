@@ -1,4 +1,4 @@
-"""Tasks and factorisations that the ranks deal out, against what one rank finds."""
+"""Tasks, factorisations and scans that the ranks deal out, against what one rank finds."""
 
 import numpy as np
 import pytest
@@ -27,4 +27,19 @@ for steps in 256, None:
     for values in [field.mean for field in fields], [field.variance for field in fields]:
         np.testing.assert_allclose(*values, rtol=0, atol=1e-8 * values[0].max())
     assert counts[1] < counts[0], counts
+
+
+def layered(x):
+    points.append(x.shape[1])
+    return np.where(x[0] + x[1] / 3 < 0.52, 0.05, 0.4)
+
+
+problem = fs.SPDE(diffusion=layered, source=1.0, noise=fs.Modes([layered]))
+level, fields, counts = fs.Level(fs.Rectangle((0, 0), (1, 1)).mesh(1 / 6), 4), [], []
+for ranks in MPI.COMM_SELF, MPI.COMM_WORLD:
+    points = []
+    fields.append(fs.solve(problem, level, comm=ranks))
+    counts.append(sum(points))
+np.testing.assert_allclose(*(field.factor for field in fields), rtol=0, atol=1e-12)
+assert counts[1] < counts[0], counts
 print("done")
