@@ -13,7 +13,8 @@ from ..linalg.partition import Partition
 from ..parallel.communicator import ALONE
 from .direct import DirectSolver
 from .ksp import Solver
-from .triangles import WIDTHS, Triangles, dissection
+from .ordering import dissection
+from .triangles import WIDTHS, Triangles
 
 #: Beyond this size, SuperLU's second factor takes too much memory.
 PLANAR_SIZE = 100_000

@@ -14,7 +14,8 @@ from ..linalg.partition import Spread
 from ..machine import return_freed_memory
 from .direct import DirectSolver, solves
 from .ksp import Solver
-from .triangles import WIDTHS, Triangles, dissection
+from .ordering import dissection
+from .triangles import WIDTHS, Triangles
 
 
 class SubstructuredSolver(Solver):

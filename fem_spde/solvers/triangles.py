@@ -3,7 +3,6 @@
 SuperLU factorises. Its own solve does both halves at once, and takes a column at a time.
 """
 
-import zlib
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
@@ -12,9 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..compat import PETSc
 from ..jit import c_library
-from .ksp import petsc_matrix
 
 #: Those that the kernel is compiled for.
 WIDTHS = 4, 8, 16, 32
@@ -30,22 +27,6 @@ void move(ptrdiff_t rows, const int32_t *places, int count, double *columns, ptr
 Lines = tuple[np.ndarray, np.ndarray, np.ndarray]
 # A level's matrices have one pattern, which is a third of each factor's memory.
 _patterns: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
-_orders: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
-
-
-def dissection(matrix: sp.csr_matrix) -> np.ndarray:
-    """An order that keeps the factors sparse. While it lives, it serves its pattern again."""
-    if not matrix.shape[0]:
-        return np.empty(0, int)
-    matrix = matrix.sorted_indices()
-    key = zlib.crc32(matrix.indptr.data), zlib.crc32(matrix.indices.data)
-    if (order := _orders.get(key)) is None or len(order) != matrix.shape[0]:
-        graph = petsc_matrix(matrix)
-        found = graph.getOrdering(PETSc.Mat.OrderingType.ND)
-        _orders[key] = order = np.array(found[0].getIndices())
-        for each in (*found, graph):
-            each.destroy()
-    return order
 
 
 def _kernel() -> Any:
