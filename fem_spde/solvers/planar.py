@@ -14,7 +14,7 @@ from ..parallel.communicator import ALONE
 from .direct import DirectSolver
 from .ksp import Solver
 from .ordering import dissection
-from .triangles import WIDTHS, Triangles
+from .triangles import Triangles
 
 #: Beyond this size, SuperLU's second factor takes too much memory.
 PLANAR_SIZE = 100_000
@@ -49,9 +49,4 @@ class PlanarSolver(Solver):
         self._factors, self._places = factors, np.argsort(factors.order).astype(np.int32)
 
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
-        triangles, result = self._factors.triangles, np.empty(rhs.shape, order="F")
-        for first in range(0, rhs.shape[1], WIDTHS[-1]):
-            block = slice(first, first + WIDTHS[-1])
-            x = triangles.forward(rhs[:, block], self._places)
-            triangles.backward(x, self._places, result[:, block])
-        return result
+        return self._factors.triangles.solve(rhs, self._places)

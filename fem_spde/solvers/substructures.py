@@ -15,7 +15,7 @@ from ..machine import return_freed_memory
 from .direct import DirectSolver, solves
 from .ksp import Solver
 from .ordering import dissection
-from .triangles import WIDTHS, Triangles
+from .triangles import Triangles
 
 
 class SubstructuredSolver(Solver):
@@ -52,7 +52,7 @@ class SubstructuredSolver(Solver):
                 self._triangles = Triangles(local, len(inner), symmetric)
             except RuntimeError as error:
                 raise SolverError(f"SuperLU could not factorise a matrix: {error}") from error
-        self._count, self._places = len(inner), np.empty(rows.width, np.int32)
+        self._places = np.empty(rows.width, np.int32)
         self._places[inner] = np.arange(len(inner))
         self._places[shared] = len(inner) + len(below) + np.arange(len(shared))
 
@@ -65,14 +65,12 @@ class SubstructuredSolver(Solver):
         if not solves(self, own):
             raise SolverError("the matrix needs pivoting")
 
+    def _across(self, own: np.ndarray) -> np.ndarray:
+        """The solution on this rank's part of the interface, from all ranks' loads there."""
+        loads = np.zeros((self._interface.width, own.shape[1]))
+        self._halo.add(own, loads)
+        return self._halo.fetch(self._on_interface.on_own_rows(loads))
+
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
-        result = np.empty(rhs.shape, order="F")
-        for first in range(0, rhs.shape[1], WIDTHS[-1]):
-            block = slice(first, first + WIDTHS[-1])
-            x = self._triangles.forward(rhs[:, block], self._places)
-            if self._interface.size:
-                loads = np.zeros((self._interface.width, x.shape[1]))
-                self._halo.add(x[self._count :], loads)
-                x[self._count :] = self._halo.fetch(self._on_interface.on_own_rows(loads))
-            self._triangles.backward(x, self._places, result[:, block])
-        return result
+        across = self._across if self._interface.size else None
+        return self._triangles.solve(rhs, self._places, across)

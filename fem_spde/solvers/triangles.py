@@ -1,8 +1,9 @@
-"""An LU factorisation whose two halves can be applied apart, to a block of columns.
+"""An LU factorisation for blocks of columns, which can leave some unknowns to another solver.
 
-SuperLU factorises. Its own solve does both halves at once, and takes a column at a time.
+SuperLU factorises. Its own solve cannot stop halfway, and takes a column at a time.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
@@ -14,7 +15,7 @@ from scipy.sparse.linalg import splu
 from ..jit import c_library
 
 #: Those that the kernel is compiled for.
-WIDTHS = 4, 8, 16, 32
+_WIDTHS = 4, 8, 16, 32
 _SOURCE = Path(__file__).with_suffix(".c")
 _DECLARATIONS = """
 typedef struct { ptrdiff_t count; const int32_t *starts, *places; const double *values; } Lines;
@@ -45,6 +46,14 @@ def _lines(factor: sp.spmatrix) -> Lines:
     starts, places = (np.asarray(each, np.int32) for each in (factor.indptr, factor.indices))
     known = _patterns.setdefault(len(places), places)
     return starts, known if np.array_equal(known, places) else places, factor.data
+
+
+def _padded(rows: int, columns: int) -> np.ndarray:
+    """Zeros for the kernel, which start on a cache line."""
+    width = min(width for width in _WIDTHS if width >= columns)
+    room = np.zeros(rows * width + 8)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + rows * width].reshape(-1, width)
 
 
 def _move(columns: np.ndarray, places: np.ndarray, x: np.ndarray, back: bool) -> None:
@@ -83,21 +92,25 @@ class Triangles:
     def _in_c(self, lines: Lines) -> tuple[Any, ...]:
         return self._count, _integers(lines[0]), _integers(lines[1]), _numbers(lines[2])
 
-    def forward(self, rhs: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """A padded block, whose last rows are the loads of the other unknowns.
+    def solve(
+        self,
+        rhs: np.ndarray,
+        places: np.ndarray,
+        solve_others: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Row i of ``rhs`` belongs to the unknown ``places[i]``, and the rest have no load.
 
-        Row i of ``rhs`` belongs to the unknown ``places[i]``, and the rest have no load.
+        ``solve_others`` takes the loads that are left for the other unknowns to the solution there.
         """
-        width = min(width for width in WIDTHS if width >= rhs.shape[1])
-        room = np.zeros(self.size * width + 8)
-        first = -room.ctypes.data % 64 // 8  # on cache lines
-        x = room[first : first + self.size * width].reshape(-1, width)
-        _move(np.asarray(rhs, float), places, x, back=False)
-        _kernel().lib.forward(self._in_c(self._lower), width, _numbers(x))
-        return x
-
-    def backward(self, x: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
-        """Finish such a block, whose last rows now hold the solution there."""
-        upper = self._in_c(self._upper)
-        _kernel().lib.backward(upper, _numbers(self.pivots), x.shape[1], _numbers(x))
-        _move(out, places, x, back=True)
+        lib, result = _kernel().lib, np.empty(rhs.shape, order="F")
+        lower, upper = self._in_c(self._lower), self._in_c(self._upper)
+        for first in range(0, rhs.shape[1], _WIDTHS[-1]):
+            block = slice(first, first + _WIDTHS[-1])
+            x = _padded(self.size, result[:, block].shape[1])
+            _move(np.asarray(rhs[:, block], float), places, x, back=False)
+            lib.forward(lower, x.shape[1], _numbers(x))
+            if solve_others:
+                x[self._count :] = solve_others(x[self._count :])
+            lib.backward(upper, _numbers(self.pivots), x.shape[1], _numbers(x))
+            _move(result[:, block], places, x, back=True)
+        return result
