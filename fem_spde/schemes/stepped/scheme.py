@@ -151,11 +151,15 @@ class Stepped(Scheme):
             self._solvers[key] = self.solver_for(near, matrix)
         return self._solvers[key]
 
+    @property
+    def _damping_key(self) -> Key:
+        return "damping", 2 * self.span
+
     def damping(self) -> Map:
-        return self._solver(("damping", 2 * self.span))
+        return self._solver(self._damping_key)
 
     def release_damping(self) -> None:
-        self._solvers.pop(("damping", 2 * self.span), None)
+        self._solvers.pop(self._damping_key, None)
 
     def long_step(self, m: float) -> Solver:
         """The solver of m R − (m − 1) C for the symmetric part C of F, or for m = 0 that of M."""
@@ -187,7 +191,7 @@ class Stepped(Scheme):
         return [(s, self._solver(key)) for s, key in shifts]
 
     def share_factorisations(self, comm: Communicator) -> None:
-        keys = [("damping", 2 * self.span), *(("step", m) for m in self._lengths)]
+        keys = [self._damping_key, *(("step", m) for m in self._lengths)]
         if self.operators.is_autonomous and self.operators.is_symmetric:
             keys += [key for _, key in self._shift_keys()]
         self.solver_for.share(self._solvers, {k: partial(self._elliptic, k) for k in keys}, comm)
