@@ -26,8 +26,10 @@ def run(problem, level, tol, sampler, samples):
 
 for name, case in CASES.items():
     law, result = run(*case, "covariance", 64)
-    few, many = (run(*case, "path", samples)[0] for samples in (64, 192))
-    path, level = (many - few) / 128, result.levels[0]
+    level = result.levels[0]
+    more = 64 * (2**15 // level.unknowns)  # enough to stand out from the set-up's scatter
+    few, many = (run(*case, "path", samples)[0] for samples in (64, 64 + more))
+    path = (many - few) / more
     setup = few - 64 * path
     print(
         f"{name}, {level.unknowns} unknowns: law {law:.1f} s ({level.method}, rank {level.rank}); "
