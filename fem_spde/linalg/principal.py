@@ -66,9 +66,8 @@ def probes(variances: np.ndarray, length: int, key: int = 0) -> np.ndarray:
 
 
 def settle(variances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Eigenvectors that do not turn with rounding, if the matrix's own coordinates do not."""
-    vectors = vectors.copy()
-    make_canonical(variances.copy(), probes(variances, len(vectors)) @ vectors, vectors)
+    """``make_canonical`` for whole columns, in coordinates that do not turn with rounding."""
+    make_canonical(variances, probes(variances, len(vectors)) @ vectors, vectors)
     return vectors
 
 
