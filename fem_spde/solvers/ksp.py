@@ -44,6 +44,20 @@ def petsc_matrix(own: sp.spmatrix, width: int | None = None, comm: Any = PETSc.C
     return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
 
 
+def with_mirrored_entries(own: sp.spmatrix, first: int = 0) -> sp.csr_matrix:
+    """Some rows from ``first`` on, with a stored zero wherever an entry lacks its mirror image.
+
+    scipy drops the entries of a sum that cancel, and rounding can cancel (i, k) but not (k, i).
+    PETSc's nested dissection never returns from a pattern that is not symmetric.
+    """
+    entries = own.tocoo()
+    is_local = (first <= entries.col) & (entries.col < first + own.shape[0])
+    rows = np.append(entries.row, entries.col[is_local] - first)
+    columns = np.append(entries.col, entries.row[is_local] + first)
+    values = np.append(entries.data, np.zeros(np.count_nonzero(is_local)))
+    return sp.csr_matrix((values, (rows, columns)), own.shape)
+
+
 def free_solvers(rows: Partition) -> None:
     """Free what the ranks' solvers have left. That is collective, so no finaliser may do it."""
     if rows.comm.size > 1:
@@ -94,6 +108,8 @@ class Solver(ABC):
         return PETSc.COMM_SELF if self.rows.comm.size == 1 else self.rows.comm.lent()
 
     def _matrix(self, own: sp.spmatrix) -> Any:
+        """The PETSc matrix of this rank's rows, with a pattern that any factorisation can take."""
+        own = with_mirrored_entries(own, self.rows.mine.start)
         return self._own(petsc_matrix(own, own.shape[0], self._comm()))
 
     def _ksp(self, operator: Any, kind: str) -> Any:

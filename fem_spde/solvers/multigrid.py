@@ -18,7 +18,7 @@ from ..compat import PETSc
 from ..linalg.halo import SplitMatrix, summed_rows
 from ..linalg.partition import Partition, Spread
 from .direct import DirectSolver
-from .ksp import PREFIX, Solver, alone, petsc_matrix
+from .ksp import PREFIX, Solver, alone, petsc_matrix, with_mirrored_entries
 
 # A grid of up to this many unknowns is solved exactly.
 _COARSEST = 200
@@ -112,6 +112,7 @@ class MultigridSolver(Solver):
         self._stacks: dict[int, tuple[Any, Any, Any]] = {}
 
     def _algebraic_prolongations(self, own: sp.csr_matrix) -> list[sp.csr_matrix]:
+        own = with_mirrored_entries(own, self.rows.mine.start)  # GAMG factorises its coarsest grid
         matrix = petsc_matrix(own, own.shape[0], self._comm())
         pc = PETSc.PC().create(self._comm())
         pc.setOptionsPrefix(PREFIX)

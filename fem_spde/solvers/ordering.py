@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import PETSc
-from .ksp import petsc_matrix
+from .ksp import petsc_matrix, with_mirrored_entries
 
 _orders: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
 
@@ -19,7 +19,7 @@ def dissection(matrix: sp.csr_matrix) -> np.ndarray:
     matrix = matrix.sorted_indices()
     key = zlib.crc32(matrix.indptr.data), zlib.crc32(matrix.indices.data)
     if (order := _orders.get(key)) is None or len(order) != matrix.shape[0]:
-        graph = petsc_matrix(matrix)
+        graph = petsc_matrix(with_mirrored_entries(matrix))
         found = graph.getOrdering(PETSc.Mat.OrderingType.ND)
         _orders[key] = order = np.array(found[0].getIndices())
         for each in (*found, graph):

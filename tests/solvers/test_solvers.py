@@ -2,12 +2,15 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from launch import mpirun
 from petsc4py import PETSc
 from problems import PLATE, PLATE_LEVELS, discretised, plate, relative_error
 from scipy.sparse.linalg import splu
 
 import fem_spde as fs
 from fem_spde.solvers.direct import DirectSolver
+from fem_spde.solvers.ksp import with_mirrored_entries
 from fem_spde.solvers.planar import PlanarSolver, factorised
 
 
@@ -123,3 +126,32 @@ def test_planar_factors_do_not_depend_on_units(scale):
     R = discretised(PLATE, PLATE_LEVELS[3], "direct").scheme.R
     x = np.random.default_rng(2).standard_normal((R.shape[0], 3))
     np.testing.assert_allclose(PlanarSolver(factorised(scale * R))(scale * (R @ x)), x, atol=1e-12)
+
+
+CANCELLING_CUBE = """
+import signal
+import numpy as np
+import fem_spde as fs
+
+signal.alarm(300)  # a loop inside PETSc never returns to Python
+problem = fs.SPDE(diffusion=0.1, source=1.0, noise=fs.Modes([1.0]))
+mesh = fs.Box((0, 0, 0), (1, 1, 1)).mesh(1 / 8)
+found, beside = (fs.solve(problem, fs.Level(mesh, n), "low-rank").mean for n in (128, 129))
+print(np.abs(found - beside).max() / beside.max())
+"""
+
+
+def test_a_cube_is_solved_where_entries_of_its_matrix_cancel(tmp_path):
+    """a Δt = h² / 20 cancels entries of M + Δt A, and rounding leaves some without their mirror."""
+    (script := tmp_path / "cube.py").write_text(CANCELLING_CUBE)
+    assert float(mpirun(None, script).stdout) < 1 / 128**2  # the first-order error's change
+
+
+@pytest.mark.parametrize("rows", [slice(0, 40), slice(10, 25)], ids=["all", "one rank's"])
+def test_mirroring_keeps_a_matrix_and_makes_its_square_block_structurally_symmetric(rows):
+    own = sp.random(40, 40, 0.1, "csr", random_state=0)[rows]
+    mirrored = with_mirrored_entries(own, rows.start)
+    assert np.array_equal(mirrored.toarray(), own.toarray())
+    mirrored.data[:] = 1
+    block = mirrored.toarray()[:, rows]
+    assert np.array_equal(block, block.T)
