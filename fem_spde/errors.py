@@ -4,6 +4,8 @@ import math
 import sys
 import warnings
 from collections.abc import Collection
+from datetime import date, timedelta
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -43,8 +45,25 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=depth)
 
 
+def _is_date_or_duration(value: Any) -> bool:
+    """numpy's count as integers, and in nanoseconds their ``item`` is one."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    return kind in ("m", "M") or isinstance(value, date | timedelta)
+
+
+def _refuse_dates(name: str, value: Any) -> None:
+    if _is_date_or_duration(value):
+        raise InputError(
+            f"{name} must be given in plain numbers, not as dates or durations: {value!r:.200}. "
+            "Count the time since the start in the problem's own unit, as in "
+            "(dates - start) / np.timedelta64(1, 's')."
+        )
+
+
 def unwrapped(value: Any) -> Any:
     """What a numpy scalar, an array of one entry or a dolfinx Constant holds, or else ``value``."""
+    if _is_date_or_duration(value):
+        return value
     held = getattr(value, "value", value) if hasattr(value, "ufl_shape") else value
     has_one = getattr(held, "size", None) == 1 and hasattr(held, "item")
     return held.item() if has_one and not np.ma.is_masked(held) else value
@@ -52,7 +71,7 @@ def unwrapped(value: Any) -> Any:
 
 def finite_number(name: str, value: Any) -> float:
     """Return ``value`` as a float, or raise an error that names the argument."""
-    number = unwrapped(value)
+    _refuse_dates(name, number := unwrapped(value))
     if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
         raise InputError(f"{name} must be a finite real number, not {value!r:.200}")
     return float(number)
@@ -67,11 +86,37 @@ def positive_number(name: str, value: Any) -> float:
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """Return ``value`` as an int of at least ``minimum``. A float such as 1e6 is accepted."""
-    value = unwrapped(value)
+    _refuse_dates(name, value := unwrapped(value))
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     return int(value)
+
+
+def table_numbers(name: str, given: Any) -> np.ndarray:
+    """A new float array of a column or a table, with NaN for each entry that is missing.
+
+    The entries may be Python objects, as in a table that also has text. Masked entries, None and
+    pandas' NA are missing.
+    """
+    _refuse_dates(name, given)
+    refusal = f"{name} must be an array of real numbers with rows of one length"
+    try:
+        array = np.ma.asarray(unwrapped(given))
+    except ValueError:
+        raise InputError(f"{refusal}, not {given!r:.200}") from None
+    _refuse_dates(name, array.data)
+    if array.dtype.kind in "iuf":
+        return np.array(array.astype(float).filled(np.nan))
+    numbers = np.full(array.shape, np.nan)
+    for index, entry in np.ndenumerate(np.asarray(array.data)):
+        is_missing = entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType"
+        if not (is_missing or (array.mask.ndim and array.mask[index])):
+            _refuse_dates(name, entry)
+            if isinstance(entry, bool) or not isinstance(entry, Real | Decimal):
+                raise InputError(f"{refusal}, but it holds {entry!r:.200}")
+            numbers[index] = entry
+    return numbers
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

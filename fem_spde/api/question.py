@@ -48,7 +48,8 @@ def question_of(
     end = every.max() if end_time == math.inf else end_time
     seen = [np.array([end]) if times is None else times for times in own]
     read = np.empty(0) if given is None else given._times_up_to(end)
-    times = merged(np.concatenate([*seen, read]))
+    times = merged(np.concatenate(seen))
+    times = merged(np.append(times, read[places(read, times) < 0]))
     wanted = np.unique(places(np.concatenate(seen), times))
     placed: list[BaseFunctional] = [
         AmongTimes(f, np.searchsorted(wanted, places(each, times)).tolist(), len(wanted))

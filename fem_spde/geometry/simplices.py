@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, table_numbers
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -22,6 +22,8 @@ def coordinates(name: str, value: Any) -> np.ndarray:
         array = np.array(value)
     except ValueError:
         raise InputError(f"{name} must be an array of numbers with rows of one length") from None
+    if array.dtype == object:
+        array = table_numbers(name, array)
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise InputError(f"{name} must hold finite real numbers only")
     return array.astype(float, copy=False)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, one_of
+from ..errors import InputError, one_of, table_numbers
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import finder_of
 from ..geometry.simplices import in_space, read_only
@@ -26,6 +26,8 @@ class MeshData:
             values = np.ma.array(values)
         except ValueError:
             raise InputError("the values of MeshData must have rows of one length") from None
+        if values.dtype == object:
+            values = np.ma.array(table_numbers("the values of MeshData", values))
         if values.dtype.kind not in "biuf":
             raise InputError("the values of MeshData must be real numbers")
         counts, d = {"vertices": len(mesh.points), "cells": len(mesh.cells)}, mesh.dim

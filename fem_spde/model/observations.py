@@ -7,28 +7,27 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, unwrapped
+from ..errors import InputError, table_numbers
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import sensor_matrix
+from ..geometry.simplices import read_only
+from .times import up_to
 
 _ROUNDING = 1e-12
 
 
-def _finite(name: str, given: Any) -> np.ndarray:
-    try:
-        array: Any = np.ma.asarray(unwrapped(given))
-    except ValueError:
-        array = np.ma.asarray(None)
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name} of Observations must be an array of numbers, not {given!r:.200}")
-    array = np.array(np.ma.filled(array.astype(float), np.nan))
-    if not np.isfinite(array).all():
-        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+def _numbers(name: str, given: Any) -> np.ndarray:
+    return table_numbers(f"{name} of Observations", given)
+
+
+def _require_finite(name: str, array: np.ndarray, readings: np.ndarray, shape: Any) -> None:
+    """``array`` has a row for each of some ``readings``, which count through values of a shape."""
+    if not (is_finite := np.isfinite(array).reshape(len(array), -1).all(axis=1)).all():
+        place = [int(k) for k in np.unravel_index(readings[is_finite.argmin()], shape)]
         raise InputError(
-            f"{name} of Observations must be finite, but {name}{place} is NaN, infinite or masked. "
-            "Leave a missing reading out, with a point and a time for each of the others."
+            f"{name} of Observations must be finite, but it is missing or infinite for "
+            f"values{place}. To leave that reading out, make its value NaN."
         )
-    return array
 
 
 def _shaped(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -50,6 +49,7 @@ class Observations:
     Args:
         points: Of shape (sensors, d), or in 1D also (sensors,).
         values: Of shape (sensors,), or (times, sensors) if all are read at each of ``times``.
+            A NaN, masked or None entry means that there is no reading.
         noise_std: The errors' deviation: a number, or one for each sensor or value. It may be 0.
         times: A number, or one for each entry or row of ``values``. By default the end time.
     """
@@ -66,11 +66,11 @@ class Observations:
         noise_std: ArrayLike,
         times: ArrayLike | None = None,
     ) -> None:
-        x, read = _finite("points", points), np.atleast_1d(_finite("values", values))
+        x, read = _numbers("points", points), np.atleast_1d(_numbers("values", values))
         if x.ndim < 2:  # several sensors in 1D, or the coordinates of one
             is_one = read.shape[-1] == 1 and x.size <= 3
             x = x.reshape(1, x.size) if is_one else x.reshape(x.size, 1)
-        when = None if times is None else _finite("times", times)
+        when = None if times is None else _numbers("times", times)
         if len(x) == 1 == read.ndim and when is not None and when.shape == read.shape:
             read = read[:, None]  # one sensor's series
         if x.ndim > 2 or read.ndim > 2 or read.shape[-1] != len(x) or not read.size * x.size:
@@ -80,21 +80,22 @@ class Observations:
             )
         if read.ndim == 2 and len(read) > 1 and (when is None or when.size == 1):
             raise InputError(f"values has {len(read)} rows, so give times with a time for each")
+        arrays = {"points": np.tile(x, (read.size // len(x), 1)), "values": read.ravel()}
         if when is not None:
-            if (when < 0).any():
-                raise InputError(f"times of Observations must not be negative: {when.min():g}")
             is_by_rows = (when.ndim, read.ndim) == (1, 2)
-            when = _shaped("times", when[:, None] if is_by_rows else when, read.shape)
-        deviations = _shaped("noise_std", _finite("noise_std", noise_std), read.shape)
-        if (deviations < 0).any():
-            raise InputError(f"noise_std must not be negative, not {deviations.min():g}")
-        x, read = np.tile(x, (read.size // len(x), 1)), read.ravel()
-        kept = _without_repeats(x, read, deviations, when)
-        arrays = {"points": x, "values": read, "noise_std": deviations, "times": when}
+            arrays["times"] = _shaped("times", when[:, None] if is_by_rows else when, read.shape)
+        arrays["noise_std"] = _shaped("noise_std", _numbers("noise_std", noise_std), read.shape)
+        if not len(taken := np.flatnonzero(~np.isnan(read))):
+            raise InputError("Observations has no reading: all of its values are NaN or masked")
+        arrays = {name: array[taken] for name, array in arrays.items()}
         for name, array in arrays.items():
-            if array is not None:
-                (array := array[kept]).flags.writeable = False
-            object.__setattr__(self, name, array)
+            _require_finite(name, array, taken, read.shape)
+            if name in ("times", "noise_std") and array.min() < 0:
+                raise InputError(f"{name} of Observations must not be negative: {array.min():g}")
+        kept = _without_repeats(**arrays)
+        object.__setattr__(self, "times", None)
+        for name, array in arrays.items():
+            object.__setattr__(self, name, read_only(array[kept]))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -108,12 +109,12 @@ class Observations:
         """Each reading's."""
         if self.times is None:
             return np.full(len(self), end_time)
-        if self.times.max() > end_time * (1 + 1e-10):
+        if (times := up_to(self.times, end_time)).max() > end_time:
             raise InputError(
                 f"times of Observations must lie between 0 and end_time={end_time:g}, but one is "
                 f"{self.times.max():g}"
             )
-        return self.times.clip(max=end_time)
+        return times
 
     def _matrix(self, mesh: Mesh) -> sp.csr_matrix:
         """From the vertex values to the readings. A sensor on a wall sees nothing inside."""
@@ -128,13 +129,21 @@ class Observations:
         return f"{self.values[reading]:g} at {tuple(self.points[reading].tolist())}{when}"
 
 
+def _labels(numbers: np.ndarray, rounding: float) -> np.ndarray:
+    """An integer for each of some numbers, which is the same where they differ by ``rounding``."""
+    different, positions = np.unique(numbers, return_inverse=True)
+    return np.cumsum(np.diff(different, prepend=-np.inf) > rounding)[positions]
+
+
 def _without_repeats(
-    points: np.ndarray, values: np.ndarray, deviations: np.ndarray, times: np.ndarray | None
+    points: np.ndarray, values: np.ndarray, noise_std: np.ndarray, times: np.ndarray | None = None
 ) -> np.ndarray:
     """Which readings to keep. An exact one says no more for being repeated."""
-    exact = np.flatnonzero(kept := deviations == 0)
-    places = points if times is None else np.column_stack([points, times])
-    _, first, same = np.unique(places[exact], axis=0, return_index=True, return_inverse=True)
+    exact = np.flatnonzero(kept := noise_std == 0)
+    labels = [_labels(x, _ROUNDING * np.abs(points).max()) for x in points[exact].T]
+    labels += [] if times is None else [_labels(times[exact], _ROUNDING * times.max())]
+    places = np.column_stack(labels)
+    _, first, same = np.unique(places, axis=0, return_index=True, return_inverse=True)
     own, other = values[exact], values[exact[first[same.ravel()]]]
     if (differs := np.abs(own - other) > _ROUNDING * np.abs(own)).any():
         point = tuple(points[exact[k := differs.argmax()]].tolist())

@@ -5,23 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, finite_number
+from ..errors import InputError, table_numbers
 
 _SAME = 1e-10  # of the latest time: what adding up many steps leaves
+_SINGLE_PRECISION = 2.5e-7  # relative: two roundings, as in a product of float32 numbers
+
+
+def _differ_by_single_precision(first: Any, second: Any) -> np.ndarray:
+    """Whether one of two times is a float32 number, and the other one is within its rounding."""
+    with np.errstate(over="ignore"):
+        is_single = (np.float32(first) == np.float64(first)) | (
+            np.float32(second) == np.float64(second)
+        )
+    return is_single & (np.abs(first - second) <= _SINGLE_PRECISION * np.minimum(first, second))
+
+
+def up_to(times: np.ndarray, end_time: float) -> np.ndarray:
+    """The times, with ``end_time`` in place of those that only rounding has put beyond it."""
+    is_end = (times <= end_time * (1 + _SAME)) | _differ_by_single_precision(times, end_time)
+    return np.where(is_end & (times > end_time), end_time, times)
 
 
 def rising(times: Any, end_time: float = math.inf, name: str = "times") -> np.ndarray:
-    """Some times in order, between the start and the end."""
-    kept = np.array([finite_number(f"each of {name}", t) for t in np.ma.ravel(times).tolist()])
-    if (
-        not len(kept)
-        or (np.diff(kept) <= 0).any()
-        or kept[0] < 0
-        or kept[-1] > end_time * (1 + 1e-12)
-    ):
+    """A user's times as a float array, which must rise and lie between 0 and ``end_time``."""
+    kept = table_numbers(name, times).ravel()
+    if not np.isfinite(kept).all():
+        raise InputError(f"each of {name} must be a finite real number, not {times!r:.200}")
+    kept = up_to(kept, end_time)
+    if not len(kept) or (np.diff(kept) <= 0).any() or kept[0] < 0 or kept[-1] > end_time:
         bounds = "from 0 on" if end_time == math.inf else f"between 0 and end_time={end_time:g}"
         raise InputError(f"{name} must rise, {bounds}, not {times!r:.200}")
-    return kept.clip(max=end_time)
+    return kept
 
 
 def on_steps(times: np.ndarray, steps: int | None, end_time: float) -> np.ndarray:
@@ -30,7 +44,8 @@ def on_steps(times: np.ndarray, steps: int | None, end_time: float) -> np.ndarra
         return times
     dt = end_time / steps
     nearest = dt * np.rint(times / dt)
-    if (is_off := np.abs(times - nearest) > 1e-6 * dt).any() or not np.diff(nearest).all():
+    is_off = (np.abs(times - nearest) > 1e-6 * dt) & ~_differ_by_single_precision(times, nearest)
+    if is_off.any() or not np.diff(nearest).all():
         t = times[is_off.argmax()]
         raise InputError(
             f"times must be different step times of the level. Those next to {t:g} are "
@@ -50,4 +65,5 @@ def places(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The index of each wanted time among some rising ones, or −1 if it is not among them."""
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
     is_there = np.abs(times[nearest] - wanted) <= 10 * _SAME * times[-1]
+    is_there |= _differ_by_single_precision(times[nearest], wanted)
     return np.where(is_there, nearest, -1)
