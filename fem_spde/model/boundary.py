@@ -18,6 +18,7 @@ Where = Callable[[np.ndarray], Any] | str | int | None
 class _OnWall(Coefficient):
     """Rounding puts a wall's points just outside, where a table of the domain has no values."""
 
+    _is_on_wall = True
     _box = np.array([[[-np.inf]], [[np.inf]]])
 
     def on(self, mesh: Mesh, end_time: float = 0.0) -> Self:

@@ -15,6 +15,7 @@ from .given.expressions import Expression, as_expression
 from .given.functions import PointFunction
 from .given.materials import Materials, check_keys
 from .given.signatures import Signature
+from .given.time_alone import check_is_profile
 from .given.values import agree, real_array
 from .mesh_data import MeshData
 
@@ -33,14 +34,14 @@ class Coefficient:
         is_cellwise: Whether it is known to be constant within each cell.
     """
 
-    _is_vector = False
+    _is_vector = _is_on_wall = False
     _components: Any = 0
     _function: Callable[[float, np.ndarray], np.ndarray]
 
     def __init__(self, name: str, value: Any, timed: bool = True, at_start: bool = False) -> None:
         self.name, self._given, self._signature = name, value, Signature(1)
         self._expression: Expression | None = None
-        self._is_frozen = self.depends_on_time = False
+        self._is_frozen = self.depends_on_time = self._may_mean_time = False
         self.is_constant = not callable(value)
         self._parts: dict[Any, Any] = {}
         if isinstance(value, Mapping):
@@ -74,6 +75,7 @@ class Coefficient:
         is_set = time is not None and is_optional and bool(np.any(time.default))
         self.depends_on_time = timed and (arguments == 2 or (is_optional and not is_set))
         self._is_frozen = is_optional and not (timed or at_start or is_set)
+        self._may_mean_time = timed and not self.depends_on_time
         if timed and is_set:
             warn(
                 f"{self.name} keeps the default of its parameter {time}. For it to get the time, "
@@ -107,6 +109,8 @@ class Coefficient:
             bound._function = lambda t, x: data._rows(self.name, x, spacing)
             bound.is_cellwise = data.at == "cells" and data.mesh in (mesh, mesh._origin.base)
         elif not self.is_constant:
+            if self._may_mean_time and end_time:
+                check_is_profile(self.name, self._given, mesh, end_time, self._is_on_wall)
             parts = None if self._expression is None else self._expression.now(mesh)
             bound._function = PointFunction(
                 self.name,

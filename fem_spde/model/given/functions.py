@@ -138,8 +138,8 @@ class PointFunction:
         advice = _ADVICE[len(sets)]
         if self._is_misleading:
             advice = (
-                "Its first argument is all coordinates, and the second is the time: "
-                "write it as in lambda x, t: x[0] * x[1] * t."
+                "Its first argument is all coordinates, and the second is the time: write it as "
+                "in lambda x, t: x[0] * x[1] * t, or for the time alone lambda x, t: f(t)."
             )
         return InputError(f"{self._name} {cause}. {advice}")
 
