@@ -138,7 +138,7 @@ class Discretisation:
         if end == np.inf or time >= end * (1 - 1e-12):
             return self
         vars(level).update(steps=level.steps and round(level.steps * time / end))
-        maker = replace(maker, problem=replace(maker.problem, end_time=time), scans={})
+        maker = replace(maker, problem=replace(maker.problem, end_time=time))
         comm = self.patch.comm if self.patch.is_spread else None
         return maker.assemble(level, self.operators.effort, comm)
 
@@ -198,10 +198,14 @@ class Discretisation:
             noise.check(name, self.inputs.loads)
         return self.scheme.check(partial(drift_extremes, self.operators))
 
-    def warn_of_time(self, comm: Communicator) -> None:
-        """For a level that stands alone: warn if it has not followed the data in time."""
-        if (error := self.scheme.error)[0] > _NOTICEABLE:
-            comm.warn(f"{error[1]}. About {error[0]:.1g} of it is missed.")
+    def warn_of_time(self, comm: Communicator, times: np.ndarray | None = None) -> None:
+        """For a level that stands alone: warn if it misses data before the end, or some times."""
+        if (missed := self.scheme.missed(times)).share > _NOTICEABLE:
+            comm.warn(
+                f"{missed.cause}, so X may be off by {100 * missed.share:.2g}% of its effect. "
+                "Give its running mean over a time that the solution hardly feels, or a shorter "
+                "end_time."
+            )
 
     def warn_of_peclet(self, comm: Communicator) -> None:
         """For the level that an answer rests on: warn if it does not resolve the advection."""

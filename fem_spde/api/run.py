@@ -187,6 +187,6 @@ def run_estimate(
                 shortfall = run_to_goal(estimator, goal, most, multilevel)
     discrete[len(estimator.terms) - 1].warn_of_peclet(comm)
     if not multilevel:
-        discrete[0].warn_of_time(comm)
+        discrete[0].warn_of_time(comm, question.times)
     results = _results(estimator, shortfall, multilevel, goal, choices["sampler"])
     return results if is_several else results[0]

@@ -115,7 +115,7 @@ def solve_history(
         discrete = discretise(level, comm)
         kept = on_steps(kept, level.steps, end)
         discrete.warn_of_peclet(comm)
-        discrete.warn_of_time(comm)
+        discrete.warn_of_time(comm, kept)
         require_law("solve_history", discrete, options, comm)
         chain = solve_chain(discrete, kept, options, comm)
         chain = chain.on(Patch(discrete.mesh), partial(_at_hand, chain.patch))
@@ -215,7 +215,7 @@ def sample_paths(
         )
         discrete = discretise(level, comm)
         discrete.warn_of_peclet(comm)
-        discrete.warn_of_time(comm)
+        discrete.warn_of_time(comm, kept)
         kind: Any = SteppedPaths if level.steps else partial(GradedPaths, times=kept, streams=True)
         discrete = _on_grids(discrete, tol)
         values = trajectories(

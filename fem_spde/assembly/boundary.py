@@ -59,7 +59,7 @@ class BoundaryTerms:
         claims: Sequence[tuple[Condition, Pieces]],
         mesh: Mesh,
         end_time: float,
-        times_of: Callable[[Condition, Field, Pieces], np.ndarray],
+        times_of: Callable[[Condition, str, Field, Pieces], np.ndarray],
         effort: float,
         leaders: np.ndarray | None = None,
     ) -> None:
@@ -72,7 +72,9 @@ class BoundaryTerms:
         self.rough: list[Roughness] = []
         for condition, pieces in reversed(claims):
             datum = condition._datum.on(mesh, end_time)
-            times = times_of(condition, datum, pieces) if datum.depends_on_time else np.zeros(1)
+            times = np.zeros(1)
+            if datum.depends_on_time:
+                times = times_of(condition, datum.name, datum, pieces)
             transfer = condition._transfer.on(mesh) if isinstance(condition, Robin) else None
             if isinstance(condition, Dirichlet):
                 vertices = np.unique(pieces.simplices[pieces.owner])

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.partition import Partition
+from ..linalg.piecewise import Piecewise
 from ..model.coefficients import TimeCoefficient
 from ..parallel.communicator import ALONE, Communicator
 
@@ -89,9 +90,9 @@ class Operators(ABC):
     def transport_rate(self, t: float = 0.0) -> float:
         """The greatest |b|² / a m."""
 
-    def breaks(self, *parts: str) -> np.ndarray | None:
-        """The times between which some parts of the data are smooth, or None if none changes."""
-        return None
+    def courses(self, *parts: str) -> list[tuple[str, Piecewise]]:
+        """The name and the course in time of each datum that changes, in some parts of the data."""
+        return []
 
     @abstractmethod
     def initial_load(self) -> np.ndarray:

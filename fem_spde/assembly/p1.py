@@ -13,7 +13,7 @@ from ..geometry.patch import OwnPatch, Patch, bisection_order
 from ..geometry.search.locate import interpolation_matrix
 from ..geometry.simplices import diameters, some_of
 from ..linalg.partition import Partition, Spread
-from ..linalg.piecewise import SHORTEST
+from ..linalg.piecewise import Piecewise
 from ..model.boundary import Condition
 from ..model.claims import claims
 from ..model.coefficients import Coefficient
@@ -21,7 +21,7 @@ from ..model.spde import SPDE
 from ..parallel.communicator import ALONE, Communicator
 from ..resources import require_memory
 from .boundary import BoundaryTerms
-from .breaks import smooth_cells
+from .courses import course_of
 from .material import Diffusion, Positive
 from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators
 from .pieces import Pieces
@@ -37,10 +37,11 @@ _BYTES_PER_QUADRATURE_POINT, _BYTES_PER_CELL = 170, 150
 
 #: The times at which a scheme takes the data: on the walls if given True, and else inside.
 DataTimes = Callable[[bool], np.ndarray | None]
-#: The breaks that have been found of each datum. They serve all levels of one call.
-Scans = dict[tuple[int, float], np.ndarray]
+#: The course of each datum in time, by its id and the effort. It serves all levels of one call.
+Scans = dict[tuple[int, float], Piecewise]
 Walls = Sequence[tuple[Condition, Pieces]]
-_EVEN_TIMES = 32  # at which data without steps is scanned in space, besides one in each cell
+# Data without steps is scanned in space at so many even times, and in so many cells of its course.
+_EVEN_TIMES, _CELL_TIMES = 32, 200
 
 
 class P1Operators(Operators):
@@ -82,14 +83,16 @@ class P1Operators(Operators):
         if comm is not None:
             self.patch = OwnPatch(mesh, comm, self.claims.leaders, layers=1 + stabilise)
         self.space = PatchSpace(self.patch) if isinstance(self.patch, OwnPatch) else space_of(mesh)
-        self.x, self._scans, self._breaks = self.space.quadrature.x, scans, dict[str, list[Any]]()
+        self.x, self._scans, self._display = self.space.quadrature.x, scans, scanners or ALONE
+        self._courses: dict[str, dict[int, tuple[str, Piecewise]]] = {}
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
 
         taken: dict[Coefficient, np.ndarray] = {}
 
         def sampled(part: str, key: Coefficient, f: Coefficient, field: Field) -> Sampled:
-            cells = self.space.pieces if f.depends_on_time else None
-            taken[f] = self._times(part, key, field, cells) if f.depends_on_time else np.zeros(1)
+            taken[f] = np.zeros(1)
+            if f.depends_on_time:
+                taken[f] = self._times(part, key, f.name, field, self.space.pieces)
             return Sampled(f, self.space, taken[f], effort, scanners)
 
         keys, flow = problem._coefficients, partial(b.components, dim=mesh.dim)
@@ -99,7 +102,7 @@ class P1Operators(Operators):
         self.d = sampled(SOURCE, keys.d, d, d)
         self.x0 = Sampled(given.x0, self.space, np.zeros(1), effort, scanners)
         if not self.g.is_constant and times(False) is None:
-            self._times(SCALE, problem._coefficients.g, lambda x, t: self.g(np.array([t])), None)
+            self._times(SCALE, keys.g, self.g.name, lambda x, t: self.g(np.array([t])), None)
         self.boundary = self.boundary_on(self._whole(self.claims.outer))
         self.is_steady = not (d.depends_on_time or self.boundary.depends_on_time)
         self.is_symmetric = b.is_zero
@@ -172,21 +175,25 @@ class P1Operators(Operators):
             walls, self.mesh, self.end_time, times, self.effort, self.claims.leaders
         )
 
-    def _times(self, part: str, datum: object, field: Field, pieces: Pieces | None) -> np.ndarray:
-        """When a datum that changes is taken: at the scheme's times, or in its own smooth cells."""
+    def _times(
+        self, part: str, datum: Any, name: str, field: Field, pieces: Pieces | None
+    ) -> np.ndarray:
+        """When a datum that changes is taken: at the scheme's times, or along its own course."""
         if (times := self._data_times(part == WALLS)) is not None:
             return times
-        if (key := (id(datum), max(self.effort, 1.0))) not in self._scans:
-            self._scans[key] = smooth_cells(field, pieces, self.end_time, key[1])
-        self._breaks.setdefault(part, []).append(breaks := self._scans[key])
-        even = (np.arange(_EVEN_TIMES) + 0.5) * self.end_time / _EVEN_TIMES
-        return np.union1d(even, (breaks[1:] + breaks[:-1]) / 2)
+        key, end = (id(datum), max(self.effort, 1.0)), self.end_time
+        if key not in self._scans or self._scans[key].end < end:
+            self._scans[key] = course_of(name, field, pieces, end, key[1], self._display)
+        self._courses.setdefault(part, {})[id(datum)] = (
+            name,
+            (course := self._scans[key].until(end)),
+        )
+        even = (np.arange(_EVEN_TIMES) + 0.5) * end / _EVEN_TIMES
+        middles = some_of((course.breaks[1:] + course.breaks[:-1]) / 2, _CELL_TIMES)
+        return np.unique(np.r_[even, middles, course.telling_times()[0]])
 
-    def breaks(self, *parts: str) -> np.ndarray | None:
-        if not (found := [each for part in parts for each in self._breaks.get(part, [])]):
-            return None
-        merged = np.unique(np.concatenate(found))  # two data may find one switch a rounding apart
-        return merged[np.append(np.diff(merged) > SHORTEST * merged[1:], True)]
+    def courses(self, *parts: str) -> list[tuple[str, Piecewise]]:
+        return [each for part in parts for each in self._courses.get(part, {}).values()]
 
     @property
     def rough(self) -> list[Roughness]:

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from ..linalg.piecewise import spanning_rows
 from ..model.coefficients import Coefficient, VectorCoefficient
 from ..parallel.communicator import ALONE, Communicator
 from .pieces import Pieces, composite_rule
@@ -20,17 +21,6 @@ from .space import Space
 Field = Callable[[np.ndarray, float], np.ndarray]
 # The search for telling times takes a million values, and the finer rule 2^24 over all steps.
 _SEARCH_TIMES, _SEARCH_POINTS, _TELLING_TIMES, _VALUES_OVER_TIME = 256, 4096, 4, 2**24
-
-
-def spanning_rows(matrix: np.ndarray, most: int) -> list[int]:
-    """A few rows whose combinations give all others to four digits, the largest first."""
-    rest, rows = matrix / (np.abs(matrix).max() or 1.0), list[int]()
-    while len(rows) < most and (squares := np.einsum("ij,ij->i", rest, rest)).max() > 1e-8:
-        # The first of the rows that rounding cannot tell apart.
-        rows.append(int(np.argmax(squares > 0.999 * squares.max())))
-        direction = rest[rows[-1]] / np.sqrt(squares[rows[-1]])
-        rest -= np.outer(rest @ direction, direction)
-    return rows
 
 
 def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:

@@ -25,6 +25,12 @@ _ATTEMPTS, _DEEPEST, _MOST_STEPS = 4, 40, 2**16  # only end what rounding or gro
 Slope = Callable[[int, np.ndarray], np.ndarray]
 
 
+def decay(rates: Any, time: Any) -> np.ndarray:
+    """e^{−rates × time}, with no subnormal numbers, on which arithmetic is very slow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(rates * time < 230, np.exp(-rates * time), 0.0)
+
+
 def phi(z: np.ndarray, order: int) -> list[np.ndarray]:
     """e^z and φ_1 to φ_order, where φ_k(z) = Σ_j zʲ / (j + k)!."""
     is_small = np.abs(z) < 0.5  # the recurrence cancels there
@@ -115,10 +121,10 @@ class Integrator:
                 halves = self._step(
                     self._step(y, h / 2, slope, (0, 1, 2), first), h / 2, slope, (2, 3, 4)
                 )
-                decay = np.exp(
+                lasting = np.exp(
                     -(self._rates * (edges[-1] - times[-1])).clip(0, -math.log(_LASTING))
                 )
-                error = _norm(decay * (halves - whole)) / _GAIN
+                error = _norm(lasting * (halves - whole)) / _GAIN
                 allowed = tol * max(_norm(halves), floor)
                 if error > allowed and depth < _DEEPEST and count < _MOST_STEPS:
                     depth, done = depth + 1, 2 * done

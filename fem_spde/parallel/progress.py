@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import psutil
 from tqdm import tqdm
@@ -12,6 +12,7 @@ from tqdm import tqdm
 from .communicator import Communicator
 
 _logger = logging.getLogger("fem_spde")
+_LONG = 3.0  # seconds, from which work is announced
 
 
 def _launcher() -> psutil.Process | None:
@@ -44,6 +45,25 @@ def track(items: range, description: str, comm: Communicator) -> Iterator[int]:
         for item in items:
             yield item
             progress.update()
+
+
+def _duration(seconds: float) -> str:
+    """Rounded to one digit, since an estimate may be off by a factor of two."""
+    count, unit = (seconds, "s") if seconds < 95 else (seconds / 60, "min")
+    count, unit = (count, unit) if count < 95 else (seconds / 3600, "hours")
+    return f"{float(f'{count:.1g}'):.0f} {unit}"
+
+
+@contextmanager
+def announced(work: str, seconds: float, comm: Communicator) -> Iterator[None]:
+    """A block that has no bar of its own. If it is expected to take long, a line says so."""
+    if seconds < _LONG:
+        yield
+        return
+    log(comm, text := f"{work}: about {_duration(seconds)}")
+    hidden = not (comm.show_progress and _someone_watches())
+    with tqdm(desc=text, bar_format="{desc}", leave=False, disable=hidden):
+        yield
 
 
 def log(comm: Communicator, message: str) -> None:

@@ -116,8 +116,7 @@ def perturbations(level: Discretisation) -> Iterator[Perturbation]:
     Without steps it is that of looking more closely, where the data could not be followed.
     """
     if not level.scheme.stepped:
-        size, cause = level.scheme.error
-        is_load = not cause.startswith(("advection", "noise_scale"))
+        size, cause, is_load = level.scheme.missed()
         yield DataPerturbation(cause, partial(level.with_effort, 4.0), is_load, size=size)
         return
     yield from _source(level)

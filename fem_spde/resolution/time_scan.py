@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..assembly.breaks import WATCHED, watched_points
+from ..assembly.courses import WATCHED, watched_points
 from ..assembly.pieces import Pieces
-from ..assembly.sampled import Field, spanning_rows
+from ..assembly.sampled import Field
+from ..linalg.piecewise import spanning_rows
 
 _SCAN_TIMES = 10_000  # one call each takes about 0.2 s
 _MOST_VALUES = 2**22  # about 0.1 s

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +17,14 @@ from .surrogate import Surrogate
 
 #: The relative rounding error that passes as exact: a tenth of what iterative solves add up to.
 EXACT = 1e-8
+
+
+class MissedData(NamedTuple):
+    """The ``share`` of some data that was not followed in time. A load moves only the mean."""
+
+    share: float = 0.0
+    cause: str = ""
+    is_load: bool = True
 
 
 class Dynamics(ABC):
@@ -83,7 +91,6 @@ class Scheme(ABC):
         span: The end time, or for a stationary law about the time that it remembers.
         may_grow: Whether growth can pass e⁴. Less costs a covariance under four of its digits.
         last_time: The latest time at which it takes data inside the domain.
-        error: What it misses of the data between its times, relatively, and the cause.
     """
 
     R: sp.csr_matrix
@@ -91,7 +98,6 @@ class Scheme(ABC):
     span: float
     may_grow: bool
     last_time: float
-    error: tuple[float, str] = 0.0, ""
 
     def __init__(self, operators: Operators, steps: int | None, solver_for: Solvers) -> None:
         self.operators, self.solver_for = operators, solver_for
@@ -114,6 +120,10 @@ class Scheme(ABC):
     def data_times(end_time: float, steps: Any, on_walls: bool) -> np.ndarray | None:
         """When it takes the data, or None if it follows them wherever they are smooth."""
         return None
+
+    def missed(self, times: np.ndarray | None = None) -> MissedData:
+        """The worst of the data that it could not follow, as felt at the end or at some times."""
+        return MissedData()
 
     @abstractmethod
     def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:

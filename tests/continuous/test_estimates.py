@@ -87,9 +87,9 @@ JOB = """
 import numpy as np
 from mpi4py import MPI
 import fem_spde as fs
-from fem_spde.assembly import breaks
+from fem_spde.linalg import following
 
-breaks.SCAN_TIMES = 101
+following.SCAN_TIMES = 101
 levels = fs.Hierarchy(fs.Rectangle((0, 0), (1, 1)), h0=1 / 11)
 noise = fs.Modes([1.0, lambda x: x[0] * x[1]])
 swirl = fs.SPDE(advection=lambda x, t: (t * x[1], -x[0]), source=1.0, noise=noise)

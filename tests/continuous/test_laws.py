@@ -132,7 +132,7 @@ def test_white_noise_has_the_variance_of_its_sine_series():
 
 
 def test_data_that_cannot_be_followed_is_named(monkeypatch):
-    monkeypatch.setattr("fem_spde.assembly.breaks._MOST_CELLS", 64)
-    problem = fs.SPDE(source=lambda x, t: np.sign(np.sin(1e5 * t)))
-    with pytest.warns(fs.AccuracyWarning, match="source or boundary changes too often"):
+    monkeypatch.setattr("fem_spde.linalg.following._LAST_RESORT_CELLS", 64)
+    problem = fs.SPDE(source=lambda x, t: np.sign(np.sin(1e8 * t)))
+    with pytest.warns(fs.AccuracyWarning, match="source changes too often"):
         fs.solve(problem, fs.Interval(0, 1).mesh(0.25))

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...assembly.operators import DRIFT, SCALE, SOURCE, WALLS, Operators
-from ...linalg.piecewise import WHOLE, Entries, Piecewise, separated
+from ...linalg.piecewise import Piecewise, merged_breaks
+from ...linalg.separation import WHOLE, Entries, separated
+from ..scheme import MissedData
 
 _HALVINGS = 64  # beyond the scan's cells. Smooth data needs a few, and a moving edge any number
 
@@ -22,10 +25,14 @@ class Weights:
     wall: Piecewise
     g2: Piecewise
 
+    @cached_property
+    def forcing(self) -> Piecewise:
+        """The weights of the loads, followed by those of the walls' masses."""
+        return Piecewise.side_by_side([self.load, self.wall])
+
     def edges(self, start: float, stop: float, *parts: Piecewise) -> np.ndarray:
         """The breaks of the drift and of some other parts between two times."""
-        breaks = np.concatenate([[start, stop], *(part.breaks for part in (self.drift, *parts))])
-        return np.unique(breaks.clip(start, stop))
+        return reduce(merged_breaks, (x.breaks_between(start, stop) for x in (self.drift, *parts)))
 
 
 class TimeData:
@@ -33,38 +40,36 @@ class TimeData:
 
     Attributes:
         loads: Rows for M x(0) + wall_mass(0), for the loads, and for the walls' masses.
-        error: What the worst part misses, relatively, and the cause.
     """
 
     def __init__(self, operators: Operators, span: float, has_drift: bool) -> None:
-        self._operators, self._span, self.error = operators, span, (0.0, "")
+        self._operators, self._span = operators, span
+        self._changing: list[tuple[str, Piecewise, bool]] = []  # a name, weights, and is_load
         B, size = operators.B().sorted_indices() if has_drift else operators.M, operators.size
         rows = operators.rows
         # Rows are weighed by their response, so that a good conductor does not drown the rest.
         scale = 1 / operators.diagonal(operators.M + span * operators.A)
         drift, entries = self._part(
-            "advection or reaction",
             lambda t: operators.B(t).sorted_indices().data,
             np.repeat(1 / operators.diagonal(operators.M), np.diff(B.indptr)),
-            operators.breaks(DRIFT) if size else None,
-            has_drift,
-            Entries(rows.comm, slice(B.indptr[rows.mine.start], B.indptr[rows.mine.stop])),
+            operators.courses(DRIFT) if size else [],
+            is_there=has_drift,
+            is_load=False,
+            entries=Entries(rows.comm, slice(B.indptr[rows.mine.start], B.indptr[rows.mine.stop])),
         )
         self.drifts = [sp.csr_matrix((row, B.indices, B.indptr), B.shape) for row in entries]
-        times = operators.breaks(DRIFT, SOURCE, WALLS) if size else None
         load, loads = self._part(
-            "source or boundary",
             lambda t: operators.source(t) + operators.wall_load(t),
             scale,
-            times,
+            operators.courses(SOURCE, WALLS, DRIFT) if size else [],
         )
-        times = operators.breaks(WALLS) if size else None
-        wall, masses = self._part("boundary", operators.wall_mass, scale, times, times is not None)
+        courses = operators.courses(WALLS) if size else []
+        wall, masses = self._part(operators.wall_mass, scale, courses, is_there=bool(courses))
         g2, squares = self._part(
-            operators.g.name,
             lambda t: operators.g(np.array([t])) ** 2,
             np.ones(1),
-            operators.breaks(SCALE),
+            operators.courses(SCALE),
+            is_load=False,
         )
         g2 = replace(g2, coefficients=g2.coefficients @ squares.reshape(-1, 1))
         start = operators.initial_load() * (operators.end_time < math.inf)
@@ -75,18 +80,30 @@ class TimeData:
 
     def _part(
         self,
-        name: str,
         f: Callable[[float], np.ndarray],
         scale: np.ndarray,
-        breaks: np.ndarray | None,
+        courses: list[tuple[str, Piecewise]],
         is_there: bool = True,
+        is_load: bool = True,
         entries: Entries = WHOLE,
     ) -> tuple[Piecewise, np.ndarray]:
-        if breaks is None or not is_there:
+        """The weights and the rows of one part, from the ``courses`` of the data in it."""
+        if not (courses and is_there):
             rows = np.array([f(0.0)] if is_there else [])
             return Piecewise.constant(np.ones(len(rows)), self._span), rows
         halvings = round(_HALVINGS * max(self._operators.effort, 1.0))
-        weights, rows = separated(lambda t: scale * f(t), breaks, halvings, entries)
-        cause = f"{name} changes too often to be followed, as near t = {weights.worst:.6g}"
-        self.error = max(self.error, (weights.error, cause))
+        steady = Piecewise.constant([1.0], self._span)
+        course = Piecewise.side_by_side([steady, *(each for _, each in courses)])
+        weights, rows = separated(lambda t: scale * f(t), course, halvings, entries)
+        worst = max(courses, key=lambda each: each[1].misses @ np.diff(each[1].breaks))[0]
+        self._changing.append((worst, weights, is_load))
         return weights, rows / scale
+
+    def missed(self, times: np.ndarray) -> MissedData:
+        """The worst of the data that could not be followed, as it is felt at some times."""
+        found = [MissedData()]
+        for name, weights, is_load in self._changing if len(times) else ():
+            share, when = weights.shortfall(times)
+            cause = f"{name} changes too often to be followed, as near t = {when:.6g}"
+            found.append(MissedData(share, cause, is_load))
+        return max(found)

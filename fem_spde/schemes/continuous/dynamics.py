@@ -7,23 +7,26 @@ interval is doubled. Both are exact. Otherwise exponential steps follow the equa
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
 
-from ...linalg.exponential import Integrator, Slope, gramian
-from ...linalg.piecewise import gauss_rule
-from ...linalg.series import sandwich
+from ...linalg import series
+from ...linalg.exponential import Integrator, Slope, decay, gramian
+from ...linalg.piecewise import gauss_rule, merged_breaks
+from ...linalg.responses import responses
 from ...model.covariance import INITIAL, NOISE
 from ..scheme import EXACT, Dynamics
 from .data import Weights
 
 _EPSILON = math.ulp(1.0)
 _LOST_COLUMNS = 16  # the leading directions of the steps' error, which hold nearly all of it
+_AGES_AT_ONCE, _FORGOTTEN = 1024, 230  # the second is the exponent at which ``decay`` gives zero
 _UNSEEN = 5e-9  # the aim of steps that are to pass as exact, which a tol of zero asks for
 
 
@@ -71,17 +74,12 @@ class ContinuousDynamics(Dynamics):
         ages, weights = gauss_rule(np.unique(np.r_[graded, even, edges[-1] - edges]))
         return edges[-1] - ages, weights.ravel(), ages.ravel()
 
-    def _advance(
+    def _stepped_mean(
         self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
     ) -> np.ndarray:
-        """z = y + the walls' mass, from one time to another."""
+        """z = y + the walls' mass, from one time to another, under a drift that changes."""
         weights, rates = self.weights, self.rates
         sources, masses = np.split(loads[1:], [len(weights.load)])
-        if weights.load.is_constant and weights.drift.is_constant:
-            if not len(self.drifts):
-                return _decay(rates, stop - start) * z + _integral(rates, stop - start) * sources[0]
-            total, E, _ = gramian(self._generator, sources.T, np.zeros((1, 1)), stop - start)
-            return E @ z + total[:, 0]
 
         def forcing(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             mass = weights.wall(t) @ masses
@@ -93,32 +91,59 @@ class ContinuousDynamics(Dynamics):
 
         edges = weights.edges(start, stop, weights.load, weights.wall)
         t, w, ages = self._history(edges, rates)
-        forced = _decay(rates, ages[:, None]) * forcing(t)[0].reshape(len(w), -1)
+        forced = decay(rates, ages[:, None]) * forcing(t)[0].reshape(len(w), -1)
+        typical = linalg.norm(np.abs(decay(rates, stop - start) * z) + w @ np.abs(forced))
+        integrate = Integrator(rates, slope_at, self.longest)
+        return integrate(z, edges, max(tol or _UNSEEN, 1e-11), typical)[0]
+
+    def _exact_means(self, loads: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
+        """z = y + the walls' mass at some times, under a steady drift: z′ = G (z − mass) + load."""
+        theta, G = self.weights.forcing, self._generator if len(self.drifts) else -self.rates
+        sources, masses = np.split(loads[1:], [len(self.weights.load)])
+        breaks = merged_breaks(np.append(0.0, times), theta.breaks_between(0.0, times[-1]))
+        forcing = np.vstack([sources, -series.times(G, masses.T).T])
+        return compress(
+            responses(G, loads[0], forcing, theta.on(breaks)), np.isin(breaks[1:], times)
+        )
+
+    def _stationary_mean(self, source: np.ndarray) -> np.ndarray:
+        """It is infinite unless all modes decay."""
         if not len(self.drifts):
-            return _decay(rates, stop - start) * z + w @ forced
-        typical = linalg.norm(np.abs(_decay(rates, stop - start) * z) + w @ np.abs(forced))
-        return Integrator(rates, slope_at, self.longest)(
-            z, edges, max(tol or _UNSEEN, 1e-11), typical
-        )[0]
+            return _integral(self.rates, math.inf) * source
+        return gramian(self._generator, source[:, None], np.zeros((1, 1)), math.inf)[0][:, 0]
 
     def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
-        z, means, masses = loads[0], [], loads[1 + len(self.weights.load) :]
-        for start, stop in pairwise([0.0, *([self.end_time] if times is None else times)]):
-            z = self._advance(z, loads, start, stop, tol)
-            just_before = min(stop, self.span) * np.array([1, 1 - 1e-14])
-            means.append(z - self.weights.wall(just_before)[0] @ masses)
-        return np.array(means)
+        if times is None and self.end_time == math.inf:
+            return self._stationary_mean(loads[1])[None]
+        times = np.array([self.end_time] if times is None else times)
+        if self.weights.drift.is_constant:
+            with np.errstate(over="ignore", invalid="ignore"):  # growth is reported by the caller
+                z = list(self._exact_means(loads, times))
+        else:
+            z = [loads[0]]
+            for start, stop in pairwise([0.0, *times.tolist()]):
+                z.append(self._stepped_mean(z[-1], loads, start, stop, tol))
+            del z[0]
+        masses = loads[1 + len(self.weights.load) :]
+        return np.array(z) - self.weights.wall.just_before(times) @ masses
 
     def _without_drift(self, fine: Self, Q: dict[str, np.ndarray]) -> np.ndarray:
         g2, T = fine.weights.g2, self.end_time - self.start
         rates = np.add.outer(self.rates, fine.rates)
-        sigma = Q[INITIAL] * _decay(rates, T) if INITIAL in Q else np.zeros(rates.shape)
+        sigma = Q[INITIAL] * decay(rates, T) if INITIAL in Q else np.zeros(rates.shape)
         if NOISE in Q and g2.is_constant:
             sigma += Q[NOISE] * g2.coefficients.item() * _integral(rates, T)
         elif NOISE in Q:
-            t, w, ages = self._history(np.unique(g2.breaks.clip(self.start, self.end_time)), rates)
-            left, right = (_decay(each.rates[:, None], ages) for each in (self, fine))
-            sigma += Q[NOISE] * (left * (w * g2(t).ravel()) @ right.T)
+            t, w, ages = self._history(g2.breaks_between(self.start, self.end_time), rates)
+            w, total = w * g2(t).ravel(), np.zeros(rates.shape)
+            for first in range(0, len(w), _AGES_AT_ONCE):
+                part = slice(first, first + _AGES_AT_ONCE)
+                # In a long series, most ages are remembered by a few slow modes alone.
+                alive = [each.rates * ages[first] < _FORGOTTEN for each in (self, fine)]
+                left = decay(self.rates[alive[0], None], ages[part])
+                right = decay(fine.rates[alive[1], None], ages[part])
+                total[np.ix_(*alive)] += left * w[part] @ right.T
+            sigma += Q[NOISE] * total
         return sigma
 
     def _moments(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> tuple[np.ndarray, Any]:
@@ -130,7 +155,7 @@ class ContinuousDynamics(Dynamics):
         if not (self.is_dear or fine.is_dear):
             noise, length = g2.coefficients.item() * noise, self.end_time - self.start
             total, left, right = gramian(self._generator, noise, fine._generator, length)
-            return total + sandwich(left, initial, right) if INITIAL in Q else total, None
+            return total + series.sandwich(left, initial, right) if INITIAL in Q else total, None
 
         def slope_at(t: np.ndarray) -> Slope:
             squares, left = g2(t)[:, 0], np.tensordot(self.weights.drift(t), self.drifts, 1)
@@ -170,7 +195,7 @@ class ContinuousDynamics(Dynamics):
     ) -> tuple[np.ndarray, np.ndarray]:
         part, eye = replace(self, start=start, end_time=stop), np.eye(len(self.rates))
         if not len(self.drifts) or stop == math.inf:
-            carry = _decay(self.rates, stop - start)
+            carry = decay(self.rates, stop - start)
         elif self.weights.drift.is_constant:
             carry = gramian(self._generator, eye[:, :1], np.zeros((1, 1)), stop - start)[1]
         else:  # Φ is the covariance with a copy of the start that stays as it is
@@ -184,7 +209,7 @@ class ContinuousDynamics(Dynamics):
     def _gain(self) -> float:
         """About the norm of the propagator over the whole time."""
         if not len(self.drifts):
-            return float(_decay(self.rates.min(), self.span))
+            return float(decay(self.rates.min(), self.span))
         G = self._generator
         return float(np.linalg.norm(gramian(G, G[:, :1], np.zeros((1, 1)), self.span)[1]))
 
@@ -204,12 +229,6 @@ class ContinuousDynamics(Dynamics):
         largest = np.abs(self.weights.load.coefficients).max(axis=(0, 1))
         data = linalg.norm(loads[0]) + self.span * linalg.norm(largest @ np.abs(sources))
         return bool(_EPSILON * self._gain() * data > EXACT * linalg.norm(mean))
-
-
-def _decay(rates: Any, time: Any) -> np.ndarray:
-    """e^{−rates × time}, with no subnormal numbers, on which arithmetic is very slow."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.where(rates * time < 230, np.exp(-rates * time), 0.0)
 
 
 def _integral(rates: np.ndarray, time: float) -> np.ndarray:

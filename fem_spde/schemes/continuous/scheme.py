@@ -23,7 +23,7 @@ from ...linalg.piecewise import Piecewise
 from ...parallel.communicator import Communicator
 from ...solvers.choice import Solvers
 from ...solvers.ksp import Scaled, Solver
-from ..scheme import Dynamics, Scheme, eigenbasis
+from ..scheme import Dynamics, MissedData, Scheme, eigenbasis
 from ..surrogate import Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
@@ -58,7 +58,7 @@ class Continuous(Scheme):
         self.fastest = max(_FASTEST * typical, 4 / self.span)
         self.last_time = self.span * (1 - 1e-9)
         self.data = TimeData(operators, self.span, self._has_drift)
-        self.drifts, self.error = self.data.drifts, self.data.error
+        self.drifts = self.data.drifts
         cells = self.data.weights.drift.breaks
         self._times = np.zeros(1)
         if not operators.is_autonomous:
@@ -111,6 +111,9 @@ class Continuous(Scheme):
         other.release()
         return other
 
+    def missed(self, times: np.ndarray | None = None) -> MissedData:
+        return self.data.missed(np.array([self.span]) if times is None else times[times > 0])
+
     def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:
         return extremes(self._times)[2]
 
@@ -127,9 +130,9 @@ class Continuous(Scheme):
         return W, self._dynamics(rates, [W.T @ (B @ W) for B in drifts])
 
     def project_locally(self) -> tuple[np.ndarray, Dynamics] | None:
-        """In the Cholesky basis of M. That has no diagonal part, so nothing may change in time."""
+        """In the Cholesky basis of M. That has no diagonal part, so B and g must be steady."""
         operators, weights = self.operators, self.data.weights
-        if not all(part.is_constant for part in vars(weights).values()):
+        if not (weights.drift.is_constant and weights.g2.is_constant):
             return None
         L = linalg.cholesky(operators.M.toarray(), lower=True)
         W = linalg.solve_triangular(L, np.eye(len(L)), lower=True).T

@@ -1,0 +1,50 @@
+"""The course of a datum in time: a few functions that stand for its values at all places.
+
+The datum is watched at a few hundred points, and random sums of its values there are followed.
+"""
+
+import numpy as np
+
+from ..linalg.following import follow
+from ..linalg.piecewise import Piecewise
+from ..parallel.communicator import Communicator
+from ..parallel.streams import probe_stream
+from .pieces import Pieces
+from .sampled import Field, scattered_points
+
+# The search takes a million values, which is about 0.1 s.
+_HUNT_TIMES, _HUNT_POINTS, WATCHED = 128, 8192, 256
+# A feature can hardly cancel in all the sums, and they tell apart so many series in one datum.
+_SIGNALS = 8
+
+
+def watched_points(field: Field, pieces: Pieces, end_time: float, count: int) -> np.ndarray:
+    """Evenly spread points, and those where a hunt among many more has found the most change."""
+    if pieces.dim == 0:
+        return scattered_points(pieces, 4)
+    times = end_time * ((np.arange(_HUNT_TIMES + 1) * (5**0.5 - 1) / 2 + 0.01) % 1)
+    found, changes = np.empty((3, _HUNT_TIMES)), np.empty(_HUNT_TIMES)
+    for k in range(_HUNT_TIMES):
+        x = scattered_points(pieces, _HUNT_POINTS, k)
+        change = np.abs(field(x, float(times[k])) - field(x, float(times[k + 1])))
+        change = change.reshape(-1, _HUNT_POINTS).sum(axis=0)
+        found[:, k], changes[k] = x[:, change.argmax()], change.max()
+    hot = np.argsort(-changes, kind="stable")[: min(count // 2, np.count_nonzero(changes))]
+    return np.hstack([found[:, hot], scattered_points(pieces, count - len(hot))])
+
+
+def course_of(
+    name: str, field: Field, pieces: Pieces | None, end: float, effort: float, comm: Communicator
+) -> Piecewise:
+    """The course of a datum on some cells or facets. Without ``pieces`` it has no place."""
+    x = np.empty((3, 0)) if pieces is None else watched_points(field, pieces, end, WATCHED)
+    count = np.size(field(x, end / 2))
+    mixing = probe_stream(13).standard_normal((count, min(count, _SIGNALS)))
+
+    def signal(times: np.ndarray) -> np.ndarray:
+        values = np.empty((len(times), mixing.shape[1]))
+        for row, t in zip(values, times.tolist(), strict=True):
+            np.dot(field(x, t).ravel(), mixing, out=row)
+        return values
+
+    return follow(name, signal, end, effort, comm)
