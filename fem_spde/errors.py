@@ -107,7 +107,7 @@ def table_numbers(name: str, given: Any) -> np.ndarray:
         raise InputError(f"{refusal}, not {given!r:.200}") from None
     _refuse_dates(name, array.data)
     if array.dtype.kind in "iuf":
-        return np.array(array.astype(float).filled(np.nan))
+        return np.array(np.ma.filled(array.astype(float), np.nan))
     numbers = np.full(array.shape, np.nan)
     for index, entry in np.ndenumerate(np.asarray(array.data)):
         is_missing = entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType"

@@ -102,11 +102,27 @@ class KrylovSpace:
                 break
         return len(self) > before
 
+    def unbalanced(self, loads: np.ndarray) -> np.ndarray:
+        """What is left of a block of loads, less the M x′ in the space that balances them best."""
+        parts = linalg.solve(self.M, self._partition.inner(self.basis, loads), assume_a="pos")
+        return loads - self._times_M(parts.T @ self.basis)
+
+    def march(self, loads: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """About the norm of the response after each of some implicit steps, under its own load.
+
+        A step takes the shift that is nearest to the inverse of its length.
+        """
+        partition, x, norms = self._partition, 0 * loads[:1], []
+        logs = np.log([shift for shift, _ in self.shifts])
+        for load, length in zip(loads, lengths.clip(max=math.exp(-logs.min())), strict=True):
+            shift, solve = self.shifts[np.abs(logs + math.log(length)).argmin()]
+            x = partition.solve(solve, shift * self._times_S(x) + load)
+            norms.append(math.sqrt(partition.inner(x, self._times_M(x)).item()))
+        return np.array(norms)
+
     def correct(self, residuals: np.ndarray) -> bool:
-        """Add the responses to the leading few of some loads, less what the space balances."""
+        """Add the responses to the leading few of some ``unbalanced`` loads, if any are new."""
         partition = self._partition
-        parts = linalg.solve(self.M, partition.inner(self.basis, residuals), assume_a="pos")
-        residuals = residuals - self._times_M(parts.T @ self.basis)
         gram = partition.inner(residuals, residuals)
         squares, U = partition.comm.on_root(partial(np.linalg.eigh, gram))
         leading, before = U[:, squares > _LEADING**2 * squares[-1]].T @ residuals, len(self)

@@ -1,5 +1,6 @@
 """What the methods need of a time scheme, whether or not it has steps."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -11,12 +12,24 @@ from scipy import linalg
 from ..assembly.operators import Operators
 from ..linalg.krylov import KrylovSpace
 from ..linalg.partition import Map, Partition
+from ..linalg.piecewise import merged_breaks
 from ..parallel.communicator import Communicator
 from ..solvers.choice import Solvers
 from .surrogate import Surrogate
 
 #: The relative rounding error that passes as exact: a tenth of what iterative solves add up to.
 EXACT = 1e-8
+
+
+#: The shares of the time at which a mean is checked. They crowd where a rough start decays, and
+#: where fine detail is still remembered.
+_CHECKED_SHARES = np.array([1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63, 64]) / 64
+
+
+def telling_times(wanted: np.ndarray) -> np.ndarray:
+    """Times from near zero to the last of some ``wanted`` ones, with the first few of those."""
+    early = wanted[4 ** np.arange(int(math.log(len(wanted), 4)) + 1) - 1]
+    return merged_breaks(np.unique(np.append(early, wanted[-1])), wanted[-1] * _CHECKED_SHARES)
 
 
 class MissedData(NamedTuple):
@@ -88,6 +101,7 @@ class Scheme(ABC):
     Attributes:
         R: A symmetric positive definite matrix, whose eigenvectors give the coordinates.
         drifts: The other matrices that ``project`` needs.
+        end_time: That of the problem, or the earlier one that ``until`` was given.
         span: The end time, or for a stationary law about the time that it remembers.
         may_grow: Whether growth can pass e⁴. Less costs a covariance under four of its digits.
         last_time: The latest time at which it takes data inside the domain.
@@ -100,7 +114,7 @@ class Scheme(ABC):
     last_time: float
 
     def __init__(self, operators: Operators, steps: int | None, solver_for: Solvers) -> None:
-        self.operators, self.solver_for = operators, solver_for
+        self.operators, self.solver_for, self.end_time = operators, solver_for, operators.end_time
 
     @property
     def stepped(self) -> Any:
@@ -165,6 +179,20 @@ class Scheme(ABC):
     @abstractmethod
     def mean_loads(self) -> np.ndarray | None:
         """Rows that drive the mean, the initial value's first. None if it must take each step."""
+
+    @abstractmethod
+    def residual_times(self, wanted: np.ndarray) -> np.ndarray:
+        """A few rising times at which to check a mean that is ``wanted`` at some others."""
+
+    @abstractmethod
+    def mean_residuals(
+        self, partition: Partition, loads: np.ndarray, times: np.ndarray, means: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Some of the ``residual_times``, and a block of the equation's residuals at them.
+
+        ``loads`` is the block of the ``mean_loads``, and ``means`` has a vector for each time. A
+        residual is a load for each unit of time. It may lack M x′, which a Krylov space knows.
+        """
 
     @abstractmethod
     def recent_g(self, rate: float) -> float:

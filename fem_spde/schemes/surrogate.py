@@ -135,12 +135,10 @@ class Surrogate(Stepper):
     Attributes:
         needed: How many of the longest steps there are.
         is_exact: Whether more steps would change nothing.
-        load_weights: For each step, the weights of the scheme's ``mean_loads`` after the first.
     """
 
     needed: float
     is_exact: bool
-    load_weights: np.ndarray
 
     @abstractmethod
     def reduced(self, dynamics: Any) -> Stepper:

@@ -35,7 +35,5 @@ def test_the_covariance_solves_its_stein_equation_in_a_smaller_space(scheme):
 
 def test_the_mean_is_that_of_the_steps(scheme):
     partition = scheme.operators.rows
-    (mean,) = projected_means(
-        scheme, scheme.surrogate(partition), partition, scheme.mean_loads(), 1e-9
-    )
+    (mean,) = projected_means(scheme, partition, scheme.mean_loads(), 1e-9)
     assert mean == pytest.approx(scheme.means(Communicator())[0], abs=1e-8 * np.abs(mean).max())

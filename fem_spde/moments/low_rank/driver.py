@@ -105,7 +105,7 @@ def solve(
     expansions, estimator = first_modes(scheme, inputs, partition, tol, NOISE_SHARE, budget)
     if partition.is_spread:  # more modes are seldom needed, and memory is short
         scheme.release_damping()
-    mean = means_at(scheme, comm, tol, None, estimator.surrogate)[0]
+    mean = means_at(scheme, comm, tol)[0]
     if total_effect(expansions) == 0:
         return mean, Moments.none(scheme.operators.rows.width)
     tol = weighted_tol(tol, estimator, expansions)

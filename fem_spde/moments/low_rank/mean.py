@@ -1,5 +1,11 @@
-"""The mean, from a Krylov space of its own."""
+"""The mean, from a Krylov space of its own that is checked by its true residual.
 
+The projected mean x leaves the residual r = load − K x − M x′ in the whole space. Its error e
+follows the same equation with r as the load, so a few implicit steps of that give the error. Where
+it is too large, the responses to the residuals join the space.
+"""
+
+import math
 from functools import partial
 from typing import Any
 
@@ -7,139 +13,112 @@ import numpy as np
 from scipy import linalg
 
 from ...errors import LimitError, SolverError
-from ...geometry.simplices import some_of
 from ...linalg.partition import Partition
-from ...model.covariance import INITIAL, NOISE
+from ...model.covariance import INITIAL
 from ...parallel.communicator import Communicator
 from ...parallel.streams import probe_stream
 from ...resources import require_memory
-from ...schemes.scheme import EXACT, Scheme
-from ...schemes.surrogate import Rows, Stepper, Surrogate
+from ...schemes.scheme import Scheme
 from ..closed_form import SPOILT, mean_tol, means_in, whole_space
 from .projection import MOST_SWEEPS, remaining_error
 
 # The mean is cheap, and it may be far larger than the deviation, so it ignores ``tol``.
 _TOL = 1e-9
-# The surrogate is not what the space was grown for, so it is followed a digit less closely.
-_TRIAL_MARGIN = 10
-# Residuals are taken in so many of the data's cells, and at these shares of the time, which crowd
-# where a rough start decays and where fine detail is still remembered.
-_CELLS_SEEN, _SHARES_SEEN = 17, np.array([1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63]) / 64
+# A few long steps miss how the residual cancels in time, so they overstate the error.
+_RESIDUAL_MARGIN = 10
 _DENSE = 400  # up to this size, the eigenvectors cost less than a few factorisations and sweeps
+_FAST_CONTRACTION = 0.1  # an iteration that gains less in a step is left for a Krylov space
+_FIRST_ACCURACY = 1e-3  # of the time steps under a drift that changes, while the space is small
+
+
+def stationary_mean(scheme: Any, source: np.ndarray, tol: float) -> np.ndarray | None:
+    """The solution of K x = source, from the one factorisation of K + s M that a scheme has.
+
+    Each step adds the response to the true residual. Returns None if s is too large for that.
+    """
+    (shift, solve), M = scheme.least_shifted(), scheme.operators.M
+    x = correction = solve(source[:, None])
+    while (size := linalg.norm(correction[:, 0])) > tol * linalg.norm(x[:, 0]):
+        correction = solve(shift * (M @ correction))
+        if not linalg.norm(correction[:, 0], check_finite=False) < _FAST_CONTRACTION * size:
+            return None
+        x = x + correction
+    return x.T
+
+
+def _distance(previous: np.ndarray, means: np.ndarray) -> float:
+    """The largest between two rows of coordinates, on a basis and on an extension of it."""
+    padding = (0, 0), (0, means.shape[1] - previous.shape[1])
+    return _largest_norm(means - np.pad(previous, padding))
+
+
+def _largest_norm(rows: np.ndarray) -> float:
+    unit = np.abs(rows).max(initial=0.0) or 1.0  # the squares may overflow in extreme units
+    return float(unit * np.linalg.norm(rows / unit, axis=1).max())
 
 
 def projected_means(
-    scheme: Scheme,
-    surrogate: Surrogate,
-    partition: Partition,
-    given: np.ndarray,
-    tol: float,
-    times: Any = None,
+    scheme: Scheme, partition: Partition, given: np.ndarray, tol: float, times: Any = None
 ) -> np.ndarray | None:
-    """Rows of means for the ``given`` loads, in a few dozen solves each. None if that fails."""
+    """The mean on the unknowns, with a row for the end or for each of some ``times``.
+
+    ``given`` are the scheme's ``mean_loads``. Returns None if no space reaches the relative ``tol``.
+    """
     comm, data = partition.comm, given[:, partition.mine].copy()
-    if given[0].any():
-        data[:1] = surrogate.enter(INITIAL, data[:1], False)
+    if scheme.stepped and given[0].any():
+        data[:1] = scheme.surrogate(partition).enter(INITIAL, data[:1], False)
+    wanted = np.array([scheme.end_time] if times is None else times)
     norms = np.sqrt(comm.sum(np.einsum("ki,ki->k", data, data)))
     if not norms.any():
-        return np.zeros((1 if times is None else len(times), partition.size))
+        return np.zeros((len(wanted), partition.size))
     space = scheme.krylov_space(partition, 1e-12, sources=int(np.count_nonzero(norms)))
     loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(space.shifts), 1))
-    means, changes = np.empty((1, 0)), list[float]()
+    checked = scheme.residual_times(wanted)
+    # Under a drift that changes the path takes time steps, so one pass gives both kinds of times.
+    has_steps = not scheme.operators.is_autonomous
+    asked = np.union1d(wanted, checked) if has_steps else wanted
+    means, changes, accuracy = np.empty((1, 0)), list[float](), _FIRST_ACCURACY * has_steps
+    is_corrected = not (scheme.operators.is_symmetric or space.is_exhaustive) or has_steps
 
-    def coarsely(stepper: Stepper, rows: np.ndarray) -> np.ndarray:
-        weights = {INITIAL: np.ones((1, 1, 1)), NOISE: surrogate.load_weights[:, :, None]}
-        return stepper.respond({INITIAL: Rows(rows[:1]), NOISE: Rows(rows[1:])}, weights)
-
-    def project(rows: np.ndarray, is_trial: bool) -> np.ndarray:
+    def project(rows: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
         W, dynamics = scheme.project(space.M, space.R, space.drifts)
-        if is_trial:
-            return coarsely(surrogate.reduced(dynamics), rows @ W) @ W.T
-        return dynamics.means(rows @ W, tol / 4, times) @ W.T
+        return dynamics.means(rows @ W, accuracy, times) @ W.T
 
-    truth = data if space.is_exhaustive else coarsely(surrogate, given[:, partition.mine])
-    times_M = partition.operator(scheme.operators.M)
     for sweep in range(MOST_SWEEPS):
         # With the same loads in every step, the iterates would come to rest.
         space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
         rows = partition.inner(data, space.basis)
-        previous, means = means, comm.on_root(partial(project, rows, False))
-        if not np.isfinite(means).all():
+        if not np.isfinite(path := comm.on_root(partial(project, rows, asked, accuracy))).all():
+            if scheme.end_time == math.inf and space.deepen():
+                continue  # a projection of a stable flow need not be stable
             return None
+        previous, means = means, path[np.isin(asked, wanted)]
         changes.append(_distance(previous, means))
-        # A mean that has all but decayed is resolved relative to where it started.
-        size = max(linalg.norm(means.ravel()), 1e-6 * linalg.norm(rows[0]))
-        if remaining_error(changes) <= tol * size:
-            if space.is_exhaustive:
-                return partition.whole(means @ space.basis).T
-            trial = comm.on_root(partial(project, rows, True))
-            error = (truth - trial @ space.basis) / (max(size, linalg.norm(trial[0])) or 1.0)
-            if partition.inner(error, times_M(error)).item() <= (_TRIAL_MARGIN * tol) ** 2:
-                return partition.whole(means @ space.basis).T
-            if not space.deepen():
-                break
-    return None
-
-
-def _distance(previous: np.ndarray, means: np.ndarray) -> float:
-    """Of rows of coordinates, on a basis and on an extension of it."""
-    padding = (0, 0), (0, means.shape[1] - previous.shape[1])
-    return float(linalg.norm((means - np.pad(previous, padding)).ravel()))
-
-
-def corrected_means(
-    scheme: Any, partition: Partition, given: np.ndarray, tol: float, times: Any = None
-) -> np.ndarray | None:
-    """The same under a drift that changes. The space grows by the residuals along the way."""
-    comm, data, weights = partition.comm, given[:, partition.mine], scheme.data.weights
-    norms = np.sqrt(comm.sum(np.einsum("ki,ki->k", data, data)))
-    wanted = np.array([scheme.span] if times is None else times)
-    if not norms.any():
-        return np.zeros((len(wanted), partition.size))
-    space = scheme.krylov_space(partition, floor=1e-12)
-    loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(space.shifts), 1))
-    cells = some_of(weights.edges(0, wanted[-1], weights.load), _CELLS_SEEN)
-    seen = np.unique(np.r_[wanted, (cells[1:] + cells[:-1]) / 2, wanted[-1] * _SHARES_SEEN])
-    seen = seen[np.append(np.diff(seen) > 1e-9 * seen[1:], True) | np.isin(seen, wanted)]
-    theta, sources = (
-        part(seen[:, None] * (1 - 1e-14))[:, 0] for part in (weights.drift, weights.load)
-    )
-    times_K, *times_B = map(partition.operator, [scheme.K, *scheme.drifts])
-    means, changes, accuracy = np.empty((1, 0)), list[float](), 1e-3
-
-    def project(rows: np.ndarray, accuracy: float) -> np.ndarray:
-        W, dynamics = scheme.project(space.M, space.R, space.drifts)
-        return dynamics.means(rows @ W, accuracy, seen) @ W.T
-
-    for sweep in range(MOST_SWEEPS):
-        space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
-        rows = partition.inner(data, space.basis)
-        if not np.isfinite(path := comm.on_root(partial(project, rows, accuracy))).all():
-            return None
-        previous, means = means, path[np.isin(seen, wanted)]
-        size = max(
-            linalg.norm(means.ravel()), 1e-6 * np.abs(path).max(), 1e-6 * linalg.norm(rows[0])
-        )
-        changes.append(_distance(previous, means))
-        if remaining_error(changes) <= tol * size and accuracy <= tol:
+        # A mean that has all but decayed is resolved relative to what it was.
+        size = max(_largest_norm(means), 1e-6 * _largest_norm(np.vstack([path, rows[:1]])))
+        is_resting = remaining_error(changes) <= tol * size and accuracy <= tol
+        if is_resting and (space.is_exhaustive or has_steps):
             return partition.whole(means @ space.basis).T
+        if is_resting or is_corrected:
+            if has_steps:
+                path = path[np.isin(asked, checked)]
+            else:
+                path = comm.on_root(partial(project, rows, checked, accuracy))
+            when, residuals = scheme.mean_residuals(partition, data, checked, path @ space.basis)
+            residuals = space.unbalanced(residuals)
+            if is_resting:
+                errors = space.march(residuals / (size or 1.0), np.diff(when, prepend=0.0))
+                if errors[when >= wanted[0] * (1 - 1e-9)].max() <= _RESIDUAL_MARGIN * tol:
+                    return partition.whole(means @ space.basis).T
+            if not space.correct(residuals) and is_resting and not space.deepen():
+                break
+            is_corrected = True
         # The steps need only be a little better than the next change will be.
-        accuracy = max(min(accuracy, changes[-1] / size / 300), tol / 2)
-        x = path @ space.basis
-        residuals = sources @ data[1 : 1 + len(weights.load)] - times_K(x)
-        space.correct(
-            sum((w[:, None] * B(x) for w, B in zip(theta.T, times_B, strict=True)), residuals)
-        )
+        accuracy = has_steps * max(min(accuracy, changes[-1] / (size or 1.0) / 300), tol / 2)
     return None
 
 
-def means_at(
-    scheme: Scheme,
-    comm: Communicator,
-    tol: float = 0.0,
-    times: Any = None,
-    surrogate: Surrogate | None = None,
-) -> np.ndarray:
+def means_at(scheme: Scheme, comm: Communicator, tol: float = 0.0, times: Any = None) -> np.ndarray:
     """A row for the end, or for each of some times after the start, by the fastest way."""
     operators, stepped = scheme.operators, scheme.stepped
     if not operators.size:
@@ -147,15 +126,13 @@ def means_at(
     if (loads := scheme.mean_loads()) is None:
         return stepped.means(comm, times)
     tol = _TOL if operators.is_autonomous else max(mean_tol(tol), _TOL)
-    if scheme.drifts and not (stepped or operators.is_steady):  # then it takes steps
-        tol = max(tol, EXACT)
+    if scheme.end_time == math.inf and (means := stationary_mean(scheme, loads[1], tol)) is not None:
+        return means
     if stepped or operators.size > _DENSE or operators.rows.is_spread:
         partition = operators.partition(comm)
-        means, surrogate = None, surrogate or scheme.surrogate(partition)
-        if not operators.is_autonomous:
-            means = corrected_means(scheme, partition, loads, tol, times)
-        elif not (stepped and surrogate.is_exact):  # if the trial takes every step, so may the mean
-            means = projected_means(scheme, surrogate, partition, loads, tol, times)
+        # If the scheme's own steps are as few as a surrogate's, the mean may as well take them.
+        is_brief = stepped and scheme.surrogate(partition).is_exact
+        means = None if is_brief else projected_means(scheme, partition, loads, tol, times)
         if means is not None:
             return means
         if stepped:

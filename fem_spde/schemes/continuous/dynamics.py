@@ -113,7 +113,7 @@ class ContinuousDynamics(Dynamics):
         return gramian(self._generator, source[:, None], np.zeros((1, 1)), math.inf)[0][:, 0]
 
     def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
-        if times is None and self.end_time == math.inf:
+        if self.end_time == math.inf:
             return self._stationary_mean(loads[1])[None]
         times = np.array([self.end_time] if times is None else times)
         if self.weights.drift.is_constant:

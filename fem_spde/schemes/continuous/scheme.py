@@ -19,11 +19,11 @@ from ...assembly.operators import Operators
 from ...linalg.krylov import KrylovSpace, Shifts
 from ...linalg.marching import MarchedSpace
 from ...linalg.partition import Map, Partition
-from ...linalg.piecewise import Piecewise
+from ...linalg.piecewise import Piecewise, merged_breaks
 from ...parallel.communicator import Communicator
 from ...solvers.choice import Solvers
 from ...solvers.ksp import Scaled, Solver
-from ..scheme import Dynamics, MissedData, Scheme, eigenbasis
+from ..scheme import Dynamics, MissedData, Scheme, eigenbasis, telling_times
 from ..surrogate import Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
@@ -36,6 +36,7 @@ _FASTEST = 4.0
 _MEMORIES = 3.0  # a stationary variance is built up to 99.8% in so many times the slowest decay
 _CROSSING = 1.25  # the fastest wave's frequency is up to twice this times the crossing rate
 _MARCHED_LOADS, _MARCHED_STEPS = 16, 1e4  # beyond these, the snapshots cost more than they save
+_CHECKED_CELLS = 8  # of the data, in which a mean's residual is taken
 _CHECKED_TIMES = 64  # at which the drift's extremes are taken, besides one in each cell
 
 
@@ -48,7 +49,6 @@ class Continuous(Scheme):
         self.K = operators.A if self._has_drift else operators.A - operators.B()
         self._solvers: dict[tuple[float, float | None], Solver] = {}
         M, self.span = operators.M, operators.end_time
-        self._end_time = operators.end_time
         typical = np.abs(operators.diagonal(self.K) / operators.diagonal(M)).max(initial=0.0)
         if self.span == math.inf:
             self.span, self._least_shift = 1.0, least_shift(operators, typical)
@@ -101,13 +101,17 @@ class Continuous(Scheme):
     def stationary_solver(self) -> tuple[float, Solver] | None:
         if self._has_drift or self.operators.end_time < math.inf:
             return None
-        return self._least_shift, self._shifted(self._least_shift)
+        return self.least_shifted()
+
+    def least_shifted(self) -> tuple[float, Solver]:
+        """For a stationary law: about the least s that makes A − B + s M regular, and its solver."""
+        return self._least_shift, self._shifted(self._least_shift, 0.0)
 
     def until(self, time: float) -> Self:
-        if time == self._end_time or self._end_time == math.inf:
+        if time == self.end_time or self.end_time == math.inf:
             return self
         other = copy(self)
-        other.span = other._end_time = time
+        other.span = other.end_time = time
         other.release()
         return other
 
@@ -121,7 +125,7 @@ class Continuous(Scheme):
         operators, shape = self.operators, (len(drifts), len(rates), len(rates))
         longest = min(self.span / 2, 2 / (self.drift_rate or 1 / self.span))
         spreads = self.may_grow and operators.reaction is None
-        timing = self.data.weights, self._end_time, self.span, longest
+        timing = self.data.weights, self.end_time, self.span, longest
         return ContinuousDynamics(rates, np.reshape(drifts, shape), *timing, spreads)
 
     def project(self, M: np.ndarray, R: np.ndarray, drifts: Any) -> tuple[np.ndarray, Dynamics]:
@@ -147,7 +151,7 @@ class Continuous(Scheme):
         return (RATIO ** np.arange(count) / (2 * self.span)).tolist()
 
     def share_factorisations(self, comm: Communicator) -> None:
-        if not self._has_drift and self._end_time < math.inf:  # a stationary law may need only one
+        if not self._has_drift and self.end_time < math.inf:  # a stationary law may need only one
             shifts = [s + self.growth for s in self._rates]
             matrices = {self._key(s): partial(self._elliptic, s) for s in shifts}
             self.solver_for.share(self._solvers, matrices, comm)
@@ -183,6 +187,26 @@ class Continuous(Scheme):
 
     def mean_loads(self) -> np.ndarray:
         return self.data.loads
+
+    def residual_times(self, wanted: np.ndarray) -> np.ndarray:
+        """Those for any scheme, and the middles of some of the data's cells, which may be short."""
+        if self.end_time == math.inf:
+            return wanted
+        cells = self.data.weights.edges(0, wanted[-1], self.data.weights.load)
+        middles = (cells[1:] + cells[:-1])[:: len(cells) // _CHECKED_CELLS + 1] / 2
+        return merged_breaks(telling_times(wanted), middles)
+
+    def mean_residuals(
+        self, partition: Partition, loads: np.ndarray, times: np.ndarray, means: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        weights, when = self.data.weights, times.clip(max=self.span)
+        sources, masses = np.split(loads[1:], [len(weights.load)])
+        residuals = weights.load.just_before(when) @ sources - partition.operator(self.K)(means)
+        if len(masses):
+            residuals -= weights.wall.derivative().just_before(when) @ masses
+        for theta, B in zip(weights.drift.just_before(when).T, self.drifts, strict=True):
+            residuals += theta[:, None] * partition.operator(B)(means)
+        return times, residuals
 
     def recent_g(self, rate: float) -> float:
         start = self.span * (1 - float(np.clip(1 / (rate * self.span), 1e-9, 1)))

@@ -58,7 +58,6 @@ class ContinuousSurrogate(Surrogate):
         self.lengths, weights = span / count / RATIO**powers, data.weights
         edges = np.append(0, np.cumsum(self.lengths)) * (span / self.lengths.sum())
         self.variances = {NOISE: weights.g2.integrals(edges)[:, 0].clip(min=0), INITIAL: np.ones(1)}
-        self.load_weights = np.pad(weights.load.integrals(edges), ((0, 0), (0, len(weights.wall))))
         self.drift_weights = weights.drift.integrals(edges)
         self._elliptic, self._partition, self.corrections = elliptic, partition, corrections
         self._times_M, self.most = partition.operator(M), partition.most

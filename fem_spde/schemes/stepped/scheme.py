@@ -23,7 +23,7 @@ from ...parallel.progress import track
 from ...resources import require_memory
 from ...solvers.choice import Solvers
 from ...solvers.ksp import Scaled, Solver
-from ..scheme import Dynamics, Scheme, eigenbasis
+from ..scheme import Dynamics, Scheme, eigenbasis, telling_times
 from ..surrogate import Surrogate
 from .dynamics import SteppedDynamics
 from .surrogate import SteppedSurrogate, graded_lengths, steps_needed
@@ -65,7 +65,8 @@ class Stepped(Scheme):
         if (steps := round(time / self.dt)) == self.steps:
             return self
         _, other = self.largest_g, copy(self)  # the modes are weighed as for the whole time
-        other.steps, other.span, other.g = steps, steps * self.dt, self.g[:steps]
+        other.steps, other.g = steps, self.g[:steps]
+        other.span = other.end_time = steps * self.dt
         other.release()
         return other
 
@@ -210,6 +211,19 @@ class Stepped(Scheme):
         if not (self.operators.is_steady and self.operators.is_autonomous):
             return None
         return np.array([self.operators.initial_load(), self.load(0)])
+
+    def residual_times(self, wanted: np.ndarray) -> np.ndarray:
+        """Pairs of step times. The first step is left out, since its start is no vector."""
+        steps = np.rint(telling_times(wanted) / self.dt).clip(min=2)
+        return self.dt * np.union1d(steps - 1, steps)
+
+    def mean_residuals(
+        self, partition: Partition, loads: np.ndarray, times: np.ndarray, means: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        starts = np.flatnonzero(np.diff(times) < 1.5 * self.dt)
+        times_R, times_F = partition.operator(self.R), partition.of_step(self.F(0))
+        residuals = loads[1] + times_F(means[starts]) - times_R(means[starts + 1])
+        return times[starts + 1], residuals / self.dt
 
     def mean_path(self, solve_R: Solver) -> Iterator[np.ndarray]:
         """The mean after 0, 1, 2, … steps: R μ_{j+1} = F_j μ_j + load_j."""

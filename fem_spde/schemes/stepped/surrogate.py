@@ -57,7 +57,6 @@ class SteppedSurrogate(Surrogate):
             sums, ends = np.cumsum([0, *squares]), np.cumsum([0, *self.lengths])
             squares = np.diff(np.interp(ends, np.arange(len(sums)), sums)).clip(min=0)
         self.variances = {NOISE: scheme.dt * squares, INITIAL: np.ones(1)}
-        self.load_weights = self.lengths[:, None]
         self._products: dict[tuple[float, bool], Map] = {}
 
     def _solve(self, m: float, rows: np.ndarray) -> np.ndarray:
