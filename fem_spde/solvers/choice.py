@@ -18,8 +18,8 @@ from ..parallel.communicator import Communicator
 from .direct import DENSE_SIZE, DirectSolver
 from .ksp import PREFIX, ColumnSolver, Solver, alone, explained, free_solvers, option_is_set
 from .multigrid import MultigridSolver
-from .planar import PLANAR_SIZE, Factors, PlanarSolver, factorised
 from .substructures import SubstructuredSolver
+from .superlu import SUPERLU_SIZES, Factors, SuperLUSolver, factorised
 
 _FILL = 2  # the levels of an incomplete factorisation, which then takes some tens of iterations
 #: Gives the rows that this rank holds of each, finest first.
@@ -46,7 +46,7 @@ class Solvers:
     #: Those of a spread level, and whether its interfaces are small enough to be dense.
     rows: Spread | None = None
     is_planar: bool = False
-    #: Whether the level suits ``PlanarSolver``.
+    #: Whether the level suits ``SuperLUSolver``.
     is_small: bool = False
 
     @property
@@ -64,8 +64,8 @@ class Solvers:
         rows = self.rows or alone(matrix)
         if option_is_set("pc_type") or (self.prolongations is None and option_is_set("ksp_type")):
             return ColumnSolver(rows.own_rows(matrix), symmetric, rows)
-        if symmetric and self._can_send and (factors := factorised(matrix)):
-            return PlanarSolver(factors)
+        if self._can_send and (factors := factorised(matrix, symmetric)):
+            return SuperLUSolver(factors)
         if self.prolongations is None:
             if self.rows and self.is_planar and not option_is_set("pc_factor_mat_solver_type"):
                 with suppress(SolverError):
@@ -93,7 +93,7 @@ class Solvers:
             return factorised(matrices[key]())
 
         found = zip(missing, comm.each([partial(factors_of, key) for key in missing]), strict=True)
-        known.update({key: PlanarSolver(factors) for key, factors in found if factors})
+        known.update({key: SuperLUSolver(factors) for key, factors in found if factors})
 
     def tidy(self) -> None:
         """Free the solvers that are no longer in use. All ranks of a spread level call this."""
@@ -114,7 +114,7 @@ class SolverChoice:
         """What the choice means on one level."""
         grids = None if rows.size <= self.direct_up_to[dim - 1] else prolongations
         spread = rows if isinstance(rows, Spread) else None
-        is_small = dim == 2 and not (grids or spread) and DENSE_SIZE < rows.size <= PLANAR_SIZE
+        is_small = not (grids or spread) and DENSE_SIZE < rows.size <= SUPERLU_SIZES[dim - 1]
         return Solvers(grids, is_swift, spread, dim == 2, is_small)
 
 

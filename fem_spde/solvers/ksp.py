@@ -97,6 +97,10 @@ class Solver(ABC):
         with explained("solve a linear system"):
             return self._solve(rhs, guess)
 
+    def transposed(self) -> "Solver | None":
+        """The solver of the transposed matrix, if it needs no factorisation of its own."""
+        return None
+
     @abstractmethod
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray: ...
 

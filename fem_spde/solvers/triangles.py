@@ -4,6 +4,7 @@ SuperLU factorises. Its own solve cannot stop halfway, and takes a column at a t
 """
 
 from collections.abc import Callable
+from copy import copy
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
@@ -88,6 +89,12 @@ class Triangles:
         if not symmetric:
             U.data /= self.pivots[U.indices]
             self._upper = _lines(U.tocsr())
+
+    def transposed(self) -> "Triangles":
+        """The factors of the transposed matrix, which share these arrays."""
+        other = copy(self)
+        other._lower, other._upper = self._upper, self._lower
+        return other
 
     def _in_c(self, lines: Lines) -> tuple[Any, ...]:
         return self._count, _integers(lines[0]), _integers(lines[1]), _numbers(lines[2])

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 import fem_spde as fs
 from fem_spde.solvers.direct import DirectSolver
 from fem_spde.solvers.ksp import with_mirrored_entries
-from fem_spde.solvers.planar import PlanarSolver, factorised
+from fem_spde.solvers.superlu import SuperLUSolver, factorised
 
 
 @contextmanager
@@ -111,10 +111,10 @@ def test_a_ksp_that_does_not_converge_is_an_error(options, message):
         fs.solve(PLATE, PLATE_LEVELS[1], "recursion", "multigrid")
 
 
-def test_a_small_planar_level_leaves_options_and_indefinite_matrices_to_petsc():
+def test_a_small_level_leaves_options_and_indefinite_matrices_to_petsc():
     scheme = discretised(PLATE, PLATE_LEVELS[3], "direct").scheme
     M, A = scheme.operators.M, scheme.operators.A
-    assert isinstance(scheme.solver_for(scheme.R), PlanarSolver)
+    assert isinstance(scheme.solver_for(scheme.R), SuperLUSolver)
     with petsc_options(pc_factor_mat_ordering_type="rcm"):
         assert isinstance(scheme.solver_for(scheme.R), DirectSolver)
     assert factorised(A - 100 * M) is None
@@ -122,10 +122,21 @@ def test_a_small_planar_level_leaves_options_and_indefinite_matrices_to_petsc():
 
 
 @pytest.mark.parametrize("scale", [1e-150, 1e150])
-def test_planar_factors_do_not_depend_on_units(scale):
+def test_superlu_factors_do_not_depend_on_units(scale):
     R = discretised(PLATE, PLATE_LEVELS[3], "direct").scheme.R
     x = np.random.default_rng(2).standard_normal((R.shape[0], 3))
-    np.testing.assert_allclose(PlanarSolver(factorised(scale * R))(scale * (R @ x)), x, atol=1e-12)
+    np.testing.assert_allclose(SuperLUSolver(factorised(scale * R))(scale * (R @ x)), x, atol=1e-12)
+
+
+def test_superlu_solves_with_a_flows_matrix_and_with_its_transpose():
+    scheme = discretised(plate(advection=(1.0, 2.0)), PLATE_LEVELS[3], "direct").scheme
+    matrix = scheme.R - scheme.dt * scheme.operators.B()
+    solve, x = (
+        scheme.solver_for(scheme.R, matrix),
+        np.random.default_rng(3).random((matrix.shape[0], 3)),
+    )
+    np.testing.assert_allclose(solve(matrix @ x), x, atol=1e-12)
+    np.testing.assert_allclose(solve.transposed()(matrix.T @ x), x, atol=1e-12)
 
 
 CANCELLING_CUBE = """
