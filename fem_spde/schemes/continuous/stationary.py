@@ -11,11 +11,20 @@ from ...linalg.partition import Map
 _DENSE = 40  # below this, ARPACK has no room for its vectors
 # A rate below this share of the fastest is lost in the rounding of the stiffness matrix.
 _ROUNDING = 1e-14
+_CLEAR_DECAY = 0.8  # below this, a rough s / (λ + s) shows that λ is positive
 
 
 def least_shift(operators: Operators, fastest: float) -> float:
     """About the least s for which A − B + s M is sure to be regular."""
     return max(operators.reaction_range()[1], 0.0) + 1e3 * _ROUNDING * fastest
+
+
+def _largest_eigenvalue(operator: LinearOperator, vectors: int, tol: float) -> complex:
+    start = np.ones(operator.shape[0])
+    try:
+        return eigs(operator, 1, v0=start, ncv=vectors, tol=tol, return_eigenvectors=False)[0]
+    except ArpackNoConvergence:
+        return 0.5  # a flow has smeared the spectrum, so the stay decides
 
 
 def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
@@ -32,19 +41,10 @@ def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
         inverse = LinearOperator(
             M.shape, lambda x: shift * solve(M @ x.reshape(-1, 1)), dtype=float
         )
-        try:
-            # The decay only sets scales, unless it has to be told from the growth's shift.
-            value = eigs(
-                inverse,
-                1,
-                v0=ones,
-                ncv=12 if growth <= 0 else 30,
-                tol=1e-2 if growth <= 0 else 1e-10,
-                return_eigenvectors=False,
-            )
-        except ArpackNoConvergence:
-            value = np.array([0.5])  # a flow has smeared the spectrum, so the stay decides
-        rate = (shift / value[0]).real - shift
+        # The decay only sets scales, unless it has to be told from the growth's shift.
+        if (value := _largest_eigenvalue(inverse, 12, 1e-2)).real > _CLEAR_DECAY and growth > 0:
+            value = _largest_eigenvalue(inverse, 30, 1e-10)
+        rate = (shift / value).real - shift
     if rate <= max(_ROUNDING * fastest, 1e-9 * growth):
         cause = (
             f"reaction, or an inflow through a wall without a value, makes a mode grow at the rate "
