@@ -69,8 +69,8 @@ class Stepper(ABC):
             yield [first, *islice(steps, count - 1)]
 
     @abstractmethod
-    def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
-        """Solve with the matrix on the left of step i, which is symmetric."""
+    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        """Solve with the matrix on the left of step i."""
 
     @abstractmethod
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
@@ -91,10 +91,10 @@ class Stepper(ABC):
     ) -> np.ndarray:
         """The final states, for an array of shape (modes, states) in each step that they enter."""
         sources = [self._loads(name, modes[name], weights[name]) for name in modes]
-        x = self._implicit(0, np.sum([next(source) for source in sources], axis=0))
+        x = self._implicit(0, np.sum([next(source) for source in sources], axis=0), False)
         for i in range(1, len(self.lengths)):
             load = sum(next(source, 0.0) for source in sources)
-            x = self._implicit(i, self._explicit(i, x, False) + load)
+            x = self._implicit(i, self._explicit(i, x, False) + load, False)
         return x
 
     def sample(
@@ -113,7 +113,7 @@ class Stepper(ABC):
     def adjoints(self, probes: np.ndarray) -> Iterator[np.ndarray]:
         """From the last step to the first, the u with u · load = probe · (its final state)."""
         for i in reversed(range(len(self.lengths))):
-            yield (u := self._implicit(i, probes))
+            yield (u := self._implicit(i, probes, True))
             probes = self._explicit(i, u, True)
 
     def covariance_times(self, modes: Mapping[str, ModeLoads], probes: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ def projected_means(
 ) -> np.ndarray | None:
     """The mean on the unknowns, with a row for the end or for each of some ``times``.
 
-    ``given`` are the scheme's ``mean_loads``. Returns None if no space reaches the relative ``tol``.
+    ``given`` are the scheme's ``mean_loads``. Returns None if no space reaches ``tol``.
     """
     comm, data = partition.comm, given[:, partition.mine].copy()
     if scheme.stepped and given[0].any():
@@ -126,7 +126,8 @@ def means_at(scheme: Scheme, comm: Communicator, tol: float = 0.0, times: Any = 
     if (loads := scheme.mean_loads()) is None:
         return stepped.means(comm, times)
     tol = _TOL if operators.is_autonomous else max(mean_tol(tol), _TOL)
-    if scheme.end_time == math.inf and (means := stationary_mean(scheme, loads[1], tol)) is not None:
+    means = stationary_mean(scheme, loads[1], tol) if scheme.end_time == math.inf else None
+    if means is not None:
         return means
     if stepped or operators.size > _DENSE or operators.rows.is_spread:
         partition = operators.partition(comm)

@@ -59,7 +59,7 @@ class ContinuousDynamics(Dynamics):
         return 1 + 2 * self.span * self.rates.clip(min=0)
 
     @cached_property
-    def _generator(self) -> np.ndarray:
+    def generator(self) -> np.ndarray:
         """−Λ + B, for the mean of B over the time."""
         mean = self.weights.drift.integrals(np.array([0, self.span]))[0] / self.span
         return np.tensordot(mean, self.drifts, 1) - np.diag(self.rates)
@@ -98,7 +98,7 @@ class ContinuousDynamics(Dynamics):
 
     def _exact_means(self, loads: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
         """z = y + the walls' mass at some times, under a steady drift: z′ = G (z − mass) + load."""
-        theta, G = self.weights.forcing, self._generator if len(self.drifts) else -self.rates
+        theta, G = self.weights.forcing, self.generator if len(self.drifts) else -self.rates
         sources, masses = np.split(loads[1:], [len(self.weights.load)])
         breaks = merged_breaks(np.append(0.0, times), theta.breaks_between(0.0, times[-1]))
         forcing = np.vstack([sources, -series.times(G, masses.T).T])
@@ -110,7 +110,7 @@ class ContinuousDynamics(Dynamics):
         """It is infinite unless all modes decay."""
         if not len(self.drifts):
             return _integral(self.rates, math.inf) * source
-        return gramian(self._generator, source[:, None], np.zeros((1, 1)), math.inf)[0][:, 0]
+        return gramian(self.generator, source[:, None], np.zeros((1, 1)), math.inf)[0][:, 0]
 
     def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
         if self.end_time == math.inf:
@@ -154,7 +154,7 @@ class ContinuousDynamics(Dynamics):
         noise, initial = Q.get(NOISE, zero), Q.get(INITIAL, zero)
         if not (self.is_dear or fine.is_dear):
             noise, length = g2.coefficients.item() * noise, self.end_time - self.start
-            total, left, right = gramian(self._generator, noise, fine._generator, length)
+            total, left, right = gramian(self.generator, noise, fine.generator, length)
             return total + series.sandwich(left, initial, right) if INITIAL in Q else total, None
 
         def slope_at(t: np.ndarray) -> Slope:
@@ -197,7 +197,7 @@ class ContinuousDynamics(Dynamics):
         if not len(self.drifts) or stop == math.inf:
             carry = decay(self.rates, stop - start)
         elif self.weights.drift.is_constant:
-            carry = gramian(self._generator, eye[:, :1], np.zeros((1, 1)), stop - start)[1]
+            carry = gramian(self.generator, eye[:, :1], np.zeros((1, 1)), stop - start)[1]
         else:  # Φ is the covariance with a copy of the start that stays as it is
             still = replace(part, rates=0 * self.rates, drifts=0 * self.drifts)
             carry = part.cross_covariance(still, {INITIAL: eye}, tol)
@@ -210,7 +210,7 @@ class ContinuousDynamics(Dynamics):
         """About the norm of the propagator over the whole time."""
         if not len(self.drifts):
             return float(decay(self.rates.min(), self.span))
-        G = self._generator
+        G = self.generator
         return float(np.linalg.norm(gramian(G, G[:, :1], np.zeros((1, 1)), self.span)[1]))
 
     def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:

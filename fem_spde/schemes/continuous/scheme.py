@@ -27,6 +27,7 @@ from ..scheme import Dynamics, MissedData, Scheme, eigenbasis, telling_times
 from ..surrogate import Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
+from .flow_surrogate import FlowSurrogate
 from .stationary import least_shift, memory_time
 from .surrogate import RATIO, ContinuousSurrogate
 
@@ -97,6 +98,15 @@ class Continuous(Scheme):
                 self._solvers[key] = self.solver_for(elliptic, elliptic - self.operators.B(key[1]))
         return self._solvers[key]
 
+    def _either_way(self, shift: float, transposed: bool) -> Solver:
+        """The solver of A − B + shift M for a steady drift, or that of the transposed matrix."""
+        solve = self._shifted(shift, 0.0)
+        if transposed and (key := self._key(-shift)) not in self._solvers:
+            elliptic = self._elliptic(shift)
+            matrix = (elliptic - self.operators.B()).T.tocsr()
+            self._solvers[key] = solve.transposed() or self.solver_for(elliptic, matrix)
+        return self._solvers[key] if transposed else solve
+
     @property
     def stationary_solver(self) -> tuple[float, Solver] | None:
         if self._has_drift or self.operators.end_time < math.inf:
@@ -104,7 +114,7 @@ class Continuous(Scheme):
         return self.least_shifted()
 
     def least_shifted(self) -> tuple[float, Solver]:
-        """For a stationary law: about the least s that makes A − B + s M regular, and its solver."""
+        """For a stationary law: a small s that makes A − B + s M regular, and its solver."""
         return self._least_shift, self._shifted(self._least_shift, 0.0)
 
     def until(self, time: float) -> Self:
@@ -176,11 +186,18 @@ class Continuous(Scheme):
         self._solvers = {}
 
     def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
-        # A step h takes h |b|² / 2 from the diffusion, which is then at most half. And c h ≤ 1/4.
-        needed = needed or self.span * max(self.drift_rate, 4 * self.growth)
-        if not self.operators.is_autonomous:  # a cell holds up to half a period
+        operators, rates = self.operators, (1 / self.span, self.fastest / _FASTEST / RATIO)
+        for_growth = 4 * self.growth * self.span  # steps with c h ≤ 1/4
+        if self._has_drift and operators.is_autonomous:
+            return FlowSurrogate(
+                operators.M, self.K - operators.B(), self._either_way, self.data.weights.g2,
+                partition, rates, needed or for_growth,
+                waves=(operators.transport_rate(), operators.crossing_rate),
+            )  # fmt: skip
+        # An explicit step h takes h |b|² / 2 from the diffusion, which is then at most half.
+        needed = needed or max(self.span * self.drift_rate, for_growth)
+        if not operators.is_autonomous:  # a cell holds up to half a period
             needed = max(needed, 4 * (len(self.data.weights.drift.breaks) - 1))
-        rates = 1 / self.span, self.fastest / _FASTEST / RATIO
         return ContinuousSurrogate(
             self.operators.M, self.data, self._shifted, partition, rates, needed, self.corrections
         )

@@ -12,14 +12,33 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linalg.partition import Map, Partition
+from ...linalg.piecewise import Piecewise
 from ...model.covariance import INITIAL, NOISE
 from ..surrogate import Stepper, Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
 
 # With these, a mode's stationary variance is right to within 40%, as for a scheme with steps.
-FEWEST_STEPS, RATIO, _REPEATS = 5, 10, 3
-_MOST_STEPS = 4096  # enough to follow any decay down to rounding
+FEWEST_STEPS, RATIO, REPEATS = 5, 10, 3
+MOST_STEPS = 4096  # enough to follow any decay down to rounding
+
+
+def graded_powers(rates: tuple[float, float], needed: float) -> tuple[int, np.ndarray]:
+    """The number of the longest steps, and for each step by what power of RATIO it is shorter.
+
+    ``rates`` are the inverse of the time, and about the inverse of the shortest step.
+    """
+    count = math.ceil(max(needed, FEWEST_STEPS) - 1e-9)
+    shorter = math.ceil(math.log(max(rates[1] / rates[0] / count, 1.0), RATIO) - 1e-9)
+    return count, np.append(np.zeros(count), np.repeat(np.arange(1, shorter + 1), REPEATS))
+
+
+def step_variances(
+    lengths: np.ndarray, span: float, g2: Piecewise
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The times between steps that about fill a ``span``, and a ``Stepper``'s variances."""
+    edges = np.append(0, np.cumsum(lengths)) * (span / lengths.sum())
+    return edges, {NOISE: g2.integrals(edges)[:, 0].clip(min=0), INITIAL: np.ones(1)}
 
 
 def _corrected(
@@ -51,19 +70,16 @@ class ContinuousSurrogate(Surrogate):
         needed: float,
         corrections: int,
     ) -> None:
-        self.needed = count = math.ceil(max(needed, FEWEST_STEPS) - 1e-9)
-        span, self.is_exact = 1 / rates[0], count >= _MOST_STEPS
-        shorter = math.ceil(math.log(max(rates[1] * span / count, 1.0), RATIO) - 1e-9)
-        powers = np.append(np.zeros(count), np.repeat(np.arange(1, shorter + 1), _REPEATS))
-        self.lengths, weights = span / count / RATIO**powers, data.weights
-        edges = np.append(0, np.cumsum(self.lengths)) * (span / self.lengths.sum())
-        self.variances = {NOISE: weights.g2.integrals(edges)[:, 0].clip(min=0), INITIAL: np.ones(1)}
-        self.drift_weights = weights.drift.integrals(edges)
+        self.needed, powers = graded_powers(rates, needed)
+        span, self.is_exact = 1 / rates[0], self.needed >= MOST_STEPS
+        self.lengths = span / self.needed / RATIO**powers
+        edges, self.variances = step_variances(self.lengths, span, data.weights.g2)
+        self.drift_weights = data.weights.drift.integrals(edges)
         self._elliptic, self._partition, self.corrections = elliptic, partition, corrections
         self._times_M, self.most = partition.operator(M), partition.most
         self._drifts = [list(map(partition.operator, (B, B.T))) for B in data.drifts]
 
-    def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
+    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
         return self._partition.solve(self._elliptic(1 / self.lengths[i]), rows) / self.lengths[i]
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
@@ -71,7 +87,7 @@ class ContinuousSurrogate(Surrogate):
             terms = zip(self.drift_weights[i], self._drifts, strict=True)
             return sum(w * times[transposed](x) for w, times in terms)
 
-        solve = partial(self._implicit, i)
+        solve = partial(self._implicit, i, transposed=transposed)
         return _corrected(rows, self._times_M, drift, solve, self.corrections, transposed)
 
     def reduced(self, dynamics: ContinuousDynamics) -> Stepper:
@@ -84,7 +100,7 @@ class _Reduced(Stepper):
         self._weights, self._dynamics = surrogate.drift_weights, dynamics
         self._corrections = surrogate.corrections
 
-    def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
+    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
         return rows / (1 + self.lengths[i] * self._dynamics.rates)
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
@@ -92,5 +108,5 @@ class _Reduced(Stepper):
             terms = zip(self._weights[i], self._dynamics.drifts, strict=True)
             return sum(w * x @ (B if transposed else B.T) for w, B in terms)
 
-        solve = partial(self._implicit, i)
+        solve = partial(self._implicit, i, transposed=transposed)
         return _corrected(rows, np.copy, drift, solve, self._corrections, transposed)

@@ -73,7 +73,7 @@ class SteppedSurrogate(Surrogate):
             self._products[key] = self._partition.operator(F.T if key[1] else F)
         return self._products[key](rows)
 
-    def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
+    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
         return self._solve(self.lengths[i], rows)
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
@@ -108,7 +108,7 @@ class _Reduced(Stepper):
                 self._inverses[m] = np.linalg.inv(m * np.diag(R) - (m - 1) / 2 * (F + F.T))
             self._products[m] = F + (m - 1) / 2 * (F - F.T)
 
-    def _implicit(self, i: int, rows: np.ndarray) -> np.ndarray:
+    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
         return _applied(self._inverses[self.lengths[i]], rows, False)
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
