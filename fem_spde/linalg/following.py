@@ -7,7 +7,6 @@ then gives the cells, or else the scan is made as fine as the series. So the cos
 length of a series.
 """
 
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,13 +22,17 @@ from .piecewise import AIM, NODES, NOISE, SHORTEST, Piecewise, gauss_transform, 
 
 SCAN_TIMES = 10_007  # a prime, against aliasing. One call each takes about 0.2 s
 _RECENT_TIMES = 400  # in ratios of 1.04, back to a hundredth of the time from 1e-9 of it
-_ORDERS = 2, 4, NODES  # the values that are tried in a cell: for a line, a cubic and the rest
+_ORDERS = (
+    2,
+    4,
+    NODES,
+)  # the values that are tried on a series' grid: for a line, a cubic and the rest
 _NEGLIGIBLE = 1e-12  # a cell's relative miss times its importance. It ends a singularity's cuts
 _SURVEY_CELLS, _SERIES_EDGES = 64, 16  # from so many of either, the whole job is surveyed first
 _SURVEY_TIMES = 16  # at which the cells' lengths are found, which gives their number to about 30%
 #: The most values of the function, which take about a minute.
 MOST_VALUES = 3e6
-_VALUES_ON_GRID, _VALUES_OFF_GRID = 4, 50  # that one cell takes
+_VALUES_ON_GRID, _VALUES_OFF_GRID = 4, 80  # that one cell takes
 _LAST_RESORT_CELLS = 1024  # for a function that would take more. They crowd towards the end
 
 
@@ -89,12 +92,12 @@ class _Follower:
         self._times = self.end * np.sort(np.append((np.arange(count) + 0.5) / count, recent))
         self._scanned = self.signal(self._times)
 
-    def _fits(self, cells: _Cells) -> Iterator[tuple[np.ndarray, _Fit]]:
+    def _fits(self, cells: _Cells, is_grid: bool) -> Iterator[tuple[np.ndarray, _Fit]]:
         """Polynomials of the lowest order that fits, each with the numbers of its cells."""
         ends = np.column_stack([cells.starts + cells.insets, cells.stops - cells.insets])
         at_ends = self.signal(ends.ravel()).reshape(len(ends), 2, -1)
         left = np.arange(len(ends))
-        for order in _ORDERS:
+        for order in _ORDERS if is_grid else _ORDERS[-1:]:
             (starts, stops, _), (nodes, transform) = cells.take(left), gauss_transform(order)
             times = starts[:, None] + (stops - starts)[:, None] * nodes
             coefficients = transform @ self.signal(times.ravel()).reshape(*times.shape, -1)
@@ -116,9 +119,12 @@ class _Follower:
             if not len(left := left[~is_final]):
                 return
 
-    def fit(self, cells: _Cells) -> _Fit:
-        """Keep those of some cells that need no cut, and return the others."""
-        for numbers, fit in self._fits(cells):
+    def fit(self, cells: _Cells, is_grid: bool = False) -> _Fit:
+        """Keep those of some cells that need no cut, and return the others.
+
+        Few values can fit by chance, unless each cell is one interval of a series' own grid.
+        """
+        for numbers, fit in self._fits(cells, is_grid):
             starts, stops, misses = fit.cells
             # Single precision leaves a small miss on which halving gains nothing.
             is_open = (misses > AIM) & ((misses > NOISE) | (misses < cells.misses[numbers] / 16))
@@ -138,13 +144,13 @@ class _Follower:
                 self.edges.append(edge)
         return cells.split(cuts)
 
-    def finish(self, cells: _Cells, most: float = math.inf) -> bool:
+    def finish(self, cells: _Cells, most: float, is_grid: bool = False) -> bool:
         """Cut some cells until all are done. Returns False if more than ``most`` are needed."""
-        count = len(cells.starts)
-        while len((cells := self.fit(cells).cells).starts):
+        count, cells = len(cells.starts), self.fit(cells, is_grid).cells
+        while len(cells.starts):
             if (count := count + len(cells.starts)) > most:
                 return False
-            cells = self.cut(cells)
+            cells = self.fit(self.cut(cells)).cells
         return True
 
     def finish_the_latest(self, most: float) -> None:
@@ -176,6 +182,8 @@ class _Follower:
         fit = _joined(self.done)
         fit = fit.take(np.argsort(fit.cells.starts))
         (starts, _, misses), coefficients = fit.cells, fit.coefficients
+        is_used = np.abs(coefficients).max(axis=(0, 2)) > AIM / 1e3
+        coefficients = coefficients[:, : np.flatnonzero(is_used).max(initial=1) + 1]
         is_constant = np.abs(coefficients[:, 1:]).max(axis=(1, 2)) < AIM / 1e3
         is_same = np.abs(np.diff(coefficients[:, 0], axis=0)).max(axis=1) < AIM / 1e5
         firsts = np.flatnonzero(np.append(True, ~(is_same & is_constant[1:] & is_constant[:-1])))
@@ -226,7 +234,8 @@ def follow(
             if (finer := min(2 * end / shortest, values)) > count:
                 follower.scan(round(finer))
         cells = whole if grid is None else _Cells.between(grid)
-        if not follower.finish(cells, len(cells.starts) + MOST_VALUES / _VALUES_OFF_GRID):
+        most = len(cells.starts) + MOST_VALUES / _VALUES_OFF_GRID
+        if not follower.finish(cells, most, is_grid=grid is not None):
             follower.done = []
             follower.finish_the_latest(effort * _LAST_RESORT_CELLS)
     return follower.result()
