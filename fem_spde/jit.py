@@ -64,7 +64,7 @@ def _remove_entries(folder: Path, is_lost: Callable[[str, list[str]], bool]) -> 
     """An entry is the files of one name: a source, a library, and a marker that it is finished."""
     entries = defaultdict(list)
     for name in os.listdir(folder):
-        if name.startswith(("libffcx_", "products_", "matern_", "triangles_")):
+        if name.startswith(("libffcx_", "products_", "matern_", "triangles_", "walk_")):
             stem, dot, rest = name.partition(".")
             entries[stem].append(dot + rest)
     for stem, suffixes in entries.items():

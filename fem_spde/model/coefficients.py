@@ -1,5 +1,6 @@
 """Numbers, functions and dolfinx's objects as coefficients, with every value checked."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import copy
@@ -32,6 +33,8 @@ class Coefficient:
 
     Attributes:
         is_cellwise: Whether it is known to be constant within each cell.
+        grain: The volume below which it has no features: that of the smallest cell of the mesh
+            that it is given on. It is infinite for a number, and zero for a function of x.
     """
 
     _is_vector = _is_on_wall = False
@@ -91,6 +94,9 @@ class Coefficient:
             self.value = self._constant(self.value)
         self.is_zero = self.is_constant and not np.any(self.value)
         self.is_cellwise = self.is_constant
+        self.grain = self._expression.grain if self._expression else 0.0
+        if self.is_constant or isinstance(self._given, MeshData):
+            self.grain = math.inf if self.is_constant else float(self._given.mesh.volumes.min())
 
     def _constant(self, value: Any) -> Any:
         return finite_number(self.name, value)
@@ -103,7 +109,8 @@ class Coefficient:
             bound._parts = {key: part.on(mesh, end_time) for key, part in self._parts.items()}
             bound.is_cellwise = all(part.is_cellwise for part in bound._parts.values())
             functions = {k: bound._part_function(part, mesh) for k, part in bound._parts.items()}
-            bound._function = Materials(self.name, functions, mesh)
+            bound.grain = min(part.grain for part in bound._parts.values())
+            bound._function = Materials(self.name, functions, mesh, bound.grain == math.inf)
         elif isinstance(data := self._given, MeshData):
             spacing = data._require_covers(self.name, mesh)
             bound._function = lambda t, x: data._rows(self.name, x, spacing)

@@ -48,9 +48,9 @@ class MeshData:
     def _rows(self, name: str, x: np.ndarray, spacing: float) -> np.ndarray:
         """A row for each component. ``spacing`` is that of the mesh which the points are from."""
         mesh, points = self.mesh, x[: self.mesh.dim].T
-        cells, outside = (finder := finder_of(mesh))(points)
-        wall = (mesh._origin.base or mesh)._outline
-        if len(outside) and not (near := wall.is_near(points[outside], spacing)).all():
+        cells, outside = (finder := finder_of(mesh))(points.T)
+        base = mesh._origin.base or mesh
+        if len(outside) and not (near := base._outline.is_near(points[outside], spacing)).all():
             raise InputError(
                 f"{name} is MeshData whose mesh does not cover the domain: "
                 f"x = {points[outside[near.argmin()]].tolist()} is outside it"
@@ -59,10 +59,11 @@ class MeshData:
         if self.at == "cells":
             rows = values.take(cells, axis=1)
         else:
-            weights, rows = finder.weights(cells, points).clip(min=0), np.zeros((len(values), 1))
-            for weight, corners in zip(weights / weights.sum(axis=0), mesh.cells.T, strict=True):
+            rows, has_gaps = np.zeros((len(values), len(cells))), not np.isfinite(values).all()
+            for weight, corners in zip(finder.weights(cells, points.T), mesh.cells.T, strict=True):
                 terms = weight * values.take(corners.take(cells), axis=1)
-                rows = rows + np.where(weight > 1e-12, terms, 0.0)  # a gap next door does no harm
+                # A gap next door does no harm.
+                rows += np.where(weight > 1e-12, terms, 0.0) if has_gaps else terms
         if not (is_known := np.isfinite(rows).all(axis=0)).all():
             raise InputError(
                 f"{name} is MeshData with a NaN, infinite or masked value at "

@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from ...errors import InputError
 from ..mesh import Mesh
 from ..simplices import Simplices, coordinates
-from .nearby import CellFinder, clamped_weights, find_cells
+from .finder import CellFinder
+from .nearby import clamped_weights, find_cells
 
 _finders: WeakKeyDictionary[Mesh, CellFinder] = WeakKeyDictionary()
 
@@ -18,7 +19,7 @@ _finders: WeakKeyDictionary[Mesh, CellFinder] = WeakKeyDictionary()
 def finder_of(mesh: Mesh) -> CellFinder:
     """One for all data on a mesh, which lives as long as the mesh."""
     if mesh not in _finders:
-        _finders[mesh] = CellFinder(mesh.points[mesh.cells])
+        _finders[mesh] = CellFinder(mesh.points, mesh.cells)
     return _finders[mesh]
 
 

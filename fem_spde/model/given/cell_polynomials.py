@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...geometry.mesh import Mesh
 from ...geometry.reading.dolfinx_mesh import gather
 from ...geometry.reading.elements import split
-from ...geometry.search.nearby import CellFinder, clamped_weights
+from ...geometry.search.finder import CellFinder
 
 # A bilinear function on a skewed cell is no polynomial. This degree follows it to five digits.
 _HIGHEST_DEGREE, _EXACT = 6, 1e-9
@@ -69,7 +69,12 @@ class CellPolynomials:
         corners, self._coefficients = map(
             np.concatenate, zip(*own_mesh.comm.allgather((corners, mine)), strict=True)
         )
-        self._finder = CellFinder(corners[:, :, list(self._mesh._frame.axes)].astype(float))
+        corners = corners[:, :, list(self._mesh._frame.axes)].astype(float)
+        points, vertices = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
+        self._finder = CellFinder(points, vertices.reshape(len(corners), -1))
+        #: The volume of its smallest simplex.
+        self.grain = float(self._finder.simplices.volumes.min())
+        self._derivatives: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
         self._last: tuple[np.ndarray, float, np.ndarray, np.ndarray] | None = None
 
     def _sampled(self, function: Any, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -86,11 +91,11 @@ class CellPolynomials:
             ) from error
 
     def _located(self, x: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-        """The simplex of each point, and its place in the reference one."""
+        """The simplex of each point, and its place in the reference one, of shape (d, n)."""
         if self._last and self._last[1] == spacing and np.array_equal(self._last[0], x):
             return self._last[2:]
         points = x[: self._mesh.dim].T
-        cells, outside = self._finder(points)
+        cells, outside = self._finder(points.T)
         if (
             len(outside)
             and not (near := self._mesh._outline.is_near(points[outside], spacing)).all()
@@ -99,7 +104,7 @@ class CellPolynomials:
                 f"{self._name} is a Function whose mesh does not cover the domain: "
                 f"x = {points[outside[near.argmin()]].tolist()} is outside it"
             )
-        reference = clamped_weights(self._finder.simplices, cells, points)[:, 1:]
+        reference = self._finder.weights(cells, points.T)[1:]
         self._last = x.copy(), spacing, cells, reference
         return cells, reference
 
@@ -113,14 +118,33 @@ class CellPolynomials:
                 f"{mesh.dim}D. Give it as a function of x."
             )
         cells, reference = self._located(x, mesh._outline.diameters.max())
-        axes, gradients = self._mesh._frame.axes, self._finder.simplices.gradients
+        if (key := (component, *derivatives)) not in self._derivatives:
+            self._derivatives[key] = self._differentiated(component, derivatives)
         total = np.zeros(len(cells))
-        if not set(derivatives) <= set(axes):
-            return total
-        for directions in product(range(mesh.dim), repeat=len(derivatives)):  # the chain rule
-            powers, terms = self._powers.copy(), self._coefficients[cells, :, component]
-            for axis, k in zip(derivatives, directions, strict=True):
-                terms = terms * powers[:, k] * gradients[cells, axes.index(axis), k + 1, None]
-                powers[:, k] = np.maximum(powers[:, k] - 1, 0)
-            total += np.einsum("nk,nk->n", terms, _monomials(reference, powers))
+        for powers, coefficients in zip(*self._derivatives[key], strict=True):
+            term = coefficients.take(cells)
+            for axis in np.repeat(np.arange(len(powers)), powers).tolist():
+                term *= reference[axis]
+            total += term
         return total
+
+    def _differentiated(
+        self, component: int, derivatives: tuple[int, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The powers of a derivative's monomials, and a row of each one's coefficients by cell."""
+        axes, gradients = self._mesh._frame.axes, self._finder.simplices.gradients
+        powers, rows = self._powers, self._coefficients[:, :, component].T
+        if not set(derivatives) <= set(axes):
+            return powers[:0], rows[:0]
+        for axis in derivatives:  # the chain rule
+            lowered = np.vstack([powers - step for step in np.eye(len(axes), dtype=int)])
+            slopes = gradients[:, axes.index(axis), 1:].T
+            terms = (powers.T[:, :, None] * slopes[:, None] * rows).reshape(
+                len(lowered), len(rows.T)
+            )
+            is_left = lowered.min(axis=1, initial=0) >= 0
+            powers, which = np.unique(lowered[is_left], axis=0, return_inverse=True)
+            np.add.at(
+                rows := np.zeros((len(powers), len(gradients))), which.ravel(), terms[is_left]
+            )
+        return powers, np.ascontiguousarray(rows)

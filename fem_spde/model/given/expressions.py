@@ -67,6 +67,13 @@ class Expression:
         self._constants = [t for t in terminals if isinstance(t, fem.Constant)]
         #: Whether it is the same everywhere.
         self.is_constant = not any(isinstance(t, allowed[::2]) for t in terminals)
+        has_x = any(isinstance(t, ufl.classes.SpatialCoordinate) for t in terminals)
+        nodes = (
+            n for part in self._parts for n in ufl.corealg.traversal.unique_pre_traversal(part)
+        )
+        is_free = has_x or any(isinstance(node, ufl.classes.Conditional) for node in nodes)
+        #: The volume of its Functions' smallest cell, or zero if it may have finer features.
+        self.grain = 0.0 if is_free else min((c.grain for c in self._copies.values()), default=0.0)
 
     def _refuse(self, part: Any) -> InputError:
         return InputError(
@@ -93,25 +100,29 @@ class Expression:
 
         return components
 
-    def _value(self, terminal: Callable[..., Any], cache: dict[int, Any], node: Any) -> Any:
+    def _value(self, terminal: Callable[..., Any], cache: dict[Any, Any], node: Any) -> Any:
+        """UFL repeats a shared part in each component, so equal operations share their values."""
         if id(node) not in cache:
             kind, operands = type(node).__name__, node.ufl_operands
-            if kind == "Indexed":
-                cache[id(node)] = terminal(operands[0], [int(index) for index in operands[1]])
-            elif not operands:
-                cache[id(node)] = None if kind == "Label" else terminal(node, [])
+            if kind == "Indexed" or not operands:
+                base, index = (operands[0], [*map(int, operands[1])]) if operands else (node, [])
+                while isinstance(base, ufl.classes.Grad):
+                    base = base.ufl_operands[0]
+                key: Any = (id(base), *index)
+                compute = (lambda: None) if kind == "Label" else partial(terminal, base, index)
             elif kind in _OPERATIONS:
-                values = (self._value(terminal, cache, operand) for operand in operands)
-                cache[id(node)] = _OPERATIONS[kind](*values)
+                values = [self._value(terminal, cache, operand) for operand in operands]
+                key, compute = (kind, *map(id, values)), partial(_OPERATIONS[kind], *values)
             else:
                 raise self._refuse(node)
+            if key not in cache:
+                cache[key] = compute()
+            cache[id(node)] = cache[key]
         return cache[id(node)]
 
 
 def _terminal(known: dict[Any, Any], mesh: Any, x: np.ndarray, node: Any, index: list[int]) -> Any:
-    """A component of a terminal. The last indices of a gradient are its directions."""
-    while isinstance(node, ufl.classes.Grad):
-        node = node.ufl_operands[0]
+    """A component of a terminal. Any indices beyond a Function's own are of derivatives."""
     if isinstance(node, ufl.classes.SpatialCoordinate):
         is_embedded = node.ufl_shape[0] > mesh.dim
         return (mesh._frame.as_given(x) if is_embedded else x)[index[0]]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ...errors import InputError
 from ...geometry.groups import among, members
 from ...geometry.mesh import Mesh
 from ...geometry.search.locate import finder_of
+
+_memberships: WeakKeyDictionary[Mesh, dict[Any, np.ndarray]] = WeakKeyDictionary()
 
 
 def check_keys(name: str, given: Mapping[Any, Any]) -> None:
@@ -20,11 +23,18 @@ def check_keys(name: str, given: Mapping[Any, Any]) -> None:
         )
 
 
+def _is_in(mesh: Mesh, key: Any, subject: str) -> np.ndarray:
+    """Whether each cell is in a group. All the data on a mesh share the answer."""
+    if key not in (known := _memberships.setdefault(mesh, {})):
+        known[key] = among(mesh.cells, members(mesh.groups, key, mesh.dim, subject))
+    return known[key]
+
+
 def _owners(name: str, keys: list[Any], mesh: Mesh) -> np.ndarray:
     """For each cell, the position of its group among the keys."""
     owner = np.full(len(mesh.cells), -1)
     for index, key in enumerate(keys):
-        mine = among(mesh.cells, members(mesh.groups, key, mesh.dim, f"{name}[{key!r}]"))
+        mine = _is_in(mesh, key, f"{name}[{key!r}]")
         if len(rivals := owner[mine & (owner >= 0)]):
             raise InputError(
                 f"{name} has two values for some cells: the groups {keys[rivals[0]]!r} and "
@@ -43,15 +53,23 @@ def _owners(name: str, keys: list[Any], mesh: Mesh) -> np.ndarray:
 
 
 class Materials:
-    """Each group's function of a time and points, which sees only the points of its own cells."""
+    """Each group's function of a time and points, which sees only the points of its own cells.
 
-    def __init__(self, name: str, parts: Mapping[Any, Callable[..., Any]], mesh: Mesh) -> None:
+    If the functions ``are_constant``, one value of each is looked up.
+    """
+
+    def __init__(
+        self, name: str, parts: Mapping[Any, Callable[..., Any]], mesh: Mesh, are_constant: bool
+    ) -> None:
         self._parts, self._finder = list(parts.values()), finder_of(mesh)
         self._owner, self._dim = _owners(name, list(parts), mesh), mesh.dim
+        self._are_constant = are_constant
 
     def __call__(self, t: float, x: np.ndarray) -> np.ndarray:
         """A row for each component."""
-        owner = self._owner[self._finder(x[: self._dim].T)[0]]
+        owner = self._owner[self._finder(x[: self._dim])[0]]
+        if self._are_constant and len(owner):
+            return np.hstack([f(t, x[:, :1]) for f in self._parts]).take(owner, axis=1)
         places = [np.flatnonzero(owner == index) for index in range(len(self._parts))]
         found = [
             (at, f(t, x.take(at, axis=1)))

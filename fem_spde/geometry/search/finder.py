@@ -1,0 +1,121 @@
+"""The cells of many points, found again and again on one mesh.
+
+The points of a quadrature rule come in runs that share a cell, so each first tries the cell of the
+one before. The others walk from a cell nearby, across the facet that they lie furthest beyond.
+Only a point whose walk meets a wall needs a search tree.
+"""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...jit import c_library
+from ..simplices import Simplices, diameters, facets_of, resolution, row_keys
+from .boxes import Boxes, bounding_boxes
+from .nearby import find_cells
+
+_SOURCE = Path(__file__).with_name("walk.c")
+_DECLARATIONS = """
+typedef struct { int dim; const double *frames; const int64_t *neighbours; } Cells;
+void walk(Cells mesh, ptrdiff_t count, const double *x, int64_t *cells);
+void barycentric(Cells mesh, ptrdiff_t count, const double *x, const int64_t *cells, double *rows);
+"""
+_REMEMBERED = 3  # sets of points: the standard rule's, a finer rule's, and those of a scan
+_NEAREST = 24  # cells, among whose centres a point's own is unless they are very unequal
+
+
+def _neighbours(cells: np.ndarray) -> np.ndarray:
+    """The cell across the facet opposite each corner, or −1."""
+    keys = row_keys(np.sort(facets_of(cells), axis=1))
+    order = np.argsort(keys)
+    shared = np.flatnonzero(np.diff(keys[order]) == 0)
+    first, second = order[shared], order[shared + 1]
+    neighbours = np.full(len(keys), -1, np.int64)
+    neighbours[first], neighbours[second] = second // cells.shape[1], first // cells.shape[1]
+    return neighbours
+
+
+class CellFinder:
+    """The finder for a mesh of these ``points`` and ``cells``. It takes x of shape (d, n)."""
+
+    def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
+        self.simplices = Simplices(corners := points[cells])
+        slopes = self.simplices.gradients[:, :, 1:].transpose(0, 2, 1)
+        self._frames = np.ascontiguousarray(np.hstack([corners[:, :1], slopes]))
+        self._neighbours, self._centres = _neighbours(cells), corners.mean(axis=1)
+        # A grid of about one box for every other cell, each with a cell that lies in it.
+        self._lowest, extent = points.min(axis=0), np.ptp(points, axis=0)
+        side = np.exp(np.log(extent).mean()) * (2 / len(cells)) ** (1 / len(extent))
+        self._shape = np.ceil(extent / side).astype(int).clip(max=len(cells))
+        self._scale, self._starts = self._shape / extent, np.full(self._shape.prod(), -1, np.int64)
+        self._starts[self._boxes_of(self._centres.T)] = np.arange(len(cells))
+        self._latest: list[tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]] = []
+
+    def _boxes_of(self, x: np.ndarray) -> np.ndarray:
+        indices = ((x - self._lowest[:, None]) * self._scale[:, None]).astype(int)
+        return np.ravel_multi_index(tuple(indices), self._shape, mode="clip")
+
+    def _call(self, function: str, x: np.ndarray, cells: np.ndarray, *rows: np.ndarray) -> None:
+        library, x = c_library(_SOURCE, _DECLARATIONS), np.ascontiguousarray(x, float)
+
+        def pointer(array: np.ndarray) -> Any:
+            return library.ffi.from_buffer(
+                "double[]" if array.dtype == float else "int64_t[]", array
+            )
+
+        mesh = len(x), pointer(self._frames), pointer(self._neighbours)
+        getattr(library.lib, function)(mesh, len(cells), *map(pointer, (x, cells, *rows)))
+
+    def weights(self, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The barycentric coordinates, of shape (d + 1, n), of points moved onto their cells."""
+        rows = np.empty((len(x) + 1, len(cells)))
+        self._call("barycentric", x, np.ascontiguousarray(cells, np.int64), rows)
+        return rows
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A cell that holds each point, or else a close one, and the points that none holds."""
+        for known, found in self._latest:
+            if np.array_equal(known[:, :8], x[:, :8]) and np.array_equal(known, x):
+                return found
+        self._latest = [(x.copy(), self._search(x)), *self._latest[: _REMEMBERED - 1]]
+        return self._latest[0][1]
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._centres, balanced_tree=False)
+
+    @cached_property
+    def _bounds(self) -> Boxes:
+        corners = self.simplices.corners
+        return bounding_boxes(corners, 1e-12 * diameters(corners) + resolution(corners))
+
+    def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._call("walk", x, cells := self._starts[self._boxes_of(x)])
+        if len(missing := np.flatnonzero(cells < 0)):
+            nearest = self._tree.query(x[:, missing].T)[1].astype(np.int64)
+            self._call("walk", x[:, missing], nearest)
+            cells[missing], missing = nearest, missing[nearest < 0]
+        if not len(missing):
+            return cells, missing
+        points, count = x[:, missing].T, min(_NEAREST, len(self._centres))
+        tried = self._tree.query(points, count)[1].reshape(len(points), count)
+        depths = self.simplices.barycentric(tried.ravel(), points.repeat(count, axis=0)[:, None])
+        depths = depths.min(axis=2).reshape(tried.shape)
+        cells[missing] = tried[np.arange(len(tried)), depths.argmax(axis=1)]
+        missing = missing[depths.max(axis=1) < -1e-12]
+        found = self._among_all(x[:, missing])
+        cells[missing[found >= 0]] = found[found >= 0]
+        return cells, missing[found < 0]
+
+    def _among_all(self, x: np.ndarray) -> np.ndarray:
+        """A cell that holds each point, or −1, from all the cells whose boxes reach the points."""
+        if x.size:
+            (lower, upper), low, high = self._bounds, x.min(axis=1), x.max(axis=1)
+            near = np.flatnonzero(((high >= lower.T) & (low <= upper.T)).all(axis=1))
+            if len(near):
+                found = find_cells(Simplices(self.simplices.corners[near]), x.T)
+                return np.where(found < 0, -1, near[found])
+        return np.full(x.shape[1], -1)
