@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -24,22 +24,34 @@ class Positive(Sampled):
             )
         return values
 
-    def _averaged(self, f: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """A function at the points, with a row for each cell, or its mean where that is cut."""
-        values = f(self._space.quadrature.x)
+    def _averaged(self, standard: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        """Values at the standard points, or in a cut cell the mean of those at the fine points.
+
+        The last axis, that of the points, becomes one for the cells and one for the points in each.
+        """
+        shape = (*standard.shape[:-1], -1, len(self._weights))
         if not self._x.size:
-            return values.reshape(-1, len(self._weights))
-        values = self._projected(values, f(self._x)).reshape(-1, len(self._weights))
-        values[self._cells] = (values[self._cells] @ self._weights)[:, None]
+            return standard.reshape(shape)
+        values = self._projected(standard, fine).reshape(shape)
+        values[..., self._cells, :] = (values[..., self._cells, :] @ self._weights)[..., None]
         return values
+
+    def _at_both(self, f: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """A function at the standard points and at the fine ones."""
+        standard = f(self._space.quadrature.x)
+        return standard, f(self._x) if self._x.size else standard[..., :0]
+
+    @cached_property
+    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._at_both(self.evaluate)
 
     def positive(self) -> np.ndarray:
         """The values, with the mean in each cut cell, where a projection may fall below zero."""
-        return self._averaged(self.evaluate).ravel()
+        return self._averaged(*self._numbers).ravel()
 
     def means(self, power: int = 1) -> np.ndarray:
         """Each of the mesh's cells' arithmetic mean, or with the power −1 its harmonic mean."""
-        means = self._averaged(lambda x: self.evaluate(x) ** power) @ self._weights
+        means = self._averaged(*(values**power for values in self._numbers)) @ self._weights
         return self._space.on_all_cells(means**power)
 
 
@@ -49,22 +61,20 @@ class Diffusion(Positive):
     _coefficient: Any
     _factors: np.ndarray | None = None
 
-    def _entry(self, i: int, k: int, x: np.ndarray, t: float = 0.0) -> np.ndarray:
-        return self._coefficient.tensors(x)[i, k]
-
     def _fields(self) -> list[Field]:
-        axes = range(self._space.dim * self._coefficient.is_tensor)
-        entries: list[Field] = [partial(self._entry, i, k) for i in axes for k in axes[i:]]
-        return [*(entries or [self.evaluate]), lambda x, t: 1 / self.evaluate(x, t)]
+        def entries(x: np.ndarray, t: float) -> np.ndarray:
+            return self._coefficient.tensors(x).reshape(-1, x.shape[1])
+
+        own = entries if self._coefficient.is_tensor else self.evaluate
+        return [own, lambda x, t: 1 / self.evaluate(x, t)]
 
     def __call__(self, t: float = 0.0) -> np.ndarray:
         return self.positive()
 
     @cached_property
     def _tensors(self) -> np.ndarray:
-        axes = range(self._space.dim)
-        entries = [[self._averaged(partial(self._entry, i, k)).ravel() for k in axes] for i in axes]
-        return np.array(entries)
+        tensors = self._averaged(*self._at_both(self._coefficient.tensors))
+        return tensors.reshape(*tensors.shape[:2], -1)
 
     def for_form(self) -> np.ndarray:
         """The numbers, or the tensors in the shape (d, d, points)."""
@@ -84,13 +94,15 @@ class Diffusion(Positive):
     def excess(self) -> np.ndarray:
         """By what share each cell's arithmetic mean exceeds its harmonic one, along any axis."""
 
-        def of(f: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-            means = (self._averaged(g) @ self._weights for g in (f, lambda x: 1 / f(x)))
-            return next(means) * next(means) - 1
+        def of(*both: np.ndarray) -> np.ndarray:
+            harmonic = self._averaged(*(1 / values for values in both)) @ self._weights
+            return (self._averaged(*both) @ self._weights) * harmonic - 1
 
-        axes = range(self._space.dim * self._coefficient.is_tensor)
-        each = [of(self.evaluate), *(of(partial(self._entry, k, k)) for k in axes)]
-        return self._space.on_all_cells(np.max(each, axis=0))
+        excess = of(*self._numbers)
+        if self._coefficient.is_tensor:
+            diagonals = self._at_both(lambda x: np.einsum("kkn->kn", self._coefficient.tensors(x)))
+            excess = np.maximum(excess, of(*diagonals).max(axis=0))
+        return self._space.on_all_cells(excess)
 
     def scaled(self, factors: np.ndarray) -> Self:
         """One whose ``for_form`` is larger by a factor in each cell."""

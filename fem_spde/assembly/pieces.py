@@ -150,10 +150,10 @@ class Pieces:
             self.points, self.simplices[self.owner], barycentric[:, None], self.volumes
         )
 
-    def depths(self, spacing: float) -> np.ndarray:
-        """How often to halve each piece, at least once, for a point in each volume ``spacing``."""
+    def depths(self, spacing: float, least: int = 1) -> np.ndarray:
+        """How often to halve each piece, for about one point in each volume ``spacing``."""
         wanted = self.volumes / (spacing * len(reference_rule(self.dim)[1]))
-        return np.maximum(np.round(np.log2(wanted) / self.dim), 1).astype(int)
+        return np.maximum(np.round(np.log2(wanted) / self.dim), least).astype(int)
 
     def blocks(self, depths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
         """The indices of pieces of one depth, few enough for their composite rules' points."""

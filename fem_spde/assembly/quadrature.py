@@ -64,7 +64,10 @@ class Quadrature:
     def loads_of(self, f: np.ndarray) -> np.ndarray:
         """``loads @ f``, without the memory of that matrix."""
         weighted = (self.weights * f).reshape(len(self.corners), -1)
-        shares = np.einsum("...q,...qk->...k", weighted, self.barycentric)
+        if len(self.barycentric) == 1:
+            shares = weighted @ self.barycentric[0]
+        else:
+            shares = np.einsum("cq,cqk->ck", weighted, self.barycentric)
         return np.bincount(self.corners.ravel(), shares.ravel(), self.size)
 
 
@@ -74,8 +77,10 @@ def from_points(
     """The rule with the points at ``barycentric`` in each simplex of ``corners``."""
     x = np.zeros((3, len(corners), barycentric.shape[1]))
     for total, coordinate in zip(x, points.T, strict=False):
-        for k, vertices in enumerate(corners.T):
-            total += barycentric[:, :, k] * coordinate[vertices, None]
+        if len(barycentric) == 1:
+            np.matmul(coordinate[corners], barycentric[0].T, out=total)
+        else:
+            np.einsum("cqk,ck->cq", barycentric, coordinate[corners], out=total)
     return Quadrature(x.reshape(3, -1), weights, len(points), corners, barycentric)
 
 

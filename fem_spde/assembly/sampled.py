@@ -6,6 +6,7 @@ standard rule then gives its exact integral against any two P1 functions.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +16,7 @@ from ..model.coefficients import Coefficient, VectorCoefficient
 from ..parallel.communicator import ALONE, Communicator
 from .pieces import Pieces, composite_rule
 from .quadrature import reference_rule
-from .rough import SCAN_POINTS, Roughness, roughness
+from .rough import SCAN_POINTS, Roughness, quadratics, roughness
 from .space import Space
 
 Field = Callable[[np.ndarray, float], np.ndarray]
@@ -46,8 +47,12 @@ def scan(
     times: np.ndarray,
     effort: float,
     comm: Communicator = ALONE,
+    grain: float = 0.0,
 ) -> Roughness | None:
-    """One finer rule for some fields at all the ``times``, or None if the standard one serves."""
+    """One finer rule for some fields at all the ``times``, or None if the standard one serves.
+
+    ``grain`` is the volume below which they have no features, if that is known.
+    """
     if pieces.dim == 0 or not fields:
         return None
     standard = len(pieces) * len(reference_rule(pieces.dim)[1])
@@ -55,19 +60,14 @@ def scan(
     if len(times) > 1:
         some = times[np.unique(np.linspace(0, len(times) - 1, _SEARCH_TIMES).astype(int))].tolist()
         x = scattered_points(pieces, _SEARCH_POINTS)
-        snapshots = np.array([np.concatenate([f(x, t) for f in fields]) for t in some])
+        snapshots = np.array([np.concatenate([f(x, t).ravel() for f in fields]) for t in some])
         times = np.unique([some[-1], *(some[k] for k in spanning_rows(snapshots, _TELLING_TIMES))])
     functions = [partial(_at_time, f, t) for f in fields for t in times.tolist()]
-    return roughness(name, pieces, functions, budget, effort, comm=comm)
+    return roughness(name, pieces, functions, budget, effort, comm=comm, grain=grain)
 
 
 def _at_time(field: Field, t: float, x: np.ndarray) -> np.ndarray:
     return field(x, t)
-
-
-def _quadratics(barycentric: np.ndarray) -> np.ndarray:
-    i, k = np.triu_indices(barycentric.shape[1])
-    return barycentric[:, i] * barycentric[:, k]
 
 
 class Sampled:
@@ -85,11 +85,11 @@ class Sampled:
         self._coefficient, self._space = coefficient, space
         self._barycentric, self._weights = reference_rule(space.dim)
         self.rough: Roughness | None = None
-        self._x = np.empty((3, 0))
+        self._x, self._steady = np.empty((3, 0)), cast(np.ndarray | None, None)
         if not coefficient.is_cellwise:
             cells, times = space.pieces, times if coefficient.depends_on_time else np.zeros(1)
-            comm = scanners or space.comm
-            self.rough = scan(coefficient.name, cells, self._fields(), times, effort, comm)
+            name, comm, grain = coefficient.name, scanners or space.comm, coefficient.grain
+            self.rough = scan(name, cells, self._fields(), times, effort, comm, grain)
             if self.rough is not None:
                 self._prepare(space.within(self.rough.pieces), cells.volumes[space.numbers])
 
@@ -99,7 +99,7 @@ class Sampled:
         self._cells, local = np.unique(pieces.owner, return_inverse=True)
         self._x = pieces.at(self._barycentric)
         shares = np.outer(pieces.volumes / volumes[pieces.owner], self._weights)
-        entries = _quadratics(pieces.barycentric()) * shares.reshape(-1, 1)
+        entries = quadratics(pieces.barycentric()) * shares.reshape(-1, 1)
         count = entries.shape[1]
         rows = count * np.repeat(local, len(self._weights))[:, None] + np.arange(count)
         self._moments = sp.csc_matrix(
@@ -108,13 +108,8 @@ class Sampled:
         )
 
     def _fields(self) -> list[Field]:
-        """The scalar functions that the rule must integrate."""
-        if isinstance(self._coefficient, VectorCoefficient):
-            return [partial(self._component, axis) for axis in range(self._space.dim)]
+        """The functions that the rule must integrate."""
         return [self.evaluate]
-
-    def _component(self, axis: int, x: np.ndarray, t: float) -> np.ndarray:
-        return self.evaluate(x, t)[axis]
 
     def evaluate(self, x: np.ndarray, t: float) -> np.ndarray:
         if isinstance(self._coefficient, VectorCoefficient):
@@ -124,7 +119,7 @@ class Sampled:
     def _projected(self, standard: np.ndarray, fine: np.ndarray) -> np.ndarray:
         if standard.ndim > 1:
             return np.array([self._projected(*pair) for pair in zip(standard, fine, strict=True)])
-        basis = _quadratics(self._barycentric)
+        basis = quadratics(self._barycentric)
         to_points = np.linalg.solve(basis.T * self._weights @ basis, basis.T)
         values = standard.reshape(-1, len(self._weights)).copy()
         values[self._cells] = (self._moments @ fine).reshape(len(self._cells), -1) @ to_points
@@ -132,5 +127,11 @@ class Sampled:
 
     def __call__(self, t: float = 0.0) -> np.ndarray:
         """The values at the standard rule's points, with a row for each component of a vector."""
+        if self._steady is not None:
+            return self._steady
         values = self.evaluate(self._space.quadrature.x, t)
-        return self._projected(values, self.evaluate(self._x, t)) if self._x.size else values
+        if self._x.size:
+            values = self._projected(values, self.evaluate(self._x, t))
+        if not self._coefficient.depends_on_time:
+            self._steady = values
+        return values

@@ -49,7 +49,8 @@ class Inputs(dict[str, Noise]):
             share = _KERNEL_SCAN if any(noise.profiles for noise in kernels) else 1.0
             name = " or ".join(self)
             pieces, comm = space.noise_pieces, scanners or space.comm
-            self.rough = roughness(name, pieces, profiles, budget, effort, share, comm)
+            grains = [q.grain for q in self.values() if q.profiles] + [m.grain] * (m in profiles)
+            self.rough = roughness(name, pieces, profiles, budget, effort, share, comm, min(grains))
         rough = None if self.rough is None else self.rough.pieces
         survey = rule = (
             space.noise_quadrature if rough is None else space.within(rough).quadrature()

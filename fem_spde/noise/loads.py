@@ -6,6 +6,7 @@ the same law in every pair.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,6 +105,14 @@ class Loads:
         if self.density is not None:
             weights = weights @ sp.diags(self.density(self.rule.x))
         return self.sums(self.rule.x, weights, which)
+
+    def of(self, functions: Sequence[Function], which: slice) -> np.ndarray:
+        """Some of the loads of each of some functions, as columns."""
+        x, columns = self.rule.x, np.empty((len(functions), len(self.mesh.points))).T
+        density = None if self.density is None else self.density(x)
+        for column, f in zip(columns.T, functions, strict=True):
+            column[:] = self.rule.loads_of(f(x) if density is None else density * f(x))
+        return folded(columns, self.leaders)[self.vertices[which]]
 
     def sums(self, x: np.ndarray, weights: sp.spmatrix, which: slice | np.ndarray) -> PointSums:
         """Some of them, by another rule's weights for all vertices."""

@@ -51,12 +51,15 @@ class ModalNoise(Noise):
 
     def __init__(self, functions: Sequence[Coefficient]) -> None:
         self._functions, self.typical_rank = functions, 4 * len(functions)
-        self.profiles = [f for f in functions if not f.is_constant]
+        self.profiles = [f for f in functions if not f.is_cellwise]
+        self.grain = min(f.grain for f in functions)
 
     def _of_each(self, seen: Loads | PointSums | None, which: slice = ALL) -> np.ndarray:
         """Some functionals of each mode, of shape (functionals, modes)."""
         if seen is None:
             return np.eye(len(self._functions))[which]
+        if isinstance(seen, Loads):
+            return seen.of(self._functions, which)
         if not (sums := seen.take(which)).x.size:
             return np.zeros((len(sums), len(self._functions)))
         return np.column_stack([sums.weights @ f(sums.x) for f in self._functions])

@@ -34,12 +34,13 @@ class Noise(ABC):
         error: The share of the solution's variance that its representation gets wrong.
         grid_points: About those of the torus that it is drawn on, if it is.
         profiles: The functions of x that its quadrature must resolve.
+        grain: The volume below which those have no features, or zero if that is not known.
     """
 
     typical_rank = math.inf
     default_tol = 1e-4  # for a kernel, each further digit doubles the rank
     costs_pairs = is_distribution = is_streamed = False
-    error = grid_points = 0.0
+    error = grid_points = grain = 0.0
     profiles: Sequence[Function] = ()
 
     @abstractmethod
