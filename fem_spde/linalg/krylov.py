@@ -87,11 +87,13 @@ class KrylovSpace:
 
     def include(self, z: np.ndarray, floor: float = 1e-12) -> np.ndarray:
         """Add all new directions of some vectors. Returns their coordinates, as columns."""
-        loads, room = self._times_M(z), len(z)
+        partition, loads, room = self._partition, self._times_M(z), len(z)
+        size = partition.comm.sum(np.einsum("ki,ki->k", loads, z)).sum()
+        seen = partition.inner(self.basis, loads)
         # One pass takes only directions of a like size.
-        while room > 0 and (added := self._grow(z.copy(), floor)):
-            room -= added
-        return linalg.solve(self.M, self._partition.inner(self.basis, loads), assume_a="pos")
+        while room > 0 and (added := self._add_rest(z.copy(), seen, floor**2 * size)):
+            seen, room = np.vstack([seen, partition.inner(self._newest, loads)]), room - added
+        return linalg.solve(self.M, seen, assume_a="pos")
 
     def deepen(self) -> bool:
         """Add a quarter more directions by Arnoldi's method. Returns False if there are none."""
@@ -146,17 +148,21 @@ class KrylovSpace:
         for part in partition.parts(z):
             products.append(V @ (loads := self._times_M(part)).T)
             size += np.einsum("ki,ki->k", loads, part).sum()
-        size = partition.comm.sum(size)[0]
+        size, seen = partition.comm.sum(size)[0], partition.comm.sum(np.hstack(products))
+        return self._add_rest(z, seen, floor**2 * size)
+
+    def _add_rest(self, z: np.ndarray, seen: np.ndarray, least: float) -> int:
+        """``_grow``, given ``seen`` = VᵀMz. A new direction has over the ``least`` squared norm."""
+        partition, V = self._partition, self.basis
         if len(V):
             # With VᵀMV in place of the identity, one pass of Gram–Schmidt is enough.
-            seen = partition.comm.sum(np.hstack(products))
             parts = linalg.cho_solve(linalg.cho_factor(self.M), seen)
             if z.size:  # in place, since a temporary costs a third as much as the product
                 z = linalg.blas.dgemm(-1.0, V.T, parts, 1.0, z.T, overwrite_c=True).T
         gram = partition.between(z, self._times_M, z).T
         squares, directions = partition.comm.on_root(lambda: np.linalg.eigh(gram))
         # A direction that rounding has a say in would differ with the number of ranks.
-        is_new = squares > max(floor**2 * size, 1e-9 * squares[-1])
+        is_new = squares > max(least, 1e-9 * squares[-1])
         is_new[: max(0, len(z) + len(V) - partition.size)] = False
         new = np.flatnonzero(is_new)[::-1]
         self._append(settle(squares[new], directions[:, new] / np.sqrt(squares[new])).T, z)

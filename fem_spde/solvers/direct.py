@@ -1,15 +1,18 @@
 """A sparse factorisation, applied to whole blocks of columns."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.partition import Partition
-from .ksp import Solver, alone
+from .ksp import PREFIX, Solver, alone
 
 #: Up to this size, a product with the inverse is faster than the sparse triangular solves.
 DENSE_SIZE = 600
+_MINIMUM_FILL_SIZE = 25_000  # up to here, nested dissection takes longer to find than it saves
 _COLUMNS = 64  # a block of this width stays in the cache
 
 
@@ -20,6 +23,14 @@ def _package(matrix: sp.spmatrix, symmetric: bool) -> str:
     # On a small or tridiagonal matrix, the overhead of MUMPS shows.
     has_fill = matrix.shape[0] > 4000 and matrix.nnz > 3 * matrix.shape[0]
     return "mumps" if has_fill and PETSc.Sys.hasExternalPackage("mumps") else "petsc"
+
+
+def _order_by_minimum_fill(pc: Any) -> None:
+    """Have MUMPS do so, unless the user's options are to decide how it factorises."""
+    if not PETSc.Options(PREFIX).getAll():
+        pc.setFactorSetUpSolverType()
+        (factor := pc.getFactorMatrix()).setMumpsIcntl(7, 2)
+        factor.destroy()
 
 
 def solves(solver: Solver, own: sp.csr_matrix) -> bool:
@@ -53,6 +64,8 @@ class DirectSolver(Solver):
         self._pc.setType("cholesky" if symmetric else "lu")
         self._pc.setFactorSolverType("mumps" if rows.comm.size > 1 else _package(own, symmetric))
         self._pc.setFactorPivot(zeropivot=0.0)  # the default is absolute, so units would matter
+        if self._pc.getFactorSolverType() == "mumps" and size <= _MINIMUM_FILL_SIZE:
+            _order_by_minimum_fill(self._pc)
         self._configure(ksp)
         if not solves(self, own):  # PETSc reports a failed factorisation only when it is used
             raise SolverError(

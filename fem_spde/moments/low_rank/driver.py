@@ -108,7 +108,6 @@ def solve(
     mean = means_at(scheme, comm, tol)[0]
     if total_effect(expansions) == 0:
         return mean, Moments.none(scheme.operators.rows.width)
-    tol = weighted_tol(tol, estimator, expansions)
 
     def by(propagate: Callable[..., Moments]) -> Moments:
         propagate = partial(propagate, expansions)
@@ -122,6 +121,7 @@ def solve(
     is_simple = scheme.stationary_solver and stationary.suits(expansions[NOISE])
     if is_simple and (found := stationary.moments(scheme, partition, expansions[NOISE], 0.9 * tol)):
         return mean, paired(found)
+    tol = weighted_tol(tol, estimator, expansions)
     if scheme.operators.is_autonomous or not scheme.stepped:
         sources = count_sources(expansions)
         with suppress(NoProjection):

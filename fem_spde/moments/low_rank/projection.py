@@ -36,7 +36,7 @@ def remaining_error(changes: list[float]) -> float:
     return changes[-1] * max(1.0, ratio / (1 - ratio))
 
 
-def _distance(smaller: np.ndarray, larger: np.ndarray) -> float:
+def trace_distance(smaller: np.ndarray, larger: np.ndarray) -> float:
     """The distance in the trace norm of two covariances, on a basis and on an extension of it."""
     difference = larger - np.pad(smaller, (0, len(larger) - len(smaller)))
     return float(np.abs(np.linalg.eigvalsh(difference)).sum())
@@ -155,7 +155,7 @@ class Projection:
                     continue  # a projection of a stable flow need not be stable
                 raise NoProjection
             previous, current = current, comm.product(W, sigma, W.T)
-            changes.append(comm.on_root(partial(_distance, previous, current)))
+            changes.append(comm.on_root(partial(trace_distance, previous, current)))
             rough, of_steps = float(np.trace(sigma)), sigma[:, :0]
             if dynamics.is_dear and len(changes) == 1:
                 ratio = estimator.trace(estimator.sample(expansions)) / (rough or 1.0)

@@ -54,7 +54,7 @@ class Continuous(Scheme):
         if self.span == math.inf:
             self.span, self._least_shift = 1.0, least_shift(operators, typical)
             if operators.size:
-                solve = self._shifted(self._least_shift, 0.0)
+                solve = self.shifted_solver(self._least_shift, 0.0)
                 self.span = _MEMORIES * memory_time(operators, solve, typical)
         self.fastest = max(_FASTEST * typical, 4 / self.span)
         self.last_time = self.span * (1 - 1e-9)
@@ -88,7 +88,7 @@ class Continuous(Scheme):
     def _elliptic(self, shift: float) -> sp.csr_matrix:
         return self.K + shift * self.operators.M
 
-    def _shifted(self, shift: float, t: float | None = None) -> Solver:
+    def shifted_solver(self, shift: float, t: float | None = None) -> Solver:
         """The solver of K + shift M, less B(t) if a time is given."""
         if (key := self._key(shift, t)) not in self._solvers:
             elliptic = self._elliptic(shift)
@@ -100,7 +100,7 @@ class Continuous(Scheme):
 
     def _either_way(self, shift: float, transposed: bool) -> Solver:
         """The solver of A − B + shift M for a steady drift, or that of the transposed matrix."""
-        solve = self._shifted(shift, 0.0)
+        solve = self.shifted_solver(shift, 0.0)
         if transposed and (key := self._key(-shift)) not in self._solvers:
             elliptic = self._elliptic(shift)
             matrix = (elliptic - self.operators.B()).T.tocsr()
@@ -115,7 +115,7 @@ class Continuous(Scheme):
 
     def least_shifted(self) -> tuple[float, Solver]:
         """For a stationary law: a small s that makes A − B + s M regular, and its solver."""
-        return self._least_shift, self._shifted(self._least_shift, 0.0)
+        return self._least_shift, self.shifted_solver(self._least_shift, 0.0)
 
     def until(self, time: float) -> Self:
         if time == self.end_time or self.end_time == math.inf:
@@ -172,14 +172,14 @@ class Continuous(Scheme):
         for s in self._rates:
             # A mode of the rate s remembers the drift of about 1 / s before the end.
             t = 0.0 if self.operators.is_autonomous else self.span - min(1 / s, self.span * 0.75)
-            shifts.append((s, self._shifted(s + self.growth, t)))
+            shifts.append((s, self.shifted_solver(s + self.growth, t)))
         M, changes = self.operators.M, not self.operators.is_autonomous
         arguments = [M, self.R, *self.drifts], M, shifts, partition, floor, changes
         s = self.operators.crossing_rate / 2  # a step then carries the flow across two cells
         is_simple = 0 < sources <= _MARCHED_LOADS and not (changes or self.may_grow)
         if not (self.corrections and is_simple and s * self.span < _MARCHED_STEPS):
             return KrylovSpace(*arguments)
-        solve = self._shifted(s + self.growth, 0.0)
+        solve = self.shifted_solver(s + self.growth, 0.0)
         return MarchedSpace(*arguments, shift=s, solve=solve, steps=s * self.span + 32)
 
     def release(self) -> None:
@@ -199,7 +199,13 @@ class Continuous(Scheme):
         if not operators.is_autonomous:  # a cell holds up to half a period
             needed = max(needed, 4 * (len(self.data.weights.drift.breaks) - 1))
         return ContinuousSurrogate(
-            self.operators.M, self.data, self._shifted, partition, rates, needed, self.corrections
+            self.operators.M,
+            self.data,
+            self.shifted_solver,
+            partition,
+            rates,
+            needed,
+            self.corrections,
         )
 
     def mean_loads(self) -> np.ndarray:
@@ -236,7 +242,7 @@ class Continuous(Scheme):
 
     def damping(self) -> Map:
         shift = 1 / (2 * self.span) + self.growth
-        solve = (self.stationary_solver or (shift, self._shifted(shift)))[1]
+        solve = (self.stationary_solver or (shift, self.shifted_solver(shift)))[1]
         return Scaled(solve, 1 / (2 * self.span))
 
     def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:
