@@ -5,9 +5,10 @@ standard rule. For rough data, pieces are cut where their rule disagrees with th
 
 A piece whose own rule is as dense as the scan needs no finer one. It is screened instead, by how
 far its values are from a quadratic. Data that is given on a mesh has no features below that mesh's
-cells, so all smaller pieces are only screened.
+cells. So it gets a coarser scan, and once that many values are spent, pieces are only screened.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -34,7 +35,7 @@ _SMOOTH_GAIN, _WORST_PIECES = 8, 64
 _PIECE_ERROR = {1: 1e-10, 2: 1e-8, 3: 1e-8}  # a jump then takes about as many points as the scan
 # A corner is probed this far inside a scan's piece, so that a jump between cells does not count.
 _INSET = 1e-4
-_GRAIN_POINTS = 8  # of a scan, in the smallest cell of data that is given on a mesh
+_GRAIN_POINTS = 64  # of a scan, in the smallest cell of data that is given on a mesh
 _MISFIT_SHARE = 0.25  # at a jump or a kink, about the rule's error over the misfit of a quadratic
 _SMALLEST = 1e-9  # a piece's size over its coordinates, at which the inset is 100 roundings
 
@@ -199,13 +200,15 @@ def roughness(
     """
     spacing = scan_spacing(pieces, share * max(effort, 1.0) / len(functions) ** 0.5)
     spacing = max(spacing, min(grain, pieces.volumes.max()) / _GRAIN_POINTS / max(effort, 1.0))
-    is_open, least_depth = _can_be_cut(pieces), 0 if grain else 1
+    is_open, per_piece = _can_be_cut(pieces), len(composite_rule(pieces.dim, 1)[1])
+    # The pieces that may yet get more than a screening. The first find a lone feature's tips.
+    looks = max(effort, 1.0) * SCAN_POINTS[pieces.dim] / 2 / per_piece if grain else math.inf
     closed, pieces = pieces.take(~is_open), pieces if is_open.all() else pieces.take(is_open)
     rough = functions
     if not grain and pieces.volumes.mean() < spacing * len(reference_rule(pieces.dim)[1]):
         rough = _rough_ones(pieces, functions, spacing, 0, comm)[0]  # most are smooth
     if rough:
-        rough, errors, sizes = _rough_ones(pieces, rough, spacing, least_depth, comm)
+        rough, errors, sizes = _rough_ones(pieces, rough, spacing, len(pieces) < looks, comm)
     if not rough:
         return None
     totals = np.full((len(rough), 1), _LEAST_SIZE)
@@ -223,9 +226,8 @@ def roughness(
             place = pieces.take(error.argmax(keepdims=True)).vertices()[0].mean(axis=0)
             return Roughness(name, pieces.joined([closed]), float(error.sum()), place)
         children, room = pieces.take(cut).split(), room - int(cut.sum())
-        new_errors, new_sizes = _shared_misses(
-            children, rough, children.depths(spacing, least_depth), comm
-        )
+        depths = children.depths(spacing, least=(looks := looks - len(children)) > 0)
+        new_errors, new_sizes = _shared_misses(children, rough, depths, comm)
         pieces = pieces.take(~cut).joined([children])
         errors = np.hstack([errors[:, ~cut], new_errors])
         sizes = np.hstack([sizes[:, ~cut], new_sizes])

@@ -24,8 +24,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
+from ..machine import process_memory
 from ..parallel.streams import probe_stream
-from ..resources import limits, ranks_on_node
+from ..resources import memory_per_rank
 from .partition import Map, Partition
 from .principal import settle
 
@@ -189,9 +190,9 @@ class KrylovSpace:
 
 def _reserved(rows: int, partition: Partition) -> np.ndarray:
     """Room for a basis. A large one gets all that it may need, since a copy would double it."""
-    if 8 * rows * partition.width > _COPIED_BYTES:
+    if 8 * rows * partition.width > _COPIED_BYTES and process_memory() == math.inf:
         with suppress(MemoryError):  # where addresses count as memory
-            most = int(limits.memory / ranks_on_node() / 16 / partition.width)
+            most = int(memory_per_rank() / 16 / partition.width)
             return np.empty((max(rows, min(most, partition.size)), partition.width))
     return np.empty((rows, partition.width))
 

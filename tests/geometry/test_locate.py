@@ -4,8 +4,9 @@ from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay
 
 from fem_spde.errors import InputError
-from fem_spde.geometry.domains import Interval, Rectangle
+from fem_spde.geometry.domains import Box, Interval, Rectangle
 from fem_spde.geometry.mesh import Mesh
+from fem_spde.geometry.search.finder import CellFinder
 from fem_spde.geometry.search.locate import contains, interpolation_matrix
 
 GRID = Rectangle((0, 0), (1, 1)).mesh(0.05)
@@ -63,3 +64,19 @@ def test_shapes():
     assert interpolation_matrix(GRID, np.empty((0, 2))).shape == (0, len(GRID.points))
     with pytest.raises(InputError, match=r"shape \(k, 2\)"):
         contains(GRID, [(0, 0, 0)])
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_walk_finds_each_point_of_a_graded_mesh_with_holes(dim):
+    rng = np.random.default_rng(dim)
+    grid = (Interval(0, 1), Rectangle((0, 0), (1, 1)), Box((0, 0, 0), (1, 1, 1)))[dim - 1].mesh(0.1)
+    points, is_kept = grid.points**4, rng.random(len(grid.cells)) < 0.7
+    owners = rng.integers(len(grid.cells), size=5000)
+    weights = rng.dirichlet(np.ones(dim + 1), len(owners))
+    x = np.einsum("nk,nkd->dn", weights, points[grid.cells[owners]])
+    finder = CellFinder(points, grid.cells[is_kept])
+    cells, outside = finder(x)
+    inside = is_kept[owners]
+    np.testing.assert_array_equal(outside, np.flatnonzero(~inside))
+    np.testing.assert_array_equal(np.flatnonzero(is_kept)[cells][inside], owners[inside])
+    np.testing.assert_allclose(finder.weights(cells, x).T[inside], weights[inside], atol=1e-10)
