@@ -32,6 +32,7 @@ from . import archive
 from .evidence import ExtremeRecorder, first_contradicted
 from .fingerprint import (
     Fingerprint,
+    error_of_earlier_rules,
     first_difference,
     given_fingerprint,
     level_details,
@@ -43,9 +44,11 @@ from .lock import locked
 from .probes import Probes
 
 #: The kind and the version of each file.
-_STATE, _LAW, _PROBES = ("checkpoint", 2), ("checkpoint law", 1), ("checkpoint probes", 1)
+_STATE, _LAW, _PROBES = ("checkpoint", 3), ("checkpoint law", 1), ("checkpoint probes", 1)
 #: What version 2 added to a level's entry, with the values that stand in when version 1 is read.
 _SINCE_VERSION_2: dict[str, Any] = {"details": None, "probes": None, "standard_rule": True}
+#: The same for version 3. Earlier releases had other rules for some rough data and in time.
+_SINCE_VERSION_3: dict[str, Any] = {"earlier_rules": True}
 _OUR_FILES = re.compile(
     r"(law|probes)-\d+-[0-9a-f]{8}\.npz"
     r"|\.(state|(law|probes)-[-0-9a-f]+)\.npz\.[0-9a-f]{8}\.partial"
@@ -65,6 +68,7 @@ class _Record:
     probes: Probes | None = None
     law_file: str | None = None
     probes_file: str | None = None
+    has_earlier_rules: bool = False
 
 
 class Checkpoint:
@@ -143,7 +147,7 @@ class Checkpoint:
                 "count": term.statistics.count
             }
             level |= {"fingerprint": record.fingerprint, "details": record.details}
-            sampler = term.sampler
+            sampler, level["earlier_rules"] = term.sampler, record.has_earlier_rules
             level |= {"tol": sampler.tol, "standard_rule": not sampler.level.operators.effort}
             levels.append(level | {"file": record.law_file, "probes": record.probes_file})
             arrays |= {f"{name}{term.index}": getattr(term.statistics, name) for name in _MOMENTS}
@@ -202,8 +206,9 @@ class Checkpoint:
                 raise InputError(f"the checkpoint {self._folder} is damaged: it lacks state.npz")
             return None
         with archive.reading(self._state, *_STATE) as (header, arrays):
-            if header["version"] == 1:
-                header["levels"] = [_SINCE_VERSION_2 | level for level in header["levels"]]
+            for version, added in (2, _SINCE_VERSION_2), (3, _SINCE_VERSION_3):
+                if header["version"] < version:
+                    header["levels"] = [added | level for level in header["levels"]]
             stored = header["settings"] | {"seed": header["seed"]}
             for name, value in (self._settings | ({} if seed is None else {"seed": seed})).items():
                 if stored[name] != value:
@@ -216,7 +221,10 @@ class Checkpoint:
                 raise self._refuse(f"it has the samples {counts}, which is more than {wanted}")
             for index, level in enumerate(header["levels"]):
                 _ = [arrays[f"{name}{index}"] for name in (*_MOMENTS, "truncation_bias")]
-                _ = [level[name] for name in ("tol", *_PROGRESS, *_SINCE_VERSION_2)]
+                _ = [
+                    level[name]
+                    for name in ("tol", *_PROGRESS, *_SINCE_VERSION_2, *_SINCE_VERSION_3)
+                ]
             return header, arrays
 
     def _read_law(self, file: str, patch: Patch) -> Stored:
@@ -248,8 +256,16 @@ class Checkpoint:
     def _check_problem(self, discrete: Discretisation, level: dict[str, Any], index: int) -> None:
         for name, take in (("fingerprint", level_fingerprint), ("details", level_details)):
             if level[name] is not None and first_difference(level[name], current := take(discrete)):
-                part = first_difference(level[name], current, load_roundings(discrete))
-                self._require_unchanged(part, index)
+                compare = partial(first_difference, level[name], current, load_roundings(discrete))
+                slack = level["earlier_rules"] * error_of_earlier_rules(discrete)
+                self._require_unchanged(compare(slack), index)
+                if part := compare():
+                    self._estimator.comm.warn(
+                        f"the checkpoint {self._folder} is from an earlier release, which "
+                        f"integrated this data by other rules. Its {part} on level {index} agrees "
+                        f"with this problem's only to their error, a relative {slack:.1g}. Its "
+                        "work is kept. If you have changed the problem, give another folder."
+                    )
 
     def _check_functionals(self, term: Term, level: dict[str, Any]) -> None:
         """Refuse other functionals than the stored ones, or else take over the level's record."""
@@ -274,7 +290,12 @@ class Checkpoint:
             which = f" at index {changed} of the list" if len(evaluators) > 1 else ""
             self._require_unchanged(f"functional{which}", term.index)
         self._records[term] = _Record(
-            fingerprint, level["details"], probes, level["file"], level["probes"]
+            fingerprint,
+            level["details"],
+            probes,
+            level["file"],
+            level["probes"],
+            level["earlier_rules"],
         )
 
     def _restore(self, seed: int | None, most_levels: float) -> None:

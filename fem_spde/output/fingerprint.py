@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..assembly.operators import DRIFT, SCALE, SOURCE, WALLS
 from ..assembly.p1 import P1Operators
 from ..assembly.rough import Function
 from ..discretisation import Discretisation
@@ -24,6 +25,9 @@ from ..sampling.sampler import Question
 Fingerprint = dict[str, list[float]]
 _INPUTS = NOISE, INITIAL
 _POINTS, _TIMES = 256, 4096  # part of the format
+_EXACT_PARTS = "mesh", "steps or end_time"
+# The relative error in time of which earlier releases warned, and that of a rough eigenvalue.
+_EARLIER_ERROR, _ROUGH_MEMORY = 1e-3, 1e-2
 _SUM_ROUNDING = 1e-13  # some hundred roundings, for a function and the sum of its values
 
 
@@ -183,15 +187,39 @@ def load_roundings(level: Discretisation) -> dict[str, float]:
     return roundings | {"initial": rounding(operators.coefficients.x0)}
 
 
+def error_of_earlier_rules(level: Discretisation) -> float:
+    """How far a level's data may be from what releases up to checkpoint version 2 made of it.
+
+    They scanned each entry of a tensor or a vector by itself, scanned data on a mesh as any
+    function, followed data in time with other cells, and refined a stationary law's memory more.
+    """
+    operators, scheme, given = level.operators, level.scheme, level.operators.coefficients
+    data = [f for f in (given.m, given.a, given.b, given.c, given.d, given.x0) if not f.is_cellwise]
+    is_rescanned = any(f.grain or f is given.b or (f is given.a and f.is_tensor) for f in data)
+    is_rescanned |= any(noise.grain and noise.profiles for noise in level.inputs.values())
+    is_followed = bool(operators.courses(DRIFT, SOURCE, WALLS, SCALE))
+    has_growth = scheme.end_time == np.inf and operators.reaction_range()[1] > 0
+    if not (is_rescanned or is_followed or has_growth):
+        return 0.0
+    of_rules = _EARLIER_ERROR + 3 * sum(rough.error for rough in level.rough)
+    return max(of_rules, has_growth * _ROUGH_MEMORY)
+
+
 def first_difference(
-    stored: Fingerprint, current: Fingerprint, roundings: dict[str, float] | None = None
+    stored: Fingerprint,
+    current: Fingerprint,
+    roundings: dict[str, float] | None = None,
+    slack: float = 0.0,
 ) -> str | None:
-    """The name of the first of the current parts that differs by more than rounding."""
+    """The name of the first of the current parts that differs by more than rounding.
+
+    Any part that is integrated may also differ by a relative ``slack``.
+    """
     for name, numbers in current.items():
         if len(numbers) != len(known := stored.get(name, [])):
             return name
         old, new = np.reshape(known, (-1, 4)), np.reshape(numbers, (-1, 4))
-        allowed = 1e-9 * old[:, 1:2]
+        allowed = (1e-9 + slack * (name not in _EXACT_PARTS)) * old[:, 1:2]
         allowed[:1] += (roundings or {}).get(name, 0.0)
         if (old[:, 0] != new[:, 0]).any() or (np.abs(old - new) > allowed).any():
             return name

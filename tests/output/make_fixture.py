@@ -1,10 +1,13 @@
-"""Writes the checkpoints of format version 2: ./run python tests/output/make_fixture.py
+"""Writes the checkpoint of the newest format version: ./run python tests/output/make_fixture.py
 
 A fixture stands for the folders that users hold, so do not run this once the version is released.
+The folders of earlier versions came from the other calls here.
 """
 
 import shutil
 from pathlib import Path
+
+import numpy as np
 
 import fem_spde as fs
 
@@ -32,10 +35,20 @@ def run_history(folder, samples=(256, 128)):
     return fs.mlmc(problem, levels, event, samples, given=seen, seed=1, checkpoint=folder)
 
 
+def run_rough(folder, samples=(64, 32), heat=1.0):
+    """Data of each kind that version 3 integrates by other rules than version 2."""
+    survey = fs.Rectangle((0, 0), (1, 1)).mesh(1 / 3)
+    problem = fs.SPDE(
+        diffusion=lambda x: np.array([[2, 1], [1, 3]])[:, :, None] * (0.1 + (x[0] > 0.3)),
+        advection=lambda x: (0.2 * (x[1] > 0.6), 0.1 * x[0]),
+        reaction=fs.MeshData(survey, -(np.cos(5 * survey.points.sum(axis=1)) ** 2)),
+        source=lambda x, t: heat * np.interp(t, [0, 0.3, 0.7, 1], [0, 2, 1, 3]) * (x[0] < 0.4),
+        noise=fs.Modes([fs.MeshData(survey, np.arange(len(survey.cells)) % 3)]),
+    )
+    levels = fs.Hierarchy(fs.Rectangle((0, 0), (1, 1)), h0=1 / 2)
+    return fs.mlmc(problem, levels, fs.SquaredNorm(), samples, seed=1, checkpoint=folder)
+
+
 if __name__ == "__main__":
-    for sampler in ("covariance", "path"):
-        folder = Path(__file__).parent / "data" / f"checkpoint-2-{sampler}"
-        shutil.rmtree(folder, ignore_errors=True)
-        print(sampler, [result.estimate for result in run(folder, sampler)])
-    shutil.rmtree(folder := folder.with_name("checkpoint-2-history"), ignore_errors=True)
-    print("history", run_history(folder).estimate)
+    shutil.rmtree(folder := Path(__file__).parent / "data/checkpoint-3-rough", ignore_errors=True)
+    print(run_rough(folder).estimate)

@@ -21,6 +21,7 @@ FLAT = fs.SPDE(diffusion=0.1, noise=fs.Modes([1.0]), boundary=[fs.Neumann()])
 ROD = fs.SPDE(diffusion=0.1, source=1.0, noise=fs.Matern(1.0, 0.3, 1.5))
 LEVELS = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 2, steps0=2)
 
+STORED_BY_VERSION_3 = 0.009750761520428345
 pytestmark = pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
 
 
@@ -216,7 +217,7 @@ def copy_of(name, tmp_path):
     return shutil.copytree(HERE / "data" / name, tmp_path / "copy")
 
 
-def test_version_1_refuses_what_its_sums_rule_out_and_then_becomes_version_2(tmp_path):
+def test_version_1_refuses_what_its_sums_rule_out_and_then_becomes_the_newest(tmp_path):
     def run(c):
         return mlmc(folder, of_u(lambda u: u > c), samples=[400_000, 100])
 
@@ -226,8 +227,8 @@ def test_version_1_refuses_what_its_sums_rule_out_and_then_becomes_version_2(tmp
         run(4.0)
     assert contents(folder) == before
     assert run(3.3).estimate == pytest.approx(199 / 400_000, rel=1e-12)
-    with archive.reading(folder / "state.npz", "checkpoint", 2) as (header, _):
-        assert header["version"] == 2
+    with archive.reading(folder / "state.npz", "checkpoint", 3) as (header, _):
+        assert header["version"] == 3
     assert_tells_apart(folder, run, 3.3, 3.300001)
 
 
@@ -249,6 +250,24 @@ def test_a_checkpoint_of_a_history_still_opens_and_can_be_extended(tmp_path):
     assert len(run([512, 256, 64]).levels) == 3
 
 
+def test_version_2_with_other_rules_for_its_data_opens_with_a_warning(tmp_path):
+    folder = copy_of("checkpoint-2-rough", tmp_path)
+    run = partial(run_path(str(HERE / "make_fixture.py"))["run_rough"], folder)
+    for _ in range(2):  # the second run reads the newest version
+        with pytest.warns(fs.AccuracyWarning, match="from an earlier release.*Its work is kept"):
+            assert run().estimate == pytest.approx(0.009751741706801719, rel=1e-12)
+    with pytest.raises(fs.InputError, match="different source"):
+        run(heat=1.1)
+    assert len(run([64, 32, 16]).levels) == 3
+
+
+def test_format_version_3_still_opens_and_is_compared_closely(tmp_path):
+    folder = copy_of("checkpoint-3-rough", tmp_path)
+    run = partial(run_path(str(HERE / "make_fixture.py"))["run_rough"], folder, [64, 32])
+    assert run().estimate == pytest.approx(STORED_BY_VERSION_3, rel=1e-12)
+    assert_tells_apart(folder, run, 1.0, 1.000001, "source")
+
+
 def test_version_1_keeps_its_rule_for_rough_data_and_new_levels_mend_it(tmp_path):
     """The stored levels miss the source, which puts in the heat 1."""
     problem = fs.SPDE(
@@ -258,7 +277,7 @@ def test_version_1_keeps_its_rule_for_rough_data_and_new_levels_mend_it(tmp_path
         boundary=[fs.Neumann()],
     )
     run = partial(mlmc, copy_of("checkpoint-1-rough", tmp_path), fs.Integral(lambda u: u), problem)
-    for _ in range(2):  # the second run reads version 2
+    for _ in range(2):  # the second run reads the newest version
         stored = run()
         assert stored.estimate == pytest.approx(0.007765529676527971, rel=1e-12)
         assert "source is too fine to integrate" in stored.warnings[0]
