@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .assembly.drift import drift_extremes
-from .assembly.p1 import P1Operators, Scans
+from .assembly.p1 import P1Operators, Scans, assembly_seconds
 from .assembly.rough import Roughness
 from .errors import InputError
 from .geometry.levels import Level
@@ -21,6 +21,7 @@ from .model.covariance import NOISE
 from .model.spde import SPDE
 from .noise.inputs import Inputs
 from .parallel.communicator import Communicator
+from .parallel.progress import announced
 from .schemes.scheme import Scheme
 from .solvers.choice import SolverChoice
 
@@ -53,7 +54,8 @@ class Discretiser:
             )
         if periodic := [each for each in self.problem.boundary if isinstance(each, Periodic)]:
             level = _matching(level, periodic, comm)
-        with comm.together():
+        work = f"assembling on {len(mesh.points)} vertices"
+        with comm.together(), announced(work, assembly_seconds(mesh), comm):
             is_large = mesh.dim > 1 and len(mesh.points) >= max(SPREAD_FROM, _FEWEST * comm.size)
             discrete = self.assemble(level, 1.0, comm if self.spreads and is_large else None, comm)
         if mesh._origin.is_periodic and not periodic and discrete.operators.claims.has_default:

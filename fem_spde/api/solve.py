@@ -23,6 +23,7 @@ from ..moments.law import Law
 from ..moments.methods import require_method_fits
 from ..output.scratch import filed
 from ..parallel.communicator import collective
+from ..parallel.progress import announced
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
 from ..sampling.choice import SMALL, is_only_drawn, require_law
@@ -194,13 +195,14 @@ def sample_paths(
     solver: str = "auto",
     tol: float | None = None,
     comm: Any = None,
+    progress: bool = True,
 ) -> Trajectories:
     """Simulate ``n`` paths, and keep them at some rising ``times``.
 
     By default those are the start, every ``every``-th step and the end, or on a level without
-    steps the start and each tenth of the time.
+    steps the start and each tenth of the time. The other arguments are those of ``solve``.
     """
-    with collective(comm) as comm:
+    with collective(comm, progress) as comm:
         tol, n, discretise = (
             options_of("auto", tol).tol,
             whole_number("n", n),
@@ -218,7 +220,7 @@ def sample_paths(
         discrete.warn_of_time(comm, kept)
         kind: Any = SteppedPaths if level.steps else partial(GradedPaths, times=kept, streams=True)
         discrete = _on_grids(discrete, tol)
-        values = trajectories(
-            kind(discrete, tol, comm, None), n, kept, agreed_seed(seed, comm), comm
-        )
+        paths = kind(discrete, tol, comm, None)
+        with announced(f"drawing {n} paths", n * paths.seconds / comm.size, comm):
+            values = trajectories(paths, n, kept, agreed_seed(seed, comm), comm)
         return Trajectories(discrete.mesh, kept, values)

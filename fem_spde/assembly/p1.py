@@ -34,6 +34,7 @@ from .unknowns import folded, restricted
 
 # Measured: the rule, the coefficients and dolfinx's copies, and what each rank has of any cell.
 _BYTES_PER_QUADRATURE_POINT, _BYTES_PER_CELL = 170, 150
+_SECONDS_PER_QUADRATURE_POINT = 1.5e-6
 
 #: The times at which a scheme takes the data: on the walls if given True, and else inside.
 DataTimes = Callable[[bool], np.ndarray | None]
@@ -42,6 +43,17 @@ Scans = dict[tuple[int, float], Piecewise]
 Walls = Sequence[tuple[Condition, Pieces]]
 # Data without steps is scanned in space at so many even times, and in so many cells of its course.
 _EVEN_TIMES, _CELL_TIMES = 32, 200
+
+
+def assembly_bytes(mesh: Mesh, ranks: int) -> float:
+    """About the memory that each rank takes to assemble on a mesh that is spread over so many."""
+    per_point = len(reference_rule(mesh.dim)[1]) * _BYTES_PER_QUADRATURE_POINT
+    return len(mesh.cells) * (per_point / ranks + _BYTES_PER_CELL)
+
+
+def assembly_seconds(mesh: Mesh) -> float:
+    """About the time of that on one rank, for data that is smooth and steady."""
+    return len(mesh.cells) * len(reference_rule(mesh.dim)[1]) * _SECONDS_PER_QUADRATURE_POINT
 
 
 class P1Operators(Operators):
@@ -72,12 +84,8 @@ class P1Operators(Operators):
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
         b, c, d, self.g, self._data_times = given.b, given.c, given.d, given.g, times
         self.points = len(mesh.cells) * len(reference_rule(mesh.dim)[1])
-        share = self.points * _BYTES_PER_QUADRATURE_POINT / (comm or ALONE).size
-        require_memory(
-            f"assembling on {mesh!r}",
-            "Use a coarser mesh",
-            share + _BYTES_PER_CELL * len(mesh.cells),
-        )
+        size = assembly_bytes(mesh, (comm or ALONE).size)
+        require_memory(f"assembling on {mesh!r}", "Use a coarser mesh", size)
         self.claims, stabilise = claims(problem.boundary, mesh), stabilise and not b.is_zero
         self.patch: Patch = Patch(mesh)
         if comm is not None:

@@ -22,6 +22,7 @@ from .size_limit import require_mesh_fits, unstructured_cells
 _SLOW_CELLS = 5000  # fewer take less time than it may take to see that the background gets none
 _FAR_CELLS = 250_000  # a larger mesh takes many seconds, and is begun only when it is the next
 _AHEAD_BYTES = 9000  # for a cell: ten times gmsh's, so that a mesh made ahead leaves room
+_SECONDS_PER_CELL = 2.5e-5  # gmsh's
 
 
 class Domain(ABC):
@@ -30,6 +31,10 @@ class Domain(ABC):
     @abstractmethod
     def mesh(self, h: float) -> Mesh:
         """A mesh whose edges are about ``h`` long. The same ``h`` gives the same mesh."""
+
+    def _seconds(self, h: float) -> float:
+        """About how long ``mesh`` takes, or zero if that is short or not known."""
+        return 0.0
 
     def _start_on(self, sizes: Iterable[float], cores: set[int]) -> bool:
         """Work on ever finer meshes in the background, if that has no side effects, and say so."""
@@ -131,6 +136,9 @@ class _Polytope(Domain):
     def _cells(self, h: float) -> float:
         dim = self._unit.shape[1]
         return unstructured_cells(h, dim, self._unit_measure * self._scale**dim)
+
+    def _seconds(self, h: float) -> float:
+        return _SECONDS_PER_CELL * self._cells(h)
 
     def _request(self, h: float, shifts: Sequence[np.ndarray] = ()) -> tuple[Any, ...]:
         moves = [shift / self._scale for shift in shifts]

@@ -10,6 +10,7 @@ from typing import Any, overload
 from ..errors import InputError, finite_number, positive_number, whole_number
 from ..machine import bound_cores, job_cores
 from ..parallel.communicator import ALONE, Communicator
+from ..parallel.progress import announced
 from ..resources import ranks_on_node
 from .domains import Domain
 from .mesh import Mesh
@@ -103,7 +104,12 @@ class Hierarchy:
             new = [self._mesh(i) for i in missing][::-1]
             return ([level.mesh for level in self._levels] + new)[known : index + 1]
 
-        for i, mesh in enumerate(comm.on_root(meshes) if index >= known else (), known):
+        if index < known:
+            return self._levels[index]
+        seconds = 0.0 if self.h0 is None else self.domain._seconds(self.h(index))
+        with announced(f"meshing level {index}", seconds, comm):
+            new = comm.on_root(meshes)
+        for i, mesh in enumerate(new, known):
             if i == len(self._levels):
                 level = Level(mesh, self.steps(i))
                 self._levels.append(level._above(self._levels[-1]) if i else level)

@@ -21,6 +21,7 @@ _COLUMNS_PER_MODE = 0.6  # about the ratio of the plate's Krylov space to its mo
 # Measured on spread levels: the bytes of a quadrature point, of an entry of a factor over all
 # solvers, and for an unknown those of multigrid by dimension and of what each rank has whole.
 _POINT_BYTES, _FACTOR_BYTES, _MULTIGRID_BYTES, _WHOLE_BYTES = 130, 36, 1200, 400
+_FACTORISATIONS = 7
 _SPREAD_COPIES = 3.0  # for each mode: its loads, a vector of the basis, and temporaries
 
 
@@ -55,6 +56,11 @@ class Costs:
         if not (self._operators.is_steady and self._operators.is_autonomous):
             step += _STEP_SECONDS + points * _VALUE_SECONDS
         return (self._steps or _EVALUATIONS) * step + points * _POINT_SECONDS
+
+    def factorisations(self) -> float:
+        """Those of a Krylov space and a surrogate. Only the progress display counts them."""
+        fill = self._size * (self._operators.mesh.dim == 3)
+        return _FACTORISATIONS * self._size * (6e-6 + 8e-10 * min(fill, 1e5))
 
     def _dense(self, size: float) -> float:
         operators, steps, is_diagonal = self._operators, self._steps, not self._drifts

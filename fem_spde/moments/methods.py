@@ -11,6 +11,7 @@ from ..discretisation import Discretisation
 from ..errors import InputError, LimitError, SolverError
 from ..linalg.failures import RankTooHigh, Unresolved
 from ..parallel.communicator import Communicator
+from ..parallel.progress import announced
 from ..resources import fits_in_memory, require_memory
 from . import closed_form, recursion
 from .costs import Costs
@@ -142,12 +143,15 @@ def by_cheapest(
         "method, sampler and coupling, which then draw paths"
     )
     patience, rank = _PATIENCE if options.tol is None else _PATIENCE_WITH_TOL, inputs.typical_rank
+    work = f"computing the law of {level.size} unknowns"
     may_try = rank < math.inf and not method.exact
     if may_try and (method.is_low_rank or exact_seconds > max(patience, costs.low_rank(rank))):
         tol = options.tol or inputs.default_tol
         budget = Budget(affordable, costs.low_rank)
         try:
-            return ways.low_rank(tol, budget), "low-rank", tol
+            seconds = (costs.low_rank(rank) + costs.factorisations()) / comm.size
+            with announced(f"{work} by the low-rank method", seconds, comm):
+                return ways.low_rank(tol, budget), "low-rank", tol
         except RankTooHigh as error:
             size = sum(costs.low_rank_bytes(error.rank, 1)) / 1e9
             alternative = (
@@ -167,7 +171,9 @@ def by_cheapest(
         least, greatest = level.operators.capacities
         has_steps = not (scheme.stepped or level.operators.is_autonomous)
         of_steps = has_steps * max((options.tol or _STEPS_TOL) * least / greatest, SMALLEST_TOL)
-        if solution := ways.closed_form(of_steps, False) or ways.closed_form(of_steps, True):
+        with announced(f"{work} in closed form", exact_seconds, comm):
+            solution = ways.closed_form(of_steps, False) or ways.closed_form(of_steps, True)
+        if solution:
             return solution, exact.name, tol
         if not scheme.stepped:
             raise SolverError(closed_form.SPOILT)

@@ -1,8 +1,10 @@
 """Progress bars and log lines, from rank 0 alone."""
 
 import logging
+import math
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -56,14 +58,30 @@ def _duration(seconds: float) -> str:
 
 @contextmanager
 def announced(work: str, seconds: float, comm: Communicator) -> Iterator[None]:
-    """A block that has no bar of its own. If it is expected to take long, a line says so."""
-    if seconds < _LONG:
+    """A block of work that has no bar of its own, and is expected to take some ``seconds``.
+
+    If that is long, a line says so at once, and the logger too. Any other work gets its line
+    once it has turned out to be long. The line's clock runs while the work does.
+    """
+    if is_long := _LONG <= seconds < math.inf:
+        log(comm, work := f"{work}: about {_duration(seconds)}")
+    if not (comm.show_progress and _someone_watches()):
         yield
         return
-    log(comm, text := f"{work}: about {_duration(seconds)}")
-    hidden = not (comm.show_progress and _someone_watches())
-    with tqdm(desc=text, bar_format="{desc}", leave=False, disable=hidden):
-        yield
+    delay = 0.0 if is_long else _LONG
+    with tqdm(desc=work, bar_format="{desc} [{elapsed}]", leave=False, delay=delay) as shown:
+        done = threading.Event()
+
+        def tick() -> None:
+            while not done.wait(1.0):
+                shown.update()
+
+        (clock := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()
 
 
 def log(comm: Communicator, message: str) -> None:

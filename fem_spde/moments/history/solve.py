@@ -8,6 +8,8 @@ import numpy as np
 from ...discretisation import Discretisation
 from ...errors import InputError
 from ...parallel.communicator import Communicator
+from ...parallel.progress import announced
+from ..costs import Costs
 from ..low_rank.mean import means_at
 from ..methods import Options, Ways, by_cheapest, exact_method
 from .chain import Chain, Link
@@ -41,7 +43,9 @@ def solve_chain(
             partial(by_recursion, *given),
         )
         links, method, tol = by_cheapest(ways, level, options, comm)
-    mean = _means(level, times, tol, comm)
+    work = f"computing the mean of {level.size} unknowns at {len(times)} times"
+    with announced(work, Costs(level).factorisations(), comm):
+        mean = _means(level, times, tol, comm)
     level.scheme.release()
     level.scheme.solver_for.tidy()
     if not np.isfinite(mean).all():

@@ -19,6 +19,7 @@ from ...moments.costs import FLOP, NORMAL, Costs, draw_seconds
 from ...moments.low_rank.mean import final_mean
 from ...noise.noise import Draws, Factor
 from ...parallel.communicator import Communicator, blas_threads
+from ...parallel.progress import announced
 from ..sampler import Normals, Split, batch_size, tail_of
 from .factors import link, noise_factors
 
@@ -56,21 +57,25 @@ class Paths(ABC):
                 self._factors = found = noise_factors(level.without(self._streamed), tol)
             return {n: (f.loads, f.effects, f.lost, f.lost_loads) for n, f in found.items()}
 
-        self._inputs, self.links = comm.on_root(factors), self._links(coarser, comm)
+        factored, costs = level.without(self._streamed).inputs, Costs(level)
+        seconds = costs.low_rank(min(factored.typical_rank, level.size))
+        with announced(f"factorising the noise on {level.size} unknowns", seconds, comm):
+            self._inputs, self.links = comm.on_root(factors), self._links(coarser, comm)
         self._loads = {name: loads for name, (loads, *_) in self._inputs.items()}
         self.ranks = {name: loads.shape[1] for name, loads in self._loads.items()}
         self._noise = self._loads.get(NOISE, none := np.empty((level.size, 0)))
         self._start = self._from_loads(self._loads.get(INITIAL, none))
-        with comm.together():
-            self.draws = draws_for([self])
-        self._prepare(tol, comm, coarser)
-        self.mean = level.at_end(final_mean(level.scheme, comm, tol or 0.0))
+        with announced(f"preparing paths of {level.size} unknowns", costs.factorisations(), comm):
+            with comm.together():
+                self.draws = draws_for([self])
+            self._prepare(tol, comm, coarser)
+            self.mean = level.at_end(final_mean(level.scheme, comm, tol or 0.0))
         self.error = sum(lost for _, _, lost, _ in self._inputs.values()) + self.time_error
         self.error += level.inputs.error
         self.batch = batch_size(len(self.mean), 2**16, 16, 1024)
         noise = self.ranks.get(NOISE, 0) * (NORMAL + 2 * level.size * FLOP)
         noise += draw_seconds(self.draws[NOISE]) if NOISE in self.draws else 0.0
-        self.seconds = len(self.variances) * (self._solves * Costs(level).solve + noise + NORMAL)
+        self.seconds = len(self.variances) * (self._solves * costs.solve + noise + NORMAL)
 
     def _links(self, coarser: Self | None, comm: Communicator) -> dict[str, tuple[Any, Any]]:
         def links() -> dict[str, tuple[Any, Any]]:
