@@ -2,6 +2,7 @@
 
 import math
 import sys
+import traceback
 import warnings
 from collections.abc import Collection
 from datetime import date, timedelta
@@ -22,6 +23,20 @@ class InputError(Error, ValueError):
 
 class LimitError(Error):
     """The request would exceed ``fem_spde.limits``."""
+
+
+class OutOfMemory(LimitError, MemoryError):
+    """The system has refused memory, although the estimates had said that the work would fit."""
+
+    @classmethod
+    def in_place_of(cls, error: MemoryError) -> "OutOfMemory":
+        """This error for Python's own. The arrays of the work that failed are freed."""
+        traceback.clear_frames(error.__traceback__)
+        detail = f" ({error})" if str(error) else ""
+        return cls(
+            f"the memory ran out{detail}. Use a coarser mesh or a larger tol, or give the job "
+            "more memory."
+        )
 
 
 class SolverError(Error):

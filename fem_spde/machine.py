@@ -7,6 +7,7 @@ import ctypes
 import math
 import os
 import re
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +16,11 @@ import psutil
 
 _LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_AT_START = psutil.Process().memory_info()
+_USED_AT_START = {
+    resource.RLIMIT_DATA: getattr(_AT_START, "data", 0),  # macOS does not tell
+    resource.RLIMIT_AS: _AT_START.vms,
+}
 
 
 def _words(path: Path) -> list[str]:
@@ -54,6 +60,12 @@ def job_memory() -> float:
         for cores in _announced("SLURM_CPUS_ON_NODE")
     ]
     return float(min(sizes + [size * 2**20 for size in megabytes]))
+
+
+def process_memory() -> float:
+    """The bytes that ``ulimit -d`` and ``-v`` leave this process besides its libraries."""
+    caps = [(resource.getrlimit(kind)[0], used) for kind, used in _USED_AT_START.items()]
+    return min([math.inf, *(max(cap - used, 0) for cap, used in caps if cap >= 0)])
 
 
 def bound_cores(pid: int = 0) -> set[int]:

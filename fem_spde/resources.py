@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from .errors import LimitError
-from .machine import announced_ranks, bound_cores, job_cores, job_memory
+from .machine import announced_ranks, bound_cores, job_cores, job_memory, process_memory
 
 _CORES = job_cores()
+_USABLE = 0.8  # of the memory, since sizes are only estimated
 
 
 @dataclass(slots=True)
@@ -16,7 +17,7 @@ class Limits:
     of one estimate, over all levels.
     """
 
-    memory: float = 0.8 * job_memory()
+    memory: float = _USABLE * min(job_memory(), process_memory() * announced_ranks())
     samples: float = 1e11
 
 
@@ -45,13 +46,24 @@ def cores_per_rank() -> int:
     return max(1, min(len(bound_cores()), _CORES // ranks_on_node()))
 
 
+def memory_per_rank() -> float:
+    """The bytes that each rank may use if all use equally many."""
+    return min(limits.memory / ranks_on_node(), _USABLE * process_memory())
+
+
 def fits_in_memory(each_rank: float, once: float = 0.0) -> bool:
     """Whether a node holds ``each_rank`` bytes for each of its ranks, and ``once`` bytes more."""
-    return each_rank * ranks_on_node() + once <= limits.memory
+    fits_process = each_rank + once <= _USABLE * process_memory()
+    return fits_process and each_rank * ranks_on_node() + once <= limits.memory
 
 
 def require_memory(what: str, alternative: str, each_rank: float, once: float = 0.0) -> None:
     """Raise ``LimitError``, with the size and an alternative, unless ``what`` fits in memory."""
+    if each_rank + once > (room := _USABLE * process_memory()):
+        raise LimitError(
+            f"{what} needs about {(each_rank + once) / 1e9:.3g} GB in one process, and ulimit -d "
+            f"or -v leaves it {room / 1e9:.3g} GB. {alternative}, or raise that limit."
+        )
     if not fits_in_memory(each_rank, once):
         ranks = ranks_on_node()
         sharing = f" for the {ranks} ranks on this node" if ranks > 1 else ""

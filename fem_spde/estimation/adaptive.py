@@ -9,11 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import LimitError
+from ..errors import LimitError, OutOfMemory
 from ..resources import require_samples
 from . import accuracy
 from .estimator import Estimator
 from .goal import Goal, like_zero, look_closer
+from .reach import out_of_reach
 from .statistics import CORRECTION, FINE
 from .term import Term
 
@@ -27,6 +28,7 @@ _PILOT_TOL = 1e-2  # the pilot only needs the deviation of φ to a tenth
 # unknown size.
 _PATIENCE, _SEARCH_SECONDS, _SEARCH_SAMPLES = 20.0, 1.0, 2**18
 _CHEAP = 0.5  # modelled seconds: about what starting Python and dolfinx takes
+_BRIEF = 2.0  # modelled seconds of a level that is added even if the goal is out of reach
 OUT_OF_TIME = "the time budget ran out. Raise time_budget, or ask for a larger rmse"
 
 
@@ -276,6 +278,9 @@ def _why_not_refine(
         return like_zero(estimate[column], f"with a bias of about {seen[column]:.2g}")
     has_rate = (np.isfinite(seen) & (seen > _BIAS_SHARE * rmse)).any()
     is_bounded = most < math.inf or estimator.seconds_left() < math.inf
+    is_long = _next_level_seconds(terms) > _BRIEF
+    if is_long and not is_bounded and (reason := out_of_reach(estimator, seen, rmse, _BIAS_SHARE)):
+        return reason
     patience = max(_PATIENCE, 100 * terms[_FIRST_LEVELS - 1].sampler.level_seconds)
     if not (has_rate or is_bounded) and _next_level_seconds(terms) > patience:
         return (
@@ -289,6 +294,19 @@ def run_to_goal(
     estimator: Estimator, goal: Goal, most_levels: float, multilevel: bool
 ) -> str | None:
     """Sample, and add levels, until the error meets the goal. Returns why not, if it does not."""
+    try:
+        with estimator.comm.together():
+            return _refine_and_sample(estimator, goal, most_levels, multilevel)
+    except OutOfMemory as error:
+        estimator.drop_unsampled()
+        if not estimator.terms:
+            raise
+        return str(error).rstrip(".")
+
+
+def _refine_and_sample(
+    estimator: Estimator, goal: Goal, most_levels: float, multilevel: bool
+) -> str | None:
     estimator.aims_move = goal.is_relative
     if estimator.levels.tol is None:
         _choose_tol(estimator, goal)
@@ -316,6 +334,7 @@ def run_to_goal(
             with estimator.comm.together():
                 _add_level(estimator, goal.rmse(terms))
         except LimitError as error:
+            estimator.drop_unsampled()
             if len(estimator.terms) < 2:
                 raise
             _sample_until_judged(estimator, goal, multilevel)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import starmap
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from .truncation import effect_of_tail, trial_count
 _BATCH = 32  # of a truncation's trials, whose count it divides
 _BACKGROUNDS = 32  # samples, which give a deviation to an eighth
 _LOOKS = 3  # times at which a history's resolution is judged. Each costs an assembly
+_SAMPLE_COPIES = 4  # the states, the fields at each time, those joined, and a functional's own
 _LINE_COST = 4.0  # in plain samples
 
 
@@ -50,14 +50,15 @@ class ChainTerm(Term):
     def _unchecked_values(self, normals: Normals, count: int) -> np.ndarray:
         (extra, xi), values = self._normals(normals, count), np.empty((2, len(self.events), count))
         for k, lines in self.lines.items():
-            values[:, k] = Batch(lines, extra, xi).values()
+            values[:, k] = lines.values(extra, xi)
         if plain := self._plain:
-            fine, *coarse = (
-                np.array([evaluators[k](samples) for k in plain])
-                for level, evaluators in enumerate(self.evaluators)
-                for samples in [self.sampler.samples(xi, level)]
-            )
-            values[:, plain] = fine - sum(coarse), fine
+            for part in self.sampler.parts(count, copies=_SAMPLE_COPIES):
+                fine, *coarse = (
+                    np.array([evaluators[k](samples) for k in plain])
+                    for level, evaluators in enumerate(self.evaluators)
+                    for samples in [self.sampler.samples(xi[:, part], level)]
+                )
+                values[:, plain, part] = fine - sum(coarse), fine
         return values
 
     def truncation(self, seed: int, comm: Communicator) -> np.ndarray:
@@ -82,7 +83,11 @@ class ChainTerm(Term):
             changes = [*((lost, k) for k in factors), (shift or lost, bool(shift))]
             values = np.empty((len(changes), len(self.events), _BATCH))
             for k, lines in self.lines.items():
-                values[:, k] = [*starmap(Batch(lines, extra, xi).changed, changes)]
+                for part in lines.parts(_BATCH):
+                    batch_of_lines = Batch(lines, extra[:, part], xi[:, part])
+                    for row, (fields, factor) in zip(values, changes, strict=True):
+                        some = {j: columns[:, part] for j, columns in fields.items()}
+                        row[k, part] = batch_of_lines.changed(some, factor)
             if plain := self._plain:
                 body = sampler.samples(xi, 0)
                 for row, (fields, factor) in zip(values, changes, strict=True):
@@ -120,8 +125,8 @@ class ChainTerm(Term):
         margin = event.margin(self.sampler.patches[0], len(self.sampler.wanted))
         typical = margin(self._background)
         mean, deviation = typical.mean(), typical.std() or 1.0
-        pilot = Batch(self.lines[column], *self._normals(probe_stream(22), _BACKGROUNDS))
-        p, z = min(pilot.values()[FINE].mean(), 1.0), -mean / deviation
+        pilot = self.lines[column].values(*self._normals(probe_stream(22), _BACKGROUNDS))
+        p, z = min(pilot[FINE].mean(), 1.0), -mean / deviation
         size = min(p, 1 - p) * max(abs(z), 1.0)
 
         def evaluate(samples: np.ndarray) -> np.ndarray:

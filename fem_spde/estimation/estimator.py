@@ -10,9 +10,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..errors import OutOfMemory
 from ..functionals.base import BaseFunctional, Evaluator, of_shares
 from ..parallel.communicator import Communicator
-from ..parallel.progress import bar, log
+from ..parallel.progress import announced, bar, log
 from ..sampling.from_chains import ChainSampler
 from ..sampling.levels import Levels
 from ..sampling.sampler import Stored
@@ -94,7 +95,8 @@ class Estimator:
                 if isinstance(term, ChainTerm)
                 else partial(truncation_bias, self.terms)
             )
-            term.truncation_bias = measure(self.seed, self.comm)
+            with announced(f"measuring the truncation of level {term.index}", 0.0, self.comm):
+                term.truncation_bias = measure(self.seed, self.comm)
         term.setup_seconds = self.clock() - start
         log(
             self.comm,
@@ -112,15 +114,26 @@ class Estimator:
         if self.aims_move:  # the result must not depend on when a run was resumed
             key = tuple(rmse := 4 ** np.floor(np.log(rmse) / np.log(4)))
         if key not in (known := self._hidden.setdefault(term, {})):
-            pairs = zip(term.looks(), self.terms[term.index - 1].looks(), strict=True)
-            found = (find_hidden_biases(*pair, rmse, self.seed, self.comm) for pair in pairs)
-            known[key] = [bias for each in found for bias in each]
+            work = f"checking what level {term.index} does not resolve"
+            try:
+                with self.comm.together(), announced(work, term.setup_seconds, self.comm):
+                    pairs = zip(term.looks(), self.terms[term.index - 1].looks(), strict=True)
+                    found = (find_hidden_biases(*x, rmse, self.seed, self.comm) for x in pairs)
+                    known[key] = [bias for each in found for bias in each]
+            except OutOfMemory:
+                cause = "the memory ran out before that could be ruled out"
+                known[key] = [HiddenBias(cause, np.full(len(rmse), math.inf))]
         return known[key]
 
     @property
     def knows_hidden_biases(self) -> bool:
         """Whether those of the finest level are known, and so take no time."""
         return bool(self._hidden.get(self.terms[-1]))
+
+    def drop_unsampled(self) -> None:
+        """Give up the levels that have no samples yet, and free their memory."""
+        self.terms = list(takewhile(lambda term: term.statistics.count > 1, self.terms))
+        self.levels.forget_from(max(len(self.terms), 1))
 
     def tighten(self, tol: float, allowed: float = 0.0) -> None:
         """Lower the tolerance, and keep the first terms whose error is at most ``allowed``."""

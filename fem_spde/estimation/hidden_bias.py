@@ -28,10 +28,14 @@ _SENSITIVITY = 10.0
 
 @dataclass(frozen=True, eq=False)
 class HiddenBias:
-    """Something that the finest level does not resolve, and about how far it moves each E φ."""
+    """Something that the finest level does not resolve, and about how far it moves each E φ.
+
+    ``stiffness`` is that of its perturbation.
+    """
 
     cause: str
     sizes: np.ndarray
+    stiffness: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,5 +139,7 @@ def find_hidden_biases(
     with comm.together():
         ratio = coarser.sampler.refinement_to(term.sampler)[0]
         found = enumerate(fine.resolution.perturbations(coarser.sampler, ratio), 1)
-        biases = [HiddenBias(each.cause, fine.effect(each, key)) for key, each in found]
+        biases = [
+            HiddenBias(each.cause, fine.effect(each, key), each.stiffness) for key, each in found
+        ]
         return [*biases, *_lasting_overshoot(fine, coarse, ratio)]

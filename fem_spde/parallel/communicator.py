@@ -16,7 +16,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 from threadpoolctl import ThreadpoolController
 
-from ..errors import InputError, warn
+from ..errors import InputError, OutOfMemory, warn
 from ..resources import cores_per_rank, note_ranks_on_node, ranks_share_cores
 from . import messages
 from .failures import portable, report_once
@@ -80,6 +80,9 @@ class Communicator:
                 self._comm.Abort(130)
             raise
         except BaseException as error:
+            if isinstance(error, MemoryError) and not isinstance(error, OutOfMemory):
+                self._check(limit := OutOfMemory.in_place_of(error))
+                raise limit from error
             if error is not self._shared_error:
                 self._check(error)
             raise

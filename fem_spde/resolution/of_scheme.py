@@ -38,7 +38,8 @@ def stiff_steps(law: Law) -> Iterator[Perturbation]:
 
         place = near(level.mesh.points[vertices[lost[is_stiff].argmax()]])
         cause = f"the time steps are longer than the noise takes to decay {place}"
-        yield FieldPerturbation(cause, change, has_no_sign=True)
+        stiffness = float(lost[is_stiff].sum() / variance[is_stiff].sum())
+        yield FieldPerturbation(cause, change, has_no_sign=True, stiffness=stiffness)
 
 
 def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:

@@ -31,11 +31,13 @@ class Perturbation(ABC):
         cause: The term and the place or time, as a warning names them.
         size: The relative change of the data, if that bounds its effect.
         share: The part of the effect that the level really misses.
+        stiffness: For a fault of steps that are too long, the λ Δt / 2 of the modes that they miss.
     """
 
     cause: str
     size: float = field(default=math.inf, kw_only=True)
     share: float = field(default=1.0, kw_only=True)
+    stiffness: float = field(default=0.0, kw_only=True)
 
     @abstractmethod
     def pairs(self, law: Law, beside: Beside, comm: Communicator) -> Pairs:

@@ -19,6 +19,7 @@ from ..moments.history.links import principal
 from ..moments.history.solve import solve_chain
 from ..moments.methods import require_method_fits
 from ..parallel.communicator import ALONE, Communicator
+from ..resources import memory_per_rank, require_memory
 from .choice import require_law
 from .coupling import couple_shocks
 from .from_laws import LawSampler
@@ -26,6 +27,9 @@ from .gaussian import significant_columns
 from .posterior import Posterior
 from .process import ByTime, Process
 from .sampler import Normals, Sampler, Settings, Stored, batch_size
+
+_BATCH_SHARE = 0.4  # of the memory, for the samples that are worked on together
+_HELD_SAMPLES = 100  # those on which an event, the truncation and the resolution are tried
 
 
 class ChainSampler(Sampler):
@@ -102,6 +106,13 @@ class ChainSampler(Sampler):
         self.dimension = self._readings + len(links) * columns
         values = len(self.wanted) * sum(len(patch.mesh.points) for patch in self.patches)
         self.batch = batch_size(values, 2**17, 128 if values < 2**18 else 16, 4096)
+        ranks = chain.patch.comm.size
+        self._entries = max(values / ranks, self.length)  # of one sample, on this rank
+        require_memory(
+            f"sampling {values} values at {len(links)} times",
+            "Use fewer times or a coarser mesh",
+            8.0 * (self.batch * self.length + _HELD_SAMPLES * values / ranks),
+        )
         passes = (self._at_end is None) * len(self.patches) * (4 if self._readings else 1)
         products = columns * (values + passes * len(links) * columns)
         self.seconds = (self.dimension + values / 4) * NORMAL + 2 * products * FLOP
@@ -117,6 +128,12 @@ class ChainSampler(Sampler):
             settings.question.given._matrix(level.mesh)
         require_method_fits(level, settings.options.method, settings.comm)
         require_law("this estimate", level, settings.options, settings.comm)
+
+    def parts(self, count: int, copies: int) -> list[slice]:
+        """Runs of a batch's samples, of which so many ``copies`` fit in memory at once."""
+        room = _BATCH_SHARE * memory_per_rank() / (8 * copies * self._entries)
+        size = max(int(-self.level.patch.comm.max(-min(room, count))), 1)
+        return [slice(first, first + size) for first in range(0, count, size)]
 
     def _part(self, xi: np.ndarray, k: int, j: int) -> tuple[Any, np.ndarray]:
         """Level k's loadings at time j, and a view of the rows of ξ that they take."""

@@ -85,6 +85,10 @@ class Levels:
             self._known[index] = self._known[index].whole()
         return self._known[index]
 
+    def forget_from(self, index: int) -> None:
+        """Free the assembled levels from this one on."""
+        del self._known[index:]
+
     def is_only_drawn(self, index: int) -> bool:
         """Whether paths must take the place of a level's law."""
         may_draw = self.kind.may_draw(self._settings)

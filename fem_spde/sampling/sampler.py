@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..assembly.p1 import assembly_bytes
 from ..discretisation import Discretisation
 from ..errors import LimitError
 from ..geometry.refinement import Fineness
@@ -118,6 +119,10 @@ class Sampler(ABC):
     def whole(self, samples: np.ndarray) -> np.ndarray:
         """All entries of some samples, from those that each rank has drawn."""
         return self.level.patch.whole(samples.T).T
+
+    def least_bytes(self, ranks: int) -> float:
+        """The memory that each of so many ranks takes for its level at the very least."""
+        return assembly_bytes(self.level.mesh, ranks)
 
     def lanes(self, comm: Communicator) -> Communicator:
         """The ranks that take different samples. On a spread level, all work on the same ones."""

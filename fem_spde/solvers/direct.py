@@ -13,6 +13,7 @@ from .ksp import PREFIX, Solver, alone
 #: Up to this size, a product with the inverse is faster than the sparse triangular solves.
 DENSE_SIZE = 600
 _MINIMUM_FILL_SIZE = 25_000  # up to here, nested dissection takes longer to find than it saves
+_MUMPS_ALLOCATION_ERRORS = -5, -7, -13
 _COLUMNS = 64  # a block of this width stays in the cache
 
 
@@ -31,6 +32,12 @@ def _order_by_minimum_fill(pc: Any) -> None:
         pc.setFactorSetUpSolverType()
         (factor := pc.getFactorMatrix()).setMumpsIcntl(7, 2)
         factor.destroy()
+
+
+def _mumps_lacks_memory(pc: Any) -> bool:
+    status = (factor := pc.getFactorMatrix()).getMumpsInfog(1)
+    factor.destroy()
+    return status in _MUMPS_ALLOCATION_ERRORS
 
 
 def solves(solver: Solver, own: sp.csr_matrix) -> bool:
@@ -67,6 +74,8 @@ class DirectSolver(Solver):
         if self._pc.getFactorSolverType() == "mumps" and size <= _MINIMUM_FILL_SIZE:
             _order_by_minimum_fill(self._pc)
         self._configure(ksp)
+        if self._pc.getFactorSolverType() == "mumps" and _mumps_lacks_memory(self._pc):
+            raise MemoryError(f"MUMPS could not factorise a matrix of {size} unknowns")
         if not solves(self, own):  # PETSc reports a failed factorisation only when it is used
             raise SolverError(
                 f"PETSc could not factorise a matrix of {size} unknowns. Check the options "

@@ -15,6 +15,7 @@ from ..linalg.partition import Partition
 from ..parallel.communicator import ALONE
 
 PREFIX = "fem_spde_"
+_NO_MEMORY = 55  # PETSC_ERR_MEM
 _REASONS = {
     number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if "DIVERGED" in name
 }
@@ -31,6 +32,8 @@ def explained(task: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
+        if error.ierr == _NO_MEMORY:
+            raise MemoryError(f"PETSc could not {task}") from error
         raise SolverError(
             f"PETSc could not {task}. Check the options -{PREFIX}*.\n{error}"
         ) from error

@@ -28,6 +28,7 @@ _LIKELY = 0.05  # with such a face, the lines need no shift
 _RELEVANT = 25.0  # a face e^25 times less likely than the first is not chosen
 _NEGLIGIBLE = 1e-13  # of a shifted line's mass
 _RAREST = -330.0  # the logarithm of a probability whose square does not underflow
+_LINE_COPIES = 12  # of a sample's size: each face's side and slope, its exponent, and temporaries
 _LEAST_SHIFT = 1e-5  # which keeps the exact answer for a single face from looking like none
 
 Ends = tuple[np.ndarray, np.ndarray]
@@ -80,6 +81,15 @@ class Lines:
         faces, is_union = zip(*filter(None, found), strict=True)
         lines = cls(sampler, faces, is_union[0])
         return lines if len(lines.shifts) else None
+
+    def parts(self, count: int) -> list[slice]:
+        """Runs of a batch's lines that fit in memory together."""
+        return self.sampler.parts(count, _LINE_COPIES)
+
+    def values(self, extra: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        """``Batch.values``, for as many lines as there are columns."""
+        parts = self.parts(xi.shape[1])
+        return np.hstack([Batch(self, extra[:, part], xi[:, part]).values() for part in parts])
 
 
 class Batch:
