@@ -19,11 +19,17 @@ from ...resources import fits_in_memory
 _EXACT_UP_TO, _EXACT_UP_TO_WITH_TOL = 1500, 200
 # The error's estimates scatter and err on the high side, so only an excess by this factor counts.
 _SLACK = 3.0
+_PATIENCE = 3.0  # modelled seconds of a truncation, even if the exact factor would take less
 
 
 def _truncated(level: Discretisation, tol: float) -> dict[str, Factor]:
+    costs = Costs(level)
+
     def affordable(rank: float) -> bool:
-        return rank <= 4 * level.size and fits_in_memory(*Costs(level).low_rank_bytes(rank, 1))
+        is_quick = costs.low_rank(rank) <= max(_PATIENCE, 2 * costs.closed_form())
+        return (
+            is_quick and rank <= 4 * level.size and fits_in_memory(*costs.low_rank_bytes(rank, 1))
+        )
 
     partition, budget = level.operators.rows, Budget(affordable)
     expansions, estimator = first_modes(level.scheme, level.inputs, partition, tol, 0.4, budget)

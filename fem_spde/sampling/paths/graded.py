@@ -3,7 +3,9 @@
 That rule keeps every mode's stationary variance for any step. It fails only to forget, where λh is
 large, so the last step is cut into ever shorter ones, each of which wipes out the modes with
 λh ≈ 2. The equal steps before them are halved until they give the exact law of a small
-projection to within the tolerance. B is explicit, with one correction, or two in a swift flow.
+projection to within the tolerance. B is explicit, with one correction, or two in a swift flow. That
+takes at least ρT steps, for ρ = |b|² / a. A steady flow that would take many is implicit instead.
+The waves that survive a time τ then have frequencies up to √(ρ / τ), and the steps follow those.
 """
 
 import math
@@ -25,6 +27,7 @@ from ...parallel.communicator import Communicator, blas_threads
 from ...parallel.streams import probe_stream
 from ...schemes.continuous.scheme import Continuous
 from ...solvers.direct import DENSE_SIZE
+from ...solvers.ksp import Solver
 from .paths import Paths
 
 # With three steps of each length, a mode keeps at most 4e-8 of its old variance. They also add up
@@ -37,6 +40,8 @@ _STAND_INS = 4  # draws for a factor that there is none of. That projection hold
 # Above this size, the slow modes that decide the equal steps are resolved. The next level's fit
 # would find the same, for as many factorisations as its steps take.
 _FITTED_UP_TO = 3000
+_MOST_EXPLICIT = 16  # equal steps, beyond which a steady flow is implicit
+_WAVE_STEP = 0.25  # radians of the fastest wave that survives from one time to the next
 _KEPT_SOLVERS = 24  # more than any grid has lengths, unless it has uneven output times
 
 
@@ -57,13 +62,20 @@ class GradedPaths(Paths):
 
     def _prepare(self, tol: float | None, comm: Communicator, coarser: Self | None) -> None:
         self._scheme = cast(Continuous, self._level.scheme)
-        scheme, M, tol = self._scheme, self._level.operators.M, tol or _DEFAULT_TOL
+        scheme, tol = self._scheme, tol or _DEFAULT_TOL
         self._corrections = max(scheme.corrections, 1)
         # A stationary law starts so long before that e^−2λT is below the tolerance.
         is_stationary = scheme.operators.end_time == math.inf
         self._horizon = scheme.span * (1 - math.log(tol) / 5 if is_stationary else 1)
         self._longest: float = scheme.span / _FEWEST if coarser is None else coarser._longest
-        while self._longest * max(scheme.drift_rate, 2 * scheme.growth) > 1:
+        self._drifts, rate, operators = scheme.drifts, scheme.drift_rate, scheme.operators
+        self._is_implicit = operators.is_autonomous and rate * scheme.span > _MOST_EXPLICIT
+        if self._is_implicit:
+            intervals = np.diff([scheme.span] if self._times is None else self._times, prepend=0.0)
+            shortest = intervals.min(where=intervals > 0, initial=scheme.span)
+            waves = math.sqrt(operators.transport_rate() / shortest) / _WAVE_STEP
+            self._drifts, rate = [], min(rate, waves)
+        while self._longest * max(rate, 2 * scheme.growth) > 1:
             self._longest /= 2
         # Levels are coupled closely only if they share their steps, so a later one asks less.
         allowed = tol / 2 if coarser is None else 2 * tol
@@ -78,14 +90,19 @@ class GradedPaths(Paths):
         )
         self._edges = self._edges_of(self._lengths)
         self.variances, self._drift = self._weights(self._lengths)
-        self._solver_of = lru_cache(_KEPT_SOLVERS)(
-            lambda h: scheme.solver_for(M + h / 2 * scheme.K)
-        )
+        self._solver_of = lru_cache(_KEPT_SOLVERS)(self._solver)
         self._dense = lru_cache(_KEPT_SOLVERS)(self._dense_step)
         self._is_dense = scheme.operators.is_autonomous and self._level.size <= DENSE_SIZE
         self._is_dense &= NOISE not in self.draws
-        self._solves = 1 + self._corrections if scheme.drifts and not self._is_dense else 1
+        self._solves = 1 + self._corrections if self._drifts and not self._is_dense else 1
         self.solver = self._solver_of(self._lengths[-1]).name
+
+    def _solver(self, h: float) -> Solver:
+        """That of the implicit part of a step."""
+        scheme, operators = self._scheme, self._level.operators
+        elliptic = operators.M + h / 2 * scheme.K
+        matrix = elliptic - h / 2 * operators.B() if self._is_implicit else None
+        return scheme.solver_for(elliptic, matrix)
 
     def _grid(self, longest: float, times: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The steps' lengths, and how many of them reach each of some times, or the end."""
@@ -114,11 +131,10 @@ class GradedPaths(Paths):
         )
 
     def _weights(self, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """∫ g² and the weights of ∫ B, over each step."""
+        """∫ g² and the weights of the explicit ∫ B, over each step."""
         weights, edges = self._scheme.data.weights, self._edges_of(lengths)
-        return self._integrals(weights.g2, edges)[:, 0].clip(min=0), self._integrals(
-            weights.drift, edges
-        )
+        drifts = self._integrals(weights.drift, edges)[:, : len(self._drifts)]
+        return self._integrals(weights.g2, edges)[:, 0].clip(min=0), drifts
 
     def _fit(self, allowed: float) -> tuple[float, float]:
         """The longest step that has at most this relative error, and its error."""
@@ -157,25 +173,29 @@ class GradedPaths(Paths):
         """What the steps make of a projection."""
         lengths, eye = self._grid(longest)[0], np.eye(len(dynamics.rates))
         sigma = Q.get(INITIAL, 0 * eye)
+        noise, before = Q.get(NOISE, 0 * eye), None
         for h, variance, weights in zip(lengths, *self._weights(lengths), strict=True):
-            solve = partial(np.multiply, 1 / (1 + h / 2 * dynamics.rates[:, None]))
-            drift = np.tensordot(weights, dynamics.drifts, 1).dot if len(weights) else None
-            S, N = (
-                self._midpoint(eye, eye, solve, drift),
-                self._midpoint(0 * eye, eye / 2, solve, drift),
-            )
-            sigma = S @ sigma @ S.T + (variance * N @ Q[NOISE] @ N.T if NOISE in Q else 0)
+            if h != before or not self._level.operators.is_autonomous:
+                solve: Map = partial(np.multiply, 1 / (1 + h / 2 * dynamics.rates[:, None]))
+                if self._is_implicit:
+                    solve = np.linalg.inv(eye - h / 2 * dynamics.generator).dot
+                drift = np.tensordot(weights, dynamics.drifts, 1).dot if len(weights) else None
+                S, N = (
+                    self._midpoint(x, f, solve, drift) for x, f in ((eye, eye), (0 * eye, eye / 2))
+                )
+                added, before = N @ noise @ N.T, h
+            sigma = S @ sigma @ S.T + variance * added
         return sigma
 
     def _sparse_step(self, x: np.ndarray, h: float, weights: Any, loads: np.ndarray) -> np.ndarray:
-        terms = [B * w for w, B in zip(weights, self._scheme.drifts, strict=True)]
+        terms = [B * w for w, B in zip(weights, self._drifts, strict=True)]
         rhs = product(self._level.operators.M, x)
         rhs += loads / 2
         drift = partial(product, sum(terms[1:], terms[0])) if terms else None
         return self._midpoint(x, rhs, self._solver_of(h), drift)
 
     def _dense_step(self, h: float) -> tuple[np.ndarray, np.ndarray]:
-        eye, weights = np.eye(len(self._noise)), [h] * len(self._scheme.drifts)
+        eye, weights = np.eye(len(self._noise)), [h] * len(self._drifts)
         S = self._sparse_step(eye, h, weights, 0 * eye)
         return S, self._sparse_step(0 * self._noise, h, weights, self._noise)
 
