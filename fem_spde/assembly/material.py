@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..errors import InputError
-from ..model.diffusion import adjugate
+from ..model.diffusion import adjugate, harmonic
 from .sampled import Field, Sampled
 
 
@@ -45,9 +45,13 @@ class Positive(Sampled):
     def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
         return self._at_both(self.evaluate)
 
+    @cached_property
+    def _positive(self) -> np.ndarray:
+        return self._averaged(*self._numbers).reshape(-1)  # a constant stays a view
+
     def positive(self) -> np.ndarray:
         """The values, with the mean in each cut cell, where a projection may fall below zero."""
-        return self._averaged(*self._numbers).ravel()
+        return self._positive
 
     def means(self, power: int = 1) -> np.ndarray:
         """Each of the mesh's cells' arithmetic mean, or with the power −1 its harmonic mean."""
@@ -62,18 +66,34 @@ class Diffusion(Positive):
     _factors: np.ndarray | None = None
 
     def _fields(self) -> list[Field]:
-        def entries(x: np.ndarray, t: float) -> np.ndarray:
-            return self._coefficient.tensors(x).reshape(-1, x.shape[1])
+        """The datum and its inverse, which share their values at the latest points."""
+        latest: list[Any] = [None, None]
 
-        own = entries if self._coefficient.is_tensor else self.evaluate
-        return [own, lambda x, t: 1 / self.evaluate(x, t)]
+        def values(x: np.ndarray, t: float) -> np.ndarray:
+            if x is not latest[0]:
+                latest[:] = x, self._coefficient.tensors(x) if is_tensor else self.evaluate(x)
+            return latest[1]
+
+        is_tensor = self._coefficient.is_tensor and self._space.dim > 1
+        return [values, lambda x, t: 1 / (harmonic(values(x, t)) if is_tensor else values(x, t))]
 
     def __call__(self, t: float = 0.0) -> np.ndarray:
         return self.positive()
 
     @cached_property
+    def _unaveraged_tensors(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._at_both(self._coefficient.tensors)
+
+    @cached_property
+    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        if not self._coefficient.is_tensor or self._coefficient.is_constant or self._space.dim == 1:
+            return self._at_both(self.evaluate)
+        standard, fine = self._unaveraged_tensors
+        return harmonic(standard), harmonic(fine)
+
+    @cached_property
     def _tensors(self) -> np.ndarray:
-        tensors = self._averaged(*self._at_both(self._coefficient.tensors))
+        tensors = self._averaged(*self._unaveraged_tensors)
         return tensors.reshape(*tensors.shape[:2], -1)
 
     def for_form(self) -> np.ndarray:
@@ -95,12 +115,12 @@ class Diffusion(Positive):
         """By what share each cell's arithmetic mean exceeds its harmonic one, along any axis."""
 
         def of(*both: np.ndarray) -> np.ndarray:
-            harmonic = self._averaged(*(1 / values for values in both)) @ self._weights
-            return (self._averaged(*both) @ self._weights) * harmonic - 1
+            inverse = self._averaged(*(1 / values for values in both)) @ self._weights
+            return (self._averaged(*both) @ self._weights) * inverse - 1
 
         excess = of(*self._numbers)
         if self._coefficient.is_tensor:
-            diagonals = self._at_both(lambda x: np.einsum("kkn->kn", self._coefficient.tensors(x)))
+            diagonals = (np.einsum("kkn->kn", tensors) for tensors in self._unaveraged_tensors)
             excess = np.maximum(excess, of(*diagonals).max(axis=0))
         return self._space.on_all_cells(excess)
 

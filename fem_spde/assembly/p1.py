@@ -13,7 +13,7 @@ from ..geometry.patch import OwnPatch, Patch, bisection_order
 from ..geometry.search.locate import interpolation_matrix
 from ..geometry.simplices import diameters, some_of
 from ..linalg.partition import Partition, Spread
-from ..linalg.piecewise import Piecewise
+from ..linalg.piecewise import NOISE, Piecewise
 from ..model.boundary import Condition
 from ..model.claims import claims
 from ..model.coefficients import Coefficient
@@ -189,13 +189,13 @@ class P1Operators(Operators):
         """When a datum that changes is taken: at the scheme's times, or along its own course."""
         if (times := self._data_times(part == WALLS)) is not None:
             return times
-        key, end = (id(datum), max(self.effort, 1.0)), self.end_time
-        if key not in self._scans or self._scans[key].end < end:
-            self._scans[key] = course_of(name, field, pieces, end, key[1], self._display)
-        self._courses.setdefault(part, {})[id(datum)] = (
-            name,
-            (course := self._scans[key].until(end)),
-        )
+        end, efforts = self.end_time, [1.0, self.effort][: 1 + (self.effort > 1)]
+        for effort in efforts:  # more effort is only for a datum that could not be followed
+            if (key := (id(datum), effort)) not in self._scans or self._scans[key].end < end:
+                self._scans[key] = course_of(name, field, pieces, end, effort, self._display)
+            if (course := self._scans[key].until(end)).misses.max() <= NOISE:
+                break
+        self._courses.setdefault(part, {})[id(datum)] = name, course
         even = (np.arange(_EVEN_TIMES) + 0.5) * end / _EVEN_TIMES
         middles = some_of((course.breaks[1:] + course.breaks[:-1]) / 2, _CELL_TIMES)
         return np.unique(np.r_[even, middles, course.telling_times()[0]])

@@ -36,6 +36,7 @@ _PIECE_ERROR = {1: 1e-10, 2: 1e-8, 3: 1e-8}  # a jump then takes about as many p
 # A corner is probed this far inside a scan's piece, so that a jump between cells does not count.
 _INSET = 1e-4
 _GRAIN_POINTS = 64  # of a scan, in the smallest cell of data that is given on a mesh
+_GRAIN_BUDGET = {1: 2**15, 2: 2**18, 3: 2**17}  # the most points that it adds: each takes a search
 _MISFIT_SHARE = 0.25  # at a jump or a kink, about the rule's error over the misfit of a quadratic
 _SMALLEST = 1e-9  # a piece's size over its coordinates, at which the inset is 100 roundings
 
@@ -202,7 +203,8 @@ def roughness(
     spacing = max(spacing, min(grain, pieces.volumes.max()) / _GRAIN_POINTS / max(effort, 1.0))
     is_open, per_piece = _can_be_cut(pieces), len(composite_rule(pieces.dim, 1)[1])
     # The pieces that may yet get more than a screening. The first find a lone feature's tips.
-    looks = max(effort, 1.0) * SCAN_POINTS[pieces.dim] / 2 / per_piece if grain else math.inf
+    looks = max(effort, 1.0) * SCAN_POINTS[pieces.dim] / 4 / per_piece if grain else math.inf
+    budget = min(budget, _GRAIN_BUDGET[pieces.dim]) if grain else budget
     closed, pieces = pieces.take(~is_open), pieces if is_open.all() else pieces.take(is_open)
     rough = functions
     if not grain and pieces.volumes.mean() < spacing * len(reference_rule(pieces.dim)[1]):

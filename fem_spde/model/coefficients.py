@@ -90,7 +90,7 @@ class Coefficient:
         if self.is_constant:
             if self._expression is not None:
                 parts = self._expression.now(None)(np.zeros((3, 1)))
-                self.value = parts if len(parts) > 1 else parts[0]
+                self.value = np.ravel(parts) if len(parts) > 1 else parts[0]
             self.value = self._constant(self.value)
         self.is_zero = self.is_constant and not np.any(self.value)
         self.is_cellwise = self.is_constant

@@ -48,8 +48,19 @@ def adjugate(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(a) == 2:
         cofactors = np.array([[a[1, 1], -a[1, 0]], [-a[0, 1], a[0, 0]]])
     else:
-        cofactors = np.array([np.cross(a[k - 2], a[k - 1], axis=0) for k in range(3)])
-    return cofactors, (a[0] * cofactors[0]).sum(axis=0)
+        cofactors = np.empty(a.shape)
+        for i, k in zip(*np.triu_indices(3), strict=True):
+            minor = a[i - 2, k - 2] * a[i - 1, k - 1] - a[i - 2, k - 1] * a[i - 1, k - 2]
+            cofactors[i, k] = cofactors[k, i] = minor
+    return cofactors, np.einsum("kn,kn->n", a[0], cofactors[0])
+
+
+def harmonic(a: np.ndarray) -> np.ndarray:
+    """The harmonic mean of the eigenvalues of each symmetric tensor, from the shape (d, d, n)."""
+    if len(a) == 1:
+        return a[0, 0]
+    cofactors, determinant = adjugate(a / (size := np.trace(a)))
+    return size * len(a) * determinant / np.trace(cofactors)
 
 
 class Conductivity(Coefficient):
@@ -103,7 +114,8 @@ class Conductivity(Coefficient):
 
     def _checked(self, a: np.ndarray, x: np.ndarray | None) -> np.ndarray:
         unit = a / np.maximum(np.abs(a).max(axis=(0, 1)), np.finfo(float).tiny)
-        skew = np.abs(unit - unit.swapaxes(0, 1)).max(axis=(0, 1)) > _ASYMMETRY
+        upper = np.triu_indices(len(a), 1)
+        skew = np.abs(unit[upper] - unit[upper[::-1]]).max(axis=0) > _ASYMMETRY
         minors = [unit[0, 0], adjugate(unit[:2, :2])[1], adjugate(unit)[1]]
         # A singular tensor has a determinant of rounding, in proportion to the minor before it.
         flat = (np.min(minors, axis=0) <= 0) | (minors[2] <= 1e-15 * minors[len(a) - 2])
@@ -133,10 +145,9 @@ class Conductivity(Coefficient):
     def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         if not self.is_tensor:
             return super().__call__(x)
-        if len(a := self.tensors(x)) == 1:
-            return a[0, 0]
-        cofactors, determinant = adjugate(a / (size := np.trace(a)))
-        return size * len(a) * determinant / np.trace(cofactors)
+        if self.is_constant:
+            return np.broadcast_to(harmonic(self.tensors(np.zeros((3, 1)))), x.shape[1:])
+        return harmonic(self.tensors(x))
 
 
 def _entries_of(part: Conductivity, t: float, x: np.ndarray) -> np.ndarray:

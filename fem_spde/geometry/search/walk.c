@@ -16,9 +16,9 @@ typedef struct {
 #define MOST_STEPS 1000 /* among badly shaped cells a walk can go round in circles */
 
 /* Writes a point's coordinates in a cell, and returns the corner that has the least. */
-static inline int coordinates(Cells mesh, int64_t cell, const double *x, ptrdiff_t stride,
-                              double *weights) {
-  const int dim = mesh.dim;
+static inline __attribute__((always_inline)) int
+coordinates_in(const int dim, Cells mesh, int64_t cell, const double *x, ptrdiff_t stride,
+               double *weights) {
   const double *origin = mesh.frames + cell * (dim + 1) * dim;
   double offset[3];
   int least = 0;
@@ -32,6 +32,14 @@ static inline int coordinates(Cells mesh, int64_t cell, const double *x, ptrdiff
   for (int k = 1; k <= dim; k++)
     if (weights[k] < weights[least]) least = k;
   return least;
+}
+
+/* With a constant dimension the loops are unrolled, and the weights stay in registers. */
+static inline __attribute__((always_inline)) int
+coordinates(Cells mesh, int64_t cell, const double *x, ptrdiff_t stride, double *weights) {
+  if (mesh.dim == 1) return coordinates_in(1, mesh, cell, x, stride, weights);
+  if (mesh.dim == 2) return coordinates_in(2, mesh, cell, x, stride, weights);
+  return coordinates_in(3, mesh, cell, x, stride, weights);
 }
 
 /* Each point first tries the cell of the one before, and then walks from its own entry of `cells`.

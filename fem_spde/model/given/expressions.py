@@ -17,6 +17,7 @@ from ...errors import InputError
 from ...geometry.mesh import Mesh
 from .cell_polynomials import CellPolynomials
 
+_BLOCK = 2**14  # points, for which the values of all of an expression's parts stay in the cache
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power,
     "Abs": np.abs, "Conj": np.conj, "Real": np.real, "Imag": np.imag,
@@ -93,10 +94,13 @@ class Expression:
                 self._copies[function] = CellPolynomials(self._name, function)
         known = self._copies | {c: np.array(c.value) for c in self._constants}
 
-        def components(x: np.ndarray) -> list[Any]:
+        def in_block(x: np.ndarray) -> np.ndarray:
             value = partial(self._value, partial(_terminal, known, mesh, x), {})
             with np.errstate(all="ignore"):  # both branches of a conditional are evaluated
-                return [value(part) for part in self._parts]
+                return np.array([np.broadcast_to(value(part), x.shape[1]) for part in self._parts])
+
+        def components(x: np.ndarray) -> list[Any]:
+            return list(np.hstack([*map(in_block, np.array_split(x, x.shape[1] // _BLOCK + 1, 1))]))
 
         return components
 
