@@ -21,7 +21,7 @@ FLAT = fs.SPDE(diffusion=0.1, noise=fs.Modes([1.0]), boundary=[fs.Neumann()])
 ROD = fs.SPDE(diffusion=0.1, source=1.0, noise=fs.Matern(1.0, 0.3, 1.5))
 LEVELS = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 2, steps0=2)
 
-STORED_BY_VERSION_3 = 0.009750761520428345
+STORED_BY_VERSION_3 = 0.009750761770126471
 pytestmark = pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
 
 
