@@ -57,17 +57,19 @@ def gramian(
     count = _MOST_DOUBLINGS if end == math.inf else max(0, math.ceil(math.log2(end / h)))
     h = h if end == math.inf else end / 2**count
     total = term = h * X
+    is_symmetric = R is L and np.array_equal(X, X.T)
     changes = terms = [h * G for G in generators]
     for k in range(2, _TAYLOR_TERMS + 1):
-        term = h / k * (L @ term + term @ R.T)
+        moved = L @ term
+        term = h / k * (moved + (moved.T if is_symmetric else term @ R.T))
         terms = [h / k * G @ each for G, each in zip(generators, terms, strict=True)]
         total, changes = total + term, [a + b for a, b in zip(changes, terms, strict=True)]
     powers = [np.eye(len(D)) + D for D in changes]
     for left in range(count, 0, -1):
-        if (
-            end == math.inf
-            and not 1e-17 < np.linalg.norm(powers[0]) * np.linalg.norm(powers[-1]) < 1e200
-        ):
+        if end == math.inf:
+            if not 1e-17 < np.linalg.norm(powers[0]) * np.linalg.norm(powers[-1]) < 1e200:
+                break
+        elif not any(E.any() for E in powers):  # all has decayed
             break
         total = total + sandwich(powers[0], total, powers[-1])
         if left > _PLAIN_SQUARINGS and np.abs(np.diag(powers[0])).max() > 0.5:

@@ -62,11 +62,12 @@ def solve(
     tol: float,
     comm: Communicator,
     is_local: bool = False,
+    mean: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Moments] | None:
     """The mean and the second moments, or None if rounding has spoilt them.
 
     ``tol`` is that of any steps that they need. ``is_local`` selects the basis that is dearer and
-    keeps rounding where it arises.
+    keeps rounding where it arises. The ``mean`` may be known already.
     """
     if (
         basis := comm.on_root(scheme.project_locally if is_local else partial(whole_space, scheme))
@@ -75,7 +76,7 @@ def solve(
     W, dynamics = basis
     if (loads := scheme.mean_loads()) is None:
         mean = scheme.stepped.means(comm)[0]
-    else:
+    elif mean is None:
         (mean,), is_spoilt = comm.on_root(partial(means_in, W, dynamics, loads, mean_tol(tol)))
         if is_spoilt:
             return None

@@ -5,6 +5,7 @@ of ranks, so the same call makes the same choice everywhere.
 """
 
 import math
+from typing import Any
 
 from ..discretisation import Discretisation
 from ..noise.noise import Draws
@@ -21,7 +22,7 @@ _COLUMNS_PER_MODE = 0.6  # about the ratio of the plate's Krylov space to its mo
 # Measured on spread levels: the bytes of a quadrature point, of an entry of a factor over all
 # solvers, and for an unknown those of multigrid by dimension and of what each rank has whole.
 _POINT_BYTES, _FACTOR_BYTES, _MULTIGRID_BYTES, _WHOLE_BYTES = 130, 36, 1200, 400
-_FACTORISATIONS = 7
+_FACTORISATIONS, _STEPS_PER_CELL, _PRODUCTS_PER_STEP = 7, 10, 15
 _SPREAD_COPIES = 3.0  # for each mode: its loads, a vector of the basis, and temporaries
 
 
@@ -35,6 +36,7 @@ class Costs:
 
     def __init__(self, level: Discretisation) -> None:
         self._operators, self._size, self._steps = level.operators, level.size, level.level.steps
+        self._scheme: Any = level.scheme
         self._drifts = 0 if self._steps else len(level.scheme.drifts)
         points = level.inputs.loads.points
         self._kernel_column = (
@@ -61,6 +63,15 @@ class Costs:
         """Those of a Krylov space and a surrogate. Only the progress display counts them."""
         fill = self._size * (self._operators.mesh.dim == 3)
         return _FACTORISATIONS * self._size * (6e-6 + 8e-10 * min(fill, 1e5))
+
+    def exponential_steps(self, size: float) -> float:
+        """Those of a covariance of this size, where the drift changes. Only for the display too."""
+        operators, scheme = self._operators, self._scheme
+        if not self._drifts or (operators.is_autonomous and operators.g.is_constant):
+            return 0.0
+        cells = len(scheme.data.weights.edges(0.0, scheme.span, scheme.data.weights.g2))
+        steps = max(scheme.span * scheme.drift_rate / 2, _STEPS_PER_CELL * cells)
+        return steps * _PRODUCTS_PER_STEP * 2 * FLOP * size**3
 
     def _dense(self, size: float) -> float:
         operators, steps, is_diagonal = self._operators, self._steps, not self._drifts

@@ -19,10 +19,11 @@ from .law import Law, Moments
 from .low_rank import driver as low_rank
 from .low_rank.budget import Budget
 from .low_rank.expansion import FIRST_STAGE
+from .low_rank.mean import DENSE_MEAN, final_mean
 
 SMALLEST_TOL = 1e-10  # a hundred times that of the iterative solvers
-# "auto" prefers an exact law while it takes at most these seconds: without a tol, and with one.
-_PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.2
+# "auto" prefers an exact law while it takes at most these seconds: see ``_patience``.
+_PATIENCE, _BRIEF_PATIENCE, _PATIENCE_WITH_TOL = 20.0, 0.5, 0.2
 _STEPS_TOL = 1e-7  # for a drift that changes, without a tol: that of the iterative solvers
 _ALWAYS_TRIED = 2000  # modes, even on a mesh of fewer unknowns: they take a few seconds
 T = TypeVar("T")
@@ -107,14 +108,35 @@ def moments_of(
 ) -> tuple[tuple[np.ndarray, Moments], str, float]:
     """The mean with the moments, the method that gave them, and the tolerance for the factor."""
     given = level.scheme, level.inputs, coarser
+    # Without steps, a drift takes many dense products for each length of time in the data.
+    has_own_mean = (
+        bool(level.scheme.drifts) and not level.scheme.stepped and level.size > DENSE_MEAN
+    )
+
+    def mean_of(tol: float) -> np.ndarray | None:
+        return final_mean(level.scheme, comm, tol) if has_own_mean else None
+
     ways = Ways(
         lambda tol, budget: low_rank.solve(*given, tol, budget, comm),
-        lambda tol, is_local: closed_form.solve(*given, tol, comm, is_local),
+        lambda tol, is_local: closed_form.solve(*given, tol, comm, is_local, mean_of(tol)),
         lambda: recursion.solve(level.scheme.stepped, level.inputs, coarser, comm),
     )
     if level.size == 0:
         return (np.empty(0), Moments.none(0)), exact_method(level, options.method).name, 0.0
     return by_cheapest(ways, level, options, comm)
+
+
+def _patience(level: Discretisation, options: Options) -> float:
+    """The modelled seconds that an exact law may take, although a low-rank one would be cheaper.
+
+    Without steps, a long wait gains too little under ``Modes``, whose default tol is 1e-8, and
+    it would be many times as long with a flow.
+    """
+    if options.tol is not None or not level.inputs:
+        return _PATIENCE_WITH_TOL
+    has_kernel = any(noise.costs_pairs for noise in level.inputs.values())
+    is_worth_waiting = level.scheme.stepped or (has_kernel and not level.scheme.drifts)
+    return _PATIENCE if is_worth_waiting else _BRIEF_PATIENCE
 
 
 def by_cheapest(
@@ -142,7 +164,7 @@ def by_cheapest(
         "WhiteNoise has no low rank. Use a coarser mesh, or a level without steps and the default "
         "method, sampler and coupling, which then draw paths"
     )
-    patience, rank = _PATIENCE if options.tol is None else _PATIENCE_WITH_TOL, inputs.typical_rank
+    patience, rank = _patience(level, options), inputs.typical_rank
     work = f"computing the law of {level.size} unknowns"
     may_try = rank < math.inf and not method.exact
     if may_try and (method.is_low_rank or exact_seconds > max(patience, costs.low_rank(rank))):
@@ -150,6 +172,7 @@ def by_cheapest(
         budget = Budget(affordable, costs.low_rank)
         try:
             seconds = (costs.low_rank(rank) + costs.factorisations()) / comm.size
+            seconds += costs.exponential_steps(rank)
             with announced(f"{work} by the low-rank method", seconds, comm):
                 return ways.low_rank(tol, budget), "low-rank", tol
         except RankTooHigh as error:
@@ -171,7 +194,8 @@ def by_cheapest(
         least, greatest = level.operators.capacities
         has_steps = not (scheme.stepped or level.operators.is_autonomous)
         of_steps = has_steps * max((options.tol or _STEPS_TOL) * least / greatest, SMALLEST_TOL)
-        with announced(f"{work} in closed form", exact_seconds, comm):
+        seconds = exact_seconds + costs.exponential_steps(level.size)
+        with announced(f"{work} in closed form", seconds, comm):
             solution = ways.closed_form(of_steps, False) or ways.closed_form(of_steps, True)
         if solution:
             return solution, exact.name, tol

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from brute_force import Elements
+from brute_force import Elements, trace_norm_error
 from polynomial_models import model
 from problems import relative_error, unstructured_pair
 
 import fem_spde as fs
+from fem_spde.solvers.choice import Solvers
 
 INF = float("inf")
 ROD = fs.Interval(0, 1).mesh(1 / 64)
@@ -112,3 +113,19 @@ def test_few_modes_have_the_error_that_is_stated(terms, tol):
     assert field.method == "low-rank"
     assert np.abs(missed).sum() / np.sum((L.T @ exact.factor) ** 2) <= 1.01 * field.error + 1e-12
     assert field.error <= tol
+
+
+@pytest.mark.parametrize("contrast", [1.0, 1e3])
+def test_a_rough_mode_in_two_materials_takes_three_factorisations(contrast, monkeypatch):
+    made, make = [], Solvers.__call__
+    monkeypatch.setattr(Solvers, "__call__", lambda *given: made.append(1) or make(*given))
+    problem = fs.SPDE(
+        capacity=lambda x: np.where(x[0] < 0.5, 1.0, contrast),
+        noise=fs.Modes([lambda x: (x[0] < 0.25) * (x[1] < 0.25)]),
+        source=1.0,
+        end_time=INF,
+    )
+    mesh = fs.Rectangle((0, 0), (1, 1)).mesh(1 / 32)
+    field = fs.solve(problem, mesh, "low-rank", tol=1e-7)
+    assert len(made) == 3
+    assert trace_norm_error(field, fs.solve(problem, mesh, "closed-form")) <= field.error <= 1e-7

@@ -29,15 +29,23 @@ def in_closed_form(
     first = dynamics.first_loads(W.T).T if INITIAL in inputs and times[0] > 0 else W
     Q = {name: f.covariance_with(f, comm) for name, f in forcing_in(W, first, inputs).items()}
 
-    def is_spoilt() -> bool:
-        sigma = dynamics.rough_covariance(Q)
-        return bool(dynamics.rounding_error(Q, sigma) > max(tol, EXACT) * np.trace(sigma))
-
-    if not is_local and comm.on_root(is_spoilt):
-        return None
     basis = level.operators.on_patch(W)
     losses = len(times) * [(tol * dynamics.is_dear, basis[:, :0])]
-    return in_one_basis(level, basis, dynamics, Q, times, losses, tol / 2, comm)
+
+    def is_spoilt(sigma: np.ndarray) -> bool:
+        return bool(dynamics.rounding_error(Q, sigma) > max(tol, EXACT) * np.trace(sigma))
+
+    def is_spoilt_at_end() -> bool:
+        return not is_local and comm.on_root(lambda: is_spoilt(dynamics.rough_covariance(Q)))
+
+    if scheme.may_grow and is_spoilt_at_end():
+        return None
+    links = in_one_basis(level, basis, dynamics, Q, times, losses, tol / 2, comm)
+    # What the last interval adds is part of the last covariance, and mostly settles the matter.
+    is_doubtful = not scheme.may_grow and comm.on_root(
+        lambda: is_spoilt(np.diag(links[-1].variances))
+    )
+    return None if is_doubtful and is_spoilt_at_end() else links
 
 
 def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -> list[Link]:

@@ -14,6 +14,7 @@ from scipy import linalg
 
 from ...errors import LimitError, SolverError
 from ...linalg.partition import Partition
+from ...linalg.piecewise import merged_breaks
 from ...model.covariance import INITIAL
 from ...parallel.communicator import Communicator
 from ...parallel.streams import probe_stream
@@ -26,7 +27,11 @@ from .projection import MOST_SWEEPS, remaining_error
 _TOL = 1e-9
 # A few long steps miss how the residual cancels in time, so they overstate the error.
 _RESIDUAL_MARGIN = 10
-_DENSE = 400  # up to this size, the eigenvectors cost less than a few factorisations and sweeps
+# A mean that has all but decayed is resolved relative to these shares of what it was: by its
+# changes, and by its residual, whose rounding does not decay with it.
+_DECAYED, _DECAYED_RESIDUAL = 1e-6, 1e-2
+#: Up to so many unknowns, the eigenvectors cost less than a few factorisations and sweeps.
+DENSE_MEAN = 400
 _FAST_CONTRACTION = 0.1  # an iteration that gains less in a step is left for a Krylov space
 _FIRST_ACCURACY = 1e-3  # of the time steps under a drift that changes, while the space is small
 
@@ -74,47 +79,44 @@ def projected_means(
     space = scheme.krylov_space(partition, 1e-12, sources=int(np.count_nonzero(norms)))
     loads = np.tile(data[norms > 0] / norms[norms > 0, None], (len(space.shifts), 1))
     checked = scheme.residual_times(wanted)
-    # Under a drift that changes the path takes time steps, so one pass gives both kinds of times.
-    has_steps = not scheme.operators.is_autonomous
-    asked = np.union1d(wanted, checked) if has_steps else wanted
+    both = wanted if scheme.end_time == math.inf else merged_breaks(wanted, checked)
+    places = np.searchsorted((both[1:] + both[:-1]) / 2, np.append(wanted, checked))
+    has_steps = not scheme.operators.is_autonomous  # as the path takes under a drift that changes
     means, changes, accuracy = np.empty((1, 0)), list[float](), _FIRST_ACCURACY * has_steps
     is_corrected = not (scheme.operators.is_symmetric or space.is_exhaustive) or has_steps
 
-    def project(rows: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
+    def project(rows: np.ndarray, accuracy: float) -> np.ndarray:
+        """The coordinates at the wanted times, followed by those at the checked ones."""
         W, dynamics = scheme.project(space.M, space.R, space.drifts)
-        return dynamics.means(rows @ W, accuracy, times) @ W.T
+        return dynamics.means(rows @ W, accuracy, both)[places] @ W.T
 
     for sweep in range(MOST_SWEEPS):
         # With the same loads in every step, the iterates would come to rest.
         space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
         rows = partition.inner(data, space.basis)
-        if not np.isfinite(path := comm.on_root(partial(project, rows, asked, accuracy))).all():
+        if not np.isfinite(found := comm.on_root(partial(project, rows, accuracy))).all():
             if scheme.end_time == math.inf and space.deepen():
                 continue  # a projection of a stable flow need not be stable
             return None
-        previous, means = means, path[np.isin(asked, wanted)]
+        previous, (means, path) = means, np.split(found, [len(wanted)])
         changes.append(_distance(previous, means))
-        # A mean that has all but decayed is resolved relative to what it was.
-        size = max(_largest_norm(means), 1e-6 * _largest_norm(np.vstack([path, rows[:1]])))
+        size, largest = _largest_norm(means), _largest_norm(np.vstack([path, rows[:1]])) or 1.0
+        size = max(size, _DECAYED * largest)
         is_resting = remaining_error(changes) <= tol * size and accuracy <= tol
         if is_resting and (space.is_exhaustive or has_steps):
             return partition.whole(means @ space.basis).T
         if is_resting or is_corrected:
-            if has_steps:
-                path = path[np.isin(asked, checked)]
-            else:
-                path = comm.on_root(partial(project, rows, checked, accuracy))
             when, residuals = scheme.mean_residuals(partition, data, checked, path @ space.basis)
-            residuals = space.unbalanced(residuals)
+            residuals = space.unbalanced(residuals) / max(size, _DECAYED_RESIDUAL * largest)
             if is_resting:
-                errors = space.march(residuals / (size or 1.0), np.diff(when, prepend=0.0))
+                errors = space.march(residuals, np.diff(when, prepend=0.0))
                 if errors[when >= wanted[0] * (1 - 1e-9)].max() <= _RESIDUAL_MARGIN * tol:
                     return partition.whole(means @ space.basis).T
             if not space.correct(residuals) and is_resting and not space.deepen():
                 break
             is_corrected = True
         # The steps need only be a little better than the next change will be.
-        accuracy = has_steps * max(min(accuracy, changes[-1] / (size or 1.0) / 300), tol / 2)
+        accuracy = has_steps * max(min(accuracy, changes[-1] / size / 300), tol / 2)
     return None
 
 
@@ -129,7 +131,7 @@ def means_at(scheme: Scheme, comm: Communicator, tol: float = 0.0, times: Any = 
     means = stationary_mean(scheme, loads[1], tol) if scheme.end_time == math.inf else None
     if means is not None:
         return means
-    if stepped or operators.size > _DENSE or operators.rows.is_spread:
+    if stepped or operators.size > DENSE_MEAN or operators.rows.is_spread:
         partition = operators.partition(comm)
         # If the scheme's own steps are as few as a surrogate's, the mean may as well take them.
         is_brief = stepped and scheme.surrogate(partition).is_exact

@@ -148,7 +148,7 @@ class ContinuousDynamics(Dynamics):
 
     def _moments(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> tuple[np.ndarray, Any]:
         """The cross-covariance, and the error of its steps or None."""
-        if not (len(self.drifts) or len(fine.drifts)):
+        if not (Q and (len(self.drifts) or len(fine.drifts))):
             return self._without_drift(fine, Q), None
         g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
         noise, initial = Q.get(NOISE, zero), Q.get(INITIAL, zero)
@@ -190,17 +190,33 @@ class ContinuousDynamics(Dynamics):
     def is_invariant(self) -> bool:
         return self.weights.drift.is_constant and self.weights.g2.is_constant
 
+    def _stepped_carry(self, start: float, stop: float, tol: float) -> np.ndarray:
+        """The solution of Φ′ = (−Λ + B(t)) Φ from the identity."""
+
+        def slope_at(t: np.ndarray) -> Slope:
+            B = np.tensordot(self.weights.drift(t), self.drifts, 1)
+            return lambda k, carry: B[k] @ carry
+
+        integrate = Integrator(self.rates[:, None], slope_at, self.longest)
+        eye, typical = np.eye(len(self.rates)), linalg.norm(decay(self.rates, stop - start))
+        return integrate(eye, self.weights.edges(start, stop), tol / 2 or _UNSEEN, typical)[0]
+
     def transition(
         self, start: float, stop: float, Q: dict[str, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         part, eye = replace(self, start=start, end_time=stop), np.eye(len(self.rates))
         if not len(self.drifts) or stop == math.inf:
             carry = decay(self.rates, stop - start)
+        elif self.is_invariant:  # one doubling gives both
+            G, (noise, initial) = self.generator, (Q.get(n, 0 * eye) for n in (NOISE, INITIAL))
+            total, carry, _ = gramian(
+                G, self.weights.g2.coefficients.item() * noise, G, stop - start
+            )
+            return carry, total + series.sandwich(carry, initial, carry) if INITIAL in Q else total
         elif self.weights.drift.is_constant:
             carry = gramian(self.generator, eye[:, :1], np.zeros((1, 1)), stop - start)[1]
-        else:  # Φ is the covariance with a copy of the start that stays as it is
-            still = replace(part, rates=0 * self.rates, drifts=0 * self.drifts)
-            carry = part.cross_covariance(still, {INITIAL: eye}, tol)
+        else:
+            carry = self._stepped_carry(start, stop, tol)
         return carry, part.covariance(Q, tol)[0]
 
     def rough_covariance(self, Q: dict[str, np.ndarray]) -> np.ndarray:

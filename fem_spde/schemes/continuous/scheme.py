@@ -38,7 +38,7 @@ _MEMORIES = 3.0  # a stationary variance is built up to 99.8% in so many times t
 _CROSSING = 1.25  # the fastest wave's frequency is up to twice this times the crossing rate
 _MARCHED_LOADS, _MARCHED_STEPS = 16, 1e4  # beyond these, the snapshots cost more than they save
 _CHECKED_CELLS = 8  # of the data, in which a mean's residual is taken
-_CHECKED_TIMES = 64  # at which the drift's extremes are taken, besides one in each cell
+_CHECKED_TIMES, _DRIFT_CELLS = 64, 1025  # the drift's extremes are taken at these, and in those
 
 
 class Continuous(Scheme):
@@ -64,7 +64,8 @@ class Continuous(Scheme):
         self._times = np.zeros(1)
         if not operators.is_autonomous:
             even = (np.arange(_CHECKED_TIMES) + 0.5) * self.span / _CHECKED_TIMES
-            self._times = np.union1d(even, (cells[1:] + cells[:-1]) / 2)
+            middles = (cells[1:] + cells[:-1])[:: len(cells) // _DRIFT_CELLS + 1] / 2
+            self._times = np.union1d(even, middles)
         least, greatest = np.transpose([operators.reaction_range(t) for t in self._times.tolist()])
         self.growth = max(greatest.max(), 0.0)
         #: The rate that an explicit step of B has to follow.

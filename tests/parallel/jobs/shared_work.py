@@ -15,7 +15,7 @@ with pytest.raises(ZeroDivisionError):
     comm.each([lambda: 1, lambda: 1 / 0])
 
 made, factorised = [], choice.factorised
-choice.factorised = lambda matrix: made.append(1) or factorised(matrix)
+choice.factorised = lambda *given: made.append(1) or factorised(*given)
 problem = fs.SPDE(source=1.0, reaction=-1.0, noise=fs.Matern(1.0, 0.5, 2.5))
 for steps in 256, None:
     level = fs.Level(fs.Rectangle((0, 0), (1, 1)).mesh(1 / 30), steps)
