@@ -25,7 +25,7 @@ MODE = {"aluminium": 0.0, "paste": 0.0, "cpu": 1e7, "gpu": 0.0}
 SHIFTS = 0.0, 3.0, 300.0  # in 1/s
 
 with warnings.catch_warnings(action="ignore"):  # the part is not convex
-    READ = fs.Mesh.read(Path(__file__).parents[1] / "meshes/heat_sink.geo", h=0.001)
+    READ = fs.Mesh.read(Path(__file__).with_suffix(".geo"), h=0.001)
 
 
 def ours(tol=TOL):
