@@ -61,8 +61,7 @@ def test_equal_intervals_share_their_matrices(monkeypatch):
     assert history.mean[-1] == pytest.approx(fs.solve(problem, mesh).mean, abs=1e-10)
 
 
-def test_paths_take_a_fast_flow_in_few_steps_and_keep_its_waves(monkeypatch):
-    """Explicit steps would number T |b|² / a = 400."""
+def test_paths_take_a_fast_flow_in_fewer_steps_and_keep_its_waves(monkeypatch):
     steps, advance = [], GradedPaths.advance
     monkeypatch.setattr(
         GradedPaths, "advance", lambda s, x, j, *a: steps.append(j) or advance(s, x, j, *a)
@@ -72,7 +71,10 @@ def test_paths_take_a_fast_flow_in_few_steps_and_keep_its_waves(monkeypatch):
     mesh, times, count = fs.Interval(0, 1).mesh(1 / 128), [0.3, 1.0], 8000
     found = fs.sample_paths(problem, mesh, count, seed=1, times=times, tol=1e-2).values
     exact = fs.solve_history(problem, mesh, times)
-    assert max(steps) < 300
+    implicit = max(steps)
+    monkeypatch.setattr("fem_spde.sampling.paths.graded._MOST_EXPLICIT", math.inf)
+    fs.sample_paths(problem, mesh, 1, seed=1, times=times, tol=1e-2)
+    assert implicit < max(steps) / 1.5
     for i, j in (0, 0), (1, 1), (0, 1):
         products, expected = found[:, i] * found[:, j], np.diag(exact.cross_covariance(i, j))
         allowed = 4 * products.std(axis=0) / count**0.5 + 1e-2 * exact.std[i] * exact.std[j]
