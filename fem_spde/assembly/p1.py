@@ -236,7 +236,7 @@ class P1Operators(Operators):
         return self.on_unknowns(matrix() @ values if values.any() else values)
 
     def B(self, t: float = 0.0) -> sp.csr_matrix:
-        return self.restrict(self._drift(t))
+        return self.restrict(self._drift(t)) if self.reaction is None else self.reaction * self.M
 
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
         if self.reaction is not None:

@@ -86,10 +86,11 @@ def _screened(pieces: Pieces, functions: Sequence[Function]) -> Iterator[tuple[n
     x, weights = pieces.at(points), np.pad(weights, (0, pieces.dim + 1))
     for f in functions:
         values = f(x).reshape(-1, len(pieces), len(points))
-        unit = np.abs(values).max() or 1.0  # the squares may overflow in extreme units
+        sizes = (np.abs(values) @ weights).sum(axis=0)
+        unit = sizes.max() or 1.0  # the squares may overflow in extreme units
         residuals = values @ (misfits / unit)
         errors = unit * np.sqrt(np.einsum("cpk,cpk->p", residuals, residuals))
-        yield errors, (np.abs(values) @ weights).sum(axis=0)
+        yield errors, sizes
 
 
 def _scanned(

@@ -104,7 +104,8 @@ class Space:
     def load(self, f: np.ndarray) -> np.ndarray:
         """∫ f Φ_i."""
         loads = np.zeros(len(self._points))
-        loads[self.vertex_of_dof] = fem.assemble_vector(self._form(_load, f)).array
+        if np.any(f):
+            loads[self.vertex_of_dof] = fem.assemble_vector(self._form(_load, f)).array
         return loads
 
     def function(self, values: np.ndarray) -> Any:

@@ -126,7 +126,7 @@ class Partition:
     def maps(self, block: np.ndarray, W: np.ndarray) -> tuple[Map, Map]:
         """The ``lift`` and ``restrict`` of ``Moments``, for the combinations W of some vectors."""
         return (
-            lambda y: self.held((W @ y).T @ block),
+            lambda y: self.held((block.T @ (W @ y)).T),
             lambda loads: self.inner(self.of_held(loads), block) @ W,
         )
 

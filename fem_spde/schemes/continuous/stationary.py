@@ -11,6 +11,7 @@ from ...linalg.partition import Map
 _DENSE = 40  # below this, ARPACK has no room for its vectors
 # A rate below this share of the fastest is lost in the rounding of the stiffness matrix.
 _ROUNDING = 1e-14
+_CLEARLY_REGULAR = 1e-3  # s times the stay, which is 1 if a mode does not decay
 _CLEAR_DECAY = 0.8  # below this, a rough s / (λ + s) shows that λ is positive
 
 
@@ -32,9 +33,15 @@ def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
 
     ``solve`` is the solver of A − B + s M for the ``least_shift``.
     """
-    M, K, growth = operators.M, operators.A - operators.B(), operators.reaction_range()[1]
+    M, growth = operators.M, operators.reaction_range()[1]
     shift, ones = least_shift(operators, fastest), np.ones((operators.size, 1))
+    stay = float(np.abs(response := solve(M @ ones)).max())
+    # Under diffusion the slowest decay is shorter than the stay, unless all places are alike.
+    is_diffusive = operators.is_symmetric and growth <= 0 and shift * stay < _CLEARLY_REGULAR
+    if is_diffusive and operators.size >= _DENSE and response.min() < stay / 2:
+        return stay
     if operators.size < _DENSE:
+        K = operators.A - operators.B()
         pencil = (operators.rows.complete(each.toarray()) for each in (K / fastest, M))
         rate = linalg.eigvals(*pencil).real.min() * fastest
     else:
@@ -56,4 +63,4 @@ def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
             f"there is no stationary law for end_time=inf: {cause}. Give a Dirichlet or Robin "
             "boundary, a smaller reaction, or a finite end_time."
         )
-    return max(1 / rate, float(np.abs(solve(M @ ones)).max()))
+    return max(1 / rate, stay)
