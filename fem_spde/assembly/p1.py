@@ -38,8 +38,9 @@ _SECONDS_PER_QUADRATURE_POINT = 1.5e-6
 
 #: The times at which a scheme takes the data: on the walls if given True, and else inside.
 DataTimes = Callable[[bool], np.ndarray | None]
-#: The course of each datum in time, by its id and the effort. It serves all levels of one call.
-Scans = dict[tuple[int, float], Piecewise]
+#: The course of each datum in time, by its name or its condition's id, and the effort. It serves
+#: all levels of one call, whatever their end time.
+Scans = dict[tuple[str | int, float], Piecewise]
 Walls = Sequence[tuple[Condition, Pieces]]
 # Data without steps is scanned in space at so many even times, and in so many cells of its course.
 _EVEN_TIMES, _CELL_TIMES = 32, 200
@@ -92,25 +93,25 @@ class P1Operators(Operators):
             self.patch = OwnPatch(mesh, comm, self.claims.leaders, layers=1 + stabilise)
         self.space = PatchSpace(self.patch) if isinstance(self.patch, OwnPatch) else space_of(mesh)
         self.x, self._scans, self._display = self.space.quadrature.x, scans, scanners or ALONE
-        self._courses: dict[str, dict[int, tuple[str, Piecewise]]] = {}
+        self._courses: dict[str, dict[str | int, tuple[str, Piecewise]]] = {}
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
 
         taken: dict[Coefficient, np.ndarray] = {}
 
-        def sampled(part: str, key: Coefficient, f: Coefficient, field: Field) -> Sampled:
+        def sampled(part: str, f: Coefficient, field: Field) -> Sampled:
             taken[f] = np.zeros(1)
             if f.depends_on_time:
-                taken[f] = self._times(part, key, f.name, field, self.space.pieces)
+                taken[f] = self._times(part, None, f.name, field, self.space.pieces)
             return Sampled(f, self.space, taken[f], effort, scanners)
 
-        keys, flow = problem._coefficients, partial(b.components, dim=mesh.dim)
+        flow = partial(b.components, dim=mesh.dim)
         self.m = Positive(given.m, self.space, np.zeros(1), effort, scanners)
         self.a = Diffusion(given.a, self.space, np.zeros(1), effort, scanners)
-        self.b, self.c = sampled(DRIFT, keys.b, b, flow), sampled(DRIFT, keys.c, c, c)
-        self.d = sampled(SOURCE, keys.d, d, d)
+        self.b, self.c = sampled(DRIFT, b, flow), sampled(DRIFT, c, c)
+        self.d = sampled(SOURCE, d, d)
         self.x0 = Sampled(given.x0, self.space, np.zeros(1), effort, scanners)
         if not self.g.is_constant and times(False) is None:
-            self._times(SCALE, keys.g, self.g.name, lambda x, t: self.g(np.array([t])), None)
+            self._times(SCALE, None, self.g.name, lambda x, t: self.g(np.array([t])), None)
         self.boundary = self.boundary_on(self._whole(self.claims.outer))
         self.is_steady = not (d.depends_on_time or self.boundary.depends_on_time)
         self.is_symmetric = b.is_zero
@@ -184,18 +185,19 @@ class P1Operators(Operators):
         )
 
     def _times(
-        self, part: str, datum: Any, name: str, field: Field, pieces: Pieces | None
+        self, part: str, wall: Condition | None, name: str, field: Field, pieces: Pieces | None
     ) -> np.ndarray:
         """When a datum that changes is taken: at the scheme's times, or along its own course."""
         if (times := self._data_times(part == WALLS)) is not None:
             return times
         end, efforts = self.end_time, [1.0, self.effort][: 1 + (self.effort > 1)]
+        datum = name if wall is None else id(wall)
         for effort in efforts:  # more effort is only for a datum that could not be followed
-            if (key := (id(datum), effort)) not in self._scans or self._scans[key].end < end:
+            if (key := (datum, effort)) not in self._scans or self._scans[key].end < end:
                 self._scans[key] = course_of(name, field, pieces, end, effort, self._display)
             if (course := self._scans[key].until(end)).misses.max() <= NOISE:
                 break
-        self._courses.setdefault(part, {})[id(datum)] = name, course
+        self._courses.setdefault(part, {})[datum] = name, course
         even = (np.arange(_EVEN_TIMES) + 0.5) * end / _EVEN_TIMES
         middles = some_of((course.breaks[1:] + course.breaks[:-1]) / 2, _CELL_TIMES)
         return np.unique(np.r_[even, middles, course.telling_times()[0]])

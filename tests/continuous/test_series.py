@@ -144,3 +144,14 @@ def test_a_profile_of_one_number_stays_a_profile(profile, end_time):
         for f in (profile, lambda x: x[0])
     )
     assert found == pytest.approx(expected)
+
+
+def test_an_estimate_over_time_follows_a_log_once(monkeypatch):
+    followed, course_of = [], fs.assembly.p1.course_of
+    monkeypatch.setattr(
+        "fem_spde.assembly.p1.course_of", lambda *given: followed.append(given) or course_of(*given)
+    )
+    problem = fs.SPDE(source=lambda x, t: np.interp(t, [0, 0.3, 1], [0, 5, 1]), noise=fs.Modes([1]))
+    levels = fs.Hierarchy(fs.Interval(0, 1), h0=0.25)
+    assert fs.mlmc(problem, levels, fs.OverTime(fs.Maximum(), [0.3, 0.6, 1]), rmse=0.02).converged
+    assert len(followed) == 1
