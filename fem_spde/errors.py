@@ -127,6 +127,11 @@ def table_numbers(name: str, given: Any) -> np.ndarray:
     for index, entry in np.ndenumerate(np.asarray(array.data)):
         is_missing = entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType"
         if not (is_missing or (array.mask.ndim and array.mask[index])):
+            if array.ndim == 2 and array.shape[1] > 1 and _is_date_or_duration(entry):
+                raise InputError(
+                    f"{refusal}, but its column {index[1]} holds dates or durations. Leave that "
+                    "column out, and give the times as plain numbers since the start."
+                )
             _refuse_dates(name, entry)
             if isinstance(entry, bool) or not isinstance(entry, Real | Decimal):
                 raise InputError(f"{refusal}, but it holds {entry!r:.200}")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from .given.functions import PointFunction
 from .given.materials import Materials, check_keys
 from .given.signatures import Signature
 from .given.time_alone import check_is_profile
-from .given.values import agree, real_array
+from .given.values import agree, called, check_time, real_array
 from .mesh_data import MeshData
 
 #: A number, a function, MeshData, one of dolfinx's objects, or such a value for each cell group.
@@ -99,6 +100,12 @@ class Coefficient:
             self.grain = math.inf if self.is_constant else float(self._given.mesh.volumes.min())
 
     def _constant(self, value: Any) -> Any:
+        if np.iterable(value) and not isinstance(value, str) and getattr(value, "size", 2) > 1:
+            raise InputError(
+                f"{self.name} must be a finite real number or a function, not {value!r:.80}. Give "
+                "a log as lambda x, t: np.interp(t, times, values), and values on a mesh as "
+                "MeshData."
+            )
         return finite_number(self.name, value)
 
     def on(self, mesh: Mesh, end_time: float = 0.0) -> Self:
@@ -229,6 +236,9 @@ class TimeCoefficient:
         except InputError as error:
             if error.__cause__ is None:
                 raise
+            others = np.logspace(-6, 9, 46).tolist()  # in whatever unit
+            for t in np.sort(times)[[0, -1]].tolist():
+                check_time(self.name, partial(called, self.value), t, others)
             raise InputError(f"{error}. {_IN_SPACE}") from error.__cause__
 
 

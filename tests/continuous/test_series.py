@@ -155,3 +155,29 @@ def test_an_estimate_over_time_follows_a_log_once(monkeypatch):
     levels = fs.Hierarchy(fs.Interval(0, 1), h0=0.25)
     assert fs.mlmc(problem, levels, fs.OverTime(fs.Maximum(), [0.3, 0.6, 1]), rmse=0.02).converged
     assert len(followed) == 1
+
+
+@pytest.mark.parametrize("days", [np.arange(10.0), np.arange(1.0, 11)], ids=["short", "late"])
+@pytest.mark.parametrize("argument", ["source", "noise_scale", "wall"])
+def test_a_log_that_does_not_cover_the_run_is_named_as_the_cause(days, argument):
+    log = interp1d(days, days % 3)
+    data = {
+        "source": {"source": lambda x, t: x[0] * log(t)},
+        "noise_scale": {"noise_scale": lambda t: log(t), "noise": fs.Modes([1])},
+        "wall": {"boundary": [fs.Robin(1.0, lambda x, t: log(t))]},
+    }
+    with pytest.raises(fs.InputError, match=r"at t = .* a log must cover the whole run"):
+        fs.solve(fs.SPDE(end_time=10, **data[argument]), fs.Interval(0, 1).mesh(0.25))
+
+
+def test_a_gap_in_a_log_is_placed():
+    rain = np.where(np.arange(1501) == 700, np.nan, RAIN)
+    problem = fs.SPDE(source=lambda x, t: rain[int(t)], end_time=1500)
+    with pytest.raises(fs.InputError, match=r"NaN or infinity at x = \(0\.\d+\) and t = 700"):
+        fs.solve(problem, fs.Interval(0, 1).mesh(0.25))
+
+
+@pytest.mark.parametrize("log", [AIR, (HOURS, AIR)])
+def test_a_log_in_place_of_a_function_gets_the_recipe(log):
+    with pytest.raises(fs.InputError, match=r"lambda x, t: np\.interp"):
+        fs.Robin(25.0, log)

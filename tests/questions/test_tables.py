@@ -106,3 +106,11 @@ def test_an_exact_reading_says_no_more_for_being_repeated_within_rounding():
     assert history.log_likelihood(thrice) == history.log_likelihood(once)
     with pytest.raises(fs.InputError, match="contradict each other"):
         fs.Observations([0.3, 0.1 + 0.2], [0.4, 0.5], 0.0)
+
+
+def test_a_column_of_dates_among_the_values_is_named():
+    rows = np.array(
+        [[np.datetime64("2026-01-01"), 0.1], [np.datetime64("2026-01-02"), 0.2]], object
+    )
+    with pytest.raises(fs.InputError, match="column 0 holds dates or durations"):
+        fs.Observations([0.5], rows, 0.1, [0.5, 1.0])

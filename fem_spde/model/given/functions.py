@@ -19,7 +19,7 @@ from ...geometry.mesh import Mesh
 from ...geometry.simplices import in_space, some_of
 from . import tracing
 from .readings import Anchored, Call, Collapsed, Columns, OneByOne, Reading, Rows, Sets
-from .values import Mismatch, agree, real_array, require_finite
+from .values import Mismatch, agree, check_time, real_array
 
 # Groups of five, so that no number of points can be taken for a number of coordinates.
 _GROUP, _PROBES, _MANY_PROBES = 5, (35, 10), (1000, 10)
@@ -87,16 +87,34 @@ class PointFunction:
         """The finite values, of shape (components, n) or (components, n, m)."""
         if not all(x.size for x in sets):
             return np.empty((1, *(x.shape[1] for x in sets)))
+        if not np.isfinite(values := self._values(t, sets)).all():
+            places = np.argwhere(~np.isfinite(values))[0, 1:]
+            points = (x[: self._mesh.dim, k] for x, k in zip(sets, places, strict=True))
+            where = " and ".join(f"({', '.join(f'{c:.4g}' for c in point)})" for point in points)
+            when = f" and t = {t:g}" if self._times else ""
+            remedy = ", and fill or drop the gaps of a log" if self._times else ""
+            raise InputError(
+                f"{self._name} gave NaN or infinity at x = {where}{when}. Make it finite wherever "
+                f"it is evaluated{remedy}."
+            )
+        return values
+
+    def _values(self, t: float, sets: Sets) -> np.ndarray:
         call = self._at(t)
         if self._reading is not None:
             with suppress(Mismatch):  # at this time it may take another branch
-                return require_finite(self._name, self._reading(call, sets))
+                return self._reading(call, sets)
+        probes, usual = _spread(sets, _PROBES), self._reading or _OURS
         with _quietly():
-            self._reading = self._choose(call, _spread(sets, _PROBES))
+            try:
+                self._reading = self._choose(call, probes)
+            except InputError:
+                check_time(self._name, lambda t: usual(self._at(t), probes), t, self._times)
+                raise
             if self._mesh._frame.is_turned:
                 self._check_axes(self._reading, call, _spread(sets, _MANY_PROBES))
         try:
-            return require_finite(self._name, self._reading(call, sets))
+            return self._reading(call, sets)
         except Mismatch as error:
             raise InputError(f"{self._name} {error}") from error.__cause__
 
@@ -141,6 +159,8 @@ class PointFunction:
                 "Its first argument is all coordinates, and the second is the time: write it as "
                 "in lambda x, t: x[0] * x[1] * t, or for the time alone lambda x, t: f(t)."
             )
+        elif self._times:
+            advice += " The time comes as a float."
         return InputError(f"{self._name} {cause}. {advice}")
 
     def _mixing(self, reading: Reading, call: Call, probes: Sets) -> tuple[bool, set[str]]:

@@ -1,6 +1,6 @@
 """Checks of what a user's function returns, and of how its call fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -24,8 +24,27 @@ def called(function: Callable[..., Any], *arguments: Any) -> Any:
     except Exception as error:
         is_numpys = type(error).__name__ in ("AxisError", "OverflowError", "UFLException")
         if type(error) in _SHAPE_ERRORS or is_numpys:
-            raise Mismatch(f"raised {type(error).__name__}: {error}") from error
+            raise Mismatch(f"raised {type(error).__name__}: {error}".rstrip(".")) from error
         raise
+
+
+def check_time(name: str, at: Callable[[float], Any], t: float, others: Iterable[float]) -> None:
+    """Blame the time for an error of ``at(t)``, if the call works at one of some ``others``."""
+
+    def works(t: float) -> bool:
+        with suppress(Exception):
+            at(t)
+            return True
+        return False
+
+    try:
+        at(t)
+    except Mismatch as error:
+        if error.__cause__ and any(map(works, others)):
+            raise InputError(
+                f"{name} works at other times, but at t = {t:g} it {error}. It must take every "
+                "time from 0 to end_time, so a log must cover the whole run."
+            ) from error.__cause__
 
 
 def ignores_arguments(function: Callable[..., Any], count: int) -> bool:
