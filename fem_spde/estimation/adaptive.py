@@ -30,6 +30,10 @@ _PATIENCE, _SEARCH_SECONDS, _SEARCH_SAMPLES = 20.0, 1.0, 2**18
 _CHEAP = 0.5  # modelled seconds: about what starting Python and dolfinx takes
 _BRIEF = 2.0  # modelled seconds of a level that is added even if the goal is out of reach
 OUT_OF_TIME = "the time budget ran out. Raise time_budget, or ask for a larger rmse"
+_TOO_FEW_LEVELS = (
+    "the time budget ran out before the third level, and fewer do not show how fast the bias "
+    "falls. Raise time_budget, or start from a coarser level"
+)
 
 
 def run_given(estimator: Estimator, samples: Sequence[int]) -> str | None:
@@ -329,7 +333,7 @@ def _refine_and_sample(
             if reason := _why_not_refine(estimator, goal, failing, most_levels):
                 return reason
         if terms and not _has_time_for_a_level(estimator):
-            return OUT_OF_TIME
+            return OUT_OF_TIME if len(terms) >= _FIRST_LEVELS else _TOO_FEW_LEVELS
         try:
             with estimator.comm.together():
                 _add_level(estimator, goal.rmse(terms))
