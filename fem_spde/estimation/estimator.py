@@ -144,7 +144,12 @@ class Estimator:
         """Sample each term up to its target. Returns False if the time runs out first."""
         for term in self.terms:
             missing = term.target - term.statistics.count
-            with bar(missing, f"sampling level {term.index}", self.comm) as progress:
+            each = term.sampler.seconds / self.comm.size
+            if term.sampling_seconds:
+                each = term.sampling_seconds / max(term.statistics.count, 1)
+            with bar(
+                missing, f"sampling level {term.index}", self.comm, missing * each
+            ) as progress:
                 while (before := term.statistics.count) < term.target:
                     if before and self.seconds_left() <= 0:
                         break

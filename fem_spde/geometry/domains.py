@@ -22,7 +22,7 @@ from .size_limit import require_mesh_fits, unstructured_cells
 _SLOW_CELLS = 5000  # fewer take less time than it may take to see that the background gets none
 _FAR_CELLS = 250_000  # a larger mesh takes many seconds, and is begun only when it is the next
 _AHEAD_BYTES = 9000  # for a cell: ten times gmsh's, so that a mesh made ahead leaves room
-_SECONDS_PER_CELL = 2.5e-5  # gmsh's
+GMSH_SECONDS_PER_CELL = 2.5e-5
 
 
 class Domain(ABC):
@@ -138,7 +138,7 @@ class _Polytope(Domain):
         return unstructured_cells(h, dim, self._unit_measure * self._scale**dim)
 
     def _seconds(self, h: float) -> float:
-        return _SECONDS_PER_CELL * self._cells(h)
+        return GMSH_SECONDS_PER_CELL * self._cells(h)
 
     def _request(self, h: float, shifts: Sequence[np.ndarray] = ()) -> tuple[Any, ...]:
         moves = [shift / self._scale for shift in shifts]

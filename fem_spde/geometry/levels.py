@@ -12,10 +12,10 @@ from ..machine import bound_cores, job_cores
 from ..parallel.communicator import ALONE, Communicator
 from ..parallel.progress import announced
 from ..resources import ranks_on_node
-from .domains import Domain
+from .domains import GMSH_SECONDS_PER_CELL, Domain
 from .mesh import Mesh
 from .simplices import diameters
-from .sources import as_source
+from .sources import Script, as_source
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -85,6 +85,13 @@ class Hierarchy:
             return self.domain.scaled(self.refinement**-index)
         return self.domain.mesh(self.h(index))
 
+    def _meshing_seconds(self, index: int) -> float:
+        if isinstance(self.domain, Script) and self._levels:  # only its meshes tell of its size
+            last, distance = self._levels[-1].mesh, index + 1 - len(self._levels)
+            growth = self.refinement ** min(last.dim * distance, 30)
+            return GMSH_SECONDS_PER_CELL * len(last.cells) * growth
+        return 0.0 if self.h0 is None else self.domain._seconds(self.h(index))
+
     def steps(self, index: int) -> int | None:
         """The number of time steps of a level, if it has any."""
         if self.steps0 is None:
@@ -106,8 +113,7 @@ class Hierarchy:
 
         if index < known:
             return self._levels[index]
-        seconds = 0.0 if self.h0 is None else self.domain._seconds(self.h(index))
-        with announced(f"meshing level {index}", seconds, comm):
+        with announced(f"meshing level {index}", self._meshing_seconds(index), comm):
             new = comm.on_root(meshes)
         for i, mesh in enumerate(new, known):
             if i == len(self._levels):

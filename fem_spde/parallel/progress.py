@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import psutil
 from tqdm import tqdm
@@ -15,6 +16,8 @@ from .communicator import Communicator
 
 _logger = logging.getLogger("fem_spde")
 _LONG = 3.0  # seconds, from which work is announced
+# With the rows of a terminal that reports no size, as in a container, tqdm would show nothing.
+_line = partial(tqdm, leave=False, nrows=20)
 
 
 def _launcher() -> psutil.Process | None:
@@ -35,10 +38,15 @@ def _someone_watches() -> bool:
     return False
 
 
-def bar(total: int, description: str, comm: Communicator) -> tqdm:
-    """A bar that appears after a second, if a terminal is watching."""
+def bar(total: int, description: str, comm: Communicator, seconds: float = 0.0) -> tqdm:
+    """A bar that appears after a second, if a terminal is watching.
+
+    The logger hears of the work if the ``seconds`` that it is expected to take are many.
+    """
+    if seconds >= _LONG:
+        log(comm, f"{description}: about {_duration(seconds)}")
     hidden = not (comm.show_progress and _someone_watches())
-    return tqdm(desc=description, total=total, leave=False, delay=1.0, disable=hidden)
+    return _line(desc=description, total=total, delay=1.0, disable=hidden)
 
 
 def track(items: range, description: str, comm: Communicator) -> Iterator[int]:
@@ -69,7 +77,7 @@ def announced(work: str, seconds: float, comm: Communicator) -> Iterator[None]:
         yield
         return
     delay = 0.0 if is_long else _LONG
-    with tqdm(desc=work, bar_format="{desc} [{elapsed}]", leave=False, delay=delay) as shown:
+    with _line(desc=work, bar_format="{desc} [{elapsed}]", delay=delay) as shown:
         done = threading.Event()
 
         def tick() -> None:
