@@ -30,7 +30,7 @@ class OutOfMemory(LimitError, MemoryError):
 
     @classmethod
     def in_place_of(cls, error: MemoryError) -> "OutOfMemory":
-        """This error for Python's own. The arrays of the work that failed are freed."""
+        """The error to raise for a ``MemoryError``. The arrays of the failed work are freed."""
         traceback.clear_frames(error.__traceback__)
         detail = f" ({error})" if str(error) else ""
         return cls(

@@ -96,7 +96,7 @@ def _screened(pieces: Pieces, functions: Sequence[Function]) -> Iterator[tuple[n
 def _scanned(
     pieces: Pieces, functions: Sequence[Function], depth: int, own_depths: Sequence[int]
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """The same from a composite rule, for each function and for each rule of ``own_depths``."""
+    """The pieces' errors and sizes by a composite rule, for each function and ``own_depths``."""
     corners = _inset_corners(pieces.dim, _INSET * 0.5**depth)
     (scan, weights), *own = rules = [composite_rule(pieces.dim, k) for k in (depth, *own_depths)]
     x = pieces.at(np.vstack([*(points for points, _ in rules), corners]))

@@ -106,7 +106,7 @@ class KrylovSpace:
         return len(self) > before
 
     def unbalanced(self, loads: np.ndarray) -> np.ndarray:
-        """What is left of a block of loads, less the M x′ in the space that balances them best."""
+        """A block of loads, less the M x′ in the space that balances them best."""
         parts = linalg.solve(self.M, self._partition.inner(self.basis, loads), assume_a="pos")
         return loads - self._times_M(parts.T @ self.basis)
 

@@ -111,7 +111,7 @@ class Piecewise:
         return self(times[:, None] * [1, 1 - 2 * SHORTEST])[:, 0]
 
     def on(self, breaks: np.ndarray, order: int | None = None) -> "Piecewise":
-        """The same functions on other cells, each of which lies within one of its own."""
+        """The functions on other cells, each of which lies within one of the present ones."""
         nodes, transform = gauss_transform(order or self.order)
         times = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
         misses = self.misses[self._cells_at(times.mean(axis=1))]
@@ -124,7 +124,7 @@ class Piecewise:
         return np.r_[start, self.breaks[first:last], stop]
 
     def until(self, time: float) -> "Piecewise":
-        """The same functions with an earlier end."""
+        """The functions up to an earlier end."""
         return self if time == self.end else self.on(self.breaks_between(0.0, time))
 
     def derivative(self) -> "Piecewise":

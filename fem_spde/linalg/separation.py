@@ -26,7 +26,7 @@ _CHECKS = 24  # times, at which a combination must give the vector
 
 @dataclass(frozen=True)
 class Entries:
-    """Those that count of this rank's part of a vector. Any others are copies of other ranks'."""
+    """The entries that count in this rank's part of a vector. Others copy those of other ranks."""
 
     comm: Communicator
     own: slice
@@ -96,7 +96,7 @@ def _cell_by_cell(
     span, end, (nodes, transform) = _Span(entries), course.end, gauss_transform(NODES)
 
     def cell(start: float, stop: float) -> tuple[float, float, float, float, float, np.ndarray]:
-        """Its weighted miss, negated for the heap, its ends, size, miss and coefficients."""
+        """A cell's weighted miss, negated for the heap, its ends, size, miss and coefficients."""
         vectors = transform @ np.array([f(t) for t in (start + (stop - start) * nodes).tolist()])
         size, miss = entries.norm(vectors), entries.norm(vectors[-2:]) / 4
         unit = size or 1.0  # the rows need not follow it better than the polynomial does

@@ -60,12 +60,12 @@ class Costs:
         return (self._steps or _EVALUATIONS) * step + points * _POINT_SECONDS
 
     def factorisations(self) -> float:
-        """Those of a Krylov space and a surrogate. Only the progress display counts them."""
+        """The seconds to factorise for a Krylov space and a surrogate, for the progress display."""
         fill = self._size * (self._operators.mesh.dim == 3)
         return _FACTORISATIONS * self._size * (6e-6 + 8e-10 * min(fill, 1e5))
 
     def exponential_steps(self, size: float) -> float:
-        """Those of a covariance of this size, where the drift changes. Only for the display too."""
+        """The seconds to step a covariance under a changing drift, for the progress display."""
         operators, scheme = self._operators, self._scheme
         if not self._drifts or (operators.is_autonomous and operators.g.is_constant):
             return 0.0

@@ -23,7 +23,7 @@ SUPERLU_SIZES = 100_000, 100_000, 5000
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Those of a matrix whose unknowns are taken in this ``order``."""
+    """The triangular factors of a matrix whose unknowns are taken in this ``order``."""
 
     order: np.ndarray
     triangles: Triangles

@@ -98,7 +98,7 @@ class GradedPaths(Paths):
         self.solver = self._solver_of(self._lengths[-1]).name
 
     def _solver(self, h: float) -> Solver:
-        """That of the implicit part of a step."""
+        """The solver for the implicit part of a step."""
         scheme, operators = self._scheme, self._level.operators
         elliptic = operators.M + h / 2 * scheme.K
         matrix = elliptic - h / 2 * operators.B() if self._is_implicit else None

@@ -107,7 +107,7 @@ class ContinuousDynamics(Dynamics):
         )
 
     def _stationary_mean(self, source: np.ndarray) -> np.ndarray:
-        """It is infinite unless all modes decay."""
+        """The limit of the mean, which is infinite unless all modes decay."""
         if not len(self.drifts):
             return _integral(self.rates, math.inf) * source
         return gramian(self.generator, source[:, None], np.zeros((1, 1)), math.inf)[0][:, 0]

@@ -90,7 +90,7 @@ class FlowSurrogate(Surrogate):
 
 
 class _Reduced(Stepper):
-    """The same steps where M = I and K = −G."""
+    """A ``Stepper`` in a small space, where M = I and K = −G."""
 
     def __init__(self, surrogate: FlowSurrogate, G: np.ndarray) -> None:
         self.lengths, self.variances = surrogate.lengths, surrogate.variances

@@ -213,7 +213,7 @@ class Continuous(Scheme):
         return self.data.loads
 
     def residual_times(self, wanted: np.ndarray) -> np.ndarray:
-        """Those for any scheme, and the middles of some of the data's cells, which may be short."""
+        """Any scheme's times, and the middles of some of the data's cells, which may be short."""
         if self.end_time == math.inf:
             return wanted
         cells = self.data.weights.edges(0, wanted[-1], self.data.weights.load)
