@@ -33,9 +33,9 @@ def has_ended(process):
 
 def test_one_child_serves_all_requests_and_is_replaced_when_it_dies():
     TRIANGLE.mesh(0.5)
-    child = gmsh_process._child
+    child = gmsh_process._server.child
     TRIANGLE.mesh(0.4)
-    assert gmsh_process._child is child
+    assert gmsh_process._server.child is child
     child.process.kill()
     child.process.wait()
     assert TRIANGLE.mesh(0.5).measure == pytest.approx(0.5)

@@ -1,8 +1,7 @@
 """The program in which gmsh runs. ``gmsh_process`` starts it, and nothing imports it.
 
-Its standard input is a socket. It reads pickled requests (function name, arguments) from it, and
-answers each with ("done", result), ("refused", cause) or ("unavailable", cause). On the request
-"twin" it forks, and answers with ("forked", process id) and then with a socket to the copy.
+It answers requests as ``child_process`` describes. On the request "twin" it forks, and answers with
+("forked", process id) and then with a socket to the copy.
 """
 
 import itertools
