@@ -16,6 +16,7 @@ from ..parallel.communicator import ALONE
 
 PREFIX = "fem_spde_"
 _NO_MEMORY = 55  # PETSC_ERR_MEM
+_CHOLMOD_NO_MEMORY = "CHOLMOD factorization failed with status -2"  # PETSc has it as text only
 _REASONS = {
     number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if "DIVERGED" in name
 }
@@ -32,7 +33,7 @@ def explained(task: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        if error.ierr == _NO_MEMORY:
+        if error.ierr == _NO_MEMORY or _CHOLMOD_NO_MEMORY in str(error):
             raise MemoryError(f"PETSc could not {task}") from error
         raise SolverError(
             f"PETSc could not {task}. Check the options -{PREFIX}*.\n{error}"
