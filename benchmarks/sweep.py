@@ -90,6 +90,8 @@ def main():
 
     with ThreadPoolExecutor(args.jobs) as pool:
         counts = Counter(pool.map(judged, args.seeds))
+    while not children.empty():
+        children.get().process.kill()  # on the gentler SIGTERM, PETSc would print a crash report
     print(", ".join(f"{count} {verdict}" for verdict, count in counts.most_common()))
     return bool(counts["hangs"] or counts["raw exception"])
 
