@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import cffi
+import numpy as np
 
 from .compat import preserved_logging
-from .errors import StorageError
+from .errors import Error, StorageError
 
 T = TypeVar("T")
 _PRELUDE = """
@@ -29,8 +30,14 @@ _PRELUDE = """
 #define WIDEST_REGISTERS
 #endif
 """
-# The last two let loops with roots and comparisons run in vector registers, and change no digit.
-_FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math"]
+# They follow the user's, and so undo -Ofast and -ffast-math. In linking, those would make the whole
+# process flush tiny numbers to zero. The last two let loops with roots and comparisons run in
+# vector registers, and change no digit.
+_FLAGS = [
+    "-O3", "-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-math-errno",
+    "-fno-trapping-math",
+]  # fmt: skip
+_SETTINGS = "CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED"
 
 
 @cache
@@ -93,24 +100,73 @@ def compiled(build: Callable[[dict[str, Any]], T]) -> T:
             return build({"cache_dir": folder})
 
 
-@cache
-def c_library(source: Path, declarations: str) -> Any:
-    """One of the library's own C files, as cffi's module. It is kept with the forms."""
-    text, suffix = (
-        _PRELUDE + source.read_text(encoding="utf-8"),
-        sysconfig.get_config_var("EXT_SUFFIX"),
-    )
-    name = f"{source.stem}_{hashlib.sha256((text + suffix).encode()).hexdigest()[:16]}"
+def _digest(*texts: Any) -> str:
+    return hashlib.sha256(repr(texts).encode()).hexdigest()[:12]
 
-    def load(options: dict[str, Any]) -> Any:
-        stem = options["cache_dir"] / name
-        if not (finished := stem.with_suffix(".c.cached")).exists():
+
+def _toolchain() -> tuple[dict[str, str], str | None]:
+    """The settings that decide how C is compiled, and the compiler's file if there is one."""
+    settings = {
+        name: os.environ.get(name) or sysconfig.get_config_var(name) or "" for name in _SETTINGS
+    }
+    found = shutil.which(next(iter(settings["CC"].split()), "cc"))
+    return settings, found and f"{os.path.realpath(found)} of {os.path.getsize(found)} bytes"
+
+
+class Kernel:
+    """One of the library's own C files, compiled on first use and kept with the forms.
+
+    Args:
+        source: The C file.
+        declarations: Its functions and types, for cffi.
+        is_right: Calls the functions on a small example, and says whether they agree with numpy.
+            Only a build that passes is kept.
+    """
+
+    def __init__(self, source: Path, declarations: str, is_right: Callable[[], bool]) -> None:
+        self._source, self._declarations, self._is_right = source, declarations, is_right
+        self._module: Any = None
+
+    @property
+    def lib(self) -> Any:
+        """The C functions."""
+        return (self._module or compiled(self._load)).lib
+
+    @property
+    def ffi(self) -> Any:
+        """cffi's interface, which makes the functions' arguments."""
+        return (self._module or compiled(self._load)).ffi
+
+    def _load(self, options: dict[str, Any]) -> Any:
+        text = _PRELUDE + self._source.read_text(encoding="utf-8")
+        suffix, (settings, compiler) = sysconfig.get_config_var("EXT_SUFFIX"), _toolchain()
+        start, folder = f"{self._source.stem}_{_digest(text, suffix, _FLAGS)}", options["cache_dir"]
+        finished = folder / f"{start}_{_digest(settings, compiler)}.c.cached"
+        if compiler is None:  # a cluster's compute node, which can use what the login node built
+            finished = min(folder.glob(f"{start}_*.c.cached"), default=finished)
+        name, is_new = finished.name.partition(".")[0], not finished.exists()
+        if is_new:
             builder = cffi.FFI()
-            builder.cdef(declarations)
-            builder.set_source(name, text, extra_compile_args=_FLAGS)
-            builder.compile(str(stem.parent))
+            builder.cdef(self._declarations)
+            builder.set_source(name, text, extra_compile_args=_FLAGS, extra_link_args=_FLAGS)
+            builder.compile(str(folder))
+        loader = ExtensionFileLoader(name, path := str(folder / (name + suffix)))
+        self._module = loader.create_module(ModuleSpec(name, loader, origin=path))
+        try:
+            if is_new and not self._is_right():
+                raise Error(
+                    f"{self._source.name} gives wrong numbers when it is compiled by "
+                    f"{settings['CC']!r} with CFLAGS={settings['CFLAGS']!r}. Take out the flags "
+                    "that change floating-point results, or set CC to another compiler."
+                )
+        except BaseException:
+            self._module = None
+            raise
+        if is_new:
             finished.touch()
-        loader = ExtensionFileLoader(name, path := str(stem.with_suffix(suffix)))
-        return loader.create_module(ModuleSpec(name, loader, origin=path))
+        return self._module
 
-    return compiled(load)
+
+def agrees(computed: np.ndarray, expected: np.ndarray) -> bool:
+    """Whether a kernel's result is numpy's, up to the rounding of a small example."""
+    return bool(np.allclose(computed, expected, rtol=1e-11, atol=1e-13))

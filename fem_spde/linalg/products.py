@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..jit import c_library
+from ..jit import Kernel, agrees
 
-_SOURCE = Path(__file__).with_suffix(".c")
 _DECLARATIONS = """
 typedef struct { ptrdiff_t rows; const int32_t *starts, *columns; const double *values; } Csr;
 void by_rows(Csr a, ptrdiff_t width, const double *x, double *y);
@@ -30,8 +29,7 @@ def product(matrix: sp.spmatrix, x: np.ndarray, out: np.ndarray | None = None) -
         raise ValueError(f"cannot multiply the shapes {csr.shape} and {x.shape} into {y.shape}")
     if max(csr.nnz, len(x)) >= 2**31:
         raise ValueError(f"a matrix of {csr.nnz} entries is too large for 32-bit indices")
-    library = c_library(_SOURCE, _DECLARATIONS)
-    lib, pointer = library.lib, library.ffi.from_buffer
+    lib, pointer = _KERNEL.lib, _KERNEL.ffi.from_buffer
     # The tuple keeps any converted arrays alive during the call.
     a = (
         shape[0],
@@ -45,3 +43,13 @@ def product(matrix: sp.spmatrix, x: np.ndarray, out: np.ndarray | None = None) -
     else:
         lib.by_rows(a, shape[1], *blocks)
     return y
+
+
+def _kernel_is_right() -> bool:
+    matrix = np.sin(np.arange(35.0)).reshape(5, 7).clip(min=0)
+    x = np.cos(np.arange(7.0 * 23)).reshape(7, 23)  # 23 = 16 + 4 + 3 takes every loop
+    blocks = x, np.asfortranarray(x)
+    return all(agrees(product(sp.csr_matrix(matrix), block), matrix @ x) for block in blocks)
+
+
+_KERNEL = Kernel(Path(__file__).with_suffix(".c"), _DECLARATIONS, _kernel_is_right)

@@ -5,21 +5,19 @@
 #include <stdint.h>
 #include <string.h>
 
-/* exp(x) for x <= 0, to rounding. Unlike the C library's, it runs in vector registers. */
+/* exp(x) for x <= 0, to rounding. Unlike the C library's, it runs in vector registers. No step
+   relies on how a sum is rounded, since some compilers rearrange sums whatever they are told. */
 static inline double decay(double x) {
-  const double shifter = 0x1.8p52; /* adding it leaves a whole number in the last bits */
-  const double bounded = x < -700 ? -700 : x, shifted = bounded * 1.4426950408889634 + shifter;
-  const double k = shifted - shifter;
+  const double bounded = x > -700 ? x : -700;
+  const int32_t k = (int32_t)(bounded * 1.4426950408889634 - 0.5); /* nearest to x / log(2) */
   const double r = bounded - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33;
   const double r2 = r * r, r4 = r2 * r2;
   /* Taylor's series for |r| <= log(2) / 2, in short chains that do not wait for each other. */
   const double low = 1. / 2 + r * (1. / 6) + r2 * (1. / 24 + r * (1. / 120));
   const double middle = 1. / 720 + r * (1. / 5040) + r2 * (1. / 40320 + r * (1. / 362880));
   const double high = 1. / 3628800 + r * (1. / 39916800) + r2 * (1. / 479001600 + r * (1. / 6227020800));
-  uint64_t bits;
-  double power;
-  memcpy(&bits, &shifted, sizeof bits);
-  bits = (bits + 1023) << 52;
+  const uint64_t bits = (uint64_t)(k + 1023) << 52;
+  double power; /* 2^k */
   memcpy(&power, &bits, sizeof power);
   return (1 + (r + r2 * (low + r4 * (middle + r4 * high)))) * (x < -700 ? 0 : power);
 }

@@ -9,14 +9,13 @@ from scipy import linalg, special
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
-from ..jit import c_library
+from ..jit import Kernel, agrees
 
 # The half-integers in common use are a cubic, lowest power first, times exp(−s).
 _CUBICS = {
     0.5: (1, 0, 0, 0), 1.5: (1, 1, 0, 0), 2.5: (1, 1, 1 / 3, 0), 3.5: (1, 1, 0.4, 1 / 15),
     math.inf: (1, 0, 0, 0),
 }  # fmt: skip
-_SOURCE = Path(__file__).with_name("matern.c")
 _DECLARATION = """void values(ptrdiff_t n, const double *x, ptrdiff_t m, const double *y,
     double scale, const double *p, int is_gaussian, double *q);"""
 _LOG_SMALLEST, _KNOTS = -40.0, 2**15  # s below rounding, and knots for 13 digits
@@ -50,13 +49,24 @@ def matern_values(
     if nu not in _CUBICS:
         centre = x[:, :1] if x.size else 0.0
         return variance * _tabulated(nu, cdist(scale * (x - centre).T, scale * (y - centre).T))
-    library, q = c_library(_SOURCE, _DECLARATION), np.empty((x.shape[1], y.shape[1]))
+    q = np.empty((x.shape[1], y.shape[1]))
     arrays = x, y, variance * np.array(_CUBICS[nu]), q
     left, right, cubic, out = (
-        library.ffi.from_buffer("double[]", np.ascontiguousarray(a, float)) for a in arrays
+        _KERNEL.ffi.from_buffer("double[]", np.ascontiguousarray(a, float)) for a in arrays
     )
-    library.lib.values(len(q), left, y.shape[1], right, scale, cubic, nu == math.inf, out)
+    _KERNEL.lib.values(len(q), left, y.shape[1], right, scale, cubic, nu == math.inf, out)
     return q
+
+
+def _kernel_is_right() -> bool:
+    x, y = np.sin(np.arange(15.0)).reshape(3, 5), np.cos(np.arange(111.0)).reshape(3, 37)
+    r = cdist(x.T, y.T) / 0.3
+    expected = {nu: _exact(nu, math.sqrt(2 * nu) * r) for nu in _CUBICS if nu < math.inf}
+    expected[math.inf] = np.exp(-(r**2) / 2)
+    return all(agrees(matern_values(x, y, 1.0, 0.3, nu), q) for nu, q in expected.items())
+
+
+_KERNEL = Kernel(Path(__file__).with_name("matern.c"), _DECLARATION, _kernel_is_right)
 
 
 def _tabulated(nu: float, s: np.ndarray) -> np.ndarray:

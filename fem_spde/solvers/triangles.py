@@ -13,11 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..jit import c_library
+from ..jit import Kernel, agrees
 
 #: Those that the kernel is compiled for.
 _WIDTHS = 4, 8, 16, 32
-_SOURCE = Path(__file__).with_suffix(".c")
 _DECLARATIONS = """
 typedef struct { ptrdiff_t count; const int32_t *starts, *places; const double *values; } Lines;
 void forward(Lines l, int width, double *x);
@@ -31,16 +30,12 @@ Lines = tuple[np.ndarray, np.ndarray, np.ndarray]
 _patterns: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
-def _kernel() -> Any:
-    return c_library(_SOURCE, _DECLARATIONS)
-
-
 def _numbers(array: np.ndarray) -> Any:
-    return _kernel().ffi.from_buffer("double[]", array)
+    return _KERNEL.ffi.from_buffer("double[]", array)
 
 
 def _integers(array: np.ndarray) -> Any:
-    return _kernel().ffi.from_buffer("int32_t[]", array)
+    return _KERNEL.ffi.from_buffer("int32_t[]", array)
 
 
 def _lines(factor: sp.spmatrix) -> Lines:
@@ -58,8 +53,8 @@ def _padded(rows: int, columns: int) -> np.ndarray:
 
 
 def _move(columns: np.ndarray, places: np.ndarray, x: np.ndarray, back: bool) -> None:
-    start, strides = _kernel().ffi.cast("double *", columns.ctypes.data), columns.strides
-    _kernel().lib.move(
+    start, strides = _KERNEL.ffi.cast("double *", columns.ctypes.data), columns.strides
+    _KERNEL.lib.move(
         len(places), _integers(places), columns.shape[1], start,
         strides[0] // 8, strides[1] // 8, x.shape[1], _numbers(x), back,
     )  # fmt: skip
@@ -109,7 +104,7 @@ class Triangles:
 
         ``solve_others`` takes the loads that are left for the other unknowns to the solution there.
         """
-        lib, result = _kernel().lib, np.empty(rhs.shape, order="F")
+        lib, result = _KERNEL.lib, np.empty(rhs.shape, order="F")
         lower, upper = self._in_c(self._lower), self._in_c(self._upper)
         for first in range(0, rhs.shape[1], _WIDTHS[-1]):
             block = slice(first, first + _WIDTHS[-1])
@@ -121,3 +116,14 @@ class Triangles:
             lib.backward(upper, _numbers(self.pivots), x.shape[1], _numbers(x))
             _move(result[:, block], places, x, back=True)
         return result
+
+
+def _kernel_is_right() -> bool:
+    matrix = 7 * np.eye(6) + np.sin(np.arange(36.0)).reshape(6, 6)
+    factors = Triangles(sp.csc_matrix(matrix), 6, symmetric=False)
+    loads = (np.cos(np.arange(6.0 * width)).reshape(6, width) for width in _WIDTHS)
+    places = np.arange(6, dtype=np.int32)
+    return all(agrees(factors.solve(b, places), np.linalg.solve(matrix, b)) for b in loads)
+
+
+_KERNEL = Kernel(Path(__file__).with_suffix(".c"), _DECLARATIONS, _kernel_is_right)

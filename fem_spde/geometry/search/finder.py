@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...jit import c_library
+from ...jit import Kernel, agrees
 from ..simplices import Simplices, diameters, facets_of, resolution, row_keys
 from .boxes import Boxes, bounding_boxes
 from .nearby import find_cells
 
-_SOURCE = Path(__file__).with_name("walk.c")
 _DECLARATIONS = """
 typedef struct { int dim; const double *frames; const int64_t *neighbours; } Cells;
 void walk(Cells mesh, ptrdiff_t count, const double *x, int64_t *cells);
@@ -59,15 +58,15 @@ class CellFinder:
         return np.ravel_multi_index(tuple(indices), self._shape, mode="clip")
 
     def _call(self, function: str, x: np.ndarray, cells: np.ndarray, *rows: np.ndarray) -> None:
-        library, x = c_library(_SOURCE, _DECLARATIONS), np.ascontiguousarray(x, float)
+        x = np.ascontiguousarray(x, float)
 
         def pointer(array: np.ndarray) -> Any:
-            return library.ffi.from_buffer(
+            return _KERNEL.ffi.from_buffer(
                 "double[]" if array.dtype == float else "int64_t[]", array
             )
 
         mesh = len(x), pointer(self._frames), pointer(self._neighbours)
-        getattr(library.lib, function)(mesh, len(cells), *map(pointer, (x, cells, *rows)))
+        getattr(_KERNEL.lib, function)(mesh, len(cells), *map(pointer, (x, cells, *rows)))
 
     def weights(self, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The barycentric coordinates, of shape (d + 1, n), of points moved onto their cells."""
@@ -119,3 +118,21 @@ class CellFinder:
                 found = find_cells(Simplices(self.simplices.corners[near]), x.T)
                 return np.where(found < 0, -1, near[found])
         return np.full(x.shape[1], -1)
+
+
+def _kernel_is_right() -> bool:
+    """In two simplices that share a facet, each of some points must be found where it was put."""
+    for dim in 1, 2, 3:
+        points = np.vstack([np.zeros(dim), np.eye(dim), np.full(dim, 1.7)])
+        cells, wanted = np.array([range(dim + 1), range(1, dim + 2)]), np.array([1, 0, 0, 1])
+        weights = 1.5 + np.sin(np.arange(4.0 * (dim + 1))).reshape(dim + 1, 4)
+        weights /= weights.sum(axis=0)
+        x = np.einsum("kn,nkd->dn", weights, points[cells[wanted]])
+        finder = CellFinder(points, cells)
+        finder._call("walk", x, found := 1 - wanted)
+        if (found != wanted).any() or not agrees(finder.weights(found, x), weights):
+            return False
+    return True
+
+
+_KERNEL = Kernel(Path(__file__).with_name("walk.c"), _DECLARATIONS, _kernel_is_right)
