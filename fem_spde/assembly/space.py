@@ -7,7 +7,7 @@ for all problems. Matrices and vectors come out in the order of ``mesh.points``.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -21,9 +21,9 @@ from ..geometry.mesh import Mesh
 from ..geometry.patch import OwnPatch, Patch
 from ..geometry.search.locate import covers, interpolation_matrix
 from ..geometry.simplices import diameters
-from ..jit import compiled
+from .assembler import Recipe
 from .pieces import Pieces
-from .quadrature import RULES, Quadrature, simplex_quadrature
+from .quadrature import Quadrature, simplex_quadrature
 
 
 class Space:
@@ -33,16 +33,7 @@ class Space:
         compat.require_real_scalars()
         mesh, self.comm = patch.mesh, patch.comm
         self._points, self.dim, vertices = mesh.points, mesh.dim, np.arange(len(mesh.points))
-        degree, scheme = RULES[mesh.dim]
-        self.dolfinx_mesh = compat.create_mesh(mesh.points[patch.vertices], patch.cells())
-        self.V, self._pointwise = (
-            compiled(partial(compat.function_space, self.dolfinx_mesh, element))
-            for element in (("Lagrange", 1), compat.quadrature_element(mesh.dim, degree, scheme))
-        )
-        self._dx = ufl.dx(metadata={"quadrature_degree": degree, "quadrature_rule": scheme})
-        self._forms: dict[Callable[..., Any], tuple[Any, list[Any]]] = {}
-        self._functions: list[Any] = []  # the forms share their coefficients
-
+        self._recipe = Recipe(mesh.points[patch.vertices], patch.cells())
         nodes = np.asarray(self.dolfinx_mesh.geometry.input_global_indices)
         #: The cells in dolfinx's order, which the quadrature points follow.
         self.cells = vertices[patch.vertices][nodes][compat.geometry_dofmap(self.dolfinx_mesh)]
@@ -53,6 +44,16 @@ class Space:
         self.order = self.vertex_of_dof
         #: The row of each of ``cells`` in ``pieces``.
         self.numbers: Any = slice(None)
+
+    @property
+    def V(self) -> Any:
+        """dolfinx's function space. Whatever keeps it keeps some MPI communicators in use."""
+        return self._recipe.assembler().V
+
+    @property
+    def dolfinx_mesh(self) -> Any:
+        """The mesh of ``V``."""
+        return self.V.mesh
 
     @cached_property
     def quadrature(self) -> Quadrature:
@@ -105,7 +106,9 @@ class Space:
         """∫ f Φ_i."""
         loads = np.zeros(len(self._points))
         if np.any(f):
-            loads[self.vertex_of_dof] = fem.assemble_vector(self._form(_load, f)).array
+            loads[self.vertex_of_dof] = fem.assemble_vector(
+                self._recipe.assembler().form(_load, f)
+            ).array
         return loads
 
     def function(self, values: np.ndarray) -> Any:
@@ -116,25 +119,12 @@ class Space:
 
     def _matrix(self, integrand: Callable[..., Any], *values: Any) -> sp.csr_matrix:
         vertices, size = self.vertex_of_dof, len(self._points)
-        matrix = compat.assemble_matrix(self._form(integrand, *values), len(vertices))
+        matrix = compat.assemble_matrix(
+            self._recipe.assembler().form(integrand, *values), len(vertices)
+        )
         rows, lengths = matrix[np.argsort(vertices)], np.zeros(size + 1, matrix.indptr.dtype)
         lengths[vertices + 1] = np.diff(matrix.indptr)
         return sp.csr_matrix((rows.data, vertices[rows.indices], lengths.cumsum()), (size, size))
-
-    def _form(self, integrand: Callable[..., Any], *values: Any) -> Any:
-        """The compiled form of an integrand, with its coefficients set to ``values``."""
-        if integrand not in self._forms:
-            self._functions += [
-                fem.Function(self._pointwise) for _ in values[len(self._functions) :]
-            ]
-            functions = self._functions[: len(values)]
-            u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-            form = compiled(partial(compat.compile_form, integrand(u, v, *functions) * self._dx))
-            self._forms[integrand] = form, functions
-        form, functions = self._forms[integrand]
-        for function, value in zip(functions, values, strict=True):
-            function.x.array[compat.cell_dofs(self._pointwise).ravel()] = value
-        return form
 
 
 class PatchSpace(Space):
