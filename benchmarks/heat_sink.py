@@ -6,7 +6,6 @@ that reach our accuracy. It checks nothing. Both sides start from the mesh's arr
 """
 
 import math
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +23,7 @@ POWER = {"aluminium": 0.0, "paste": 0.0, "cpu": 1.5e8, "gpu": 8e7}
 MODE = {"aluminium": 0.0, "paste": 0.0, "cpu": 1e7, "gpu": 0.0}
 SHIFTS = 0.0, 3.0, 300.0  # in 1/s
 
-with warnings.catch_warnings(action="ignore"):  # the part is not convex
-    READ = fs.Mesh.read(Path(__file__).with_suffix(".geo"), h=0.001)
+READ = fs.Mesh.read(Path(__file__).with_suffix(".geo"), h=0.001)
 
 
 def ours(tol=TOL):

@@ -6,9 +6,8 @@ Import this module before dolfinx: it explains a missing dolfinx and keeps loggi
 import inspect
 import logging
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -173,13 +172,3 @@ def assemble_matrix(form: Any, size: int) -> sp.csr_matrix:
     matrix = fem.assemble_matrix(form)
     arrays = (matrix.data, matrix.indices, matrix.indptr)
     return sp.csr_matrix(arrays, shape=(size, size), copy=True)
-
-
-def write_xdmf(path: Path, mesh: Any, functions: Iterable[tuple[float, Any]]) -> None:
-    """Write a serial mesh, and functions on it with their times."""
-    from dolfinx.io import XDMFFile
-
-    with XDMFFile(MPI.COMM_SELF, str(path), "w") as file:
-        file.write_mesh(mesh)
-        for time, function in functions:
-            file.write_function(function, time)

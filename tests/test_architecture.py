@@ -16,6 +16,7 @@ USERS = {
     "mpi4py": {"compat", "parallel"},
     "gmsh": {"geometry"},
     "meshio": {"geometry"},
+    "vtkmodules": {"geometry"},
     "matplotlib": {"output"},
     "petsc4py": {"compat"},
     "dolfinx": {"compat"},

@@ -58,9 +58,9 @@ class DrawnField(GaussianField):
         return super().expectation(functional)
 
     def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
-        """Write the mean and samples for ParaView, beside an .h5 file."""
+        """Write the mean, samples and the materials for ParaView, beside an .h5 file."""
         drawn = {f"sample_{k}": values for k, values in enumerate(self.sample(samples, seed))}
-        xdmf.write(path, self.mesh, {"mean": self.mean, **drawn})
+        xdmf.write(path, self.mesh, [(None, {"mean": self.mean, **drawn})])
 
     def plot(
         self, samples: int = 2, seed: int | None = 0, axis: str = "z", at: float | None = None

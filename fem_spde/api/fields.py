@@ -208,9 +208,12 @@ class GaussianField:
         return function
 
     def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
-        """Write the mean, the standard deviation and samples for ParaView, beside an .h5 file."""
+        """Write the mean, the standard deviation, samples and the materials for ParaView.
+
+        The numbers go into an .h5 file of the same name.
+        """
         drawn = {f"sample_{k}": values for k, values in enumerate(self.sample(samples, seed))}
-        xdmf.write(path, self.mesh, {"mean": self.mean, "std": self.std, **drawn})
+        xdmf.write(path, self.mesh, [(None, {"mean": self.mean, "std": self.std, **drawn})])
 
     def plot(
         self, samples: int = 2, seed: int | None = 0, axis: str = "z", at: float | None = None

@@ -192,7 +192,7 @@ class GaussianHistory:
             (t, {name: values[j] for name, values in fields.items()})
             for j, t in enumerate(self.times.tolist())
         )
-        xdmf.write_series(path, self.mesh, series)
+        xdmf.write(path, self.mesh, series)
 
     def plot(self, point: Sequence[float] | float, samples: int = 2, seed: int | None = 0) -> Any:
         """A matplotlib figure of X at a point: its mean within a band, and samples."""

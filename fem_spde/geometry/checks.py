@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
-from scipy.spatial import ConvexHull
 
 from ..errors import InputError
+from .frame import Frame
+from .outline import Outline
 from .search.boxes import bounding_boxes, meeting_pairs
 from .search.clipping import intersect
 from .simplices import (
@@ -18,17 +19,8 @@ from .simplices import (
     unmatched,
 )
 
-NOT_CONVEX = (
-    "the domain is not convex or has holes, so the paper's convergence rates may not hold; "
-    "the error decays more slowly near re-entrant corners"
-)
-
 # Files round their coordinates, so cells that touch to within this share of their size touch.
 _CONTACT = 1e-6
-
-# How far a facet may lie inside the convex hull, as a share of its diameter. In 3D the triangles
-# on a convex curved surface fold inwards a little. In 2D only rounding has to be allowed for.
-_DENT = {2: 0.01, 3: 0.2}
 
 
 def check_tiling(points: np.ndarray, cells: np.ndarray) -> list[str]:
@@ -43,7 +35,7 @@ def check_tiling(points: np.ndarray, cells: np.ndarray) -> list[str]:
     _refuse_folds(corners, volumes, keys)
 
     boundary = unmatched(keys)
-    owners, opposite = np.divmod(boundary, cells.shape[1])
+    owners = boundary // cells.shape[1]
     facet_corners = points[facets[boundary]]
     glued = _inspect_boundary(corners, facet_corners, owners)
 
@@ -55,10 +47,25 @@ def check_tiling(points: np.ndarray, cells: np.ndarray) -> list[str]:
             "boundary, where the solution is zero. Unless a slit is meant, merge the nodes "
             "(in gmsh: Coherence or BooleanFragments)"
         )
-    outward = -Simplices(corners[owners]).gradients[np.arange(len(owners)), :, opposite]
-    if not _is_convex(facet_corners[~glued], outward[~glued]):
-        warnings.append(NOT_CONVEX)
     return warnings
+
+
+def check_unattached(corners: np.ndarray, frame: Frame, wall: Outline) -> list[str]:
+    """The warning for lines or surfaces that are no sides of cells, such as a fin made of shells.
+
+    ``corners`` are in the file's coordinates. Those that lie on the wall are a copy of it.
+    """
+    axes, centres = list(frame.axes), corners.mean(axis=1)
+    heights = np.delete(centres - frame.origin[: centres.shape[1]], axes, axis=1)
+    is_copy = wall.is_near(centres[:, axes]) & (np.abs(heights) <= wall.blur).all(axis=1)
+    if is_copy.all():
+        return []
+    kind, sides = ("line", "edges") if corners.shape[1] == 2 else ("surface", "faces")
+    return [
+        f"some {kind} elements, as near {_place(corners[is_copy.argmin()])}, are no {sides} of "
+        f"the {len(axes)}D cells. They are left out of the domain, and carry no heat or mass. If "
+        f"they should, mesh that part in {len(axes)}D"
+    ]
 
 
 def _place(corners: np.ndarray) -> str:
@@ -115,17 +122,3 @@ def _inspect_boundary(corners: np.ndarray, facets: np.ndarray, owners: np.ndarra
             raise InputError(f"cells overlap near {_place(facets[facet[overlap.argmax()]])}")
         glued[facet[near.hold(cell, centres[facet], margins[facet])]] = True
     return glued
-
-
-def _is_convex(facets: np.ndarray, outward: np.ndarray) -> bool:
-    """Whether a short step outwards from every boundary facet leaves the convex hull."""
-    dim = facets.shape[2]
-    if dim == 1:
-        return len(facets) <= 2
-    facets = facets - facets[0, 0]
-    steps = _DENT[dim] * diameters(facets) / np.linalg.norm(outward, axis=1)
-    probes = facets.mean(axis=1) + steps[:, None] * outward
-    hull = ConvexHull(np.unique(facets.reshape(-1, dim), axis=0))
-    for planes in np.array_split(hull.equations, math.ceil(len(hull.equations) / 64)):
-        probes = probes[(planes[:, :-1] @ probes.T + planes[:, -1:]).max(axis=0) < 0]
-    return len(probes) == 0

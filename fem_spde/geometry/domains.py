@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
-from ..errors import InputError, finite_number, positive_number, warn
+from ..errors import InputError, finite_number, positive_number
 from ..resources import fits_in_memory
-from .checks import NOT_CONVEX
 from .mesh import Mesh, Origin
 from .reading.gmsh_process import call_ahead, call_gmsh
 from .search.boxes import bounding_boxes, meeting_pairs
@@ -211,11 +210,6 @@ class Polygon(_Polytope):
             ]:
                 raise InputError(f"{names[k]} must lie inside the polygon, and in no other hole")
         self._unit, self._unit_measure = edges[:, 0], abs(areas[0]) - np.abs(areas[1:]).sum()
-
-        directions = np.diff(loops[0] @ [1, 1j])[:, 0]
-        turns = np.sign(areas[0]) * np.angle(np.roll(directions, -1) / directions)
-        if self.holes or turns[turns < 0].sum() < -0.01:
-            warn(NOT_CONVEX)
 
 
 def _surrounds(edges: np.ndarray, point: np.ndarray) -> bool:

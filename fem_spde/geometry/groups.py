@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..errors import InputError, whole_number
+from ..errors import InputError, warn, whole_number
 from .outline import Outline
 from .search.nearby import find_cells, within_reach
 from .simplices import Simplices, check_range, indices, positions_among, read_only
+
+_KINDS = "points", "lines", "surfaces", "volumes"  # by dimension
+_MOST_LISTED = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,22 +122,65 @@ def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def called(groups: Sequence[Group], key: str | int) -> list[Group]:
-    """Those with this name or number, or else with this name in another letter case."""
+    """The groups with this name, number or "name=number", or else with it in another case."""
     exact = [group for group in groups if key in (group.name, group.number)]
-    return exact or [group for group in groups if group.name.casefold() == str(key).casefold()]
+    folded = str(key).casefold()
+    return exact or [
+        group
+        for group in groups
+        if folded in (group.name.casefold(), f"{group.name.casefold()}={group.number}")
+    ]
 
 
-def members(groups: Sequence[Group], key: str | int, dim: int, subject: str) -> np.ndarray:
-    """The simplices of the groups of one dimension that have ``key`` as their name or number."""
-    groups = [group for group in groups if group.dim == dim]
-    if not (named := called(groups, key)):
-        known = ", ".join(f"{group.name!r} ({group.number})" for group in groups) or "none"
-        raise InputError(
-            f"{subject} matches no physical group of dimension {dim}. The mesh has: {known}"
-        )
+def listed(groups: Sequence[Group]) -> str:
+    """Some groups' names and numbers, for a message."""
+    shown = [f"{group.name!r} ({group.number})" for group in groups[:_MOST_LISTED]]
+    return ", ".join(shown) + f" and {len(groups) - len(shown)} more" * (len(groups) > len(shown))
+
+
+def shared_number(groups: Sequence[Group], key: str | int, dim: int) -> str | None:
+    """The message for a number that unlike groups have, as those of a file's two arrays may."""
+    rivals = [group for group in groups if group.dim == dim and group.number == key]
+    if len({group.name for group in rivals}) < 2 or all(
+        len(group.simplices) == len(rivals[0].simplices)
+        and among(group.simplices, rivals[0].simplices).all()
+        for group in rivals[1:]
+    ):
+        return None
+    names = " and ".join(dict.fromkeys(repr(group.name) for group in rivals))
+    example = f"{max((group.name for group in rivals), key=bool)}={key}"
+    return (
+        f"the number {key} means all of several groups, with the names {names}. To choose one, "
+        f"give its name too, as in {example!r}"
+    )
+
+
+def _no_match(groups: Sequence[Group], key: str | int, dim: int, subject: str) -> InputError:
+    wanted = f"physical group of {_KINDS[dim]}"
+    fitting = [group for group in groups if group.dim == dim]
+    offer = f"The mesh has: {listed(fitting)}" if fitting else "The mesh has no such groups"
+    if others := called(groups, key):
+        kinds = " and ".join(dict.fromkeys(_KINDS[group.dim] for group in others))
+        return InputError(f"{subject} needs a {wanted}, but {key!r} is a group of {kinds}. {offer}")
+    if groups and not fitting:
+        offer += f", only ones of other dimensions: {listed(groups)}"
+    return InputError(f"{subject} matches no {wanted}. {offer}")
+
+
+def members(
+    groups: Sequence[Group], key: str | int, dim: int, subject: str, warns: bool = True
+) -> np.ndarray:
+    """The simplices of the groups of one dimension that are ``called`` by a key.
+
+    ``subject`` names the argument in messages. It ``warns`` of a ``shared_number``.
+    """
+    if not (named := called([group for group in groups if group.dim == dim], key)):
+        raise _no_match(groups, key, dim, subject)
     if not all(group._is_whole for group in named):
         raise InputError(
             f"{subject} is a group that runs through the domain without being part of its mesh. "
             "Remove that part from the group, or embed it (in gmsh: BooleanFragments)"
         )
+    if warns and (message := shared_number(named, key, dim)):
+        warn(f"in {subject}, {message}")
     return np.vstack([group.simplices for group in named])

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
-from .checks import check_tiling
+from .checks import check_tiling, check_unattached
 from .frame import Frame
 from .groups import Group, Renumbering
 from .outline import Outline
 from .reading.dolfinx_mesh import gather
-from .reading.elements import Elements, split
+from .reading.elements import Elements
 from .reading.files import blaming, mesh_file, read_elements
+from .reading.splitting import split, unattached
 from .simplices import (
     check_range,
     coordinates,
@@ -63,8 +64,7 @@ class Mesh:
     _origin: Origin = Origin()
 
     def __init__(self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group] = ()) -> None:
-        self._store(points, cells, groups)
-        for message in check_tiling(self.points, self.cells):
+        for message in self._store(points, cells, groups, check=True):
             warn(message)
 
     @classmethod
@@ -77,8 +77,9 @@ class Mesh:
     ) -> "Mesh":
         """Read a mesh file, or run a .geo script and mesh its geometry.
 
-        The formats are gmsh's and FreeFem's .msh, .xdmf, Abaqus's .inp, .vtk, .vtu and Medit's
-        .mesh and .meshb. ``facets`` is a second XDMF file, with the tags of the facets.
+        The formats are gmsh's and FreeFem's .msh, .xdmf, Abaqus's .inp, Medit's .mesh and .meshb,
+        and VTK's .vtk, .vtu, .pvtu, .pvd, .vtp, .vts, .vtr and .vti. ``facets`` is a second XDMF
+        file, with the tags of the facets.
 
         For a script, ``h`` replaces the mesh sizes that it sets. A script is a program that can
         run commands, so read only those you trust.
@@ -113,9 +114,11 @@ class Mesh:
         """The checked mesh, and the warnings that it deserves."""
         points, cells, members = split(elements)
         groups = [Group(name, number, dim, rows) for (dim, number, name), rows in members.items()]
-        mesh = cls._unchecked(points, cells, groups)
-        mesh._with(mesh._frame, Origin(is_periodic=elements.is_periodic))
-        return mesh, elements.warnings + check_tiling(mesh.points, mesh.cells)
+        mesh = cls.__new__(cls)
+        warnings = elements.warnings + mesh._store(points, cells, groups, check=True)
+        for simplices in [] if elements.has_construction_lines else unattached(elements, cells):
+            warnings += check_unattached(points[simplices], mesh._frame, mesh._outline)
+        return mesh._with(mesh._frame, Origin(is_periodic=elements.is_periodic)), warnings
 
     @classmethod
     def _unchecked(
@@ -123,7 +126,7 @@ class Mesh:
     ) -> "Mesh":
         """A mesh whose cells are known to tile a domain, because we generated or stored them."""
         mesh = cls.__new__(cls)
-        mesh._store(points, cells, groups)
+        mesh._store(points, cells, groups, check=False)
         return mesh
 
     def _with(self, frame: Frame, origin: Origin) -> "Mesh":
@@ -131,7 +134,10 @@ class Mesh:
         vars(self).update(_frame=frame, _origin=origin)
         return self
 
-    def _store(self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group]) -> None:
+    def _store(
+        self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group], check: bool
+    ) -> list[str]:
+        """Set the attributes. Returns the warnings from the ``check`` that the cells tile."""
         points, cells = coordinates("points", points), indices("cells", cells, (2, 3, 4))
         if points.ndim == 1:
             points = points[:, None]
@@ -148,8 +154,11 @@ class Mesh:
         renumbered = Renumbering(points, list(frame.axes), numbers, cells)
         object.__setattr__(self, "points", read_only(points[used].take(frame.axes, axis=1)))
         object.__setattr__(self, "cells", read_only(cells))
+        # The groups come after the check, since placing them needs sound cells.
+        warnings = check_tiling(self.points, self.cells) if check else []
         object.__setattr__(self, "groups", tuple(map(renumbered, groups)))
         object.__setattr__(self, "_frame", frame)
+        return warnings
 
     @property
     def dim(self) -> int:

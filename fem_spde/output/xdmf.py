@@ -1,44 +1,112 @@
-"""Vertex values as an XDMF file with its HDF5 data, for ParaView."""
+"""Vertex values and materials as an XDMF file with its HDF5 data, for ParaView.
 
-import shutil
-import tempfile
-from collections.abc import Iterable, Mapping
+Each time is one grid with all fields, and names the datasets of the mesh itself. dolfinx's writer
+is not used: it gives each field a grid of its own, by includes on which one of ParaView's two
+readers crashes. The datasets have the names that dolfinx gives them, so that it can read the mesh.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from ..assembly.space import space_of
-from ..compat import write_xdmf
-from ..errors import InputError, StorageError
+from ..errors import InputError
+from ..geometry.hdf5 import write_datasets
 from ..geometry.mesh import Mesh
+from ..geometry.simplices import positions_among, signed_volumes
 from .archive import PathLike, replacing
 
+_SHAPES = {1: "Polyline", 2: "Triangle", 3: "Tetrahedron"}
+#: The vertex values of each field, by its name.
+Fields = Mapping[str, np.ndarray]
 
-def write(path: PathLike, mesh: Mesh, fields: Mapping[str, np.ndarray]) -> None:
-    """Write named fields. The two files replace earlier ones only once both are complete."""
-    write_series(path, mesh, [(0.0, fields)])
 
+def write(path: PathLike, mesh: Mesh, series: Iterable[tuple[float | None, Fields]]) -> None:
+    """Write the fields at each of some times, or at the one time None.
 
-def write_series(
-    path: PathLike, mesh: Mesh, series: Iterable[tuple[float, Mapping[str, np.ndarray]]]
-) -> None:
-    """The same for each of some times."""
-    path, space = Path(path), space_of(mesh)
-    if path.suffix.lower() != ".xdmf":
+    The two files replace earlier ones only once both are complete.
+    """
+    if (path := Path(path)).suffix.lower() != ".xdmf":
         raise InputError(f"path must end in .xdmf, not {path.name!r}")
+    # XDMF's readers end the name of a data file at its first colon, and strip blanks from it.
+    data = path.with_name(path.stem.replace(":", "_").lstrip() + ".h5")
+    root = Element("Xdmf", Version="3.0")
+    grid = SubElement(SubElement(root, "Domain"), "Grid", Name="mesh", GridType="Uniform")
+    with replacing(path) as new_path, replacing(data) as new_data:
+        write_datasets(new_data, _describe(grid, data.name, mesh, series))
+        ElementTree.indent(root)
+        ElementTree.ElementTree(root).write(new_path, encoding="utf-8", xml_declaration=True)
 
-    def named(name: str, values: np.ndarray) -> Any:
-        (function := space.function(values)).name = name
-        return function
 
-    functions = ((t, named(*item)) for t, fields in series for item in fields.items())
-    data = path.with_suffix(".h5")
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            write_xdmf(Path(scratch, path.name), space.dolfinx_mesh, functions)
-        except RuntimeError as error:
-            raise StorageError(f"cannot write {path}: {error}") from error
-        with replacing(path) as new_path, replacing(data) as new_data:
-            shutil.copyfile(Path(scratch, path.name), new_path)
-            shutil.copyfile(Path(scratch, data.name), new_data)
+def _describe(
+    grid: Element, file: str, mesh: Mesh, series: Iterable[tuple[float | None, Fields]]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Fill in the XML of a grid, and give each dataset that it refers to, with its name."""
+
+    def refer(node: Element, name: str, array: np.ndarray) -> tuple[str, np.ndarray]:
+        SubElement(
+            node,
+            "DataItem",
+            Dimensions=" ".join(map(str, array.shape)),
+            NumberType="Float" if array.dtype.kind == "f" else "Int",
+            Precision=str(array.itemsize),
+            Format="HDF",
+        ).text = f"{file}:{name}"
+        return name, array
+
+    def attribute(parent: Element, name: str, centre: str) -> Element:
+        return SubElement(parent, "Attribute", Name=name, AttributeType="Scalar", Center=centre)
+
+    points = np.pad(mesh.points, ((0, 0), (0, mesh.dim == 1)))
+    sizes = {"NumberOfElements": str(len(mesh.cells)), "NodesPerElement": str(mesh.dim + 1)}
+    topology = SubElement(grid, "Topology", sizes, TopologyType=_SHAPES[mesh.dim])
+    geometry = SubElement(grid, "Geometry", GeometryType="XYZ"[: points.shape[1]])
+    yield refer(topology, "/Mesh/mesh/topology", _oriented(mesh))
+    yield refer(geometry, "/Mesh/mesh/geometry", points)
+    materials = Element("Materials")  # which only collects them
+    for index, (name, values) in enumerate(_materials(mesh)):
+        yield refer(attribute(materials, name, "Cell"), f"/Materials/{index}", values[:, None])
+    for time, fields in series:
+        step = grid
+        if time is not None:
+            grid.attrib |= {"GridType": "Collection", "CollectionType": "Temporal"}
+            step = SubElement(grid, "Grid", Name="mesh", GridType="Uniform")
+            step.extend([Element("Time", Value=repr(time)), topology, geometry])
+        step.extend(materials)
+        label = repr(time or 0).removesuffix(".0").replace(".", "_")
+        for name, values in fields.items():
+            yield refer(attribute(step, name, "Node"), f"/Function/{name}/{label}", values[:, None])
+
+
+def _oriented(mesh: Mesh) -> np.ndarray:
+    """The cells with positive volumes, without which ParaView's integrals cancel."""
+    cells = mesh.cells.copy()
+    is_inverted = signed_volumes(mesh.points[cells]) < 0
+    cells[is_inverted, :2] = cells[is_inverted, 1::-1]
+    return cells
+
+
+def _materials(mesh: Mesh) -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays on the cells by which a user can select each group of cells.
+
+    "material" has the number of the smallest group that holds a cell, or −1. A group that it does
+    not tell apart gets an array of its own, with 1 in the group and 0 elsewhere.
+    """
+    groups = [group for group in mesh.groups if group.dim == mesh.dim and len(group.simplices)]
+    if not groups:
+        return
+    found = positions_among(np.vstack([group.simplices for group in groups]), mesh.cells)
+    parts = np.split(found, np.cumsum([len(group.simplices) for group in groups])[:-1])
+    members = [np.unique(part[part >= 0]) for part in parts]
+    material = np.full(len(mesh.cells), -1, np.int64)
+    for index in sorted(range(len(groups)), key=lambda index: -len(members[index])):
+        material[members[index]] = groups[index].number
+    yield "material", material
+    counts = dict(zip(*np.unique(material, return_counts=True), strict=True))
+    for group, cells in zip(groups, members, strict=True):
+        if counts.get(group.number) != len(cells) or (material[cells] != group.number).any():
+            is_in = np.zeros(len(mesh.cells), np.float32)
+            is_in[cells] = 1
+            yield f"in {group.name or 'group'} ({group.number})", is_in

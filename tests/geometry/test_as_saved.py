@@ -65,8 +65,7 @@ def test_a_vertical_section_of_quadrilaterals(read):
         Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
         Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; Recombine Surface{1};
     """
-    with pytest.warns(fs.AccuracyWarning, match="not convex"):
-        assert read(section, 0.1).measure == pytest.approx(0.2)
+    assert read(section, 0.1).measure == pytest.approx(0.2)
 
 
 def test_a_group_on_a_twin_of_the_wall_holds_on_the_wall(read, write_msh):

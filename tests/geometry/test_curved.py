@@ -16,7 +16,6 @@ SHAPES = {
 }
 RING = "Disk(1) = {0, 0, 0, 1}; Disk(2) = {0, 0, 0, 0.4};"
 RING += "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
-pytestmark = pytest.mark.filterwarnings("ignore:.*not convex")
 
 
 @pytest.fixture

@@ -48,8 +48,8 @@ def test_polygon(order, scale, offset, warns_exactly):
     assert 0.09 < np.median(diameters(mesh.points[mesh.cells])) / scale < 0.11
 
 
-def test_a_polygon_that_is_not_convex_warns_once(warns_exactly):
-    with warns_exactly("not convex"):
+def test_a_polygon_that_is_not_convex_is_meshed_without_a_warning(warns_exactly):
+    with warns_exactly():
         domain = Polygon([(0, 0), (1, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
         assert [domain.mesh(h).measure for h in (9, 0.5, 0.25)] == pytest.approx([3, 3, 3])
 

@@ -57,7 +57,7 @@ def test_a_text_reads_the_same_however_it_is_saved(suffix, saved, tmp_path):
     assert_two_squares(fs.Mesh.read(path), *("Steel", "Foam", "Right") * (suffix == ".inp"))
 
 
-@pytest.mark.filterwarnings("ignore:the domain is not convex")
+@pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
 @pytest.mark.parametrize("suffix", TEXTS)
 def test_a_damaged_text_gets_an_error_of_ours(suffix, tmp_path):
     """Abaqus has no counts, so some of its cuts are a smaller mesh."""

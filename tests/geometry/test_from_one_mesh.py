@@ -12,7 +12,6 @@ import fem_spde as fs
 from fem_spde.assembly.quadrature import simplex_volumes
 from fem_spde.geometry.simplices import diameters
 
-pytestmark = pytest.mark.filterwarnings("ignore:the domain is not convex")
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
 
 

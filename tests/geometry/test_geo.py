@@ -111,10 +111,10 @@ def test_scripts_as_editors_save_them_with_includes(encoding, end, write, square
     assert [(group.name, len(group.simplices)) for group in mesh.groups] == [("côté", 2)]
 
 
-def test_a_domain_warns_once(write, warns_exactly):
-    with warns_exactly("not convex"):
-        domain = Script(write(RING))
-        coarse, fine = domain.mesh(0.04), domain.mesh(0.02)
+def test_a_domain_warns_once(write, square, warns_exactly):
+    with warns_exactly("leave out"):
+        domain = Script(write(square + "Extrude {1, 0, 0} {Curve{2};} Physical Surface(1) = {1};"))
+        coarse, fine = domain.mesh(0.4), domain.mesh(0.2)
     assert size(fine) < size(coarse)
 
 
@@ -126,8 +126,7 @@ def test_parts_outside_the_groups_are_meshed_with_a_warning(write, square, warns
 
 def test_memory_is_judged_by_the_measure_and_not_the_bounding_box(write, monkeypatch):
     monkeypatch.setattr(resources.limits, "memory", 5e6)
-    with pytest.warns(match="not convex"):
-        Mesh.read(write(RING), h=0.02)
+    assert Mesh.read(write(RING), h=0.02).dim == 2
     for script, h in (RING, 1e-7), (RING + "Mesh.MeshSizeMax = 1e-7;", None):
         with pytest.raises(LimitError, match="larger h"):
             Mesh.read(write(script), h)

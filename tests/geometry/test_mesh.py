@@ -104,7 +104,7 @@ class TestAnywhere:
     def test_a_hole(self, dim, scale, offset, warns_exactly):
         grid = CUBES[dim].mesh(0.2)
         solid = np.abs(grid.points[grid.cells].mean(axis=1) - 0.5).max(axis=1) > 0.1
-        with warns_exactly("not convex"):
+        with warns_exactly():
             Mesh(grid.points * scale + offset, grid.cells[solid])
 
 
@@ -120,10 +120,10 @@ def test_a_fan_that_winds_twice_overlaps():
         Mesh(points, [(7, k, (k + 1) % 7) for k in range(7)])
 
 
-def test_a_thin_plate_in_the_shape_of_an_l_is_not_convex(warns_exactly):
+def test_a_thin_plate_in_the_shape_of_an_l_passes(warns_exactly):
     grid = Box((0, 0, 0), (2, 2, 0.01)).mesh(1)
     kept = grid.points[grid.cells].mean(axis=1)[:, :2].min(axis=1) < 1
-    with warns_exactly("not convex"):
+    with warns_exactly():
         Mesh(grid.points, grid.cells[kept])
 
 

@@ -95,9 +95,9 @@ def test_second_order_cells_give_their_corners(script, write_msh, square, warns_
         ("Disk(1) = {0, 0, 0, 1, 0.4};", []),
         ("Sphere(1) = {0, 0, 0, 1};", []),
         ("Cylinder(1) = {0, 0, 0, 1, 2, 3, 0.5};", []),
-        ("Torus(1) = {0, 0, 0, 1, 0.4};", ["not convex"]),
+        ("Torus(1) = {0, 0, 0, 1, 0.4};", []),
         ("Disk(1) = {0, 0, 0, 1, 1}; Disk(2) = {0, 0, 0, 0.01, 0.01};"
-         "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}", ["not convex"]),
+         "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}", []),
         ("Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};", ["coincident"]),
     ],
 )  # fmt: skip

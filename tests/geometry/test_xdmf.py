@@ -100,12 +100,14 @@ GOOD = inline("Triangle", [(0, 1, 2)])
     [
         (GOOD[:-30], "truncated"),
         ("<Xdmf/>", "one grid"),
-        (f"<Xdmf>{GOOD[20:-7] * 2}</Xdmf>", "one grid"),
+        (f"<Xdmf>{GOOD[20:-7]}{inline('Triangle', [(0, 2, 3)])[20:]}", "one grid"),
         (GOOD.replace("0 1 2<", "0 1<"), "Topology is damaged"),
         (GOOD.replace('"XML"', '"Binary"'), "XML or HDF"),
         (inline("Triangle", [(0, 1, 8)]), "not among the 8"),
         (inline("Triangle", [(0, 1, 2, 3)]), "4 nodes, not 3"),
-        (inline("Polygon", [(0, 1, 2)]), "not a known cell shape"),
+        (inline("2DSMesh", [(0, 1, 2)]), "not a known cell shape"),
+        (inline("Polygon", [(0, 4, 1, 2, 3)]), "polygons with 5 corners"),
+        (GOOD.replace("<Topology", '<Topology Order="2 1 0"'), "Order"),
         (inline("Mixed", [4, 0, 1]), "truncated"),
         (inline("Polyvertex", [0, 1]), "no cells"),
     ],
@@ -131,3 +133,80 @@ def test_wrong_data_files(tmp_path):
     data.unlink()
     with pytest.raises(InputError, match=r"mesh\.h5 is missing"):
         Mesh.read(path)
+
+
+def grid(cells=((0, 1, 2), (0, 2, 3)), more="", kind="Triangle", points=POINTS, name="mesh"):
+    return (
+        f'<Grid Name="{name}"><Topology TopologyType="{kind}">{item(cells, "Int")}</Topology>'
+        f'<Geometry GeometryType="XY">{item(points, "Float")}</Geometry>{more}</Grid>'
+    )
+
+
+def collection(kind, *grids):
+    return f'<Grid Name="all" GridType="Collection" CollectionType="{kind}">{"".join(grids)}</Grid>'
+
+
+def include(pointer):
+    return f'<xi:include xmlns:xi="http://www.w3.org/2001/XInclude" {pointer}/>'
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(grids):
+        (tmp_path / "a.xdmf").write_text(f"<Xdmf><Domain>{grids}</Domain></Xdmf>")
+        return Mesh.read(tmp_path / "a.xdmf")
+
+    return read
+
+
+PARTS = attribute("part", [1, 2])
+BY_AXES = "".join(item(axis, "Float") for axis in np.transpose(POINTS))
+FROM_ONE = '<Topology BaseOffset="1"'
+SETS = "".join(f'<Set Name="{k}" SetType="Cell">{item([k], "Int")}</Set>' for k in (0, 1))
+BOTH = "xpointer(//Grid[@Name='mesh'][1]/*[self::Topology or self::Geometry])"
+
+
+@pytest.mark.parametrize(
+    "grids",
+    [
+        grid([(1, 2, 3), (1, 3, 4)], PARTS).replace("<Topology", FROM_ONE),
+        grid([4, 1, 2, 3, 3, 3, 1, 3, 4], PARTS, "Mixed").replace("<Topology", FROM_ONE),
+        grid(more=PARTS.replace('"Cell"', '"CELL"').replace('"Int"', '"uint"')),
+        grid(more=PARTS.replace('DataType="Int"', "")),
+        grid(more=PARTS).replace(item(POINTS, "Float"), BY_AXES).replace('"XY"', '"X_Y"'),
+        grid(more=PARTS, kind="Polygon"),
+        collection("Temporal", grid(more=PARTS), grid()) * 2,
+        collection("Spatial", grid([(0, 1, 2)], attribute("part", [1])),
+                   grid([(0, 1, 2)], attribute("part", [2]), points=[(0, 0), (1, 1), (0, 1)])),
+        grid() + collection("Temporal", f"""<Grid>{include(f'xpointer="{BOTH}"')}{PARTS}</Grid>"""),
+        grid() + f"""<Grid>{include('xpointer="element(/1/1/1/1)"')}{PARTS}
+            <Geometry Reference="XML">/Xdmf/Domain/Grid[1]/Geometry</Geometry></Grid>""",
+        grid(more=SETS),
+    ],
+)  # fmt: skip
+def test_each_way_to_write_a_square_of_two_parts(grids, read, assert_fills_unit_cube):
+    assert_fills_unit_cube(mesh := read(grids))
+    found = [(g.number, (3 * mesh.points[g.simplices].mean(axis=1)).tolist()) for g in mesh.groups]
+    assert found == [(1, [[2, 1]]), (2, [[1, 2]])]
+
+
+def test_a_grid_may_be_in_another_file_and_walls_in_another_grid(read, tmp_path):
+    (tmp_path / "b.xml").write_text(grid())
+    wall = grid([(1, 2, 3)], attribute("wall", [7]), "Polyline", name="walls")
+    mesh = read(wall + include('href="b.xml"'))
+    assert (mesh.measure, mesh.groups[0].simplices.tolist()) == (1, [[1, 2], [2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("grids", "phrase"),
+    [
+        (grid(more=f'<Set Name="w" SetType="Face">{item([0], "Int")}</Set>'), "Set 'w' of faces"),
+        (grid(more=PARTS.replace('"Cell"', '"Edge"')), "Attribute 'part' on faces or edges"),
+        (grid() + '<Grid Name="s" GridType="Subset"/>', "'s' is a Subset"),
+        (collection("Temporal", grid(), grid([(0, 1, 2)])), "changes over time"),
+        (grid().replace("<Topology", '<Topology NumberOfElements="1"'), "announces 1 cells"),
+    ],
+)
+def test_what_is_not_read_is_named(grids, phrase, read, warns_exactly):
+    with warns_exactly(phrase):
+        assert read(grids).measure == 1

@@ -9,7 +9,6 @@ from two_materials import box, halves
 
 import fem_spde as fs
 
-pytestmark = pytest.mark.filterwarnings("ignore:the domain is not convex")
 SHEARED = [(0, 0), (1, 0), (1.3, 1), (0.3, 1)]
 HEXAGON = [(math.cos(k * math.pi / 3), math.sin(k * math.pi / 3)) for k in range(6)]
 

@@ -6,13 +6,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...errors import InputError, positive_number
-from .abaqus import read_abaqus
-from .by_meshio import read_by_meshio
+from .abaqus.reader import read_abaqus
 from .elements import Elements
+from .freefem import is_freefem, read_freefem
 from .gmsh_files import mesh_geo, read_msh
-from .tables import is_freefem, read_freefem, read_medit
+from .medit import read_medit, read_meshb
 from .text import decoded
-from .xdmf import add_facet_tags, read_xdmf
+from .vtk_files import read_collection, read_vtk
+from .xdmf.reader import add_facet_tags, read_xdmf
 
 
 def _read_any_msh(path: Path) -> Elements:
@@ -24,11 +25,12 @@ def _read_any_msh(path: Path) -> Elements:
 _READERS: dict[str, Callable[[Path], Elements]] = {
     ".msh": _read_any_msh,
     ".xdmf": read_xdmf,
+    ".xmf": read_xdmf,
     ".inp": read_abaqus,
-    ".vtk": read_by_meshio,
-    ".vtu": read_by_meshio,
+    **dict.fromkeys((".vtk", ".vtu", ".pvtu", ".vtp", ".vts", ".vtr", ".vti"), read_vtk),
+    ".pvd": read_collection,
     ".mesh": lambda path: read_medit(decoded(path.read_bytes())),
-    ".meshb": read_by_meshio,
+    ".meshb": lambda path: read_meshb(path.read_bytes()),
 }
 
 
@@ -54,7 +56,7 @@ def read_elements(
 ) -> Elements:
     """Those in a mesh file, or of a script: at size ``h``, or at its own sizes times a factor."""
     suffix = path.suffix.lower()
-    if facets is not None and {suffix, facets.suffix.lower()} != {".xdmf"}:
+    if facets is not None and not {suffix, facets.suffix.lower()} <= {".xdmf", ".xmf"}:
         raise InputError("facets is a second .xdmf file, with the tags for a first one")
     if suffix == ".geo":
         return mesh_geo(path, None if h is None else positive_number("h", h), factor)

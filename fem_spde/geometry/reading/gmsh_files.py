@@ -7,24 +7,40 @@ it opens. So it is never given the user's path to open, only a file of ours in a
 import codecs
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, LimitError
+from ...errors import InputError, LimitError, StorageError
 from ..frame import widest_axes
-from ..simplices import diameters, row_keys, signed_volumes
+from ..simplices import diameters, signed_volumes
 from ..size_limit import require_mesh_fits, unstructured_cells
-from .elements import HIGHER_ORDER, Block, Elements, split
+from .elements import HIGHER_ORDER, Block, Elements, without_repeats
 from .gmsh_process import call_gmsh
+from .splitting import split
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d[\d.]*)\s+([01])\s")
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _NAMES = re.compile(rb"\$PhysicalNames\s.*?\$EndPhysicalNames\s*", re.DOTALL)
 _NAME = re.compile(rb'^[ \t]*(?:(-?\d+)[ \t]+)?(-?\d+)[ \t]*"(.*)"', re.MULTILINE)
 _NOTHING = re.compile(rb"[0\s]*")
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[str]:
+    """An empty temporary folder for the files that gmsh is given."""
+    try:
+        with TemporaryDirectory() as folder:
+            yield folder
+    except OSError as error:
+        raise StorageError(
+            f"gmsh reads from a temporary copy, which cannot be written ({error}). Make room on "
+            "that disk, or set TMPDIR to a folder on another."
+        ) from error
 
 
 def read_msh(path: Path) -> Elements:
@@ -44,7 +60,7 @@ def read_msh(path: Path) -> Elements:
     version_2 = header[1].startswith(b"2")
     if version_2 and header[2] == b"0":
         _require_counted_elements(data)
-    with TemporaryDirectory() as folder:
+    with _scratch_folder() as folder:
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(data)
         try:
@@ -53,8 +69,8 @@ def read_msh(path: Path) -> Elements:
             cause = str(error).replace(str(copy), path.name)
             raise InputError(f"the file is damaged or of an unknown kind ({cause})") from None
     elements.is_periodic |= b"$EndPeriodic" in data
-    if version_2:
-        elements.blocks = _without_repeats(elements.blocks)
+    if version_2:  # which lists an element once for each of its groups
+        elements.blocks = without_repeats(elements.blocks)
     elements.groups = {
         (dim, number, name or names.get((dim, number)) or names.get((None, number), "")): blocks
         for (dim, number, name), blocks in elements.groups.items()
@@ -115,7 +131,7 @@ def _require_counted_elements(text: bytes) -> None:
 
 
 def _elements(points: np.ndarray, found: list[Any], is_periodic: bool) -> Elements:
-    elements = Elements(points, [], is_periodic=is_periodic)
+    elements = Elements(points, [], is_periodic=is_periodic, has_construction_lines=True)
     for dim, corners, order, groups in found:
         elements.blocks.append(block := Block(dim, corners))
         for number, name in groups:
@@ -125,22 +141,9 @@ def _elements(points: np.ndarray, found: list[Any], is_periodic: bool) -> Elemen
     return elements
 
 
-def _without_repeats(blocks: list[Block]) -> list[Block]:
-    """MSH 2 lists an element once for each of its groups. Keep it in its first block only."""
-    merged = []
-    for dim, size in sorted({(block.dim, block.corners.shape[1]) for block in blocks}):
-        alike = [b.corners for b in blocks if (b.dim, b.corners.shape[1]) == (dim, size)]
-        corners = np.concatenate(alike)
-        origin = np.arange(len(alike)).repeat([len(rows) for rows in alike])
-        keys = row_keys(np.sort(corners, axis=1))
-        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
-        merged.append(Block(dim, corners[origin == origin[first[same]]]))
-    return merged
-
-
 def mesh_geo(path: Path, h: float | None, factor: float | None = None) -> Elements:
     """Run a script and mesh its geometry, at size ``h`` or else at its own sizes times a factor."""
-    with TemporaryDirectory() as folder:
+    with _scratch_folder() as folder:
         script = Path(folder, "script.geo")
         script.write_bytes(b'Include "%s";\n' % bytes(_parsable(path.absolute(), Path(folder))))
         _require_mesh_fits_for_script(str(script), h)

@@ -12,7 +12,7 @@ from ... import compat
 from ...errors import InputError
 from ...geometry.mesh import Mesh
 from ...geometry.reading.dolfinx_mesh import gather
-from ...geometry.reading.elements import split
+from ...geometry.reading.splitting import split
 from ...geometry.search.finder import CellFinder
 
 # A bilinear function on a skewed cell is no polynomial. This degree follows it to five digits.

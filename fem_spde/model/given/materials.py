@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...errors import InputError
-from ...geometry.groups import among, members
+from ...errors import InputError, warn
+from ...geometry.groups import among, listed, members, shared_number
 from ...geometry.mesh import Mesh
 from ...geometry.search.locate import finder_of
 
@@ -26,29 +26,31 @@ def check_keys(name: str, given: Mapping[Any, Any]) -> None:
 def _is_in(mesh: Mesh, key: Any, subject: str) -> np.ndarray:
     """Whether each cell is in a group. All the data on a mesh share the answer."""
     if key not in (known := _memberships.setdefault(mesh, {})):
-        known[key] = among(mesh.cells, members(mesh.groups, key, mesh.dim, subject))
+        known[key] = among(mesh.cells, members(mesh.groups, key, mesh.dim, subject, warns=False))
     return known[key]
 
 
 def _owners(name: str, keys: list[Any], mesh: Mesh) -> np.ndarray:
     """For each cell, the position of its group among the keys."""
     owner = np.full(len(mesh.cells), -1)
+    doubt = next(filter(None, (shared_number(mesh.groups, key, mesh.dim) for key in keys)), None)
     for index, key in enumerate(keys):
         mine = _is_in(mesh, key, f"{name}[{key!r}]")
         if len(rivals := owner[mine & (owner >= 0)]):
             raise InputError(
                 f"{name} has two values for some cells: the groups {keys[rivals[0]]!r} and "
-                f"{key!r} overlap"
+                f"{key!r} overlap" + (f", since {doubt}" if doubt else "")
             )
         owner[mine] = index
     if len(rest := mesh.cells[owner < 0]):
         groups = [g for g in mesh.groups if g.dim == mesh.dim and among(rest, g.simplices).any()]
-        names = ", ".join(f"{group.name!r} ({group.number})" for group in groups)
         place = mesh.points[rest[0]].mean(axis=0).tolist()
         raise InputError(
             f"{name} has no value for {len(rest)} cells, as at x = {place}. "
-            + (f"It leaves out the groups: {names}" if groups else "They are in no group")
+            + (f"It leaves out the groups: {listed(groups)}" if groups else "They are in no group")
         )
+    if doubt:
+        warn(f"in {name}, {doubt}")
     return owner
 
 

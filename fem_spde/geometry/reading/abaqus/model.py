@@ -1,0 +1,114 @@
+"""The nodes and elements of all instances, in their places."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ....errors import InputError
+from ..elements import HIGHER_ORDER
+from ..text import numbers, whole
+from .deck import Card
+from .element_types import ElementType, element_type
+
+_AXISYMMETRIC = "its elements are axisymmetric, but the equation is solved in the plane"
+#: A node or an element, by its instance and its number. Outside all instances the first is "".
+Key = tuple[str, int]
+
+
+class Element(NamedTuple):
+    """An element that has an extent."""
+
+    type: ElementType
+    corners: tuple[Key, ...]
+
+
+def _placed(points: np.ndarray, position: list[list[str]]) -> np.ndarray:
+    """An instance is shifted, and then turned about the line through two points."""
+    for row in (numbers([word or "0" for word in line], "an *INSTANCE") for line in position):
+        if len(row) <= 3:
+            points = points + np.pad(row, (0, 3 - len(row)))
+        elif len(row) == 7 and (axis := row[3:6] - row[:3]).any():
+            turn = Rotation.from_rotvec(np.radians(row[6]) * axis / np.linalg.norm(axis))
+            points = row[:3] + turn.apply(points - row[:3])
+        elif len(row) != 7 or row[6]:
+            raise InputError("the file is damaged: an *INSTANCE has no valid position")
+    return points
+
+
+def _records(card: Card, kind: ElementType) -> Iterator[str]:
+    """The number and the nodes of each element. One element may take several lines."""
+    width = kind.nodes + 1
+    lines = [[word for word in line if word] for line in card.lines]
+    if kind.is_thin and kind.dim == 1:  # a further node may orient a beam
+        lines = [line[:width] if len(line) == width + 1 else line for line in lines]
+    ends = [0, *accumulate(map(len, lines))]
+    # A line that starts within an element must not go on into the next.
+    if ends[-1] % width or any(
+        start % width and start % width + len(line) > width
+        for start, line in zip(ends, lines, strict=False)
+    ):
+        raise InputError(
+            f"the file is truncated or damaged: its elements of type {kind.name} need "
+            f"{kind.nodes} nodes"
+        )
+    return (word for line in lines for word in line)
+
+
+class Model:
+    """All instances together. An element without an extent, such as a spring, is None."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[Key, tuple[float, ...]] = {}
+        self.elements: dict[Key, Element | None] = {}
+        self._warnings: dict[object, str] = {}
+
+    def warn(self, message: str, kind: object = None) -> None:
+        """Note a warning for the user, unless there is one of this ``kind`` or wording."""
+        self._warnings.setdefault(kind or message, message)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings so far."""
+        return list(self._warnings.values())
+
+    def _define(self, known: dict, keys: list[Key], values: list, what: str) -> None:
+        for key, value in zip(keys, values, strict=True):
+            if known.get(key, value) != value:
+                self.warn(
+                    f"some {what} numbers, such as {key[1]}, are defined twice. Only the later "
+                    f"{what} is kept. If both are meant, give each a number of its own",
+                    kind=what,
+                )
+            known[key] = value
+
+    def add_nodes(self, card: Card, instance: str, position: list[list[str]]) -> list[Key]:
+        """Take in a *NODE card, and return its nodes."""
+        if any(not 2 <= len(line) <= 7 for line in card.lines):
+            raise InputError("the file is damaged: a line under *NODE is no number and place")
+        words = [word or "0" for line in card.lines for word in [*line, "0", "0"][:4]]
+        rows = numbers(words, "its nodes").reshape(-1, 4)
+        keys = [(instance, number) for number in whole(rows[:, 0], "its nodes").tolist()]
+        points = list(map(tuple, _placed(rows[:, 1:], position).tolist()))
+        self._define(self.nodes, keys, points, "node")
+        return keys
+
+    def add_elements(self, card: Card, instance: str) -> list[Key]:
+        """Take in an *ELEMENT card, and return its elements."""
+        if (kind := element_type(card["TYPE"])) is None:
+            keys = [(instance, int(line[0])) for line in card.lines if line[0].isdecimal()]
+            self._define(self.elements, keys, [None] * len(keys), "element")
+            return keys
+        what = f"its elements of type {kind.name}"
+        rows = whole(numbers(list(_records(card, kind)), what), what).reshape(-1, kind.nodes + 1)
+        keys = [(instance, number) for number in rows[:, 0].tolist()]
+        corners = rows[:, 1:][:, kind.corners].tolist()
+        elements = [Element(kind, tuple((instance, node) for node in row)) for row in corners]
+        self._define(self.elements, keys, elements, "element")
+        if kind.nodes > len(kind.corners):
+            self.warn(HIGHER_ORDER)
+        if "AX" in kind.name:
+            self.warn(_AXISYMMETRIC)
+        return keys

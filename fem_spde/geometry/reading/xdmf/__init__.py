@@ -1,0 +1,1 @@
+"""Reading XDMF files, as dolfinx, legacy FEniCS, meshio and VTK write them."""

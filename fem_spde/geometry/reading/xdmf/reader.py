@@ -1,0 +1,216 @@
+"""The one mesh among the grids of a file, and the groups that the other grids add to it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from ....errors import InputError
+from ...simplices import coordinates
+from ..elements import HIGHER_ORDER, Block, Elements, joined, without_repeats
+from ..splitting import incidence
+from ..text import whole
+from .document import Documents, setting
+from .grid import Cells, cells_of, points_of, tags_of
+
+
+class _Reader:
+    """Reads the grids of one file. A grid without points of its own gets the ``shared`` ones."""
+
+    def __init__(self, path: Path, shared: np.ndarray | None) -> None:
+        self._documents, self._shared = Documents(path), shared
+        self._is_for_tags, self._set_numbers = shared is not None, dict[str, int]()
+        self.warnings = list[str]()
+
+    def meshes(self, parent: Element | None = None) -> Iterator[tuple[str, Elements]]:
+        """The name and the elements of each grid. The pieces of a spatial collection are one."""
+        parent = self._documents.root if parent is None else parent
+        for grid in self._documents.children(parent, "Xdmf", "Domain", "Grid"):
+            yield from self._meshes_in(grid)
+
+    def _meshes_in(self, grid: Element) -> list[tuple[str, Elements]]:
+        documents, name = self._documents, grid.get("Name", "")
+        if setting(grid, "GridType") == "subset":
+            self.warnings.append(f"its grid {name!r} is a Subset, which is not read as a group")
+            return []
+        if documents.child(grid, "Grid") is None and documents.child(grid, "Topology") is not None:
+            return [(name, self._uniform(grid))]
+        if setting(grid, "CollectionType") == "temporal":
+            return self._first_time(grid)
+        found = list(self.meshes(grid))
+        if found and setting(grid, "GridType") == "collection":
+            return [(name, joined([elements for _, elements in found]))]
+        return found
+
+    def _first_time(self, series: Element) -> list[tuple[str, Elements]]:
+        if not (steps := list(self._documents.children(series, "Grid"))):
+            return []
+        first = self._meshes_in(steps[0])
+        last = self._meshes_in(steps[-1]) if len(steps) > 1 else first
+        if any(not _is_same(a, b) for (_, a), (_, b) in zip(first, last, strict=False)):
+            self.warnings.append("its mesh changes over time. That of the first time is read")
+        return first
+
+    def _uniform(self, grid: Element) -> Elements:
+        documents, name = self._documents, grid.get("Name", "")
+        topology = next(documents.children(grid, "Topology"))
+        parts, geometry = cells_of(documents, topology), documents.child(grid, "Geometry")
+        if geometry is not None:
+            points = points_of(documents, geometry)
+            self._shared = points if self._shared is None else self._shared
+        elif (points := self._shared) is None:  # type: ignore[assignment]
+            raise InputError(
+                f"it must hold one grid with points and cells, but {name!r} has no points"
+            )
+        count = max((part.positions.max() + 1 for part in parts), default=0)
+        stated = setting(topology, "NumberOfElements", "Dimensions").split()[:1]
+        if (
+            stated
+            and stated != [str(count)]
+            and setting(topology, "TopologyType", "Type") != "mixed"
+        ):
+            self.warnings.append(
+                f"its grid {name!r} announces {stated[0]} cells. All {count} are read"
+            )
+        has_own = {child.tag for child in grid if "Reference" not in child.attrib}
+        is_for_tags = self._is_for_tags or ("Topology" in has_own and "Geometry" not in has_own)
+        # dolfinx's functions take the whole mesh from another grid, and print 1.0 as 1.
+        has_tags = "Topology" in has_own or any(_states_type(a) for a in grid.iterfind("Attribute"))
+        tags = list(tags_of(documents, grid, count, is_for_tags)) if has_tags else []
+        elements = Elements(points, [])
+        for block, positions, is_of_higher_order in parts:
+            elements.add(block, {tag: values[positions] for tag, values in tags})
+            if is_of_higher_order:
+                elements.warn(HIGHER_ORDER)
+        for attribute in documents.children(grid, "Attribute"):
+            if setting(attribute, "Center") in ("face", "edge"):
+                self.warnings.append(
+                    f"its Attribute {attribute.get('Name')!r} on faces or edges gives no groups"
+                )
+        first_free = 1 + max((values.max(initial=0) for _, values in tags), default=0)
+        for each in documents.children(grid, "Set"):
+            self._add_set(elements, each, parts, count, int(first_free))
+        return elements
+
+    def _add_set(
+        self, elements: Elements, node: Element, parts: list[Cells], count: int, first_free: int
+    ) -> None:
+        """A named set of cells or nodes becomes a group, numbered after the tags."""
+        name, kind = node.get("Name", ""), setting(node, "SetType", "Type", default="Node")
+        if kind not in ("cell", "node"):
+            self.warnings.append(f"its Set {name!r} of {kind}s is not read as a group")
+            return
+        what = f"Set {name}"
+        members = whole(
+            self._documents.array(self._documents.item(node), what).ravel(), f"its {what}"
+        )
+        if ((members < 0) | (members >= (count if kind == "cell" else len(elements.points)))).any():
+            raise InputError(f"the file is damaged: its {what} lists a {kind} that does not exist")
+        number = self._set_numbers.setdefault(name, first_free + len(self._set_numbers))
+        if kind == "node":
+            elements.node_sets[number, name] = np.unique(members)
+            return
+        members = np.unique(members)
+        for (dim, corners), positions, _ in parts:
+            ranges = zip(
+                *(np.searchsorted(positions, members, s) for s in ("left", "right")), strict=True
+            )
+            if rows := [row for start, stop in ranges for row in range(start, stop)]:
+                elements.groups.setdefault((dim, number, name), []).append(
+                    Block(dim, corners[rows])
+                )
+
+
+def _states_type(attribute: Element) -> bool:
+    return any(setting(item, "NumberType", "DataType") for item in attribute)
+
+
+def _is_same(first: Elements, second: Elements) -> bool:
+    """Whether two grids have the same points and cells."""
+    pairs = zip(first.blocks, second.blocks, strict=False)
+    return (
+        np.array_equal(first.points, second.points)
+        and len(first.blocks) == len(second.blocks)
+        and all(np.array_equal(a.corners, b.corners) for a, b in pairs)
+    )
+
+
+def _dim(elements: Elements) -> int:
+    return max((block.dim for block in elements.blocks), default=0)
+
+
+def read_xdmf(path: Path, points: np.ndarray | None = None) -> Elements:
+    """The one mesh in the file. Integer values on its cells or on parts of it become groups.
+
+    Further grids may repeat the mesh or a part of it. A file of tags may go without points of its
+    own, and then refers to the given ones.
+    """
+    reader = _Reader(path, points)
+    if not (grids := list(reader.meshes())):
+        raise InputError("it must hold one grid with points and cells, but has none")
+    name, mesh = max(grids, key=lambda g: (_dim(g[1]), sum(len(b.corners) for b in g[1].blocks)))
+    for other_name, other in grids:
+        if other is not mesh:
+            try:
+                _add_groups(mesh, other, must_fit=points is None)
+            except InputError as error:
+                raise InputError(
+                    f"it must hold one grid with points and cells, but {other_name!r} is no part "
+                    f"of {name!r}: {error}"
+                ) from None
+    for message in reader.warnings:
+        mesh.warn(message)
+    return mesh
+
+
+def add_facet_tags(elements: Elements, path: Path) -> None:
+    """Take the groups below the cells' dimension from a second file."""
+    tagged, dim = read_xdmf(path, elements.points), _dim(elements)
+    tagged.groups = {label: each for label, each in tagged.groups.items() if label[0] < dim}
+    if not tagged.groups:
+        raise InputError("it has no integer tags on facets")
+    tagged.blocks = [block for blocks in tagged.groups.values() for block in blocks]
+    try:
+        _add_groups(elements, tagged, must_fit=True)
+    except InputError as error:
+        raise InputError(f"it belongs to another mesh: {error}") from None
+    for message in tagged.warnings:
+        elements.warn(f"{path.name}: {message}" if message != HIGHER_ORDER else message)
+
+
+def _add_groups(mesh: Elements, other: Elements, must_fit: bool) -> None:
+    """Give the mesh the groups of another grid, which may number its own points, and have fewer.
+
+    If it ``must_fit``, each of its elements must be a cell of the mesh or a part of one.
+    """
+    own, theirs = (np.pad(e.points, ((0, 0), (0, 3 - e.points.shape[1]))) for e in (mesh, other))
+    distances, nodes = np.zeros(len(own)), np.arange(len(own))
+    if not np.array_equal(own, theirs):
+        distances, nodes = KDTree(coordinates("its points", own)).query(
+            coordinates("its points", theirs)
+        )
+    is_far = distances > 1e-6 * np.ptp(own, axis=0).max()
+    for _, corners in [] if _is_same(mesh, other) else without_repeats(other.blocks):
+        is_off = is_far[corners].any(axis=1)
+        if must_fit:
+            is_off |= ~_lie_in_cells(nodes[corners], mesh)
+        if is_off.any():
+            place = theirs[corners[is_off.argmax()]].mean(axis=0).tolist()
+            raise InputError(f"the mesh has no such facet or cell at {place}")
+    for label, blocks in other.groups.items():
+        renumbered = [Block(dim, nodes[corners]) for dim, corners in blocks]
+        is_new = label not in mesh.groups
+        mesh.groups[label] = (
+            renumbered if is_new else without_repeats(mesh.groups[label] + renumbered)
+        )
+    mesh.node_sets |= {key: nodes[members] for key, members in other.node_sets.items()}
+
+
+def _lie_in_cells(corners: np.ndarray, mesh: Elements) -> np.ndarray:
+    """Whether all corners of each element belong to one of the mesh's elements."""
+    cells = sp.vstack([incidence(block.corners, len(mesh.points)) for block in mesh.blocks])
+    shared = incidence(corners, len(mesh.points)) @ cells.T
+    return shared.max(axis=1).toarray().ravel() >= corners.shape[1]
