@@ -16,7 +16,7 @@ from .errors import InputError
 from .geometry.levels import Level
 from .geometry.mesh import Mesh
 from .geometry.twins import with_twins
-from .model.boundary import Periodic
+from .model.boundary import Periodic, Robin
 from .model.covariance import NOISE
 from .model.spde import SPDE
 from .noise.inputs import Inputs
@@ -58,11 +58,10 @@ class Discretiser:
         with comm.together(), announced(work, assembly_seconds(mesh), comm):
             is_large = mesh.dim > 1 and len(mesh.points) >= max(SPREAD_FROM, _FEWEST * comm.size)
             discrete = self.assemble(level, 1.0, comm if self.spreads and is_large else None, comm)
-        if mesh._origin.is_periodic and not periodic and discrete.operators.claims.has_default:
-            comm.warn(
-                "the mesh's file has periodic walls, but the problem has no Periodic condition, "
-                "so X = 0 there. Give boundary=[Periodic(shift)], or Dirichlet() if that is meant."
-            )
+        if discrete.operators.claims.has_default and (
+            doubt := _default_in_doubt(self.problem, mesh)
+        ):
+            comm.warn(doubt)
         discrete.peclet = discrete.operators.once(comm, discrete.check)
         return discrete
 
@@ -85,6 +84,23 @@ class Discretiser:
         how = effort, self.scans, self.stabilises(level), comm, scanners
         operators = P1Operators(self.problem, level.mesh, times, *how)
         return Discretisation(self, level, operators, Inputs(self.problem, operators, scanners))
+
+
+def _default_in_doubt(problem: SPDE, mesh: Mesh) -> str | None:
+    """The warning if X = 0 is probably not meant on the walls that no condition claims."""
+    kinds = {type(condition) for condition in problem.boundary}
+    if mesh._origin.is_periodic and Periodic not in kinds:
+        return (
+            "the mesh's file has periodic walls, but the problem has no Periodic condition, "
+            "so X = 0 there. Give boundary=[Periodic(shift)], or Dirichlet() if that is meant."
+        )
+    if Robin in kinds:
+        return (
+            "beside the Robin condition, some walls have no condition and so are held at X = 0. "
+            "Add Neumann(0) to boundary if they are insulated, or Dirichlet(0) if zero is meant. "
+            "Without where=, either holds on all walls that no other condition claims."
+        )
+    return None
 
 
 def _matching(level: Level, periodic: Sequence[Periodic], comm: Communicator) -> Level:

@@ -84,17 +84,20 @@ def unwrapped(value: Any) -> Any:
     return held.item() if has_one and not np.ma.is_masked(held) else value
 
 
-def finite_number(name: str, value: Any) -> float:
-    """Return ``value`` as a float, or raise an error that names the argument."""
+def finite_number(name: str, value: Any, others: str = "") -> float:
+    """Return ``value`` as a float, or raise an error that names the argument.
+
+    ``others`` goes on from "a finite real number", with what else the argument may be.
+    """
     _refuse_dates(name, number := unwrapped(value))
     if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
-        raise InputError(f"{name} must be a finite real number, not {value!r:.200}")
+        raise InputError(f"{name} must be a finite real number{others}, not {value!r:.200}")
     return float(number)
 
 
-def positive_number(name: str, value: Any) -> float:
-    """Return ``value`` as a float above zero."""
-    if (number := finite_number(name, value)) <= 0:
+def positive_number(name: str, value: Any, others: str = "") -> float:
+    """Return ``value`` as a float above zero. ``others`` is as for ``finite_number``."""
+    if (number := finite_number(name, value, others)) <= 0:
         raise InputError(f"{name} must be positive, not {number!r}")
     return number
 

@@ -67,7 +67,7 @@ def _refinement(coarse: Term, fine: Term) -> tuple[float, float]:
 def unrefined(terms: Sequence[Term]) -> str | None:
     """What the levels hardly refine, from the first to the last: the "mesh" or the "steps"."""
     space, time = _refinement(terms[0], terms[-1])
-    return None if min(space, time) >= _CLEARLY_FINER else "mesh" if space < time else "steps"
+    return None if min(space, time) >= _CLEARLY_FINER else "mesh" if space <= time else "steps"
 
 
 def mesh_sizes(terms: Sequence[Term]) -> np.ndarray:

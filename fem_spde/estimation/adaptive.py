@@ -264,9 +264,10 @@ def _why_not_refine(
         return "the levels do not converge, since their corrections do not shrink"
     if len(terms) >= most:
         if len(terms) > 1 and (what := accuracy.unrefined(terms)):
+            finer = "in both space and time" if terms[-1].sampler.steps else "by a factor of 2 in h"
             return (
                 f"all levels have about the same {what}, whose error they cannot show. "
-                "Give levels that are finer in both space and time"
+                f"Give levels that are finer {finer}"
             )
         return (
             f"the bias is too large with {len(terms)} levels. Give finer ones, or raise max_levels"

@@ -44,6 +44,7 @@ class Coefficient:
 
     def __init__(self, name: str, value: Any, timed: bool = True, at_start: bool = False) -> None:
         self.name, self._given, self._signature = name, value, Signature(1)
+        self._is_timed = timed
         self._expression: Expression | None = None
         self._is_frozen = self.depends_on_time = self._may_mean_time = False
         self.is_constant = not callable(value)
@@ -99,14 +100,19 @@ class Coefficient:
         if self.is_constant or isinstance(self._given, MeshData):
             self.grain = math.inf if self.is_constant else float(self._given.mesh.volumes.min())
 
+    @property
+    def _other_forms(self) -> str:
+        """What it may be besides a number, for a message."""
+        return f", a function f(x){' or f(x, t)' * self._is_timed}, MeshData or a dict by material"
+
     def _constant(self, value: Any) -> Any:
         if np.iterable(value) and not isinstance(value, str) and getattr(value, "size", 2) > 1:
+            log = "a log as lambda x, t: np.interp(t, times, values), and " * self._is_timed
             raise InputError(
-                f"{self.name} must be a finite real number or a function, not {value!r:.80}. Give "
-                "a log as lambda x, t: np.interp(t, times, values), and values on a mesh as "
-                "MeshData."
+                f"{self.name} must be a finite real number{self._other_forms}, not {value!r:.80}. "
+                f"Give {log}values on a mesh as MeshData(mesh, values)."
             )
-        return finite_number(self.name, value)
+        return finite_number(self.name, value, self._other_forms)
 
     def on(self, mesh: Mesh, end_time: float = 0.0) -> Self:
         """The coefficient on a mesh, with the values that dolfinx's objects have now."""
@@ -184,7 +190,7 @@ class VectorCoefficient(Coefficient):
     def _constant(self, value: Any) -> Any:
         value = 0.0 if value is None else value
         if not np.iterable(value) or isinstance(value, str):
-            return finite_number(self.name, value)
+            return finite_number(self.name, value, f" for each axis{self._other_forms}")
         return tuple(finite_number(f"each component of {self.name}", part) for part in value)
 
     def _part_function(self, part: Self, mesh: Mesh) -> Callable[..., Any]:
@@ -205,6 +211,15 @@ class VectorCoefficient(Coefficient):
         return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
+class _NumberForTime(Coefficient):
+    """What is given for a ``TimeCoefficient``, if that is no function of time."""
+
+    _other_forms = " or a function f(t)"
+
+    def _constant(self, value: Any) -> Any:
+        return finite_number(self.name, value, self._other_forms)
+
+
 class TimeCoefficient:
     """A number, a Constant or f(t)."""
 
@@ -214,7 +229,7 @@ class TimeCoefficient:
         self.is_constant |= isinstance(value, MeshData)  # which is then refused
         self.value: Any = value
         if self.is_constant:
-            number = Coefficient(name, value)
+            number = _NumberForTime(name, value)
             self.value, is_allowed = number.value, number.is_constant
         else:
             is_allowed = Signature.of(value).required == 1

@@ -86,7 +86,8 @@ class Conductivity(Coefficient):
     def _constant(self, value: Any) -> Any:
         if not self.is_tensor or (array := coordinates(self.name, value)).size == 1:
             self.is_tensor = False
-            return positive_number(self.name, np.ravel(value)[0] if np.ndim(value) else value)
+            number = np.ravel(value)[0] if np.ndim(value) else value
+            return positive_number(self.name, number, f", a tensor{self._other_forms}")
         if self._expression is not None and (d := round(array.size**0.5)) ** 2 == array.size:
             array = array.reshape(d, d)
         if array.shape not in ((2, 2), (3, 3)):

@@ -74,13 +74,13 @@ class SPDE:
     _coefficients: Coefficients = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not (callable(self.capacity) or isinstance(self.capacity, Mapping)):
-            positive_number("capacity", self.capacity)
         if not isinstance(self.stabilise, bool | np.bool_ | None):
             raise InputError(f"stabilise must be True, False or None, not {self.stabilise!r}")
         is_stationary = isinstance(end := unwrapped(self.end_time), float) and end == math.inf
         object.__setattr__(
-            self, "end_time", end if is_stationary else positive_number("end_time", end)
+            self,
+            "end_time",
+            end if is_stationary else positive_number("end_time", end, " or math.inf"),
         )
         for name in (NOISE, INITIAL):
             if not isinstance(getattr(self, name), Covariance | None):
@@ -105,6 +105,8 @@ class SPDE:
             g=TimeCoefficient("noise_scale", self.noise_scale),
             x0=Coefficient("initial", self.initial, timed=False, at_start=True),
         )
+        if not (callable(self.capacity) or isinstance(self.capacity, Mapping)):
+            positive_number("capacity", self.capacity)
         object.__setattr__(self, "_coefficients", coefficients)
         on_walls = (each._datum for each in conditions if not isinstance(each, Periodic))
         data = coefficients.b, coefficients.c, coefficients.d, *on_walls
