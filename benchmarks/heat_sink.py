@@ -39,7 +39,7 @@ def ours(tol=TOL):
 def assembled(simplices, blocks):
     corners = simplices.shape[1]
     rows, columns = simplices.repeat(corners, axis=1), np.tile(simplices, corners)
-    return sp.csc_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), (len(READ.points),) * 2)
+    return sp.csc_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (len(READ.points),) * 2)
 
 
 def plain(sweeps):

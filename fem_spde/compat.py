@@ -167,8 +167,8 @@ def compile_form(form: Any, jit_options: dict[str, Any]) -> Any:
     return fem.form(form, **_jit_keyword(fem.form, jit_options))
 
 
-def assemble_matrix(form: Any, size: int) -> sp.csr_matrix:
+def assemble_matrix(form: Any, size: int) -> sp.csr_array:
     """The matrix of a compiled bilinear form on a serial mesh."""
     matrix = fem.assemble_matrix(form)
     arrays = (matrix.data, matrix.indices, matrix.indptr)
-    return sp.csr_matrix(arrays, shape=(size, size), copy=True)
+    return sp.csr_array(arrays, shape=(size, size), copy=True)

@@ -32,10 +32,10 @@ class RandomOperators(Operators):
 
     def __post_init__(self):
         size, random = self.unknowns, np.random.default_rng(self.seed)
-        self.M, self.A = (sp.csr_matrix(definite(size, random, s)) for s in (3, 500))
+        self.M, self.A = (sp.csr_array(definite(size, random, s)) for s in (3, 500))
         G = random.standard_normal((size, size)) / size**0.5
         self.is_symmetric = self.reaction is not None
-        self._B = self.reaction * self.M if self.is_symmetric else sp.csr_matrix(G - 0.9 * G.T)
+        self._B = self.reaction * self.M if self.is_symmetric else sp.csr_array(G - 0.9 * G.T)
         self._initial, self._source = random.standard_normal((2, size))
         self.g = TimeCoefficient("g", self.scale)
 

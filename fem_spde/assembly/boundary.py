@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space
+from ..linalg.sparse import Sparse, csr, diagonal
 from ..model.boundary import Condition, Dirichlet, Robin
 from ..model.claims import strict_share, too_loose
 from ..model.coefficients import Coefficient
@@ -29,7 +29,7 @@ class Wall:
     pieces: Pieces
     datum: Coefficient
     x: np.ndarray
-    weights: sp.spmatrix
+    weights: Sparse
     transfer: Coefficient | None = None
 
     @property
@@ -67,7 +67,7 @@ class BoundaryTerms:
         self._size = len(mesh.points)
         self.is_fixed = np.zeros(self._size, dtype=bool)
         #: ∮ coefficient Φ_k Φ_i, which joins the stiffness matrix.
-        self.matrix = sp.csr_matrix((self._size, self._size))
+        self.matrix = csr((self._size, self._size))
         self.walls: list[Wall] = []
         self.rough: list[Roughness] = []
         for condition, pieces in reversed(claims):
@@ -81,12 +81,12 @@ class BoundaryTerms:
                 vertices = vertices[~self.is_fixed[vertices]]
                 self.is_fixed[vertices] = True
                 x = in_space(mesh.points[vertices])
-                weights = sp.identity(self._size, format="csc")[:, vertices]
+                weights = diagonal(np.ones(self._size)).tocsc()[:, vertices]
             else:
                 rule = self._rule(type(condition).__name__, datum, transfer, pieces, times, effort)
                 x, weights = rule.x, rule.loads
                 if transfer is not None:
-                    weights = weights @ sp.diags(transfer(x))
+                    weights = weights @ diagonal(transfer(x))
                     self.matrix += weights @ rule.basis
             if x.size:
                 self.walls.insert(0, Wall(condition, pieces, datum, x, weights, transfer))

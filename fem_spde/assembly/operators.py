@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from ..linalg.partition import Partition
 from ..linalg.piecewise import Piecewise
+from ..linalg.sparse import Sparse
 from ..model.coefficients import TimeCoefficient
 from ..parallel.communicator import ALONE, Communicator
 
@@ -41,8 +42,8 @@ class Operators(ABC):
         effort: A factor on the work for rough data. With zero, the standard rule takes it.
     """
 
-    M: sp.csr_matrix
-    A: sp.csr_matrix
+    M: sp.csr_array
+    A: sp.csr_array
     end_time: float
     g: TimeCoefficient
     is_autonomous: bool
@@ -51,7 +52,7 @@ class Operators(ABC):
     is_uniform: bool
     reaction: float | None
     effort, capacities, crossing_rate = 1.0, (1.0, 1.0), math.inf
-    plain_M: sp.csr_matrix | None = None
+    plain_M: sp.csr_array | None = None
 
     @property
     def size(self) -> int:
@@ -67,7 +68,7 @@ class Operators(ABC):
         """How the ranks of a call split the entries of vectors."""
         return self.rows if self.rows.is_spread else Partition(comm, self.size)
 
-    def diagonal(self, matrix: sp.spmatrix) -> np.ndarray:
+    def diagonal(self, matrix: Sparse) -> np.ndarray:
         """The whole diagonal of one of its matrices."""
         return self.rows.complete(matrix.diagonal())
 
@@ -79,7 +80,7 @@ class Operators(ABC):
             return task()
 
     @abstractmethod
-    def B(self, t: float = 0.0) -> sp.csr_matrix:
+    def B(self, t: float = 0.0) -> sp.csr_array:
         """The matrix of b·∇ + c."""
 
     @abstractmethod

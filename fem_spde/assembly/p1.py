@@ -211,7 +211,7 @@ class P1Operators(Operators):
         data = self.m, self.a, self.b, self.c, self.d, self.x0
         return [f.rough for f in data if f.rough is not None]
 
-    def restrict(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
+    def restrict(self, matrix: sp.csr_array) -> sp.csr_array:
         """A matrix on all vertices, as one on the unknowns."""
         return restricted(matrix, self.free, self.claims.leaders)
 
@@ -225,19 +225,19 @@ class P1Operators(Operators):
             self._latest[name] = t, compute(t)
         return self._latest[name][1]
 
-    def _drift(self, t: float) -> sp.csr_matrix:
+    def _drift(self, t: float) -> sp.csr_array:
         """B on all vertices."""
         if self.reaction is not None:
             return self.reaction * self.mass
         assemble, t = self.space.advection_reaction, 0.0 if self.is_autonomous else t
         return self._kept("drift", t, lambda t: assemble(self.b(t), self.c(t)))
 
-    def _of_walls(self, matrix: Callable[[], sp.csr_matrix], t: float) -> np.ndarray:
+    def _of_walls(self, matrix: Callable[[], sp.csr_array], t: float) -> np.ndarray:
         """What a matrix on all vertices makes of the Dirichlet values."""
         values = self._kept("values", t, self.boundary.values)
         return self.on_unknowns(matrix() @ values if values.any() else values)
 
-    def B(self, t: float = 0.0) -> sp.csr_matrix:
+    def B(self, t: float = 0.0) -> sp.csr_array:
         return self.restrict(self._drift(t)) if self.reaction is None else self.reaction * self.M
 
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
@@ -303,7 +303,7 @@ class P1Operators(Operators):
         vertices = self.free[self.rows.mine]
         return self.patch.local(vertices) if isinstance(self.patch, OwnPatch) else vertices
 
-    def prolongations(self, coarser: Sequence[Mesh]) -> list[sp.csr_matrix]:
+    def prolongations(self, coarser: Sequence[Mesh]) -> list[sp.csr_array]:
         """This rank's rows of the interpolations from each of some coarser meshes to the next."""
         matrices, points, mine, comm = (
             [],

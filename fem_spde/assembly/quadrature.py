@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ..compat import quadrature_rule
 from ..geometry.simplices import in_space, signed_volumes
+from ..linalg.sparse import csc, csr
 
 #: The degree and the scheme in each dimension. These rules have positive weights and no point on
 #: a cell's boundary, and they are symmetric, so the order of a cell's vertices does not matter.
@@ -40,7 +41,7 @@ class Quadrature:
     barycentric: np.ndarray
 
     @cached_property
-    def basis(self) -> sp.csr_matrix:
+    def basis(self) -> sp.csr_array:
         """Φ_i at point q, in row q and column i."""
         shape = len(self.corners), *self.barycentric.shape[1:]
         values, vertices = (
@@ -48,14 +49,14 @@ class Quadrature:
             for each in (self.barycentric, self.corners[:, None].astype(np.int32))
         )
         starts = np.arange(0, len(values) + 1, shape[2])
-        return sp.csr_matrix(
+        return csr(
             (values, vertices, starts),
             (len(self.weights), self.size),
             copy=not values.flags.writeable,
         )
 
     @cached_property
-    def loads(self) -> sp.csc_matrix:
+    def loads(self) -> sp.csc_array:
         """The matrix that takes the values of f to the integrals ∫ f Φ_i."""
         loads = self.basis.T.copy()
         loads.data *= np.repeat(self.weights, np.diff(loads.indptr))
@@ -100,7 +101,7 @@ def simplex_quadrature(points: np.ndarray, simplices: np.ndarray) -> Quadrature:
     return from_points(points, simplices, barycentric[None], weights)
 
 
-def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, sp.csc_matrix]:
+def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, sp.csc_array]:
     """Vertices and edge midpoints, and the matrix from values there to the P2 interpolant's loads.
 
     That takes a third of the standard rule's points in 2D, and a tenth in 3D.
@@ -117,10 +118,10 @@ def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
     sizes = math.factorial(corners - 1) * simplex_volumes(points, cells)
     numbers, loads = (
         np.argsort(order)[nodes].reshape(len(cells), len(i)),
-        sp.csc_matrix((len(points), len(order))),
+        csc((len(points), len(order))),
     )
     del keys, nodes
     for corner, row in zip(cells.T, local, strict=True):  # one at a time, which bounds the memory
         places = np.repeat(corner, len(row)), numbers.ravel()
-        loads += sp.csc_matrix((np.outer(sizes, row).ravel(), places), loads.shape)
+        loads += csc((np.outer(sizes, row).ravel(), places), loads.shape)
     return x, loads

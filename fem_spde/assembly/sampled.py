@@ -9,9 +9,9 @@ from functools import partial
 from typing import cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..linalg.piecewise import spanning_rows
+from ..linalg.sparse import csc
 from ..model.coefficients import Coefficient, VectorCoefficient
 from ..parallel.communicator import ALONE, Communicator
 from .pieces import Pieces, composite_rule
@@ -102,7 +102,7 @@ class Sampled:
         entries = quadratics(pieces.barycentric()) * shares.reshape(-1, 1)
         count = entries.shape[1]
         rows = count * np.repeat(local, len(self._weights))[:, None] + np.arange(count)
-        self._moments = sp.csc_matrix(
+        self._moments = csc(
             (entries.ravel(), rows.ravel(), count * np.arange(len(rows) + 1)),
             shape=(count * len(self._cells), len(rows)),
         )

@@ -21,6 +21,7 @@ from ..geometry.mesh import Mesh
 from ..geometry.patch import OwnPatch, Patch
 from ..geometry.search.locate import covers, interpolation_matrix
 from ..geometry.simplices import diameters
+from ..linalg.sparse import csr
 from .assembler import Recipe
 from .pieces import Pieces
 from .quadrature import Quadrature, simplex_quadrature
@@ -84,21 +85,21 @@ class Space:
         return self.noise_pieces.quadrature() if self.dim == 1 else self.quadrature
 
     @cached_property
-    def mass(self) -> sp.csr_matrix:
+    def mass(self) -> sp.csr_array:
         """M[i, k] = ∫ Φ_k Φ_i."""
         return self.reaction(1.0)
 
-    def stiffness(self, a: np.ndarray) -> sp.csr_matrix:
+    def stiffness(self, a: np.ndarray) -> sp.csr_array:
         """A[i, k] = ∫ a ∇Φ_k·∇Φ_i, for a number or a tensor of shape (d, d) at each point."""
         if np.ndim(a) == 3:
             return self._matrix(_tensor_stiffness, *a.reshape(self.dim**2, -1))
         return self._matrix(_stiffness, a)
 
-    def reaction(self, c: np.ndarray | float) -> sp.csr_matrix:
+    def reaction(self, c: np.ndarray | float) -> sp.csr_array:
         """∫ c Φ_k Φ_i."""
         return self._matrix(_reaction, c)
 
-    def advection_reaction(self, b: np.ndarray, c: np.ndarray | float) -> sp.csr_matrix:
+    def advection_reaction(self, b: np.ndarray, c: np.ndarray | float) -> sp.csr_array:
         """B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i."""
         return self._matrix(_advection_reaction, c, *b)
 
@@ -117,14 +118,14 @@ class Space:
         function.x.array[:] = values[self.vertex_of_dof]
         return function
 
-    def _matrix(self, integrand: Callable[..., Any], *values: Any) -> sp.csr_matrix:
+    def _matrix(self, integrand: Callable[..., Any], *values: Any) -> sp.csr_array:
         vertices, size = self.vertex_of_dof, len(self._points)
         matrix = compat.assemble_matrix(
             self._recipe.assembler().form(integrand, *values), len(vertices)
         )
         rows, lengths = matrix[np.argsort(vertices)], np.zeros(size + 1, matrix.indptr.dtype)
         lengths[vertices + 1] = np.diff(matrix.indptr)
-        return sp.csr_matrix((rows.data, vertices[rows.indices], lengths.cumsum()), (size, size))
+        return csr((rows.data, vertices[rows.indices], lengths.cumsum()), (size, size))
 
 
 class PatchSpace(Space):

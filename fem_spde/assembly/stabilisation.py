@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from ..geometry.groups import among
 from ..geometry.patch import Patch
 from ..geometry.simplices import Simplices, facets_of, row_keys
+from ..linalg.sparse import csr, diagonal
 from .boundary import BoundaryTerms
 from .quadrature import reference_rule
 from .space import Space
@@ -74,7 +75,7 @@ class Stabilisation:
     def __bool__(self) -> bool:
         return bool(self._patch.comm.max(self._is_swift.any()))
 
-    def matrix(self, boundary: BoundaryTerms, stiffness: sp.csr_matrix) -> sp.csr_matrix:
+    def matrix(self, boundary: BoundaryTerms, stiffness: sp.csr_array) -> sp.csr_array:
         """On all vertices."""
         facets, size = facets_of(self._cells), len(self._mesh.points)
         order = np.argsort(keys := row_keys(facets), kind="stable")
@@ -96,7 +97,7 @@ class Stabilisation:
         pairs = pairs[:, is_smooth[pairs // self._cells.shape[1]].all(axis=0)]
         return self._penalty(pairs, heights) + self._upwinding(has_layer, stiffness)
 
-    def _penalty(self, pairs: np.ndarray, heights: np.ndarray) -> sp.csr_matrix:
+    def _penalty(self, pairs: np.ndarray, heights: np.ndarray) -> sp.csr_array:
         """``pairs`` has each facet's two places in ``facets_of``."""
         simplices, (cells, corners) = self._simplices, np.divmod(pairs, self._cells.shape[1])
         h = heights[cells, corners]
@@ -104,23 +105,21 @@ class Stabilisation:
         slopes = np.einsum("sfd,sfdk->sfk", normals, simplices.gradients[cells])
         rows = np.broadcast_to(np.arange(pairs.shape[1])[:, None], slopes.shape)
         shape = pairs.shape[1], len(self._mesh.points)
-        jumps = sp.csr_matrix((slopes.ravel(), (rows.ravel(), self._cells[cells].ravel())), shape)
+        jumps = csr((slopes.ravel(), (rows.ravel(), self._cells[cells].ravel())), shape)
         area = self._mesh.dim * simplices.volumes[cells[0]] / h[0]
         speed = (self._across[cells, corners] * h).min(axis=0)
-        weighted = sp.csr_matrix(
-            jumps.multiply((_PENALTY * area * h.mean(axis=0) ** 2 * speed)[:, None])
-        )
+        weighted = csr(jumps.multiply((_PENALTY * area * h.mean(axis=0) ** 2 * speed)[:, None]))
         return jumps.T.tocsr() @ weighted
 
-    def _upwinding(self, has_layer: np.ndarray, stiffness: sp.csr_matrix) -> sp.csr_matrix:
+    def _upwinding(self, has_layer: np.ndarray, stiffness: sp.csr_array) -> sp.csr_array:
         """Diffusion along the edges to a layer's vertices, which cancels their pull on the rest."""
-        is_near, links = np.zeros(len(has_layer)), sp.csr_matrix(stiffness.shape)
+        is_near, links = np.zeros(len(has_layer)), csr(stiffness.shape)
         is_near[self._cells[self._is_swift]] = 1.0
-        rows, columns = sp.diags(is_near * ~has_layer), sp.diags(1.0 * has_layer)
+        rows, columns = diagonal(is_near * ~has_layer), diagonal(1.0 * has_layer)
         for flow in self._flows if has_layer.any() else ():
             K = rows @ (stiffness - self._space.advection_reaction(flow(), 0.0)) @ columns
             pulls = K.maximum(0)
             net, total = (np.ravel(matrix.sum(axis=1)) for matrix in (K, pulls))
-            links = links.maximum(sp.diags(net.clip(min=0) / np.where(total > 0, total, 1)) @ pulls)
+            links = links.maximum(diagonal(net.clip(min=0) / np.where(total > 0, total, 1)) @ pulls)
         links = links + links.T
-        return sp.csr_matrix(sp.diags(np.ravel(links.sum(axis=1))) - links)
+        return csr(diagonal(np.ravel(links.sum(axis=1))) - links)

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse as sp
 from scipy import special
 
 from ..geometry.mesh import Mesh
 from ..geometry.patch import OwnPatch
 from ..geometry.simplices import in_space
+from ..linalg.sparse import csr
 from ..model.coefficients import Coefficient, Scalar
 from .base import BaseFunctional, Evaluator, summed
 from .pointwise import pointwise_law
@@ -78,7 +78,7 @@ def _positive_fractions(values: np.ndarray) -> np.ndarray:
 def positive_measure(mesh: Mesh) -> Callable[[np.ndarray], np.ndarray]:
     """The exact measure of {X > 0} for P1 functions, given as the columns of an array."""
     corners = mesh.dim + 1
-    incidence = sp.csr_matrix(
+    incidence = csr(
         (
             np.ones(mesh.cells.size, np.int8),
             mesh.cells.ravel(),

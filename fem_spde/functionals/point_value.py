@@ -24,7 +24,7 @@ class PointValue(BaseFunctional):
         coordinates = tuple(finite_number("each coordinate of point", x) for x in point)
         object.__setattr__(self, "point", coordinates)
 
-    def _row(self, mesh: Mesh) -> sp.csr_matrix:
+    def _row(self, mesh: Mesh) -> sp.csr_array:
         return sensor_matrix(mesh, np.array([self.point]), "point")
 
     def _on(self, mesh: Mesh) -> Evaluator:

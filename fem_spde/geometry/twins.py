@@ -81,6 +81,6 @@ def with_twins(mesh: Mesh, shifts: Sequence[np.ndarray]) -> Mesh:
 
 def leaders(count: int, pairs: np.ndarray) -> np.ndarray:
     """For each of ``count`` vertices, the first of those that some pairs tie it to."""
-    links = sp.coo_matrix((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    links = sp.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
     labels = connected_components(links, directed=False)[1]
     return np.unique(labels, return_index=True)[1][labels]

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from ..parallel.communicator import Communicator
 from .products import product
+from .sparse import Sparse, csr
 
 
 class Halo:
@@ -28,7 +29,7 @@ class Halo:
 class SplitMatrix:
     """This rank's ``rows`` of a matrix, to multiply columns whose rows are split by ``split``."""
 
-    def __init__(self, rows: sp.csr_matrix, comm: Communicator, split: np.ndarray) -> None:
+    def __init__(self, rows: sp.csr_array, comm: Communicator, split: np.ndarray) -> None:
         self._own, self._halo = rows, None
         if comm.size > 1:
             mine = comm.mine(split)
@@ -47,7 +48,7 @@ class SplitMatrix:
         return result
 
 
-def summed_rows(part: sp.spmatrix, comm: Communicator, split: np.ndarray) -> sp.csr_matrix:
+def summed_rows(part: Sparse, comm: Communicator, split: np.ndarray) -> sp.csr_array:
     """This rank's rows of the sum of each rank's ``part``."""
     if comm.size == 1:
         return part.tocsr()
@@ -56,4 +57,4 @@ def summed_rows(part: sp.spmatrix, comm: Communicator, split: np.ndarray) -> sp.
     triples = np.column_stack([entries.row, entries.col, entries.data])
     rows, columns, values = comm.exchange(triples, sent, comm.counts_from(sent)).T
     places = rows.astype(int) - mine.start, columns.astype(int)
-    return sp.csr_matrix((values, places), (mine.stop - mine.start, part.shape[1]))
+    return csr((values, places), (mine.stop - mine.start, part.shape[1]))

@@ -45,8 +45,8 @@ class KrylovSpace:
 
     def __init__(
         self,
-        matrices: Sequence[sp.csr_matrix],
-        shifted: sp.csr_matrix,
+        matrices: Sequence[sp.csr_array],
+        shifted: sp.csr_array,
         shifts: Shifts,
         partition: Partition,
         floor: float,

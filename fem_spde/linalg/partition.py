@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from ..parallel.communicator import Communicator
 from .halo import SplitMatrix
 from .products import product
+from .sparse import Sparse
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -24,7 +25,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 class _Operator:
     """Its users share it. It keeps the ``matrix``, and so that one's identity."""
 
-    matrix: sp.spmatrix
+    matrix: Sparse
     times: SplitMatrix
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ class Partition:
         self.comm, self.split, self.size, self.mine = comm, split, int(split[-1]), comm.mine(split)
         self.width = self.mine.stop - self.mine.start
         self._operators: WeakValueDictionary[int, _Operator] = WeakValueDictionary()
-        self._step: tuple[sp.spmatrix, Map] | None = None
+        self._step: tuple[Sparse, Map] | None = None
 
     def empty(self) -> np.ndarray:
         """A block of no vectors."""
@@ -73,11 +74,11 @@ class Partition:
         """The inner products of one block with the image of another."""
         return self.comm.sum(np.hstack([left @ times(part).T for part in self.parts(right)]))
 
-    def own_rows(self, matrix: sp.spmatrix) -> sp.csr_matrix:
+    def own_rows(self, matrix: Sparse) -> sp.csr_array:
         """This rank's."""
         return matrix.tocsr() if self.comm.size == 1 else matrix.tocsr()[self.mine]
 
-    def operator(self, matrix: sp.spmatrix) -> Map:
+    def operator(self, matrix: Sparse) -> Map:
         """The product with a matrix, as a map of blocks."""
         known = self._operators.get(id(matrix))
         if self.comm.max(known is None) or known is None:  # the ranks may have forgotten apart
@@ -85,7 +86,7 @@ class Partition:
             self._operators[id(matrix)] = known = _Operator(matrix, times)
         return known
 
-    def of_step(self, F: sp.spmatrix) -> Map:
+    def of_step(self, F: Sparse) -> Map:
         """The same for a step's matrix. It is kept, since the next step often has the same one."""
         if self._step is None or self._step[0] is not F:
             self._step = F, self.operator(F)
@@ -95,7 +96,7 @@ class Partition:
         """Solve for all vectors of a block."""
         return self._on_columns(solver, block, getattr(solver, "block", 1))
 
-    def step(self, solver: Any, F: sp.csr_matrix, block: np.ndarray) -> np.ndarray:
+    def step(self, solver: Any, F: sp.csr_array, block: np.ndarray) -> np.ndarray:
         """Solve for F times the vectors, which are near the solutions."""
         return self._on_columns(lambda x: solver(product(F, x), guess=x), block, solver.block)
 
@@ -142,7 +143,7 @@ class Spread(Partition):
     def solve(self, solver: Any, block: np.ndarray) -> np.ndarray:
         return solver.on_own_rows(block.T).T
 
-    def step(self, solver: Any, F: sp.csr_matrix, block: np.ndarray) -> np.ndarray:
+    def step(self, solver: Any, F: sp.csr_array, block: np.ndarray) -> np.ndarray:
         return solver.on_own_rows(self.of_step(F)(block).T, block.T).T
 
     def held(self, block: np.ndarray) -> np.ndarray:

@@ -8,11 +8,11 @@ equal variance is rotated until it is triangular against fixed random probes.
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..errors import InputError
 from ..parallel.streams import probe_stream
 from .partition import Partition
+from .sparse import Sparse
 
 # Relative to the largest variance. A cross-covariance feels the square root of what is dropped.
 _ROUNDING = 2e-15
@@ -71,9 +71,7 @@ def settle(variances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def white_loads(
-    M: sp.spmatrix, rows: Partition, count: int, random: np.random.Generator
-) -> np.ndarray:
+def white_loads(M: Sparse, rows: Partition, count: int, random: np.random.Generator) -> np.ndarray:
     """A block of loads whose covariance is close to M, so that they favour no direction in L².
 
     The root of M is taken by one Newton step from that of the lumped matrix.

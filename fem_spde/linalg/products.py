@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..jit import Kernel, agrees
+from .sparse import Sparse, csr
 
 _DECLARATIONS = """
 typedef struct { ptrdiff_t rows; const int32_t *starts, *columns; const double *values; } Csr;
@@ -19,23 +19,23 @@ void by_columns(Csr a, ptrdiff_t width, ptrdiff_t height, const double *x, doubl
 """
 
 
-def product(matrix: sp.spmatrix, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+def product(matrix: Sparse, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """``matrix @ x``, stored in the same order as x. ``out`` must be so too, and apart from x."""
-    csr, by_columns = matrix.tocsr(), x.flags.f_contiguous and not x.flags.c_contiguous
+    stored, by_columns = matrix.tocsr(), x.flags.f_contiguous and not x.flags.c_contiguous
     order: Any = "F" if by_columns else "C"
-    x, shape = np.asarray(x, float, order), (csr.shape[0], x.shape[1])
+    x, shape = np.asarray(x, float, order), (stored.shape[0], x.shape[1])
     y = np.empty(shape, order=order) if out is None else out
-    if (len(x), y.shape, y.dtype) != (csr.shape[1], shape, float) or not y.flags[order]:
-        raise ValueError(f"cannot multiply the shapes {csr.shape} and {x.shape} into {y.shape}")
-    if max(csr.nnz, len(x)) >= 2**31:
-        raise ValueError(f"a matrix of {csr.nnz} entries is too large for 32-bit indices")
+    if (len(x), y.shape, y.dtype) != (stored.shape[1], shape, float) or not y.flags[order]:
+        raise ValueError(f"cannot multiply the shapes {stored.shape} and {x.shape} into {y.shape}")
+    if max(stored.nnz, len(x)) >= 2**31:
+        raise ValueError(f"a matrix of {stored.nnz} entries is too large for 32-bit indices")
     lib, pointer = _KERNEL.lib, _KERNEL.ffi.from_buffer
     # The tuple keeps any converted arrays alive during the call.
     a = (
         shape[0],
-        pointer("int32_t[]", np.ascontiguousarray(csr.indptr, np.int32)),
-        pointer("int32_t[]", np.ascontiguousarray(csr.indices, np.int32)),
-        pointer("double[]", np.ascontiguousarray(csr.data, float)),
+        pointer("int32_t[]", np.ascontiguousarray(stored.indptr, np.int32)),
+        pointer("int32_t[]", np.ascontiguousarray(stored.indices, np.int32)),
+        pointer("double[]", np.ascontiguousarray(stored.data, float)),
     )
     blocks = pointer("double[]", x.ravel(order)), pointer("double[]", y.ravel(order))
     if by_columns:
@@ -49,7 +49,7 @@ def _kernel_is_right() -> bool:
     matrix = np.sin(np.arange(35.0)).reshape(5, 7).clip(min=0)
     x = np.cos(np.arange(7.0 * 23)).reshape(7, 23)  # 23 = 16 + 4 + 3 takes every loop
     blocks = x, np.asfortranarray(x)
-    return all(agrees(product(sp.csr_matrix(matrix), block), matrix @ x) for block in blocks)
+    return all(agrees(product(csr(matrix), block), matrix @ x) for block in blocks)
 
 
 _KERNEL = Kernel(Path(__file__).with_suffix(".c"), _DECLARATIONS, _kernel_is_right)

@@ -116,7 +116,7 @@ class Observations:
             )
         return times
 
-    def _matrix(self, mesh: Mesh) -> sp.csr_matrix:
+    def _matrix(self, mesh: Mesh) -> sp.csr_array:
         """From the vertex values to the readings. A sensor on a wall sees nothing inside."""
         points, rows = np.unique(self.points, axis=0, return_inverse=True)
         matrix = sensor_matrix(mesh, points, "the point of Observations")

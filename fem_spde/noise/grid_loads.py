@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from ..assembly.pieces import Pieces, composite_rule
 from ..assembly.quadrature import reference_rule
 from ..assembly.unknowns import folded
+from ..linalg.sparse import csr
 from .loads import Loads
 
 _POINTS_PER_BOX = 2  # of the quadrature at least, so that it sees every value of the grid
@@ -32,7 +33,7 @@ class GridLoads:
     spacing: float
     first: np.ndarray
     shape: tuple[int, ...]
-    weights: sp.csr_matrix
+    weights: sp.csr_array
 
     @classmethod
     def of(cls, loads: Loads, spacing: float) -> "GridLoads":
@@ -55,21 +56,24 @@ class GridLoads:
         values, *places = map(
             np.concatenate, zip(*((p.data, p.row, p.col) for p in parts), strict=True)
         )
-        plain = sp.csr_matrix((values, places), (len(mesh.points), np.prod(shape)))
+        plain = csr((values, places), (len(mesh.points), np.prod(shape)))
         plain = folded(plain, loads.leaders).tocsr()[loads.vertices]
-        stencils = (sp.diags([-1 / 12, 7 / 6, -1 / 12], [-1, 0, 1], (n, n)) for n in shape)
-        return cls(spacing, first, shape, plain @ sp.csr_matrix(reduce(sp.kron, stencils)))
+        stencils = (
+            sp.dia_array((np.outer([-1 / 12, 7 / 6, -1 / 12], np.ones(n)), [-1, 0, 1]), (n, n))
+            for n in shape
+        )
+        return cls(spacing, first, shape, plain @ csr(reduce(sp.kron, stencils)))
 
     def __len__(self) -> int:
         return self.weights.shape[0]
 
 
-def _by_point(values: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
+def _by_point(values: np.ndarray, columns: np.ndarray) -> sp.csr_array:
     starts = np.arange(0, values.size + 1, values.shape[1])
-    return sp.csr_matrix((values.ravel(), columns.ravel(), starts))
+    return csr((values.ravel(), columns.ravel(), starts))
 
 
-def _interpolation(positions: np.ndarray, shape: tuple[int, ...]) -> sp.csr_matrix:
+def _interpolation(positions: np.ndarray, shape: tuple[int, ...]) -> sp.csr_array:
     """From the grid's values to those at some positions, which count in its spacings."""
     boxes = np.floor(positions).astype(np.int64).clip(1, np.array(shape) - 3)
     shares, corners = positions - boxes, np.array(list(product((0, 1), repeat=len(shape))))

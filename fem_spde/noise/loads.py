@@ -19,6 +19,7 @@ from ..geometry.mesh import Mesh
 from ..geometry.patch import Patch
 from ..linalg.pivots import KernelValues
 from ..linalg.products import product
+from ..linalg.sparse import Sparse, csc, diagonal
 
 ALL = slice(None)
 # A block of kernel values of this shape stays in the processor's cache.
@@ -30,12 +31,12 @@ class PointSums:
     """The linear functionals f ↦ weights @ f(x) of a field f."""
 
     x: np.ndarray
-    weights: sp.csc_matrix
+    weights: sp.csc_array
 
     @classmethod
     def values(cls, x: np.ndarray) -> "PointSums":
         """f ↦ f(x_i)."""
-        return cls(x, sp.identity(x.shape[1], format="csc"))
+        return cls(x, diagonal(np.ones(x.shape[1])).tocsc())
 
     def __len__(self) -> int:
         return self.weights.shape[0]
@@ -52,12 +53,12 @@ class KernelSums:
 
     def __init__(self, sums: PointSums) -> None:
         starts, self._count = sums.weights.indptr, len(sums)
-        self._blocks: list[tuple[np.ndarray, np.ndarray, sp.csr_matrix]] = []
+        self._blocks: list[tuple[np.ndarray, np.ndarray, sp.csr_array]] = []
         for first in range(0, sums.x.shape[1], _BLOCK_POINTS):
             pointers = starts[first : first + _BLOCK_POINTS + 1]
             entries = slice(pointers[0], pointers[-1])
             rows, local = np.unique(sums.weights.indices[entries], return_inverse=True)
-            weights = sp.csc_matrix((sums.weights.data[entries], local, pointers - pointers[0]))
+            weights = csc((sums.weights.data[entries], local, pointers - pointers[0]))
             self._blocks.append((sums.x[:, first : first + _BLOCK_POINTS], rows, weights.tocsr()))
 
     def __call__(self, q: KernelValues, y: np.ndarray) -> np.ndarray:
@@ -103,7 +104,7 @@ class Loads:
         """Some of them, as sums."""
         weights = self.rule.loads
         if self.density is not None:
-            weights = weights @ sp.diags(self.density(self.rule.x))
+            weights = weights @ diagonal(self.density(self.rule.x))
         return self.sums(self.rule.x, weights, which)
 
     def of(self, functions: Sequence[Function], which: slice) -> np.ndarray:
@@ -114,7 +115,7 @@ class Loads:
             column[:] = self.rule.loads_of(f(x) if density is None else density * f(x))
         return folded(columns, self.leaders)[self.vertices[which]]
 
-    def sums(self, x: np.ndarray, weights: sp.spmatrix, which: slice | np.ndarray) -> PointSums:
+    def sums(self, x: np.ndarray, weights: Sparse, which: slice | np.ndarray) -> PointSums:
         """Some of them, by another rule's weights for all vertices."""
         return PointSums(x, folded(weights, self.leaders).tocsc()).take(self.vertices[which])
 

@@ -16,6 +16,7 @@ from ..geometry.mesh import Mesh
 from ..geometry.search.supermesh import overlaps, unit_mass
 from ..geometry.simplices import Simplices
 from ..linalg.products import product
+from ..linalg.sparse import csr, diagonal, side_by_side
 from .loads import Loads
 from .noise import Draws
 
@@ -37,23 +38,23 @@ def _roots(grams: np.ndarray) -> np.ndarray:
     return (U * np.sqrt(values.clip(min=0))[:, None]) @ U.swapaxes(1, 2)
 
 
-def _scattered(loads: Loads, cells: np.ndarray, local: np.ndarray) -> sp.csr_matrix:
+def _scattered(loads: Loads, cells: np.ndarray, local: np.ndarray) -> sp.csr_array:
     """The loads of the unknowns, for a block of columns in each of some cells."""
     mesh, local = loads.mesh, local * cell_densities(loads)[cells, None, None]
     numbers = np.arange(local.shape[0] * local.shape[2]).reshape(-1, 1, local.shape[2])
     rows, columns = np.broadcast_arrays(mesh.cells[cells, :, None], numbers)
     entries = local.ravel(), (rows.ravel(), columns.ravel())
-    matrix = sp.csr_matrix(entries, (len(mesh.points), numbers.size))
+    matrix = csr(entries, (len(mesh.points), numbers.size))
     return folded(matrix, loads.leaders).tocsr()[loads.vertices]
 
 
-def _alone(loads: Loads) -> sp.csr_matrix:
+def _alone(loads: Loads) -> sp.csr_array:
     """A cell's mass matrix is a multiple of I + 11ᵀ, so one number a cell and a vertex will do."""
     mesh, size = loads.mesh, loads.mesh.dim + 1
     roots = np.sqrt(mesh.volumes / (size * (size + 1)))[:, None, None].repeat(size, axis=1)
     cells = np.arange(len(mesh.cells))
     own = _scattered(loads, cells, roots * np.eye(size)).power(2).sum(axis=1)
-    return sp.hstack([sp.diags(np.sqrt(np.ravel(own))), _scattered(loads, cells, roots)], "csr")
+    return side_by_side([diagonal(np.sqrt(own)), _scattered(loads, cells, roots)])
 
 
 def _uncovered(mesh: Mesh, cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +65,7 @@ def _uncovered(mesh: Mesh, cells: np.ndarray, local: np.ndarray) -> tuple[np.nda
     return open_cells, _roots(rest[open_cells])
 
 
-def _together(fine: Loads, coarse: Loads) -> list[sp.csr_matrix]:
+def _together(fine: Loads, coarse: Loads) -> list[sp.csr_array]:
     i, j, grams = overlaps(fine.mesh, coarse.mesh)
     theirs = Simplices(coarse.mesh.points[coarse.mesh.cells])
     own = _roots(grams)
@@ -73,8 +74,11 @@ def _together(fine: Loads, coarse: Loads) -> list[sp.csr_matrix]:
         (_scattered(loads, cells, local), _scattered(loads, *_uncovered(loads.mesh, cells, local)))
         for loads, cells, local in ((fine, i, own), (coarse, j, other))
     )
-    both = sp.bmat([[f[0], f[1], None], [c[0], None, c[1]]], "csr")
-    return [both[: len(fine)], both[len(fine) :]]
+    # The numbers of the intersections are shared, and each level has its own for the rest.
+    return [
+        side_by_side([f[0], f[1], csr((len(fine), c[1].shape[1]))]),
+        side_by_side([c[0], csr((len(coarse), f[1].shape[1])), c[1]]),
+    ]
 
 
 class WhiteDraws(Draws):

@@ -14,6 +14,7 @@ from ..discretisation import Discretisation
 from ..geometry.groups import among
 from ..geometry.refinement import ThinFacets
 from ..geometry.simplices import in_space
+from ..linalg.sparse import csr, diagonal
 from ..model.boundary import Condition, Dirichlet, Periodic
 from ..model.claims import owners
 from ..model.covariance import NOISE
@@ -155,14 +156,12 @@ def thin_parts(level: Discretisation) -> Iterator[Perturbation]:
     is_shut = ~is_natural & operators.boundary.is_fixed[thin.cells].all(axis=1)
     shut = is_shut * _between_fixed_walls(level, centres, np.pi**2 * a / thin.width**2)
 
-    def by_facet(values: np.ndarray) -> sp.csr_matrix:
+    def by_facet(values: np.ndarray) -> sp.csr_array:
         starts = np.arange(0, thin.cells.size + 1, mesh.dim + 1)
-        return sp.csr_matrix(
-            (values.ravel(), thin.cells.ravel(), starts), (count, len(mesh.points))
-        )
+        return csr((values.ravel(), thin.cells.ravel(), starts), (count, len(mesh.points)))
 
     around = by_facet(np.broadcast_to(1.0 * (is_natural | is_shut)[:, None], thin.cells.shape)).T
-    to_vertices = sp.diags(1 / np.maximum(around @ np.ones(count), 1)) @ around
+    to_vertices = diagonal(1 / np.maximum(around @ np.ones(count), 1)) @ around
     bulge, offset = to_vertices @ by_facet(entries), to_vertices @ (shut - quarter * flux / a)
     place = near(centres[: mesh.dim, thin.width.argmax()])
     yield FieldPerturbation(

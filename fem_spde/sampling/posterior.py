@@ -47,7 +47,7 @@ class _Readings:
 
     numbers: np.ndarray
     vertices: np.ndarray
-    weights: sp.csr_matrix
+    weights: sp.csr_array
     misfit: np.ndarray
     H: np.ndarray
     lost: np.ndarray
@@ -95,7 +95,7 @@ class Posterior(Process):
         self.mean = chain.mean + [chain.patch.whole(shift)[:, 0] for shift in shifts]
 
     def _readings(
-        self, j: int, numbers: np.ndarray, matrix: sp.csr_matrix, probes: np.ndarray
+        self, j: int, numbers: np.ndarray, matrix: sp.csr_array, probes: np.ndarray
     ) -> _Readings:
         link, rows, values = self.links[j], matrix[numbers], self.given.values[numbers]
         vertices = np.unique(rows.indices)

@@ -107,8 +107,8 @@ class Scheme(ABC):
         last_time: The latest time at which it takes data inside the domain.
     """
 
-    R: sp.csr_matrix
-    drifts: Sequence[sp.csr_matrix]
+    R: sp.csr_array
+    drifts: Sequence[sp.csr_array]
     span: float
     may_grow: bool
     last_time: float

@@ -23,8 +23,8 @@ from .superlu import SUPERLU_SIZES, Factors, SuperLUSolver, factorised
 
 _FILL = 2  # the levels of an incomplete factorisation, which then takes some tens of iterations
 #: Gives the rows that this rank holds of each, finest first.
-Prolongations = Callable[[], Sequence[sp.csr_matrix]]
-Matrix = Callable[[], sp.csr_matrix]
+Prolongations = Callable[[], Sequence[sp.csr_array]]
+Matrix = Callable[[], sp.csr_array]
 Key = TypeVar("Key")
 
 
@@ -55,7 +55,7 @@ class Solvers:
         return (DirectSolver if self.prolongations is None else MultigridSolver).name
 
     @explained("set up the solver")
-    def __call__(self, elliptic: sp.csr_matrix, matrix: sp.csr_matrix | None = None) -> Solver:
+    def __call__(self, elliptic: sp.csr_array, matrix: sp.csr_array | None = None) -> Solver:
         """A solver for a symmetric positive definite matrix, or for an unsymmetric one near it."""
         symmetric, matrix = matrix is None, elliptic if matrix is None else matrix
         if matrix.shape[0] == 0:

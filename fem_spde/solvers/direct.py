@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.partition import Partition
+from ..linalg.sparse import Sparse
 from .ksp import PREFIX, Solver, alone
 
 #: Up to this size, a product with the inverse is faster than the sparse triangular solves.
@@ -17,7 +18,7 @@ _MUMPS_ALLOCATION_ERRORS = -5, -7, -13
 _COLUMNS = 64  # a block of this width stays in the cache
 
 
-def _package(matrix: sp.spmatrix, symmetric: bool) -> str:
+def _package(matrix: Sparse, symmetric: bool) -> str:
     """The fastest factorisation at hand. CHOLMOD and MUMPS solve blocks with level-3 BLAS."""
     if symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
         return "cholmod"
@@ -40,7 +41,7 @@ def _mumps_lacks_memory(pc: Any) -> bool:
     return status in _MUMPS_ALLOCATION_ERRORS
 
 
-def solves(solver: Solver, own: sp.csr_matrix) -> bool:
+def solves(solver: Solver, own: sp.csr_array) -> bool:
     """Whether a trial solution has a residual near rounding, on all ranks."""
     rows = solver.rows
     try:
@@ -57,9 +58,7 @@ class DirectSolver(Solver):
 
     name = "direct"
 
-    def __init__(
-        self, own: sp.spmatrix, symmetric: bool = True, rows: Partition | None = None
-    ) -> None:
+    def __init__(self, own: Sparse, symmetric: bool = True, rows: Partition | None = None) -> None:
         super().__init__(rows := rows or alone(own))
         self._inverse: np.ndarray | None = None
         if (size := rows.size) == 0:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.partition import Partition
+from ..linalg.sparse import Sparse, csr
 from ..parallel.communicator import ALONE
 
 PREFIX = "fem_spde_"
@@ -40,15 +41,15 @@ def explained(task: str) -> Iterator[None]:
         ) from error
 
 
-def petsc_matrix(own: sp.spmatrix, width: int | None = None, comm: Any = PETSc.COMM_SELF) -> Any:
+def petsc_matrix(own: Sparse, width: int | None = None, comm: Any = PETSc.COMM_SELF) -> Any:
     """From this rank's rows. Of the vectors that it multiplies, this rank has ``width`` entries."""
-    csr = sp.csr_matrix(own).sorted_indices()
-    arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
-    sizes = (csr.shape[0], None), (csr.shape[1] if width is None else width, csr.shape[1])
+    own = csr(own).sorted_indices()
+    arrays = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+    sizes = (own.shape[0], None), (own.shape[1] if width is None else width, own.shape[1])
     return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
 
 
-def with_mirrored_entries(own: sp.spmatrix, first: int = 0) -> sp.csr_matrix:
+def with_mirrored_entries(own: Sparse, first: int = 0) -> sp.csr_array:
     """Some rows from ``first`` on, with a stored zero wherever an entry lacks its mirror image.
 
     scipy drops the entries of a sum that cancel, and rounding can cancel (i, k) but not (k, i).
@@ -59,7 +60,7 @@ def with_mirrored_entries(own: sp.spmatrix, first: int = 0) -> sp.csr_matrix:
     rows = np.append(entries.row, entries.col[is_local] - first)
     columns = np.append(entries.col, entries.row[is_local] + first)
     values = np.append(entries.data, np.zeros(np.count_nonzero(is_local)))
-    return sp.csr_matrix((values, (rows, columns)), own.shape)
+    return csr((values, (rows, columns)), own.shape)
 
 
 def free_solvers(rows: Partition) -> None:
@@ -115,7 +116,7 @@ class Solver(ABC):
     def _comm(self) -> Any:
         return PETSc.COMM_SELF if self.rows.comm.size == 1 else self.rows.comm.lent()
 
-    def _matrix(self, own: sp.spmatrix) -> Any:
+    def _matrix(self, own: Sparse) -> Any:
         """The PETSc matrix of this rank's rows, with a pattern that any factorisation can take."""
         own = with_mirrored_entries(own, self.rows.mine.start)
         return self._own(petsc_matrix(own, own.shape[0], self._comm()))
@@ -157,7 +158,7 @@ class Solver(ABC):
             )
 
 
-def alone(matrix: sp.spmatrix) -> Partition:
+def alone(matrix: Sparse) -> Partition:
     """The rows of a matrix that this rank solves with by itself."""
     return Partition(ALONE, matrix.shape[0])
 
@@ -189,7 +190,7 @@ class ColumnSolver(Solver):
     """One ``KSP.solve`` a column, with whichever preconditioner the user's options name."""
 
     def __init__(
-        self, own: sp.spmatrix, symmetric: bool, rows: Partition | None = None, fill: int = 0
+        self, own: Sparse, symmetric: bool, rows: Partition | None = None, fill: int = 0
     ) -> None:
         """With levels of ``fill``, the default is an incomplete LU factorisation on each rank."""
         super().__init__(rows or alone(own))

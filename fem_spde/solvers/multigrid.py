@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from ..compat import PETSc
 from ..linalg.halo import SplitMatrix, summed_rows
 from ..linalg.partition import Partition, Spread
+from ..linalg.sparse import csr
 from .direct import DirectSolver
 from .ksp import PREFIX, Solver, alone, petsc_matrix, with_mirrored_entries
 
@@ -28,7 +29,7 @@ _COARSEST = 200
 class _Rows:
     """This rank's rows of a matrix, with the splits of its columns and of its rows."""
 
-    matrix: sp.csr_matrix
+    matrix: sp.csr_array
     columns: Partition
     rows: Partition
 
@@ -39,9 +40,7 @@ class _Rows:
     @cached_property
     def transposed(self) -> "_Rows":
         entries, shape = self.matrix.tocoo(), (self.columns.size, self.rows.size)
-        part = sp.csr_matrix(
-            (entries.data, (entries.col, self.rows.mine.start + entries.row)), shape
-        )
+        part = csr((entries.data, (entries.col, self.rows.mine.start + entries.row)), shape)
         own = summed_rows(part, self.columns.comm, self.columns.split)
         return _Rows(own, self.rows, self.columns)
 
@@ -70,10 +69,10 @@ class _CoarseSolve:
         y.array[:] = self.solver.on_own_rows(x.array_r.reshape(shape)).ravel()
 
 
-def _own_rows(matrix: Any) -> sp.csr_matrix:
+def _own_rows(matrix: Any) -> sp.csr_array:
     """Those of a PETSc matrix."""
     shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-    return sp.csr_matrix(matrix.getValuesCSR()[::-1], shape=shape)
+    return csr(matrix.getValuesCSR()[::-1], shape=shape)
 
 
 class MultigridSolver(Solver):
@@ -87,9 +86,9 @@ class MultigridSolver(Solver):
 
     def __init__(
         self,
-        matrix: sp.csr_matrix,
-        elliptic: sp.csr_matrix,
-        prolongations: Sequence[sp.csr_matrix],
+        matrix: sp.csr_array,
+        elliptic: sp.csr_array,
+        prolongations: Sequence[sp.csr_array],
         rows: Partition | None = None,
     ) -> None:
         super().__init__(rows := rows or alone(matrix))
@@ -111,7 +110,7 @@ class MultigridSolver(Solver):
         self._coarse_solver = DirectSolver(grid.matrix, True, grid.rows)
         self._stacks: dict[int, tuple[Any, Any, Any]] = {}
 
-    def _algebraic_prolongations(self, own: sp.csr_matrix) -> list[sp.csr_matrix]:
+    def _algebraic_prolongations(self, own: sp.csr_array) -> list[sp.csr_array]:
         own = with_mirrored_entries(own, self.rows.mine.start)  # GAMG factorises its coarsest grid
         matrix = petsc_matrix(own, own.shape[0], self._comm())
         pc = PETSc.PC().create(self._comm())

@@ -12,7 +12,7 @@ from .ksp import petsc_matrix, with_mirrored_entries
 _orders: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
 
 
-def dissection(matrix: sp.csr_matrix) -> np.ndarray:
+def dissection(matrix: sp.csr_array) -> np.ndarray:
     """An order that keeps the factors sparse. While it lives, it serves its pattern again."""
     if not matrix.shape[0]:
         return np.empty(0, int)

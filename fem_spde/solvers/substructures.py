@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..errors import SolverError
 from ..linalg.halo import Halo, summed_rows
 from ..linalg.partition import Spread
+from ..linalg.sparse import csr, diagonal, one_below_another, side_by_side
 from ..machine import return_freed_memory
 from .direct import DirectSolver, solves
 from .ksp import Solver
@@ -23,12 +24,12 @@ class SubstructuredSolver(Solver):
 
     name = DirectSolver.name
 
-    def __init__(self, matrix: sp.csr_matrix, symmetric: bool, rows: Spread) -> None:
+    def __init__(self, matrix: sp.csr_array, symmetric: bool, rows: Spread) -> None:
         super().__init__(rows)
         comm, (start, stop) = rows.comm, (rows.mine.start, rows.mine.stop)
         own = rows.own_rows(matrix)
         links = abs(own) if symmetric else abs(own) + abs(matrix[:, rows.mine].T)
-        is_shared = links[:, stop:].getnnz(axis=1) > 0
+        is_shared = np.diff(links[:, stop:].indptr) > 0
         shared, inner = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
         self._order = dissection(links[inner][:, start + inner])
         inner = inner[self._order]
@@ -36,16 +37,16 @@ class SubstructuredSolver(Solver):
         sums = np.ravel(links[shared].sum(axis=1))
         interface, sizes = comm.stack(np.column_stack([start + shared, sums])).T
         interface = interface.astype(int)
-        below = np.flatnonzero(links[inner][:, :start].getnnz(axis=0))
+        below = np.unique(links[inner][:, :start].indices).astype(int)
         del links
         numbers = np.searchsorted(interface, np.append(below, start + shared))
         self._halo = Halo(comm, self._interface.split, numbers)
 
         # The corner stands in for the interface's own entries, and is too large to need pivots.
-        corner, border = sp.diags(2 * sizes[numbers]), interface[numbers]
+        corner, border = diagonal(2 * sizes[numbers]), interface[numbers]
         inside, order = matrix[start + inner], np.append(start + inner, border)
-        last = sp.hstack([matrix[border][:, start + inner], corner], format="csr")
-        local = sp.vstack([inside[:, order], last], format="csr").tocsc()
+        last = side_by_side([matrix[border][:, start + inner], corner])
+        local = one_below_another([inside[:, order], last]).tocsc()
         del inside
         with comm.together():
             try:
@@ -56,9 +57,9 @@ class SubstructuredSolver(Solver):
         self._places[inner] = np.arange(len(inner))
         self._places[shared] = len(inner) + len(below) + np.arange(len(shared))
 
-        taken = sp.coo_matrix(vars(self._triangles).pop("schur") - corner.toarray())
+        taken = sp.coo_array(vars(self._triangles).pop("schur") - corner.toarray())
         places, shape = (numbers[taken.row], numbers[taken.col]), (len(interface),) * 2
-        schur = summed_rows(sp.csr_matrix((taken.data, places), shape), comm, self._interface.split)
+        schur = summed_rows(csr((taken.data, places), shape), comm, self._interface.split)
         schur += own[shared][:, interface]
         self._on_interface = DirectSolver(schur, symmetric, self._interface)
         return_freed_memory()

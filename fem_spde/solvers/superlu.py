@@ -29,7 +29,7 @@ class Factors:
     triangles: Triangles
 
 
-def factorised(matrix: sp.csr_matrix, symmetric: bool = True) -> Factors | None:
+def factorised(matrix: sp.csr_array, symmetric: bool = True) -> Factors | None:
     """The factors of a matrix, or None if it needs pivoting."""
     order = dissection(matrix)
     try:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..jit import Kernel, agrees
+from ..linalg.sparse import Sparse, csc
 
 #: Those that the kernel is compiled for.
 _WIDTHS = 4, 8, 16, 32
@@ -38,7 +39,7 @@ def _integers(array: np.ndarray) -> Any:
     return _KERNEL.ffi.from_buffer("int32_t[]", array)
 
 
-def _lines(factor: sp.spmatrix) -> Lines:
+def _lines(factor: Sparse) -> Lines:
     starts, places = (np.asarray(each, np.int32) for each in (factor.indptr, factor.indices))
     known = _patterns.setdefault(len(places), places)
     return starts, known if np.array_equal(known, places) else places, factor.data
@@ -70,7 +71,7 @@ class Triangles:
         schur: The dense matrix that is left for the other unknowns.
     """
 
-    def __init__(self, matrix: sp.csc_matrix, count: int, symmetric: bool) -> None:
+    def __init__(self, matrix: sp.csc_array, count: int, symmetric: bool) -> None:
         self._count, self.size = count, matrix.shape[0]
         options = {"SymmetricMode": True, "Equil": False}
         lu = splu(matrix, "NATURAL", 0.0, relax=1, panel_size=4, options=options)
@@ -120,7 +121,7 @@ class Triangles:
 
 def _kernel_is_right() -> bool:
     matrix = 7 * np.eye(6) + np.sin(np.arange(36.0)).reshape(6, 6)
-    factors = Triangles(sp.csc_matrix(matrix), 6, symmetric=False)
+    factors = Triangles(csc(matrix), 6, symmetric=False)
     loads = (np.cos(np.arange(6.0 * width)).reshape(6, width) for width in _WIDTHS)
     places = np.arange(6, dtype=np.int32)
     return all(agrees(factors.solve(b, places), np.linalg.solve(matrix, b)) for b in loads)

@@ -22,7 +22,7 @@ def mass(mesh):
     size = mesh.dim + 1
     local = mesh.volumes[:, None, None] * (1 + np.eye(size)) / (size * (size + 1))
     rows, columns = np.broadcast_arrays(mesh.cells[:, :, None], mesh.cells[:, None, :])
-    return sparse.csr_matrix((local.ravel(), (rows.ravel(), columns.ravel())))
+    return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())))
 
 
 def random_mesh(dim, count, rng):

@@ -18,7 +18,7 @@ SIZE = 120
 def grown():
     """M, A, the loads and the space for a Lyapunov equation, after each of some sweeps."""
     random = np.random.default_rng(0)
-    M, A = (sp.csr_matrix(definite(SIZE, random, spread)) for spread in (3, 1e4))
+    M, A = (sp.csr_array(definite(SIZE, random, spread)) for spread in (3, 1e4))
     loads = random.standard_normal((2, SIZE))
     R = M + A / 1e4
     shifts = [(s, DirectSolver(A + s * R)) for s in (1.0, 1e2, 1e4)]

@@ -17,16 +17,16 @@ LAYOUTS = {
 def test_it_is_the_dense_product_for_every_width(shape, layout):
     random = np.random.default_rng(0)
     dense = random.standard_normal(shape) * (random.random(shape) < 0.4)
-    wide_indices = sp.csr_matrix(dense)
+    wide_indices = sp.csr_array(dense)
     wide_indices.indices = wide_indices.indices.astype(np.int64)
     for width in range(40):
         x = LAYOUTS[layout](random.standard_normal((shape[1], width)))
-        for matrix in sp.csr_matrix(dense), sp.csc_matrix(dense), wide_indices:
+        for matrix in sp.csr_array(dense), sp.csc_array(dense), wide_indices:
             np.testing.assert_allclose(product(matrix, x), dense @ x, rtol=0, atol=1e-12)
 
 
 def test_it_writes_into_a_fitting_array_and_refuses_others():
-    matrix, x, out = 2 * sp.identity(3, format="csr"), np.ones((3, 2)), np.empty((3, 2))
+    matrix, x, out = sp.csr_array(2 * np.eye(3)), np.ones((3, 2)), np.empty((3, 2))
     product(matrix, x, out)
     assert (out == 2).all()
     for block, target in (x[:2], None), (x, out[:2]), (x, out.copy("F")), (x, out.astype("f")):

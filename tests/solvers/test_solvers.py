@@ -160,7 +160,7 @@ def test_a_cube_is_solved_where_entries_of_its_matrix_cancel(tmp_path):
 
 @pytest.mark.parametrize("rows", [slice(0, 40), slice(10, 25)], ids=["all", "one rank's"])
 def test_mirroring_keeps_a_matrix_and_makes_its_square_block_structurally_symmetric(rows):
-    own = sp.random(40, 40, 0.1, "csr", random_state=0)[rows]
+    own = sp.csr_array((np.random.default_rng(0).random((40, 40)) - 0.9).clip(min=0))[rows]
     mirrored = with_mirrored_entries(own, rows.start)
     assert np.array_equal(mirrored.toarray(), own.toarray())
     mirrored.data[:] = 1

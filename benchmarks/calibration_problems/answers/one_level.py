@@ -37,7 +37,7 @@ class Scheme:
             shape = (len(cells), len(weights), dim + 1)
             rows = np.repeat(np.arange(len(self.weights)), dim + 1)
             data, columns = (np.broadcast_to(v, shape).ravel() for v in (local, cells[:, None]))
-            return sparse.csr_matrix((data, (rows, columns)))[:, free]
+            return sparse.csr_array((data, (rows, columns)))[:, free]
 
         self.hats = at_quadrature_points(barycentric)
         gradients = np.linalg.inv(corners)[:, 1:]
@@ -51,7 +51,7 @@ class Scheme:
         return self.weights * (f(self.x) if callable(f) else f)
 
     def _form(self, test, coefficient, trial):
-        return test.T @ sparse.diags(self._weighted(coefficient)) @ trial
+        return test.T @ trial.multiply(self._weighted(coefficient)[:, None]).tocsr()
 
     def loads(self, functions):
         """One column ∫ f Φ for each function."""

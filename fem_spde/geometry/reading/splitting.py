@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError
+from ...linalg.sparse import csr
 from ..frame import widest_axes
 from ..simplices import coordinates, facets_of, positions_among, row_keys, signed_volumes, unmatched
 from .elements import Block, Elements, Label
@@ -67,10 +68,10 @@ def unattached(elements: Elements, cells: np.ndarray) -> list[np.ndarray]:
     return [simplices for simplices in found if len(simplices)]
 
 
-def incidence(corners: np.ndarray, points: int) -> sp.csr_matrix:
+def incidence(corners: np.ndarray, points: int) -> sp.csr_array:
     """The matrix with a row for each element, and a one in the column of each of its corners."""
     starts = np.arange(0, corners.size + 1, corners.shape[1])
-    return sp.csr_matrix((np.ones(corners.size), corners.ravel(), starts), (len(corners), points))
+    return csr((np.ones(corners.size), corners.ravel(), starts), (len(corners), points))
 
 
 def _has_distinct_corners(simplices: np.ndarray) -> np.ndarray:

@@ -3,11 +3,12 @@
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from ...errors import InputError
+from ...linalg.sparse import csr
 from ..mesh import Mesh
 from ..simplices import Simplices, coordinates
 from .finder import CellFinder
@@ -39,7 +40,7 @@ def covers(mesh: Mesh, points: ArrayLike, spacing: float = 0.0) -> np.ndarray:
     return inside
 
 
-def interpolation_matrix(mesh: Mesh, points: ArrayLike) -> sparse.csr_matrix:
+def interpolation_matrix(mesh: Mesh, points: ArrayLike) -> sp.csr_array:
     """The matrix that takes a P1 function's values at the vertices to its values at ``points``.
 
     A point outside the mesh takes the value at a nearby point of the mesh's boundary.
@@ -51,14 +52,14 @@ def interpolation_matrix(mesh: Mesh, points: ArrayLike) -> sparse.csr_matrix:
         cells[outside] = _cell_at_nearest_vertex(mesh, simplices, points[outside])
     weights = clamped_weights(simplices, cells, points)
     rows = np.arange(len(points)).repeat(mesh.dim + 1)
-    matrix = sparse.csr_matrix(
+    matrix = csr(
         (weights.ravel(), (rows, mesh.cells[cells].ravel())), (len(points), len(mesh.points))
     )
     matrix.eliminate_zeros()
     return matrix
 
 
-def sensor_matrix(mesh: Mesh, points: np.ndarray, name: str) -> sparse.csr_matrix:
+def sensor_matrix(mesh: Mesh, points: np.ndarray, name: str) -> sp.csr_array:
     """The ``interpolation_matrix`` of a user's points, which must lie in the domain."""
     given = points
     if points.shape[1] == 3 > mesh.dim:  # they may be in the coordinates that the mesh was given in
@@ -86,7 +87,7 @@ def _as_points(mesh: Mesh, points: ArrayLike) -> np.ndarray:
 def _cell_at_nearest_vertex(mesh: Mesh, simplices: Simplices, points: np.ndarray) -> np.ndarray:
     """Of the cells around each point's nearest vertex, the one that moves the point least."""
     owners = np.arange(len(mesh.cells)).repeat(mesh.dim + 1)
-    cells_at_vertex = sparse.csr_matrix((np.ones(len(owners)), (mesh.cells.ravel(), owners)))
+    cells_at_vertex = csr((np.ones(len(owners)), (mesh.cells.ravel(), owners)))
     around = cells_at_vertex[KDTree(mesh.points).query(points)[1]]
     i, j = around.nonzero()
     weights = clamped_weights(simplices, j, points[i])

@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy.sparse as sp
 
 from ...errors import InputError
+from ...linalg.sparse import csr
 from ..mesh import Mesh
 from ..simplices import Simplices
 from .boxes import bounding_boxes, meeting_pairs
 from .clipping import Pieces, intersect
 
 
-def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sparse.csr_matrix:
+def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sp.csr_array:
     """The matrix of ∫ Φ_i Φ'_k dx, for the hat functions Φ_i of ``a`` and Φ'_k of ``b``.
 
     The integral runs over the region that both meshes cover. It is summed over the supermesh, the
@@ -23,18 +24,18 @@ def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sparse.c
         raise InputError(f"the meshes must have the same dimension, not {a.dim} and {b.dim}")
     shape = len(a.points), len(b.points)
     cells_a, cells_b = Simplices(a.points[a.cells]), Simplices(b.points[b.cells])
-    blocks = [sparse.coo_matrix(shape)]
+    blocks = [sp.coo_array(shape)]
     for i, j in meeting_pairs(bounding_boxes(cells_a.corners), bounding_boxes(cells_b.corners)):
         pairs, local = _local_matrices(intersect(cells_a, i, cells_b, j))
         if weights:
             local *= (weights[0][i[pairs]] * weights[1][j[pairs]])[:, None, None]
         rows, columns = np.broadcast_arrays(a.cells[i[pairs], :, None], b.cells[j[pairs], None, :])
-        block = sparse.coo_matrix((local.ravel(), (rows.ravel(), columns.ravel())), shape)
+        block = sp.coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape)
         block.sum_duplicates()
         blocks.append(block)
     entries = [(block.data, block.row, block.col) for block in blocks]
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_matrix((values, (rows, columns)), shape)
+    return csr((values, (rows, columns)), shape)
 
 
 def overlaps(a: Mesh, b: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,5 +65,5 @@ def _local_matrices(pieces: Pieces, is_mixed: bool = True) -> tuple[np.ndarray, 
     in_a, in_b = np.split(pieces.weights, 2, axis=2)
     means = in_a.swapaxes(1, 2) @ (unit_mass(size - 1) @ (in_b if is_mixed else in_a))
     pairs, owners = np.unique(pieces.pair, return_inverse=True)
-    integrate = sparse.csr_matrix((pieces.volumes, (owners, np.arange(count))), (len(pairs), count))
+    integrate = csr((pieces.volumes, (owners, np.arange(count))), (len(pairs), count))
     return pairs, (integrate @ means.reshape(count, size**2)).reshape(-1, size, size)

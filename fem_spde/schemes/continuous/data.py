@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...assembly.operators import DRIFT, SCALE, SOURCE, WALLS, Operators
 from ...linalg.piecewise import Piecewise, merged_breaks
 from ...linalg.separation import WHOLE, Entries, separated
+from ...linalg.sparse import csr
 from ..scheme import MissedData
 
 _HALVINGS = 64  # beyond the scan's cells. Smooth data needs a few, and a moving edge any number
@@ -57,7 +57,7 @@ class TimeData:
             is_load=False,
             entries=Entries(rows.comm, slice(B.indptr[rows.mine.start], B.indptr[rows.mine.stop])),
         )
-        self.drifts = [sp.csr_matrix((row, B.indices, B.indptr), B.shape) for row in entries]
+        self.drifts = [csr((row, B.indices, B.indptr), B.shape) for row in entries]
         load, loads = self._part(
             lambda t: operators.source(t) + operators.wall_load(t),
             scale,

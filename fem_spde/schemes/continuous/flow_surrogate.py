@@ -58,8 +58,8 @@ class FlowSurrogate(Surrogate):
 
     def __init__(
         self,
-        M: sp.csr_matrix,
-        K: sp.csr_matrix,
+        M: sp.csr_array,
+        K: sp.csr_array,
         solver: Callable[[float, bool], Map],
         g2: Piecewise,
         partition: Partition,

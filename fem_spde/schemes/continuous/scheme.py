@@ -86,7 +86,7 @@ class Continuous(Scheme):
     def _key(self, shift: float, t: float | None = None) -> tuple[float, float | None]:
         return float(f"{shift:.12g}"), t if self._has_drift else None
 
-    def _elliptic(self, shift: float) -> sp.csr_matrix:
+    def _elliptic(self, shift: float) -> sp.csr_array:
         return self.K + shift * self.operators.M
 
     def shifted_solver(self, shift: float, t: float | None = None) -> Solver:

@@ -62,7 +62,7 @@ class ContinuousSurrogate(Surrogate):
 
     def __init__(
         self,
-        M: sp.csr_matrix,
+        M: sp.csr_array,
         data: TimeData,
         elliptic: Callable[[float], Map],
         partition: Partition,

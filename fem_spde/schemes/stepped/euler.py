@@ -27,7 +27,7 @@ class Euler(Stepped):
         if operators.reaction is not None:
             self.explicit_factor = 1 + self.dt * operators.reaction
 
-    def _assemble_F(self, t: float) -> sp.csr_matrix:
+    def _assemble_F(self, t: float) -> sp.csr_array:
         if self.operators.reaction == 0:
             return self.operators.M
         return self.operators.M + self.dt * self.operators.B(t)

@@ -50,7 +50,7 @@ class Stepped(Scheme):
         self.steps, self.span, self.dt = steps, operators.end_time, operators.end_time / steps
         self.last_time = self.dt * (steps - 1)
         self.may_grow = bool(operators.reaction_range()[1] * self.span > 4)
-        self._explicit: dict[int, sp.csr_matrix] = {}
+        self._explicit: dict[int, sp.csr_array] = {}
         self._solvers: dict[Key, Solver] = {}
 
     @property
@@ -58,7 +58,7 @@ class Stepped(Scheme):
         return self
 
     @property
-    def drifts(self) -> list[sp.csr_matrix]:  # type: ignore[override]
+    def drifts(self) -> list[sp.csr_array]:  # type: ignore[override]
         return [self.operators.B()] if self.operators.reaction is None else []
 
     def until(self, time: float) -> Self:
@@ -77,7 +77,7 @@ class Stepped(Scheme):
         return end_time / steps * np.arange(steps) + on_walls * end_time / steps
 
     @abstractmethod
-    def _assemble_F(self, t: float) -> sp.csr_matrix:
+    def _assemble_F(self, t: float) -> sp.csr_array:
         """F for the step that starts at t."""
 
     @abstractmethod
@@ -118,7 +118,7 @@ class Stepped(Scheme):
         spans, dt = pairwise([0, *back[:: len(back) // 4 + 1], self.steps]), self.dt
         return [(dt * (self.steps - (a + b + 1) // 2), dt * (b - a), dt * a) for a, b in spans]
 
-    def F(self, j: int) -> sp.csr_matrix:
+    def F(self, j: int) -> sp.csr_array:
         """F_j. As many of them are kept as fit in a modest cache."""
         j = 0 if self.operators.is_autonomous else j
         if j in self._explicit:
@@ -134,7 +134,7 @@ class Stepped(Scheme):
         timing = self.steps, self.dt, self.g[:1] if self.operators.g.is_constant else self.g
         return W, SteppedDynamics((implicit * F.T).T, implicit, *timing, self.may_grow)
 
-    def _elliptic(self, key: Key) -> sp.csr_matrix:
+    def _elliptic(self, key: Key) -> sp.csr_array:
         """The symmetric matrix that a solver is for, or that is near a shift's under a flow."""
         (kind, value), operators = key, self.operators
         if kind == "damping":

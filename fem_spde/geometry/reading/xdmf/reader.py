@@ -5,10 +5,10 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ....errors import InputError
+from ....linalg.sparse import one_below_another
 from ...simplices import coordinates
 from ..elements import HIGHER_ORDER, Block, Elements, joined, without_repeats
 from ..splitting import incidence
@@ -211,6 +211,6 @@ def _add_groups(mesh: Elements, other: Elements, must_fit: bool) -> None:
 
 def _lie_in_cells(corners: np.ndarray, mesh: Elements) -> np.ndarray:
     """Whether all corners of each element belong to one of the mesh's elements."""
-    cells = sp.vstack([incidence(block.corners, len(mesh.points)) for block in mesh.blocks])
+    cells = one_below_another([incidence(block.corners, len(mesh.points)) for block in mesh.blocks])
     shared = incidence(corners, len(mesh.points)) @ cells.T
     return shared.max(axis=1).toarray().ravel() >= corners.shape[1]
