@@ -44,8 +44,8 @@ def check_tiling(points: np.ndarray, cells: np.ndarray) -> list[str]:
         warnings.append(
             f"cells touch without sharing their nodes near {_place(facet_corners[glued][0])} "
             f"(coincident or hanging nodes), so {glued.sum()} facets inside the domain count as "
-            "boundary, where the solution is zero. Unless a slit is meant, merge the nodes "
-            "(in gmsh: Coherence or BooleanFragments)"
+            "boundary, and get a boundary condition. Unless a slit is meant, merge the nodes "
+            "(in gmsh: Coherence or BooleanFragments; in Abaqus: Merge/Cut Instances)"
         )
     return warnings
 

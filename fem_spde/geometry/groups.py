@@ -1,5 +1,6 @@
 """Physical groups: how they are tied to a mesh's vertices, and found by name or number."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +15,11 @@ from .search.nearby import find_cells, within_reach
 from .simplices import Simplices, check_range, indices, positions_among, read_only
 
 _KINDS = "points", "lines", "surfaces", "volumes"  # by dimension
-_MOST_LISTED = 30
+_MOST_LISTED = 20
+_WHERE_FROM = (
+    "In VTK's and XDMF files, only arrays of integers on the cells give groups, and a second XDMF "
+    "file of tags is read with Mesh.read(path, facets=…)"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +139,19 @@ def called(groups: Sequence[Group], key: str | int) -> list[Group]:
 
 def listed(groups: Sequence[Group]) -> str:
     """Some groups' names and numbers, for a message."""
-    shown = [f"{group.name!r} ({group.number})" for group in groups[:_MOST_LISTED]]
+    uses = Counter(group.name for group in groups)
+
+    def label(group: Group) -> str:
+        if not group.name:
+            return str(group.number)
+        is_shared = uses[group.name] > 1  # as the name of a file's array is
+        return (
+            repr(f"{group.name}={group.number}")
+            if is_shared
+            else f"{group.name!r} ({group.number})"
+        )
+
+    shown = [label(group) for group in groups[:_MOST_LISTED]]
     return ", ".join(shown) + f" and {len(groups) - len(shown)} more" * (len(groups) > len(shown))
 
 
@@ -158,13 +175,20 @@ def shared_number(groups: Sequence[Group], key: str | int, dim: int) -> str | No
 def _no_match(groups: Sequence[Group], key: str | int, dim: int, subject: str) -> InputError:
     wanted = f"physical group of {_KINDS[dim]}"
     fitting = [group for group in groups if group.dim == dim]
-    offer = f"The mesh has: {listed(fitting)}" if fitting else "The mesh has no such groups"
+    offer = (
+        f"The mesh has: {listed(fitting)}"
+        if fitting
+        else f"The mesh has no groups of {_KINDS[dim]}"
+    )
+    hint = "" if fitting else f". {_WHERE_FROM}"
     if others := called(groups, key):
         kinds = " and ".join(dict.fromkeys(_KINDS[group.dim] for group in others))
-        return InputError(f"{subject} needs a {wanted}, but {key!r} is a group of {kinds}. {offer}")
+        return InputError(
+            f"{subject} needs a {wanted}, but {key!r} is a group of {kinds}. {offer}{hint}"
+        )
     if groups and not fitting:
         offer += f", only ones of other dimensions: {listed(groups)}"
-    return InputError(f"{subject} matches no {wanted}. {offer}")
+    return InputError(f"{subject} matches no {wanted}. {offer}{hint}")
 
 
 def members(

@@ -159,9 +159,15 @@ def claims(conditions: Sequence[Condition | Periodic], mesh: Mesh) -> Claims:
         if is_group and len(simplices := _in_group(mesh, condition, cast(Any, place))[1]):
             inner.append((condition, simplices))
         elif index and index not in owner:
+            if len(taken := owner[_matches(mesh, condition, None)[:, 0]]):
+                raise InputError(
+                    f"the boundary condition {condition!r} matches no boundary facet that is "
+                    f"left: other conditions claim them all, such as {ordered[taken.max()]!r}. "
+                    "Give each its own where, or leave one out."
+                )
             raise InputError(
-                f"the boundary condition {condition!r} matches no boundary facet of {mesh!r}, "
-                "or other conditions claim them all. Correct its where, or use a finer mesh."
+                f"the boundary condition {condition!r} matches no boundary facet of {mesh!r}. "
+                "Correct its where, or use a finer mesh."
             )
         if index in owner and not isinstance(condition, Periodic):
             outer.append((condition, mesh.boundary_facets[owner == index]))

@@ -15,8 +15,9 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.hdf5 import write_datasets
 from ..geometry.mesh import Mesh
-from ..geometry.simplices import positions_among, signed_volumes
+from ..geometry.simplices import signed_volumes
 from .archive import PathLike, replacing
+from .materials import cell_arrays
 
 _SHAPES = {1: "Polyline", 2: "Triangle", 3: "Tetrahedron"}
 #: The vertex values of each field, by its name.
@@ -66,7 +67,7 @@ def _describe(
     yield refer(topology, "/Mesh/mesh/topology", _oriented(mesh))
     yield refer(geometry, "/Mesh/mesh/geometry", points)
     materials = Element("Materials")  # which only collects them
-    for index, (name, values) in enumerate(_materials(mesh)):
+    for index, (name, values) in enumerate(cell_arrays(mesh)):
         yield refer(attribute(materials, name, "Cell"), f"/Materials/{index}", values[:, None])
     for time, fields in series:
         step = grid
@@ -86,27 +87,3 @@ def _oriented(mesh: Mesh) -> np.ndarray:
     is_inverted = signed_volumes(mesh.points[cells]) < 0
     cells[is_inverted, :2] = cells[is_inverted, 1::-1]
     return cells
-
-
-def _materials(mesh: Mesh) -> Iterator[tuple[str, np.ndarray]]:
-    """The arrays on the cells by which a user can select each group of cells.
-
-    "material" has the number of the smallest group that holds a cell, or −1. A group that it does
-    not tell apart gets an array of its own, with 1 in the group and 0 elsewhere.
-    """
-    groups = [group for group in mesh.groups if group.dim == mesh.dim and len(group.simplices)]
-    if not groups:
-        return
-    found = positions_among(np.vstack([group.simplices for group in groups]), mesh.cells)
-    parts = np.split(found, np.cumsum([len(group.simplices) for group in groups])[:-1])
-    members = [np.unique(part[part >= 0]) for part in parts]
-    material = np.full(len(mesh.cells), -1, np.int64)
-    for index in sorted(range(len(groups)), key=lambda index: -len(members[index])):
-        material[members[index]] = groups[index].number
-    yield "material", material
-    counts = dict(zip(*np.unique(material, return_counts=True), strict=True))
-    for group, cells in zip(groups, members, strict=True):
-        if counts.get(group.number) != len(cells) or (material[cells] != group.number).any():
-            is_in = np.zeros(len(mesh.cells), np.float32)
-            is_in[cells] = 1
-            yield f"in {group.name or 'group'} ({group.number})", is_in

@@ -61,6 +61,20 @@ def test_each_way_to_name_a_wall(cards, expected, read):
     assert centres(read(NODES + QUADS + cards + "\n"), "W", 1) == expected
 
 
+def test_of_unlike_sets_with_one_name_it_means_the_surface_or_the_material(read, warns_exactly):
+    cards = (
+        "*SURFACE,NAME=W\n1,S4\n*NSET,NSET=W\n1,2\n*ELSET,ELSET=Steel\n1\n*ELSET,ELSET=my set\n2\n"
+    )
+    with warns_exactly("'elements of Steel'", "'nodes of W'"):
+        mesh = read(NODES + QUADS + cards + "*SOLID SECTION,ELSET=myset,MATERIAL=Steel\n")
+    assert (centres(mesh, "W", 1), centres(mesh, "nodes of W", 1)) == ([(0, 0.5)], FLOOR[:1])
+    assert min(centres(mesh, "Steel", 2)) > (1, 0) > max(centres(mesh, "elements of Steel", 2))
+
+
+def test_numbers_may_be_written_as_fortran_reads_them(read):
+    assert read("*NODE\n1\n2,1.D0\n3,+1,10.-1\n4,,1E+0\n*ELEMENT,TYPE=CPS4\n1,1,2,3,4").measure == 1
+
+
 def test_a_set_may_come_before_its_members(read):
     assert centres(read("*NSET,NSET=W,GENERATE\n1,3\n" + NODES + QUADS), "W", 1) == FLOOR
 

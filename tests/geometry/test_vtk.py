@@ -182,6 +182,21 @@ def test_structured_grids_and_surfaces(suffix, tmp_path):
         assert (mesh.measure, centres(mesh)) == (2, {(2, 1): [0.5, 0.5], (2, 2): [1.5, 0.5]})
 
 
+def test_cells_that_are_blanked_are_left_out(tmp_path):
+    (image := data_model.vtkUniformGrid()).SetDimensions(5, 2, 1)
+    image.BlankCell(0)
+    image.BlankPoint(4)
+    path = written(vtkIOXML.vtkXMLImageDataWriter(), image, tmp_path / "a.vti")
+    assert fs.Mesh.read(path).measure == 2
+
+
+def test_a_cell_may_have_two_points_at_one_place_as_a_clip_leaves_them(tmp_path):
+    cells = [(9, (0, 1, 4, 3)), (9, (1, 2, 5, 6)), (5, (1, 6, 4)), CELLS[3]]
+    assert_two_squares(
+        fs.Mesh.read(vtu(grid_of([*POINTS, POINTS[5]], cells, (1, 2, 2, 7)), tmp_path))
+    )
+
+
 def test_pieces_that_repeat_each_other_are_one_mesh(tmp_path):
     assert_two_squares(fs.Mesh.read(vtu(grid_of(), tmp_path, ("SetNumberOfPieces", 3))))
 
@@ -208,7 +223,7 @@ with dolfinx.io.VTKFile(MPI.COMM_WORLD, "a.pvd", "w") as file:
     assert_fills_unit_cube(mesh := fs.Mesh.read(tmp_path / "a.pvd"))
     assert (len(mesh.points), len(mesh.cells), mesh.groups) == (49, 72, ())
     max(tmp_path.glob("*.vtu")).unlink()
-    with pytest.raises(fs.InputError, match=r"\.pvtu"):
+    with pytest.raises(fs.InputError, match=r"\.vtu is missing"):
         fs.Mesh.read(tmp_path / "a.pvd")
 
 

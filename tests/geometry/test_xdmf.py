@@ -190,6 +190,14 @@ def test_each_way_to_write_a_square_of_two_parts(grids, read, assert_fills_unit_
     assert found == [(1, [[2, 1]]), (2, [[1, 2]])]
 
 
+def test_a_file_of_tags_alone_refers_to_points_that_it_lacks(tmp_path):
+    path = write_with_dolfinx(tmp_path / "a.xdmf", CellType.triangle)
+    start, _, rest = path.read_text().partition("<Grid")
+    (tmp_path / "f.xdmf").write_text(start + rest.partition("</Grid>")[2].replace('"left"', '"w"'))
+    groups = Mesh.read(path, facets=tmp_path / "f.xdmf").groups
+    assert [(g.name, len(g.simplices)) for g in groups if g.dim == 1] == [("left", 2), ("w", 2)]
+
+
 def test_a_grid_may_be_in_another_file_and_walls_in_another_grid(read, tmp_path):
     (tmp_path / "b.xml").write_text(grid())
     wall = grid([(1, 2, 3)], attribute("wall", [7]), "Polyline", name="walls")

@@ -12,6 +12,7 @@ import pytest
 
 import fem_spde as fs
 from fem_spde.compat import MPI, dolfinx
+from fem_spde.output.materials import cell_arrays
 
 # ParaView has both. PyPI's VTK has only the first, and conda-forge's has the second too.
 READERS = {"vtkIOXdmf2": "vtkXdmfReader", "vtkIOXdmf3": "vtkXdmf3Reader"}
@@ -82,6 +83,21 @@ def test_a_field_is_one_grid_with_its_materials(dim, read, tmp_path):
         ("material", 3),
         ("material", 8),
     ]
+
+
+def test_materials_go_before_other_groups_and_a_files_arrays_come_back():
+    mesh = fs.Interval(0, 1).mesh(1 / 6)
+
+    def arrays(*groups):
+        groups = [fs.Group(name, number, 1, mesh.cells[which]) for name, number, which in groups]
+        return {n: a.tolist() for n, a in cell_arrays(fs.Mesh(mesh.points, mesh.cells, groups))}
+
+    deck = ("brick", 1, [0, 1, 2, 3]), ("foam", 2, [4, 5]), ("_wall", 3, [0])
+    assert arrays(*deck) == {"material": [1, 1, 1, 1, 2, 2], "in _wall (3)": [1, 0, 0, 0, 0, 0]}
+    ids = [("id", k, [k]) for k in range(6)]
+    found = arrays(*ids, ("kind", 1, [0, 1, 2]), ("kind", 2, [3, 4, 5]))
+    assert found == {"material": [1, 1, 1, 2, 2, 2], "id number": [*range(6)]}
+    assert arrays(("all", 4, slice(None))) == {"material": [4] * 6}
 
 
 def test_a_history_is_one_grid_at_each_time(read, tmp_path):

@@ -62,6 +62,14 @@ class Elements:
             self.warnings.append(message)
 
 
+def renamed(kind: str, name: str, new_name: str) -> str:
+    """The warning for a set that gives way to another group of its name and dimension."""
+    return (
+        f"its {kind} {name!r} differs from another group of that name, which the name stands "
+        f"for. The {kind} is called {new_name!r} here"
+    )
+
+
 def rows_by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Each distinct value, with the positions where it stands."""
     order = np.argsort(values, kind="stable")

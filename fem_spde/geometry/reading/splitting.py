@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...linalg.sparse import csr
 from ..frame import widest_axes
 from ..simplices import coordinates, facets_of, positions_among, row_keys, signed_volumes, unmatched
-from .elements import Block, Elements, Label
+from .elements import Block, Elements, Label, renamed
 
 # The faces of a pyramid, a prism and a hexahedron, all turning the same way, by number of corners.
 _FACES: dict[int, list[tuple[int, ...]]] = {
@@ -49,8 +49,12 @@ def split(elements: Elements) -> tuple[np.ndarray, np.ndarray, dict[Label, np.nd
     }
     if elements.node_sets:
         cells_of_node = incidence(cells, len(points) + len(centres)).T.tocsr()
+        by_name = {(dim, name): members for (dim, _, name), members in groups.items()}
         for (number, name), nodes in elements.node_sets.items():
             spanned = _spanned(cells[np.unique(cells_of_node[nodes].indices)], nodes)
+            rival = by_name.get((spanned.shape[1] - 1, name))
+            if rival is not None and (positions_among(spanned, rival) < 0).any():
+                elements.warn(renamed("node set", name, name := f"nodes of {name}"))
             groups[spanned.shape[1] - 1, number, name] = spanned
     added = [points[list(corners)].mean(axis=0) for corners in centres]
     return np.vstack([points, *added]), cells, groups

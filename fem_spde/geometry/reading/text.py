@@ -25,9 +25,10 @@ def decoded(data: bytes) -> str:
 
 
 def numbers(words: list[str], what: str) -> np.ndarray:
-    """Some words as finite numbers. Fortran's exponent letter D is allowed."""
+    """Some words as finite numbers. As in Fortran, an exponent may have the letter D, or none."""
+    text = re.sub(r"[-+](?<=[\d.].)", r"e\g<0>", " ".join(words).lower().replace("d", "e"))
     try:
-        values = np.array(" ".join(words).lower().replace("d", "e").split(), dtype=float)
+        values = np.array(text.split(), dtype=float)
     except ValueError as error:
         raise InputError(f"the file is damaged in {what} ({error})") from None
     if not np.isfinite(values).all():

@@ -23,6 +23,7 @@ import numpy as np
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]
 _IDLE_SECONDS = 60  # after which the process ends, to give its memory back
 _POLY_VERTEX, _POLY_LINE, _STRIP, _POLYGON = 2, 4, 6, 7
+_GHOSTS, _HIDDEN_POINT = "vtkGhostType", 2  # the bit that blanks all cells around a point
 # By meshio's name, the VTK type of a cell with corners alone, and of one with further nodes.
 _MESHIO_TYPES = {
     "vertex": (1, 1), "line": (3, 68), "triangle": (5, 69), "polygon": (7, 7), "pixel": (8, 8),
@@ -52,6 +53,7 @@ def read_by_vtk(source: str | bytes, xml_type: str | None) -> list[Piece]:
     if xml_type is not None:
         reader.UpdateInformation()
         reader.GetPointDataArraySelection().DisableAllArrays()
+        reader.GetPointDataArraySelection().EnableArray(_GHOSTS)
         if xml_type.endswith(("UnstructuredGrid", "PolyData")):
             count = max(reader.GetNumberOfPieces(), 1)
     pieces = []
@@ -97,6 +99,9 @@ def _piece(grid: Any) -> Piece:
         lists = cells.GetOffsetsArray(), cells.GetConnectivityArray(), grid.GetCellTypesArray()
     offsets, nodes, types = (vtk_to_numpy(each).astype(np.int64) for each in lists)
     points = vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
+    if ghosts := grid.GetPointData().GetArray(_GHOSTS):
+        hidden = np.flatnonzero(vtk_to_numpy(ghosts)[nodes] & _HIDDEN_POINT)
+        types[np.searchsorted(offsets, hidden, "right") - 1] = 0
     return _with_composites_split(grid, (points, types, offsets, nodes, arrays))
 
 
@@ -164,7 +169,9 @@ def read_by_meshio(data: bytes, is_xml: bool) -> list[Piece]:
         for name, parts in mesh.cell_data.items()
         if all(part.dtype.kind in "iu" and part.size == len(part) for part in parts)
     }
-    nodes = np.concatenate([block.data.ravel() for block in mesh.cells]).astype(np.int64)
+    # meshio has turned the wedges to gmsh's order, which the caller does too.
+    blocks = (b.data[:, [0, 2, 1, 3, 5, 4]] if b.type == "wedge" else b.data for b in mesh.cells)
+    nodes = np.concatenate([rows.ravel() for rows in blocks]).astype(np.int64)
     return [(mesh.points, np.concatenate(types), offsets, nodes, arrays)]
 
 

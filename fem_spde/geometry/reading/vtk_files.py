@@ -64,6 +64,9 @@ def read_vtk(path: Path) -> Elements:
     is_plain = start.startswith(b"<" if xml_type else _LEGACY_HEADER.encode())
     is_plain &= b"\n" in start[:300] and b"\0" not in start[:2]
     source = str(path.absolute()) if is_plain or xml_type == "PUnstructuredGrid" else None
+    for name in re.findall(r"<Piece\b[^>]*\sSource\s*=\s*[\"']([^\"'&]+)[\"']", decoded(start)):
+        if not (path.parent / name).is_file():
+            raise InputError(f"its piece {path.parent / name} is missing")
     status, pieces = _server.ask("read_by_vtk", source or _tidied(path, xml_type), xml_type)
     if isinstance(cause := pieces, str):
         _, pieces = _server.ask("read_by_meshio", _tidied(path, xml_type), bool(xml_type))
@@ -126,6 +129,22 @@ def _tidied(path: Path, xml_type: str | None) -> bytes:
     return f"{_LEGACY_HEADER} {header.split()[-1]}\nmesh\n{body}\n".encode()
 
 
+def _welded(points: np.ndarray, sizes: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The cells' nodes, with one point for each place at which some cell has several.
+
+    A clip through a vertex leaves such cells. Other equal points may be the two sides of a slit.
+    """
+    if not len(nodes) or nodes.min() < 0 or nodes.max() >= len(points):
+        return nodes  # which ``Elements`` refuses
+    _, first, places = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+    if len(first) == len(points):
+        return nodes
+    places = places.ravel()[nodes]
+    keys = np.sort(np.arange(len(sizes)).repeat(sizes) * len(first) + places)
+    collapsed = keys[1:][np.diff(keys) == 0] % len(first)
+    return np.where(np.isin(places, collapsed), first[places], nodes)
+
+
 def _elements(
     points: np.ndarray,
     types: np.ndarray,
@@ -146,7 +165,7 @@ def _elements(
         for name, values in arrays.items()
         if not _NO_GROUPS.fullmatch(name)
     }
-    elements = Elements(points, [])
+    elements, nodes = Elements(points, []), _welded(points, sizes, nodes[: offsets[-1]])
     runs = np.cumsum(np.diff(types, prepend=types[:1]) != 0)
     for _, cells in rows_by_value(runs if runs.max(initial=0) < _MOST_RUNS else types):
         if (kind := int(types[cells[0]])) == _EMPTY:

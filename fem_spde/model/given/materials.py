@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...errors import InputError, warn
-from ...geometry.groups import among, listed, members, shared_number
+from ...geometry.groups import among, called, listed, members, shared_number
 from ...geometry.mesh import Mesh
 from ...geometry.search.locate import finder_of
 
@@ -37,9 +37,11 @@ def _owners(name: str, keys: list[Any], mesh: Mesh) -> np.ndarray:
     for index, key in enumerate(keys):
         mine = _is_in(mesh, key, f"{name}[{key!r}]")
         if len(rivals := owner[mine & (owner >= 0)]):
+            of_cells = [group for group in mesh.groups if group.dim == mesh.dim]
+            both = called(of_cells, keys[rivals[0]]) + called(of_cells, key)
             raise InputError(
                 f"{name} has two values for some cells: the groups {keys[rivals[0]]!r} and "
-                f"{key!r} overlap" + (f", since {doubt}" if doubt else "")
+                f"{key!r} overlap" + (f", since {doubt}" if doubt else f". They are {listed(both)}")
             )
         owner[mine] = index
     if len(rest := mesh.cells[owner < 0]):

@@ -86,9 +86,11 @@ class Model:
 
     def add_nodes(self, card: Card, instance: str, position: list[list[str]]) -> list[Key]:
         """Take in a *NODE card, and return its nodes."""
-        if any(not 2 <= len(line) <= 7 for line in card.lines):
-            raise InputError("the file is damaged: a line under *NODE is no number and place")
-        words = [word or "0" for line in card.lines for word in [*line, "0", "0"][:4]]
+        if odd := next((line for line in card.lines if len(line) > 7 or not line[0]), None):
+            raise InputError(
+                f"the file is damaged: {','.join(odd)!r:.99} is no node's number and place"
+            )
+        words = [word or "0" for line in card.lines for word in [*line, "0", "0", "0"][:4]]
         rows = numbers(words, "its nodes").reshape(-1, 4)
         keys = [(instance, number) for number in whole(rows[:, 0], "its nodes").tolist()]
         points = list(map(tuple, _placed(rows[:, 1:], position).tolist()))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....errors import InputError
-from ..elements import Block, Elements
+from ..elements import Block, Elements, Label, renamed
 from .deck import ALTERATIONS, GENERATORS, PARAMETERS, Card, read_cards
 from .model import Key, Model
 from .sets import Name, Sets, Shape, Undefined, without_repeated_faces
@@ -48,13 +48,15 @@ class _Reader:
         is_curved = card.keyword == "NODE" and card.parameters.get("SYSTEM", "R").upper() != "R"
         if is_curved or (card.keyword in GENERATORS and (card.lines or card.parameters)):
             raise InputError(
-                f"its *{card.keyword} is not followed here. Export the mesh with all its "
-                "nodes and elements listed, in Cartesian coordinates"
+                f"its *{card.keyword}{' with SYSTEM=' * is_curved} is not followed here. Export "
+                "the mesh with all its nodes and elements listed, in Cartesian coordinates"
             )
         if card.keyword in ALTERATIONS:
             self.model.warn(
                 f"its *{card.keyword} {ALTERATIONS[card.keyword]}, which is not done here"
             )
+        if card.keyword.endswith("SECTION") and "COMPOSITE" in card.parameters:
+            self.model.warn("the layers of its COMPOSITE sections give no groups. Use the sets")
         if card.keyword not in PARAMETERS:
             return
         for name in card.parameters:
@@ -174,6 +176,9 @@ def _assembled(cards: Iterator[Card]) -> _Reader:
             if not placed and not any(card.keyword == "ELEMENT" for card in rest):
                 raise InputError("it has several parts, but no *INSTANCE that places one")
             reader.model.warn(f"its part {name} has no *INSTANCE, and is left out")
+    keywords = Counter(card.keyword for card in rest)
+    if keywords["ASSEMBLY"] > keywords["ENDASSEMBLY"]:
+        reader.model.warn("it has no *END ASSEMBLY, so it may be truncated and lack some groups")
     reader.read(rest, "", [])
     return reader
 
@@ -200,6 +205,7 @@ def read_abaqus(path: Path) -> Elements:
     points = np.reshape(list(model.nodes.values()), (-1, 3))
     elements = Elements(points, blocks(sets.shapes(model.elements)), warnings=model.warnings)
     users = Counter(name for _, name in {each[1:] for each in names if each.kind != "MATERIAL"})
+    rivals = dict[tuple[int, str], list[tuple[str, Label]]]()
     for number, (kind, instance, key) in enumerate(names, 1):
         name, members = reader.spelling[key], sets.members[Name(kind, instance, key)]
         name = f"{reader.spelling[instance]}.{name}" if instance and users[key] > 1 else name
@@ -208,5 +214,17 @@ def read_abaqus(path: Path) -> Elements:
             continue
         shapes = without_repeated_faces(members) if kind == "SURFACE" else sets.shapes(members)
         for block in blocks(shapes):
-            elements.groups.setdefault((block.dim, number, name), []).append(block)
+            elements.groups.setdefault(label := (block.dim, number, name), []).append(block)
+            rivals.setdefault((block.dim, name), []).append((kind, label))
+    for (dim, name), labels in rivals.items():  # a material or a surface keeps its name
+        sets_of_elements = {label for kind, label in labels if kind == "ELSET"}
+        others = {label for _, label in labels} - sets_of_elements
+        for label in sets_of_elements if others else ():
+            if _corners(elements.groups[label]) != _corners(elements.groups[min(others)]):
+                elements.groups[dim, label[1], f"elements of {name}"] = elements.groups.pop(label)
+                elements.warn(renamed("element set", name, f"elements of {name}"))
     return elements
+
+
+def _corners(blocks: list[Block]) -> set[frozenset[int]]:
+    return {frozenset(row) for block in blocks for row in block.corners.tolist()}

@@ -39,10 +39,12 @@ class Sets:
     def __init__(self, model: Model) -> None:
         self._model, self.unfinished = model, set[Name]()
         self.members: dict[Name, dict[Any, None]] = {}
+        self._without_blanks: dict[Name, Name] = {}  # Abaqus ignores those outside quotes
 
     def add(self, name: Name, members: Iterable[Any]) -> None:
         """Define a set, or extend it."""
         self.members.setdefault(name, {}).update(dict.fromkeys(members))
+        self._without_blanks[name._replace(name=name.name.replace(" ", ""))] = name
 
     def _defined(self, kind: str) -> dict[Key, Any]:
         return self._model.nodes if kind == "NSET" else self._model.elements
@@ -50,7 +52,10 @@ class Sets:
     def _find(self, kind: str, instance: str, word: str) -> Name | None:
         """The set that a word names, perhaps as instance.name."""
         names = Name(kind, instance, word.upper()), Name(kind, *word.upper().rpartition(".")[::2])
-        return next((n for n in names if n in self.members or n in self.unfinished), None)
+        exact = next((n for n in names if n in self.members or n in self.unfinished), None)
+        return exact or self._without_blanks.get(
+            Name(kind, instance, word.upper().replace(" ", ""))
+        )
 
     def _named(self, kind: str, instance: str, word: str) -> Iterable[Any]:
         """What a number or a set's name stands for."""

@@ -64,7 +64,9 @@ class Documents:
         else:
             yield node
             return
-        if depth > _DEEPEST or not (found := _select(self._parsed(file), pointer)):
+        found = _select(self._parsed(file), pointer)
+        # dolfinx refers to a Geometry even in a file of tags alone, whose points are in another.
+        if depth > _DEEPEST or not (found or pointer.endswith("/Geometry")):
             raise InputError(f"it refers to {pointer} in {file.name}, which cannot be found")
         for each in found:
             yield from self._targets(each, depth + 1)
