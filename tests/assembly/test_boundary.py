@@ -144,10 +144,12 @@ def test_physical_groups_by_name_and_number():
     facets = square.boundary_facets[(square.points[square.boundary_facets, 0] == 1).all(axis=1)]
     groups = [fs.Group("Küste", 7, 1, facets[:, ::-1]), fs.Group("sea", 7, 2, square.cells)]
     level = fs.Level(fs.Mesh(square.points, square.cells, groups), 4)
-    problem = fs.SPDE(boundary=[fs.Robin(2, 1, right)])
+    problem = fs.SPDE(boundary=[fs.Dirichlet(), fs.Robin(2, 1, right)])
     expected = fs.solve(problem, level).mean
     for where in "Küste", 7:
-        mean = fs.solve(replace(problem, boundary=[fs.Robin(2, 1, where)]), level).mean
+        mean = fs.solve(
+            replace(problem, boundary=[fs.Dirichlet(), fs.Robin(2, 1, where)]), level
+        ).mean
         assert relative_error(mean, expected) < 1e-12
-    with pytest.raises(fs.InputError, match=r"'sea' matches no physical group.*Küste"):
+    with pytest.raises(fs.InputError, match=r"'sea' is a group of surfaces.*Küste"):
         fs.solve(replace(problem, boundary=[fs.Neumann(0, "sea")]), level)

@@ -29,7 +29,10 @@ def model(dim, rotation=None, shift=0.0, length=1.0, duration=1.0, size=1.0):
         noise=fs.Matern(size**2 / duration, 0.4 * length, 1.5),
         initial=size,
         end_time=duration,
-        boundary=[fs.Robin(2 * length / duration, size, where=lambda x: original(x)[0] > 0.7)],
+        boundary=[
+            fs.Dirichlet(),
+            fs.Robin(2 * length / duration, size, where=lambda x: original(x)[0] > 0.7),
+        ],
     )
 
 

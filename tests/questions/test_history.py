@@ -174,12 +174,11 @@ def test_it_saves_writes_and_plots(is_given, tmp_path):
         fs.GaussianField.load(tmp_path / "h.npz")
 
     history.write_xdmf(tmp_path / "h.xdmf", samples=1)
-    grids = [
-        g for g in ElementTree.parse(tmp_path / "h.xdmf").iter("Grid") if g.get("CollectionType")
-    ]
-    assert {g.get("Name"): [float(t.get("Value")) for t in g.iter("Time")] for g in grids} == {
-        name: [0.25, 0.5, 1] for name in ("mean", "std", "sample_0")
-    }
+    steps = ElementTree.parse(tmp_path / "h.xdmf").findall("Domain/Grid/Grid")
+    assert {
+        float(step.find("Time").get("Value")): [a.get("Name") for a in step.iter("Attribute")]
+        for step in steps
+    } == {time: ["mean", "std", "sample_0"] for time in (0.25, 0.5, 1)}
     panel = history.plot(0.5, samples=1).axes[0]
     assert panel.lines[0].get_ydata() == pytest.approx(history.mean[:, 8])
     assert panel.lines[1].get_ydata() == pytest.approx(history.sample(1, seed=0)[0, :, 8])
