@@ -6,10 +6,10 @@ from common import PAPER, PAPER_LEVEL, PLATE, best_of, plate_levels
 import fem_spde as fs
 from fem_spde.api.choices import discretiser
 from fem_spde.linalg.products import product
-from fem_spde.moments.factorisation import solve_level
+from fem_spde.moments.factorisation import solve_at_end
 from fem_spde.moments.methods import Options
 from fem_spde.parallel.communicator import Communicator
-from fem_spde.sampling.gaussian import JointGaussian
+from fem_spde.sampling.joint import JointLaw
 from fem_spde.sampling.paths.stepped import SteppedPaths
 
 random = np.random.Generator(np.random.SFC64(0))
@@ -26,10 +26,10 @@ def per_sample(problem, level, functional, count, bare, **options):
 
 
 def covariance(problem, level, functional, batches, tol=None):
-    law = solve_level(
+    law = solve_at_end(
         discretiser(problem).assemble(level), Options(tol=tol, trim=0.05), Communicator()
     )[0]
-    batch = JointGaussian([law], law.variances).batch
+    batch = JointLaw.of(law).batch
 
     def bare():
         for _ in range(batches):

@@ -14,7 +14,7 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation
 
 import fem_spde as fs
 from fem_spde.api.choices import discretiser
-from fem_spde.moments.factorisation import solve_level
+from fem_spde.moments.factorisation import solve_at_end
 from fem_spde.moments.methods import Options
 from fem_spde.noise.loads import ALL
 from fem_spde.parallel.communicator import collective
@@ -44,7 +44,7 @@ def ours(tol=TOL):
 def ours_from_matrices():
     level.scheme = Continuous(level.operators, None, level.scheme.solver_for)
     with collective(None) as comm:
-        return solve_level(level, Options(tol=TOL), comm)
+        return solve_at_end(level, Options(tol=TOL), comm)
 
 
 def adi(shifts, tol):

@@ -52,8 +52,8 @@ def test_a_module_imports_only_from_layers_before_its_own(path):
 
 
 SEEN_BY = {
-    "estimation": r"sampling\.(sampler|levels|from_chains|process)|geometry\.patch"
-    r"|resolution\.(resolution|perturbations)|functionals\.(base|exceeds|over_time|shapes)",
+    "estimation": r"sampling\.(sampler|levels)|resolution\.(resolution|perturbations)"
+    r"|functionals\.base",
     "moments": r"noise\.(noise|inputs)|schemes\.(scheme|surrogate|stepped\.scheme)"
     r"|discretisation|model\.covariance|solvers\.(ksp|direct)|geometry\.(patch|simplices)",
     "schemes": r"assembly\.operators|model\.covariance|solvers",

@@ -10,10 +10,9 @@ from ..geometry.mesh import Mesh
 from ..model.spde import SPDE
 from ..moments.methods import CLOSED_FORM, RECURSION, SMALLEST_TOL, Method, Options
 from ..sampling.coupling import Coupler, Optimal, Pathwise
-from ..sampling.from_chains import ChainSampler
 from ..sampling.from_laws import LawSampler
 from ..sampling.from_paths import PathSampler
-from ..sampling.quasi_random import QuasiRandomChainSampler, QuasiRandomSampler
+from ..sampling.quasi_random import QuasiRandomSampler
 from ..sampling.sampler import Sampler
 from ..schemes.continuous.scheme import Continuous
 from ..schemes.scheme import Scheme
@@ -25,11 +24,6 @@ SAMPLERS: dict[str, type[Sampler]] = {
     "covariance": LawSampler,
     "path": PathSampler,
     "qmc": QuasiRandomSampler,
-}
-#: Those that take their place for several times, observations or rare events.
-CHAIN_SAMPLERS: dict[type[Sampler], type[Sampler]] = {
-    LawSampler: ChainSampler,
-    QuasiRandomSampler: QuasiRandomChainSampler,
 }
 COUPLINGS: dict[str, Coupler] = {"pathwise": Pathwise(), "optimal": Optimal()}
 SOLVERS = {"auto": FASTER_SOLVER, "direct": DIRECT, "multigrid": MULTIGRID}

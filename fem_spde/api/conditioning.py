@@ -13,7 +13,7 @@ from ..linalg.products import product
 from ..linalg.row_file import row_blocks
 from ..resources import require_memory
 from ..sampling.posterior import Posterior
-from ..sampling.sampler import tail_of
+from ..sampling.truncation import LastColumns
 
 
 def checked(posterior: Posterior) -> Posterior:
@@ -44,7 +44,7 @@ def stand_in_for_lost(mesh: Mesh, factor: Any, error: float) -> np.ndarray:
     if not error:
         return np.empty((len(mesh.points), 0))
     variances = np.diag(_gram(mesh, factor))
-    start, scale = tail_of(variances, error * variances.sum())
+    start, scale = LastColumns.standing_for(error * variances.sum(), variances)
     return scale * (factor @ np.eye(len(variances))[:, start:])
 
 

@@ -22,14 +22,14 @@ from ..linalg.row_file import RowFile, row_blocks
 from ..model.coefficients import Scalar
 from ..model.given.values import real_array
 from ..model.observations import Observations
-from ..moments.history.chain import Chain, Link
+from ..moments.law import Law, Link
 from ..output import plots, saved_field, xdmf
 from ..output.archive import PathLike
 from ..parallel.communicator import ALONE
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
 from ..sampling.coupling import Coupling
-from ..sampling.gaussian import JointGaussian
+from ..sampling.joint import JointLaw
 from ..sampling.posterior import Posterior
 from ..sampling.sampler import plain_batches
 from .conditioning import checked, principal_factor, stand_in_for_lost
@@ -38,16 +38,7 @@ from .question import require_observations
 _ABOUT = ("error", "method", "solver", "has_no_limit")
 
 
-@dataclass(frozen=True, eq=False)
-class _Whole:
-    patch: Patch
-    mean: np.ndarray
-    factor: np.ndarray | RowFile
-
-
-def _draw(
-    sampler: JointGaussian, meshes: Sequence[Mesh], n: int, seed: int | None
-) -> list[np.ndarray]:
+def _draw(sampler: JointLaw, meshes: Sequence[Mesh], n: int, seed: int | None) -> list[np.ndarray]:
     n, vertices = whole_number("n", n, minimum=0), sum(len(mesh.points) for mesh in meshes)
     require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * vertices)
     samples = [np.empty((len(mesh.points), n)).T for mesh in meshes]
@@ -90,9 +81,10 @@ class GaussianField:
         """The factor, for what takes it a block of rows at a time."""
         return self.factor
 
-    @property
-    def _gaussian(self) -> "_Whole":
-        return _Whole(Patch(self.mesh), self.mean, self._rows)
+    def _law(self, lost: np.ndarray | None = None) -> Law:
+        """The field as a law at one time, with a sketch of its ``lost`` part if that matters."""
+        link = Link.of_factor(self._rows, error=self.error, lost=lost)
+        return Law(Patch(self.mesh), np.zeros(1), self.mean[None], [link], self.method, self.solver)
 
     @property
     def rank(self) -> int:
@@ -116,7 +108,7 @@ class GaussianField:
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """Independent samples, of shape (n, vertices)."""
-        return _draw(JointGaussian([self._gaussian], np.ones(self.rank)), [self.mesh], n, seed)[0]
+        return _draw(JointLaw.of(self._law()), [self.mesh], n, seed)[0]
 
     def expectation(self, functional: Any) -> float:
         """E φ(X) without sampling: for SquaredNorm, PointValue, Integral and ExceedanceArea."""
@@ -155,9 +147,7 @@ class GaussianField:
         elif given.times is not None and np.ptp(given.times):
             raise InputError("the Observations have several times, so use solve_history")
         lost = stand_in_for_lost(self.mesh, rows, self.error) if lost is None else lost
-        link = Link.of_factor(rows, np.ones(self.rank), self.error, lost)
-        about = np.zeros(1), self.mean[None], [link], self.method, self.solver
-        return Posterior(Chain(Patch(self.mesh), *about), given, np.zeros(len(given), int))
+        return Posterior(self._law(lost), given, np.zeros(len(given), int))
 
     def condition(self, observations: Observations) -> "GaussianField":
         """The law given some readings. What truncation has dropped stays in its variance."""
@@ -277,9 +267,7 @@ class GaussianPair:
 
     def sample(self, n: int, seed: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Coupled samples: the coarse ones and the fine ones, each of shape (n, vertices)."""
-        sampler = JointGaussian(
-            [self.fine._gaussian, self.coarse._gaussian], self._coupling.variances, self._coupling
-        )
+        sampler = JointLaw.of(self.fine._law(), self.coarse._law(), couplings=[self._coupling])
         fine, coarse = _draw(sampler, [self.fine.mesh, self.coarse.mesh], n, seed)
         return coarse, fine
 

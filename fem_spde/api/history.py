@@ -39,12 +39,12 @@ class GaussianHistory:
     @property
     def mesh(self) -> Mesh:
         """The level's."""
-        return self._process.chain.patch.mesh
+        return self._process.law.patch.mesh
 
     @property
     def times(self) -> np.ndarray:
         """Those that were asked for."""
-        return self._process.chain.times.copy()
+        return self._process.law.times.copy()
 
     @property
     def mean(self) -> np.ndarray:
@@ -92,13 +92,13 @@ class GaussianHistory:
             raise IndexError(f"the history has {len(self)} times, and no index {j}") from None
 
     def __getitem__(self, j: int) -> GaussianField:
-        chain = self._process.chain
-        link, covariance = chain.links[j := self._index(j)], self._process.covariance(j)
+        law = self._process.law
+        link, covariance = law.links[j := self._index(j)], self._process.covariance(j)
         added = link.lost if self._given else None
         factor, share = principal_factor(self.mesh, link.basis, covariance, added)
-        about = max(share, link.error), chain.method, chain.solver, self._has_no_limit
+        about = max(share, link.error), law.method, law.solver, self._has_no_limit
         return GaussianField(
-            self.mesh, self.mean[j], factor, *about, link.lost, float(chain.times[j])
+            self.mesh, self.mean[j], factor, *about, link.lost, float(law.times[j])
         )
 
     def __iter__(self) -> Iterator[GaussianField]:
@@ -157,7 +157,7 @@ class GaussianHistory:
                 each[0] = np.pad(each[0], ((0, 0), (0, width - each[0].shape[1])))
             parts = [np.concatenate(pair) for pair in zip(before, parts, strict=True)]
         given = Observations(*parts)
-        return Posterior(self._process.chain, given, places(np.asarray(given.times), times))
+        return Posterior(self._process.law, given, places(np.asarray(given.times), times))
 
     def condition(self, observations: Observations) -> "GaussianHistory":
         """The law at all times, given readings at some of them."""
@@ -175,13 +175,13 @@ class GaussianHistory:
             "end_time": saved_field.as_json(self._end_time),
             "has_no_limit": self._has_no_limit,
         }
-        saved_field.save_history(path, self._process.chain, self._given, about)
+        saved_field.save_history(path, self._process.law, self._given, about)
 
     @classmethod
     def load(cls, path: PathLike) -> "GaussianHistory":
         """Read a file that ``save`` wrote, in this or an earlier version."""
-        chain, given, about = saved_field.load_history(path)
-        prior = cls(Process(chain), float(about["end_time"]), about["has_no_limit"])
+        law, given, about = saved_field.load_history(path)
+        prior = cls(Process(law), float(about["end_time"]), about["has_no_limit"])
         return prior if given is None else replace(prior, _process=prior._with(given))
 
     def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
@@ -208,5 +208,5 @@ class GaussianHistory:
         given = f", given {len(self._given)} readings" if self._given else ""
         return (
             f"<GaussianHistory on {self.mesh!r}: {len(times)} times from {times[0]:g} to "
-            f"{times[-1]:g}, {self._process.chain.method}, {accuracy}{given}>"
+            f"{times[-1]:g}, {self._process.law.method}, {accuracy}{given}>"
         )

@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..estimation.chain_term import ChainTerm
-from ..estimation.rare.events import Event
 from ..estimation.term import Term
 from ..functionals.base import BaseFunctional
 from ..functionals.over_time import AmongTimes
 from ..model.observations import Observations
 from ..model.times import merged, places, rising
-from ..sampling.posterior import Posterior
 from ..sampling.sampler import Question
 
 
@@ -44,7 +41,7 @@ def question_of(
         named.append(given._times_up_to(end_time))
     if not named or (every := np.concatenate(named)).min() == end_time:
         at_end = np.zeros(len(given or ()), int)
-        return Question(given=given, places=at_end), list(functionals)
+        return Question(given=given, places=at_end, needs_law=given is not None), list(functionals)
     end = every.max() if end_time == math.inf else end_time
     seen = [np.array([end]) if times is None else times for times in own]
     read = np.empty(0) if given is None else given._times_up_to(end)
@@ -55,24 +52,17 @@ def question_of(
         AmongTimes(f, np.searchsorted(wanted, places(each, times)).tolist(), len(wanted))
         for f, each in zip(functionals, seen, strict=True)
     ]
-    return Question(times, wanted.tolist(), given, places(read, times)), placed
-
-
-def doubts(finest: Term) -> tuple[str | None, str | None]:
-    """Why the observations are impossible on the finest level, and why they are unlikely."""
-    if isinstance(finest, ChainTerm) and isinstance(seen := finest.sampler.processes[0], Posterior):
-        return seen.contradiction(), seen.surprise()
-    return None, None
+    return Question(times, wanted.tolist(), given, places(read, times), needs_law=True), placed
 
 
 def sampled_plainly(finest: Term, functional: BaseFunctional, column: int) -> Iterator[str]:
     """Why an event was not sampled by importance, if it was not."""
-    if Event.of(functional) and not isinstance(finest, ChainTerm):
+    if functional._event() and finest.sampler.joint is None:
         yield (
             "the event was sampled plainly, since importance sampling needs the law, and paths "
             "cannot serve it. Plain sampling takes about 1 / (rtol² p) samples."
         )
-    elif Event.of(functional) and column not in getattr(finest, "lines", ()):
+    elif functional._event() and column not in finest.importance:
         yield (
             "the event was sampled plainly, which takes about 1 / (rtol² p) samples. Importance "
             "sampling needs a maximum, a minimum or a linear functional, and a p above 1e-140."

@@ -1,7 +1,7 @@
 """What ``mc`` and ``mlmc`` share: the checks of their arguments, and the run."""
 
 import math
-from collections.abc import Sequence, Sized
+from collections.abc import Sized
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,9 +13,7 @@ from ..estimation.adaptive import run_given, run_to_goal
 from ..estimation.diagnostics import summarise
 from ..estimation.estimator import Estimator
 from ..estimation.goal import Goal, RelativeGoal
-from ..estimation.rare.events import Event
 from ..estimation.results import Estimate
-from ..functionals.base import BaseFunctional
 from ..functionals.custom import as_functional
 from ..geometry.levels import Hierarchy, Level
 from ..model.spde import SPDE
@@ -28,7 +26,6 @@ from ..resources import require_samples
 from ..sampling.levels import Levels
 from ..sampling.sampler import Settings
 from .choices import (
-    CHAIN_SAMPLERS,
     COUPLINGS,
     SAMPLERS,
     chosen,
@@ -36,7 +33,7 @@ from .choices import (
     options_of,
     require_level,
 )
-from .question import doubts, question_of, sampled_plainly
+from .question import question_of, sampled_plainly
 
 # Where white noise rules out a limit, finer levels with steps would only cost more.
 _LEVELS_WITHOUT_LIMIT = 3
@@ -83,25 +80,11 @@ def _as_levels(levels: Any) -> Hierarchy | list[Level]:
     return [require_level("each of levels", level) for level in levels]
 
 
-def _with_chains(discrete: Levels, functionals: Sequence[BaseFunctional], count: int) -> None:
-    """Let the levels make chains if the question needs them, or if an event can gain by them."""
-    question, kind = discrete.question, CHAIN_SAMPLERS.get(discrete.kind)
-    if question.times is not None or question.given is not None:
-        if kind is None:
-            raise InputError(
-                "sampler='path' cannot serve OverTime or given=, which need the law. Use "
-                "sampler='covariance' or 'qmc', or sample_paths for paths at several times."
-            )
-        discrete.kind = kind
-    elif kind and any(map(Event.of, functionals)) and not discrete.is_only_drawn(count - 1):
-        discrete.kind = kind
-
-
 def _results(
     estimator: Estimator, shortfall: str | None, multilevel: bool, goal: Goal | None, sampler: str
 ) -> list[Result]:
     finest, rmse = estimator.terms[-1], goal.rmse(estimator.terms) if goal else None
-    contradiction, surprise = doubts(finest)
+    contradiction, surprise = finest.sampler.doubts()
     if contradiction and not multilevel:
         raise InputError(contradiction)
     results = []
@@ -161,10 +144,11 @@ def run_estimate(
     # Check all levels that are sure to be needed, or that cost no meshing, before any is solved.
     most = len(counts) if counts else most
     known = int(most) if counts or is_list else 1
-    _with_chains(discrete, functionals, known)
+    if any(functional._event() for functional in functionals):
+        discrete.prefer_laws(known)
     for index in range(known):
         if counts or index == 0:
-            discrete.kind.require_possible(discrete[index], settings)
+            discrete.require_possible(index)
         estimator.evaluators(index)
     discrete.choose_grids(known if counts or is_list else None)
     if counts and discrete.gridded and options.tol is None:  # far below the sampling error

@@ -17,10 +17,9 @@ from ..geometry.patch import OwnPatch, Patch
 from ..linalg.row_file import RowFile
 from ..model.spde import SPDE
 from ..model.times import on_steps, rising
-from ..moments.factorisation import solve_level
-from ..moments.history.solve import solve_chain
 from ..moments.law import Law
 from ..moments.methods import require_method_fits
+from ..moments.solve import solve_law
 from ..output.scratch import filed
 from ..parallel.communicator import collective
 from ..parallel.progress import announced
@@ -49,8 +48,7 @@ def _at_hand(patch: Patch, rows: np.ndarray) -> Any:
 
 def _field(law: Law) -> GaussianField:
     patch, level = law.patch, law.level
-    factor = _at_hand(patch, law.factor)
-    lost = None if law.lost is None else _at_hand(patch, law.lost)
+    factor, lost = _at_hand(patch, law.factor), _at_hand(patch, law.links[0].lost)
     about = law.error, law.method, law.solver, level.has_no_limit, lost, level.operators.end_time
     kind = FiledField if isinstance(factor, RowFile) else GaussianField
     return kind(patch.mesh, law.mean, factor, *about)
@@ -91,7 +89,7 @@ def solve(
             drawn = _on_grids(discrete, options.tol)
             paths = GradedPaths(drawn, options.tol or DEFAULT_TOL, comm, None, streams=True)
             return DrawnField(drawn.mesh, paths, drawn.has_no_limit)
-        return _field(solve_level(discrete, options, comm)[0])
+        return _field(solve_law(discrete, options, comm))
 
 
 def solve_history(
@@ -118,9 +116,9 @@ def solve_history(
         discrete.warn_of_peclet(comm)
         discrete.warn_of_time(comm, kept)
         require_law("solve_history", discrete, options, comm)
-        chain = solve_chain(discrete, kept, options, comm)
-        chain = chain.on(Patch(discrete.mesh), partial(_at_hand, chain.patch))
-        return GaussianHistory(Process(chain), end, discrete.has_no_limit)
+        law = solve_law(discrete, options, comm, kept)
+        law = law.on(Patch(discrete.mesh), partial(_at_hand, law.patch))
+        return GaussianHistory(Process(law), end, discrete.has_no_limit)
 
 
 def solve_pair(
@@ -153,8 +151,8 @@ def solve_pair(
         above.warn_of_peclet(comm)
         above.warn_of_time(comm)
         require_method_fits(above, options.method, comm)
-        coarse_law = solve_level(below, options, comm)[0].below(above)
-        fine_law, link = coupler.solve_above(coarse_law, above, options, comm)
+        coarse_law = solve_law(below, options, comm).below(above)
+        fine_law, (link,) = coupler.solve_above(coarse_law, above, options, comm)
         return GaussianPair(_field(coarse_law), _field(fine_law), link)
 
 

@@ -225,7 +225,9 @@ def _seen_bias(terms: Sequence[Term], rmse: np.ndarray, multilevel: bool) -> np.
     return bias + np.where(is_silent, 0.0, accuracy.richardson(terms, rmse)[1])
 
 
-def _sample_until_judged(estimator: Estimator, goal: Goal, multilevel: bool) -> np.ndarray | str:
+def _sample_until_judged(
+    estimator: Estimator, goal: Goal, multilevel: bool
+) -> tuple[np.ndarray, str | None]:
     """Sample until the variance is small enough. Returns where the bias is still too large.
 
     The variance gets its share of rmse², or what the bias leaves if that is less. If that cannot
@@ -234,7 +236,7 @@ def _sample_until_judged(estimator: Estimator, goal: Goal, multilevel: bool) -> 
     while estimator.fill():
         if (unclear := goal.is_unclear(estimator.terms)).any():
             if reason := look_closer(estimator, unclear):
-                return reason
+                return unclear, reason
             continue
         rmse = goal.rmse(estimator.terms)
         bias = _seen_bias(estimator.terms, rmse, multilevel)
@@ -250,8 +252,8 @@ def _sample_until_judged(estimator: Estimator, goal: Goal, multilevel: bool) -> 
         if _ask_for_samples(estimator, allowed, accuracy.richardson(estimator.terms, rmse)[0]):
             continue
         if not (multilevel and is_seen.any() and _sharpen_corrections(estimator, rmse, is_seen)):
-            return failing
-    return OUT_OF_TIME
+            return failing, None
+    return np.ones(len(goal.targets), bool), OUT_OF_TIME
 
 
 def _why_not_refine(
@@ -325,10 +327,9 @@ def _refine_and_sample(
             estimator.tighten(tol)
             continue
         if len(terms) >= min(_FIRST_LEVELS, most_levels):
-            if isinstance(failing := _sample_until_judged(estimator, goal, multilevel), str):
-                return failing
-            if not failing.any():
-                return None
+            failing, reason = _sample_until_judged(estimator, goal, multilevel)
+            if reason or not failing.any():
+                return reason
             if goal.is_relative and _smaller_tol(estimator, goal.rmse(terms), most_levels):
                 continue  # the samples have lowered the rmse
             if reason := _why_not_refine(estimator, goal, failing, most_levels):

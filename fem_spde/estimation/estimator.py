@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import takewhile
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -14,10 +13,8 @@ from ..errors import OutOfMemory
 from ..functionals.base import BaseFunctional, Evaluator, of_shares
 from ..parallel.communicator import Communicator
 from ..parallel.progress import announced, bar, log
-from ..sampling.from_chains import ChainSampler
 from ..sampling.levels import Levels
 from ..sampling.sampler import Stored
-from .chain_term import ChainTerm
 from .hidden_bias import HiddenBias, find_hidden_biases
 from .statistics import FINE, Statistics
 from .term import Term
@@ -76,27 +73,23 @@ class Estimator:
         if fine.is_spread and not patches[-1].is_spread:
             evaluators[-1] = [of_shares(evaluate, fine.comm) for evaluate in evaluators[-1]]
         statistics = Statistics.empty(count, sampler.scramblings)
-        if isinstance(sampler, ChainSampler):
-            self.terms.append(
-                term := ChainTerm(index, sampler, evaluators, statistics, np.zeros(count))
-            )
-            term.recognise(self.functionals)
-        else:
-            self.terms.append(Term(index, sampler, evaluators, statistics, np.zeros(count)))
-        return self.terms[-1]
+        term = Term(index, sampler, evaluators, statistics, truncation_bias=np.zeros(count))
+        for column, functional in enumerate(self.functionals):
+            event = functional._event()
+            if event and sampler.joint and (importance := event.importance(sampler.joint)):
+                term.importance[column] = importance
+        has_plain = len(term.importance) < count
+        sampler.seconds *= has_plain + sum(each.cost for each in term.importance.values())
+        self.terms.append(term)
+        return term
 
     def add(self, samples: float) -> Term:
         """Compute the next level, in the way that is cheapest for about so many samples."""
         start, term = self.clock(), self.append(self.tol, samples=samples)
         sampler = term.sampler
         if sampler.error > 0 and sampler.is_random:
-            measure = (
-                term.truncation
-                if isinstance(term, ChainTerm)
-                else partial(truncation_bias, self.terms)
-            )
             with announced(f"measuring the truncation of level {term.index}", 0.0, self.comm):
-                term.truncation_bias = measure(self.seed, self.comm)
+                term.truncation_bias = truncation_bias(self.terms, self.seed, self.comm)
         term.setup_seconds = self.clock() - start
         log(
             self.comm,
@@ -117,7 +110,7 @@ class Estimator:
             work = f"checking what level {term.index} does not resolve"
             try:
                 with self.comm.together(), announced(work, term.setup_seconds, self.comm):
-                    pairs = zip(term.looks(), self.terms[term.index - 1].looks(), strict=True)
+                    pairs = zip(term.snapshots, self.terms[term.index - 1].snapshots, strict=True)
                     found = (find_hidden_biases(*x, rmse, self.seed, self.comm) for x in pairs)
                     known[key] = [bias for each in found for bias in each]
             except OutOfMemory:

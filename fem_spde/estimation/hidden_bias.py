@@ -93,7 +93,7 @@ class Sensitivity:
             jump = np.where(
                 statistics.is_two_valued, statistics.high[FINE] - statistics.low[FINE], 0.0
             )
-            if sampler.significant and not statistics.varies[FINE].all():
+            if sampler.dimension and not statistics.varies[FINE].all():
                 jump = np.where(statistics.varies[FINE], jump, self.term.inflated_range)
             known = np.maximum(error, jump / statistics.count) <= np.maximum(
                 change / 4, _MINOR * self.rmse

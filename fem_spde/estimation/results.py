@@ -102,7 +102,7 @@ class Estimate:
             "rmse": self.rmse,
             "confidence_interval": self.confidence_interval(),
         }
-        return json.dumps(_finite(fields), indent=2)
+        return json.dumps(json.loads(json.dumps(fields), parse_constant=lambda _: None), indent=2)
 
     def _headline(self) -> str:
         digits = 8
@@ -151,11 +151,3 @@ class Estimate:
 
 def _cell(value: Any, form: str) -> str:
     return "none" if value is None else format(value, form)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,14 +1,15 @@
 """One term of the telescoping sum, and the parallel loop that samples it."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError
-from ..functionals.base import Evaluator
+from ..functionals.base import Evaluator, Importance
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
 from ..sampling.sampler import Normals, Sampler
@@ -19,12 +20,27 @@ _ROUND_SECONDS = 1.0
 _MOST_DOUBLINGS = 30  # a threshold further out than 10⁹ deviations is as good as none
 
 
+@dataclass(frozen=True, eq=False)
+class _Drawn:
+    """A source of normal numbers that gives the leading rows of some that are drawn already."""
+
+    numbers: np.ndarray
+
+    def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
+        return self.numbers[: size[0]]
+
+
+def _after(lift: Callable[[np.ndarray], np.ndarray], evaluate: Evaluator) -> Evaluator:
+    return lambda fields: evaluate(lift(fields))
+
+
 @dataclass(eq=False)
 class Term:
     """E φ(X_ℓ) − E φ(X_ℓ₋₁) for each functional, with nothing subtracted on level 0.
 
     Attributes:
         evaluators: The functionals on the fine mesh, and then on the coarse one.
+        importance: By a functional's index, the estimator that takes the place of its evaluators.
         truncation_bias: What truncating this level's law changes in each expectation.
         target: The number of samples that the term is to have.
         batches: How many batches were drawn, which is the key of the next one's stream.
@@ -35,6 +51,7 @@ class Term:
     evaluators: list[list[Evaluator]]
     statistics: Statistics
     truncation_bias: np.ndarray
+    importance: dict[int, Importance] = field(default_factory=dict)
     target: int = 0
     batches: int = 0
     setup_seconds: float = 0.0
@@ -66,21 +83,41 @@ class Term:
 
     def values(self, normals: Normals, count: int) -> np.ndarray:
         """The corrections and the fine values of one batch, of shape (2, functionals, count)."""
-        if not np.isfinite(values := self._unchecked_values(normals, count)).all():
+        values = np.empty((2, len(self.evaluators[0]), count))
+        if self.importance:
+            # All take the leading rows, so that no functional's samples depend on the others.
+            length = max(each.length for each in self.importance.values())
+            normals = _Drawn(numbers := normals.standard_normal((length, count)))
+            for column, importance in self.importance.items():
+                values[:, column] = importance.values(numbers)
+        if plain := [k for k in range(values.shape[1]) if k not in self.importance]:
+            first = 0
+            for fields in self.sampler.draw_in_parts(normals, count):
+                fine, *coarse = (
+                    np.array([evaluators[column](samples) for column in plain])
+                    for samples, evaluators in zip(fields, self.evaluators, strict=True)
+                )
+                values[:, plain, first : (first := first + fine.shape[1])] = (
+                    fine - sum(coarse),
+                    fine,
+                )
+        if not np.isfinite(values).all():
             raise InputError("the functional overflowed. Reduce reaction, end_time or the noise.")
         return values
 
-    def _unchecked_values(self, normals: Normals, count: int) -> np.ndarray:
-        fields = self.sampler.draw(normals, count)
-        fine, *coarse = (
-            np.array([evaluate(values) for evaluate in evaluators])
-            for values, evaluators in zip(fields, self.evaluators, strict=True)
-        )
-        return np.array([fine - sum(coarse), fine])
-
-    def looks(self) -> list["Term"]:
-        """Terms of one time each, whose hidden biases add up to its own."""
-        return [self]
+    @cached_property
+    def snapshots(self) -> list["Term"]:
+        """Terms of one time each and with smooth functionals, whose hidden biases add up."""
+        smooth = [
+            self.importance[column].smooth_stand_in() if column in self.importance else evaluate
+            for column, evaluate in enumerate(self.evaluators[0])
+        ]
+        return [
+            replace(
+                self, sampler=sampler, evaluators=[[_after(lift, f) for f in smooth]], importance={}
+            )
+            for sampler, lift in self.sampler.snapshots()
+        ]
 
     def sample_round(self, seed: int, comm: Communicator, seconds_left: float = math.inf) -> None:
         """Draw some of the missing samples. How they are cut into rounds does not change them."""

@@ -1,31 +1,81 @@
-"""What truncating a law, or the noise of a path, changes in the expectation of a functional."""
+"""How far truncating a law, or the noise of a path, moves the expectation of a functional."""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
-from itertools import pairwise, product
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
-from ..sampling.sampler import batch_size
+from ..sampling.sampler import Truncation, batch_size
 from .term import Term
 
 # A variance is then measured to within 9%. Only a mesh on which they fill 0.25 GB gets fewer.
 _SAMPLES, _ENTRIES = 256, 2**25
-_HELD = 2**23  # values of one array at a time: 64 MB
+_BATCH, _HELD = 32, 2**23  # samples at a time, and the values in them: 64 MB
 # The last takes a loss of 1e-4 of the variance, the usual tol, to about half the deviation.
 _AMPLIFICATIONS = 1, 4, 16, 64
-Trial = tuple[int, bool, int]  # the functional, whether the tail is the lost part, and its factor
+_SHIFT = -1  # in place of a stand-in: the change of the mean given readings
 
 
-def trial_count(term: Term) -> int:
-    """The samples on which a truncation is tried: a power of two, and at least 32."""
-    return batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES)
+class _Case(NamedTuple):
+    """A functional's index, that of a stand-in for the lost part, and the factor on its tail."""
+
+    column: int
+    stand_in: int
+    factor: int
 
 
-def effect_of_tail(values: Callable[[int], np.ndarray]) -> float:
+class _Trials:
+    """The values of a term's functionals under some stand-ins, all on the same random numbers."""
+
+    def __init__(self, term: Term, truncation: Truncation, seed: int, comm: Communicator) -> None:
+        self._term, self._truncation, self._seed = term, truncation, seed
+        self._lanes, self.shift = term.sampler.lanes(comm), truncation.shift()
+        self._size = batch_size(len(term.sampler.mean), _HELD, 8, _BATCH)
+        self._batches = range(
+            batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES) // self._size
+        )
+        self._known: dict[_Case, np.ndarray] = {}
+
+    def _on_batch(self, number: int, cases: Sequence[_Case]) -> np.ndarray:
+        """The values on one batch, of shape (cases, samples)."""
+        term, normals = self._term, stream(self._seed, Purpose.TRUNCATION, self._term.index, number)
+        stand_ins, sketch = self._truncation.trial(normals, self._size)
+        if self.shift is not None:
+            stand_ins.append((stand_ins[0][0], self._truncation.law.joined(self.shift)))
+        values = np.empty((len(cases), self._size))
+        for row, (column, stand_in, factor) in enumerate(cases):
+            if column not in term.importance:
+                samples, tail = stand_ins[stand_in]
+                values[row] = term.evaluators[0][column](samples + factor * tail)
+        for column, importance in term.importance.items():
+            own = stream(self._seed, Purpose.TRUNCATION, term.index, number, 0)
+            numbers = own.standard_normal((importance.length, self._size))
+            for stand_in, fields in (0, sketch), (_SHIFT, self.shift or {}):
+                if rows := [k for k, case in enumerate(cases) if case[:2] == (column, stand_in)]:
+                    factors = [cases[row].factor for row in rows]
+                    values[rows] = importance.changed(numbers, fields, factors)
+        return values
+
+    def run(self, cases: Sequence[_Case]) -> None:
+        """Compute some cases, which share one pass over the law."""
+        numbers = self._batches[self._lanes.share(len(self._batches))]
+        mine = [self._on_batch(number, cases) for number in numbers]
+        values = np.hstack([each for part in self._lanes.gather(mine) for each in part])
+        self._known.update(zip(cases, values, strict=True))
+
+    def values(self, column: int, stand_in: int, factor: int) -> np.ndarray:
+        """One case's value on each sample. The opposite factor is computed with it."""
+        if (case := _Case(column, stand_in, factor)) not in self._known:
+            self.run([case, case._replace(factor=-factor)])
+        return self._known[case]
+
+
+def _effect_of_tail(values: Callable[[int], np.ndarray]) -> float:
     """|E f(body + tail) − E f(body)|, or 0 if the samples show none.
 
     ``values(k)`` are those of f(body + k × tail). Adding the tail with both signs cancels its
@@ -48,43 +98,30 @@ def effect_of_tail(values: Callable[[int], np.ndarray]) -> float:
 
 
 def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.ndarray:
-    """The effect on each E φ of what the last level has lost, by the larger of its two views."""
+    """For each functional, how far the last level's truncation moves its expectation.
+
+    That is the larger effect of the two stand-ins, and that of any change in the mean.
+    """
     term = terms[-1]
-    normals = stream(seed, Purpose.TRUNCATION, term.index)
-    if (parts := term.sampler.split(normals, comm)) is None:
+    truncation = term.sampler.truncation(stream(seed, Purpose.TRUNCATION, term.index), comm)
+    if truncation is None:
         return terms[-2].truncation_bias
-    count = trial_count(term)
-    lanes, size = term.sampler.lanes(comm), max(_HELD // len(term.sampler.mean), 8)
-    factors, evaluators = (parts.body, parts.last, parts.lost), term.evaluators[0]
-    numbers = [normals.standard_normal((Z.shape[1], count))[:, lanes.share(count)] for Z in factors]
-
-    @lru_cache(maxsize=1)
-    def fields(first: int) -> list[np.ndarray]:
-        body, last, lost = (
-            (Z @ xi[:, first : first + size]).T for xi, Z in zip(numbers, factors, strict=True)
-        )
-        body += term.sampler.mean_here
-        return [body, last, lost]
-
-    def tried(trials: Sequence[Trial]) -> dict[Trial, np.ndarray]:
-        """The values of some trials, which share one pass over the factors."""
-        found = [np.empty((len(trials), 0))]
-        for body, last, lost in map(fields, range(0, numbers[0].shape[1], size)):
-            found.append(np.array([
-                evaluators[number](body + last + k * lost if of_lost else body + k * last)
-                for number, of_lost, k in trials
-            ]))  # fmt: skip
-        return dict(zip(trials, lanes.stack(np.hstack(found).T).T, strict=True))
-
-    known = tried(list(product(range(len(evaluators)), (False, True), (0, 1, -1))))
-
-    def values(number: int, of_lost: bool, k: int) -> np.ndarray:
-        if (number, of_lost, k) not in known:
-            known.update(tried([(number, of_lost, k), (number, of_lost, -k)]))
-        return known[number, of_lost, k]
-
-    left_open = sum(below.truncation_bias for below, t in pairwise(terms) if t.sampler.leaves_open)
-    return left_open + np.array([
-        max(effect_of_tail(partial(values, number, of_lost)) for of_lost in (False, True))
-        for number in range(len(evaluators))
-    ])  # fmt: skip
+    trials, columns = _Trials(term, truncation, seed, comm), range(len(term.evaluators[0]))
+    # Sampling by importance needs the whole law, and so cannot do without its last columns.
+    stand_ins = [
+        range(1 + (truncation.last is not None and k not in term.importance)) for k in columns
+    ]
+    cases = [
+        _Case(k, each, factor) for k in columns for each in stand_ins[k] for factor in (0, 1, -1)
+    ]
+    trials.run(cases + [_Case(k, _SHIFT, 1) for k in columns if trials.shift is not None])
+    bias = np.array(
+        [max(_effect_of_tail(partial(trials.values, k, s)) for s in stand_ins[k]) for k in columns]
+    )
+    if trials.shift is not None:
+        bias += [
+            abs(np.mean(trials.values(k, _SHIFT, 1) - trials.values(k, 0, 0))) for k in columns
+        ]
+    return bias + sum(
+        below.truncation_bias for below, t in pairwise(terms) if t.sampler.leaves_open
+    )

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from ..geometry.mesh import Mesh
 from ..geometry.patch import OwnPatch, Patch
 from ..parallel.communicator import Communicator
 
+if TYPE_CHECKING:
+    from .rare.events import Event
+
+#: From samples as rows to a functional's value for each.
 Evaluator = Callable[[np.ndarray], np.ndarray]
 _WHOLE_VALUES = 2**23  # of the samples that one rank gets at once: 64 MB
 
@@ -37,6 +41,29 @@ def summed(evaluate: Evaluator, rows: np.ndarray, comm: Communicator) -> Evaluat
         return comm.sum(mine)
 
     return total
+
+
+class Importance(Protocol):
+    """An estimator of an event's probability, which takes the place of evaluating its indicator.
+
+    Attributes:
+        length: The normal numbers that one of its samples takes.
+        cost: The time of such a sample, in plain samples.
+    """
+
+    length: int
+    cost: float
+
+    def values(self, numbers: np.ndarray) -> np.ndarray:
+        """A row of corrections and one of fine values, with an entry for each column of numbers."""
+
+    def changed(
+        self, numbers: np.ndarray, fields: Mapping[int, np.ndarray], factors: Sequence[int]
+    ) -> np.ndarray:
+        """A row of fine values for each factor, if that multiple of some fields is added to X."""
+
+    def smooth_stand_in(self) -> Evaluator:
+        """A smooth functional whose mean changes with the law as the probability does."""
 
 
 class BaseFunctional(ABC):
@@ -73,6 +100,14 @@ class BaseFunctional(ABC):
     def _times(self) -> np.ndarray | None:
         """Those at which it sees X, one after the other in a sample. None means the end alone."""
         return None
+
+    def _event(self) -> "Event | None":
+        """The event whose indicator this functional is, if it is known to be one."""
+        return None
+
+    def _at_each_time(self) -> tuple["BaseFunctional", Evaluator]:
+        """A functional of one time, and what reduces its values (samples, times) to this one's."""
+        return self, lambda values: values[:, 0]
 
     def _describe(self) -> str:
         """Its kind, and those of its parameters that are numbers."""

@@ -9,6 +9,7 @@ from ..errors import InputError, finite_number
 from .base import Evaluator, Outer
 from .custom import as_functional
 from .maximum import Maximum
+from .rare.events import Event
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Exceeds(Outer):
     @property
     def _grows_under_white_noise(self) -> bool:  # type: ignore[override]
         return False
+
+    def _event(self) -> Event:
+        inner, reduce = self.functional._at_each_time()
+        return Event(inner, reduce, self.threshold, self.below)
 
     def _around(self, evaluate: Evaluator) -> Evaluator:
         passes = np.less if self.below else np.greater

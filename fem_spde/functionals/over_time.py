@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..model.given.values import real_array
 from ..model.times import rising
 from .base import BaseFunctional, Evaluator, Outer
 from .custom import as_functional
+from .rare.events import Event
 
 _MISFITS = TypeError, ValueError, IndexError, AttributeError
 
@@ -44,6 +45,15 @@ class OverTime(Outer):
     def _describe(self) -> str:
         times = ", ".join(f"{t:.10g}" for t in self.times)
         return f"OverTime({self.functional._describe()})[{times}]"
+
+    def _event(self) -> Event | None:
+        """That an event happens at any of the times is an event of the largest or least value."""
+        if self.reduce not in (np.max, np.any, max) or (event := self.functional._event()) is None:
+            return None
+        return replace(event, reduce=partial(np.min if event.below else np.max, axis=1))
+
+    def _at_each_time(self) -> tuple[BaseFunctional, Evaluator]:
+        return self.functional, self._reduction()
 
     def _reduction(self) -> Evaluator:
         """``reduce``, from the shape (n, times) to (n,)."""
@@ -96,6 +106,10 @@ class AmongTimes(Outer):
             return evaluate(np.vstack([parts[k].T for k in self.places]).T)
 
         return of_its_times
+
+    def _event(self) -> Event | None:
+        event = self.functional._event()
+        return event and replace(event, places=self.places)
 
     def _describe(self) -> str:
         return self.functional._describe()

@@ -11,7 +11,8 @@ from ..noise.noise import Forcing
 from ..parallel.communicator import Communicator
 from ..schemes.scheme import EXACT, Dynamics, Scheme
 from . import recursion
-from .law import Law, Moments, Reduced
+from .law import Law
+from .moments import Moments, Reduced
 
 SPOILT = (
     "growth or a flow leaves rounding errors that swamp the solution. Give the level time steps, "

@@ -17,11 +17,18 @@ from ..linalg.principal import (
 )
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
-from .law import Law, Moments
+from .law import Law, Link
 from .methods import CLOSED_FORM, Options, moments_of
+from .moments import Moments
 
 # So many random combinations give the dropped variance at any place to within about 18%.
 _COMBINATIONS = 64
+
+
+def require_finite(mean: np.ndarray) -> None:
+    """Refuse a mean that growth has made overflow."""
+    if not np.isfinite(mean).all():
+        raise InputError("the mean overflowed. Reduce reaction or end_time.")
 
 
 def _spectrum(level: Discretisation, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
@@ -58,10 +65,10 @@ def _plain_gram(level: Discretisation, vectors: np.ndarray, comm: Communicator) 
     return partition.inner(block, partition.operator(level.operators.plain_M)(block))
 
 
-def solve_level(
+def solve_at_end(
     level: Discretisation, options: Options, comm: Communicator, coarser: Law | None = None
 ) -> tuple[Law, np.ndarray]:
-    """A level's law, and Cov(ξ_coarse, ξ) for a coarser level driven by the same Wiener process.
+    """The law at the end time, and Cov(ξ_coarse, ξ) if one Wiener process drives a coarser law too.
 
     The law does not depend on ``coarser``, so a level has the same one in both its pairs.
     """
@@ -69,8 +76,7 @@ def solve_level(
     coarser = coarser if coarse_rank else None
     (mean, moments), method, tol = moments_of(level, coarser, options, comm)
     level.scheme.solver_for.tidy()
-    if not np.isfinite(mean).all():
-        raise InputError("the mean overflowed. Reduce reaction or end_time.")
+    require_finite(mean)
 
     variances, U = comm.on_root(partial(_spectrum, level, moments))
     columns, whitening, missed = U * np.sqrt(variances), U / np.sqrt(variances), moments.error
@@ -90,9 +96,15 @@ def solve_level(
         signature = level.patch.product(probes(variances, len(level.mesh.points)), factor)
         make_canonical(variances, signature, factor, whitening)
     has_solved = method != CLOSED_FORM.name or level.scheme.mean_loads() is None
-    about = error, method, level.scheme.solver_for.name if has_solved else "none"
-    extras = moments.reduced, whitening, lost
-    law = Law(level, level.at_end(mean), factor, variances, *about, *extras)
+    law = Law.at_end(
+        level,
+        level.at_end(mean),
+        Link.of_factor(factor, variances, error, lost),
+        method=method,
+        solver=level.scheme.solver_for.name if has_solved else "none",
+        reduced=moments.reduced,
+        whitening=whitening,
+    )
     if moments.cross is None:
         return law, np.zeros((coarse_rank, len(variances)))
     return law, moments.cross @ whitening

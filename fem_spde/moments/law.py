@@ -1,78 +1,190 @@
-"""What the methods give."""
+"""The joint Gaussian law of the solution at one or more times, as a Markov chain.
 
+    X_j = mean_j + basis_j y_j,        y_j = carry_j y_{j−1} + shock_j η_j,
+
+for independent standard normal η_j. A law at the end time alone has one link. Its basis is then the
+principal factor Z, and its shock the identity, so that X = mean + Z ξ.
+
+Times share those arrays that are the same for them, so that a long history takes little room.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..discretisation import Discretisation
 from ..geometry.patch import Patch
-from ..linalg.partition import Map
-from ..noise.noise import Forcing
-from ..schemes.scheme import Dynamics
+from ..linalg.series import sandwich
+from .moments import Reduced
+
+_ON_PATCH, _SMALL = ("basis", "lost"), ("carry", "shock", "variances")
+
+
+class Stored(NamedTuple):
+    """Something as a file holds it: a header that JSON can take, and arrays by name."""
+
+    header: dict[str, Any]
+    arrays: dict[str, Any]
+
+
+def has_rows(name: str) -> bool:
+    """Whether the stored array with this name has a row for each vertex."""
+    return name.startswith("factor")
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced:
-    """A scheme in a method's coordinates, with the random loads of each input there."""
-
-    dynamics: Dynamics
-    forcing: dict[str, Forcing]
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """A method's result, for M-orthonormal coordinates y of the centred solution.
+class Link:
+    """One time of a law. A vector stands for a diagonal matrix. The first ``carry`` is empty.
 
     Attributes:
-        covariance: Cov(y). Only rank 0 needs it.
-        lift: Takes columns of coordinates to the unknowns that this rank holds. It is collective.
-        restrict: Its transpose, from rows of loads to rows of coordinates.
-        cross: Cov(ξ, y), for the ξ of a coarser law if one was given.
-        error: The estimated error of the covariance in the trace norm.
-        lost: Blocks of columns on those unknowns, whose outer products stand for that error.
+        basis: Of shape (the patch's vertices, coordinates). It may lie in a file.
+        variances: About the squared norms of the columns of ``basis @ shock``, in decreasing order.
+        error: The covariance's estimated relative error in the L² trace norm.
+        lost: Columns on the patch, whose outer products stand for the covariance that is missing.
     """
 
-    covariance: np.ndarray
-    lift: Map
-    restrict: Map
-    cross: np.ndarray | None = None
-    error: float = 0.0
-    reduced: Reduced | None = None
-    lost: tuple[np.ndarray, ...] = ()
+    basis: Any
+    carry: np.ndarray
+    shock: np.ndarray
+    variances: np.ndarray
+    error: float
+    lost: np.ndarray
 
     @classmethod
-    def none(cls, size: int) -> "Moments":
-        """The moments of a solution that is not random."""
-        return cls(np.empty((0, 0)), lambda _: np.empty((size, 0)), lambda f: f[:, :0])
+    def of_factor(
+        cls,
+        factor: Any,
+        variances: np.ndarray | None = None,
+        error: float = 0.0,
+        lost: np.ndarray | None = None,
+    ) -> Self:
+        """The link X = mean + factor ξ, which does not depend on an earlier time."""
+        ones, none = np.ones(factor.shape[1]), np.empty((factor.shape[0], 0))
+        variances, lost = ones if variances is None else variances, none if lost is None else lost
+        return cls(factor, np.empty(0), ones, variances, error, lost)
+
+    @property
+    def dense_shock(self) -> np.ndarray:
+        """``shock`` as a matrix."""
+        return self.shock if self.shock.ndim == 2 else np.diag(self.shock)
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """X = mean + factor ξ, with ξ standard normal. Columns have the rows of the level's patch.
+    """The law of X on one mesh at some ``times``.
 
     Attributes:
-        variances: The squared L² norm of each column of the factor, in decreasing order.
-        error: The covariance's estimated relative error in the L² trace norm.
-        reduced: The scheme that gave the law, for the closed form of a cross-covariance.
+        patch: The part of the mesh whose rows the links have on this rank.
+        means: Of shape (times, vertices), on the whole mesh.
+        method, solver: The names of what computed the law.
+        source: The level that it was computed on, unless it was read from a user's file.
+        reduced: The scheme that gave a law at the end time, for a cross-covariance in closed form.
         whitening: ξ = ``whitening.T @ y`` for the coordinates y of that scheme.
-        lost: Columns whose outer products stand for what the factor lacks, and show where it does.
     """
 
-    level: Discretisation
-    mean: np.ndarray
-    factor: np.ndarray
-    variances: np.ndarray
-    error: float
-    method: str
-    solver: str
+    patch: Patch
+    times: np.ndarray
+    means: np.ndarray
+    links: list[Link]
+    method: str = "given"
+    solver: str = "none"
+    source: Discretisation | None = None
     reduced: Reduced | None = None
     whitening: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    lost: np.ndarray | None = None
+
+    @classmethod
+    def at_end(cls, level: Discretisation, mean: np.ndarray, link: Link, **others: Any) -> Self:
+        """The law at a level's end time. ``others`` are further attributes."""
+        times = np.array([level.operators.end_time])
+        return cls(level.patch, times, mean[None], [link], source=level, **others)
 
     @property
-    def patch(self) -> Patch:
-        """The level's."""
-        return self.level.patch
+    def error(self) -> float:
+        """The largest relative error of the covariance at any of the times."""
+        return max(link.error for link in self.links)
+
+    @property
+    def rank(self) -> int:
+        """The most normal numbers that any of the times takes."""
+        return max(len(link.variances) for link in self.links)
+
+    def covariances(self) -> Iterator[np.ndarray]:
+        """Cov(y_j), one time after the other."""
+        sigma, before = np.empty((0, 0)), None
+        for link in self.links:
+            if before is None or link.shock is not before.shock:
+                added = link.dense_shock @ link.dense_shock.T
+            sigma = added if before is None else sandwich(link.carry, sigma, link.carry) + added
+            before = link
+            yield sigma
+
+    def on(self, patch: Patch, move: Callable[[np.ndarray], Any]) -> Self:
+        """This law on another patch of its mesh, to which ``move`` takes an array's rows."""
+        arrays = {id(x): x for link in self.links for x in (link.basis, link.lost)}
+        moved = {key: move(rows) for key, rows in arrays.items()}
+        links = [replace(x, basis=moved[id(x.basis)], lost=moved[id(x.lost)]) for x in self.links]
+        return replace(self, patch=patch, links=links, source=None, reduced=None)
+
+    def below(self, finer: Discretisation) -> Self:
+        """This law for a pair with a finer level, where it is distributed only if that one is."""
+        if finer.patch.is_spread or not self.patch.is_spread:
+            return self
+        level = self.level.whole()
+        return replace(self.on(level.patch, self.patch.whole), source=level, reduced=self.reduced)
+
+    def stored(self) -> Stored:
+        """The law for a file. An array that several times share is stored once."""
+        names, arrays = dict[int, str](), {"times": self.times, "mean": self.means}
+
+        def name(part: str, array: np.ndarray) -> str:
+            stem = "factor" if part in _ON_PATCH else part
+            arrays[names.setdefault(id(array), f"{stem}{len(names)}")] = array
+            return names[id(array)]
+
+        links = [
+            {part: name(part, getattr(link, part)) for part in _ON_PATCH + _SMALL}
+            | {"error": link.error}
+            for link in self.links
+        ]
+        return Stored({"links": links, "method": self.method, "solver": self.solver}, arrays)
+
+    @classmethod
+    def from_stored(
+        cls, patch: Patch, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    ) -> Self:
+        """The inverse of ``stored``."""
+        links = [
+            Link(error=link["error"], **{part: arrays[link[part]] for part in _ON_PATCH + _SMALL})
+            for link in header["links"]
+        ]
+        return cls(
+            patch, arrays["times"], arrays["mean"], links, header["method"], header["solver"]
+        )
+
+    # The rest is for a law that was computed at the end time alone.
+
+    @property
+    def level(self) -> Discretisation:
+        """The level that the law was computed on."""
+        assert self.source is not None
+        return self.source
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean at the end time, on all vertices."""
+        return self.means[-1]
+
+    @property
+    def factor(self) -> np.ndarray:
+        """Z, of shape (the patch's vertices, rank)."""
+        return self.links[0].basis
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The squared L² norm of each column of Z."""
+        return self.links[0].variances
 
     def dual(self) -> np.ndarray:
         """This rank's rows of D with ξ = Dᵀ (x − mean) on the unknowns."""
@@ -81,15 +193,8 @@ class Law:
         weighted = operators.rows.operator(operators.M)(directions)
         return np.linalg.solve(operators.rows.inner(directions, weighted), weighted).T / deviations
 
-    def with_scheme_of(self, again: "Law") -> "Law":
+    def with_scheme_of(self, again: "Law") -> Self:
         """This law with the scheme of its recomputation, whose columns may differ by rounding."""
         operators = self.level.operators
         change = operators.rows.inner(operators.of_patch(again.factor).T, self.dual().T)
         return replace(self, reduced=again.reduced, whitening=again.whitening @ change)
-
-    def below(self, finer: Discretisation) -> "Law":
-        """This law for a pair with another level. If that is not spread, neither is this one."""
-        if finer.patch.is_spread or not self.patch.is_spread:
-            return self
-        factor = self.patch.whole(self.factor)
-        return replace(self, level=self.level.whole(), factor=factor, lost=None)

@@ -15,11 +15,12 @@ from ..parallel.progress import announced
 from ..resources import fits_in_memory, require_memory
 from . import closed_form, recursion
 from .costs import Costs
-from .law import Law, Moments
+from .law import Law
 from .low_rank import driver as low_rank
 from .low_rank.budget import Budget
 from .low_rank.expansion import FIRST_STAGE
 from .low_rank.mean import DENSE_MEAN, final_mean
+from .moments import Moments
 
 SMALLEST_TOL = 1e-10  # a hundred times that of the iterative solvers
 # "auto" prefers an exact law while it takes at most these seconds: see ``_patience``.

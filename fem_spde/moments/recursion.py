@@ -17,7 +17,8 @@ from ..noise.inputs import Inputs
 from ..parallel.communicator import Communicator
 from ..parallel.progress import track
 from ..schemes.stepped.scheme import Stepped
-from .law import Law, Moments, Reduced
+from .law import Law
+from .moments import Moments, Reduced
 
 #: From the name of an input and some columns, those of its matrix. None if there is no such input.
 Columns = Callable[[str, slice], np.ndarray | None]

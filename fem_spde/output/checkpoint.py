@@ -1,4 +1,4 @@
-"""The checkpoint of a multilevel estimate. docs/storage.md describes the format.
+"""The checkpoint of a multilevel estimate. docs/formats.md describes the format.
 
 A level's law and its probes are written once, under names of their own. The small state file is
 replaced after every round of sampling, and only names files that are already on disk. So whenever
@@ -26,7 +26,7 @@ from ..estimation.term import Term
 from ..functionals.base import Evaluator
 from ..geometry.patch import OwnPatch, Patch
 from ..linalg.digest import digest
-from ..moments.history.chain import has_rows
+from ..moments.law import has_rows
 from ..sampling.sampler import Stored
 from . import archive
 from .evidence import ExtremeRecorder, first_contradicted
@@ -238,12 +238,12 @@ class Checkpoint:
             with self._reading_part(file, _LAW, fits) as (header, arrays):
                 spread = [name for name in arrays if not fits(name, 0)]
                 on_root.update({name: arrays.pop(name) for name in spread})
-                return header["about"], arrays | dict.fromkeys(spread, np.empty(0))
+                return Stored(header["about"], arrays | dict.fromkeys(spread, np.empty(0)))
 
         about, arrays = self._estimator.comm.on_root(read)
         if isinstance(patch, OwnPatch):
             arrays |= {n: patch.scattered(on_root.get(n)) for n in arrays if has_rows(n)}
-        return about, arrays
+        return Stored(about, arrays)
 
     def _read_probes(self, file: str) -> Probes:
         with self._reading_part(file, _PROBES) as stored:

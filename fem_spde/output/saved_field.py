@@ -1,4 +1,4 @@
-"""The files of a saved field and of a saved history. docs/storage.md describes the formats."""
+"""The files of a saved field and of a saved history. docs/formats.md describes the formats."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from ..geometry.groups import Group
 from ..geometry.mesh import Mesh
 from ..geometry.patch import Patch
 from ..model.observations import Observations
-from ..moments.history.chain import Chain, has_rows
+from ..moments.law import Law, has_rows
 from ..resources import fits_in_memory
 from . import archive
 
@@ -68,21 +68,21 @@ def load(path: archive.PathLike) -> tuple[Mesh, np.ndarray, Any, Any, dict[str, 
 
 
 def save_history(
-    path: archive.PathLike, chain: Chain, given: Observations | None, about: dict[str, Any]
+    path: archive.PathLike, law: Law, given: Observations | None, about: dict[str, Any]
 ) -> None:
-    """Write a prior chain, with any readings."""
-    header, arrays = chain.stored()
+    """Write a prior law, with any readings."""
+    header, arrays = law.stored()
     arrays |= {f"given_{name}": getattr(given, name) for name in _READINGS if given}
-    _write(path, _HISTORY, chain.patch.mesh, header | {"about": about}, arrays)
+    _write(path, _HISTORY, law.patch.mesh, header | {"about": about}, arrays)
 
 
-def load_history(path: archive.PathLike) -> tuple[Chain, Observations | None, dict[str, Any]]:
+def load_history(path: archive.PathLike) -> tuple[Law, Observations | None, dict[str, Any]]:
     """The arguments that ``save_history`` was given."""
     with archive.reading(path, *_HISTORY, _fits) as (header, arrays):
-        chain = Chain.from_stored(Patch(mesh := _mesh(header, arrays)), header, arrays)
-        if chain.mean.shape != (len(chain.links), len(mesh.points)):
+        law = Law.from_stored(Patch(mesh := _mesh(header, arrays)), header, arrays)
+        if law.means.shape != (len(law.links), len(mesh.points)):
             raise InputError(f"{path} is damaged: its means do not fit its mesh and its times")
         given = None
         if "given_values" in arrays:
             given = Observations(*(arrays[f"given_{name}"] for name in _READINGS))
-        return chain, given, header["about"]
+        return law, given, header["about"]

@@ -15,12 +15,12 @@ from ..discretisation import Discretisation
 from ..moments.law import Law
 from ..moments.low_rank.mean import final_mean
 from ..parallel.communicator import Communicator
-from ..sampling.gaussian import JointGaussian
+from ..sampling.joint import JointLaw
 
 #: From random numbers and a count: samples of the level, and their perturbed versions.
 Pairs = Callable[[np.random.Generator, int], tuple[np.ndarray, list[np.ndarray]]]
-#: A sampler's ``beside``.
-Beside = Callable[[Law, Discretisation, Communicator], JointGaussian]
+#: A sampler's ``coupled_with``.
+Couple = Callable[[Law, Discretisation, Communicator], JointLaw]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Perturbation(ABC):
     stiffness: float = field(default=0.0, kw_only=True)
 
     @abstractmethod
-    def pairs(self, law: Law, beside: Beside, comm: Communicator) -> Pairs:
+    def pairs(self, law: Law, couple: Couple, comm: Communicator) -> Pairs:
         """What draws the level with and without it."""
 
 
@@ -56,8 +56,8 @@ class FieldPerturbation(Perturbation):
     change: Callable[[np.ndarray, np.random.Generator], np.ndarray]
     has_no_sign: bool = False
 
-    def pairs(self, law: Law, beside: Beside, comm: Communicator) -> Pairs:
-        plain = JointGaussian([law], law.variances)
+    def pairs(self, law: Law, couple: Couple, comm: Communicator) -> Pairs:
+        plain = JointLaw.of(law)
 
         def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
             fields = plain.draw(random, count)[0]
@@ -88,13 +88,13 @@ class DataPerturbation(Perturbation):
     build: Callable[[], Discretisation]
     moves_only_the_mean: bool = False
 
-    def pairs(self, law: Law, beside: Beside, comm: Communicator) -> Pairs:
+    def pairs(self, law: Law, couple: Couple, comm: Communicator) -> Pairs:
         with comm.together():
             level = self.build()
         if self.moves_only_the_mean:
             shift = level.at_end(final_mean(level.scheme, comm)) - law.mean
-            return FieldPerturbation.shift(self.cause, shift).pairs(law, beside, comm)
-        joint = beside(law, level, comm)
+            return FieldPerturbation.shift(self.cause, shift).pairs(law, couple, comm)
+        joint = couple(law, level, comm)
 
         def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
             after, before = joint.draw(random, count)

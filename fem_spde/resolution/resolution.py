@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..parallel.communicator import Communicator
-from ..sampling.gaussian import JointGaussian
+from ..sampling.joint import JointLaw
 from ..sampling.sampler import Sampler
 from . import in_cells, in_time, of_scheme, on_walls
 from .perturbations import Pairs, Perturbation
@@ -14,10 +14,10 @@ class Resolution:
 
     def __init__(self, sampler: Sampler, comm: Communicator) -> None:
         self._level, self._law, self._comm = sampler.level, sampler.law(comm), comm
-        self._beside = sampler.beside
+        self._couple = sampler.coupled_with
         self._cells = in_cells.Cells.of(sampler.level)
         #: Draws the level as it is.
-        self.plain = JointGaussian([self._law], self._law.variances)
+        self.plain = JointLaw.of(self._law)
 
     def perturbations(self, coarser: Sampler, ratio: float) -> Iterator[Perturbation]:
         """All but the overshoots. The ``coarser`` level's cells are ``ratio`` times larger."""
@@ -38,4 +38,4 @@ class Resolution:
 
     def pairs(self, perturbation: Perturbation) -> Pairs:
         """What draws the level with and without a perturbation."""
-        return perturbation.pairs(self._law, self._beside, self._comm)
+        return perturbation.pairs(self._law, self._couple, self._comm)

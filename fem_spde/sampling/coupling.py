@@ -16,10 +16,10 @@ from ..discretisation import Discretisation
 from ..geometry.patch import OwnPatch, Patch
 from ..geometry.search.supermesh import mixed_mass
 from ..linalg.principal import make_canonical, probes, spectrum
-from ..moments.factorisation import solve_level
-from ..moments.history.chain import Chain, Link
-from ..moments.law import Law
+from ..moments.factorisation import solve_at_end
+from ..moments.law import Law, Link
 from ..moments.methods import Options
+from ..moments.solve import solve_law
 from ..parallel.communicator import Communicator
 
 _UNMET = 1e-9  # of the largest overlap: such a direction has no say in any correction
@@ -27,10 +27,15 @@ _UNMET = 1e-9  # of the largest overlap: such a direction has no say in any corr
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """ξ_c = coarse η and ξ_f = fine η, where η runs along the pair's principal directions."""
+    """At one time, ξ_c = coarse η and ξ_f = fine η for one standard normal vector η.
+
+    Attributes:
+        fine: None if ξ_f is the start of η.
+        variances: The variance that each entry of η gives the pair, in decreasing order.
+    """
 
     coarse: np.ndarray
-    fine: np.ndarray
+    fine: np.ndarray | None
     variances: np.ndarray
 
 
@@ -63,7 +68,7 @@ def _principal(
     return variances, vectors * np.sqrt(variances) / deviations
 
 
-def couple(coarse: Law, fine: Law, correlation: np.ndarray, comm: Communicator) -> Coupling:
+def _couple(coarse: Law, fine: Law, correlation: np.ndarray, comm: Communicator) -> Coupling:
     """Factorise the joint covariance of a pair."""
     split, levels = len(coarse.variances), (coarse.variances, fine.variances)
     variances, loadings = comm.on_root(partial(_principal, *levels, correlation))
@@ -91,7 +96,7 @@ def _overlaps(
     )
 
 
-def couple_shocks(coarse: Chain, fine: Chain, comm: Communicator) -> list[np.ndarray]:
+def _couple_shocks(coarse: Law, fine: Law, comm: Communicator) -> list[Coupling]:
     """For each time, the C with orthonormal rows that brings the levels' new noise closest.
 
     The coarse shock is C times the fine one, which is lengthened if it is the shorter.
@@ -108,7 +113,7 @@ def couple_shocks(coarse: Chain, fine: Chain, comm: Communicator) -> list[np.nda
 
     shocks = {(id(c.shock), id(f.shock)): (c, f) for c, f in links}
     known = {key: comm.on_root(partial(rotation, *pair)) for key, pair in shocks.items()}
-    return [known[id(c.shock), id(f.shock)] for c, f in links]
+    return [Coupling(known[id(c.shock), id(f.shock)], None, f.variances) for c, f in links]
 
 
 class Coupler(ABC):
@@ -116,11 +121,30 @@ class Coupler(ABC):
 
     shares_noise: bool
 
-    @abstractmethod
     def solve_above(
+        self,
+        coarse: Law,
+        level: Discretisation,
+        options: Options,
+        comm: Communicator,
+        times: np.ndarray | None = None,
+    ) -> tuple[Law, list[Coupling]]:
+        """The law of a finer level, and for each time its coupling to a law that is known.
+
+        The rule holds at the end time alone. At other ``times``, each interval's new noise is
+        brought as close on the two levels as it goes.
+        """
+        if times is None:
+            fine, correlation = self._correlated(coarse, level, options, comm)
+            return fine, [_couple(coarse, fine, correlation, comm)]
+        fine = solve_law(level, options, comm, times)
+        return fine, _couple_shocks(coarse, fine, comm)
+
+    @abstractmethod
+    def _correlated(
         self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
-    ) -> tuple[Law, Coupling]:
-        """The law of a finer level, and its coupling to a law that is already known."""
+    ) -> tuple[Law, np.ndarray]:
+        """The finer level's law at the end time, and C."""
 
 
 class Pathwise(Coupler):
@@ -128,11 +152,10 @@ class Pathwise(Coupler):
 
     shares_noise = True
 
-    def solve_above(
+    def _correlated(
         self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
-    ) -> tuple[Law, Coupling]:
-        fine, C = solve_level(level, options, comm, coarse)
-        return fine, couple(coarse, fine, C, comm)
+    ) -> tuple[Law, np.ndarray]:
+        return solve_at_end(level, options, comm, coarse)
 
 
 class Optimal(Coupler):
@@ -140,11 +163,10 @@ class Optimal(Coupler):
 
     shares_noise = False
 
-    def solve_above(
+    def _correlated(
         self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
-    ) -> tuple[Law, Coupling]:
-        fine = solve_level(level, options, comm)[0]
-        pair = coarse.patch, fine.patch, [(coarse.factor, fine.factor)]
-        overlap = level.operators.once(comm, lambda: next(_overlaps(*pair)))
-        C = comm.on_root(lambda: _polar(overlap, cut=1e-14) if overlap.any() else overlap)
-        return fine, couple(coarse, fine, C, comm)
+    ) -> tuple[Law, np.ndarray]:
+        fine = solve_law(level, options, comm)
+        overlaps = partial(_overlaps, coarse.patch, fine.patch, [(coarse.factor, fine.factor)])
+        overlap = level.operators.once(comm, lambda: next(overlaps()))
+        return fine, comm.on_root(lambda: _polar(overlap, cut=1e-14) if overlap.any() else overlap)

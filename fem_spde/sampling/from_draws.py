@@ -10,14 +10,14 @@ import numpy as np
 from ..discretisation import Discretisation
 from ..model.covariance import NOISE
 from ..moments.costs import Costs, draw_seconds
-from ..moments.law import Law
+from ..moments.law import Law, Link
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
 from .from_paths import PathSampler
-from .gaussian import JointGaussian
+from .joint import JointLaw
 from .paths.graded import GradedPaths
 from .paths.paths import Paths, draws_for
-from .sampler import Normals, Sampler, Settings, Split, Stored
+from .sampler import Normals, Sampler, Settings, Stored, Truncation
 
 #: Of the steps and the grid, if no tol is given. It takes a million samples to see.
 DEFAULT_TOL = 1e-3
@@ -69,35 +69,30 @@ class DrawSampler(PathSampler):
         laws = []
         for k, (level, mean) in enumerate(zip(levels, means, strict=False)):
             fields = comm.stack(np.vstack([np.empty((0, len(mean))), *(each[k] for each in mine)]))
-            factor, about = (
-                (fields - mean).T / math.sqrt(self.fewest),
-                (0.0, self.method, self.solver),
-            )
-            laws.append(Law(level, mean, factor, np.ones(self.fewest), *about))
+            factor = (fields - mean).T / math.sqrt(self.fewest)
+            laws.append(Law.at_end(level, mean, Link.of_factor(factor)))
         return laws
 
-    def _beside(self, other: Paths | None) -> "DrawSampler":
+    def _paired_with(self, other: Paths | None) -> "DrawSampler":
         twin = copy(self)
         twin._take(self._fine, other)
         return twin
 
     @cached_property
     def _stand_in(self) -> Law:
-        return self._beside(None)._laws([self.level])[0]
+        return self._paired_with(None)._laws([self.level])[0]
 
     def law(self, comm: Communicator) -> Law:
         return self._stand_in
 
-    def beside(self, law: Law, level: Discretisation, comm: Communicator) -> JointGaussian:
+    def coupled_with(self, law: Law, level: Discretisation, comm: Communicator) -> JointLaw:
         level = level.on_grids_of(self.level)
         other = self._paths(level, None)
-        twin = self._beside(other)
+        twin = self._paired_with(other)
         twin._fine = twin._fine.linked_to(other, comm)
-        return JointGaussian(twin._laws([self.level, level])[::-1], np.ones(self.fewest))
+        return JointLaw.of(*twin._laws([self.level, level])[::-1])
 
-    def split(self, normals: Normals, comm: Communicator) -> Split | None:
+    def truncation(self, normals: Normals, comm: Communicator) -> Truncation | None:
         if self._is_like_below and self.seconds > _DEAR / 4:
             return None
-        Z, of_factors = self._stand_in.factor, self._fine.split(normals, 8, comm, has_body=False)
-        share = self._fine.time_error + self.level.inputs.error
-        return Split(Z, of_factors.last, np.hstack([of_factors.lost, math.sqrt(share) * Z]))
+        return self._fine.truncation(normals, 8, comm, drawn=self._stand_in.factor)

@@ -1,26 +1,48 @@
-"""The sampler that computes each level's law once (Algorithms 2 and 4)."""
+"""The sampler that computes each level's law once (the paper's Algorithms 2 and 4)."""
 
-from dataclasses import fields
+import math
+from collections.abc import Iterator
+from copy import copy
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from ..discretisation import Discretisation
 from ..geometry.patch import OwnPatch
+from ..model.times import on_steps
 from ..moments.costs import Costs
-from ..moments.factorisation import solve_level
-from ..moments.law import Law
+from ..moments.history.links import principal
+from ..moments.law import Law, Link, has_rows
 from ..moments.methods import CLOSED_FORM, RECURSION, Method, require_method_fits
+from ..moments.solve import solve_law
 from ..parallel.communicator import Communicator
+from ..parallel.streams import probe_stream
+from ..resources import require_memory
+from . import stored_laws
+from .choice import require_law
 from .coupling import Coupling
-from .gaussian import JointGaussian
-from .sampler import Normals, Sampler, Settings, Split, Stored, tail_of
+from .joint import JointLaw
+from .posterior import Posterior
+from .process import Process
+from .sampler import Normals, Question, Sampler, Settings, Snapshot, Stored
+from .truncation import LastColumns, Truncation
 
-_ARRAYS, _ABOUT = ("mean", "factor", "variances"), ("error", "method", "solver")
+_HELD_SAMPLES = 100  # those on which an event, the truncation and the resolution are tried
+_SAMPLE_COPIES = 4  # the states, the fields at each time, those joined, and a functional's own
+_SNAPSHOTS = 3  # times at which a history's resolution is judged. Each costs an assembly
+_BACKGROUNDS = 32  # samples of the other times, against which one time is perturbed
+
+
+def _times(level: Discretisation, question: Question) -> np.ndarray | None:
+    """The question's times as the level's step times, or None for the end alone."""
+    if question.times is None:
+        return None
+    return on_steps(question.times, level.level.steps, level.operators.end_time)
 
 
 class LawSampler(Sampler):
-    """X = μ + Z ξ, with pseudo-random ξ."""
+    """Draws from the level's law at the question's times, given any readings."""
 
     spreads = True
 
@@ -28,74 +50,154 @@ class LawSampler(Sampler):
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
     ) -> None:
         super().__init__(level, below, settings, stored)
-        self.coupling: Coupling | None = None
-        comm, coarse = settings.comm, None
+        self._question, self._comm = question, comm = settings.question, settings.comm
+        times, coarse, couplings = _times(level, question), None, list[Coupling]()
+        if stored is None and question.needs_law:
+            require_law("this estimate", level, self.options, comm)
         if below is not None:
-            is_solved = stored is None and settings.coupler.shares_noise
-            coarse = (below._law_with_scheme(comm) if is_solved else below._law).below(level)
+            needs_scheme = stored is None and times is None and settings.coupler.shares_noise
+            coarse = (below._law_with_scheme() if needs_scheme else below._law).below(level)
         if stored is not None:
-            about, arrays = stored
-            law = Law(level, arrays["mean"], arrays["factor"], arrays["variances"], **about)
-            if below is not None:
-                self.coupling = Coupling(*(arrays[f"coupling_{f.name}"] for f in fields(Coupling)))
+            law, couplings = stored_laws.restored(level, stored)
         elif coarse is None:
-            law = solve_level(level, self.options, comm)[0]
+            law = solve_law(level, self.options, comm, times)
         else:
-            law, self.coupling = settings.coupler.solve_above(coarse, level, self.options, comm)
-        self._law: Law = law
-        laws = [law] if coarse is None else [law, coarse]
-        self.patches = [each.patch for each in laws]
-        self._joint = JointGaussian(laws, (self.coupling or law).variances, self.coupling)
-        self.mean, self.rank, self.error = (
-            law.mean,
-            len(law.variances),
-            law.error + level.inputs.error,
-        )
-        self.method, self.solver, costs = law.method, law.solver, Costs(level)
-        self.batch, self.seconds = self._joint.batch, self._joint.seconds
-        self.dimension = self._joint.significant
+            law, couplings = settings.coupler.solve_above(coarse, level, self.options, comm, times)
+        processes = [self._given(law)]
+        if below is not None and coarse is not None:
+            known = below._joint.processes[0]
+            processes.append(known if coarse.links is known.links else self._given(coarse))
+        self._adopt(JointLaw(processes, couplings, question.wanted), couplings)
+        if times is not None:
+            require_memory(
+                f"sampling {self._joint.size} values at {len(times)} times",
+                "Use fewer times or a coarser mesh",
+                8.0 * self.batch * self._joint.length
+                + 8.0 * _HELD_SAMPLES * self._joint.size / law.patch.comm.size,
+            )
+        costs = Costs(level)
         exact = [m.seconds(costs) for m in (CLOSED_FORM, RECURSION) if m.name == law.method]
-        self.level_seconds = min([costs.low_rank(max(self.rank, 1)), *exact]) + costs.assembly()
+        low_rank = costs.low_rank(max(self.rank, 1))
+        self.level_seconds = min([low_rank, *exact]) if times is None else 2 * low_rank
+        self.level_seconds += costs.assembly()
 
-    def _law_with_scheme(self, comm: Communicator) -> Law:
+    def _given(self, law: Law) -> Process:
+        given, places = self._question.given, self._question.places
+        return Process(law) if given is None else Posterior(law, given, places)
+
+    def _adopt(self, joint: JointLaw, couplings: list[Coupling]) -> None:
+        """Draw from a joint law from now on."""
+        self._joint, self._couplings = joint, couplings
+        self._law = law = joint.processes[0].law
+        self.joint, self.patches = joint if self._question.needs_law else None, joint.patches
+        self.mean = joint.processes[0].mean[list(joint.wanted)].ravel()
+        self.rank, self.error = law.rank, law.error + self.level.inputs.error
+        self.method, self.solver = law.method, law.solver
+        self.batch, self.seconds = joint.batch, joint.seconds
+
+    def _law_with_scheme(self) -> Law:
         """A checkpoint keeps the law, but not the much larger scheme that it came from."""
         may_have_one = self.level.operators.is_autonomous or not self.steps
-        if (
-            may_have_one
-            and self.method != RECURSION.name
-            and self.rank
-            and self._law.reduced is None
-        ):
-            return self._law.with_scheme_of(solve_level(self.level, self.options, comm)[0])
+        has_lost_it = self.rank and self.method != RECURSION.name and self._law.reduced is None
+        if may_have_one and has_lost_it:
+            return self._law.with_scheme_of(solve_law(self.level, self.options, self._comm))
         return self._law
 
     @classmethod
     def may_draw(cls, settings: Settings) -> bool:
         is_default = settings.options.method == Method() and settings.coupler.shares_noise
-        return is_default and not cls.scramblings
+        return is_default and not (cls.scramblings or settings.question.needs_law)
 
     @classmethod
     def require_possible(cls, level: Discretisation, settings: Settings) -> None:
+        _times(level, question := settings.question)
+        if question.given is not None:
+            question.given._matrix(level.mesh)
         require_method_fits(level, settings.options.method, settings.comm)
+        if question.needs_law:
+            require_law("this estimate", level, settings.options, settings.comm)
+
+    @property
+    def here(self) -> slice | np.ndarray:
+        if not (patch := self.level.patch).is_spread:
+            return slice(None)
+        starts = len(patch.mesh.points) * np.arange(len(self._joint.wanted))
+        return np.add.outer(starts, patch.vertices).ravel()
+
+    def whole(self, samples: np.ndarray) -> np.ndarray:
+        return np.hstack([*map(super().whole, np.hsplit(samples, len(self._joint.wanted)))])
 
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
         return self._joint.draw(normals, count)
 
-    def split(self, normals: Normals, comm: Communicator) -> Split:
-        law, Z = self._law, self._law.factor
-        start, scale = tail_of(law.variances, law.error * law.variances.sum())
-        lost = Z[:, :0] if law.lost is None else law.lost
+    def draw_in_parts(self, normals: Normals, count: int) -> Iterator[list[np.ndarray]]:
+        xi = normals.standard_normal((self._joint.length, count))
+        for part in self._joint.parts(count, copies=_SAMPLE_COPIES):
+            yield [self._joint.samples(xi[:, part], level) for level in range(len(self.patches))]
+
+    @property
+    def _is_one_factor(self) -> bool:
+        """Whether the samples are μ + Z ξ, with no other time and no readings."""
+        return self._question.times is None and self._question.given is None
+
+    def truncation(self, normals: Normals, comm: Communicator) -> Truncation:
+        if not self._is_one_factor:
+            return Truncation(JointLaw(self._joint.processes[:1], wanted=self._joint.wanted))
+        law, sketch = self._law, self._law.links[0].lost
+        last = LastColumns.standing_for(law.error * law.variances.sum(), law.variances)
         if of_grid := self.level.inputs.error:
-            start, lost = start if law.error else Z.shape[1], np.hstack([lost, of_grid**0.5 * Z])
-        return Split(Z[:, :start], scale * Z[:, start:], lost)
+            sketch = np.hstack([sketch, math.sqrt(of_grid) * law.factor])
+        return Truncation.of_factor(
+            law, last if law.error else last._replace(start=law.rank), sketch
+        )
 
     def stored(self) -> Stored:
-        arrays = {name: getattr(self._law, name) for name in _ARRAYS}
+        header, arrays = stored_laws.stored(self._law, self._couplings, self._question)
         if isinstance(patch := self._law.patch, OwnPatch):
-            arrays["factor"] = patch.stream(self._law.factor, is_wanted=patch.comm.is_root)
-        coupling = {} if self.coupling is None else vars(self.coupling)
-        arrays |= {f"coupling_{name}": array for name, array in coupling.items()}
-        return {name: getattr(self._law, name) for name in _ABOUT}, arrays
+            is_wanted = patch.comm.is_root
+            arrays |= {n: patch.stream(x, is_wanted) for n, x in arrays.items() if has_rows(n)}
+        return Stored(header, arrays)
 
     def law(self, comm: Communicator) -> Law:
         return self._law
+
+    def doubts(self) -> tuple[str | None, str | None]:
+        return self._joint.processes[0].contradiction(), self._joint.processes[0].surprise()
+
+    def snapshots(self) -> list[Snapshot]:
+        """Up to three groups of times, each of which is judged at its last."""
+        if self._is_one_factor:
+            return super().snapshots()
+        times, snapshots = self._law.times, []
+        for group in np.array_split(np.arange(len(times)), min(len(times), _SNAPSHOTS)):
+            if times[group[-1]] > 0 or self.level.operators.end_time == math.inf:
+                sampler = self._prior_at(int(group[-1]))
+                lift = partial(self._lifted, group.tolist(), sampler.mean_here)
+                snapshots.append(Snapshot(sampler, lift))
+        return snapshots
+
+    def _prior_at(self, j: int) -> Self:
+        """The sampler of the prior law at one of the times, as if that were the end."""
+        law, link, other = self._law, self._law.links[j], copy(self)
+        if self._question.times is not None:
+            other.level = level = self.level.until(float(law.times[j]))
+            other.steps, covariance = level.level.steps, Process(law).covariance(j)
+            factor, variances = principal(level, link.basis, covariance, self._comm)
+            link = Link.of_factor(link.basis @ factor, variances, link.error)
+            law = Law.at_end(level, law.means[j], link, method=law.method, solver=law.solver)
+        other._question = Question()
+        other._adopt(JointLaw.of(law), [])
+        return other
+
+    @cached_property
+    def _backgrounds(self) -> np.ndarray:
+        xi = probe_stream(21).standard_normal((self._joint.length, _BACKGROUNDS))
+        return self._joint.samples(xi, 0)
+
+    def _lifted(self, group: list[int], mean: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """Samples in which a group of times deviates as some fields do from their ``mean``."""
+        joint, deviations = self._joint, (fields - mean).T
+        changes = joint.processes[0].responses(dict.fromkeys(group, deviations), joint.wanted)
+        is_in_group = np.repeat(np.isin(joint.wanted, group), len(mean))
+        others = self._backgrounds[np.arange(len(fields)) % _BACKGROUNDS]
+        return np.where(is_in_group, self.mean_here, others) + joint.joined(changes)

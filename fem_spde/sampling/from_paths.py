@@ -15,7 +15,7 @@ from ..parallel.communicator import Communicator
 from .paths.graded import GradedPaths
 from .paths.paths import Paths
 from .paths.stepped import SteppedPaths
-from .sampler import Normals, Sampler, Settings, Split, Stored
+from .sampler import Normals, Sampler, Settings, Stored, Truncation
 
 
 class PathSampler(Sampler):
@@ -48,6 +48,11 @@ class PathSampler(Sampler):
     def require_possible(cls, level: Discretisation, settings: Settings) -> None:
         if not settings.coupler.shares_noise:
             raise InputError("coupling='optimal' needs the laws: use sampler='covariance' or 'qmc'")
+        if settings.question.needs_law:
+            raise InputError(
+                "sampler='path' cannot serve OverTime or given=, which need the law. Use "
+                "sampler='covariance' or 'qmc', or sample_paths for paths at several times."
+            )
 
     def _for_coarse(
         self, name: str, total: np.ndarray, variance: float, source: Normals
@@ -89,7 +94,7 @@ class PathSampler(Sampler):
                 m, total, elapsed = m + 1, 0.0, 0.0
         return [fine.field(x), coarse.field(y)]
 
-    def split(self, normals: Normals, comm: Communicator) -> Split | None:
+    def truncation(self, normals: Normals, comm: Communicator) -> Truncation | None:
         if self.seconds > 0.1 and self._coarse is not None and self._coarse.error > 0:
             return None  # paths are dear, and the modes are the same
-        return self._fine.split(normals, 8 if self.seconds > 0.01 else 32, comm)
+        return self._fine.truncation(normals, 8 if self.seconds > 0.01 else 32, comm)

@@ -15,7 +15,7 @@ from ..moments.methods import SMALLEST_TOL
 from .choice import SMALL, can_draw, is_only_drawn, paths_are_cheaper
 from .from_draws import DEFAULT_TOL, DrawSampler
 from .from_paths import PathSampler
-from .sampler import Sampler, Settings, Stored
+from .sampler import Question, Sampler, Settings, Stored
 
 _AHEAD = 4  # levels: the ranks wait too little on one level for the next mesh alone
 
@@ -34,11 +34,28 @@ class Levels:
     ) -> None:
         self._levels, self._discretise, self._comm = levels, discretise, settings.comm
         self.kind, self._settings, self.tol = kind, settings, settings.options.tol
-        self.question = settings.question
         self._known: list[Discretisation] = []
         self._most_ahead = 0.0
         #: The inputs that all levels see on grids.
         self.gridded: list[str] = []
+
+    @property
+    def question(self) -> Question:
+        """The times and the readings that the samples are for."""
+        return self._settings.question
+
+    def prefer_laws(self, count: int) -> None:
+        """Draw no paths in the place of laws, unless one of the first ``count`` levels must."""
+        must_draw = self.kind.may_draw(self._settings) and is_only_drawn(
+            self[count - 1], self._settings.options, self._comm
+        )
+        if self.kind.spreads and not must_draw:
+            question = replace(self.question, needs_law=True)
+            self._settings = replace(self._settings, question=question)
+
+    def require_possible(self, index: int) -> None:
+        """Refuse at once a level whose sampler is sure to fail."""
+        self.kind.require_possible(self[index], self._settings)
 
     def choose_grids(self, count: int | None) -> None:
         """Put rough kernels on grids, unless there are only ``count`` levels and all are small."""
@@ -88,11 +105,6 @@ class Levels:
     def forget_from(self, index: int) -> None:
         """Free the assembled levels from this one on."""
         del self._known[index:]
-
-    def is_only_drawn(self, index: int) -> bool:
-        """Whether paths must take the place of a level's law."""
-        may_draw = self.kind.may_draw(self._settings)
-        return may_draw and is_only_drawn(self[index], self._settings.options, self._comm)
 
     def patch(self, index: int) -> Patch:
         """That of a level."""

@@ -1,4 +1,4 @@
-"""A chain given readings, by a square-root Kalman filter.
+"""A law given readings, by a square-root Kalman filter.
 
 A sample of the posterior is one of the prior, less what a smoother makes of that sample's own
 simulated readings (Matheron's rule). So two levels stay coupled if they share the readings' errors.
@@ -19,7 +19,7 @@ from scipy import linalg, special
 
 from ..linalg.series import times
 from ..model.observations import Observations
-from ..moments.history.chain import Chain
+from ..moments.law import Law
 from ..parallel.streams import probe_stream
 from ..resources import require_memory
 from .process import ByTime, Process
@@ -75,24 +75,25 @@ class _Readings:
 class Posterior(Process):
     """``places`` has the index of each reading's time."""
 
-    def __init__(self, chain: Chain, given: Observations, places: np.ndarray) -> None:
-        super().__init__(chain)
+    def __init__(self, law: Law, given: Observations, places: np.ndarray) -> None:
+        super().__init__(law)
         self.given, self.readings = given, len(given)
         most = np.bincount(places).max()
         require_memory(f"{most} readings at one time", "Use fewer sensors", 80.0 * most**2)
-        matrix = given._matrix(chain.patch.mesh)
+        matrix = given._matrix(law.patch.mesh)
         probes = self._forward(self.shocks(probe_stream(17), _PROBES))
         self._seen = {
             j: self._readings(j, np.flatnonzero(places == j), matrix, probes[j])
             for j in np.unique(places).tolist()
         }
+        self.read_times = set(self._seen)
         for _ in self._filter(max(self._seen) + 1, False):
             pass
         misfits = {j: seen.misfit[:, None] for j, seen in self._seen.items()}
         self._innovations = list(self._innovate(misfits))
         shocks, self._weights = self._smooth(misfits)
         shifts = (link.basis @ y for link, y in zip(self.links, self._forward(shocks), strict=True))
-        self.mean = chain.mean + [chain.patch.whole(shift)[:, 0] for shift in shifts]
+        self.mean = law.means + [law.patch.whole(shift)[:, 0] for shift in shifts]
 
     def _readings(
         self, j: int, numbers: np.ndarray, matrix: sp.csr_array, probes: np.ndarray
@@ -100,14 +101,14 @@ class Posterior(Process):
         link, rows, values = self.links[j], matrix[numbers], self.given.values[numbers]
         vertices = np.unique(rows.indices)
         weights, root = rows[:, vertices], np.diag(self.given.noise_std[numbers])
-        basis, lost = (self.chain.patch.rows_at(x, vertices) for x in (link.basis, link.lost))
-        H, prior = weights @ basis, rows @ self.chain.mean[j]
+        basis, lost = (self.law.patch.rows_at(x, vertices) for x in (link.basis, link.lost))
+        H, prior = weights @ basis, rows @ self.law.means[j]
         if lost.any():
             apart = weights.toarray() * linalg.norm(lost, axis=1)
             U, s, _ = linalg.svd(np.hstack([root, weights @ lost, apart]), full_matrices=False)
             root = U * s @ U.T  # the symmetric root, so that it is alike on all levels
         scale = linalg.norm(np.hstack([H @ probes / math.sqrt(_PROBES), root]), axis=1)
-        size = max(np.abs(values).max(), np.abs(self.chain.mean[j]).max()) or 1.0
+        size = max(np.abs(values).max(), np.abs(self.law.means[j]).max()) or 1.0
         scale[scale == 0] = size * _MEAN_ROUNDING / _CONTRADICTION
         return _Readings(numbers, vertices, weights, values - prior, H, weights @ lost, root, scale)
 
@@ -192,7 +193,7 @@ class Posterior(Process):
 
     def responses(self, changes: ByTime, wanted: Sequence[int]) -> dict[int, np.ndarray]:
         fields = super().responses(changes, sorted({*wanted, *self._seen}))
-        rows_at = self.chain.patch.rows_at
+        rows_at = self.law.patch.rows_at
         read = {j: x.weights @ rows_at(fields[j], x.vertices) for j, x in self._seen.items()}
         y = self._forward(self._smooth(read)[0])
         return {j: fields[j] - self.links[j].basis @ y[j] for j in wanted}

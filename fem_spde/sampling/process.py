@@ -1,13 +1,13 @@
-"""A chain as a linear map of standard normal numbers, with its transpose."""
+"""A law as a linear map of standard normal numbers, with its transpose."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ..linalg.series import times
-from ..moments.history.chain import Chain
+from ..moments.law import Law
 
-#: Columns for some of a chain's times.
+#: Columns for some of a law's times.
 ByTime = Mapping[int, np.ndarray]
 
 
@@ -17,12 +17,14 @@ class Process:
     Attributes:
         mean: A row on all vertices for each time.
         readings: The length of ε.
+        read_times: The indices of the times that have readings.
     """
 
     readings = 0
+    read_times: Collection[int] = ()
 
-    def __init__(self, chain: Chain) -> None:
-        self.chain, self.mean, self.links = chain, chain.mean, chain.links
+    def __init__(self, law: Law) -> None:
+        self.law, self.mean, self.links = law, law.means, law.links
         self._cursor: tuple[int, Iterator[np.ndarray], np.ndarray] | None = None
 
     def shocks(self, random: np.random.Generator, count: int) -> list[np.ndarray]:
@@ -57,7 +59,7 @@ class Process:
     def covariance(self, j: int) -> np.ndarray:
         """Cov(y_j). Rising j take linear time in all."""
         if self._cursor is None or self._cursor[0] > j:
-            self._cursor = -1, self.chain.covariances(), np.empty(0)
+            self._cursor = -1, self.law.covariances(), np.empty(0)
         at, later, sigma = self._cursor
         for _ in range(at, j):
             sigma = next(later)
@@ -73,13 +75,21 @@ class Process:
         """What becomes of some changes of the field, on the patch, at the ``wanted`` times."""
         count = next(iter(changes.values())).shape[1]
         return {
-            j: changes[j] if j in changes else np.zeros((len(self.chain.patch), count))
+            j: changes[j] if j in changes else np.zeros((len(self.law.patch), count))
             for j in wanted
         }
 
     def lost_means(self) -> dict[int, np.ndarray]:
         """A sample of what the truncation lacks of the mean, as changes of the field."""
         return {}
+
+    def contradiction(self) -> str | None:
+        """Why the readings are impossible, if they are."""
+        return None
+
+    def surprise(self) -> str | None:
+        """A warning if the readings are very unlikely."""
+        return None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_cursor": None}

@@ -6,16 +6,13 @@ from functools import cache, cached_property, partial
 from ..errors import LimitError
 from ..parallel.communicator import Communicator
 from ..parallel.sobol import BITS, SobolNormals
-from .from_chains import ChainSampler
 from .from_laws import LawSampler
-from .sampler import Normals, Sampler
+from .sampler import Normals
 
 
-class QuasiRandom(Sampler):
+class QuasiRandomSampler(LawSampler):
     """Each scrambling is one rank's work, and gets the same number of points."""
 
-    #: The coordinates that matter.
-    dimension: int
     scramblings = 16  # their spread gives the error to about a fifth
 
     @classmethod
@@ -29,7 +26,7 @@ class QuasiRandom(Sampler):
 
     @cached_property
     def _sequence(self) -> Callable[[int, int, int], SobolNormals]:
-        return cache(partial(SobolNormals, dimension=self.dimension))
+        return cache(partial(SobolNormals, dimension=self._joint.dimension))
 
     def batches(
         self, seed: int, index: int, drawn: tuple[int, int], count: int, comm: Communicator
@@ -39,11 +36,3 @@ class QuasiRandom(Sampler):
             points = self._sequence(seed, index, number).seek(done)
             for first in range(0, each, self.batch):
                 yield points, min(self.batch, each - first), number
-
-
-class QuasiRandomSampler(QuasiRandom, LawSampler):
-    """For a law at the end time."""
-
-
-class QuasiRandomChainSampler(QuasiRandom, ChainSampler):
-    """For a chain, whose times all have their leading directions first."""

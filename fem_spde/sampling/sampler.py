@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,20 +13,18 @@ from ..assembly.p1 import assembly_bytes
 from ..discretisation import Discretisation
 from ..errors import LimitError
 from ..geometry.refinement import Fineness
-from ..linalg.principal import columns_needed
 from ..model.observations import Observations
-from ..moments.factorisation import solve_level
-from ..moments.law import Law
+from ..moments.law import Law, Link
+from ..moments.law import Stored as Stored
 from ..moments.methods import Options
+from ..moments.solve import solve_law
 from ..parallel.communicator import ALONE, Communicator
 from ..parallel.streams import Purpose, stream
 from .coupling import Coupler, Optimal
-from .gaussian import JointGaussian
-from .gaussian import Normals as Normals
-from .gaussian import batch_size as batch_size
-
-#: A header and arrays for a checkpoint.
-Stored = tuple[dict[str, Any], dict[str, np.ndarray]]
+from .joint import JointLaw
+from .joint import Normals as Normals
+from .joint import batch_size as batch_size
+from .truncation import Truncation as Truncation
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +35,14 @@ class Question:
         times: All of them, or None for the end alone.
         wanted: The indices of those that the functionals see.
         places: The index of each reading's time.
+        needs_law: Whether paths cannot answer it, or not nearly as well, as for a rare event.
     """
 
     times: np.ndarray | None = None
     wanted: Sequence[int] = (0,)
     given: Observations | None = None
     places: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    needs_law: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,26 +55,24 @@ class Settings:
     question: Question = field(default_factory=Question)
 
 
-@dataclass(frozen=True, eq=False)
-class Split:
-    """A truncated law as a mean and a body, with two views of what it has lost. All are factors.
+class Snapshot(NamedTuple):
+    """One time of a level, at which its resolution is judged.
 
     Attributes:
-        last: The columns after the body, scaled to the lost variance. They miss a place that has
-            lost all its noise, but cover the others evenly.
-        lost: A random sketch of the lost part itself, of which the opposite is true.
+        sampler: Draws the level's prior law at that time, as if it were the end.
+        lift: Takes such fields to samples of the whole question that deviate in the same way.
     """
 
-    body: np.ndarray
-    last: np.ndarray
-    lost: np.ndarray
+    sampler: "Sampler"
+    lift: Callable[[np.ndarray], np.ndarray]
 
 
 class Sampler(ABC):
-    """Draws X(T) on one level, jointly with the level ``below`` if there is one.
+    """Draws samples of one level, jointly with the level ``below`` if there is one.
 
     Attributes:
-        mean: That of X(T), on all vertices.
+        mean: The mean of a sample, on all vertices.
+        joint: The samples as a linear map of normal numbers, if the question needs the law.
         patches: Where it draws, on this level and on the one below.
         method, solver, rank, error: As in ``LevelSummary``.
         batch: The samples of a full batch. It depends on the mesh alone, as part of a seed.
@@ -93,6 +91,7 @@ class Sampler(ABC):
     seconds: float
     level_seconds: float
     leaves_open = False
+    joint: JointLaw | None = None
     #: Whether a large level can be spread for it.
     spreads = False
     fewest, scramblings = 256, 0  # so many give a variance to about a tenth
@@ -145,9 +144,21 @@ class Sampler(ABC):
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
         """For each level, the fine one first, an array of shape (count, patch's vertices)."""
 
+    def draw_in_parts(self, normals: Normals, count: int) -> Iterator[list[np.ndarray]]:
+        """The samples of ``draw``, as many at a time as fit in memory."""
+        yield self.draw(normals, count)
+
     @abstractmethod
-    def split(self, normals: Normals, comm: Communicator) -> Split | None:
-        """The parts of its truncated law, or None if the level below has lost the same."""
+    def truncation(self, normals: Normals, comm: Communicator) -> Truncation | None:
+        """The level's law with what it has lost, or None if the level below has lost the same."""
+
+    def snapshots(self) -> list[Snapshot]:
+        """The times whose hidden biases add up to those of the level."""
+        return [Snapshot(self, lambda fields: fields)]
+
+    def doubts(self) -> tuple[str | None, str | None]:
+        """Why the question's readings are impossible on this level, and why they are unlikely."""
+        return None, None
 
     def stored(self) -> Stored | None:
         """What is too dear to compute again."""
@@ -158,18 +169,16 @@ class Sampler(ABC):
         try:
             with comm.together():
                 options = Options(tol=self.tol or 1e-4, trim=self.options.trim)
-                return solve_level(self.level, options, comm)[0]
+                return solve_law(self.level, options, comm)
         except LimitError:
-            about = 0.0, self.method, self.solver
-            return Law(
-                self.level, self.mean, np.empty((len(self.level.patch), 0)), np.empty(0), *about
-            )
+            no_factor = np.empty((len(self.level.patch), 0))
+            return Law.at_end(self.level, self.mean, Link.of_factor(no_factor))
 
-    def beside(self, law: Law, level: Discretisation, comm: Communicator) -> JointGaussian:
-        """What draws another discretisation on the same mesh, and its own ``law`` close to it."""
+    def coupled_with(self, law: Law, level: Discretisation, comm: Communicator) -> JointLaw:
+        """The joint law of another discretisation on the same mesh, and of this one's ``law``."""
         options = Options(tol=self.tol, trim=self.options.trim)
-        other, coupling = Optimal().solve_above(law, level.on_grids_of(self.level), options, comm)
-        return JointGaussian([other, law], coupling.variances, coupling)
+        other, couplings = Optimal().solve_above(law, level.on_grids_of(self.level), options, comm)
+        return JointLaw.of(other, law, couplings=couplings)
 
     def batches(
         self, seed: int, index: int, drawn: tuple[int, int], count: int, comm: Communicator
@@ -201,14 +210,3 @@ def plain_batches(count: int, batch: int, seed: int) -> Iterator[tuple[slice, np
     """The rows and the random stream of each batch among ``count`` samples of a single level."""
     for index, first in enumerate(range(0, count, batch)):
         yield slice(first, min(first + batch, count)), stream(seed, Purpose.SAMPLES, 0, index)
-
-
-def tail_of(variances: np.ndarray, lost: float) -> tuple[int, float]:
-    """Where the last columns start that stand in for a lost variance, and how to scale them.
-
-    They get a little more than was lost, since a functional may feel finer directions more.
-    """
-    if not len(variances):
-        return 0, 0.0
-    start = min(columns_needed(variances, 1.25 * lost), len(variances) - 1)
-    return start, np.sqrt(1.25 * lost / variances[start:].sum())

@@ -1,1 +1,1 @@
-"""The joint law of X at several times, as a Markov chain."""
+"""The methods that give the links of a law at several times."""

@@ -13,7 +13,7 @@ from ...parallel.communicator import Communicator
 from ...schemes.scheme import EXACT
 from .. import recursion
 from ..closed_form import forcing_in, whole_space
-from .chain import Link
+from ..law import Link
 from .links import in_one_basis, principal, require_room
 
 

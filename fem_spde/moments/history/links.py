@@ -1,4 +1,4 @@
-"""From what a method knows of each interval to the links of a chain."""
+"""From what a method knows of each interval to the links of a law."""
 
 import math
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...resources import require_memory
 from ...schemes.scheme import Dynamics
-from .chain import Link
+from ..law import Link
 
 #: A relative error, and columns on the patch that stand for it.
 Loss = tuple[float, np.ndarray]
@@ -70,4 +70,4 @@ def in_one_basis(
 def without_noise(level: Discretisation, count: int) -> list[Link]:
     """The links of a solution that is not random."""
     none = np.empty((len(level.patch), 0))
-    return count * [Link.of_factor(none, np.empty(0), 0.0, none)]
+    return count * [Link.of_factor(none, lost=none)]

@@ -17,14 +17,14 @@ from ...geometry.simplices import some_of
 from ...linalg.failures import NoProjection, Unresolved
 from ...model.covariance import INITIAL
 from ...parallel.communicator import Communicator
-from ..law import Reduced
+from ..law import Link
 from ..low_rank import stepping
 from ..low_rank.budget import Budget
 from ..low_rank.driver import NOISE_SHARE, count_sources, lengthen_for_steps, weighted_tol, within
 from ..low_rank.error_estimator import MARGIN, ErrorEstimator
 from ..low_rank.expansion import Expansion, expansions_of, lengthen, total_effect
 from ..low_rank.projection import Projection
-from .chain import Link
+from ..moments import Reduced
 from .links import Loss, in_one_basis, principal, require_room, without_noise
 
 # If nothing changes in time, the relative error changes little while the time grows by this factor.

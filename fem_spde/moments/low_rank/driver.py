@@ -14,7 +14,8 @@ from ...noise.inputs import Inputs
 from ...parallel.communicator import Communicator
 from ...schemes.scheme import Scheme
 from ..closed_form import cross_with
-from ..law import Law, Moments
+from ..law import Law
+from ..moments import Moments
 from . import stationary, stepping
 from .budget import Budget
 from .error_estimator import MARGIN, ErrorEstimator

@@ -11,7 +11,7 @@ from ...linalg.partition import Partition
 from ...linalg.principal import settle, spectrum
 from ...parallel.streams import probe_stream
 from ...schemes.scheme import Dynamics, Scheme
-from ..law import Moments, Reduced
+from ..moments import Moments, Reduced
 from .budget import Budget
 from .error_estimator import ErrorEstimator
 from .expansion import Expansion

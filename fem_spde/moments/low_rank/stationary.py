@@ -17,7 +17,7 @@ import numpy as np
 from ...linalg.krylov import KrylovSpace
 from ...linalg.partition import Map, Partition
 from ...model.covariance import NOISE
-from ..law import Moments, Reduced
+from ..moments import Moments, Reduced
 from .expansion import Expansion
 from .projection import remaining_error, trace_distance
 

@@ -21,7 +21,8 @@ from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...parallel.streams import probe_stream
 from ...schemes.stepped.scheme import Stepped
-from ..law import Law, Moments
+from ..law import Law
+from ..moments import Moments
 from .error_estimator import MARGIN, ErrorEstimator
 from .expansion import Expansion, total_effect
 

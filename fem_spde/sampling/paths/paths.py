@@ -16,11 +16,13 @@ from ...discretisation import Discretisation
 from ...linalg.partition import Map
 from ...model.covariance import INITIAL, NOISE
 from ...moments.costs import FLOP, NORMAL, Costs, draw_seconds
+from ...moments.law import Law, Link
 from ...moments.low_rank.mean import final_mean
 from ...noise.noise import Draws, Factor
 from ...parallel.communicator import Communicator, blas_threads
 from ...parallel.progress import announced
-from ..sampler import Normals, Split, batch_size, tail_of
+from ..sampler import Normals, batch_size
+from ..truncation import LastColumns, Truncation
 from .factors import link, noise_factors
 
 
@@ -158,18 +160,30 @@ class Paths(ABC):
             x = self.advance(x, j, noise, math.sqrt(variance) * zeta)
         return self.on_all_vertices(comm.stack(x.T).T) / math.sqrt(count)
 
-    def split(
-        self, source: Normals, count: int, comm: Communicator, has_body: bool = True
-    ) -> Split:
-        """The parts of the law that the inputs with factors cause, each from ``count`` paths."""
+    def truncation(
+        self, source: Normals, count: int, comm: Communicator, drawn: np.ndarray | None = None
+    ) -> Truncation:
+        """A law of low rank that stands in for the paths, with each part from ``count`` of them.
+
+        ``drawn`` is a factor of whole paths. It takes the body's place if some noise has no factor.
+        """
         body, last, lost = {}, {}, {}
         for name, (loads, effects, share, lost_loads) in self._inputs.items():
-            start, scale = (loads.shape[1], 0.0) if effects is None else tail_of(effects, share)
+            start, scale = (
+                (loads.shape[1], 0.0)
+                if effects is None
+                else LastColumns.standing_for(share, effects)
+            )
             body[name], last[name] = loads[:, :start], scale * loads[:, start:]
             of_steps = [math.sqrt(self.time_error) * loads] if self.time_error else []
             lost[name] = np.hstack([lost_loads, *of_steps])
-        parts = body if has_body else {}, last, lost
-        return Split(*(self._final(part, source, count, comm) for part in parts))
+        main = self._final(body, source, count, comm) if drawn is None else drawn
+        tail, sketch = (self._final(part, source, count, comm) for part in (last, lost))
+        if drawn is not None:
+            share = self.time_error + self._level.inputs.error
+            sketch = np.hstack([sketch, math.sqrt(share) * drawn])
+        law = Law.at_end(self._level, self.mean, Link.of_factor(np.hstack([main, tail])))
+        return Truncation.of_factor(law, LastColumns(start=main.shape[1], scale=1.0), sketch)
 
 
 def draws_for(paths: Sequence[Paths]) -> dict[str, Draws]:

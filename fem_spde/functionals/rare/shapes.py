@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import Evaluator
+from ..base import Evaluator
 
 _AGREE = 1e-9
 _SPIKES = 2**21  # values at a time: 16 MB

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ...functionals.base import BaseFunctional, Evaluator
-from ...functionals.exceeds import Exceeds
-from ...functionals.over_time import AmongTimes, OverTime
-from ...functionals.shapes import Shape, shape_of
 from ...geometry.patch import Patch
 from ...parallel.streams import probe_stream
+from ...sampling.joint import JointLaw
 from ...sampling.process import Process
+from ..base import BaseFunctional, Evaluator
 from .faces import Block, Faces
+from .lines import Lines
+from .shapes import Shape, shape_of
 
 #: Trial fields are so many deviations from the mean, which covers any probability above 1e-200.
 _SCALES = np.repeat([1.0, 3.0, 10.0, 30.0], 6)
@@ -27,31 +27,21 @@ class Event:
     """``reduce`` of ``inner`` at some of a sample's times is beyond a threshold."""
 
     inner: BaseFunctional
-    places: Sequence[int]
     reduce: Evaluator
     threshold: float
     below: bool
+    places: Sequence[int] = (0,)
 
-    @classmethod
-    def of(cls, functional: BaseFunctional) -> "Event | None":
-        """That of an ``Exceeds``, or of one that may happen at any of several times."""
-        places: Sequence[int] = [0]
-        if isinstance(functional, AmongTimes):
-            places = functional.places
-            functional = functional.functional
-        if isinstance(functional, OverTime) and functional.reduce in (np.max, np.any, max):
-            times, each = functional.times, functional.functional
-            if isinstance(each, Exceeds):
-                over = OverTime(each.functional, times, np.min if each.below else np.max)
-                functional = replace(each, functional=over)
-        if not isinstance(functional, Exceeds):
+    def importance(self, joint: JointLaw) -> Lines | None:
+        """Its estimator on some levels, or None if it has no half-spaces or none is in reach."""
+        found = [self._faces(process, joint.wanted) for process in joint.processes]
+        if not all(found) or len({each[1] for each in found if each}) > 1:
             return None
-        inner, reduce = functional.functional, lambda values: values[:, 0]
-        if isinstance(inner, OverTime):
-            inner, reduce = inner.functional, inner._reduction()
-        return cls(inner, places, reduce, functional.threshold, functional.below)
+        faces, is_union = zip(*filter(None, found), strict=True)
+        lines = Lines(joint, faces, is_union[0], self._margin(joint.patches[0], len(joint.wanted)))
+        return lines if len(lines.shifts) else None
 
-    def margin(self, patch: Patch, count: int) -> Evaluator:
+    def _margin(self, patch: Patch, count: int) -> Evaluator:
         """How far samples of ``count`` times are above the threshold."""
         evaluate = self.inner._evaluator(patch)
 
@@ -64,7 +54,7 @@ class Event:
 
     def _shapes(self, trials: "_Trials", times: list[int]) -> tuple[Shape | None, Shape | None]:
         """That of ``inner`` and that of ``reduce``."""
-        patch = trials.process.chain.patch
+        patch = trials.process.law.patch
         evaluate = self.inner._evaluator(patch)
         # These fields are far from anything that the functions were written for.
         with suppress(Exception), patch.comm.together(), np.errstate(all="ignore"):
@@ -78,7 +68,7 @@ class Event:
             return inner, shape_of(self.reduce, np.vstack([values, around]))
         return None, None
 
-    def faces(self, process: Process, wanted: Sequence[int]) -> tuple[Faces, bool] | None:
+    def _faces(self, process: Process, wanted: Sequence[int]) -> tuple[Faces, bool] | None:
         """Its faces on one level, and whether it is their union or what that leaves."""
         times, trials = [wanted[k] for k in self.places], _Trials(process)
         inner, outer = self._shapes(trials, times)
@@ -95,7 +85,7 @@ class Event:
                 terms = [(terms[0][0], scale * terms[0][1])]
         else:
             terms = [(times[k], s) for s, its in outer.members.items() for k in np.flatnonzero(its)]
-        bound, patch = (self.threshold - outer.offset) / scale, process.chain.patch
+        bound, patch = (self.threshold - outer.offset) / scale, process.law.patch
         if not terms or (inner.members and (is_sum or any(w * inner.scale < 0 for _, w in terms))):
             return None
         terms, bound = sorted(terms), bound / (len(terms) if is_sum else 1)
@@ -119,7 +109,7 @@ class _Trials:
 
     def at(self, j: int) -> np.ndarray:
         """Rows on the patch."""
-        process, vertices = self.process, self.process.chain.patch.vertices
+        process, vertices = self.process, self.process.law.patch.vertices
         return process.mean[j, vertices] + (process.links[j].basis @ self._states[j] * _SCALES).T
 
     def telling(self, times: list[int]) -> list[int]:
@@ -146,7 +136,7 @@ def _of_linear(
     bound: float,
     terms: list[tuple[int, Any]],
 ) -> list[Block]:
-    patch = process.chain.patch
+    patch = process.law.patch
 
     def of_fields(columns: np.ndarray) -> np.ndarray:
         """Each is taken at the ``size`` of the trials, where f is known to be linear."""

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...functionals.base import Evaluator
 from ...geometry.patch import OwnPatch, Patch
 from ...sampling.process import ByTime, Process
+from ..base import Evaluator
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,19 +10,21 @@ Weighing by the number of faces that hold a sample (Owen, Maximov and Chertkov 2
 level as well, but that count jumps by O(1) from one mesh to the next.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ...sampling.from_chains import ChainSampler
-from .events import Event
+from ...parallel.streams import probe_stream
+from ...sampling.joint import JointLaw
+from ...sampling.process import ByTime
+from ..base import Evaluator
 from .faces import Faces
 from .inside import towards_the_inside
 
-#: The normal numbers that a line takes besides ξ: one for its face, and two for points on it.
-EXTRA = 3
+_EXTRA = 3  # normal numbers that a line takes before ξ: one for its face, and two for points on it
+_PILOT = 32  # samples, which give a deviation to an eighth
 _FAR = 50.0  # deviations, beyond which no probability is left in floating point
 _LIKELY = 0.05  # with such a face, the lines need no shift
 _RELEVANT = 25.0  # a face e^25 times less likely than the first is not chosen
@@ -57,10 +59,21 @@ class _Mixture:
 
 
 class Lines:
-    """What estimates one event on the levels of a term."""
+    """The estimator of one event on the levels of a term.
 
-    def __init__(self, sampler: ChainSampler, faces: Sequence[Faces], is_union: bool) -> None:
-        self.sampler, self.faces, self.is_union = sampler, faces, is_union
+    Args:
+        faces: The half-spaces of each level.
+        is_union: Whether the event is their union, and not what that leaves.
+        margin: How far the fine level's samples are above the threshold.
+    """
+
+    cost = 4.0
+
+    def __init__(
+        self, joint: JointLaw, faces: Sequence[Faces], is_union: bool, margin: Evaluator
+    ) -> None:
+        self.joint, self.faces, self.is_union, self._margin = joint, faces, is_union, margin
+        self.length = _EXTRA + joint.length
         self.mixtures = [_Mixture.of(f if is_union else towards_the_inside(f)) for f in faces]
         logs = np.concatenate([mixture.logs for mixture in self.mixtures])
         self.log_total = np.logaddexp.reduce(logs) if len(logs) else -np.inf
@@ -72,45 +85,65 @@ class Lines:
                 mixture.shifts[:] = _LEAST_SHIFT * (len(faces[0].gaps) == 1)
         self.shifts = np.concatenate([mixture.shifts for mixture in self.mixtures])
 
-    @classmethod
-    def of(cls, event: Event, sampler: ChainSampler) -> "Lines | None":
-        """None if the event is not made of half-spaces, or if none of them is in reach."""
-        found = [event.faces(process, sampler.wanted) for process in sampler.processes]
-        if not all(found) or len({each[1] for each in found if each}) > 1:
-            return None
-        faces, is_union = zip(*filter(None, found), strict=True)
-        lines = cls(sampler, faces, is_union[0])
-        return lines if len(lines.shifts) else None
+    def _batches(self, numbers: np.ndarray) -> Iterator[tuple[slice, "Batch"]]:
+        """The lines for some columns of normal numbers, in runs that fit in memory together."""
+        for part in self.joint.parts(numbers.shape[1], _LINE_COPIES):
+            yield part, Batch(self, numbers[:_EXTRA, part], numbers[_EXTRA:, part])
 
-    def parts(self, count: int) -> list[slice]:
-        """Runs of a batch's lines that fit in memory together."""
-        return self.sampler.parts(count, _LINE_COPIES)
+    def values(self, numbers: np.ndarray) -> np.ndarray:
+        """A row of corrections and one of fine values, with an entry for each column of numbers."""
+        return np.hstack([batch.values() for _, batch in self._batches(numbers)])
 
-    def values(self, extra: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        """``Batch.values``, for as many lines as there are columns."""
-        parts = self.parts(xi.shape[1])
-        return np.hstack([Batch(self, extra[:, part], xi[:, part]).values() for part in parts])
+    def changed(self, numbers: np.ndarray, fields: ByTime, factors: Sequence[int]) -> np.ndarray:
+        """A row of fine values for each factor, if that multiple of some fields is added to X.
+
+        The fields have a column for each line, or one for all.
+        """
+        values = np.empty((len(factors), numbers.shape[1]))
+        for part, batch in self._batches(numbers):
+            own = {j: x if x.shape[1] == 1 else x[:, part] for j, x in fields.items()}
+            changes = self.faces[0].of_fields(own)
+            values[:, part] = [batch.changed(factor * changes) for factor in factors]
+        return values
+
+    def smooth_stand_in(self) -> Evaluator:
+        """A smooth functional whose mean changes with the law as the probability does.
+
+        The probability changes by the density at the threshold, times how far the quantile of the
+        margin moves. That is the move of its mean, and z times the move of its deviation.
+        """
+        numbers = probe_stream(22).standard_normal((self.length, _PILOT))
+        typical = self._margin(self.joint.samples(numbers[_EXTRA:], 0))
+        mean, deviation = typical.mean(), typical.std() or 1.0
+        p, z = min(self.values(numbers)[1].mean(), 1.0), -mean / deviation
+        density = min(p, 1 - p) * max(abs(z), 1.0)
+
+        def evaluate(samples: np.ndarray) -> np.ndarray:
+            scores = (self._margin(samples) - mean) / deviation
+            return density * (scores + z * scores**2 / 2)
+
+        return evaluate
 
 
 class Batch:
     """The lines through some samples ξ, for some ``extra`` normal numbers."""
 
     def __init__(self, lines: Lines, extra: np.ndarray, xi: np.ndarray) -> None:
-        self._lines, sampler, (choice, *self._uniforms) = lines, lines.sampler, special.ndtr(extra)
+        self._lines, joint, (choice, *self._uniforms) = lines, lines.joint, special.ndtr(extra)
         chosen = np.searchsorted(lines.cumulative[:-1], choice)
         self._shift = lines.shifts[chosen]
         direction, first = np.empty(xi.shape), 0
         for k, mixture in enumerate(lines.mixtures):
             if (is_in := (first <= chosen) & (chosen < first + len(mixture.numbers))).any():
                 loads = mixture.faces.loads(mixture.numbers[chosen[is_in] - first])
-                direction[:, is_in] = sampler.gradient(loads, int(is_in.sum()), k)
+                direction[:, is_in] = joint.gradient(loads, int(is_in.sum()), k)
             first += len(mixture.numbers)
         direction /= np.linalg.norm(direction, axis=0)
         both = np.hstack([xi - np.einsum("in,in->n", xi, direction) * direction, direction])
         # For each level, the faces' left sides at the start of each line, and their slopes.
         self._sides, self._exponents = [], []
         for k, (faces, mixture) in enumerate(zip(lines.faces, lines.mixtures, strict=True)):
-            values = faces.values(states := sampler.states(both, k))
+            values = faces.values(states := joint.states(both, k))
             self._sides.append(np.hsplit(values, 2))
             if lines.shifts.any():
                 of_mixture = values if mixture.faces is faces else mixture.faces.values(states)
@@ -171,9 +204,9 @@ class Batch:
             return self._integral(low, high)
         return self._integral(-far, low) + self._integral(high, far)
 
-    def changed(self, fields: dict[int, np.ndarray], factor: float) -> np.ndarray:
-        """The fine level's values, if a multiple of some fields is added to its samples."""
-        return self._value(*self._free(0, factor * self._lines.faces[0].of_fields(fields)))
+    def changed(self, changes: np.ndarray) -> np.ndarray:
+        """The fine level's values, if some ``changes`` are added to its faces' left sides."""
+        return self._value(*self._free(0, changes))
 
     def values(self) -> np.ndarray:
         """Rows of corrections and of fine values, whose means are those of the indicator."""

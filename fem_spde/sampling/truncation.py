@@ -1,0 +1,84 @@
+"""Samples with and without a stand-in for what truncation has dropped from a law.
+
+There are two stand-ins, since each is blind where the other sees. The law's own last columns,
+scaled to the lost variance, cover the domain evenly, but miss a place that has lost all its noise.
+A random sketch of the lost part shows that place, but has too few columns for an even cover.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..linalg.principal import columns_needed
+from ..moments.law import Law, Link
+from .joint import JointLaw, Normals
+from .process import ByTime
+
+# The last columns stand for a little more than was lost, as a functional may feel finer ones more.
+_EXCESS = 1.25
+
+
+class LastColumns(NamedTuple):
+    """Where the columns of a factor start that stand in for a lost variance, and their scale."""
+
+    start: int
+    scale: float
+
+    @classmethod
+    def standing_for(cls, lost: float, variances: np.ndarray) -> Self:
+        """The last of the columns with some decreasing ``variances``."""
+        if not len(variances):
+            return cls(0, 0.0)
+        start = min(columns_needed(variances, _EXCESS * lost), len(variances) - 1)
+        return cls(start, np.sqrt(_EXCESS * lost / variances[start:].sum()))
+
+
+class Trial(NamedTuple):
+    """A batch of samples, as rows, on which the effect of a truncation is measured.
+
+    Attributes:
+        stand_ins: Pairs of samples and of a centred tail to add. The sketch's comes first.
+        sketch: The tail of the sketch, as columns for each time.
+    """
+
+    stand_ins: list[tuple[np.ndarray, np.ndarray]]
+    sketch: ByTime
+
+
+@dataclass(frozen=True, eq=False)
+class Truncation:
+    """One level's law, with the sketch in its links and any ``last`` columns of its factor."""
+
+    law: JointLaw
+    last: LastColumns | None = None
+
+    @classmethod
+    def of_factor(cls, law: Law, last: LastColumns, sketch: np.ndarray) -> Self:
+        """The truncation of a law at the end time, with another ``sketch`` than its own."""
+        link = Link.of_factor(law.factor, law.variances, law.error, sketch)
+        return cls(JointLaw.of(replace(law, links=[link])), last)
+
+    def shift(self) -> ByTime | None:
+        """A sample of what the truncation changes in the mean given readings, if there are any."""
+        process = self.law.processes[0]
+        return (
+            process.responses(means, self.law.wanted) if (means := process.lost_means()) else None
+        )
+
+    def trial(self, normals: Normals, count: int) -> Trial:
+        """A new batch."""
+        law, process = self.law, self.law.processes[0]
+        xi = normals.standard_normal((law.length, count))
+        lost = {
+            j: link.lost @ normals.standard_normal((link.lost.shape[1], count))
+            for j, link in enumerate(process.links)
+            if j in law.wanted or j in process.read_times
+        }
+        sketch = process.responses(lost, law.wanted)
+        samples = law.samples(xi, 0)
+        stand_ins = [(samples, law.joined(sketch))]
+        if self.last is not None:
+            tail = (process.law.factor[:, self.last.start :] @ xi[self.last.start :]).T
+            stand_ins.append((samples - tail, self.last.scale * tail))
+        return Trial(stand_ins, sketch)
