@@ -22,7 +22,13 @@ def test_a_hard_problem_is_right_or_flagged(name):
     assert outcome.verdict != "wrong", f"off by {outcome.error:.1f} × rmse\n{outcome.details}"
 
 
-@pytest.mark.parametrize("name", [n for n in SMOOTH_ONES + HARD_ONES if is_on_hierarchy(n)][::3])
-def test_without_steps_a_problem_is_right_or_flagged(name):
+@pytest.mark.parametrize("name", [name for name in SMOOTH_ONES if is_on_hierarchy(name)])
+def test_without_steps_a_smooth_problem_is_right_with_no_warning(name):
+    outcome = judge(name, has_steps=False)
+    assert outcome.verdict == "right", f"{outcome.flag}\n{outcome.details}"
+
+
+@pytest.mark.parametrize("name", [name for name in HARD_ONES if is_on_hierarchy(name)][::3])
+def test_without_steps_a_hard_problem_is_right_or_flagged(name):
     outcome = judge(name, has_steps=False)
     assert outcome.verdict != "wrong", f"off by {outcome.error:.1f} × rmse\n{outcome.details}"
