@@ -1,9 +1,25 @@
+"""``mc`` and ``mlmc`` against known values: their errors, their diagnostics and their warnings.
+
+A correct library leaves each band with the probability ``FALSE_ALARM``, which is 1e-4.
+"""
+
 import json
 import logging
+import math
 import tracemalloc
 
 import numpy as np
 import pytest
+from brute_force import Elements
+from calibration_problems.bands import (
+    FALSE_ALARM,
+    TRUNCATION_SAMPLES,
+    Z,
+    chi_square_band,
+    degrees_of_variance,
+    error_band,
+    sampling_band,
+)
 from problems import (
     PAPER,
     PAPER_LEVELS,
@@ -15,7 +31,7 @@ from problems import (
     paper_level,
     plate,
 )
-from scipy import stats
+from scipy import linalg, stats
 
 import fem_spde as fs
 
@@ -29,43 +45,126 @@ VARIANTS = [
 ]
 
 
-def calibration(sampler, coupling, rmse=0.05, seeds=60):
-    """The true error over the one asked for, and how many intervals hold the discrete value."""
-    options = {"rmse": rmse, "sampler": sampler, "coupling": coupling}
-    results = [fs.mlmc(PAPER, PAPER_LEVELS, NORM, seed=seed, **options) for seed in range(seeds)]
-    assert all(result.converged and result.rmse <= rmse for result in results)
-    error = np.sqrt(np.mean([(result.estimate - PAPER_LIMIT) ** 2 for result in results]))
-    intervals = [
-        (*result.confidence_interval(), PAPER_NORMS[len(result.levels)]) for result in results
-    ]
-    return error / rmse, sum(low <= value <= high for low, high, value in intervals)
-
-
 @pytest.mark.parametrize(("sampler", "coupling"), [v for v in VARIANTS if v != ("qmc", "pathwise")])
 def test_the_error_is_as_asked_and_intervals_cover(sampler, coupling):
-    ratio, covered = calibration(sampler, coupling, 0.1 if sampler == "path" else 0.05)
-    assert ratio <= 1.2
-    assert covered >= 0.95 * 60 - 3 * np.sqrt(60 * 0.95 * 0.05)
+    rmse, runs = 0.1 if sampler == "path" else 0.05, 60
+    options = {"rmse": rmse, "sampler": sampler, "coupling": coupling}
+    results = [fs.mlmc(PAPER, PAPER_LEVELS, NORM, seed=seed, **options) for seed in range(runs)]
+    assert all(result.converged and result.rmse <= rmse for result in results)
+    discrete = np.array([PAPER_NORMS[len(result.levels)] for result in results])
+    estimates, errors, degrees = np.transpose(
+        [(result.estimate, result.standard_error, result.degrees_of_freedom) for result in results]
+    )
+
+    # The standard errors are right: Student's ratios, mapped to normal numbers, pass a χ² test.
+    scores = stats.norm.ppf(stats.t.cdf((estimates - discrete) / errors, degrees))
+    low, high = chi_square_band(runs)
+    assert low < np.mean(scores**2) < high
+
+    # With the true bias of each run's finest level, they make up no more than the rmse.
+    mean_squares = (discrete - PAPER_LIMIT) ** 2 + errors**2
+    assert mean_squares.mean() <= rmse**2 + Z * stats.sem(mean_squares)
+
+    lower, upper = np.transpose([result.confidence_interval(0.95) for result in results])
+    covered = np.sum((lower <= discrete) & (discrete <= upper))
+    assert covered >= stats.binom.ppf(FALSE_ALARM, runs, 0.95)
+
+
+def largest_excess_of_precision(result):
+    """The factor by which chance may leave the variance of ``mc`` below rmse²."""
+    if result.sampler == "qmc":
+        # Half as many points were too few, with a variance that is at most 4 times as large for
+        # an unbounded φ. Both variances are estimates, so their ratio has Fisher's law.
+        return 4 * stats.f.isf(FALSE_ALARM, result.degrees_of_freedom, result.degrees_of_freedom)
+    # The count comes from the variance of at least 1/64 of the samples. That is raised by its own
+    # standard error, and then by 2%.
+    level = result.levels[0]
+    degrees = degrees_of_variance(level.samples / 64, level.kurtosis)
+    return chi_square_band(degrees)[1] * (1 + math.sqrt(2 / degrees)) * 1.02
 
 
 @pytest.mark.parametrize("sampler", ["covariance", "qmc", "path"])
 def test_mc_reaches_an_rmse_on_its_level(sampler):
-    result = fs.mc(PAPER, paper_level(3), NORM, rmse=0.02, sampler=sampler, seed=1)
+    rmse = 0.02
+    result = fs.mc(PAPER, paper_level(3), NORM, rmse=rmse, sampler=sampler, seed=1)
     assert result.converged
-    assert 0.005 < result.standard_error <= 0.02
-    assert abs(result.estimate - PAPER_NORMS[3]) < 4 * result.standard_error
+    assert 1 <= (rmse / result.standard_error) ** 2 < largest_excess_of_precision(result)
+    assert abs(result.estimate - PAPER_NORMS[3]) < sampling_band(result)
+
+
+def central_moments_of_correction(k):
+    """The central moments 0 to 8 of ‖X_h‖² − ‖X_2h‖² for h = 2^-k, in the pathwise coupling.
+
+    The mean of X has all but decayed, so this is a quadratic form Σ λ ξ² in normal numbers. Its
+    cumulants are 2^(r−1) (r−1)! Σ λ^r.
+    """
+    coarse, fine = paper_level(k - 1), paper_level(k)
+    pair = fs.solve_pair(PAPER, coarse, fine)
+    cross = pair.cross_covariance()
+    covariance = np.block([[pair.coarse.covariance(), cross], [cross.T, pair.fine.covariance()]])
+    form = linalg.block_diag(-Elements(coarse.mesh).mass(), Elements(fine.mesh).mass())
+    weights = np.linalg.eigvals(form @ covariance).real
+    cumulants = {r: 2 ** (r - 1) * math.factorial(r - 1) * np.sum(weights**r) for r in range(2, 9)}
+    moments = [1.0, 0.0]
+    for n in range(2, 9):
+        terms = (math.comb(n - 1, r - 1) * cumulants[r] * moments[n - r] for r in range(2, n + 1))
+        moments.append(sum(terms))
+    return np.array(moments)
+
+
+def kurtosis_band(moments, samples):
+    """The lowest and the highest sample kurtosis of a quadratic form with these central moments.
+
+    The standard error is that of the delta method. It does not describe the upper tail, which
+    comes from a single outlier. That is bounded for the form with the heaviest tail, ξ².
+    """
+    m = moments / moments[2] ** (np.arange(9) / 2)
+    variance = m[8] - 4 * m[4] * m[6] - 8 * m[3] * m[5] + 4 * m[4] ** 3 - m[4] ** 2
+    variance += 16 * m[3] ** 2 * (m[4] + 1)
+    half_width = Z * math.sqrt(variance / samples)
+    outlier = (stats.chi2.isf(FALSE_ALARM / 2 / samples, 1) - 1) / math.sqrt(2)
+    return m[4] - half_width, m[4] + max(half_width, outlier**4 / samples)
+
+
+def rate_with_error(values, relative_errors):
+    """The least-squares power of h in values for halving h, and its standard error."""
+    log_h = -math.log(2) * np.arange(len(values))
+    weights = (log_h - log_h.mean()) / np.sum((log_h - log_h.mean()) ** 2)
+    return weights @ np.log(values), np.linalg.norm(weights * relative_errors)
 
 
 def test_given_samples_the_diagnostics_show_the_known_rates():
-    result = fs.mlmc(PAPER, PAPER_LEVELS[2:7], NORM, [20_000] * 5, seed=1)
-    assert [level.samples for level in result.levels] == [20_000] * 5
+    n = 20_000
+    result = fs.mlmc(PAPER, PAPER_LEVELS[2:7], NORM, [n] * 5, seed=1)
+    assert [level.samples for level in result.levels] == [n] * 5
     assert [level.unknowns for level in result.levels] == [7, 15, 31, 63, 127]
-    assert abs(result.estimate - PAPER_NORMS[7]) < 4 * result.standard_error
-    # The rates and the bias that the reference values give.
-    assert (result.alpha, result.beta) == pytest.approx((1.75, 3.81), abs=0.05)
-    assert result.bias == pytest.approx(PAPER_LIMIT - PAPER_NORMS[7], rel=0.15)
-    assert all(level.consistency < 1 and 3 < level.kurtosis < 30 for level in result.levels)
+    assert abs(result.estimate - PAPER_NORMS[7]) < sampling_band(result)
+
+    means = np.diff([PAPER_NORMS[k] for k in range(3, 8)])
+    moments = np.array([central_moments_of_correction(k) for k in range(4, 8)])
+    variances, kurtoses = moments[:, 2], moments[:, 4] / moments[:, 2] ** 2
+    relative_errors = np.sqrt(variances / n) / means
+    alpha, alpha_error = rate_with_error(means, relative_errors)
+    beta, beta_error = rate_with_error(variances, np.sqrt((kurtoses - 1) / n))
+    assert (round(alpha, 2), round(beta, 2)) == (1.75, 3.81)  # from values computed elsewhere
+    assert result.alpha == pytest.approx(alpha, abs=Z * alpha_error)
+    assert result.beta == pytest.approx(beta, abs=Z * beta_error)
     assert result.gamma > 0
+
+    # The bias sums a geometric series beyond the finest level. The last three corrections give its
+    # ratio, and the middle one its size. The order is still rising, so it is 9% above the true one.
+    ratio = math.sqrt(means[1] / means[3])
+    bias = means[2] / (ratio * (ratio - 1))
+    power = (1 + ratio / (ratio - 1)) / 2  # ∂ log bias / ∂ log means[3]
+    bias_error = np.linalg.norm([-power, 1, power] * relative_errors[1:])
+    assert bias > PAPER_LIMIT - PAPER_NORMS[7]
+    assert result.bias == pytest.approx(bias, rel=Z * bias_error)
+
+    for level, its_moments in zip(result.levels[1:], moments, strict=True):
+        low, high = kurtosis_band(its_moments, n)
+        assert low < level.kurtosis < high
+        # Two means of one law differ with the deviation σ √(2/n). The check's unit exceeds 6σ / √n.
+        assert level.consistency < Z * math.sqrt(2) / 6
 
 
 def test_each_law_is_computed_once(caplog):
@@ -110,8 +209,10 @@ def test_running_out_gives_the_best_estimate_and_says_so(arguments, reason, leve
     assert not result.converged
     assert "NOT CONVERGED" in str(result)
     assert len(result.levels) == levels
-    assert abs(result.estimate - PAPER_NORMS[levels]) < 4 * result.standard_error
-    assert result.bias > (PAPER_LIMIT - result.estimate) / 2
+    assert abs(result.estimate - PAPER_NORMS[levels]) < sampling_band(result)
+    # The first corrections fall slowly, so they extrapolate to at least twice the true bias. Their
+    # standard errors are about 1%, which cannot undo that.
+    assert result.bias > PAPER_LIMIT - PAPER_NORMS[levels]
 
 
 def test_a_level_that_does_not_fit_ends_the_run(limits):
@@ -120,7 +221,7 @@ def test_a_level_that_does_not_fit_ends_the_run(limits):
     with pytest.warns(fs.AccuracyWarning, match="next level cannot be added.*GB"):
         result = fs.mlmc(PAPER, levels, NORM, rmse=0.02, seed=1, method="closed-form")
     assert not result.converged
-    assert abs(result.estimate - PAPER_NORMS[len(result.levels)]) < 4 * result.standard_error
+    assert abs(result.estimate - PAPER_NORMS[len(result.levels)]) < sampling_band(result)
 
 
 def beyond(threshold):
@@ -137,18 +238,30 @@ def test_an_indicator_that_never_fires_claims_nothing(sampler):
 
 def test_an_indicator_that_the_pilot_misses_is_found():
     field = fs.solve(PAPER, paper_level(3))
-    threshold = field.mean[4] + stats.norm.isf(1e-4) * field.std[4]
-    result = fs.mc(PAPER, paper_level(3), beyond(threshold), rmse=1e-5, seed=3)
+    p = 1e-4
+    threshold = field.mean[4] + stats.norm.isf(p) * field.std[4]
+    result = fs.mc(PAPER, paper_level(3), beyond(threshold), rmse=p / 10, seed=3)
     assert result.converged
-    assert abs(result.estimate - 1e-4) < 4e-5
+    assert result.standard_error <= p / 10
+    samples = result.levels[0].samples
+    fewest, most = stats.binom.interval(1 - FALSE_ALARM, samples, p)
+    assert fewest <= round(result.estimate * samples) <= most
 
 
 def test_an_error_that_rests_on_a_few_events_is_called_uncertain():
-    field = fs.solve(PAPER, paper_level(3))
-    threshold = field.mean[4] + stats.norm.isf(1e-3) * field.std[4]
-    with pytest.warns(fs.AccuracyWarning, match="a few rare samples"):
-        result = fs.mc(PAPER, paper_level(3), beyond(threshold), samples=2000, seed=1)
-    assert 0 < result.estimate * 2000 < 13
+    """Below 13 events, three deviations of their count add over a half to the standard error.
+
+    No one threshold gives 1 to 12 events for nearly all seeds. Among these, the count jumps over
+    that range with a probability of about 1e-5, by Poisson's law.
+    """
+    field, n = fs.solve(PAPER, paper_level(3)), 2000
+    expected_counts = np.array([2, 4, 8, 16, 32])
+    thresholds = field.mean[4] + stats.norm.isf(expected_counts / n) * field.std[4]
+    with pytest.warns(fs.AccuracyWarning):
+        results = fs.mc(PAPER, paper_level(3), [*map(beyond, thresholds)], samples=n, seed=1)
+    has_few = [0 < round(result.estimate * n) < 13 for result in results]
+    assert any(has_few)
+    assert ["a few rare samples" in " ".join(result.warnings) for result in results] == has_few
 
 
 def test_levels_without_unknowns_do_not_pass_for_convergence():
@@ -156,7 +269,9 @@ def test_levels_without_unknowns_do_not_pass_for_convergence():
     result = fs.mlmc(PAPER, levels, NORM, rmse=0.2, seed=1)
     assert [level.unknowns for level in result.levels[:4]] == [0, 0, 0, 1]
     assert result.converged
-    assert abs(result.estimate - PAPER_LIMIT) < 0.6
+    discrete = fs.solve(PAPER, levels[len(result.levels) - 1]).expectation(NORM)
+    assert abs(result.estimate - discrete) < sampling_band(result)
+    assert abs(discrete - PAPER_LIMIT) < 0.2  # the bias alone must not exceed the rmse
 
 
 @pytest.mark.parametrize("sampler", ["covariance", "qmc", "path"])
@@ -164,6 +279,7 @@ def test_without_noise_the_bias_alone_decides(sampler):
     result = fs.mlmc(fs.SPDE(source=1, end_time=20), PAPER_LEVELS, NORM, rmse=1e-5, sampler=sampler)
     assert result.converged
     assert result.standard_error == 0
+    # X has settled at x (1 − x) / 2. Nothing is random, so the rmse bounds the error itself.
     assert abs(result.estimate - 1 / 120) < 1e-5
 
 
@@ -196,10 +312,18 @@ def test_white_noise_in_2d_warns_unless_the_functional_is_linear():
 
 def test_truncation_counts_toward_the_bias():
     level, options = PLATE_LEVELS[2], {"method": "low-rank", "tol": 0.03}
-    lost = fs.solve(PLATE, level).expectation(NORM)
+    exact = fs.solve(PLATE, level)
     result = fs.mc(PLATE, level, NORM, 2**16, sampler="qmc", seed=1, **options)
-    lost -= result.estimate
-    assert 4 * result.standard_error < lost < result.bias == result.truncation_bias < 10 * lost
+    lost, band = exact.expectation(NORM) - result.estimate, sampling_band(result)
+    # The norm loses the trace of what is dropped, which the law's error must bound.
+    stated_loss = result.levels[0].error * NORM(exact.factor.T, level.mesh).sum()
+    assert band < lost < stated_loss + band
+    assert result.levels[0].error <= options["tol"]
+    # The bias is the mean square of samples of the last columns, scaled to 1.25 times that loss.
+    # It scatters most if a single column holds it all.
+    low, high = chi_square_band(TRUNCATION_SAMPLES)
+    assert low < result.truncation_bias / (1.25 * stated_loss) < high
+    assert result.bias == result.truncation_bias
     with pytest.warns(fs.AccuracyWarning, match="Use a smaller tol"):
         assert not fs.mc(PLATE, level, NORM, rmse=lost, sampler="qmc", seed=1, **options).converged
 
@@ -212,7 +336,8 @@ def test_the_tolerance_tightens_for_a_functional_that_feels_the_truncation():
     exact = roughness(fs.solve(problem, level).factor.T, level.mesh).sum()
     result = fs.mc(problem, level, roughness, rmse=1e-3 * exact, method="low-rank", seed=1)
     assert result.converged
-    assert abs(result.estimate - exact) < 3e-3 * exact
+    assert result.rmse <= 1e-3 * exact
+    assert abs(result.estimate - exact) < error_band(result)
 
 
 def test_sampling_memory_does_not_grow_with_the_samples():
@@ -223,7 +348,10 @@ def test_sampling_memory_does_not_grow_with_the_samples():
         tracemalloc.stop()
         return size
 
-    assert peak(2_000_000) < 1.2 * peak(20_000)
+    # Both runs fill whole batches. To keep anything of each sample takes at least a bit for it.
+    few, many = 20_000, 2_000_000
+    baseline = peak(few)  # first, so that it pays for any cache
+    assert peak(many) - baseline < (many - few) / 8
 
 
 def test_a_result_reads_well_and_is_strict_json():
