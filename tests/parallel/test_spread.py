@@ -1,4 +1,7 @@
-"""Spread levels against the dense law, and against themselves on other numbers of ranks."""
+"""Spread levels against the dense law, and against themselves on other numbers of ranks.
+
+No comparison here has a sampling error: each is between two laws, or two runs with one seed.
+"""
 
 import json
 from pathlib import Path
@@ -13,6 +16,8 @@ from fem_spde import discretisation
 from fem_spde.assembly.space import space_of
 
 JOBS, ENV = Path(__file__).parent / "jobs", {"PYTHONPATH": f"{ROOT / 'tests'}:{ROOT}"}
+#: The relative difference between numbers of ranks that "Seeds" in docs/mpi.md allows.
+BETWEEN_RANKS = 1e-8
 
 
 @pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
@@ -22,12 +27,17 @@ def test_a_spread_law_is_the_dense_one(name, monkeypatch):
     level = case.levels()[1]
     exact = fs.solve(case.problem, level, "recursion" if "in steps" in name else "closed-form")
     monkeypatch.setattr(discretisation, "SPREAD_FROM", 0)
-    found = fs.solve(case.problem, level, "low-rank", case.solver, tol=1e-3)
+    tol = 1e-3
+    found = fs.solve(case.problem, level, "low-rank", case.solver, tol=tol)
     assert found.method == "low-rank"
-    assert np.abs(found.mean - exact.mean).max() <= 1e-5 * np.abs(exact.mean).max()
+    # Under a drift that changes, the mean's exponential steps are good to min(tol / 10, 1e-5).
+    # Any other mean is as good as the iterative solvers, whose errors may add up to 1e-7.
+    mean_tol = 1e-5 if name == "drift" else 1e-7
+    assert np.abs(found.mean - exact.mean).max() <= mean_tol * np.abs(exact.mean).max()
+    # By its definition, tol bounds the relative error of the covariance in the L² trace norm.
     L = np.linalg.cholesky(space_of(level.mesh).mass.toarray())
     error = np.linalg.eigvalsh(L.T @ (found.covariance() - exact.covariance()) @ L)
-    assert np.abs(error).sum() <= 1e-3 * np.sum((L.T @ exact.factor) ** 2)
+    assert np.abs(error).sum() <= tol * np.sum((L.T @ exact.factor) ** 2)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
@@ -41,9 +51,10 @@ def test_estimates_do_not_depend_on_the_ranks(ranks):
     for name in names:
         if CASES[name].problem.advection is not None:
             # Rounding has a say in Arnoldi's last directions, and so in the error's estimate.
+            # A law aims at 0.95 tol, so an estimate that is 5% higher still meets tol.
             assert several[name].pop() == pytest.approx(one[name].pop(), rel=0.05), name
-        # Without noise, a standard error is all rounding.
-        assert several[name] == pytest.approx(one[name], rel=1e-8, abs=1e-14), name
+        # Without noise, a standard error is all rounding: here up to 50 ε, for φ of order one.
+        assert several[name] == pytest.approx(one[name], rel=BETWEEN_RANKS, abs=1e-14), name
 
 
 def test_fields_and_checkpoints_pass_between_numbers_of_ranks(tmp_path):
@@ -54,10 +65,10 @@ def test_fields_and_checkpoints_pass_between_numbers_of_ranks(tmp_path):
 
     job(2, "resumed", 4096, 1024)
     resumed = job(3, "resumed", 4096, 1024, 256)
-    assert resumed == pytest.approx(job(1, "alone", 4096, 1024, 256), rel=1e-8)
+    assert resumed == pytest.approx(job(1, "alone", 4096, 1024, 256), rel=BETWEEN_RANKS)
     paths = tmp_path / "alone/field-1.npz", tmp_path / "resumed/field-3.npz"
     one, three = map(fs.GaussianField.load, paths)
-    assert three.factor == pytest.approx(one.factor, abs=1e-8 * np.abs(one.factor).max())
+    assert three.factor == pytest.approx(one.factor, abs=BETWEEN_RANKS * np.abs(one.factor).max())
 
 
 @pytest.mark.parametrize("coupling", ["pathwise", "optimal"])
@@ -66,7 +77,10 @@ def test_a_pair_is_the_same_if_only_one_level_is_spread(coupling, cells, monkeyp
     levels = [fs.Level(SQUARE.mesh(1 / n), steps) for n, steps in zip(cells, (4, 16), strict=True)]
     exact = fs.solve_pair(HEAT, *levels, coupling, "closed-form")
     monkeypatch.setattr(discretisation, "SPREAD_FROM", max(len(x.mesh.points) for x in levels))
-    found = fs.solve_pair(HEAT, *levels, coupling, "low-rank", tol=1e-6)
-    # A cross-covariance feels the square root of what is dropped.
+    tol = 1e-6
+    found = fs.solve_pair(HEAT, *levels, coupling, "low-rank", tol=tol)
+    # Dropping a share tol of the variance changes a field by √tol of its deviation. By Cauchy and
+    # Schwarz, its covariance with another field changes by as much.
     expected = exact.cross_covariance()
-    assert found.cross_covariance() == pytest.approx(expected, abs=1e-3 * np.abs(expected).max())
+    allowed = np.sqrt(tol) * np.abs(expected).max()
+    assert found.cross_covariance() == pytest.approx(expected, abs=allowed)
