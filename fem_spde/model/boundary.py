@@ -3,26 +3,31 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, finite_number, unwrapped
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space
 from .coefficients import Coefficient, Scalar
 
-Where = Callable[[np.ndarray], Any] | str | int | None
+Where = Callable[[np.ndarray], ArrayLike] | str | int | None
 
 
 class _OnWall(Coefficient):
-    """Rounding puts a wall's points just outside, where a table of the domain has no values."""
+    """A coefficient on the boundary, whose points are clipped to the mesh's bounding box.
+
+    Rounding puts a wall's points just outside, where a table of the domain has no values.
+    """
 
     _is_on_wall = True
     _box = np.array([[[-np.inf]], [[np.inf]]])
 
     def on(self, mesh: Mesh, end_time: float = 0.0) -> Self:
-        bound, x = super().on(mesh, end_time), in_space(mesh.points)
+        bound = super().on(mesh, end_time)
+        x = in_space(mesh.points)
         bound._box = np.array([x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)])
         return bound
 
@@ -32,12 +37,12 @@ class _OnWall(Coefficient):
 
 @dataclass(frozen=True)
 class _Condition:
-    """What all conditions have: their datum, and their place as a predicate or a group."""
+    """The base of the conditions, with a checked value or flux and a checked ``where``."""
 
     _datum: Coefficient = field(init=False, repr=False, compare=False)
     _place: Coefficient | str | int | None = field(init=False, repr=False, compare=False)
 
-    def _prepare(self, name: str, datum: Scalar, where: Any) -> None:
+    def _prepare(self, name: str, datum: Scalar, where: Where) -> None:
         place = Coefficient("where", where, timed=False) if callable(where) else unwrapped(where)
         if isinstance(place, bool) or not isinstance(place, Coefficient | str | Integral | None):
             raise InputError(
@@ -50,9 +55,13 @@ class _Condition:
 
 @dataclass(frozen=True)
 class Dirichlet(_Condition):
-    """X = value. The value is a number, f(x) or f(x, t).
+    """The boundary condition X = value.
 
-    ``where`` may also name a group of faces, lines or points inside the domain.
+    Args:
+        value: A number, f(x) or f(x, t).
+        where: A predicate of x, or a physical group's name or number. By default, all of the
+            boundary that no other condition selects. The group may also be of faces, lines or
+            points inside the domain.
     """
 
     value: Scalar = 0.0
@@ -64,7 +73,13 @@ class Dirichlet(_Condition):
 
 @dataclass(frozen=True)
 class Neumann(_Condition):
-    """a ∂X/∂n = flux, with n the outward normal. The flux is a number, f(x) or f(x, t)."""
+    """The boundary condition a ∂X/∂n = flux, with n the outward normal.
+
+    Args:
+        flux: A number, f(x) or f(x, t).
+        where: A predicate of x, or the name or number of a physical group of boundary facets. By
+            default, all of the boundary that no other condition selects.
+    """
 
     flux: Scalar = 0.0
     where: Where = None
@@ -75,7 +90,14 @@ class Neumann(_Condition):
 
 @dataclass(frozen=True)
 class Robin(_Condition):
-    """a ∂X/∂n = coefficient × (value − X). Only the value may depend on time."""
+    """The boundary condition a ∂X/∂n = coefficient × (value − X), with n the outward normal.
+
+    Args:
+        coefficient: The transfer coefficient, a number or f(x). It must not be negative.
+        value: The value that X is pulled towards: a number, f(x) or f(x, t).
+        where: A predicate of x, or the name or number of a physical group of boundary facets. By
+            default, all of the boundary that no other condition selects.
+    """
 
     coefficient: Scalar
     value: Scalar = 0.0
@@ -86,11 +108,13 @@ class Robin(_Condition):
         self._prepare("the value of Robin", self.value, self.where)
         transfer = _Transfer("the coefficient of Robin", self.coefficient, timed=False)
         if transfer.is_constant:
-            transfer(np.zeros((3, 1)))
+            transfer(np.zeros((3, 1)))  # refuses a negative number at once
         object.__setattr__(self, "_transfer", transfer)
 
 
 class _Transfer(_OnWall):
+    """The coefficient of a Robin condition, whose sign is checked wherever it is evaluated."""
+
     def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         if ((values := super().__call__(x, t)) < 0).any():
             raise InputError(
@@ -102,7 +126,11 @@ class _Transfer(_OnWall):
 
 @dataclass(frozen=True)
 class Periodic:
-    """X(x + shift) = X(x), where both points are on the boundary, on opposite walls."""
+    """The condition X(x + shift) = X(x), where both points are on the boundary.
+
+    Args:
+        shift: The vector from one wall to the opposite one, or in 1D a number.
+    """
 
     shift: Sequence[float] | float
 
@@ -115,6 +143,7 @@ class Periodic:
         object.__setattr__(self, "shift", shift)
 
     def _shift_on(self, mesh: Mesh) -> np.ndarray:
+        """The shift in the coordinates that the mesh keeps, of shape (d,)."""
         shift, axes = np.array(self.shift), list(mesh._frame.axes)
         if len(shift) == 3 and not np.delete(shift, axes).any():
             return shift[axes]

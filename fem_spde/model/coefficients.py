@@ -18,37 +18,46 @@ from .given.functions import PointFunction
 from .given.materials import Materials, check_keys
 from .given.signatures import Signature
 from .given.time_alone import check_is_profile
-from .given.values import agree, called, check_time, real_array
+from .given.values import agree, check_time, guarded_call, real_array
 from .mesh_data import MeshData
 
 #: A number, a function, MeshData, one of dolfinx's objects, or such a value for each cell group.
 Scalar = float | Callable[..., Any] | Mapping[Any, Any]
-_ANY_TIMES = 7e-4, 0.7, 7e2, 7e5  # in whatever unit
+#: From a time and points of shape (3, n) to values of shape (components, n).
+Evaluator = Callable[[float, np.ndarray], np.ndarray]
+_TRIAL_TIMES = 7e-4, 0.7, 7e2, 7e5  # far apart, since the unit of time is not known
+_TRIAL_POINTS = 256  # about so many vertices show whether a function changes with the time
 
 
 class Coefficient:
-    """A scalar field: a number, f(x) or, where ``timed`` allows it, f(x, t).
+    """A scalar field: a number, f(x), f(x, t), MeshData, a dolfinx object, or a dict of those.
 
-    It is evaluated through the copy that ``on`` makes for a mesh. ``at_start`` says that it is
-    meant at t = 0, so that f(x, t=0) may stand for it.
+    It is evaluated through the copy that ``on`` makes for a mesh.
+
+    Args:
+        name: The coefficient's name in messages.
+        value: The coefficient as the user gave it.
+        timed: Whether it may depend on time.
+        at_start: Whether it is meant at t = 0, so that f(x, t=0) may stand for it.
 
     Attributes:
+        value: The checked number, if it ``is_constant``.
         is_cellwise: Whether it is known to be constant within each cell.
-        grain: The volume below which it has no features: that of the smallest cell of the mesh
-            that it is given on. It is infinite for a number, and zero for a function of x.
+        grain: The volume below which it has no features: that of the smallest cell of the mesh that
+            it is given on. It is infinite for a number, and zero for a function of x.
     """
 
     _is_vector = _is_on_wall = False
-    _components: Any = 0
-    _function: Callable[[float, np.ndarray], np.ndarray]
+    _components: int | slice = 0  # which of an expression's components it takes
+    _function: Evaluator
 
     def __init__(self, name: str, value: Any, timed: bool = True, at_start: bool = False) -> None:
-        self.name, self._given, self._signature = name, value, Signature(1)
-        self._is_timed = timed
+        self.name, self._given, self._is_timed = name, value, timed
+        self._signature = Signature(required=1)
         self._expression: Expression | None = None
-        self._is_frozen = self.depends_on_time = self._may_mean_time = False
+        self._must_ignore_time = self.depends_on_time = self._may_mean_time = False
         self.is_constant = not callable(value)
-        self._parts: dict[Any, Any] = {}
+        self._parts: dict[str | int, Any] = {}  # by group, if it is given as a dict
         if isinstance(value, Mapping):
             check_keys(name, value)
             for key, part in value.items():
@@ -66,6 +75,7 @@ class Coefficient:
         self._read_value()
 
     def _read_signature(self, timed: bool, at_start: bool) -> None:
+        """Find from a function's parameters whether it takes the time, and refuse a wrong count."""
         self._signature = signature = Signature.of(self._given)
         time = signature.time
         arguments = signature.required + (time is not None and time.default is time.empty)
@@ -77,17 +87,20 @@ class Coefficient:
             )
         is_optional = time is not None and time.default is not time.empty
         # As in lambda x, t=t, another default than zero may be any number that is meant to stay.
-        is_set = time is not None and is_optional and bool(np.any(time.default))
-        self.depends_on_time = timed and (arguments == 2 or (is_optional and not is_set))
-        self._is_frozen = is_optional and not (timed or at_start or is_set)
+        has_nonzero_default = time is not None and is_optional and bool(np.any(time.default))
+        self.depends_on_time = timed and (
+            arguments == 2 or (is_optional and not has_nonzero_default)
+        )
+        self._must_ignore_time = is_optional and not (timed or at_start or has_nonzero_default)
         self._may_mean_time = timed and not self.depends_on_time
-        if timed and is_set:
+        if timed and has_nonzero_default:
             warn(
                 f"{self.name} keeps the default of its parameter {time}. For it to get the time, "
                 "remove the default. Otherwise rename the parameter."
             )
 
     def _read_value(self) -> None:
+        """Set the attributes that follow from the value, which a dolfinx Constant may change."""
         self.value = self._given
         if self.is_constant:
             if self._expression is not None:
@@ -102,10 +115,11 @@ class Coefficient:
 
     @property
     def _other_forms(self) -> str:
-        """What it may be besides a number, for a message."""
+        """The forms that the coefficient may take besides a number, for a message."""
         return f", a function f(x){' or f(x, t)' * self._is_timed}, MeshData or a dict by material"
 
     def _constant(self, value: Any) -> Any:
+        """The checked value of a coefficient that is the same everywhere."""
         if np.iterable(value) and not isinstance(value, str) and getattr(value, "size", 2) > 1:
             log = "a log as lambda x, t: np.interp(t, times, values), and " * self._is_timed
             raise InputError(
@@ -123,7 +137,8 @@ class Coefficient:
             bound.is_cellwise = all(part.is_cellwise for part in bound._parts.values())
             functions = {k: bound._part_function(part, mesh) for k, part in bound._parts.items()}
             bound.grain = min(part.grain for part in bound._parts.values())
-            bound._function = Materials(self.name, functions, mesh, bound.grain == math.inf)
+            are_constant = bound.grain == math.inf
+            bound._function = Materials(self.name, functions, mesh, are_constant)
         elif isinstance(data := self._given, MeshData):
             spacing = data._require_covers(self.name, mesh)
             bound._function = lambda t, x: data._rows(self.name, x, spacing)
@@ -136,31 +151,32 @@ class Coefficient:
                 self.name,
                 self._call if parts is None else lambda t, x: parts(x)[self._components],
                 mesh,
-                end_time if self.depends_on_time else 0.0,
-                self._is_vector,
-                self._signature.is_misleading,
-                is_ours=self._expression is not None,
+                end_time=end_time if self.depends_on_time else 0.0,
+                is_vector=self._is_vector,
+                is_misleading=self._signature.is_misleading,
+                is_native=self._expression is not None,
             )
-            if self._is_frozen:
+            if self._must_ignore_time:
                 self._require_steady(mesh)
         return bound
 
-    def _part_function(self, part: Self, mesh: Mesh) -> Callable[..., Any]:
-        """From a time and points, a row for each component of one group's value."""
+    def _part_function(self, part: Self, mesh: Mesh) -> Evaluator:
+        """The evaluator of one group's part of a coefficient that is given as a dict."""
         return lambda t, x: part(x, t)[None]
 
-    def _call(self, t: float, x: np.ndarray) -> Any:
+    def _call(self, t: float, x: np.ndarray) -> object:
         return self._with_time(t, x) if self.depends_on_time else self._given(x)
 
-    def _with_time(self, t: float, x: np.ndarray) -> Any:
+    def _with_time(self, t: float, x: np.ndarray) -> object:
         time = self._signature.time
         return self._given(x, t) if time is None else self._given(x, **{time.name: t})
 
     def _require_steady(self, mesh: Mesh) -> None:
-        """An f(x, t=0) may serve where no time is allowed, if it makes no use of it."""
+        """Refuse an f(x, t=0) that changes with t, where no dependence on time is allowed."""
         function = PointFunction(self.name, self._with_time, mesh)
-        x, values = in_space(mesh.points[:: len(mesh.points) // 256 + 1]), []
-        for t in (0.0, *_ANY_TIMES):
+        x = in_space(mesh.points[:: len(mesh.points) // _TRIAL_POINTS + 1])
+        values = []
+        for t in (0.0, *_TRIAL_TIMES):
             with suppress(Exception), np.errstate(all="ignore"):
                 values.append(function(t, x))
         if not all(agree(values[0], later) for later in values):
@@ -170,13 +186,13 @@ class Coefficient:
             )
 
     def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
-        """The values at the points ``x`` of shape (3, n)."""
+        """The values at the points ``x`` of shape (3, n), of shape (n,)."""
         if self.is_constant:
             return np.broadcast_to(self.value, x.shape[1:])
         return self._function(t, x)[0]
 
     def strictly(self, x: np.ndarray, t: float, share: float) -> np.ndarray:
-        """The values if np.isclose allowed no more than a share of the domain by default."""
+        """The values, with np.isclose's default tolerances cut to ``share`` of the domain."""
         if self.is_constant or self._expression or not isinstance(self._function, PointFunction):
             return self(x, t)
         return self._function.strictly(t, x, share)[0]
@@ -187,13 +203,13 @@ class VectorCoefficient(Coefficient):
 
     _is_vector, _components = True, slice(None)
 
-    def _constant(self, value: Any) -> Any:
+    def _constant(self, value: object) -> float | tuple[float, ...]:
         value = 0.0 if value is None else value
         if not np.iterable(value) or isinstance(value, str):
             return finite_number(self.name, value, f" for each axis{self._other_forms}")
         return tuple(finite_number(f"each component of {self.name}", part) for part in value)
 
-    def _part_function(self, part: Self, mesh: Mesh) -> Callable[..., Any]:
+    def _part_function(self, part: Self, mesh: Mesh) -> Evaluator:
         return lambda t, x: part.components(x, t, mesh.dim)
 
     def components(self, x: np.ndarray, t: float, dim: int) -> np.ndarray:
@@ -212,16 +228,16 @@ class VectorCoefficient(Coefficient):
 
 
 class _NumberForTime(Coefficient):
-    """What is given for a ``TimeCoefficient``, if that is no function of time."""
+    """Checks the value of a ``TimeCoefficient`` that is no function of time."""
 
     _other_forms = " or a function f(t)"
 
-    def _constant(self, value: Any) -> Any:
+    def _constant(self, value: object) -> float:
         return finite_number(self.name, value, self._other_forms)
 
 
 class TimeCoefficient:
-    """A number, a Constant or f(t)."""
+    """A coefficient that depends on the time alone: a number, a dolfinx Constant or f(t)."""
 
     def __init__(self, name: str, value: Any) -> None:
         self.name, self._given = name, value
@@ -239,7 +255,7 @@ class TimeCoefficient:
             )
 
     def now(self) -> "TimeCoefficient":
-        """With the value that a Constant has now."""
+        """A copy with the value that a dolfinx Constant has now."""
         return TimeCoefficient(self.name, self._given)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
@@ -247,13 +263,13 @@ class TimeCoefficient:
         if self.is_constant:
             return real_array(self.name, self.value, times.shape)
         try:
-            return one_by_one(self.name, self.value, times.tolist(), "time")
+            return one_by_one(self.name, self.value, times.tolist(), noun="time")
         except InputError as error:
             if error.__cause__ is None:
                 raise
-            others = np.logspace(-6, 9, 46).tolist()  # in whatever unit
+            others = np.logspace(-6, 9, 46).tolist()  # the unit of time is not known
             for t in np.sort(times)[[0, -1]].tolist():
-                check_time(self.name, partial(called, self.value), t, others)
+                check_time(self.name, partial(guarded_call, self.value), t, others)
             raise InputError(f"{error}. {_IN_SPACE}") from error.__cause__
 
 

@@ -8,20 +8,23 @@ from itertools import product
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..compat import ufl
 from ..errors import InputError, positive_number
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import coordinates, in_space
-from .coefficients import Coefficient
+from .coefficients import Coefficient, Evaluator
 from .given.expressions import as_expression
 from .mesh_data import MeshData
 
 _ASYMMETRY = 1e-6  # relative: a tensor may have been turned in single precision
-_TRIAL_POINTS = 7  # no number of components
+# Rounding leaves a singular tensor a determinant of this share of the minor before it.
+_SINGULAR = 1e-15
+_TRIAL_POINTS = 7  # so that the axis of the points cannot be taken for one of the tensor
 
 
-def _flattened(tensor: Any, points_first: bool) -> list[Any]:
+def _flattened(tensor: Any, points_first: bool) -> list[ArrayLike]:
     """The entries of a square matrix, each a number or an array over the points."""
     rows = np.moveaxis(tensor, 0, -1) if points_first else tensor
     if not 1 < len(rows) <= 3 or any(len(row) != len(rows) for row in rows):
@@ -29,22 +32,22 @@ def _flattened(tensor: Any, points_first: bool) -> list[Any]:
     return [entry for row in rows for entry in row]
 
 
-def _as_entries(f: Callable[..., Any], mesh: Mesh) -> Callable[..., Any] | None:
-    """The function of a tensor's entries, if a trial shows that f gives tensors."""
+def _as_entries(f: Callable[..., Any], mesh: Mesh) -> Callable[..., list[ArrayLike]] | None:
+    """A function that lists the d² entries of f, if a trial shows that f gives tensors."""
     x = in_space(mesh.points[np.resize(mesh.cells, (_TRIAL_POINTS, mesh.dim + 1))].mean(axis=1))
     for points in x, x[:, 0], x[: mesh.dim], x[: mesh.dim, 0]:
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             result = f(points.copy())
-            is_stack = getattr(result, "ndim", 0) == 3 and len(result) == _TRIAL_POINTS
+            points_first = getattr(result, "ndim", 0) == 3 and len(result) == _TRIAL_POINTS
             with suppress(TypeError, ValueError):
-                _flattened(result, is_stack)
-                return lambda x: _flattened(f(x), is_stack)
+                _flattened(result, points_first)
+                return lambda x: _flattened(f(x), points_first)
             return None
     return None
 
 
 def adjugate(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """That and the determinant, of symmetric tensors of shape (d, d, n) with d > 1."""
+    """The adjugates, (d, d, n), and determinants, (n,), of symmetric tensors (d, d, n), d > 1."""
     if len(a) == 2:
         cofactors = np.array([[a[1, 1], -a[1, 0]], [-a[0, 1], a[0, 0]]])
     else:
@@ -56,17 +59,23 @@ def adjugate(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def harmonic(a: np.ndarray) -> np.ndarray:
-    """The harmonic mean of the eigenvalues of each symmetric tensor, from the shape (d, d, n)."""
+    """The harmonic mean of each symmetric tensor's eigenvalues: from (d, d, n) to (n,)."""
     if len(a) == 1:
         return a[0, 0]
-    cofactors, determinant = adjugate(a / (size := np.trace(a)))
+    size = np.trace(a)
+    cofactors, determinant = adjugate(a / size)
     return size * len(a) * determinant / np.trace(cofactors)
 
 
 class Conductivity(Coefficient):
-    """Called, it gives a number: for a tensor, the harmonic mean of the eigenvalues."""
+    """The diffusion coefficient a, a scalar or a tensor field.
 
-    is_tensor, _dim = False, 0
+    ``tensors`` gives the full values. A call gives one number for each point, which for a tensor is
+    the harmonic mean of the eigenvalues.
+    """
+
+    is_tensor = False
+    _dim = 0
 
     def __init__(self, name: str, value: Any, timed: bool = False, at_start: bool = False) -> None:
         if isinstance(value, list | tuple) and any(as_expression(v) is not None for v in value):
@@ -77,9 +86,10 @@ class Conductivity(Coefficient):
         is_array = np.iterable(value) and not (callable(value) or isinstance(value, Mapping | str))
         if is_array or (isinstance(value, MeshData) and value.values.ndim == 3):
             self._take_tensors()
-        super().__init__(name, value, False)
+        super().__init__(name, value, timed=False)
 
     def _take_tensors(self) -> None:
+        """Treat the value as a tensor, which the base class sees as a vector of d² entries."""
         self.is_tensor = self._is_vector = True
         self._components = slice(None)
 
@@ -95,32 +105,38 @@ class Conductivity(Coefficient):
                 f"{self.name} must be a number or a tensor of shape (d, d), not {value!r}. For a "
                 "value along each axis, give np.diag of them."
             )
-        return self._checked(array[:, :, None], None)[:, :, 0]
+        return self._checked_tensors(array[:, :, None], x=None)[:, :, 0]
 
     def on(self, mesh: Mesh, end_time: float = 0.0) -> Self:
         is_function = callable(self._given) and not isinstance(self._given, MeshData)
         may_give_tensors = is_function and self._expression is None and not self.is_tensor
         if may_give_tensors and (entries := _as_entries(self._given, mesh)) is not None:
-            (tensor := type(self)(self.name, entries))._take_tensors()
+            tensor = type(self)(self.name, entries)
+            tensor._take_tensors()
             return tensor.on(mesh)
         bound = super().on(mesh, end_time)
         bound._dim = mesh.dim
         bound.is_tensor |= any(part.is_tensor for part in bound._parts.values())
         return bound
 
-    def _part_function(self, part: Self, mesh: Mesh) -> Callable[..., Any]:
+    def _part_function(self, part: Self, mesh: Mesh) -> Evaluator:
         if not any(each.is_tensor for each in self._parts.values()):
             return super()._part_function(part, mesh)
         return partial(_entries_of, part)
 
-    def _checked(self, a: np.ndarray, x: np.ndarray | None) -> np.ndarray:
+    def _checked_tensors(self, a: np.ndarray, x: np.ndarray | None) -> np.ndarray:
+        """The symmetric parts of the tensors a, of shape (d, d, n), at the points x.
+
+        Each must be symmetric to rounding, and positive definite by its leading minors.
+        """
         unit = a / np.maximum(np.abs(a).max(axis=(0, 1)), np.finfo(float).tiny)
         upper = np.triu_indices(len(a), 1)
-        skew = np.abs(unit[upper] - unit[upper[::-1]]).max(axis=0) > _ASYMMETRY
+        is_asymmetric = np.abs(unit[upper] - unit[upper[::-1]]).max(axis=0) > _ASYMMETRY
         minors = [unit[0, 0], adjugate(unit[:2, :2])[1], adjugate(unit)[1]]
-        # A singular tensor has a determinant of rounding, in proportion to the minor before it.
-        flat = (np.min(minors, axis=0) <= 0) | (minors[2] <= 1e-15 * minors[len(a) - 2])
-        for what, is_bad in ("symmetric", skew), ("positive definite", flat):
+        is_indefinite = (np.min(minors, axis=0) <= 0) | (
+            minors[2] <= _SINGULAR * minors[len(a) - 2]
+        )
+        for what, is_bad in ("symmetric", is_asymmetric), ("positive definite", is_indefinite):
             if is_bad.any():
                 place = "" if x is None else f" at x = {x[: len(a), is_bad.argmax()].tolist()}"
                 raise InputError(
@@ -130,7 +146,7 @@ class Conductivity(Coefficient):
         return (a + a.swapaxes(0, 1)) / 2
 
     def tensors(self, x: np.ndarray) -> np.ndarray:
-        """The values, of shape (d, d, n)."""
+        """The tensors at the points x of shape (3, n), of shape (d, d, n). A scalar gives a I."""
         d, n = self._dim, x.shape[1]
         if not (self.is_tensor and n):
             return np.eye(d)[:, :, None] * super().__call__(x)
@@ -141,7 +157,7 @@ class Conductivity(Coefficient):
             raise InputError(f"{self.name} has {len(rows)} entries, but a {d}D tensor has {d * d}")
         if self.is_constant:
             return np.broadcast_to(rows.reshape(d, d, 1), (d, d, n))
-        return rows[None] if d == 1 else self._checked(rows.reshape(d, d, n), x)
+        return rows[None] if d == 1 else self._checked_tensors(rows.reshape(d, d, n), x)
 
     def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         if not self.is_tensor:

@@ -1,7 +1,6 @@
-"""What sensors have read."""
+"""Sensor readings, on which a law can be conditioned."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,15 +12,20 @@ from ..geometry.search.locate import sensor_matrix
 from ..geometry.simplices import read_only
 from .times import up_to
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative: coordinates, times, values or weights this close count as equal
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
+def _numbers(name: str, given: object) -> np.ndarray:
     return table_numbers(f"{name} of Observations", given)
 
 
-def _require_finite(name: str, array: np.ndarray, readings: np.ndarray, shape: Any) -> None:
-    """``array`` has a row for each of some ``readings``, which count through values of a shape."""
+def _require_finite(
+    name: str, array: np.ndarray, readings: np.ndarray, shape: tuple[int, ...]
+) -> None:
+    """Raise an error that names the first reading whose row of ``array`` is not finite.
+
+    ``readings`` has each row's flat index into the user's values, which have the given shape.
+    """
     if not (is_finite := np.isfinite(array).reshape(len(array), -1).all(axis=1)).all():
         place = [int(k) for k in np.unravel_index(readings[is_finite.argmin()], shape)]
         raise InputError(
@@ -31,6 +35,7 @@ def _require_finite(name: str, array: np.ndarray, readings: np.ndarray, shape: A
 
 
 def _shaped(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The argument ``name`` broadcast to the shape of the values, and flattened."""
     try:
         return np.broadcast_to(array, shape).ravel()
     except ValueError:
@@ -66,7 +71,8 @@ class Observations:
         noise_std: ArrayLike,
         times: ArrayLike | None = None,
     ) -> None:
-        x, read = _numbers("points", points), np.atleast_1d(_numbers("values", values))
+        x = _numbers("points", points)
+        read = np.atleast_1d(_numbers("values", values))
         if x.ndim < 2:  # several sensors in 1D, or the coordinates of one
             is_one = read.shape[-1] == 1 and x.size <= 3
             x = x.reshape(1, x.size) if is_one else x.reshape(x.size, 1)
@@ -85,7 +91,8 @@ class Observations:
             is_by_rows = (when.ndim, read.ndim) == (1, 2)
             arrays["times"] = _shaped("times", when[:, None] if is_by_rows else when, read.shape)
         arrays["noise_std"] = _shaped("noise_std", _numbers("noise_std", noise_std), read.shape)
-        if not len(taken := np.flatnonzero(~np.isnan(read))):
+        taken = np.flatnonzero(~np.isnan(read))
+        if not len(taken):
             raise InputError("Observations has no reading: all of its values are NaN or masked")
         arrays = {name: array[taken] for name, array in arrays.items()}
         for name, array in arrays.items():
@@ -106,7 +113,7 @@ class Observations:
         )
 
     def _times_up_to(self, end_time: float) -> np.ndarray:
-        """Each reading's."""
+        """The time of each reading, which is ``end_time`` by default and must not exceed it."""
         if self.times is None:
             return np.full(len(self), end_time)
         if (times := up_to(self.times, end_time)).max() > end_time:
@@ -117,7 +124,10 @@ class Observations:
         return times
 
     def _matrix(self, mesh: Mesh) -> sp.csr_array:
-        """From the vertex values to the readings. A sensor on a wall sees nothing inside."""
+        """The matrix from vertex values to readings, of shape (readings, vertices).
+
+        Weights that only rounding makes are dropped, so a sensor on a wall sees nothing inside.
+        """
         points, rows = np.unique(self.points, axis=0, return_inverse=True)
         matrix = sensor_matrix(mesh, points, "the point of Observations")
         matrix.data[matrix.data < _ROUNDING] = 0.0
@@ -125,12 +135,13 @@ class Observations:
         return matrix[rows.ravel()]
 
     def _name(self, reading: int) -> str:
+        """A reading's value, place and time, for a message."""
         when = "" if self.times is None else f" and t = {self.times[reading]:g}"
         return f"{self.values[reading]:g} at {tuple(self.points[reading].tolist())}{when}"
 
 
 def _labels(numbers: np.ndarray, rounding: float) -> np.ndarray:
-    """An integer for each of some numbers, which is the same where they differ by ``rounding``."""
+    """An integer for each number. Numbers that differ by at most ``rounding`` share theirs."""
     different, positions = np.unique(numbers, return_inverse=True)
     return np.cumsum(np.diff(different, prepend=-np.inf) > rounding)[positions]
 
@@ -138,19 +149,23 @@ def _labels(numbers: np.ndarray, rounding: float) -> np.ndarray:
 def _without_repeats(
     points: np.ndarray, values: np.ndarray, noise_std: np.ndarray, times: np.ndarray | None = None
 ) -> np.ndarray:
-    """Which readings to keep. An exact one says no more for being repeated."""
-    exact = np.flatnonzero(kept := noise_std == 0)
+    """A mask of the readings to keep: all noisy ones, and one exact one at each place and time.
+
+    Raises ``InputError`` if two exact readings contradict each other.
+    """
+    exact = np.flatnonzero(noise_std == 0)
     labels = [_labels(x, _ROUNDING * np.abs(points).max()) for x in points[exact].T]
     labels += [] if times is None else [_labels(times[exact], _ROUNDING * times.max())]
     places = np.column_stack(labels)
     _, first, same = np.unique(places, axis=0, return_index=True, return_inverse=True)
     own, other = values[exact], values[exact[first[same.ravel()]]]
     if (differs := np.abs(own - other) > _ROUNDING * np.abs(own)).any():
-        point = tuple(points[exact[k := differs.argmax()]].tolist())
+        k = differs.argmax()
+        point = tuple(points[exact[k]].tolist())
         raise InputError(
             f"the readings {other[k]:g} and {own[k]:g} at the point {point} contradict each other, "
             "since their noise_std is 0. Give a positive one."
         )
-    kept = ~kept
+    kept = noise_std != 0
     kept[exact[first]] = True
     return kept

@@ -1,17 +1,17 @@
 """The times at which a user asks for the solution."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, table_numbers
 
-_SAME = 1e-10  # of the latest time: what adding up many steps leaves
+_ROUNDING = 1e-10  # of the latest time: what adding up many steps leaves
 _SINGLE_PRECISION = 2.5e-7  # relative: two roundings, as in a product of float32 numbers
+_OFF_STEP = 1e-6  # of a step: a time so close to a step time is meant to be that time
 
 
-def _differ_by_single_precision(first: Any, second: Any) -> np.ndarray:
+def _differ_by_single_precision(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
     """Whether one of two times is a float32 number, and the other one is within its rounding."""
     with np.errstate(over="ignore"):
         is_single = (np.float32(first) == np.float64(first)) | (
@@ -22,11 +22,11 @@ def _differ_by_single_precision(first: Any, second: Any) -> np.ndarray:
 
 def up_to(times: np.ndarray, end_time: float) -> np.ndarray:
     """The times, with ``end_time`` in place of those that only rounding has put beyond it."""
-    is_end = (times <= end_time * (1 + _SAME)) | _differ_by_single_precision(times, end_time)
+    is_end = (times <= end_time * (1 + _ROUNDING)) | _differ_by_single_precision(times, end_time)
     return np.where(is_end & (times > end_time), end_time, times)
 
 
-def rising(times: Any, end_time: float = math.inf, name: str = "times") -> np.ndarray:
+def rising(times: object, end_time: float = math.inf, name: str = "times") -> np.ndarray:
     """A user's times as a float array, which must rise and lie between 0 and ``end_time``."""
     kept = table_numbers(name, times).ravel()
     if not np.isfinite(kept).all():
@@ -39,12 +39,17 @@ def rising(times: Any, end_time: float = math.inf, name: str = "times") -> np.nd
 
 
 def on_steps(times: np.ndarray, steps: int | None, end_time: float) -> np.ndarray:
-    """Rising times as the step times of a level, if it has steps."""
+    """Round rising times to a level's step times, or raise an error if they are not such.
+
+    On a level without steps, the times come back as they are.
+    """
     if steps is None:
         return times
     dt = end_time / steps
     nearest = dt * np.rint(times / dt)
-    is_off = (np.abs(times - nearest) > 1e-6 * dt) & ~_differ_by_single_precision(times, nearest)
+    is_off = (np.abs(times - nearest) > _OFF_STEP * dt) & ~_differ_by_single_precision(
+        times, nearest
+    )
     if is_off.any() or not np.diff(nearest).all():
         t = times[is_off.argmax()]
         raise InputError(
@@ -56,14 +61,14 @@ def on_steps(times: np.ndarray, steps: int | None, end_time: float) -> np.ndarra
 
 
 def merged(times: np.ndarray) -> np.ndarray:
-    """The different ones in order. Two that differ by rounding are the same."""
+    """The distinct times in rising order. Of two that differ by rounding, the later one stays."""
     times = np.unique(times)
-    return times[np.append(np.diff(times) > _SAME * times[-1], True)]
+    return times[np.append(np.diff(times) > _ROUNDING * times[-1], True)]
 
 
 def places(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The index of each wanted time among some rising ones, or −1 if it is not among them."""
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
-    is_there = np.abs(times[nearest] - wanted) <= 10 * _SAME * times[-1]
+    is_there = np.abs(times[nearest] - wanted) <= 10 * _ROUNDING * times[-1]
     is_there |= _differ_by_single_precision(times[nearest], wanted)
     return np.where(is_there, nearest, -1)

@@ -1,1 +1,1 @@
-"""The one place where what a user gives, in whatever form, becomes values at our points."""
+"""Evaluation of a user's functions and dolfinx objects, in whatever form they are given."""

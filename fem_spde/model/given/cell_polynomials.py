@@ -4,11 +4,11 @@ Every rank gets such a copy once, and can then evaluate it anywhere without the 
 """
 
 from itertools import permutations, product
-from typing import Any
 
 import numpy as np
 
 from ... import compat
+from ...compat import dolfinx, fem
 from ...errors import InputError
 from ...geometry.mesh import Mesh
 from ...geometry.reading.dolfinx_mesh import gather
@@ -16,22 +16,26 @@ from ...geometry.reading.splitting import split
 from ...geometry.search.finder import CellFinder
 
 # A bilinear function on a skewed cell is no polynomial. This degree follows it to five digits.
-_HIGHEST_DEGREE, _EXACT = 6, 1e-9
-_INSET = 0.05  # of the nodes, so that each lies clearly in its own cell
+_HIGHEST_DEGREE = 6
+_EXACT = 1e-9  # a fit with a smaller relative error is exact but for rounding
+_INSET = 0.05  # moves the interpolation nodes inwards, so that each lies clearly in its own cell
+# Points of the reference simplex that are no nodes, at which the error of a fit is measured.
+_CHECK_POINTS = np.array([[0.11, 0.23, 0.37], [0.53, 0.07, 0.19]])
 
 
 def _powers(dim: int, degree: int) -> np.ndarray:
+    """The exponents of all monomials up to a total degree, of shape (monomials, dim)."""
     return np.array([p for p in product(range(degree + 1), repeat=dim) if sum(p) <= degree])
 
 
 def _monomials(reference: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Their values at points of the reference simplex, of shape (points, monomials)."""
+    """The monomials' values at points of the reference simplex, of shape (points, monomials)."""
     table = np.cumprod([np.ones(reference.shape), *[reference] * powers.max()], axis=0)
     return np.prod([table[powers[:, k], :, k] for k in range(powers.shape[1])], axis=0).T
 
 
-def _own_simplices(name: str, mesh: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The corners in space of simplices that fill this rank's cells, and the cell of each."""
+def _own_simplices(name: str, mesh: "dolfinx.mesh.Mesh") -> tuple[np.ndarray, np.ndarray]:
+    """Simplices that fill this rank's cells: their corners, (n, d + 1, 3), and their cells."""
     dim, kind = mesh.topology.dim, mesh.topology.cell_type.name
     if kind in ("prism", "pyramid"):
         raise InputError(f"{name} lives on a mesh of {kind}s. Give it as a function of x.")
@@ -44,40 +48,49 @@ def _own_simplices(name: str, mesh: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 class CellPolynomials:
-    """The copy. Making it is collective over the ranks of the function's mesh."""
+    """A copy of a dolfinx Function. Making it is collective over the ranks of its mesh.
 
-    def __init__(self, name: str, function: Any) -> None:
-        self._name, own_mesh = name, function.function_space.mesh
+    The Function is interpolated on each simplex, at rising degrees until the fit is exact.
+
+    Attributes:
+        state: The Function's degrees of freedom on this rank, when it was copied.
+        grain: The volume of the smallest simplex.
+    """
+
+    def __init__(self, name: str, function: fem.Function) -> None:
+        self._name = name
+        own_mesh = function.function_space.mesh
         self.state = function.x.array.copy()
         self._mesh = Mesh._unchecked(*split(gather(own_mesh))[:2])
         corners, cells = _own_simplices(name, own_mesh)
         dim, size = self._mesh.dim, int(np.prod(function.ufl_shape))
-        trials = np.array([[0.11, 0.23, 0.37], [0.53, 0.07, 0.19]])[:, :dim]
         for degree in range(_HIGHEST_DEGREE + 1):
             self._powers = _powers(dim, degree)
             nodes = _INSET + (1 - (dim + 1) * _INSET) * self._powers / max(degree, 1)
-            reference = np.vstack([nodes, trials])
+            reference = np.vstack([nodes, _CHECK_POINTS[:, :dim]])
             x = corners[:, :1] + reference @ (corners[:, 1:] - corners[:, :1])
             values = self._sampled(function, x.reshape(-1, 3), cells.repeat(len(reference)))
             values = values.reshape(len(cells), len(reference), size)
             basis = _monomials(reference, self._powers)
-            mine = np.linalg.inv(basis[: len(nodes)]) @ values[:, : len(nodes)]
-            sizes = [np.abs(v).max(initial=0.0) for v in (basis @ mine - values, values)]
-            miss, largest = np.max(own_mesh.comm.allgather(sizes), axis=0)
-            if not miss > _EXACT * largest:
+            own_coefficients = np.linalg.inv(basis[: len(nodes)]) @ values[:, : len(nodes)]
+            sizes = [
+                np.abs(v).max(initial=0.0) for v in (basis @ own_coefficients - values, values)
+            ]
+            misfit, largest = np.max(own_mesh.comm.allgather(sizes), axis=0)
+            if not misfit > _EXACT * largest:
                 break
         corners, self._coefficients = map(
-            np.concatenate, zip(*own_mesh.comm.allgather((corners, mine)), strict=True)
+            np.concatenate, zip(*own_mesh.comm.allgather((corners, own_coefficients)), strict=True)
         )
         corners = corners[:, :, list(self._mesh._frame.axes)].astype(float)
         points, vertices = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
         self._finder = CellFinder(points, vertices.reshape(len(corners), -1))
-        #: The volume of its smallest simplex.
         self.grain = float(self._finder.simplices.volumes.min())
         self._derivatives: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
         self._last: tuple[np.ndarray, float, np.ndarray, np.ndarray] | None = None
 
-    def _sampled(self, function: Any, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def _sampled(self, function: fem.Function, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The Function's values at the points x, of shape (n, 3), each in the given cell."""
         if np.iscomplexobj(self.state):
             raise InputError(f"{self._name} is a complex Function. Give its real part.")
         try:
@@ -90,20 +103,15 @@ class CellPolynomials:
                 "Interpolate it into a Lagrange or DG space."
             ) from error
 
-    def _located(self, x: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    def _locate(self, x: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
         """The simplex of each point, and its place in the reference one, of shape (d, n)."""
         if self._last and self._last[1] == spacing and np.array_equal(self._last[0], x):
             return self._last[2:]
         points = x[: self._mesh.dim].T
         cells, outside = self._finder(points.T)
-        if (
-            len(outside)
-            and not (near := self._mesh._outline.is_near(points[outside], spacing)).all()
-        ):
-            raise InputError(
-                f"{self._name} is a Function whose mesh does not cover the domain: "
-                f"x = {points[outside[near.argmin()]].tolist()} is outside it"
-            )
+        if len(outside):
+            subject = f"{self._name} is a Function"
+            self._mesh._outline.require_near(points[outside], spacing, subject)
         reference = self._finder.weights(cells, points.T)[1:]
         self._last = x.copy(), spacing, cells, reference
         return cells, reference
@@ -111,13 +119,16 @@ class CellPolynomials:
     def __call__(
         self, x: np.ndarray, mesh: Mesh, component: int, derivatives: tuple[int, ...] = ()
     ) -> np.ndarray:
-        """A component at points of a level's mesh, differentiated along the function's own axes."""
+        """One component at the points x of a level's mesh, of shape (n,).
+
+        ``derivatives`` lists the axes to differentiate along, in the Function's own coordinates.
+        """
         if mesh.dim != self._mesh.dim:
             raise InputError(
                 f"{self._name} is a Function on a {self._mesh.dim}D mesh, and the level is "
                 f"{mesh.dim}D. Give it as a function of x."
             )
-        cells, reference = self._located(x, mesh._outline.diameters.max())
+        cells, reference = self._locate(x, mesh._outline.diameters.max())
         if (key := (component, *derivatives)) not in self._derivatives:
             self._derivatives[key] = self._differentiated(component, derivatives)
         total = np.zeros(len(cells))
@@ -131,7 +142,7 @@ class CellPolynomials:
     def _differentiated(
         self, component: int, derivatives: tuple[int, ...]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The powers of a derivative's monomials, and a row of each one's coefficients by cell."""
+        """A derivative's exponents, (monomials, d), and coefficients, (monomials, simplices)."""
         axes, gradients = self._mesh._frame.axes, self._finder.simplices.gradients
         powers, rows = self._powers, self._coefficients[:, :, component].T
         if not set(derivatives) <= set(axes):
@@ -139,12 +150,10 @@ class CellPolynomials:
         for axis in derivatives:  # the chain rule
             lowered = np.vstack([powers - step for step in np.eye(len(axes), dtype=int)])
             slopes = gradients[:, axes.index(axis), 1:].T
-            terms = (powers.T[:, :, None] * slopes[:, None] * rows).reshape(
-                len(lowered), len(rows.T)
-            )
+            terms = powers.T[:, :, None] * slopes[:, None] * rows
+            terms = terms.reshape(len(lowered), len(gradients))
             is_left = lowered.min(axis=1, initial=0) >= 0
             powers, which = np.unique(lowered[is_left], axis=0, return_inverse=True)
-            np.add.at(
-                rows := np.zeros((len(powers), len(gradients))), which.ravel(), terms[is_left]
-            )
+            rows = np.zeros((len(powers), len(gradients)))
+            np.add.at(rows, which.ravel(), terms[is_left])
         return powers, np.ascontiguousarray(rows)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from ... import compat
@@ -18,7 +19,7 @@ from ...geometry.mesh import Mesh
 from .cell_polynomials import CellPolynomials
 
 _BLOCK = 2**14  # points, for which the values of all of an expression's parts stay in the cache
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, Callable[..., ArrayLike]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power,
     "Abs": np.abs, "Conj": np.conj, "Real": np.real, "Imag": np.imag,
     "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": special.erf,
@@ -32,7 +33,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
-def as_expression(value: Any) -> Any:
+def as_expression(value: Any) -> "ufl.core.expr.Expr | None":
     """The UFL expression that ``value`` is, or whose components it lists, or else None."""
     if isinstance(value, fem.Expression):
         value = value.ufl_expression
@@ -42,9 +43,14 @@ def as_expression(value: Any) -> Any:
 
 
 class Expression:
-    """One argument's expression. Making it is collective over the meshes of its Functions."""
+    """A coefficient's UFL expression. Making it is collective over its Functions' meshes.
 
-    def __init__(self, name: str, expression: Any, is_vector: bool) -> None:
+    Attributes:
+        is_constant: Whether it is the same everywhere.
+        grain: The volume of its Functions' smallest cell, or zero if it may have finer features.
+    """
+
+    def __init__(self, name: str, expression: "ufl.core.expr.Expr", is_vector: bool) -> None:
         self._name = name
         is_condition = isinstance(expression, ufl.classes.Condition)
         shape = () if is_condition else expression.ufl_shape
@@ -62,28 +68,32 @@ class Expression:
         for terminal in terminals:
             is_plain = type(terminal).__name__ in ("MultiIndex", "Label")
             if not (is_plain or isinstance(terminal, (*allowed, ufl.classes.ConstantValue))):
-                raise self._refuse(terminal)
+                raise self._refusal(terminal)
         functions = [t for t in terminals if isinstance(t, fem.Function)]
         self._copies = {f: CellPolynomials(name, f) for f in functions}
         self._constants = [t for t in terminals if isinstance(t, fem.Constant)]
-        #: Whether it is the same everywhere.
-        self.is_constant = not any(isinstance(t, allowed[::2]) for t in terminals)
         has_x = any(isinstance(t, ufl.classes.SpatialCoordinate) for t in terminals)
+        self.is_constant = not (functions or has_x)
         nodes = (
             n for part in self._parts for n in ufl.corealg.traversal.unique_pre_traversal(part)
         )
-        is_free = has_x or any(isinstance(node, ufl.classes.Conditional) for node in nodes)
-        #: The volume of its Functions' smallest cell, or zero if it may have finer features.
-        self.grain = 0.0 if is_free else min((c.grain for c in self._copies.values()), default=0.0)
+        may_be_finer = has_x or any(isinstance(node, ufl.classes.Conditional) for node in nodes)
+        self.grain = (
+            0.0 if may_be_finer else min((c.grain for c in self._copies.values()), default=0.0)
+        )
 
-    def _refuse(self, part: Any) -> InputError:
+    def _refusal(self, part: object) -> InputError:
         return InputError(
             f"{self._name} has a {type(part).__name__} in it. An expression may be made of "
             "Functions, Constants and the SpatialCoordinate. Else give a function of x."
         )
 
-    def now(self, mesh: Mesh | None) -> Callable[[np.ndarray], list[Any]]:
-        """The components at the points of a mesh, with the values that its objects now have."""
+    def now(self, mesh: Mesh | None) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """A function from points of ``mesh``, of shape (3, n), to each component's values.
+
+        It keeps the values that the Functions and Constants have now. A constant expression needs
+        no mesh.
+        """
         for function, copy in self._copies.items():
             if not np.array_equal(copy.state, function.x.array, equal_nan=True):
                 if function.function_space.mesh.comm.size > 1:
@@ -99,34 +109,46 @@ class Expression:
             with np.errstate(all="ignore"):  # both branches of a conditional are evaluated
                 return np.array([np.broadcast_to(value(part), x.shape[1]) for part in self._parts])
 
-        def components(x: np.ndarray) -> list[Any]:
+        def components(x: np.ndarray) -> list[np.ndarray]:
             return list(np.hstack([*map(in_block, np.array_split(x, x.shape[1] // _BLOCK + 1, 1))]))
 
         return components
 
-    def _value(self, terminal: Callable[..., Any], cache: dict[Any, Any], node: Any) -> Any:
-        """UFL repeats a shared part in each component, so equal operations share their values."""
+    def _value(
+        self, terminal: Callable[..., ArrayLike], cache: dict, node: "ufl.core.expr.Expr"
+    ) -> ArrayLike:
+        """The values of one node of the expression, with ``terminal`` giving those of the leaves.
+
+        UFL repeats a shared part in each component. So ``cache`` holds the values by the node, and
+        also by the operation with its operands.
+        """
         if id(node) not in cache:
             kind, operands = type(node).__name__, node.ufl_operands
             if kind == "Indexed" or not operands:
                 base, index = (operands[0], [*map(int, operands[1])]) if operands else (node, [])
                 while isinstance(base, ufl.classes.Grad):
                     base = base.ufl_operands[0]
-                key: Any = (id(base), *index)
+                key: tuple = (id(base), *index)
                 compute = (lambda: None) if kind == "Label" else partial(terminal, base, index)
             elif kind in _OPERATIONS:
                 values = [self._value(terminal, cache, operand) for operand in operands]
                 key, compute = (kind, *map(id, values)), partial(_OPERATIONS[kind], *values)
             else:
-                raise self._refuse(node)
+                raise self._refusal(node)
             if key not in cache:
                 cache[key] = compute()
             cache[id(node)] = cache[key]
         return cache[id(node)]
 
 
-def _terminal(known: dict[Any, Any], mesh: Any, x: np.ndarray, node: Any, index: list[int]) -> Any:
-    """A component of a terminal. Any indices beyond a Function's own are of derivatives."""
+def _terminal(
+    known: dict, mesh: Any, x: np.ndarray, node: "ufl.core.expr.Expr", index: list[int]
+) -> ArrayLike:
+    """One component of a leaf of an expression, at the points x.
+
+    ``known`` has each Constant's value and each Function's ``CellPolynomials``. Indices beyond a
+    Function's own are the axes of derivatives.
+    """
     if isinstance(node, ufl.classes.SpatialCoordinate):
         is_embedded = node.ufl_shape[0] > mesh.dim
         return (mesh._frame.as_given(x) if is_embedded else x)[index[0]]

@@ -1,7 +1,8 @@
-"""A user's function of points, called in the form that it was written for.
+"""A user's function of points, called by the convention that it was written for.
 
-The form is found by trying them on a few of the points. A form fits if the function takes it, and
-gives each point a value that does not depend on the other points of the call.
+The convention is found by trying each on a few of the points, the probes. One fits if the function
+accepts it, and gives each point a value that does not depend on the other points of the call. The
+native convention is that of dolfinx: x of shape (3, n).
 """
 
 import warnings
@@ -10,7 +11,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -18,14 +18,17 @@ from ...errors import InputError
 from ...geometry.mesh import Mesh
 from ...geometry.simplices import in_space, some_of
 from . import tracing
-from .readings import Anchored, Call, Collapsed, Columns, OneByOne, Reading, Rows, Sets
+from .conventions import Anchored, Call, Collapsed, Columns, Convention, OneByOne, PointSets, Rows
 from .values import Mismatch, agree, check_time, real_array
 
-# Groups of five, so that no number of points can be taken for a number of coordinates.
-_GROUP, _PROBES, _MANY_PROBES = 5, (35, 10), (1000, 10)
-_TIMES = 0.13, 0.37, 0.61, 0.83, 0.99  # shares of the end time, for a function that branches on it
-_OURS = Columns(3)
-_ADVICE = {
+_GROUP_SIZE = 5  # so that no number of points can be taken for a number of coordinates
+# The number of probes for the first argument, and for the second one of a kernel.
+_PROBES, _MANY_PROBES = (35, 10), (1000, 10)
+# Shares of the end time at which a function is tried too, since it may branch on the time.
+_TRIAL_TIMES = 0.13, 0.37, 0.61, 0.83, 0.99
+_NATIVE = Columns(3)
+_NATIVE_OR_CONSTANT = Columns(3, may_collapse=True)
+_ADVICE = {  # by the number of arguments that are points
     1: "Points come as x of shape (3, n): write it in terms of x[0], x[1] and x[2], with np.where "
     "for a choice and axis=0 in sums and norms.",
     2: "Points come in the shapes (3, n, 1) and (3, 1, m): write it as in "
@@ -33,7 +36,8 @@ _ADVICE = {
 }
 
 
-def _spread(sets: Sets, counts: Sequence[int]) -> list[np.ndarray]:
+def _probes(sets: PointSets, counts: Sequence[int]) -> list[np.ndarray]:
+    """Evenly spaced points of each set, as many as ``counts`` says, with repeats if need be."""
     return [
         x[:, np.linspace(0, x.shape[1] - 1, count).astype(int)]
         for x, count in zip(sets, counts, strict=False)
@@ -42,87 +46,100 @@ def _spread(sets: Sets, counts: Sequence[int]) -> list[np.ndarray]:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """A function that is tried in a wrong form may well divide by zero."""
+    """Silence warnings, since a function that is tried by a wrong convention may divide by zero."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         yield
 
 
-def _is_pointwise(reading: Reading, call: Call, probes: Sets) -> bool:
+def _is_pointwise(convention: Convention, call: Call, probes: PointSets) -> bool:
     """Whether small groups of the points get the values that they have among all."""
-    whole, in_groups = reading(call, probes), []
-    for firsts in product(*(range(0, x.shape[1], _GROUP) for x in probes)):
-        group = [slice(first, first + _GROUP) for first in firsts]
-        values = reading(call, [x[:, part] for x, part in zip(probes, group, strict=True)])
+    whole = convention(call, probes)
+    in_groups = []
+    for firsts in product(*(range(0, x.shape[1], _GROUP_SIZE) for x in probes)):
+        group = [slice(first, first + _GROUP_SIZE) for first in firsts]
+        values = convention(call, [x[:, part] for x, part in zip(probes, group, strict=True)])
         in_groups.append((whole[(slice(None), *group)], values))
     return agree(*map(np.array, zip(*in_groups, strict=True)))
 
 
 class PointFunction:
-    """``function(t, *points)`` on one mesh. ``end_time`` is zero if it does not depend on time.
+    """A user's function on one mesh, whose convention is found at the first call.
 
-    ``is_misleading`` is that of its signature. With ``is_ours`` it is known to take our form.
+    Args:
+        name: The function's name in messages.
+        function: Called as ``function(t, x)``, or for a kernel as ``function(t, x, y)``.
+        mesh: The mesh that the points lie in.
+        end_time: The problem's end time, or zero if the function does not depend on time.
+        is_vector: Whether it may give several components.
+        is_misleading: Whether its parameters' names suggest f(x, y), f(t) or f(t, x).
+        is_native: Whether it is known to follow the native convention, and needs no trial.
     """
 
     def __init__(
         self,
         name: str,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         mesh: Mesh,
         end_time: float = 0.0,
         is_vector: bool = False,
         is_misleading: bool = False,
-        is_ours: bool = False,
+        is_native: bool = False,
     ) -> None:
         self._name, self._function, self._mesh = name, function, mesh
-        self._times = [share * end_time for share in _TIMES if end_time]
+        self._trial_times = [share * end_time for share in _TRIAL_TIMES if end_time]
         self._is_vector, self._is_misleading = is_vector, is_misleading
-        self._reading: Reading | None = Columns(3, may_collapse=True) if is_ours else None
+        self._convention: Convention | None = _NATIVE_OR_CONSTANT if is_native else None
 
     @property
     def takes_one_at_a_time(self) -> bool:
-        """Whether it has turned out to need a call for each point, or each pair."""
-        return isinstance(self._reading, OneByOne)
+        """Whether the function has turned out to need a call for each point, or each pair."""
+        return isinstance(self._convention, OneByOne)
 
     def __call__(self, t: float, *sets: np.ndarray) -> np.ndarray:
-        """The finite values, of shape (components, n) or (components, n, m)."""
+        """The finite values: (components, n) at one set of points, (components, n, m) at two."""
         if not all(x.size for x in sets):
             return np.empty((1, *(x.shape[1] for x in sets)))
         if not np.isfinite(values := self._values(t, sets)).all():
             places = np.argwhere(~np.isfinite(values))[0, 1:]
             points = (x[: self._mesh.dim, k] for x, k in zip(sets, places, strict=True))
             where = " and ".join(f"({', '.join(f'{c:.4g}' for c in point)})" for point in points)
-            when = f" and t = {t:g}" if self._times else ""
-            remedy = ", and fill or drop the gaps of a log" if self._times else ""
+            when = f" and t = {t:g}" if self._trial_times else ""
+            remedy = ", and fill or drop the gaps of a log" if self._trial_times else ""
             raise InputError(
                 f"{self._name} gave NaN or infinity at x = {where}{when}. Make it finite wherever "
                 f"it is evaluated{remedy}."
             )
         return values
 
-    def _values(self, t: float, sets: Sets) -> np.ndarray:
+    def _values(self, t: float, sets: PointSets) -> np.ndarray:
+        """The values by the known convention, or else by the one that a new trial finds."""
         call = self._at(t)
-        if self._reading is not None:
+        if self._convention is not None:
             with suppress(Mismatch):  # at this time it may take another branch
-                return self._reading(call, sets)
-        probes, usual = _spread(sets, _PROBES), self._reading or _OURS
+                return self._convention(call, sets)
+        probes = _probes(sets, _PROBES)
+        usual = self._convention or _NATIVE
         with _quietly():
             try:
-                self._reading = self._choose(call, probes)
+                self._convention = self._choose(call, probes)
             except InputError:
-                check_time(self._name, lambda t: usual(self._at(t), probes), t, self._times)
+                check_time(self._name, lambda t: usual(self._at(t), probes), t, self._trial_times)
                 raise
             if self._mesh._frame.is_turned:
-                self._check_axes(self._reading, call, _spread(sets, _MANY_PROBES))
+                self._check_axes(self._convention, call, _probes(sets, _MANY_PROBES))
         try:
-            return self._reading(call, sets)
+            return self._convention(call, sets)
         except Mismatch as error:
             raise InputError(f"{self._name} {error}") from error.__cause__
 
     def on_diagonal(self, x: np.ndarray) -> np.ndarray | None:
-        """A kernel's q(x_i, x_i), if it gives that for two arguments of the shape (3, n, 1)."""
-        few = some_of(x, _GROUP)
+        """A kernel's q(x_i, x_i), of shape (n,), from two arguments of the shape (3, n, 1).
+
+        Returns None if the kernel does not work entry by entry on such arguments.
+        """
+        few = some_of(x, _GROUP_SIZE)
         expected = np.diag(self(0.0, few, few)[0])
-        if self._reading == _OURS and len(expected) == _GROUP:
+        if self._convention == _NATIVE and len(expected) == _GROUP_SIZE:
             with suppress(Exception), _quietly():
 
                 def paired(x: np.ndarray) -> np.ndarray:
@@ -134,54 +151,64 @@ class PointFunction:
         return None
 
     def strictly(self, t: float, x: np.ndarray, share: float) -> np.ndarray:
-        """The values if np.isclose allowed no more than a share of the domain by default."""
-        values, points = self(t, x), self._mesh.points
+        """The values, with np.isclose's default tolerances cut to ``share`` of the domain.
+
+        A function that cannot be traced gives its usual values.
+        """
+        values = self(t, x)
+        points = self._mesh.points
         extent = np.ptp(points, axis=0).max()
         strict = tracing.with_strict_isclose(self._at(t).function, share, extent)
         # The points inside show the scale of what is compared.
-        x = np.hstack([x, self._anchors(), *_spread([in_space(points)], _PROBES)])
+        x = np.hstack([x, self._anchors(), *_probes([in_space(points)], _PROBES)])
         with suppress(Exception), _quietly():
-            reading = self._reading or _OURS
-            return reading(replace(self._at(t), function=strict), [x])[:, : values.shape[1]]
+            convention = self._convention or _NATIVE
+            return convention(replace(self._at(t), function=strict), [x])[:, : values.shape[1]]
         return values
 
     def _at(self, t: float) -> Call:
         return Call(self._name, partial(self._function, t), self._is_vector)
 
     def _anchors(self) -> np.ndarray:
+        """The vertices with the lowest and the highest value of each coordinate: (3, 2 d)."""
         points = self._mesh.points
         return in_space(points[np.append(points.argmin(axis=0), points.argmax(axis=0))])
 
-    def _refuse(self, cause: str, sets: Sets) -> InputError:
+    def _refusal(self, cause: str, sets: PointSets) -> InputError:
         advice = _ADVICE[len(sets)]
         if self._is_misleading:
             advice = (
                 "Its first argument is all coordinates, and the second is the time: write it as "
                 "in lambda x, t: x[0] * x[1] * t, or for the time alone lambda x, t: f(t)."
             )
-        elif self._times:
+        elif self._trial_times:
             advice += " The time comes as a float."
         return InputError(f"{self._name} {cause}. {advice}")
 
-    def _mixing(self, reading: Reading, call: Call, probes: Sets) -> tuple[bool, set[str]]:
+    def _find_mixing(
+        self, convention: Convention, call: Call, probes: PointSets
+    ) -> tuple[bool, set[str]]:
         """Whether the points affect each other at some time, and the reductions that may do it."""
-        is_mixed, seen = not _is_pointwise(reading, call, probes), set[str]()
-        for other in [call, *map(self._at, self._times)]:
-            with suppress(
-                Exception
-            ):  # it need not be defined between the steps, or take traced points
-                is_mixed = is_mixed or (
-                    other is not call and not _is_pointwise(reading, other, probes)
-                )
-                noting = tracing.noting_reductions(other.function, len(probes) + 1, seen)
-                reading(replace(other, function=noting), probes)
-        return is_mixed, seen
+        is_mixed = not _is_pointwise(convention, call, probes)
+        reductions: set[str] = set()
+        for other in [call, *map(self._at, self._trial_times)]:
+            # The function need not be defined between the steps, or take traced points.
+            with suppress(Exception):
+                if not is_mixed and other is not call:
+                    is_mixed = not _is_pointwise(convention, other, probes)
+                noting = tracing.noting_reductions(other.function, len(probes) + 1, reductions)
+                convention(replace(other, function=noting), probes)
+        return is_mixed, reductions
 
-    def _in_columns(self, width: int, call: Call, probes: Sets) -> Reading:
-        """The reading of a function that takes all points as columns, whatever it makes of them."""
-        batch, singly = Columns(width), OneByOne(width, len(probes) + 1)
+    def _choose_for_columns(self, width: int, call: Call, probes: PointSets) -> Convention:
+        """The convention for a function that accepts points as columns of ``width`` coordinates.
+
+        A function that reduces over all it gets was written for one point. One that only needs the
+        domain's extent gets anchors. Any other that mixes the points is refused.
+        """
+        batch, singly = Columns(width), OneByOne(width, ndim=len(probes) + 1)
         try:
-            is_mixed, reductions = self._mixing(batch, call, probes)
+            is_mixed, reductions = self._find_mixing(batch, call, probes)
         except Collapsed:
             return singly
         if "sum" in reductions or (is_mixed and reductions):
@@ -191,72 +218,97 @@ class PointFunction:
         anchored = Anchored(self._anchors())
         if width == 3 and _is_pointwise(anchored, call, probes):
             return anchored
-        raise self._refuse(
+        raise self._refusal(
             "gives a point a value that depends on the other points of the call, or on chance. "
             "Compute what it needs of the whole domain beforehand, and give what is random as a "
             "covariance",
             probes,
         )
 
-    def _choose(self, call: Call, probes: Sets) -> Reading:
-        dim, failure = self._mesh.dim, None
+    def _choose(self, call: Call, probes: PointSets) -> Convention:
+        """The native convention if it fits, and otherwise the fastest other one that does."""
+        failure = None
         try:
-            ours = self._in_columns(3, call, probes)
-            if not isinstance(ours, OneByOne):
+            full_width = self._choose_for_columns(3, call, probes)
+            if not isinstance(full_width, OneByOne):
                 self._check_names(call, probes)
-                return ours
+                return full_width
         except Mismatch as error:
-            ours, failure = OneByOne(3, 1), error
+            full_width, failure = OneByOne(3, ndim=1), error
         if self._is_misleading:
-            raise self._refuse(str(failure or "gave one value for all points"), probes) from failure
+            cause = str(failure or "gave one value for all points")
+            raise self._refusal(cause, probes) from failure
 
-        narrow: Reading = OneByOne(dim, 1)
+        found, complaints = self._try_others(full_width, call, probes)
+        if found:
+            return self._unambiguous(found, probes)
+        if not failure and _is_pointwise(_NATIVE_OR_CONSTANT, call, probes):
+            return _NATIVE_OR_CONSTANT
+        first, *others = dict.fromkeys([str(failure), *complaints] if failure else complaints)
+        details = "".join(f". Given {complaints[text]}, it {text}" for text in others)
+        raise self._refusal(first + details, probes) from (failure and failure.__cause__)
+
+    def _try_others(
+        self, one_point: Convention, call: Call, probes: PointSets
+    ) -> tuple[dict[Convention, np.ndarray], dict[str, Convention]]:
+        """Try rows, columns of d coordinates, and ``one_point``, which passes three.
+
+        Returns the values by each convention that fits, the fastest first, and the errors that
+        are worth telling the user, each with the convention that caused it.
+        """
+        dim = self._mesh.dim
+        narrow: Convention = OneByOne(dim, ndim=1)
         with suppress(InputError):
-            narrow = self._in_columns(dim, call, probes)
-        rows = [Rows(w, paired) for w in (dim, 3) for paired in (False, True)[: len(probes)]]
-        found: dict[Reading, np.ndarray] = {}
-        complaints: dict[str, Reading] = {str(failure): _OURS} if failure else {}
-        # The fastest come first. Of the forms in one list, only the first that fits is a rival.
-        rivals: list[Sequence[Reading]] = [rows, [narrow, *[OneByOne(1, 0)] * (dim == 1)], [ours]]
-        for forms in sorted(rivals, key=lambda forms: isinstance(forms[0], OneByOne)):
-            for reading in forms:
+            narrow = self._choose_for_columns(dim, call, probes)
+        pairings = (False, True) if len(probes) == 2 else (False,)
+        families: list[Sequence[Convention]] = [
+            [Rows(width, paired) for width in (dim, 3) for paired in pairings],
+            [narrow, OneByOne(1, ndim=0)] if dim == 1 else [narrow],
+            [one_point],
+        ]
+        found: dict[Convention, np.ndarray] = {}
+        complaints: dict[str, Convention] = {}
+        for family in sorted(families, key=lambda family: isinstance(family[0], OneByOne)):
+            for convention in family:  # only the first that fits stands for its family
                 try:
-                    if isinstance(reading, OneByOne) or _is_pointwise(reading, call, probes):
-                        found[reading] = reading(call, probes)[:dim]
+                    if isinstance(convention, OneByOne) or _is_pointwise(convention, call, probes):
+                        found[convention] = convention(call, probes)[:dim]
                         break
                 except InputError as error:
-                    if reading == Rows(dim) or reading == ours:
-                        complaints.setdefault(str(error), reading)
-        if not found and not failure and _is_pointwise(Columns(3, True), call, probes):
-            return Columns(3, True)
-        if not found:
-            first, *others = complaints
-            tried = "".join(f". Given {complaints[text]}, it {text}" for text in others)
-            raise self._refuse(first + tried, probes) from (failure and failure.__cause__)
+                    if convention in (Rows(dim), one_point):
+                        complaints.setdefault(str(error), convention)
+        return found, complaints
+
+    def _unambiguous(self, found: dict[Convention, np.ndarray], probes: PointSets) -> Convention:
+        """The first of the conventions that fit, provided that they all give the same values."""
         chosen, *rest = found
         for other in rest:
             if found[other].shape != found[chosen].shape or not agree(found[chosen], found[other]):
-                raise self._refuse(
+                raise self._refusal(
                     f"is ambiguous: it gives other values for {chosen} than for {other}. Say "
-                    f"which coordinates count, as with x[:{dim}]",
+                    f"which coordinates count, as with x[:{self._mesh.dim}]",
                     probes,
                 )
         return chosen
 
-    def _check_names(self, call: Call, probes: Sets) -> None:
+    def _check_names(self, call: Call, probes: PointSets) -> None:
         """Refuse an f(x, y) or f(t, x) that works by chance, using only its second argument."""
-        if self._is_misleading and self._times:
-            values = [_OURS(other, probes) for other in (call, *map(self._at, self._times))]
+        if self._is_misleading and self._trial_times:
+            values = [_NATIVE(other, probes) for other in (call, *map(self._at, self._trial_times))]
             if not np.ptp(values, axis=2).any() and np.ptp(values, axis=0).any():
-                raise self._refuse("has parameters whose names make it ambiguous", probes)
+                raise self._refusal("has parameters whose names make it ambiguous", probes)
 
-    def _check_axes(self, reading: Reading, call: Call, probes: Sets) -> None:
-        """Refuse a function that looks for a coordinate where the mesh has dropped one."""
+    def _check_axes(self, convention: Convention, call: Call, probes: PointSets) -> None:
+        """Refuse a function that reads a coordinate which the mesh has dropped.
+
+        The values must stay the same either with the last kept coordinate copied into the unused
+        rows, or in the coordinates that the mesh was given in.
+        """
         dim, frame = self._mesh.dim, self._mesh._frame
         filled = [np.vstack([x[:dim], *[x[dim - 1]] * (3 - dim)]) for x in probes]
-        values = reading(call, probes)
+        values = convention(call, probes)
         try:
-            others = [reading(call, sets) for sets in (filled, [*map(frame.as_given, probes)])]
+            others = [convention(call, sets) for sets in (filled, [*map(frame.as_given, probes)])]
         except InputError:
             return
         if not any(agree(values, other) for other in others):

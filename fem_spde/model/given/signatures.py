@@ -1,17 +1,16 @@
-"""What a function's parameters tell about it."""
+"""The parameters of a user's function, which tell whether it takes the time."""
 
 import dis
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 
-_TIME = ("t", "time")
+_TIME_NAMES = ("t", "time")
 
 
 @dataclass(frozen=True)
@@ -29,28 +28,29 @@ class Signature:
     is_misleading: bool = False
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> "Signature":
-        """That of any callable. One that does not tell takes one argument."""
+    def of(cls, function: Callable[..., object]) -> "Signature":
+        """The signature of a callable. One that cannot be inspected counts as f(x)."""
         if isinstance(function, np.ufunc):
-            return cls(function.nin)
+            return cls(required=function.nin)
         try:
             parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters
         except (TypeError, ValueError):
-            return cls(1)
+            return cls(required=1)
         positional = [p for p in parameters.values() if p.kind < p.KEYWORD_ONLY]
         required = sum(p.default is p.empty and p.kind != p.VAR_POSITIONAL for p in positional)
         required = max(required, min(len(positional), 1))
         names = [parameter.name for parameter in positional[:required]]
         frozen = function.keywords if isinstance(function, partial) else {}
-        times = [p for name, p in parameters.items() if name in _TIME and name not in frozen]
+        times = [p for name, p in parameters.items() if name in _TIME_NAMES and name not in frozen]
         times = [p for p in times if p.name not in names and p.kind != p.POSITIONAL_ONLY]
         times = [p for p in times if p.default is p.empty or _may_use(function, p.name)]
-        is_misleading = names == ["x", "y"] or any(name in _TIME for name in names[:1])
-        return cls(required, times[0] if times and required == 1 else None, is_misleading)
+        is_misleading = names == ["x", "y"] or any(name in _TIME_NAMES for name in names[:1])
+        time = times[0] if times and required == 1 else None
+        return cls(required=required, time=time, is_misleading=is_misleading)
 
 
-def _may_use(function: Any, parameter: str) -> bool:
-    """False only if the function's code shows that it never looks at the parameter."""
+def _may_use(function: object, parameter: str) -> bool:
+    """Whether a function may read a parameter: False only if its bytecode never names it."""
     code = getattr(function, "__code__", None)
     if code is None or hasattr(function, "__wrapped__") or {"locals", "eval"} & {*code.co_names}:
         return True
@@ -58,7 +58,7 @@ def _may_use(function: Any, parameter: str) -> bool:
     return any(parameter in (each if isinstance(each, tuple) else (each,)) for each in operands)
 
 
-def require_arguments(name: str, function: Any, *arguments: str) -> None:
+def require_arguments(name: str, function: Callable[..., object], *arguments: str) -> None:
     """Raise an error unless ``function`` can be called with these positional arguments."""
     try:
         inspect.signature(function).bind(*arguments)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,26 +10,31 @@ from ...errors import InputError
 
 # What numpy, scipy and math raise when they get another shape than they were written for.
 _SHAPE_ERRORS = (TypeError, ValueError, IndexError, AttributeError, np.linalg.LinAlgError)
-_SAME = 1e-6  # relative: a function may work in single precision
+_AGREEMENT = 1e-6  # relative: a function may work in single precision
+
+Result = TypeVar("Result")
 
 
 class Mismatch(InputError):
     """A function does not take its arguments in the form that was tried."""
 
 
-def called(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The result of a call. The errors that a user's function may raise on purpose pass through."""
+def guarded_call(function: Callable[..., Result], *arguments: object) -> Result:
+    """``function(*arguments)``, with ``Mismatch`` for the errors that a wrong shape causes.
+
+    Other errors pass through, since a user's function may raise them on purpose.
+    """
     try:
         return function(*arguments)
     except Exception as error:
-        is_numpys = type(error).__name__ in ("AxisError", "OverflowError", "UFLException")
-        if type(error) in _SHAPE_ERRORS or is_numpys:
+        is_from_a_library = type(error).__name__ in ("AxisError", "OverflowError", "UFLException")
+        if type(error) in _SHAPE_ERRORS or is_from_a_library:
             raise Mismatch(f"raised {type(error).__name__}: {error}".rstrip(".")) from error
         raise
 
 
-def check_time(name: str, at: Callable[[float], Any], t: float, others: Iterable[float]) -> None:
-    """Blame the time for an error of ``at(t)``, if the call works at one of some ``others``."""
+def check_time(name: str, at: Callable[[float], object], t: float, others: Iterable[float]) -> None:
+    """Raise an error that blames the time if ``at(t)`` fails, but works at one of ``others``."""
 
     def works(t: float) -> bool:
         with suppress(Exception):
@@ -47,16 +52,23 @@ def check_time(name: str, at: Callable[[float], Any], t: float, others: Iterable
             ) from error.__cause__
 
 
-def ignores_arguments(function: Callable[..., Any], count: int) -> bool:
-    """Whether a function works on objects that allow no operation."""
+def ignores_arguments(function: Callable[..., object], count: int) -> bool:
+    """Whether a function makes no use of its ``count`` arguments.
+
+    It is called with bare objects, on which any operation would fail.
+    """
     with suppress(Exception):
         function(*(object() for _ in range(count)))
         return True
     return False
 
 
-def numbers(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """``values`` as real numbers broadcast to ``shape``. A ``Mismatch`` leaves out the name."""
+def broadcast_real(name: str, values: object, shape: tuple[int, ...]) -> np.ndarray:
+    """The result of the user's function ``name``, as a float array of the given shape.
+
+    A wrong shape raises ``Mismatch``, whose message leaves the name to the caller. NaN and infinity
+    pass.
+    """
     # The scans in time make ten thousand calls, so the usual results take a short way.
     if isinstance(values, float):
         return np.full(shape, values)
@@ -90,18 +102,18 @@ def require_finite(name: str, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def real_array(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """What a user's function returned, as finite real numbers broadcast to ``shape``."""
+def real_array(name: str, values: object, shape: tuple[int, ...]) -> np.ndarray:
+    """The result of the user's function ``name``, as finite floats of the given shape."""
     try:
-        return require_finite(name, numbers(name, values, shape))
+        return require_finite(name, broadcast_real(name, values, shape))
     except Mismatch as error:
         raise InputError(f"{name} {error}") from None
 
 
-def stacked(name: str, results: list[Any]) -> np.ndarray:
-    """The results of many calls, one in each row."""
+def stack_results(name: str, results: list[Any]) -> np.ndarray:
+    """The results of many calls as one array, of shape (calls, numbers in each result)."""
     if any(isinstance(result, np.ma.MaskedArray) for result in results):
-        results = [numbers(name, result, np.shape(result)) for result in results]
+        results = [broadcast_real(name, result, np.shape(result)) for result in results]
     try:
         return np.array(results).reshape(len(results), -1)
     except ValueError:  # such as a number from one branch, and an array of one from another
@@ -112,6 +124,6 @@ def stacked(name: str, results: list[Any]) -> np.ndarray:
 
 
 def agree(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two arrays have the same values, to rounding."""
+    """Whether two arrays are equal to single precision, relative to the first's largest entry."""
     size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
-    return bool(np.allclose(first, second, rtol=0, atol=_SAME * size, equal_nan=True))
+    return bool(np.allclose(first, second, rtol=0, atol=_AGREEMENT * size, equal_nan=True))
