@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,10 +17,15 @@ from .search.boxes import bounding_boxes, meeting_pairs
 from .simplices import coordinates, resolution, signed_volumes
 from .size_limit import require_mesh_fits, unstructured_cells
 
-_SLOW_CELLS = 5000  # fewer take less time than it may take to see that the background gets none
-_FAR_CELLS = 250_000  # a larger mesh takes many seconds, and is begun only when it is the next
-_AHEAD_BYTES = 9000  # for a cell: ten times gmsh's, so that a mesh made ahead leaves room
 GMSH_SECONDS_PER_CELL = 2.5e-5
+# Limits on meshing in the background. A smaller mesh is made in less time than it may take to
+# notice that the background gets no processor.
+_FEWEST_CELLS_AHEAD = 5000
+_MOST_CELLS_FAR_AHEAD = 250_000  # a larger mesh takes seconds, and is begun only when it is next
+_BYTES_PER_CELL_AHEAD = 9000  # ten times gmsh's need, so that a mesh made ahead leaves room
+_ROUNDING = 1e-12  # relative to the size of a domain
+_SMALLEST_CELL = 100  # times the rounding of the coordinates, which leaves an edge two digits
+_UNFILLED = 1e-6  # relative: if the cells miss a polytope's measure by more, gmsh has failed
 
 
 class Domain(ABC):
@@ -36,12 +40,16 @@ class Domain(ABC):
         return 0.0
 
     def _start_on(self, sizes: Iterable[float], cores: set[int]) -> bool:
-        """Work on ever finer meshes in the background, if that has no side effects, and say so."""
+        """Start meshing at the falling ``sizes`` in the background, on the given cores.
+
+        Returns whether anything was started. Only a domain whose meshing has no side effects may.
+        """
         return False
 
 
 def _require_resolved(h: float, corners: np.ndarray) -> None:
-    if min(h, np.ptp(corners, axis=0).min()) < 100 * resolution(corners):
+    """Refuse cells, or a domain, so small that the rounding of the coordinates distorts them."""
+    if min(h, np.ptp(corners, axis=0).min()) < _SMALLEST_CELL * resolution(corners):
         raise InputError(
             f"cells of size h = {h:g} in this domain are too small for floating-point numbers as "
             f"large as {np.abs(corners).max():g}: move the domain towards the origin"
@@ -60,13 +68,13 @@ class _Grid(Domain):
             raise InputError(f"{self!r} is empty: each lower bound must be below its upper bound")
 
     def mesh(self, h: float) -> Mesh:
-        """⌈length / h⌉ boxes a side, each cut into the d! simplices around its diagonal."""
+        """A grid of ⌈length / h⌉ boxes a side, each cut into d! simplices around its diagonal."""
         h, dim = positive_number("h", h), len(self.lower)
         blur = resolution(np.stack([self.lower, self.upper]).T[:, :, None])
-        lengths = (self.upper - self.lower - blur) * (1 - 1e-12)
+        lengths = (self.upper - self.lower - blur) * (1 - _ROUNDING)
         with np.errstate(over="ignore"):
             counts = np.ceil(lengths / h).clip(min=1)
-            require_mesh_fits(h, counts.prod() * math.factorial(dim), 50 * (dim + 1))
+            require_mesh_fits(h, counts.prod() * math.factorial(dim), bytes_per_cell=50 * (dim + 1))
         _require_resolved(h, np.stack([self.lower, self.upper]))
 
         shape = counts.astype(int) + 1
@@ -84,7 +92,12 @@ class _Grid(Domain):
 
 
 class Interval(_Grid):
-    """The interval from ``a`` to ``b``."""
+    """An interval of the real line.
+
+    Args:
+        a: The left end.
+        b: The right end.
+    """
 
     def __init__(self, a: float, b: float) -> None:
         super().__init__([finite_number("a", a)], [finite_number("b", b)], dim=1)
@@ -94,14 +107,24 @@ class Interval(_Grid):
 
 
 class Rectangle(_Grid):
-    """The rectangle with the opposite corners ``lower`` and ``upper``."""
+    """A rectangle whose sides are parallel to the axes.
+
+    Args:
+        lower: The corner (x, y) with the lowest coordinates.
+        upper: The opposite corner.
+    """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         super().__init__(lower, upper, dim=2)
 
 
 class Box(_Grid):
-    """The box with the opposite corners ``lower`` and ``upper``."""
+    """A box whose edges are parallel to the axes.
+
+    Args:
+        lower: The corner (x, y, z) with the lowest coordinates.
+        upper: The opposite corner.
+    """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         super().__init__(lower, upper, dim=3)
@@ -111,6 +134,12 @@ class _Polytope(Domain):
     """A domain with plane faces, meshed by gmsh.
 
     gmsh's tolerances suit shapes of size one near the origin, so it is given such a copy.
+
+    Attributes:
+        _unit: The vertices of that copy.
+        _unit_measure: The copy's area or volume.
+        _faces: Loops of indices into ``_unit``: the faces in 3D, or the outline and holes in 2D.
+        _blur: The distance in the copy below which two points count as the same.
     """
 
     _faces: list[list[int]]
@@ -126,11 +155,11 @@ class _Polytope(Domain):
         # A power of two, so that scaling rounds nothing.
         self._scale = 2.0 ** round(math.log2(np.ptp(self.vertices, axis=0).max()))
         self._unit = (self.vertices - self._origin) / self._scale
-        self._blur = 1e-12 + resolution(self.vertices) / self._scale
+        self._blur = _ROUNDING + resolution(self.vertices) / self._scale
 
     def mesh(self, h: float) -> Mesh:
-        """An unstructured mesh, unrelated to those of other sizes."""
-        return self._periodic_mesh(positive_number("h", h), ())
+        """An unstructured mesh with edges of about ``h``, unrelated to those of other sizes."""
+        return self._periodic_mesh(positive_number("h", h), shifts=())
 
     def _cells(self, h: float) -> float:
         dim = self._unit.shape[1]
@@ -139,7 +168,8 @@ class _Polytope(Domain):
     def _seconds(self, h: float) -> float:
         return GMSH_SECONDS_PER_CELL * self._cells(h)
 
-    def _request(self, h: float, shifts: Sequence[np.ndarray] = ()) -> tuple[Any, ...]:
+    def _request(self, h: float, shifts: Sequence[np.ndarray] = ()) -> tuple:
+        """The name and the arguments of the function that meshes the copy in gmsh's process."""
         moves = [shift / self._scale for shift in shifts]
         return "mesh_polytope", self._unit, self._faces, h / self._scale, moves
 
@@ -147,19 +177,21 @@ class _Polytope(Domain):
         calls = []
         for distance, h in enumerate(sizes):
             cells = self._cells(h)
-            if (distance and cells > _FAR_CELLS) or not fits_in_memory(0.0, _AHEAD_BYTES * cells):
+            if (distance and cells > _MOST_CELLS_FAR_AHEAD) or not fits_in_memory(
+                0.0, _BYTES_PER_CELL_AHEAD * cells
+            ):
                 break
-            if cells > _SLOW_CELLS:
+            if cells > _FEWEST_CELLS_AHEAD:
                 calls.append(self._request(h))
         return call_ahead(cores, calls)
 
     def _periodic_mesh(self, h: float, shifts: Sequence[np.ndarray]) -> Mesh:
-        """One in which walls that are one of the ``shifts`` apart have the same facets."""
+        """A mesh in which walls that are one of the ``shifts`` apart have matching facets."""
         require_mesh_fits(h, self._cells(h))
         _require_resolved(h, self.vertices)
         points, cells = call_gmsh(*self._request(h, shifts))
         filled = np.abs(signed_volumes(points[cells])).sum() / self._unit_measure
-        if abs(filled - 1) > 1e-6:
+        if abs(filled - 1) > _UNFILLED:
             raise InputError(f"gmsh cannot mesh {self!r}: its cells cover {filled:.4%} of it")
         mesh = Mesh._unchecked(self._origin + self._scale * points, cells)
         return mesh._with(mesh._frame, Origin(polytope=(self, h)))
@@ -169,9 +201,11 @@ class _Polytope(Domain):
 
 
 class Polygon(_Polytope):
-    """The polygon through ``vertices``, in either direction, without the polygons in ``holes``.
+    """A polygon, perhaps with holes. No outline may cross or touch itself or another.
 
-    None may cross or touch itself or another.
+    Args:
+        vertices: The corners in order, in either direction, of shape (n, 2).
+        holes: The corners of each hole, in the same form.
     """
 
     def __init__(self, vertices: ArrayLike, holes: Sequence[ArrayLike] = ()) -> None:
@@ -192,7 +226,8 @@ class Polygon(_Polytope):
             loops.append(np.stack([unit[kept], np.roll(unit[kept], -1, axis=0)], axis=1))
             labels += [f"{name}[{k}]" for k in kept]
         faces = np.split(np.arange(len(labels)), np.cumsum([len(loop) for loop in loops])[:-1])
-        edges, self._faces = np.vstack(loops), [face.tolist() for face in faces]
+        self._faces = [face.tolist() for face in faces]
+        edges = np.vstack(loops)
         following = np.concatenate([np.roll(face, -1) for face in faces])
 
         if crossing := _first_crossing(edges, following, self._blur):
@@ -205,14 +240,15 @@ class Polygon(_Polytope):
             what = names[is_flat.argmax()].replace("vertices", "the polygon")
             raise InputError(f"{what} has no area: its vertices lie on one line")
         for k, hole in enumerate(loops[1:], 1):
-            if [i for i, loop in enumerate(loops) if i != k and _surrounds(loop, hole[0, 0])] != [
-                0
-            ]:
+            around = [i for i, loop in enumerate(loops) if i != k and _surrounds(loop, hole[0, 0])]
+            if around != [0]:
                 raise InputError(f"{names[k]} must lie inside the polygon, and in no other hole")
-        self._unit, self._unit_measure = edges[:, 0], abs(areas[0]) - np.abs(areas[1:]).sum()
+        self._unit = edges[:, 0]
+        self._unit_measure = abs(areas[0]) - np.abs(areas[1:]).sum()
 
 
 def _surrounds(edges: np.ndarray, point: np.ndarray) -> bool:
+    """Whether a closed loop of edges, of shape (n, 2, 2), winds around a point."""
     starts, ends = ((edges - point) @ [1, 1j]).T
     return bool(abs(np.angle(ends / starts).sum()) > np.pi)
 
@@ -225,7 +261,10 @@ def _areas(edges: np.ndarray, apexes: np.ndarray) -> np.ndarray:
 def _first_crossing(
     edges: np.ndarray, following: np.ndarray, blur: float
 ) -> tuple[int, int] | None:
-    """Two edges of some closed chains that meet without being neighbours, if there are any."""
+    """The indices of two edges that meet without being neighbours, or None.
+
+    The edges form closed loops, in which ``following`` gives the next of each.
+    """
 
     def straddle(edge: np.ndarray, other: np.ndarray) -> np.ndarray:
         lengths = np.linalg.norm(edge[:, 1] - edge[:, 0], axis=1)
@@ -242,7 +281,11 @@ def _first_crossing(
 
 
 class Polyhedron(_Polytope):
-    """The convex hull of ``vertices``."""
+    """A convex polyhedron.
+
+    Args:
+        vertices: Points of shape (n, 3), whose convex hull is the domain.
+    """
 
     def __init__(self, vertices: ArrayLike) -> None:
         super().__init__(vertices, dim=3)
@@ -254,12 +297,11 @@ class Polyhedron(_Polytope):
         corners = np.unique(hull.simplices)
         triangles = np.searchsorted(corners, hull.simplices)
         self._unit, self._unit_measure = self._unit[corners], hull.volume
-        self._faces = sorted(
-            _loop(
-                self._unit, np.unique(triangles[(hull.equations == plane).all(axis=1)]), plane[:3]
-            )
-            for plane in np.unique(hull.equations, axis=0)
-        )
+        self._faces = []
+        for plane in np.unique(hull.equations, axis=0):
+            face = np.unique(triangles[(hull.equations == plane).all(axis=1)])
+            self._faces.append(_loop(self._unit, face, normal=plane[:3]))
+        self._faces.sort()
 
 
 def _loop(points: np.ndarray, face: np.ndarray, normal: np.ndarray) -> list[int]:

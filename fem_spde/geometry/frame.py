@@ -7,25 +7,32 @@ import numpy as np
 from ..errors import InputError
 from .simplices import resolution
 
-# Files keep as few as six digits. A tilt of 1e-3 changes lengths by less than that.
-_ROUNDING, _TILT = 1e-5, 1e-3
+# A coordinate counts as constant if it varies by less than both of these.
+_ROUNDING = 1e-5  # of its size, since files keep as few as six digits
+_TILT = 1e-3  # of the mesh's width: such a tilt changes lengths only in the seventh digit
+_ALWAYS_CONSTANT = 1e-10  # of the mesh's extent: so much is allowed in any case, for rounding
 
 
 def widest_axes(points: np.ndarray, dim: int) -> np.ndarray:
-    """The ``dim`` axes along which the points spread most, in their order."""
+    """The ``dim`` axes along which the points extend furthest, in their order."""
     return np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:dim])
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The ``axes`` that a mesh keeps, and a point whose other coordinates are the dropped ones."""
+    """The relation between a mesh's d coordinates and the three that it was given in.
+
+    Attributes:
+        axes: The given axes that the mesh keeps, in rising order.
+        origin: A point in space that has the constant value of each dropped coordinate.
+    """
 
     axes: tuple[int, ...]
     origin: tuple[float, ...]
 
     @classmethod
     def of(cls, points: np.ndarray, dim: int) -> "Frame":
-        """That of points which are constant along all but ``dim`` axes."""
+        """The frame of points, (n, k), that must be constant along all but ``dim`` axes."""
         if points.shape[1] < dim:
             raise InputError(
                 f"cells with {dim + 1} vertices are {dim}D simplices, but the points are "
@@ -34,7 +41,7 @@ class Frame:
         axes, extents = widest_axes(points, dim), np.ptp(points, axis=0)
         noise = _ROUNDING * np.maximum(np.abs(points).max(axis=0), extents.max() / 10)
         allowed = np.minimum(noise, _TILT * extents[axes].min())
-        allowed += 1e-10 * extents.max() + resolution(points)
+        allowed += _ALWAYS_CONSTANT * extents.max() + resolution(points)
         if np.delete(extents > allowed, axes).any():
             raise InputError(
                 "the cells form a curve, or a line that is not parallel to an axis. "

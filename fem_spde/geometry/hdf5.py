@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from ctypes import CDLL, byref, c_int64, c_uint64, c_void_p
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ _TYPES = {"float64": "DOUBLE", "float32": "FLOAT", "int64": "INT64", "int32": "I
 
 
 class _Failure(Exception):
-    """The function of HDF5 that is the argument has failed."""
+    """A function of HDF5 has failed. The exception's argument is that function's name."""
 
 
 class _Library:
@@ -30,14 +29,15 @@ class _Library:
 
     def __init__(self, cleanup: ExitStack) -> None:
         self._functions = CDLL(dolfinx.cpp.__file__)  # finds the libraries that it links to
-        self._cleanup, printer = cleanup, (c_void_p(), c_void_p())
+        self._cleanup = cleanup
         self.call("H5open")
-        # HDF5 would print a stack trace for each error.
+        # HDF5 would print a stack trace for each error, so its handler is off until the cleanup.
+        printer = c_void_p(), c_void_p()
         self.call("H5Eget_auto2", _DEFAULT, *map(byref, printer))
         self.call("H5Eset_auto2", _DEFAULT, None, None)
         cleanup.callback(self.call, "H5Eset_auto2", _DEFAULT, *printer)
 
-    def call(self, name: str, *arguments: Any, returns: Any = None) -> int:
+    def call(self, name: str, *arguments: object, returns: type[c_int64] | None = None) -> int:
         """The result of a function, which is a C int unless it ``returns`` another type."""
         function = self._functions[name]
         function.restype = returns or function.restype
@@ -46,9 +46,12 @@ class _Library:
         return result
 
     def open(
-        self, name: str, close: str, *arguments: Any, until: ExitStack | None = None
+        self, name: str, close: str, *arguments: object, until: ExitStack | None = None
     ) -> c_int64:
-        """The identifier that a function returns. The function ``close`` gets it in the end."""
+        """The identifier that the function ``name`` returns.
+
+        The function ``close`` is called on it when ``until`` ends, or else at the cleanup.
+        """
         identifier = c_int64(self.call(name, *arguments, returns=c_int64))
         (until or self._cleanup).callback(self.call, close, identifier)
         return identifier
@@ -105,12 +108,22 @@ def write_datasets(path: Path, arrays: Iterable[tuple[str, np.ndarray]]) -> None
             for name, values in arrays:
                 array = np.ascontiguousarray(values)
                 kind, shape = hdf5.type_of(array), (c_uint64 * array.ndim)(*array.shape)
-                with ExitStack() as own:
+                with ExitStack() as per_array:
                     space = hdf5.open(
-                        "H5Screate_simple", "H5Sclose", array.ndim, shape, None, until=own
+                        "H5Screate_simple", "H5Sclose", array.ndim, shape, None, until=per_array
                     )
-                    about = file, name.encode(), kind, space, links, _DEFAULT, _DEFAULT
-                    dataset = hdf5.open("H5Dcreate2", "H5Dclose", *about, until=own)
+                    dataset = hdf5.open(
+                        "H5Dcreate2",
+                        "H5Dclose",
+                        file,
+                        name.encode(),
+                        kind,
+                        space,
+                        links,
+                        _DEFAULT,
+                        _DEFAULT,
+                        until=per_array,
+                    )
                     source = c_void_p(array.ctypes.data)
                     hdf5.call("H5Dwrite", dataset, kind, _ALL, _ALL, _DEFAULT, source)
     except _Failure as failure:

@@ -5,8 +5,9 @@ import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, overload
+from typing import overload
 
+from ..compat import dolfinx
 from ..errors import InputError, finite_number, positive_number, whole_number
 from ..machine import bound_cores, job_cores
 from ..parallel.communicator import ALONE, Communicator
@@ -20,9 +21,12 @@ from .sources import Script, as_source
 
 @dataclass(frozen=True, eq=False, init=False)
 class Level:
-    """A mesh (ours or dolfinx's) and the number of the paper's Euler steps up to the end time.
+    """A discretisation of space, and perhaps of time.
 
-    Without steps, time is continuous: the law is exact in time, or within ``tol``.
+    Args:
+        mesh: A ``Mesh``, or a dolfinx mesh, which is copied.
+        steps: The number of the paper's Euler steps up to the end time. Without steps, time is
+            continuous: the law is exact in time, or accurate to ``tol``.
     """
 
     mesh: Mesh
@@ -30,7 +34,7 @@ class Level:
     #: The coarser meshes of the same domain that multigrid may use, finest first.
     _coarser: tuple[Mesh, ...] = field(default=(), repr=False, init=False)
 
-    def __init__(self, mesh: Any, steps: int | None = None) -> None:
+    def __init__(self, mesh: "Mesh | dolfinx.mesh.Mesh", steps: int | None = None) -> None:
         if hasattr(mesh, "topology"):
             mesh = Mesh.from_dolfinx(mesh)
         if not isinstance(mesh, Mesh):
@@ -42,20 +46,25 @@ class Level:
         object.__setattr__(self, "steps", None if steps is None else whole_number("steps", steps))
 
     def _above(self, coarser: "Level") -> "Level":
-        """The same level, with ``coarser`` and the meshes below it at hand for multigrid."""
+        """A copy of this level that offers multigrid ``coarser`` and the meshes below it."""
         level = Level(self.mesh, self.steps)
         object.__setattr__(level, "_coarser", (coarser.mesh, *coarser._coarser))
         return level
 
 
 class Hierarchy:
-    """Ever finer levels, each made when it is first asked for.
+    """Ever finer levels, each made when it is first asked for, as by ``levels[ℓ]``.
 
-    A domain or a .geo file is meshed afresh, at the size ``h0 / refinement**ℓ``. Without ``h0``,
-    a script's own sizes are scaled so, and a mesh or a mesh file has its edges halved.
-
-    Without ``steps0`` the levels have no steps. Otherwise those follow Δt ∝ h², rounded to a
-    multiple of those of level ℓ − 1, so that the time grids nest.
+    Args:
+        domain: A domain, the path of a .geo script, a mesh, or the path of a mesh file.
+        h0: The mesh size of level 0. A domain or a script is meshed afresh for each level, at the
+            size ``h0 / refinement**ℓ``. Without ``h0``, a script's own sizes are scaled so, and a
+            mesh or a mesh file has its edges halved.
+        steps0: The number of time steps of level 0. Later levels follow Δt ∝ h², rounded to a
+            multiple of the steps of level ℓ − 1, so that the time grids nest. Without ``steps0``
+            the levels have no steps.
+        refinement: The ratio of one level's mesh size to the next one's. It must be above 1, and
+            for a mesh or a mesh file a power of two.
     """
 
     def __init__(
@@ -70,11 +79,11 @@ class Hierarchy:
         self.refinement = finite_number("refinement", refinement)
         if self.refinement <= 1:
             raise InputError(f"refinement must be above 1, not {refinement!r}")
-        self.domain = as_source(domain, h0 is not None, self.refinement)
+        self.domain = as_source(domain, has_h0=h0 is not None, refinement=self.refinement)
         self._levels: list[Level] = []
 
     def h(self, index: int) -> float:
-        """The mesh size of a level. Without ``h0``, it starts from the first one's longest edge."""
+        """The mesh size of level ``index``. Without ``h0``, level 0 has its longest edge as h."""
         if (h0 := self.h0) is None:
             first = self.domain.scaled(1.0)
             h0 = float(diameters(first.points[first.cells]).max())
@@ -86,14 +95,16 @@ class Hierarchy:
         return self.domain.mesh(self.h(index))
 
     def _meshing_seconds(self, index: int) -> float:
+        """A rough time for meshing a level, for the progress display. Zero if short or unknown."""
         if isinstance(self.domain, Script) and self._levels:  # only its meshes tell of its size
-            last, distance = self._levels[-1].mesh, index + 1 - len(self._levels)
+            last = self._levels[-1].mesh
+            distance = index + 1 - len(self._levels)
             growth = self.refinement ** min(last.dim * distance, 30)
             return GMSH_SECONDS_PER_CELL * len(last.cells) * growth
         return 0.0 if self.h0 is None else self.domain._seconds(self.h(index))
 
     def steps(self, index: int) -> int | None:
-        """The number of time steps of a level, if it has any."""
+        """The number of time steps of level ``index``, or None if the levels have no steps."""
         if self.steps0 is None:
             return None
         steps = self.steps0
@@ -122,21 +133,21 @@ class Hierarchy:
         return self._levels[index]
 
     def _start_on(self, indices: range, comm: Communicator) -> bool:
-        """Have some levels meshed ahead, and say whether any are.
+        """Start meshing some levels in the background, and return whether any was started.
 
-        That takes a spare core of rank 0's node, or those of its ranks while they wait.
+        That takes a spare core of rank 0's node, or the cores of its ranks while they wait.
         """
         places = zip(comm.hosts, comm.gather(bound_cores()), strict=True)
         bindings = [each for host, each in places if host == comm.hosts[0]]
         cores = set[int]().union(*bindings)
 
         def start() -> bool:
-            has_spare = min(len(cores), job_cores()) > ranks_on_node()
+            has_spare_core = min(len(cores), job_cores()) > ranks_on_node()
             # Under a quota of fewer cores, even idle work is taken from the ranks' share.
-            has_waits = len(bindings) > 1 and 1 < len(cores) <= job_cores()
+            can_use_waiting_ranks = len(bindings) > 1 and 1 < len(cores) <= job_cores()
             sizes = (self.h(i) for i in indices if i >= len(self._levels))
-            is_due = self.h0 is not None and (has_spare or has_waits)
-            return is_due and self.domain._start_on(sizes, cores)
+            is_possible = self.h0 is not None and (has_spare_core or can_use_waiting_ranks)
+            return is_possible and self.domain._start_on(sizes, cores)
 
         return comm.on_root(start)
 

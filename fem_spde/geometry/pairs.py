@@ -12,6 +12,8 @@ from .search.nearby import within_reach
 # How far a boundary vertex may lie from the other mesh's boundary, in facet diameters of that
 # mesh. On a curved domain the gap is a facet's sagitta, which a coarse facet has more of.
 _OFF_FINE_BOUNDARY, _OFF_COARSE_BOUNDARY = 0.15, 0.5
+# Two unrelated meshes of about the same size make a valid pair in either order.
+_LEAST_CELL_RATIO = 0.9
 
 
 def _stray_vertex(mesh: Mesh, other: Mesh, allowed: float) -> np.ndarray | None:
@@ -23,21 +25,23 @@ def _stray_vertex(mesh: Mesh, other: Mesh, allowed: float) -> np.ndarray | None:
 
 
 def check_pair(coarse: Level, fine: Level, nested_steps: bool) -> None:
-    """Raise ``InputError`` unless the levels are in order and discretise the same domain."""
+    """Raise ``InputError`` unless the levels are in order and discretise the same domain.
+
+    With ``nested_steps``, each coarse time step must also consist of whole fine steps.
+    """
     if coarse.mesh.dim != fine.mesh.dim:
         raise InputError(
             f"the levels cover different domains: one is {coarse.mesh.dim}D, one {fine.mesh.dim}D"
         )
     # A hierarchy has one domain and a falling h, whatever its coarse meshes make of them.
     are_related = coarse.mesh in fine._coarser
-    # Two unrelated meshes of about the same size make a valid pair in either order.
-    is_smaller = len(fine.mesh.cells) < 0.9 * len(coarse.mesh.cells) and not are_related
+    has_fewer_cells = len(fine.mesh.cells) < _LEAST_CELL_RATIO * len(coarse.mesh.cells)
     if nested_steps and (coarse.steps is None) != (fine.steps is None):
         raise InputError(
             "one level has time steps and the other has none, so their steps do not nest. "
             "Give both steps or neither, or use coupling='optimal'."
         )
-    if (fine.steps or math.inf) < (coarse.steps or 0) or is_smaller:
+    if (fine.steps or math.inf) < (coarse.steps or 0) or (has_fewer_cells and not are_related):
         raise InputError(
             f"the levels are in the wrong order: {len(coarse.mesh.cells)} cells and {coarse.steps} "
             f"steps come before {len(fine.mesh.cells)} cells and {fine.steps} steps. "

@@ -10,6 +10,8 @@ from .mesh import Mesh
 from .simplices import Simplices, diameters, facets_of, row_keys
 
 _OPPOSED = -0.5  # the cosine between the normals of two walls that face each other
+_MEAN_POWER = 6  # of the mean diameter: so high that the large cells count most
+_LEAST_THICK_SHARE = 0.5  # of the volume, for the cells that are not thin to stand for the mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,7 @@ class ThinFacets:
     Attributes:
         facets, cells: The vertices of each facet, and of its cell.
         across: The cell's other vertex.
-        width: Its distance from the facet.
+        width: The distance of that vertex from the facet.
         slopes: The outward derivative of each of the cell's basis functions.
     """
 
@@ -31,7 +33,7 @@ class ThinFacets:
 
     @classmethod
     def of(cls, mesh: Mesh) -> "ThinFacets":
-        """Those of a mesh."""
+        """The thin facets of a mesh."""
         cells = np.sort(mesh.cells, axis=1)
         outer = np.zeros(len(mesh.points), dtype=bool)
         outer[mesh.boundary_facets] = True
@@ -43,13 +45,21 @@ class ThinFacets:
         simplices = Simplices(mesh.points[cells[cell]])
         inward = simplices.gradients[np.arange(len(rows)), :, corner]
         width = 1 / np.linalg.norm(inward, axis=1)
-        normals, at_vertices = -inward * width[:, None], np.zeros(mesh.points.shape)
-        np.add.at(at_vertices, facets[rows], -(inward * simplices.volumes[:, None])[:, None])
-        opposite = at_vertices[cells[cell, corner]]
+        normals = -inward * width[:, None]
+        # A vertex's normal is the sum of its facets' normals, weighted by their areas.
+        vertex_normals = np.zeros(mesh.points.shape)
+        np.add.at(vertex_normals, facets[rows], -(inward * simplices.volumes[:, None])[:, None])
+        across = cells[cell, corner]
+        opposite = vertex_normals[across]
         thin = (normals * opposite).sum(axis=1) < _OPPOSED * np.linalg.norm(opposite, axis=1)
         slopes = np.einsum("cd,cdk->ck", normals, simplices.gradients)
-        parts = facets[rows], cells[cell], cells[cell, corner], width, slopes
-        return cls(*(part[thin] for part in parts))
+        return cls(
+            facets=facets[rows[thin]],
+            cells=cells[cell[thin]],
+            across=across[thin],
+            width=width[thin],
+            slopes=slopes[thin],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +70,7 @@ class Fineness:
         h: A mean of the diameters in which the large ones count most, as they do in the error.
         edges: The mean of e eᵀ over the edges, which gives the size in each direction. It leaves
             out parts that are one cell thick, since a thin insulated fin may well stay so.
+            It is None if most of the mesh is that thin.
     """
 
     h: float
@@ -67,17 +78,17 @@ class Fineness:
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Fineness":
-        """That of a mesh."""
+        """The fineness of a mesh."""
         corners, weights = mesh.points[mesh.cells], mesh.volumes / mesh.measure
         sizes = diameters(corners)
-        h = sizes.max() * (weights @ (sizes / sizes.max()) ** 6) ** (1 / 6)
+        h = sizes.max() * (weights @ (sizes / sizes.max()) ** _MEAN_POWER) ** (1 / _MEAN_POWER)
         is_thin = np.zeros(len(mesh.points), dtype=bool)
         is_thin[ThinFacets.of(mesh).cells] = True
         weights = weights * ~is_thin[mesh.cells].all(axis=1)
-        if weights.sum() < 0.5:
-            return cls(float(h), None)
+        if weights.sum() < _LEAST_THICK_SHARE:
+            return cls(h=float(h), edges=None)
         edges = (corners[:, i] - corners[:, k] for i, k in combinations(range(mesh.dim + 1), 2))
-        return cls(float(h), sum(e.T * weights @ e for e in edges) / weights.sum())
+        return cls(h=float(h), edges=sum(e.T * weights @ e for e in edges) / weights.sum())
 
     def ratio_to(self, fine: "Fineness") -> float:
         """How many times smaller another mesh's cells are, in the direction that gains least."""

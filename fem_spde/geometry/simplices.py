@@ -5,16 +5,16 @@
 
 import math
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, table_numbers
 
 EPSILON = float(np.finfo(float).eps)
+_LARGEST_KEY = 2**62  # safely below the overflow of int64
 
 
-def coordinates(name: str, value: Any) -> np.ndarray:
+def coordinates(name: str, value: object) -> np.ndarray:
     """A new float array of ``value``, or an error that names the argument."""
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill them or leave them out")
@@ -36,7 +36,7 @@ def in_space(points: np.ndarray) -> np.ndarray:
     return x
 
 
-def indices(name: str, value: Any, widths: tuple[int, ...]) -> np.ndarray:
+def indices(name: str, value: object, widths: tuple[int, ...]) -> np.ndarray:
     """A new integer array of ``value``, whose rows have one of the given widths."""
     array = coordinates(name, value)
     if array.ndim != 2 or array.shape[1] not in widths:
@@ -56,7 +56,7 @@ def check_range(name: str, numbers: np.ndarray, count: int) -> None:
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """The array itself, which can no longer be written to."""
+    """Make an array read-only, and return it."""
     array.flags.writeable = False
     return array
 
@@ -109,25 +109,25 @@ class Simplices:
         return weights
 
     def hold(self, which: np.ndarray, points: np.ndarray, margins: np.ndarray) -> np.ndarray:
-        """Whether ``points[i]`` is at most ``margins[i]`` beyond every facet of ``which[i]``."""
+        """Whether each simplex ``which[i]`` holds ``points[i]``, if widened by ``margins[i]``."""
         weights = self.barycentric(which, points[:, None])[:, 0]
         distances = -weights / np.linalg.norm(self.gradients[which], axis=1)
         return distances.max(axis=1) <= margins
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:
-    """One integer for each row of indices, equal where the rows are, and in the rows' order."""
+    """One integer for each row of indices. The keys compare as the rows do, lexicographically."""
     base = int(rows.max(initial=0)) + 1
     keys = np.zeros(len(rows), dtype=np.int64)
     for column in rows.T:
-        if (int(keys.max(initial=0)) + 1) * base >= 2**62:
+        if (int(keys.max(initial=0)) + 1) * base >= _LARGEST_KEY:
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * base + column
     return keys
 
 
 def positions_among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Where each simplex stands among some others, in any order of its vertices, or −1."""
+    """The row of ``others`` that has each simplex's vertices, in any order, or −1 if none has."""
     own, theirs = np.split(
         row_keys(np.sort(np.vstack([simplices, others]), axis=1)), [len(simplices)]
     )
@@ -151,5 +151,5 @@ def unmatched(keys: np.ndarray) -> np.ndarray:
 
 
 def some_of(x: np.ndarray, count: int) -> np.ndarray:
-    """At most ``count`` entries or columns, evenly spread from the first to the last."""
+    """At most ``count`` entries or columns, evenly spaced from the first to the last."""
     return x[..., np.unique(np.linspace(0, x.shape[-1] - 1, count).astype(int))]

@@ -16,7 +16,7 @@ def require_mesh_fits(h: float, cells: float, bytes_per_cell: float = _GMSH_BYTE
 
 
 def unstructured_cells(h: float, dim: int, measure: float) -> float:
-    """How many regular simplices with edges of length ``h`` have this measure together."""
+    """An estimate of a mesh's cells: how many regular simplices of edge h fill ``measure``."""
     regular_simplex = math.sqrt((dim + 1) / 2**dim) / math.factorial(dim)
     with np.errstate(over="ignore", divide="ignore"):
         return float(measure / (regular_simplex * np.float64(h) ** dim))

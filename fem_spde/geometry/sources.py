@@ -13,10 +13,12 @@ from .reading.files import mesh_file
 from .subdivision import subdivided
 
 _BYTES_PER_CELL = 900  # as for gmsh. A subdivision peaks at about half of it
+_SMALLEST_FACTOR = 1e-30  # keeps the estimate of the cells finite
 
 
 def _require_fits(first: Mesh, factor: float) -> None:
-    cells = len(first.cells) / max(factor, 1e-30) ** first.dim
+    """Raise ``LimitError`` unless ``first`` would fit in memory with its edges times ``factor``."""
+    cells = len(first.cells) / max(factor, _SMALLEST_FACTOR) ** first.dim
     what = f"a mesh {1 / factor:.3g} times finer than {first!r}, with about {cells:.2g} cells,"
     require_memory(what, "Use fewer levels", cells * _BYTES_PER_CELL)
 
@@ -30,6 +32,7 @@ class Script(Domain):
         self._first: Mesh | None = None
 
     def _run(self, **size: float) -> Mesh:
+        """Mesh the script with ``h`` or ``factor``, and issue each kind of warning only once."""
         mesh, warnings = Mesh._read_quietly(self.path, **size)
         for message in warnings:
             # From level to level, a warning differs only in its numbers.
@@ -59,9 +62,10 @@ class Subdivisions:
         self._meshes = [mesh]
 
     def scaled(self, factor: float) -> Mesh:
-        """The one whose edges are shorter by a power of two."""
+        """The mesh whose edges are ``factor`` times the first one's: 1, 1/2, 1/4 and so on."""
         _require_fits(self._meshes[0], factor)
-        while len(self._meshes) <= (halvings := round(-math.log2(factor))):
+        halvings = round(-math.log2(factor))
+        while len(self._meshes) <= halvings:
             self._meshes.append(subdivided(self._meshes[-1]))
         return self._meshes[halvings]
 
@@ -70,7 +74,11 @@ class Subdivisions:
 
 
 def as_source(given: Any, has_h0: bool, refinement: float) -> Any:
-    """A domain if there is an h0, and otherwise something that can be ``scaled``."""
+    """The checked source of a hierarchy's meshes, from the user's ``domain``.
+
+    With h0 that is a ``Domain``, which has ``mesh(h)``. Without it, that is a ``Script`` or
+    ``Subdivisions``, which have ``scaled(factor)``.
+    """
     is_path = isinstance(given, str | os.PathLike)
     if is_path and Path(given).suffix.lower() == ".geo":
         return Script(given)

@@ -1,4 +1,4 @@
-"""The parts of a mesh's boundary that a shift takes onto each other."""
+"""Periodic boundaries: the facets that a shift maps onto each other, which are called twins."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,19 +18,24 @@ _ACROSS = 1e-3  # the least cosine between a wall's normal and a shift that cros
 
 
 class Unmatched(InputError):
-    """Two walls are a shift apart, but their facets are not."""
+    """Two walls are a shift apart, but they are meshed differently."""
 
 
 @dataclass(frozen=True, eq=False)
 class Twins:
-    """Pairs of boundary ``facets``, of shape (2, k), and their ``vertices``, of shape (2, k, d)."""
+    """Pairs of boundary facets, in which the second is the first plus a shift.
+
+    Attributes:
+        facets: Indices into ``Mesh.boundary_facets``, of shape (2, pairs).
+        vertices: The facets' vertices in matching order, of shape (2, pairs, d).
+    """
 
     facets: np.ndarray
     vertices: np.ndarray
 
     @classmethod
     def of(cls, mesh: Mesh, shift: np.ndarray) -> "Twins":
-        """All those of a mesh. The second of each pair is the first plus ``shift``."""
+        """All twins of a mesh. Raises ``Unmatched`` if a facet on a periodic wall has none."""
         wall, vertices = mesh._outline, np.unique(mesh.boundary_facets)
         blur = min(wall.blur, wall.diameters.min() / 10) if mesh.dim > 1 else wall.blur
         distances, nearest = KDTree(mesh.points[vertices]).query(wall.corners + shift)
@@ -50,14 +55,15 @@ class Twins:
 
 
 def _require_all_matched(wall: Outline, shift: np.ndarray, matched: np.ndarray) -> None:
+    """Raise ``Unmatched`` if the shift takes a facet that is not ``matched`` to a facing wall."""
     cosines = wall.normals @ shift / np.linalg.norm(shift)
-    centres = np.delete(wall.corners, np.append(matched, np.flatnonzero(cosines > -_ACROSS)), 0)
-    centres, faces_it = centres.mean(axis=1), cosines >= _ACROSS
-    if not (len(centres) and faces_it.any()):
+    skipped = np.append(matched, np.flatnonzero(cosines > -_ACROSS))
+    centres = np.delete(wall.corners, skipped, axis=0).mean(axis=1)
+    is_target = cosines >= _ACROSS
+    if not (len(centres) and is_target.any()):
         return
-    if (
-        lands := within_reach(centres + shift, wall.corners[faces_it], wall.reach()[faces_it])
-    ).any():
+    lands = within_reach(centres + shift, wall.corners[is_target], wall.reach()[is_target])
+    if lands.any():
         place = centres[lands.argmax()]
         raise Unmatched(
             f"the mesh is not periodic: the boundary facet at x = {place.tolist()} has no twin at "
@@ -67,7 +73,11 @@ def _require_all_matched(wall: Outline, shift: np.ndarray, matched: np.ndarray) 
 
 
 def with_twins(mesh: Mesh, shifts: Sequence[np.ndarray]) -> Mesh:
-    """The mesh, or if it is of one of our polytopes and does not match, another one that does."""
+    """A mesh that is periodic under all the shifts.
+
+    That is ``mesh`` itself if its walls match. Otherwise a Polygon or a Polyhedron is meshed again
+    with matching walls, and any other mesh raises ``Unmatched``.
+    """
     try:
         for shift in shifts:
             Twins.of(mesh, shift)
@@ -80,7 +90,10 @@ def with_twins(mesh: Mesh, shifts: Sequence[np.ndarray]) -> Mesh:
 
 
 def leaders(count: int, pairs: np.ndarray) -> np.ndarray:
-    """For each of ``count`` vertices, the first of those that some pairs tie it to."""
+    """For each of ``count`` vertices, the lowest one that a chain of ``pairs`` ties it to.
+
+    ``pairs`` has the shape (2, k). A vertex in no pair is its own leader.
+    """
     links = sp.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
     labels = connected_components(links, directed=False)[1]
     return np.unique(labels, return_index=True)[1][labels]

@@ -44,7 +44,10 @@ def meeting_pairs(first: Boxes, second: Boxes) -> Iterator[Pairs]:
 
 
 def _tree(boxes: Boxes) -> tuple[np.ndarray, list[Boxes]]:
-    """The box at each leaf, and the nodes' boxes by depth. Node k has children 2k and 2k + 1."""
+    """A balanced binary tree of boxes: the index of the box at each leaf, and the nodes by depth.
+
+    Node k has the children 2k and 2k + 1 at the next depth, and its box bounds theirs.
+    """
     count = boxes[0].shape[1]
     height = (count - 1).bit_length()
     centres = boxes[0] + boxes[1]

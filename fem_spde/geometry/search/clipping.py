@@ -12,12 +12,17 @@ import numpy as np
 
 from ..simplices import EPSILON, Simplices
 
+_ON_FACET = 8 * EPSILON  # a smaller barycentric coordinate is zero but for rounding
+
 
 class Pieces(NamedTuple):
     """Simplices that tile the intersections.
 
-    ``weights[p, v]`` holds the barycentric coordinates of corner v of piece p: d + 1 in the first
-    simplex of its pair, and then d + 1 in the second.
+    Attributes:
+        pair: The index of the pair of simplices that each piece lies in.
+        volumes: The volume of each piece.
+        weights: ``weights[p, v]`` holds the barycentric coordinates of corner v of piece p: d + 1
+            in the first simplex of its pair, and then d + 1 in the second.
     """
 
     pair: np.ndarray
@@ -50,7 +55,7 @@ def intersect(a: Simplices, i: np.ndarray, b: Simplices, j: np.ndarray) -> Piece
 
 def _snapped(weights: np.ndarray) -> np.ndarray:
     """Put corners that lie on a facet exactly on it, which spares pieces of no volume."""
-    return np.where(np.abs(weights) < 8 * EPSILON, 0.0, weights)
+    return np.where(np.abs(weights) < _ON_FACET, 0.0, weights)
 
 
 def _reaches_all_half_spaces(weights: np.ndarray) -> np.ndarray:

@@ -1,21 +1,20 @@
-"""The cells of many points, found again and again on one mesh.
+"""Fast location of many points in one mesh, by walking from cell to cell.
 
 The points of a quadrature rule come in runs that share a cell, so each first tries the cell of the
-one before. The others walk from a cell nearby, across the facet that they lie furthest beyond.
-Only a point whose walk meets a wall needs a search tree.
+one before. The others walk from a cell nearby, across the facet that they lie furthest beyond. Only
+a point whose walk meets a wall needs a search tree. The walk itself is in ``walk.c``.
 """
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ...jit import Kernel, agrees
-from ..simplices import Simplices, diameters, facets_of, resolution, row_keys
+from ..simplices import Simplices, facets_of, row_keys
 from .boxes import Boxes, bounding_boxes
-from .nearby import find_cells
+from .nearby import ROUNDING, find_cells, rounding_margins
 
 _DECLARATIONS = """
 typedef struct { int dim; const double *frames; const int64_t *neighbours; } Cells;
@@ -23,11 +22,12 @@ void walk(Cells mesh, ptrdiff_t count, const double *x, int64_t *cells);
 void barycentric(Cells mesh, ptrdiff_t count, const double *x, const int64_t *cells, double *rows);
 """
 _REMEMBERED = 3  # sets of points: the standard rule's, a finer rule's, and those of a scan
-_NEAREST = 24  # cells, among whose centres a point's own is unless they are very unequal
+# Unless the cells are very unequal, a point's own is among so many with the nearest centres.
+_NEAREST = 24
 
 
 def _neighbours(cells: np.ndarray) -> np.ndarray:
-    """The cell across the facet opposite each corner, or −1."""
+    """The cell across the facet opposite each corner, or −1, flat in the order of ``cells``."""
     keys = row_keys(np.sort(facets_of(cells), axis=1))
     order = np.argsort(keys)
     shared = np.flatnonzero(np.diff(keys[order]) == 0)
@@ -38,10 +38,11 @@ def _neighbours(cells: np.ndarray) -> np.ndarray:
 
 
 class CellFinder:
-    """The finder for a mesh of these ``points`` and ``cells``. It takes x of shape (d, n)."""
+    """Locates points x of shape (d, n) in the mesh of the given ``points`` and ``cells``."""
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        self.simplices = Simplices(corners := points[cells])
+        corners = points[cells]
+        self.simplices = Simplices(corners)
         slopes = self.simplices.gradients[:, :, 1:].transpose(0, 2, 1)
         self._frames = np.ascontiguousarray(np.hstack([corners[:, :1], slopes]))
         self._neighbours, self._centres = _neighbours(cells), corners.mean(axis=1)
@@ -49,18 +50,21 @@ class CellFinder:
         self._lowest, extent = points.min(axis=0), np.ptp(points, axis=0)
         side = np.exp(np.log(extent).mean()) * (2 / len(cells)) ** (1 / len(extent))
         self._shape = np.ceil(extent / side).astype(int).clip(max=len(cells))
-        self._scale, self._starts = self._shape / extent, np.full(self._shape.prod(), -1, np.int64)
-        self._starts[self._boxes_of(self._centres.T)] = np.arange(len(cells))
+        self._scale = self._shape / extent
+        self._starts = np.full(self._shape.prod(), -1, np.int64)
+        self._starts[self._grid_box(self._centres.T)] = np.arange(len(cells))
         self._latest: list[tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]] = []
 
-    def _boxes_of(self, x: np.ndarray) -> np.ndarray:
+    def _grid_box(self, x: np.ndarray) -> np.ndarray:
+        """The flat index of the grid's box that holds each point, or is nearest to it."""
         indices = ((x - self._lowest[:, None]) * self._scale[:, None]).astype(int)
         return np.ravel_multi_index(tuple(indices), self._shape, mode="clip")
 
     def _call(self, function: str, x: np.ndarray, cells: np.ndarray, *rows: np.ndarray) -> None:
+        """Call a function of ``walk.c``, which writes its result into ``cells`` or ``rows``."""
         x = np.ascontiguousarray(x, float)
 
-        def pointer(array: np.ndarray) -> Any:
+        def pointer(array: np.ndarray) -> object:
             return _KERNEL.ffi.from_buffer(
                 "double[]" if array.dtype == float else "int64_t[]", array
             )
@@ -75,7 +79,7 @@ class CellFinder:
         return rows
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A cell that holds each point, or else a close one, and the points that none holds."""
+        """Each point's cell, and the indices of the points outside, which get a cell nearby."""
         for known, found in self._latest:
             if np.array_equal(known[:, :8], x[:, :8]) and np.array_equal(known, x):
                 return found
@@ -89,30 +93,36 @@ class CellFinder:
     @cached_property
     def _bounds(self) -> Boxes:
         corners = self.simplices.corners
-        return bounding_boxes(corners, 1e-12 * diameters(corners) + resolution(corners))
+        return bounding_boxes(corners, rounding_margins(corners))
 
     def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._call("walk", x, cells := self._starts[self._boxes_of(x)])
+        """Walk from the grid, then from the nearest centre, and search for the points left."""
+        cells = self._starts[self._grid_box(x)]
+        self._call("walk", x, cells)
         if len(missing := np.flatnonzero(cells < 0)):
             nearest = self._tree.query(x[:, missing].T)[1].astype(np.int64)
             self._call("walk", x[:, missing], nearest)
-            cells[missing], missing = nearest, missing[nearest < 0]
+            cells[missing] = nearest
+            missing = missing[nearest < 0]
         if not len(missing):
             return cells, missing
         points, count = x[:, missing].T, min(_NEAREST, len(self._centres))
-        tried = self._tree.query(points, count)[1].reshape(len(points), count)
-        depths = self.simplices.barycentric(tried.ravel(), points.repeat(count, axis=0)[:, None])
-        depths = depths.min(axis=2).reshape(tried.shape)
-        cells[missing] = tried[np.arange(len(tried)), depths.argmax(axis=1)]
-        missing = missing[depths.max(axis=1) < -1e-12]
-        found = self._among_all(x[:, missing])
+        candidates = self._tree.query(points, count)[1].reshape(len(points), count)
+        depths = self.simplices.barycentric(
+            candidates.ravel(), points.repeat(count, axis=0)[:, None]
+        )
+        depths = depths.min(axis=2).reshape(candidates.shape)
+        cells[missing] = candidates[np.arange(len(candidates)), depths.argmax(axis=1)]
+        missing = missing[depths.max(axis=1) < -ROUNDING]
+        found = self._search_all_cells(x[:, missing])
         cells[missing[found >= 0]] = found[found >= 0]
         return cells, missing[found < 0]
 
-    def _among_all(self, x: np.ndarray) -> np.ndarray:
+    def _search_all_cells(self, x: np.ndarray) -> np.ndarray:
         """A cell that holds each point, or −1, from all the cells whose boxes reach the points."""
         if x.size:
-            (lower, upper), low, high = self._bounds, x.min(axis=1), x.max(axis=1)
+            lower, upper = self._bounds
+            low, high = x.min(axis=1), x.max(axis=1)
             near = np.flatnonzero(((high >= lower.T) & (low <= upper.T)).all(axis=1))
             if len(near):
                 found = find_cells(Simplices(self.simplices.corners[near]), x.T)
@@ -121,7 +131,7 @@ class CellFinder:
 
 
 def _kernel_is_right() -> bool:
-    """In two simplices that share a facet, each of some points must be found where it was put."""
+    """Whether the compiled code locates some known points in two simplices that share a facet."""
     for dim in 1, 2, 3:
         points = np.vstack([np.zeros(dim), np.eye(dim), np.full(dim, 1.7)])
         cells, wanted = np.array([range(dim + 1), range(1, dim + 2)]), np.array([1, 0, 0, 1])
@@ -129,7 +139,8 @@ def _kernel_is_right() -> bool:
         weights /= weights.sum(axis=0)
         x = np.einsum("kn,nkd->dn", weights, points[cells[wanted]])
         finder = CellFinder(points, cells)
-        finder._call("walk", x, found := 1 - wanted)
+        found = 1 - wanted  # each walk starts in the wrong cell
+        finder._call("walk", x, found)
         if (found != wanted).any() or not agrees(finder.weights(found, x), weights):
             return False
     return True

@@ -18,7 +18,7 @@ _finders: WeakKeyDictionary[Mesh, CellFinder] = WeakKeyDictionary()
 
 
 def finder_of(mesh: Mesh) -> CellFinder:
-    """One for all data on a mesh, which lives as long as the mesh."""
+    """The mesh's ``CellFinder``, which all data on it share, and which lives as long as it does."""
     if mesh not in _finders:
         _finders[mesh] = CellFinder(mesh.points, mesh.cells)
     return _finders[mesh]
@@ -35,7 +35,8 @@ def covers(mesh: Mesh, points: ArrayLike, spacing: float = 0.0) -> np.ndarray:
     ``spacing`` is the size of the cells of another mesh, if the points are from one.
     """
     points = _as_points(mesh, points)
-    if (outside := ~(inside := contains(mesh, points))).any():
+    inside = contains(mesh, points)
+    if (outside := ~inside).any():
         inside[outside] = (mesh._origin.base or mesh)._outline.is_near(points[outside], spacing)
     return inside
 

@@ -1,15 +1,22 @@
-"""The cell that holds a point, and a simplex of any dimension that is close to it."""
+"""Searches by bounding boxes: the cell that holds a point, and the facets close to a point."""
 
 import numpy as np
 
 from ..simplices import Simplices, diameters, resolution
 from .boxes import bounding_boxes, meeting_pairs
 
+ROUNDING = 1e-12  # relative to a cell: a point so little outside it counts as inside
+
+
+def rounding_margins(corners: np.ndarray) -> np.ndarray:
+    """The distance by which rounding may put a point of each simplex outside it."""
+    return ROUNDING * diameters(corners) + resolution(corners)
+
 
 def find_cells(simplices: Simplices, points: np.ndarray) -> np.ndarray:
-    """A cell that holds each point, or -1."""
+    """The index of a cell that holds each point of shape (n, d), or −1 if none does."""
     corners = simplices.corners
-    margins = 1e-12 * diameters(corners) + resolution(corners)
+    margins = rounding_margins(corners)
     cells = np.full(len(points), -1)
     depths = np.full(len(points), -np.inf)
     for i, j in meeting_pairs(bounding_boxes(points[:, None]), bounding_boxes(corners, margins)):
@@ -24,13 +31,13 @@ def find_cells(simplices: Simplices, points: np.ndarray) -> np.ndarray:
 
 
 def clamped_weights(simplices: Simplices, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The barycentric coordinates of the points, moved onto their cells if they are outside."""
+    """The barycentric coordinates, (n, d + 1), of points that are moved onto their cells."""
     weights = simplices.barycentric(cells, points[:, None])[:, 0].clip(min=0)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def within_reach(points: np.ndarray, corners: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Whether each point is close to any of some facets, each of which has a reach of its own."""
+    """Whether each point is at most ``reach[j]`` from some facet ``corners[j]``."""
     is_close = np.zeros(len(points), dtype=bool)
     for i, j in meeting_pairs(bounding_boxes(points[:, None]), bounding_boxes(corners, reach)):
         offsets, edges = points[i] - corners[j, 0], corners[j, 1:] - corners[j, :1]

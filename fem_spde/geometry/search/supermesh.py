@@ -12,6 +12,8 @@ from ..simplices import Simplices
 from .boxes import bounding_boxes, meeting_pairs
 from .clipping import Pieces, intersect
 
+_SLIVER = 1e-11  # of the smaller cell's volume: a smaller intersection comes from rounding
+
 
 def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sp.csr_array:
     """The matrix of ∫ Φ_i Φ'_k dx, for the hat functions Φ_i of ``a`` and Φ'_k of ``b``.
@@ -39,9 +41,10 @@ def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sp.csr_a
 
 
 def overlaps(a: Mesh, b: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cells of ``a`` and of ``b`` that intersect, and ∫ λ_i λ_k dx of the first's there.
+    """The pairs of cells that intersect, without slivers that only rounding makes.
 
-    They are sorted, and slivers that only rounding makes are left out.
+    Returns the cell of ``a`` and the cell of ``b`` of each pair, sorted in that order, and the mass
+    matrix ∫ λ_i λ_k dx of a's cell over the intersection, of shape (pairs, d + 1, d + 1).
     """
     cells_a, cells_b = Simplices(a.points[a.cells]), Simplices(b.points[b.cells])
     found = []
@@ -49,7 +52,8 @@ def overlaps(a: Mesh, b: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pairs, local = _local_matrices(intersect(cells_a, i, cells_b, j), is_mixed=False)
         found.append((i[pairs], j[pairs], local))
     i, j, local = map(np.concatenate, zip(*found, strict=True))
-    kept = np.flatnonzero(local.sum(axis=(1, 2)) > 1e-11 * np.minimum(a.volumes[i], b.volumes[j]))
+    volumes = local.sum(axis=(1, 2))
+    kept = np.flatnonzero(volumes > _SLIVER * np.minimum(a.volumes[i], b.volumes[j]))
     kept = kept[np.lexsort((j[kept], i[kept]))]
     return i[kept], j[kept], local[kept]
 
@@ -60,7 +64,10 @@ def unit_mass(dim: int) -> np.ndarray:
 
 
 def _local_matrices(pieces: Pieces, is_mixed: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of cells that intersect, and ∫ λ_i λ'_k dx over each intersection."""
+    """The pairs of cells that intersect, and ∫ λ_i λ'_k dx over each intersection.
+
+    λ belongs to the first cell. λ' belongs to the second if ``is_mixed``, and else to the first.
+    """
     count, size, _ = pieces.weights.shape
     in_a, in_b = np.split(pieces.weights, 2, axis=2)
     means = in_a.swapaxes(1, 2) @ (unit_mass(size - 1) @ (in_b if is_mixed else in_a))
