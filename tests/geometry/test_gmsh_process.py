@@ -105,15 +105,15 @@ def test_meshes_made_ahead_are_the_same(ahead, request):
     socket.setdefaulttimeout(1e-6)  # the user's, which is not meant for our sockets
     sizes = 1 / 70, 1 / 80, 1 / 90
     plain = [TRIANGLE.mesh(h) for h in sizes]
-    twin = ahead(*sizes[:2])
-    assert ahead(*sizes) is twin
-    twin.finishes = lambda: True  # however busy the machine is
+    fork = ahead(*sizes[:2])
+    assert ahead(*sizes) is fork
+    fork.finishes = lambda: True  # however busy the machine is
     for left, (h, mesh) in zip((2, 1, 0), zip(sizes, plain, strict=True), strict=True):
         again = TRIANGLE.mesh(h)
         assert np.array_equal(again.points, mesh.points)
         assert np.array_equal(again.cells, mesh.cells)
-        assert gmsh_process._ahead is twin
-        assert len(twin.requests) == left
+        assert gmsh_process._ahead is fork
+        assert len(fork.requests) == left
 
 
 def test_only_the_next_mesh_is_begun_if_it_is_large(ahead):
@@ -122,9 +122,9 @@ def test_only_the_next_mesh_is_begun_if_it_is_large(ahead):
 
 
 def test_work_ahead_that_is_not_wanted_ends(ahead):
-    abandoned, twin = ahead(1 / 400), ahead(1 / 300)
+    abandoned, fork = ahead(1 / 400), ahead(1 / 300)
     gmsh_process.stop_ahead()
-    wait_until(lambda: has_ended(abandoned.process) and has_ended(twin.process))
+    wait_until(lambda: has_ended(abandoned.process) and has_ended(fork.process))
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
@@ -147,6 +147,6 @@ os.kill(os.getpid(), signal.SIGKILL)
 """)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command(None, script), env=environment(), **pipes) as job:
-        twin = psutil.Process(int(job.stdout.readline()))
+        fork = psutil.Process(int(job.stdout.readline()))
         job.communicate(b"\n")
-    wait_until(lambda: has_ended(twin))
+    wait_until(lambda: has_ended(fork))

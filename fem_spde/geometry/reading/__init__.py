@@ -1,1 +1,1 @@
-"""Reading meshes: from gmsh, XDMF and dolfinx to simplices."""
+"""Reading mesh files and dolfinx meshes. Each reader gives ``Elements``, which are then split."""

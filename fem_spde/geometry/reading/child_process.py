@@ -23,7 +23,7 @@ from typing import Any
 # With these, a library that is built with MPI would take itself for a rank of the user's job.
 _LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "HYDRA_")
 #: The name of one of the child's functions, and its arguments.
-Request = tuple[str, Any]
+Request = tuple[str, tuple]
 
 
 class Link:
@@ -37,7 +37,7 @@ class Link:
         self.socket, self.answers = end, Connection(os.dup(end.fileno()))
 
     def send(self, request: Request) -> None:
-        """Set the child to work."""
+        """Send a request, without waiting for its answer."""
         with contextlib.suppress(ConnectionError):  # a child that has ended may have said why
             self.socket.sendall(pickle.dumps(request), getattr(socket, "MSG_NOSIGNAL", 0))
 
@@ -58,7 +58,7 @@ class Link:
 
 
 class _Child(Link):
-    """A running program."""
+    """A child process that runs a Python program, with the socket as its input and output."""
 
     def __init__(self, program: Path) -> None:
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
@@ -94,7 +94,7 @@ class Server:
         atexit.register(self._stop)
         os.register_at_fork(after_in_child=self._disown)
 
-    def ask(self, name: str, *arguments: Any) -> tuple[str, Any]:
+    def ask(self, name: str, *arguments: object) -> tuple[str, Any]:
         """The status and the result of a call to one of the program's functions."""
         with self.lock:
             is_reused = self.child is not None
@@ -104,12 +104,13 @@ class Server:
         return status, result
 
     def _ask_once(self, request: Request) -> tuple[str, Any]:
-        self.child, status = self.child or _Child(self._program), None
+        self.child = self.child or _Child(self._program)
+        status = None
         try:
             self.child.send(request)
             status, result = self.child.answer()
         finally:
-            if status != "done":  # an error leaves the library in any state, and Ctrl-C busy
+            if status != "done":  # an error may corrupt the library, and after Ctrl-C it is busy
                 self._stop()
         return status, result
 

@@ -1,7 +1,5 @@
 """Reading a dolfinx mesh, serial or distributed."""
 
-from typing import Any
-
 import numpy as np
 
 from ... import compat
@@ -21,7 +19,7 @@ _CORNERS = {
 }
 
 
-def gather(mesh: Any) -> Elements:
+def gather(mesh: "compat.dolfinx.mesh.Mesh") -> Elements:
     """The whole mesh on every rank of its communicator.
 
     dolfinx's numbering depends on the number of ranks, so the vertices are sorted by their

@@ -26,9 +26,13 @@ class Block(NamedTuple):
 
 @dataclass
 class Elements:
-    """What a reader found. The domain consists of the ``blocks`` of the highest dimension.
+    """The content of a mesh file, as every reader returns it.
 
     Attributes:
+        points: The nodes' coordinates, with a row for each.
+        blocks: All elements. The domain consists of those of the highest dimension.
+        groups: The elements of each physical group.
+        warnings: Messages for the user, which are issued once the mesh is made.
         node_sets: By number and name, the nodes of groups that may mean facets or points.
         is_periodic: Whether the file ties some walls to others.
         has_construction_lines: Whether elements off the domain are usual, as they are for gmsh.
@@ -43,7 +47,10 @@ class Elements:
     has_construction_lines: bool = False
 
     def add(self, block: Block, tags: dict[str, np.ndarray]) -> None:
-        """Take in some elements, and a group for each value of their ``tags``."""
+        """Add a block, and put its elements into groups by their ``tags``.
+
+        ``tags`` maps a name to an integer for each element. Each distinct integer makes a group.
+        """
         if not len(block.corners):
             return
         if block.corners.min() < 0 or block.corners.max() >= len(self.points):
@@ -63,7 +70,7 @@ class Elements:
 
 
 def renamed(kind: str, name: str, new_name: str) -> str:
-    """The warning for a set that gives way to another group of its name and dimension."""
+    """The warning for a set that is renamed, since another group has its name and dimension."""
     return (
         f"its {kind} {name!r} differs from another group of that name, which the name stands "
         f"for. The {kind} is called {new_name!r} here"
@@ -78,7 +85,7 @@ def rows_by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def without_repeats(blocks: list[Block]) -> list[Block]:
-    """One block for each shape, in which an element of several blocks is kept from the first."""
+    """The blocks merged by shape. An element that several have is kept only from the first."""
     merged = []
     for dim, size in sorted({(block.dim, block.corners.shape[1]) for block in blocks}):
         alike = [b.corners for b in blocks if (b.dim, b.corners.shape[1]) == (dim, size)]
@@ -100,11 +107,11 @@ def joined(pieces: Sequence[Elements]) -> Elements:
         return pieces[0]
     points = np.vstack([np.pad(p.points, ((0, 0), (0, 3 - p.points.shape[1]))) for p in pieces])
     starts = np.cumsum([len(piece.points) for piece in pieces])[:-1]
-    places = np.unique(points + 0.0, axis=0, return_inverse=True)[1].ravel()  # + 0.0 ends −0.0
+    places = np.unique(points + 0.0, axis=0, return_inverse=True)[1].ravel()  # turns −0.0 into 0.0
     copies = np.concatenate([_earlier_copies(own) for own in np.split(places, starts)])
     keys = row_keys(np.column_stack([places, copies]))
     _, first, same = np.unique(keys, return_index=True, return_inverse=True)
-    whole = Elements(points, [])
+    whole = Elements(points, blocks=[])
     for piece, numbers in zip(pieces, np.split(first[same], starts), strict=True):
         whole.blocks += [Block(dim, numbers[corners]) for dim, corners in piece.blocks]
         for label, blocks in piece.groups.items():

@@ -54,7 +54,14 @@ def mesh_file(path: str | os.PathLike[str]) -> Path:
 def read_elements(
     path: Path, h: float | None = None, facets: Path | None = None, factor: float | None = None
 ) -> Elements:
-    """Those in a mesh file, or of a script: at size ``h``, or at its own sizes times a factor."""
+    """The elements of a mesh file, or of the mesh that a .geo script gives.
+
+    Args:
+        path: The file, as checked by ``mesh_file``.
+        h: For a script, the mesh size that replaces its own.
+        facets: For an XDMF file, a second one with the tags of the facets.
+        factor: For a script, a factor for its own mesh sizes.
+    """
     suffix = path.suffix.lower()
     if facets is not None and not {suffix, facets.suffix.lower()} <= {".xdmf", ".xmf"}:
         raise InputError("facets is a second .xdmf file, with the tags for a first one")
@@ -71,7 +78,7 @@ def read_elements(
 
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
-    """Put the source in front of the message of whatever is wrong with it."""
+    """Prefix the message of any ``InputError`` or ``PermissionError`` with its ``source``."""
     try:
         yield
     except (InputError, PermissionError) as error:

@@ -25,9 +25,9 @@ def read_freefem(text: str) -> Elements:
         if len(values) == 3 + counts @ widths:
             parts = np.split(values[3:], np.cumsum(counts * widths)[:-1])
             points, cells, facets = map(np.reshape, parts, zip(counts, widths, strict=True))
-            elements = Elements(points[:, :-1], [])
+            elements = Elements(points[:, :-1], blocks=[])
             for rows in whole(cells, "its cells"), whole(facets, "its boundary"):
-                elements.add(Block(rows.shape[1] - 2, rows[:, :-1] - 1), {"": rows[:, -1]})
+                elements.add(Block(rows.shape[1] - 2, rows[:, :-1] - 1), tags={"": rows[:, -1]})
             return elements
     raise InputError(
         f"the file is truncated or damaged: as FreeFem's it announces {counts[0]} vertices, "

@@ -1,6 +1,6 @@
 """The program in which gmsh runs. ``gmsh_process`` starts it, and nothing imports it.
 
-It answers requests as ``child_process`` describes. On the request "twin" it forks, and answers with
+It answers requests as ``child_process`` describes. On the request "fork" it forks, and answers with
 ("forked", process id) and then with a socket to the copy.
 """
 
@@ -11,9 +11,10 @@ import queue
 import socket
 import sys
 import threading
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -23,10 +24,16 @@ except (ImportError, OSError) as error:
     Connection(1).send(("unavailable", str(error)))
     sys.exit(1)
 
+#: The points, the blocks, and whether some entity is a periodic copy of another. A block has its
+#: dimension, its elements' corners, their order, and the number and name of each of its groups.
+Contents = tuple[np.ndarray, list[tuple[int, np.ndarray, int, list[tuple[int, str]]]], bool]
+_SAME_CORNER = 1e-6  # the distance within which corners match, in a polytope of size one
+_ROUNDING = 1e-13  # relative: some hundred roundings of a coordinate
+
 
 def mesh_polytope(
-    vertices: np.ndarray, faces: list[list[int]], h: float, shifts: Any = ()
-) -> tuple[Any, Any]:
+    vertices: np.ndarray, faces: list[list[int]], h: float, shifts: Sequence[np.ndarray] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """The points and simplices of a polyhedron, or of a polygon whose further faces are holes.
 
     Faces are vertex loops. Walls that are one of the ``shifts`` apart are meshed alike.
@@ -65,13 +72,13 @@ def _tie(walls: dict[int, np.ndarray], shift: np.ndarray) -> None:
     affine[: len(shift), 3] = shift
     for (first, corners), (second, images) in itertools.permutations(walls.items(), 2):
         gaps = np.linalg.norm(corners[:, None] + shift - images, axis=2)
-        if len(corners) == len(images) and gaps.min(axis=1).max() < 1e-6:
+        if len(corners) == len(images) and gaps.min(axis=1).max() < _SAME_CORNER:
             affine[: len(shift), 3] = images.mean(axis=0) - corners.mean(axis=0)
             gmsh.model.mesh.setPeriodic(len(shift) - 1, [second], [first], affine.ravel())
 
 
-def read_msh(path: str, version_2: bool) -> tuple[Any, ...]:
-    """The ``_contents`` of a mesh file."""
+def read_msh(path: str, version_2: bool) -> Contents:
+    """The contents of a mesh file. ``version_2`` says that its format is MSH 2."""
     # In MSH 2 each element names its group, but gmsh gives groups to whole entities, which mixes
     # them up where an entity has several. With the two tags switched, the entities are the groups.
     gmsh.option.setNumber("Mesh.SwitchElementTags", version_2)
@@ -87,8 +94,10 @@ def survey_geo(path: str) -> tuple[int, list[float], float]:
     return dim, list(_scale() * (upper - lower)), _scale() * size
 
 
-def mesh_geo(path: str, h: float | None, factor: float | None = None) -> tuple[Any, ...]:
-    """A script's ``_contents``, whether gmsh would save all its cells, and its scale.
+def mesh_geo(
+    path: str, h: float | None, factor: float | None = None
+) -> tuple[Contents, bool, float]:
+    """The contents of a script's mesh, whether gmsh would save all its cells, and its scale.
 
     The points and ``h`` are in the units in which gmsh would save the mesh. ``factor`` scales the
     script's own sizes.
@@ -107,7 +116,7 @@ def mesh_geo(path: str, h: float | None, factor: float | None = None) -> tuple[A
     if h or factor or not all(map(_has_elements, parts)):
         # gmsh perturbs points to break ties. Far from the origin, it must outdo their rounding.
         box = _bounding_box()
-        noise = 1e-13 * np.abs(box).max() / np.ptp(box, axis=0).max()
+        noise = _ROUNDING * np.abs(box).max() / np.ptp(box, axis=0).max()
         gmsh.option.setNumber(
             "Mesh.RandomFactor", max(noise, gmsh.option.getNumber("Mesh.RandomFactor"))
         )
@@ -117,8 +126,8 @@ def mesh_geo(path: str, h: float | None, factor: float | None = None) -> tuple[A
         raise ValueError("a part of the geometry could not be meshed. Do its boundaries cross?")
     grouped = {len(gmsh.model.getPhysicalGroupsForEntity(*part)) > 0 for part in parts}
     saves_all = len(grouped) == 1 or gmsh.option.getNumber("Mesh.SaveAll") == 1
-    points, *rest = _contents()
-    return _scale() * points, *rest, saves_all, _scale()
+    points, blocks, is_periodic = _contents()
+    return (_scale() * points, blocks, is_periodic), saves_all, _scale()
 
 
 def _scale() -> float:
@@ -128,6 +137,7 @@ def _scale() -> float:
 
 
 def _run_script(path: str) -> int:
+    """Run a script, and return the dimension of its geometry."""
     # Restarting gmsh keeps the parameters and macros of earlier scripts. These two calls do not.
     gmsh.onelab.clear()
     gmsh.open(path)
@@ -157,11 +167,8 @@ def _has_elements(entity: tuple[int, int]) -> bool:
     return len(gmsh.model.mesh.getElementTypes(*entity)) > 0
 
 
-def _contents(entities_are_groups: bool = False) -> tuple[np.ndarray, list[Any], bool]:
-    """The points, the blocks, and whether some entity is a periodic copy of another.
-
-    A block has its dimension, corners, order, and groups (number, name).
-    """
+def _contents(entities_are_groups: bool = False) -> Contents:
+    """The mesh of gmsh's current model, with only the corners of its elements."""
     tags, points = _nodes()
     blocks = []
     for dim, entity in gmsh.model.getEntities():
@@ -206,12 +213,14 @@ def _nodes() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _positions(tags: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The positions of the ``wanted`` node tags among the sorted ``tags``."""
     if not np.isin(wanted, tags).all():
         raise ValueError("an element refers to a node that does not exist")
     return np.searchsorted(tags, wanted)
 
 
-def _answer(name: str, arguments: tuple[Any, ...]) -> tuple[str, Any]:
+def _answer(name: str, arguments: tuple) -> tuple[str, object]:
+    """The status and the result of one request, for which gmsh is started afresh."""
     gmsh.initialize([], False)  # without the user's configuration files
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -241,7 +250,7 @@ def _serve(link: socket.socket) -> None:
     threading.Thread(target=_listen, args=(source, requests), daemon=True).start()
     sender = ThreadPoolExecutor(1)  # an answer that waits to be read does not hold up the next
     while True:
-        if (request := requests.get())[0] != "twin":
+        if (request := requests.get())[0] != "fork":
             sender.submit(sink.send_bytes, pickle.dumps(_answer(*request)))
             continue
         own_end, other_end = socket.socketpair()

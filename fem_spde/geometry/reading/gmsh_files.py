@@ -1,6 +1,6 @@
 """Reading gmsh's files: meshes (.msh) and scripts (.geo).
 
-gmsh runs any file that it does not recognise as a script, and also a ``.opt`` file beside the one
+gmsh runs any file that it does not recognise as a script, and also a ``.opt`` file next to the one
 it opens. So it is never given the user's path to open, only a file of ours in an empty folder.
 """
 
@@ -8,10 +8,9 @@ import codecs
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
@@ -28,6 +27,10 @@ _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _NAMES = re.compile(rb"\$PhysicalNames\s.*?\$EndPhysicalNames\s*", re.DOTALL)
 _NAME = re.compile(rb'^[ \t]*(?:(-?\d+)[ \t]+)?(-?\d+)[ \t]*"(.*)"', re.MULTILINE)
 _NOTHING = re.compile(rb"[0\s]*")
+# Signs that a script's cells do not follow h, as sizes in units of h.
+_LONGEST_EDGE = 5  # a longer one is an error
+_MEAN_SEGMENT = 0.4, 1.5  # a curve whose segments have a mean outside this range causes a warning
+_FEW_SEGMENTS = 16  # gmsh gives even the shortest curve a few segments, which may be too small
 
 
 @contextmanager
@@ -56,7 +59,7 @@ def read_msh(path: Path) -> Elements:
     if header[2] == b"0":
         data = _tidy_lines(data)
     _require_whole_sections(data)
-    data, names = _without_odd_names(data, every=header[1] in (b"2", b"2.0"))
+    data, names = _without_odd_names(data, always=header[1] in (b"2", b"2.0"))
     version_2 = header[1].startswith(b"2")
     if version_2 and header[2] == b"0":
         _require_counted_elements(data)
@@ -64,7 +67,7 @@ def read_msh(path: Path) -> Elements:
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(data)
         try:
-            elements = _elements(*call_gmsh("read_msh", str(copy), version_2))
+            elements = _elements(call_gmsh("read_msh", str(copy), version_2))
         except InputError as error:
             cause = str(error).replace(str(copy), path.name)
             raise InputError(f"the file is damaged or of an unknown kind ({cause})") from None
@@ -89,14 +92,17 @@ def _tidy_lines(text: bytes) -> bytes:
     return b"\n".join(filter(None, map(bytes.strip, text.splitlines()))) + b"\n"
 
 
-def _without_odd_names(data: bytes, every: bool) -> tuple[bytes, dict[tuple[int | None, int], str]]:
-    """Take out the physical names if gmsh would misread them, by their dimension and number.
+def _without_odd_names(
+    data: bytes, always: bool
+) -> tuple[bytes, dict[tuple[int | None, int], str]]:
+    """Remove the physical names from a file if gmsh would misread them, or if ``always`` is set.
 
-    Early writers gave a name no dimension or an arbitrary one, and in MSH 2.0 gmsh expects none.
+    Returns the remaining data, and the removed names by their dimension, or None, and number. Early
+    writers gave a name no dimension or an arbitrary one, and in MSH 2.0 gmsh expects none.
     """
     section = _NAMES.search(data)
     entries = _NAME.findall(section[0]) if section else []
-    if not section or not (every or any(dim not in (b"1", b"2", b"3") for dim, _, _ in entries)):
+    if not section or not (always or any(dim not in (b"1", b"2", b"3") for dim, _, _ in entries)):
         return data, {}
     names: dict[tuple[int | None, int], str] = {}
     for dim, number, name in entries:
@@ -108,7 +114,7 @@ def _without_odd_names(data: bytes, every: bool) -> tuple[bytes, dict[tuple[int 
 
 
 def _require_whole_sections(data: bytes) -> None:
-    """gmsh takes some files that end early for complete ones."""
+    """Refuse a file that ends early, which gmsh may take for a complete one."""
     position, filled = 0, set()
     while section := _SECTION.match(data, position):
         name = section[1].decode()
@@ -130,9 +136,11 @@ def _require_counted_elements(text: bytes) -> None:
         raise InputError(f"the file announces {int(count)} elements, but lists {listed}")
 
 
-def _elements(points: np.ndarray, found: list[Any], is_periodic: bool) -> Elements:
-    elements = Elements(points, [], is_periodic=is_periodic, has_construction_lines=True)
-    for dim, corners, order, groups in found:
+def _elements(contents: tuple) -> Elements:
+    """The elements in the ``Contents`` that ``gmsh_child`` has sent."""
+    points, blocks, is_periodic = contents
+    elements = Elements(points, blocks=[], is_periodic=is_periodic, has_construction_lines=True)
+    for dim, corners, order, groups in blocks:
         elements.blocks.append(block := Block(dim, corners))
         for number, name in groups:
             elements.groups.setdefault((dim, number, name), []).append(block)
@@ -147,8 +155,8 @@ def mesh_geo(path: Path, h: float | None, factor: float | None = None) -> Elemen
         script = Path(folder, "script.geo")
         script.write_bytes(b'Include "%s";\n' % bytes(_parsable(path.absolute(), Path(folder))))
         _require_mesh_fits_for_script(str(script), h)
-        *contents, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h, factor)
-    elements = _elements(*contents)
+        contents, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h, factor)
+    elements = _elements(contents)
     if not all_in_groups:
         elements.warnings.append(
             "the physical groups leave out some parts of the geometry. gmsh would not save those, "
@@ -179,33 +187,30 @@ def _parsable(script: Path, scratch: Path) -> Path:
 
 
 def _check_size(elements: Elements, h: float) -> None:
-    """Some commands fix the number of cells. Levels of such a script would not get finer."""
+    """Refuse, or warn of, a mesh that does not follow h, whose levels would not get finer."""
     cause = "the script fixes the number of cells (by Transfinite, Layers or Merge)"
-    if (longest := diameters(_corners(elements)).max()) > 5 * h:
+    if (longest := diameters(_corners(elements)).max()) > _LONGEST_EDGE * h:
         raise InputError(
             f"gmsh made cells of size {longest:.3g}, far above h = {h:g}. Either {cause}, "
             "or the geometry is too far from the origin for its size"
         )
     curves = [diameters(elements.points[rows]) / h for dim, rows in elements.blocks if dim == 1]
-    # gmsh gives even the shortest curve a few segments.
-    if any(sizes.mean() > 1.5 or (sizes.mean() < 0.4 and len(sizes) > 16) for sizes in curves):
+    low, high = _MEAN_SEGMENT
+    if any(s.mean() > high or (s.mean() < low and len(s) > _FEW_SEGMENTS) for s in curves):
         elements.warnings.append(f"{cause}, so their size does not follow h")
 
 
 def _require_mesh_fits_for_script(script: str, h: float | None) -> None:
+    """Raise ``LimitError`` if the script's mesh would not fit in memory."""
     dim, extents, largest_size = call_gmsh("survey_geo", script)
     h = h or largest_size
     box = math.prod(sorted(extents)[3 - dim :])
-    try:
-        require_mesh_fits(h, unstructured_cells(h, dim, box))
-    except LimitError:
-        # The geometry may fill little of its bounding box. A coarse mesh tells how much.
-        coarse = _elements(*call_gmsh("mesh_geo", script, (box / 1000) ** (1 / dim))[:3])
-        measure = np.abs(
-            signed_volumes(_corners(coarse)[..., widest_axes(coarse.points, dim)])
-        ).sum()
-    else:
-        return
+    with suppress(LimitError):
+        return require_mesh_fits(h, unstructured_cells(h, dim, box))
+    # The geometry may fill little of its bounding box. A mesh of some 1000 cells tells how much.
+    coarse = _elements(call_gmsh("mesh_geo", script, (box / 1000) ** (1 / dim))[0])
+    corners = _corners(coarse)[..., widest_axes(coarse.points, dim)]
+    measure = np.abs(signed_volumes(corners)).sum()
     require_mesh_fits(h, unstructured_cells(h, dim, measure or box))
 
 

@@ -1,4 +1,4 @@
-"""The child processes in which gmsh runs: one for requests, and one that works ahead."""
+"""The child processes in which gmsh runs: one for requests, and one that meshes in advance."""
 
 import atexit
 import contextlib
@@ -19,10 +19,13 @@ _PATIENCE = 0.3  # seconds: some tens of the ticks in which a process's time is 
 
 
 class _Ahead(Link):
-    """A fork of the child, and so at once ready. It runs only while one of some cores is idle.
+    """A fork of gmsh's process, which meshes in advance and runs only while a core is idle.
+
+    As a fork, it need not import gmsh again.
 
     Attributes:
-        requests: Those whose answers have not been read, pickled and in order. They may never be.
+        requests: The pickled requests whose answers have not been read, in order. Some answers may
+            never be needed.
     """
 
     def __init__(self, cores: set[int], pid: int, descriptor: int) -> None:
@@ -40,7 +43,7 @@ class _Ahead(Link):
         self.close()
 
     def finishes(self) -> bool:
-        """Wait for its next answer, unless other programs leave it no time."""
+        """Wait for the next answer. Returns False if the process gets too little processor time."""
         with contextlib.suppress(psutil.Error):
             before = -math.inf
             while (used := sum(self.process.cpu_times()[:2])) - before > _PATIENCE / 2:
@@ -54,7 +57,7 @@ _server = Server(Path(__file__).with_name("gmsh_child.py"))
 _ahead: _Ahead | None = None
 
 
-def call_gmsh(name: str, *arguments: Any) -> Any:
+def call_gmsh(name: str, *arguments: object) -> Any:
     """The result of a function of ``gmsh_child``. What gmsh refuses is an ``InputError``."""
     with _server.lock:
         if _ahead is not None and _ahead.requests[:1] == [pickle.dumps((name, arguments))]:
@@ -74,8 +77,11 @@ def call_gmsh(name: str, *arguments: Any) -> Any:
     return result
 
 
-def call_ahead(cores: set[int], calls: Sequence[tuple[Any, ...]]) -> bool:
-    """Start on what ``call_gmsh`` may be asked for next, and say whether that could be done."""
+def call_ahead(cores: set[int], calls: Sequence[tuple]) -> bool:
+    """Start in the background on ``calls`` that ``call_gmsh`` may be asked for next.
+
+    Each call is a function's name and its arguments. Returns whether the work could be started.
+    """
     global _ahead
     requests = [(name, tuple(arguments)) for name, *arguments in calls]
     if not (requests and hasattr(os, "SCHED_IDLE")):
@@ -85,10 +91,11 @@ def call_ahead(cores: set[int], calls: Sequence[tuple[Any, ...]]) -> bool:
         if _ahead is not None and _ahead.requests != wanted[: len(_ahead.requests)]:
             stop_ahead()
         if _ahead is None:
-            status, twin = _server.ask("twin")
+            status, fork = _server.ask("fork")
             if status != "done":
                 return False  # the request itself will tell why, if it comes
-            _ahead = _Ahead(cores, *twin)
+            pid, descriptor = fork
+            _ahead = _Ahead(cores, pid, descriptor)
         for request in requests[len(_ahead.requests) :]:
             _ahead.send(request)
         _ahead.requests = wanted
@@ -97,7 +104,7 @@ def call_ahead(cores: set[int], calls: Sequence[tuple[Any, ...]]) -> bool:
 
 @atexit.register
 def stop_ahead() -> None:
-    """End any such work."""
+    """End the process that meshes in advance, if there is one."""
     global _ahead
     child, _ahead = _ahead, None
     if child is not None:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,16 +12,10 @@ from .medit_sections import KEYWORDS, LAST_KNOWN_CODE, ORDERINGS, PASSED_OVER, S
 from .text import numbers, whole
 
 _KEYWORD = re.compile(r"(?<!\S)([a-z]\w*)")
-#: A section's keyword, and what gives its rows from the numbers of reals and of integers in each.
+#: A section's keyword, and a reader of its rows, given how many reals and integers each has.
 Section = tuple[str, Callable[[int, int], np.ndarray]]
 # The corners of the unit cube in Medit's order. The first two or four are a line's or a square's.
 _CUBE = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
-
-
-def _miscounted(name: str) -> InputError:
-    return InputError(
-        f"the file is truncated or damaged: its {name} are not as many as it announces"
-    )
 
 
 def read_medit(text: str) -> Elements:
@@ -35,7 +28,9 @@ def read_medit(text: str) -> Elements:
     def table(name: str, body: str, reals: int, integers: int) -> np.ndarray:
         values = numbers(body.split(), f"its {name}")
         if not len(values) or len(values) - 1 != values[0] * (reals + integers):
-            raise _miscounted(name)
+            raise InputError(
+                f"the file is truncated or damaged: its {name} are not as many as it announces"
+            )
         rows = values[1:].reshape(-1, reals + integers)
         return rows if reals else whole(rows, f"its {name}")
 
@@ -52,7 +47,7 @@ def read_meshb(data: bytes) -> Elements:
     """The elements of a .meshb file of any version and byte order."""
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
 
-    def take(kind: Any, position: int, count: int = 1) -> np.ndarray:
+    def take(kind: str | np.dtype, position: int, count: int = 1) -> np.ndarray:
         if count < 0 or position + count * np.dtype(kind).itemsize > len(data):
             raise InputError("the file is truncated or damaged: it ends within a section")
         return np.frombuffer(data, kind, count, position)
@@ -72,32 +67,37 @@ def read_meshb(data: bytes) -> Elements:
     # Each section starts with its code and the address of the next one.
     position, dim, sections = 8, 0, list[Section]()
     while 0 < position < len(data):
-        number, body = int(take(code, position)[0]), position + code.itemsize + address.itemsize
+        number = int(take(code, position)[0])
+        body = position + code.itemsize + address.itemsize
         if number in KEYWORDS or not 0 < number <= LAST_KNOWN_CODE:
             sections.append((KEYWORDS.get(number, f"of the code {number}"), partial(table, body)))
         if KEYWORDS.get(number) == "end":
             break
         if KEYWORDS.get(number) == "dimension":
             dim = int(take(code, body)[0])
-        if (position := int(take(address, position + code.itemsize)[0])) and position < body:
+        position = int(take(address, position + code.itemsize)[0])
+        if position and position < body:
             raise InputError("the file is damaged: its sections do not follow each other")
     return _elements(dim, sections, has_whole_rows=position <= len(data))
 
 
 def _elements(dim: int, sections: list[Section], has_whole_rows: bool) -> Elements:
-    """The mesh in some sections. With ``has_whole_rows`` the file does not end inside a number."""
+    """The elements in a file's sections.
+
+    ``has_whole_rows`` says that the file does not stop inside a number, so it may lack its End.
+    """
     names, tables = [name for name, _ in sections], dict(sections)
     if dim not in (1, 2, 3) or "vertices" not in tables:
         raise InputError("the file is truncated or damaged: it needs a Dimension and Vertices")
     if names.count("vertices") > 1:
         raise InputError("it has several sections of Vertices. Save one mesh in a file")
-    elements = Elements(tables["vertices"](dim, 1)[:, :-1].astype(float), [])
+    elements = Elements(tables["vertices"](dim, 1)[:, :-1].astype(float), blocks=[])
     orderings = {ORDERINGS[name]: table for name, table in sections if name in ORDERINGS}
     for name, table in sections:
         if name in SHAPES:
             shape, rows = SHAPES[name], table(0, SHAPES[name].nodes + 1)
             corners = list(_corners(name, shape, orderings.get(name)))
-            elements.add(Block(shape.dim, rows[:, corners] - 1), {"": rows[:, -1]})
+            elements.add(Block(shape.dim, rows[:, corners] - 1), tags={"": rows[:, -1]})
             if shape.nodes > shape.corners and len(rows):
                 elements.warn(HIGHER_ORDER)
         elif re.search("polygon|polyhedra", name):
@@ -120,7 +120,11 @@ def _fills_space(elements: Elements) -> bool:
 def _corners(
     name: str, shape: Shape, ordering: Callable[[int, int], np.ndarray] | None
 ) -> Iterator[int]:
-    """Where an element has its corners. An ordering gives each node's place on a lattice."""
+    """The positions of an element's corners among its nodes.
+
+    They come first, unless the file has an ``ordering``, which gives each node's place on a
+    lattice.
+    """
     if ordering is None:
         yield from range(shape.corners)
         return

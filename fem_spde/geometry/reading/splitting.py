@@ -17,10 +17,11 @@ _FACES: dict[int, list[tuple[int, ...]]] = {
     6: [(2, 1, 0), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
     8: [(3, 2, 1, 0), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
 }
+_NEGLIGIBLE_SHARE = 1e-3  # of an element's volume: a part's share counts as zero up to this
 
 
 def split(elements: Elements) -> tuple[np.ndarray, np.ndarray, dict[Label, np.ndarray]]:
-    """The points, the cells and the groups, all in simplices.
+    """The points, the cells' vertices, and the vertices of each group's simplices.
 
     Each quadrilateral face is cut through its lowest-numbered corner, so the two cells that share
     it, and any group that holds it, agree. An element may repeat a corner, as a triangle does that
@@ -52,9 +53,10 @@ def split(elements: Elements) -> tuple[np.ndarray, np.ndarray, dict[Label, np.nd
         by_name = {(dim, name): members for (dim, _, name), members in groups.items()}
         for (number, name), nodes in elements.node_sets.items():
             spanned = _spanned(cells[np.unique(cells_of_node[nodes].indices)], nodes)
-            rival = by_name.get((spanned.shape[1] - 1, name))
-            if rival is not None and (positions_among(spanned, rival) < 0).any():
-                elements.warn(renamed("node set", name, name := f"nodes of {name}"))
+            namesake = by_name.get((spanned.shape[1] - 1, name))
+            if namesake is not None and (positions_among(spanned, namesake) < 0).any():
+                elements.warn(renamed("node set", name, new_name=f"nodes of {name}"))
+                name = f"nodes of {name}"
             groups[spanned.shape[1] - 1, number, name] = spanned
     added = [points[list(corners)].mean(axis=0) for corners in centres]
     return np.vstack([points, *added]), cells, groups
@@ -99,13 +101,15 @@ def _split_lower(block: Block) -> np.ndarray:
 
 
 def _spanned(cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """The wall that consists of some nodes, or else the inner surface, or else the points.
+    """The simplices that a node set stands for.
 
-    ``cells`` must include all those that touch the nodes.
+    They are the boundary facets that consist of its nodes if these use them all, or else such inner
+    facets, or else the single points. ``cells`` must include all that touch the nodes.
     """
     is_in = np.isin(cells, nodes)
     facets = facets_of(np.sort(cells[is_in.sum(axis=1) >= cells.shape[1] - 1], axis=1))
-    facets, used = facets[np.isin(facets, nodes).all(axis=1)], np.unique(cells[is_in])
+    facets = facets[np.isin(facets, nodes).all(axis=1)]
+    used = np.unique(cells[is_in])
     inner = facets[:0] if is_in.all(axis=1).any() else np.unique(facets, axis=0)
     for found in (facets[unmatched(row_keys(facets))], inner) if len(facets) else ():
         if len(np.unique(found)) == len(used):
@@ -114,7 +118,7 @@ def _spanned(cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 def _halves(quadrilaterals: np.ndarray, shift: int = 0) -> np.ndarray:
-    """Two triangles each, cut through the corner that comes ``shift`` after the lowest."""
+    """Split quadrilaterals through the corner ``shift`` after the lowest, into shape (n, 2, 3)."""
     start = quadrilaterals.argmin(axis=1)[:, None] + shift
     rotated = np.take_along_axis(quadrilaterals, (start + np.arange(4)) % 4, axis=1)
     return rotated[:, [(0, 1, 2), (0, 2, 3)]]
@@ -131,11 +135,16 @@ def _shares(corners: np.ndarray) -> np.ndarray:
 
 
 def _split_plane_quadrilaterals(points: np.ndarray, quadrilaterals: np.ndarray) -> np.ndarray:
-    """In 2D no neighbour sees the diagonal, so take the other one where it halves more evenly."""
+    """Triangles for the quadrilaterals of a 2D mesh.
+
+    No neighbour shares a diagonal, so each is cut along the one that halves it more evenly.
+    """
     axes = widest_axes(points[quadrilaterals.ravel()], 2)
     usual, other = _halves(quadrilaterals), _halves(quadrilaterals, shift=1)
     least = [_shares(points[halves][..., axes]).min(axis=1) for halves in (usual, other)]
-    return _without_collapsed(np.where((least[1] > least[0] + 1e-3)[:, None, None], other, usual))
+    return _without_collapsed(
+        np.where((least[1] > least[0] + _NEGLIGIBLE_SHARE)[:, None, None], other, usual)
+    )
 
 
 def _split_solids(
@@ -151,7 +160,9 @@ def _split_solids(
     lowest = solids.min(axis=1)[:, None, None]
     cones = np.dstack([np.broadcast_to(lowest, (*surface.shape[:2], 1)), surface])
     kept = _has_distinct_corners(cones)
-    for solid in np.flatnonzero((kept & (_shares(points[cones][..., :3]) < 1e-3)).any(axis=1)):
+    for solid in np.flatnonzero(
+        (kept & (_shares(points[cones][..., :3]) < _NEGLIGIBLE_SHARE)).any(axis=1)
+    ):
         corners = tuple(sorted(set(solids[solid])))
         cones[solid, :, 0] = centres.setdefault(corners, len(points) + len(centres))
         kept[solid] = True

@@ -1,4 +1,4 @@
-"""Text as any editor saves it."""
+"""Decoding text files as any editor saves them, and parsing their numbers."""
 
 import codecs
 import re
@@ -25,7 +25,10 @@ def decoded(data: bytes) -> str:
 
 
 def numbers(words: list[str], what: str) -> np.ndarray:
-    """Some words as finite numbers. As in Fortran, an exponent may have the letter D, or none."""
+    """Parse words as finite floats. ``what`` names their place in the file, for messages.
+
+    As in Fortran, an exponent may have the letter D, or no letter.
+    """
     text = re.sub(r"[-+](?<=[\d.].)", r"e\g<0>", " ".join(words).lower().replace("d", "e"))
     try:
         values = np.array(text.split(), dtype=float)
@@ -37,7 +40,7 @@ def numbers(words: list[str], what: str) -> np.ndarray:
 
 
 def whole(values: np.ndarray, what: str) -> np.ndarray:
-    """Numbers that must be integers."""
+    """The values as int64. Each must be a whole number that a float holds exactly."""
     if (values != values.round()).any() or (np.abs(values) > 2**53).any():
         raise InputError(f"the file is damaged: {what} must have whole numbers")
     return values.astype(np.int64)

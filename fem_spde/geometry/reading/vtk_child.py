@@ -16,9 +16,12 @@ from contextlib import redirect_stderr
 from multiprocessing.connection import Connection
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from vtkmodules.vtkCommonDataModel import vtkDataSet
 
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]
 _IDLE_SECONDS = 60  # after which the process ends, to give its memory back
@@ -67,15 +70,15 @@ def read_by_vtk(source: str | bytes, xml_type: str | None) -> list[Piece]:
 
 
 def _require_silence(log: str | bytes) -> None:
-    """VTK's readers go on after an error, and only print it. Raise the first."""
+    """Raise the first error in VTK's log, since its readers only print errors and go on."""
     text = log.decode(errors="replace") if isinstance(log, bytes) else log
-    if lines := [
-        line for line in text.splitlines() if line and not re.search(r", line \d+$", line)
-    ]:
+    lines = [line for line in text.splitlines() if line and not re.search(r", line \d+$", line)]
+    if lines:
         raise ValueError(re.sub(r"^vtk\w+ \(\w+\): ", "", lines[0]).strip())
 
 
-def _piece(grid: Any) -> Piece:
+def _piece(grid: "vtkDataSet") -> Piece:
+    """The arrays of a data set of any kind. A cell with a blanked point gets the empty type 0."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonCore import VTK_BIT, vtkIntArray
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
@@ -105,7 +108,7 @@ def _piece(grid: Any) -> Piece:
     return _with_composites_split(grid, (points, types, offsets, nodes, arrays))
 
 
-def _with_composites_split(grid: Any, piece: Piece) -> Piece:
+def _with_composites_split(grid: "vtkDataSet", piece: Piece) -> Piece:
     """Let VTK cut sets of vertices, polylines, strips and large polygons into simplices.
 
     These are appended, and the cell that they replace gets the empty type 0.
@@ -137,7 +140,7 @@ def _with_composites_split(grid: Any, piece: Piece) -> Piece:
 
 
 def read_by_meshio(data: bytes, is_xml: bool) -> list[Piece]:
-    """The one piece in the content of a file. What meshio would pass over is refused."""
+    """The one piece in the content of a file. A file that meshio would read in part is refused."""
     import meshio
 
     if len(re.findall(rb"<Piece\b", data)) > 1:  # meshio would keep only the last
@@ -175,8 +178,11 @@ def read_by_meshio(data: bytes, is_xml: bool) -> list[Piece]:
     return [(mesh.points, np.concatenate(types), offsets, nodes, arrays)]
 
 
-def _answer(name: str, arguments: tuple[Any, ...]) -> tuple[str, Any]:
-    """A file that is refused is ("done", cause), since the readers keep no state."""
+def _answer(name: str, arguments: tuple) -> tuple[str, object]:
+    """The status and the result of one request.
+
+    A refused file gives ("done", cause). The readers keep no state, so the process may go on.
+    """
     try:
         return "done", globals()[name](*arguments)
     except ImportError as error:

@@ -6,7 +6,6 @@ in where VTK is not installed, and then reads the plainer files only.
 
 import re
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -30,12 +29,12 @@ _TYPES = {
 _SHAPES = {kind: shape for shape, kinds in _TYPES.items() for kind in kinds}
 _EMPTY, _POLYGON, _FIRST_OF_HIGHER_ORDER = 0, 7, 21
 # Pixels and voxels number their corners row by row, and wedges go round the other way than gmsh's.
-_ORDERS: dict[int, Any] = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3, 5, 4]}
+_ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3, 5, 4]}
 _MOST_RUNS = 1000  # of cells of one type. With more, the cells are sorted by type, which is faster
-_NAMES = {15: "pentagonal prism", 16: "hexagonal prism", 36: "quadratic polygon",
-          41: "convex point set", 42: "polyhedron", _POLYGON: "polygon"}  # fmt: skip
+_TYPE_NAMES = {15: "pentagonal prism", 16: "hexagonal prism", 36: "quadratic polygon",
+               41: "convex point set", 42: "polyhedron", _POLYGON: "polygon"}  # fmt: skip
 _HIDDEN = 32  # the bit of vtkGhostType for a cell that is blanked
-_NO_GROUPS = re.compile(r"gmsh:geometrical|vtk.*|global.*ids?", re.IGNORECASE)
+_ARRAYS_WITHOUT_GROUPS = re.compile(r"gmsh:geometrical|vtk.*|global.*ids?", re.IGNORECASE)
 
 _LEGACY_HEADER = "# vtk DataFile Version"
 _XML_TYPE = re.compile(
@@ -68,7 +67,8 @@ def read_vtk(path: Path) -> Elements:
         if not (path.parent / name).is_file():
             raise InputError(f"its piece {path.parent / name} is missing")
     status, pieces = _server.ask("read_by_vtk", source or _tidied(path, xml_type), xml_type)
-    if isinstance(cause := pieces, str):
+    cause = pieces  # a reader that refuses a file answers with a string
+    if isinstance(cause, str):
         _, pieces = _server.ask("read_by_meshio", _tidied(path, xml_type), bool(xml_type))
     if isinstance(pieces, str) and status == "unavailable":
         raise InputError(
@@ -130,7 +130,7 @@ def _tidied(path: Path, xml_type: str | None) -> bytes:
 
 
 def _welded(points: np.ndarray, sizes: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """The cells' nodes, with one point for each place at which some cell has several.
+    """The connectivity ``nodes``, with equal points merged where a single cell has several.
 
     A clip through a vertex leaves such cells. Other equal points may be the two sides of a slit.
     """
@@ -150,36 +150,38 @@ def _elements(
     types: np.ndarray,
     offsets: np.ndarray,
     nodes: np.ndarray,
-    arrays: dict[str, Any],
+    arrays: dict[str, np.ndarray],
 ) -> Elements:
-    """One piece, with a block for each run of cells of one type."""
+    """The elements of a piece from ``vtk_child``, with a block for each run of one cell type."""
     sizes = np.diff(offsets)
     lengths = {len(types), len(sizes), *map(len, arrays.values())}
     if len(lengths) > 1 or offsets[0] or sizes.min(initial=0) < 0 or offsets[-1] > len(nodes):
         raise InputError("the file is truncated or damaged: its lists of cells do not agree")
     # A ghost cell repeats one of another piece, which ``joined`` drops.
     types = np.where(arrays.get("vtkGhostType", 0) & _HIDDEN, _EMPTY, types)
+    # Polygons with three or four corners are triangles (5) and quadrilaterals (9).
     types = np.select([(types == _POLYGON) & (sizes == n) for n in (3, 4)], [5, 9], types)
     tags = {
         name.removeprefix("medit:ref"): values
         for name, values in arrays.items()
-        if not _NO_GROUPS.fullmatch(name)
+        if not _ARRAYS_WITHOUT_GROUPS.fullmatch(name)
     }
-    elements, nodes = Elements(points, []), _welded(points, sizes, nodes[: offsets[-1]])
+    nodes = _welded(points, sizes, nodes[: offsets[-1]])
+    elements = Elements(points, blocks=[])
     runs = np.cumsum(np.diff(types, prepend=types[:1]) != 0)
     for _, cells in rows_by_value(runs if runs.max(initial=0) < _MOST_RUNS else types):
         if (kind := int(types[cells[0]])) == _EMPTY:
             continue
         if kind not in _SHAPES:
             raise InputError(
-                f"its cells of the type {_NAMES.get(kind, kind)} cannot be split into simplices "
-                "here. Split them first (in ParaView: Tetrahedralize)"
+                f"its cells of the type {_TYPE_NAMES.get(kind, kind)} cannot be split into "
+                "simplices here. Split them first (in ParaView: Tetrahedralize)"
             )
         dim, count = _SHAPES[kind]
         is_higher = sizes[cells] > count
         if (sizes[cells] < count).any() or (kind < _FIRST_OF_HIGHER_ORDER and is_higher.any()):
             raise InputError("the file is truncated or damaged: its cells do not fit their types")
-        block = Block(dim, nodes[offsets[cells, None] + _ORDERS.get(kind, range(count))])
+        block = Block(dim, nodes[offsets[cells, None] + _ORDERS.get(kind, list(range(count)))])
         elements.add(block, {name: values[cells] for name, values in tags.items()})
         if is_higher.any():
             elements.warn(HIGHER_ORDER)

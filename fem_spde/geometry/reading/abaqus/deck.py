@@ -43,7 +43,13 @@ _WORD = re.compile(r'(?:^|,)((?:"[^"]*"|[^,])*)')
 
 @dataclass
 class Card:
-    """A keyword and its parameters' names, in full and in upper case, and its data lines' words."""
+    """A keyword line with its data lines.
+
+    Attributes:
+        keyword: In full, in upper case and without blanks.
+        parameters: Their values by their names, which are in the same form.
+        lines: The words of each data line.
+    """
 
     keyword: str
     parameters: dict[str, str] = field(default_factory=dict)
@@ -76,7 +82,10 @@ class Card:
 
 
 def in_full(word: str, known: Collection[str]) -> str:
-    """The one known word that starts with ``word``, or else ``word``, without blanks or case."""
+    """Expand an abbreviation to the one ``known`` word that starts with it, if there is just one.
+
+    The result has no blanks, and is in upper case.
+    """
     word = "".join(word.split()).upper()
     longer = [each for each in known if each.startswith(word)]
     return longer[0] if len(longer) == 1 else word
@@ -96,7 +105,8 @@ def _card(line: str) -> Card:
     if len(keyword) >= _SHORTEST and keyword not in _OTHER_KEYWORDS:
         # *PAR is *PART, since the other keywords that start so are not abbreviated in practice.
         keyword = in_full(in_full(keyword, PARAMETERS), _KEYWORDS)
-    (card := Card(keyword)).add_parameters(parameters)
+    card = Card(keyword)
+    card.add_parameters(parameters)
     return card
 
 
@@ -111,8 +121,8 @@ def read_cards(job: Path) -> list[Card]:
     """The cards of a file, with those of the files that it includes in their places."""
     cards = list[Card]()
 
-    def close(card: Card, path: Path, depth: int) -> None:
-        """The keyword line is complete."""
+    def finish(card: Card, path: Path, depth: int) -> None:
+        """Keep a card whose keyword line is complete, and read any file that it includes."""
         if card.keyword != "INCLUDE":
             cards.append(card)
         if card.keyword == "INCLUDE" or (card.keyword in PARAMETERS and "INPUT" in card.parameters):
@@ -130,7 +140,7 @@ def read_cards(job: Path) -> list[Card]:
             if not line or line.startswith("**"):
                 continue
             if unfinished and (line[0] == "*" or not _holds_parameters(unfinished, line)):
-                close(unfinished, path, depth)
+                finish(unfinished, path, depth)
                 unfinished = None
             if unfinished:
                 unfinished.add_parameters(_words(line))
@@ -141,10 +151,10 @@ def read_cards(job: Path) -> list[Card]:
             else:
                 raise InputError("unknown format: an .inp file of Abaqus starts with a *keyword")
             if unfinished and not line.endswith(","):
-                close(unfinished, path, depth)
+                finish(unfinished, path, depth)
                 unfinished = None
         if unfinished:
-            close(unfinished, path, depth)
+            finish(unfinished, path, depth)
 
-    read(job, 0)
+    read(job, depth=0)
     return cards

@@ -32,7 +32,8 @@ class ElementType(NamedTuple):
     """A type of element that has a length, an area or a volume.
 
     Attributes:
-        corners: Their positions among the nodes.
+        nodes: The number of an element's nodes.
+        corners: The positions of its corners among the nodes.
         is_thin: Whether it is a shell or a beam, which stands for a solid and so has sides.
     """
 
@@ -77,5 +78,7 @@ def element_type(name: str) -> ElementType | None:
         return ElementType(name, 1, nodes, (0, nodes - 1), is_thin=True)
     for dim, pattern, corners in (2, _PLANE, _PLANES), (2, _SHELL, _PLANES), (3, _SOLID, _SOLIDS):
         if (match := pattern.match(name)) and (nodes := int(match[1])) in corners:
-            return ElementType(name, dim, nodes, tuple(range(corners[nodes])), pattern is _SHELL)
+            return ElementType(
+                name, dim, nodes, tuple(range(corners[nodes])), is_thin=pattern is _SHELL
+            )
     raise InputError(f"its element type {name} is not known here. Export the mesh without it")

@@ -26,7 +26,10 @@ class Element(NamedTuple):
 
 
 def _placed(points: np.ndarray, position: list[list[str]]) -> np.ndarray:
-    """An instance is shifted, and then turned about the line through two points."""
+    """The points of an instance, moved as the data lines of its *INSTANCE say.
+
+    Three numbers are a shift. Seven are two points of an axis, and a rotation about it in degrees.
+    """
     for row in (numbers([word or "0" for word in line], "an *INSTANCE") for line in position):
         if len(row) <= 3:
             points = points + np.pad(row, (0, 3 - len(row)))
@@ -58,7 +61,7 @@ def _records(card: Card, kind: ElementType) -> Iterator[str]:
 
 
 class Model:
-    """All instances together. An element without an extent, such as a spring, is None."""
+    """The nodes and elements of all instances. An element without extent, as a spring, is None."""
 
     def __init__(self) -> None:
         self.nodes: dict[Key, tuple[float, ...]] = {}

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,25 +20,31 @@ class _Definition(NamedTuple):
     """A card's contribution to a set.
 
     Attributes:
-        members: Gives the set's kind and the members, once all nodes and elements are known.
+        members: A function that gives the set's kind and members, once the model is complete.
         comes_last: Whether the set is numbered after those for which this is false.
     """
 
     name: Name
-    members: Callable[[], tuple[str, Iterable[Any]]]
+    members: Callable[[], tuple[str, Iterable[Key | Shape]]]
     comes_last: bool
 
 
 class _Reader:
-    """Takes the cards of one instance after the other."""
+    """Collects the nodes, the elements and the definitions of sets, instance by instance."""
 
     def __init__(self) -> None:
         self.model, self.definitions = Model(), list[_Definition]()
         self.sets, self.spelling = Sets(self.model), dict[str, str]()
 
     def _define(
-        self, kind: str, instance: str, name: str, members: Callable[[], Any], last: bool
+        self,
+        kind: str,
+        instance: str,
+        name: str,
+        members: Callable[[], Iterable[Key | Shape]],
+        last: bool,
     ) -> None:
+        """Note a contribution to a set, whose ``members`` are found later, by ``resolved``."""
         self.spelling.setdefault(name.upper(), name)
         full = Name(kind, instance, name.upper())
         self.definitions.append(_Definition(full, lambda: (kind, members()), last))
@@ -74,7 +80,7 @@ class _Reader:
             self.spelling.setdefault(name.upper(), name)
             members = partial(self.sets.combined, card, instance)
             self.definitions.append(
-                _Definition(Name("SURFACE", instance, name.upper()), members, True)
+                _Definition(Name("SURFACE", instance, name.upper()), members, comes_last=True)
             )
         elif kind == "NODE":
             self._define(
@@ -143,6 +149,7 @@ class _Reader:
 
 
 def _until(cards: Iterator[Card], end: str) -> list[Card]:
+    """Consume the cards up to the keyword ``end``, and return them without it."""
     found = list[Card]()
     for card in cards:
         if card.keyword == end:
@@ -152,7 +159,9 @@ def _until(cards: Iterator[Card], end: str) -> list[Card]:
 
 
 def _assembled(cards: Iterator[Card]) -> _Reader:
-    reader, parts, placed, rest = _Reader(), dict[str, list[Card]](), set[str](), []
+    """A reader that has taken each instance of a part, and then the cards outside the parts."""
+    reader = _Reader()
+    parts, placed, rest = dict[str, list[Card]](), set[str](), []
     for card in cards:
         if card.keyword == "PART":
             parts[card["NAME"].upper()] = _until(cards, "ENDPART")
@@ -179,12 +188,12 @@ def _assembled(cards: Iterator[Card]) -> _Reader:
     keywords = Counter(card.keyword for card in rest)
     if keywords["ASSEMBLY"] > keywords["ENDASSEMBLY"]:
         reader.model.warn("it has no *END ASSEMBLY, so it may be truncated and lack some groups")
-    reader.read(rest, "", [])
+    reader.read(rest, instance="", position=[])
     return reader
 
 
 def read_abaqus(path: Path) -> Elements:
-    """The elements. Sets, surfaces and the sections' materials become groups, numbered from 1."""
+    """The elements of an .inp file. Sets, surfaces and materials become groups, numbered from 1."""
     reader = _assembled(iter(read_cards(path)))
     model, sets, names = reader.model, reader.sets, reader.resolved()
     index = {key: k for k, key in enumerate(model.nodes)}
@@ -204,26 +213,40 @@ def read_abaqus(path: Path) -> Elements:
 
     points = np.reshape(list(model.nodes.values()), (-1, 3))
     elements = Elements(points, blocks(sets.shapes(model.elements)), warnings=model.warnings)
-    users = Counter(name for _, name in {each[1:] for each in names if each.kind != "MATERIAL"})
-    rivals = dict[tuple[int, str], list[tuple[str, Label]]]()
+    instances_with = Counter(
+        name for _, name in {each[1:] for each in names if each.kind != "MATERIAL"}
+    )
+    namesakes = dict[tuple[int, str], list[tuple[str, Label]]]()
     for number, (kind, instance, key) in enumerate(names, 1):
         name, members = reader.spelling[key], sets.members[Name(kind, instance, key)]
-        name = f"{reader.spelling[instance]}.{name}" if instance and users[key] > 1 else name
+        name = (
+            f"{reader.spelling[instance]}.{name}" if instance and instances_with[key] > 1 else name
+        )
         if kind == "NSET":
             elements.node_sets[number, name] = np.array(vertices(members), dtype=np.int64)
             continue
         shapes = without_repeated_faces(members) if kind == "SURFACE" else sets.shapes(members)
         for block in blocks(shapes):
             elements.groups.setdefault(label := (block.dim, number, name), []).append(block)
-            rivals.setdefault((block.dim, name), []).append((kind, label))
-    for (dim, name), labels in rivals.items():  # a material or a surface keeps its name
+            namesakes.setdefault((block.dim, name), []).append((kind, label))
+    _rename_clashing_sets(elements, namesakes)
+    return elements
+
+
+def _rename_clashing_sets(
+    elements: Elements, namesakes: dict[tuple[int, str], list[tuple[str, Label]]]
+) -> None:
+    """Rename each element set that differs from a material or a surface of the same name.
+
+    ``namesakes`` has the kind and the label of each group, by its dimension and name.
+    """
+    for (dim, name), labels in namesakes.items():
         sets_of_elements = {label for kind, label in labels if kind == "ELSET"}
         others = {label for _, label in labels} - sets_of_elements
         for label in sets_of_elements if others else ():
             if _corners(elements.groups[label]) != _corners(elements.groups[min(others)]):
                 elements.groups[dim, label[1], f"elements of {name}"] = elements.groups.pop(label)
                 elements.warn(renamed("element set", name, f"elements of {name}"))
-    return elements
 
 
 def _corners(blocks: list[Block]) -> set[frozenset[int]]:

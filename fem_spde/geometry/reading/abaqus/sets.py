@@ -1,8 +1,8 @@
-"""What the sets, the surfaces and the sections' materials hold."""
+"""The members of the sets, of the surfaces and of the sections' materials."""
 
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,12 +41,12 @@ class Sets:
         self.members: dict[Name, dict[Any, None]] = {}
         self._without_blanks: dict[Name, Name] = {}  # Abaqus ignores those outside quotes
 
-    def add(self, name: Name, members: Iterable[Any]) -> None:
+    def add(self, name: Name, members: Iterable[Key | Shape]) -> None:
         """Define a set, or extend it."""
         self.members.setdefault(name, {}).update(dict.fromkeys(members))
         self._without_blanks[name._replace(name=name.name.replace(" ", ""))] = name
 
-    def _defined(self, kind: str) -> dict[Key, Any]:
+    def _defined(self, kind: str) -> Mapping[Key, object]:
         return self._model.nodes if kind == "NSET" else self._model.elements
 
     def _find(self, kind: str, instance: str, word: str) -> Name | None:
@@ -58,8 +58,9 @@ class Sets:
         )
 
     def _named(self, kind: str, instance: str, word: str) -> Iterable[Any]:
-        """What a number or a set's name stands for."""
-        name, (owner, _, number) = self._find(kind, instance, word), word.upper().rpartition(".")
+        """The members of the set that a word names, or the one node or element that it numbers."""
+        name = self._find(kind, instance, word)
+        owner, _, number = word.upper().rpartition(".")
         if name and name not in self.unfinished:
             return self.members[name]
         if name or not number.isdecimal() or kind == "SURFACE":
@@ -83,14 +84,17 @@ class Sets:
         return found
 
     def _generated(self, kind: str, instance: str, line: list[str]) -> list[Key]:
-        """Those that exist from a first to a last number. Either of the two lists may be huge."""
+        """The existing nodes or elements in the range "first, last, step" of a GENERATE line.
+
+        The range or the model may be huge, so the loop runs over whichever has fewer numbers.
+        """
         words = [word or "1" for word in [*line, "", ""][:3]]
         first, last, step = whole(numbers(words, "a set"), "a set").tolist()
         wanted = range(first, max(first, last) + 1 if len(line) == 1 else last + 1, max(step, 1))
         existing, defined = self._sorted_numbers[kind, instance], self._defined(kind)
         between = range(bisect_left(existing, first), bisect_right(existing, wanted.stop - 1))
-        tried = wanted if len(wanted) <= len(between) else map(existing.__getitem__, between)
-        return [(instance, n) for n in tried if n in wanted and (instance, n) in defined]
+        candidates = wanted if len(wanted) <= len(between) else map(existing.__getitem__, between)
+        return [(instance, n) for n in candidates if n in wanted and (instance, n) in defined]
 
     def listed(self, card: Card, instance: str) -> list[Key]:
         """The members that an *NSET or an *ELSET gives."""
@@ -122,6 +126,7 @@ class Sets:
         return faces
 
     def _faces(self, key: Key, label: str, surface: str) -> list[Shape]:
+        """An element's face with a label. Without one, or for EDGE, all its free faces."""
         if (element := self._model.elements[key]) is None:
             return []
         kind, corners = element
@@ -151,36 +156,39 @@ class Sets:
             for face in kind.faces
         )
 
-    def combined(self, card: Card, instance: str) -> tuple[str, list[Any]]:
+    def combined(self, card: Card, instance: str) -> tuple[str, list[Key | Shape]]:
         """The kind and the members of a *SURFACE that combines others, of faces or of nodes."""
-        words, how = card.words, card.choice("COMBINE", ("UNION", "INTERSECTION", "DIFFERENCE"))
+        words, operation = (
+            card.words,
+            card.choice("COMBINE", ("UNION", "INTERSECTION", "DIFFERENCE")),
+        )
         has_nodes = all(not self._find("SURFACE", instance, word) for word in words)
         kind = (
             "NSET"
             if has_nodes and all(self._find("NSET", instance, w) for w in words)
             else "SURFACE"
         )
-        identity: Any = _identity if kind == "SURFACE" else tuple
+        identity: Callable = _identity if kind == "SURFACE" else tuple
         first, *others = [list(self._named(kind, instance, word)) for word in words] or [[]]
         rest = [member for other in others for member in other]
-        if how == "UNION":
+        if operation == "UNION":
             return kind, first + rest
-        if how not in ("INTERSECTION", "DIFFERENCE") or len(others) != 1:
+        if operation not in ("INTERSECTION", "DIFFERENCE") or len(others) != 1:
             raise InputError(
                 f"its surface {card['NAME']} must be a UNION of surfaces, or an INTERSECTION or "
                 "a DIFFERENCE of two"
             )
         second = set(map(identity, rest))
-        return kind, [m for m in first if (identity(m) in second) == (how == "INTERSECTION")]
+        return kind, [m for m in first if (identity(m) in second) == (operation == "INTERSECTION")]
 
     def shapes(self, elements: Iterable[Key]) -> Iterator[Shape]:
-        """The shapes of those of some elements that have an extent."""
+        """The shapes of the given elements, leaving out those without an extent."""
         found = filter(None, map(self._model.elements.__getitem__, elements))
         return ((kind.dim, corners) for kind, corners in found)
 
 
 def _identity(face: Shape) -> tuple[int, frozenset[Key]]:
-    """What is the same for a face as each of its two elements lists it."""
+    """A key for a face that does not depend on the order in which an element lists its corners."""
     return face[0], frozenset(face[1])
 
 

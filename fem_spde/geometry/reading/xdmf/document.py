@@ -17,7 +17,7 @@ _STEP = re.compile(r"(//?)(\*|\w+)((?:\[[^\]]*\])*)")
 
 
 def setting(node: Element, *names: str, default: str = "") -> str:
-    """The first of some XML attributes that a node has, in lower case. XDMF ignores the case."""
+    """The value, in lower case, of the first of the XML attributes ``names`` that a node has."""
     return (
         next((node.attrib[name] for name in names if name in node.attrib), default).strip().lower()
     )
@@ -53,7 +53,10 @@ class Documents:
         return next(self.children(parent, tag), None)
 
     def _targets(self, node: Element, depth: int = 0) -> Iterator[Element]:
-        """The nodes that a node stands for. dolfinx misspells XInclude's namespace, so any does."""
+        """The nodes that an include or a reference stands for, or else the node itself.
+
+        An include may have any namespace, since dolfinx misspells that of XInclude.
+        """
         file, reference = self._files[node], node.get("Reference")
         if node.tag.endswith("include"):
             file = file.parent / node.get("href", "") if node.get("href") else file
@@ -129,6 +132,7 @@ def _select(root: Element, path: str) -> list[Element]:
 
 
 def _passing(nodes: list[Element], test: str) -> list[Element]:
+    """The nodes that pass an XPath predicate: a position, an attribute's value, or some tags."""
     if test.isdecimal():
         return nodes[int(test) - 1 : int(test)]
     if equal := re.fullmatch(r"@(\w+)\s*=\s*([\"'])(.*)\2", test):

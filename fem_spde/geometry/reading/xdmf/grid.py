@@ -63,7 +63,7 @@ class Cells(NamedTuple):
 
 
 def _in_rows(values: np.ndarray, width: int, what: str) -> np.ndarray:
-    """A table as it is, and a flat list in rows of the given width."""
+    """The values as a table. A table keeps its rows, and a flat list gets ``width`` in each."""
     if values.ndim > 1 and values.shape[-1] >= width:
         return values.reshape(-1, values.shape[-1])
     if values.size > max(values.shape) or values.size % width:
@@ -123,24 +123,32 @@ def cells_of(documents: Documents, topology: Element) -> list[Cells]:
 
 
 def _cells(shape: str, nodes: np.ndarray, positions: np.ndarray) -> Cells:
+    """The cells of one shape, from a row of nodes for each."""
     if shape == "polygon":
         if nodes.shape[1] not in (3, 4):
             raise InputError(
                 f"its polygons with {nodes.shape[1]} corners cannot be read. Save them in one of "
                 "VTK's formats, or as triangles"
             )
-        return Cells(Block(2, nodes), positions, False)
+        return Cells(Block(2, nodes), positions, is_of_higher_order=False)
     dim, corners = _SHAPES[shape]
     if shape.startswith("poly"):  # several points, or a chain of segments
         windows = np.lib.stride_tricks.sliding_window_view(nodes, corners, axis=1)
         return Cells(
-            Block(dim, windows.reshape(-1, corners)), positions.repeat(windows.shape[1]), False
+            Block(dim, windows.reshape(-1, corners)),
+            positions.repeat(windows.shape[1]),
+            is_of_higher_order=False,
         )
-    return Cells(Block(dim, nodes[:, :corners]), positions, nodes.shape[1] > corners)
+    return Cells(
+        Block(dim, nodes[:, :corners]), positions, is_of_higher_order=nodes.shape[1] > corners
+    )
 
 
 def _mixed_cells(stream: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """The shape, the nodes and the positions of each kind of cell, from codes and nodes."""
+    """The shape, the nodes and the positions of each kind of cell in a Mixed topology.
+
+    The stream has, for each cell in turn, its code, perhaps its number of nodes, and the nodes.
+    """
     values, end = [*stream.tolist(), 0], 0
     kinds, starts = dict[tuple[int, int], int](), []
     kind_of_cell = []

@@ -16,6 +16,8 @@ from ..text import whole
 from .document import Documents, setting
 from .grid import Cells, cells_of, points_of, tags_of
 
+_SAME_POINT = 1e-6  # of the mesh's extent: another grid may repeat a point in single precision
+
 
 class _Reader:
     """Reads the grids of one file. A grid without points of its own gets the ``shared`` ones."""
@@ -32,6 +34,7 @@ class _Reader:
             yield from self._meshes_in(grid)
 
     def _meshes_in(self, grid: Element) -> list[tuple[str, Elements]]:
+        """The named meshes in a grid, which may be uniform, a collection or a series in time."""
         documents, name = self._documents, grid.get("Name", "")
         if setting(grid, "GridType") == "subset":
             self.warnings.append(f"its grid {name!r} is a Subset, which is not read as a group")
@@ -46,6 +49,7 @@ class _Reader:
         return found
 
     def _first_time(self, series: Element) -> list[tuple[str, Elements]]:
+        """The named meshes at a series' first time, with a warning if its last ones differ."""
         if not (steps := list(self._documents.children(series, "Grid"))):
             return []
         first = self._meshes_in(steps[0])
@@ -55,6 +59,7 @@ class _Reader:
         return first
 
     def _uniform(self, grid: Element) -> Elements:
+        """The elements of a grid that has a Topology, with groups from its attributes and sets."""
         documents, name = self._documents, grid.get("Name", "")
         topology = next(documents.children(grid, "Topology"))
         parts, geometry = cells_of(documents, topology), documents.child(grid, "Geometry")
@@ -80,7 +85,7 @@ class _Reader:
         # dolfinx's functions take the whole mesh from another grid, and print 1.0 as 1.
         has_tags = "Topology" in has_own or any(_states_type(a) for a in grid.iterfind("Attribute"))
         tags = list(tags_of(documents, grid, count, is_for_tags)) if has_tags else []
-        elements = Elements(points, [])
+        elements = Elements(points, blocks=[])
         for block, positions, is_of_higher_order in parts:
             elements.add(block, {tag: values[positions] for tag, values in tags})
             if is_of_higher_order:
@@ -98,7 +103,10 @@ class _Reader:
     def _add_set(
         self, elements: Elements, node: Element, parts: list[Cells], count: int, first_free: int
     ) -> None:
-        """A named set of cells or nodes becomes a group, numbered after the tags."""
+        """Add a Set of cells or nodes as a group, numbered from ``first_free`` on, after the tags.
+
+        ``parts`` are the grid's cells, of which there are ``count`` in all.
+        """
         name, kind = node.get("Name", ""), setting(node, "SetType", "Type", default="Node")
         if kind not in ("cell", "node"):
             self.warnings.append(f"its Set {name!r} of {kind}s is not read as a group")
@@ -115,9 +123,9 @@ class _Reader:
             return
         members = np.unique(members)
         for (dim, corners), positions, _ in parts:
-            ranges = zip(
-                *(np.searchsorted(positions, members, s) for s in ("left", "right")), strict=True
-            )
+            # A polyline is one cell of the file, but has a row for each of its segments.
+            starts, stops = (np.searchsorted(positions, members, s) for s in ("left", "right"))
+            ranges = zip(starts, stops, strict=True)
             if rows := [row for start, stop in ranges for row in range(start, stop)]:
                 elements.groups.setdefault((dim, number, name), []).append(
                     Block(dim, corners[rows])
@@ -182,9 +190,10 @@ def add_facet_tags(elements: Elements, path: Path) -> None:
 
 
 def _add_groups(mesh: Elements, other: Elements, must_fit: bool) -> None:
-    """Give the mesh the groups of another grid, which may number its own points, and have fewer.
+    """Add the groups of another grid to the mesh, matching their points by position.
 
-    If it ``must_fit``, each of its elements must be a cell of the mesh or a part of one.
+    The other grid may number its points differently, and have fewer. With ``must_fit``, each of its
+    elements must be a cell of the mesh or a part of one.
     """
     own, theirs = (np.pad(e.points, ((0, 0), (0, 3 - e.points.shape[1]))) for e in (mesh, other))
     distances, nodes = np.zeros(len(own)), np.arange(len(own))
@@ -192,7 +201,7 @@ def _add_groups(mesh: Elements, other: Elements, must_fit: bool) -> None:
         distances, nodes = KDTree(coordinates("its points", own)).query(
             coordinates("its points", theirs)
         )
-    is_far = distances > 1e-6 * np.ptp(own, axis=0).max()
+    is_far = distances > _SAME_POINT * np.ptp(own, axis=0).max()
     for _, corners in [] if _is_same(mesh, other) else without_repeats(other.blocks):
         is_off = is_far[corners].any(axis=1)
         if must_fit:
