@@ -21,6 +21,7 @@ from .simplices import (
 
 # Files round their coordinates, so cells that touch to within this share of their size touch.
 _CONTACT = 1e-6
+_FLAT = 1e-14  # of a cell's diameter: a smaller height is zero but for rounding
 
 
 def check_tiling(points: np.ndarray, cells: np.ndarray) -> list[str]:
@@ -51,9 +52,10 @@ def check_tiling(points: np.ndarray, cells: np.ndarray) -> list[str]:
 
 
 def check_unattached(corners: np.ndarray, frame: Frame, wall: Outline) -> list[str]:
-    """The warning for lines or surfaces that are no sides of cells, such as a fin made of shells.
+    """A warning, in a list, if some lines or surfaces are no sides of cells, as a fin of shells.
 
-    ``corners`` are in the file's coordinates. Those that lie on the wall are a copy of it.
+    ``corners`` are in the file's coordinates. Simplices that lie on the wall are a copy of it, and
+    cause no warning.
     """
     axes, centres = list(frame.axes), corners.mean(axis=1)
     heights = np.delete(centres - frame.origin[: centres.shape[1]], axes, axis=1)
@@ -75,7 +77,7 @@ def _place(corners: np.ndarray) -> str:
 def _refuse_flat_cells(corners: np.ndarray, volumes: np.ndarray) -> None:
     dim = corners.shape[2]
     sizes = diameters(corners)
-    least_height = 1e-14 * sizes + resolution(corners)
+    least_height = _FLAT * sizes + resolution(corners)
     flat = math.factorial(dim) * np.abs(volumes) <= sizes ** (dim - 1) * least_height
     if flat.any():
         raise InputError(
@@ -85,7 +87,7 @@ def _refuse_flat_cells(corners: np.ndarray, volumes: np.ndarray) -> None:
 
 
 def _refuse_folds(corners: np.ndarray, volumes: np.ndarray, facet_keys: np.ndarray) -> None:
-    """A facet has room for one cell on each of its sides."""
+    """Refuse two cells on the same side of a facet, as in a folded mesh or a repeated cell."""
     size = corners.shape[1]
     sides = (volumes[:, None] > 0) ^ (np.arange(size) % 2 == 1)
     places = 2 * facet_keys + sides.ravel()
@@ -118,6 +120,7 @@ def _inspect_boundary(corners: np.ndarray, facets: np.ndarray, owners: np.ndarra
         pieces = intersect(near, cell, owning, facet)
         shared = np.bincount(pieces.pair, pieces.volumes, len(cell))
         smaller = np.minimum(near.volumes[cell], owning.volumes[facet])
+        # Cells that only touch share a layer about as thin as the margin. Ten times that overlaps.
         if (overlap := shared > 10 * smaller * (margins / least_heights)[facet]).any():
             raise InputError(f"cells overlap near {_place(facets[facet[overlap.argmax()]])}")
         glued[facet[near.hold(cell, centres[facet], margins[facet])]] = True

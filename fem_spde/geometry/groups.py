@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -24,9 +23,13 @@ _WHERE_FROM = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Group:
-    """A physical group: ``simplices`` of shape (k, dim + 1) holds indices of the mesh's vertices.
+    """A physical group: a named or numbered part of a mesh, such as a wall or a material.
 
-    ``name`` is empty if it has none. Groups of different dimensions may share a ``number``.
+    Args:
+        name: The group's name, which is empty if it has none.
+        number: The group's number. Groups of different dimensions may share one.
+        dim: The dimension of its simplices: 0 for points, 1 for lines, and so on.
+        simplices: Indices of the mesh's vertices, of shape (k, dim + 1).
     """
 
     name: str
@@ -43,7 +46,7 @@ class Group:
             object.__setattr__(self, field, value)
         read_only(simplices)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple:
         return Group, (self.name, self.number, self.dim, self.simplices, self._is_whole)
 
     def __repr__(self) -> str:
@@ -53,14 +56,16 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Renumbering:
-    """Takes groups from the given ``points`` to the vertices that the cells use.
+    """Renumbers groups from the given ``points`` to the vertices, the points that cells use.
 
-    OpenCASCADE copies a curve into the surface that it bounds, so a group can lie on a twin of the
-    wall, with nodes of its own. It then gets the wall's facets.
+    OpenCASCADE copies a curve into the surface that it bounds, so a group can lie on a copy of the
+    wall, with nodes of its own. Such a group gets the wall's facets.
 
     Attributes:
-        points: With all their coordinates, of which the mesh keeps ``axes``.
-        numbers: The vertex of each point, or -1.
+        points: The given points, with all their coordinates.
+        axes: The coordinates that the mesh keeps.
+        numbers: The vertex of each point, or −1 if no cell uses it.
+        cells: The cells, in the new numbers.
     """
 
     points: np.ndarray
@@ -83,19 +88,17 @@ class Renumbering:
         check_range(repr(group), group.simplices, len(self.numbers))
         simplices = self.numbers[group.simplices]
         is_attached = (simplices >= 0).all(axis=1)
-        group, loose = (
-            replace(group, simplices=simplices[is_attached]),
-            group.simplices[~is_attached],
-        )
+        loose = group.simplices[~is_attached]
+        group = replace(group, simplices=simplices[is_attached])
         if not len(loose) or group.dim >= len(self.axes):
             return group
         corners = self.points[loose]
         if group.dim < len(self.axes) - 1 or not group.dim:
-            distances, twins = KDTree(self._vertices).query(corners)
+            distances, nearest = KDTree(self._vertices).query(corners)
             is_found = (distances <= self._outline.blur).all(axis=1)
-            found = twins[is_found]
+            found = nearest[is_found]
         else:
-            found, is_found = self._twin_facets(corners)
+            found, is_found = self._copied_facets(corners)
         lost = corners[~is_found & self._is_in_plane(corners)].mean(axis=1)[:, self.axes]
         inside = find_cells(Simplices(self._vertices[:, self.axes][self.cells]), lost) >= 0
         found = found[~among(found, group.simplices)]
@@ -103,22 +106,24 @@ class Renumbering:
         return replace(group, simplices=simplices, _is_whole=group._is_whole and not inside.any())
 
     def _is_in_plane(self, corners: np.ndarray) -> np.ndarray:
+        """Whether each simplex has the mesh's own values in the coordinates that are dropped."""
         heights = np.abs(np.delete(corners - self._vertices[0], self.axes, axis=2))
         return (heights <= self._outline.blur).all(axis=(1, 2))
 
-    def _twin_facets(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The boundary facets that lie on some loose ones, and which of those lie on the wall."""
-        wall, is_twin = self._outline, self._is_in_plane(corners)
-        corners, reach = corners[:, :, self.axes], wall.diameters * wall.turns / 2 + wall.blur
+    def _copied_facets(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The boundary facets that loose facets cover, and which loose facets lie on the wall."""
+        wall, is_copy = self._outline, self._is_in_plane(corners)
+        corners = corners[:, :, self.axes]
+        reach = wall.diameters * wall.turns / 2 + wall.blur
         centres = corners.mean(axis=1)
-        is_twin &= within_reach(centres, wall.corners, reach)
-        if not is_twin.any():
-            return wall.facets[:0], is_twin
-        # A twin takes the reach of the facet beside it. Only a facet that it covers counts.
-        reach = reach[KDTree(wall.corners.mean(axis=1)).query(centres[is_twin])[1]]
+        is_copy &= within_reach(centres, wall.corners, reach)
+        if not is_copy.any():
+            return wall.facets[:0], is_copy
+        # A copy takes the reach of the nearest boundary facet. Only a facet that it covers counts.
+        reach = reach[KDTree(wall.corners.mean(axis=1)).query(centres[is_copy])[1]]
         probes = np.concatenate([wall.corners, wall.corners.mean(axis=1, keepdims=True)], axis=1)
-        covered = within_reach(probes.reshape(-1, len(self.axes)), corners[is_twin], reach)
-        return wall.facets[covered.reshape(len(probes), -1).all(axis=1)], is_twin
+        covered = within_reach(probes.reshape(-1, len(self.axes)), corners[is_copy], reach)
+        return wall.facets[covered.reshape(len(probes), -1).all(axis=1)], is_copy
 
 
 def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -126,8 +131,11 @@ def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
     return positions_among(simplices, others) >= 0
 
 
-def called(groups: Sequence[Group], key: str | int) -> list[Group]:
-    """The groups with this name, number or "name=number", or else with it in another case."""
+def groups_named(groups: Sequence[Group], key: str | int) -> list[Group]:
+    """The groups whose name or number is ``key``.
+
+    If there are none, the case of a name is ignored, and "name=number" is understood too.
+    """
     exact = [group for group in groups if key in (group.name, group.number)]
     folded = str(key).casefold()
     return exact or [
@@ -156,16 +164,19 @@ def listed(groups: Sequence[Group]) -> str:
 
 
 def shared_number(groups: Sequence[Group], key: str | int, dim: int) -> str | None:
-    """The message for a number that unlike groups have, as those of a file's two arrays may."""
-    rivals = [group for group in groups if group.dim == dim and group.number == key]
-    if len({group.name for group in rivals}) < 2 or all(
-        len(group.simplices) == len(rivals[0].simplices)
-        and among(group.simplices, rivals[0].simplices).all()
-        for group in rivals[1:]
+    """A message if ``key`` is the number of several different groups, and otherwise None.
+
+    Two arrays of tags in one file may well use the same numbers.
+    """
+    numbered = [group for group in groups if group.dim == dim and group.number == key]
+    if len({group.name for group in numbered}) < 2 or all(
+        len(group.simplices) == len(numbered[0].simplices)
+        and among(group.simplices, numbered[0].simplices).all()
+        for group in numbered[1:]
     ):
         return None
-    names = " and ".join(dict.fromkeys(repr(group.name) for group in rivals))
-    example = f"{max((group.name for group in rivals), key=bool)}={key}"
+    names = " and ".join(dict.fromkeys(repr(group.name) for group in numbered))
+    example = f"{max((group.name for group in numbered), key=bool)}={key}"
     return (
         f"the number {key} means all of several groups, with the names {names}. To choose one, "
         f"give its name too, as in {example!r}"
@@ -173,6 +184,7 @@ def shared_number(groups: Sequence[Group], key: str | int, dim: int) -> str | No
 
 
 def _no_match(groups: Sequence[Group], key: str | int, dim: int, subject: str) -> InputError:
+    """The error for a key that names no group of this dimension, with those that exist."""
     wanted = f"physical group of {_KINDS[dim]}"
     fitting = [group for group in groups if group.dim == dim]
     offer = (
@@ -181,7 +193,7 @@ def _no_match(groups: Sequence[Group], key: str | int, dim: int, subject: str) -
         else f"The mesh has no groups of {_KINDS[dim]}"
     )
     hint = "" if fitting else f". {_WHERE_FROM}"
-    if others := called(groups, key):
+    if others := groups_named(groups, key):
         kinds = " and ".join(dict.fromkeys(_KINDS[group.dim] for group in others))
         return InputError(
             f"{subject} needs a {wanted}, but {key!r} is a group of {kinds}. {offer}{hint}"
@@ -194,11 +206,12 @@ def _no_match(groups: Sequence[Group], key: str | int, dim: int, subject: str) -
 def members(
     groups: Sequence[Group], key: str | int, dim: int, subject: str, warns: bool = True
 ) -> np.ndarray:
-    """The simplices of the groups of one dimension that are ``called`` by a key.
+    """The vertices of all simplices in the groups that ``key`` names, of shape (k, dim + 1).
 
-    ``subject`` names the argument in messages. It ``warns`` of a ``shared_number``.
+    ``subject`` names the user's argument in messages. With ``warns``, a number that several
+    different groups share causes a warning.
     """
-    if not (named := called([group for group in groups if group.dim == dim], key)):
+    if not (named := groups_named([group for group in groups if group.dim == dim], key)):
         raise _no_match(groups, key, dim, subject)
     if not all(group._is_whole for group in named):
         raise InputError(

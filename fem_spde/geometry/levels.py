@@ -99,7 +99,7 @@ class Hierarchy:
         if isinstance(self.domain, Script) and self._levels:  # only its meshes tell of its size
             last = self._levels[-1].mesh
             distance = index + 1 - len(self._levels)
-            growth = self.refinement ** min(last.dim * distance, 30)
+            growth = self.refinement ** min(last.dim * distance, 30)  # the cap avoids overflow
             return GMSH_SECONDS_PER_CELL * len(last.cells) * growth
         return 0.0 if self.h0 is None else self.domain._seconds(self.h(index))
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..compat import dolfinx
 from ..errors import InputError, warn
 from .checks import check_tiling, check_unattached
 from .frame import Frame
@@ -33,12 +34,12 @@ from .simplices import (
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """What a mesh knows of its making.
+    """How a mesh was made, as far as later steps need to know.
 
     Attributes:
         base: The mesh that it is a subdivision of, whose boundary vertices lie on the true wall.
-        base_facets: For each of its boundary facets, that of the base which holds it.
-        polytope: The domain and the h that gmsh made it from, if the domain is ours.
+        base_facets: For each of its boundary facets, the base's facet that contains it.
+        polytope: The Polygon or Polyhedron and the h that gmsh made it from.
         is_periodic: Whether its file ties some walls to others.
     """
 
@@ -52,9 +53,12 @@ class Origin:
 class Mesh:
     """An immutable mesh of intervals, triangles or tetrahedra.
 
-    ``points`` has shape (n, d) and ``cells`` has shape (m, d + 1). The vertices keep their order,
-    but those that no cell uses are dropped, and so are constant coordinates.
-    Cells may have either orientation. Flat and overlapping cells are refused.
+    Args:
+        points: The coordinates, of shape (n, d). The vertices keep their order, but those that no
+            cell uses are dropped, and so are constant coordinates.
+        cells: Indices into ``points``, of shape (m, d + 1). Cells may have either orientation. Flat
+            and overlapping cells are refused.
+        groups: The physical groups, whose simplices also index ``points``.
     """
 
     points: np.ndarray
@@ -77,21 +81,24 @@ class Mesh:
     ) -> "Mesh":
         """Read a mesh file, or run a .geo script and mesh its geometry.
 
-        The formats are gmsh's and FreeFem's .msh, .xdmf, Abaqus's .inp, Medit's .mesh and .meshb,
-        and VTK's .vtk, .vtu, .pvtu, .pvd, .vtp, .vts, .vtr and .vti. ``facets`` is a second XDMF
-        file, with the tags of the facets.
+        A script is a program that can run commands, so read only those you trust.
 
-        For a script, ``h`` replaces the mesh sizes that it sets. A script is a program that can
-        run commands, so read only those you trust.
+        Args:
+            path: The script or the file. The formats are gmsh's and FreeFem's .msh, .xdmf, Abaqus's
+                .inp, Medit's .mesh and .meshb, and VTK's .vtk, .vtu, .pvtu, .pvd, .vtp, .vts, .vtr
+                and .vti.
+            h: For a script, a mesh size that replaces those which it sets.
+            facets: For an XDMF file, a second one with the tags of the facets.
         """
-        path, tags = mesh_file(path), None if facets is None else mesh_file(facets)
-        mesh, warnings = cls._read_quietly(path, h=h, facets=tags)
+        mesh, warnings = cls._read_quietly(
+            mesh_file(path), h=h, facets=None if facets is None else mesh_file(facets)
+        )
         for message in warnings:
             warn(message)
         return mesh
 
     @classmethod
-    def from_dolfinx(cls, mesh: Any) -> "Mesh":
+    def from_dolfinx(cls, mesh: "dolfinx.mesh.Mesh") -> "Mesh":
         """A copy of the whole of a dolfinx mesh. All ranks of ``mesh.comm`` must call this.
 
         The vertices are sorted by x, then y, then z, however the mesh is distributed.
@@ -105,6 +112,7 @@ class Mesh:
 
     @classmethod
     def _read_quietly(cls, path: Path, **options: Any) -> tuple["Mesh", list[str]]:
+        """The mesh in a file, and its warnings. The options are those of ``read_elements``."""
         with blaming(path):
             mesh, warnings = cls._from_elements(read_elements(path, **options))
         return mesh, [f"{path}: {message}" for message in warnings]
@@ -130,7 +138,7 @@ class Mesh:
         return mesh
 
     def _with(self, frame: Frame, origin: Origin) -> "Mesh":
-        """Finish a new mesh."""
+        """Set the frame and the origin of a mesh that has just been made, and return it."""
         vars(self).update(_frame=frame, _origin=origin)
         return self
 
@@ -138,7 +146,7 @@ class Mesh:
         self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group], check: bool
     ) -> list[str]:
         """Set the attributes. Returns the warnings from the ``check`` that the cells tile."""
-        points, cells = coordinates("points", points), indices("cells", cells, (2, 3, 4))
+        points, cells = coordinates("points", points), indices("cells", cells, widths=(2, 3, 4))
         if points.ndim == 1:
             points = points[:, None]
         if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
@@ -150,7 +158,8 @@ class Mesh:
         used = np.zeros(len(points), dtype=bool)
         used[cells] = True
         numbers = np.where(used, used.cumsum() - 1, -1)
-        frame, cells = Frame.of(points[used], cells.shape[1] - 1), numbers[cells]
+        frame = Frame.of(points[used], dim=cells.shape[1] - 1)
+        cells = numbers[cells]
         renumbered = Renumbering(points, list(frame.axes), numbers, cells)
         object.__setattr__(self, "points", read_only(points[used].take(frame.axes, axis=1)))
         object.__setattr__(self, "cells", read_only(cells))
@@ -185,7 +194,7 @@ class Mesh:
     def _outline(self) -> Outline:
         return Outline(self.points, self.cells)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple:
         state = {"_frame": self._frame, "_origin": self._origin}
         return self._unchecked, (self.points, self.cells, self.groups), state
 

@@ -37,6 +37,7 @@ class Twins:
     def of(cls, mesh: Mesh, shift: np.ndarray) -> "Twins":
         """All twins of a mesh. Raises ``Unmatched`` if a facet on a periodic wall has none."""
         wall, vertices = mesh._outline, np.unique(mesh.boundary_facets)
+        # The tolerance stays well below a facet's size, so that no neighbour passes for a twin.
         blur = min(wall.blur, wall.diameters.min() / 10) if mesh.dim > 1 else wall.blur
         distances, nearest = KDTree(mesh.points[vertices]).query(wall.corners + shift)
         images = positions_among(vertices[nearest], wall.facets)

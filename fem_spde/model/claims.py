@@ -1,16 +1,16 @@
-"""The boundary facets that each condition claims, and what a value holds besides."""
+"""Which boundary condition holds on each facet, and which vertices periodic walls tie."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 from numbers import Integral
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.groups import among, called, members
+from ..geometry.groups import among, groups_named, members
 from ..geometry.mesh import Mesh
 from ..geometry.outline import Outline
 from ..geometry.simplices import in_space
@@ -19,13 +19,19 @@ from .boundary import Condition, Dirichlet, Periodic
 from .coefficients import Coefficient
 
 Predicate = Callable[[np.ndarray], np.ndarray]
-_STRAIGHT = 1e-7  # a smaller bend keeps a chord within rounding of its arc
-_HEIGHTS = np.linspace(-1, 1, 17)  # in steps of a quarter of the sagitta, which is among them
+_STRAIGHT = 1e-7  # radians: a smaller bend keeps a chord within rounding of its arc
+# Where to look for the arc over a chord, in units of twice the sagitta, which is among them.
+_HEIGHTS = np.linspace(-1, 1, 17)
 
 
 def _in_group(mesh: Mesh, condition: Condition, where: str | int) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each boundary facet is in a group, and the group's other simplices."""
-    dims = [group.dim for group in called([g for g in mesh.groups if g.dim < mesh.dim], where)]
+    """Whether each boundary facet is in a group, and the group's other simplices.
+
+    Those are facets inside the domain, or edges or vertices. Only Dirichlet may have any.
+    """
+    dims = [
+        group.dim for group in groups_named([g for g in mesh.groups if g.dim < mesh.dim], where)
+    ]
     dim = max(dims) if dims and isinstance(condition, Dirichlet) else mesh.dim - 1
     simplices = members(mesh.groups, where, dim, f"where={where!r}")
     if dim < mesh.dim - 1:
@@ -40,8 +46,8 @@ def _in_group(mesh: Mesh, condition: Condition, where: str | int) -> tuple[np.nd
     return among(mesh.boundary_facets, simplices), inner
 
 
-def _holds(where: Predicate, points: np.ndarray) -> np.ndarray:
-    """For points of shape (facets, points on each, d)."""
+def _evaluate(where: Predicate, points: np.ndarray) -> np.ndarray:
+    """A predicate's checked values, (facets, k), at k points on each facet, (facets, k, d)."""
     holds = where(in_space(points.reshape(-1, points.shape[2])))
     if not np.isin(holds, (0, 1)).all():
         raise InputError("where must give True or False at each point, as x[0] < 0.5 does")
@@ -49,21 +55,23 @@ def _holds(where: Predicate, points: np.ndarray) -> np.ndarray:
 
 
 def _selected(where: Predicate, wall: Outline) -> tuple[np.ndarray, np.ndarray]:
-    """The facets at whose midpoints it holds, and the chords of a curved wall on which it does.
+    """Two masks of the facets: those whose midpoint ``where`` selects, and the selected chords.
 
-    Only a chord's corners lie on the wall. But corners also fit where a facet joins two chosen
-    walls, as a chamfer, a diameter or the end of a strip does. So the wall must bend at a chord,
-    and either a corner belongs to no chosen facet, or the predicate holds where the arc would be.
+    A chord stands for a piece of a curved wall, on which only its corners lie. But the corners are
+    also selected where a facet joins two selected walls, as a chamfer, a diameter or the end of a
+    strip does. So the wall must bend at a chord, and either a corner belongs to no selected facet,
+    or the predicate holds where the arc would be.
     """
     centres = wall.corners.mean(axis=1, keepdims=True)
-    holds = _holds(where, np.concatenate([centres, wall.corners], axis=1))
-    straight, bends = holds[:, 0], np.where(wall.bends > _STRAIGHT, wall.bends, np.inf).min(axis=1)
+    holds = _evaluate(where, np.concatenate([centres, wall.corners], axis=1))
+    straight = holds[:, 0]
+    bends = np.where(wall.bends > _STRAIGHT, wall.bends, np.inf).min(axis=1)
     chords = holds[:, 1:].all(axis=1) & ~straight & np.isfinite(bends)
     joins = chords & np.isin(wall.facets, wall.facets[straight]).all(axis=1)
     if joins.any():  # out to twice the height of a circle's arc
         steps = (wall.diameters * bends / 4)[joins, None] * wall.normals[joins]
         arcs = centres[joins] + _HEIGHTS[:, None] * steps[:, None]
-        chords[joins] = _holds(where, arcs).any(axis=1)
+        chords[joins] = _evaluate(where, arcs).any(axis=1)
     return straight, chords
 
 
@@ -82,7 +90,10 @@ def too_loose(name: str, point: np.ndarray) -> InputError:
 
 
 def _matches(mesh: Mesh, condition: Condition | Periodic, x: np.ndarray | None) -> np.ndarray:
-    """Whether it selects each facet, or each of the points ``x`` on it: a row for each facet."""
+    """Whether a condition selects each boundary facet, of shape (facets, 1).
+
+    Given points x, k on each facet, a predicate is judged at each, and the shape is (facets, k).
+    """
     if isinstance(condition, Periodic):
         twins = Twins.of(mesh, condition._shift_on(mesh))
         return np.isin(np.arange(len(mesh.boundary_facets)), twins.facets)[:, None]
@@ -96,7 +107,7 @@ def _matches(mesh: Mesh, condition: Condition | Periodic, x: np.ndarray | None) 
     if (base := mesh._origin.base) is not None:  # the new vertices lie on chords, not on the wall
         inherited = _selected(where, base._outline)[1][mesh._origin.base_facets]
     if x is not None:
-        return _holds(where, x.T.reshape(len(chords), -1, 3)) | (chords | inherited)[:, None]
+        return _evaluate(where, x.T.reshape(len(chords), -1, 3)) | (chords | inherited)[:, None]
     strict = np.logical_or(*_selected(partial(where.strictly, t=0, share=strict_share(mesh)), wall))
     if (stray := (straight | chords) & ~strict).any():
         raise too_loose("where", wall.corners[stray.argmax()].mean(axis=0))
@@ -108,8 +119,9 @@ def owners(
 ) -> tuple[list[Any], np.ndarray]:
     """The conditions in rising precedence, and the index of the one that holds on each facet.
 
-    A condition with ``where`` overrides one without, and otherwise the later one wins. The rest is
-    zero Dirichlet. Given points, equally many on each facet, there is an index for each of them.
+    A condition with ``where`` overrides one without, and otherwise the later one wins. The first is
+    always X = 0, for the facets that are left. The indices have the shape (facets,). Given points x
+    of shape (3, facets × k), k on each facet in turn, they have the shape (facets, k).
     """
     ordered = [Dirichlet(), *sorted(conditions, key=lambda c: getattr(c, "where", 0) is not None)]
     count = len(mesh.boundary_facets)
@@ -121,12 +133,14 @@ def owners(
 
 @dataclass(frozen=True, eq=False)
 class Claims:
-    """What the conditions hold on one mesh.
+    """The parts of one mesh on which the boundary conditions hold.
 
     Attributes:
-        outer: Each condition with its boundary facets, in rising precedence.
-        inner: Each value with the other facets, edges or vertices of its group.
-        leaders: For each vertex, the first of those that periodic walls tie it to, if any do.
+        outer: Each condition with the vertices of its boundary facets, in rising precedence.
+        inner: Each Dirichlet condition on a group, with those of the group's facets, edges or
+            vertices that are no boundary facets.
+        leaders: For each vertex, the first of those that periodic walls tie it to. It is None
+            without periodic walls.
         has_default: Whether some facets are left to X = 0.
     """
 
@@ -137,6 +151,7 @@ class Claims:
 
 
 def _tied(mesh: Mesh, ordered: list[Any], owner: np.ndarray) -> np.ndarray | None:
+    """The ``Claims.leaders``, from the periodic walls that no later condition overrides."""
     pairs, is_periodic = [], np.array([isinstance(each, Periodic) for each in ordered])
     for condition in compress(ordered, is_periodic):
         twins = Twins.of(mesh, condition._shift_on(mesh))
@@ -152,14 +167,16 @@ def _tied(mesh: Mesh, ordered: list[Any], owner: np.ndarray) -> np.ndarray | Non
 
 
 def claims(conditions: Sequence[Condition | Periodic], mesh: Mesh) -> Claims:
-    """Those of a problem's conditions, each of which must hold somewhere."""
-    (ordered, owner), outer, inner = owners(conditions, mesh), [], []
+    """The claims of a problem's conditions on a mesh. Each condition must hold somewhere."""
+    ordered, owner = owners(conditions, mesh)
+    outer, inner = [], []
     for index, condition in enumerate(ordered):
-        is_group = isinstance(place := getattr(condition, "_place", None), str | Integral)
-        if is_group and len(simplices := _in_group(mesh, condition, cast(Any, place))[1]):
+        place: Any = getattr(condition, "_place", None)
+        is_group = isinstance(place, str | Integral)
+        if is_group and len(simplices := _in_group(mesh, condition, place)[1]):
             inner.append((condition, simplices))
         elif index and index not in owner:
-            if len(taken := owner[_matches(mesh, condition, None)[:, 0]]):
+            if len(taken := owner[_matches(mesh, condition, x=None)[:, 0]]):
                 raise InputError(
                     f"the boundary condition {condition!r} matches no boundary facet that is "
                     f"left: other conditions claim them all, such as {ordered[taken.max()]!r}. "
@@ -171,4 +188,4 @@ def claims(conditions: Sequence[Condition | Periodic], mesh: Mesh) -> Claims:
             )
         if index in owner and not isinstance(condition, Periodic):
             outer.append((condition, mesh.boundary_facets[owner == index]))
-    return Claims(outer, inner, _tied(mesh, ordered, owner), 0 in owner)
+    return Claims(outer, inner, leaders=_tied(mesh, ordered, owner), has_default=0 in owner)

@@ -2,48 +2,50 @@
 
 from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ...errors import InputError, warn
-from ...geometry.groups import among, called, listed, members, shared_number
+from ...geometry.groups import among, groups_named, listed, members, shared_number
 from ...geometry.mesh import Mesh
 from ...geometry.search.locate import finder_of
 
-_memberships: WeakKeyDictionary[Mesh, dict[Any, np.ndarray]] = WeakKeyDictionary()
+_memberships: WeakKeyDictionary[Mesh, dict[str | int, np.ndarray]] = WeakKeyDictionary()
 
 
-def check_keys(name: str, given: Mapping[Any, Any]) -> None:
-    """Refuse what cannot be groups on any mesh."""
+def check_keys(name: str, given: Mapping) -> None:
+    """Refuse a dict that is empty, or whose keys are not all names or numbers."""
     if not given or any(isinstance(k, bool) or not isinstance(k, str | Integral) for k in given):
         raise InputError(
             f"the keys of {name} must be the names or numbers of groups, not {list(given)!r}"
         )
 
 
-def _is_in(mesh: Mesh, key: Any, subject: str) -> np.ndarray:
+def _is_in(mesh: Mesh, key: str | int, subject: str) -> np.ndarray:
     """Whether each cell is in a group. All the data on a mesh share the answer."""
     if key not in (known := _memberships.setdefault(mesh, {})):
         known[key] = among(mesh.cells, members(mesh.groups, key, mesh.dim, subject, warns=False))
     return known[key]
 
 
-def _owners(name: str, keys: list[Any], mesh: Mesh) -> np.ndarray:
-    """For each cell, the position of its group among the keys."""
+def _owners(name: str, keys: list[str | int], mesh: Mesh) -> np.ndarray:
+    """For each cell, the position among ``keys`` of its group. It must be in exactly one."""
     owner = np.full(len(mesh.cells), -1)
-    doubt = next(filter(None, (shared_number(mesh.groups, key, mesh.dim) for key in keys)), None)
+    ambiguity = next(
+        filter(None, (shared_number(mesh.groups, key, mesh.dim) for key in keys)), None
+    )
     for index, key in enumerate(keys):
-        mine = _is_in(mesh, key, f"{name}[{key!r}]")
-        if len(rivals := owner[mine & (owner >= 0)]):
+        is_member = _is_in(mesh, key, f"{name}[{key!r}]")
+        if len(earlier := owner[is_member & (owner >= 0)]):
             of_cells = [group for group in mesh.groups if group.dim == mesh.dim]
-            both = called(of_cells, keys[rivals[0]]) + called(of_cells, key)
+            both = groups_named(of_cells, keys[earlier[0]]) + groups_named(of_cells, key)
             raise InputError(
-                f"{name} has two values for some cells: the groups {keys[rivals[0]]!r} and "
-                f"{key!r} overlap" + (f", since {doubt}" if doubt else f". They are {listed(both)}")
+                f"{name} has two values for some cells: the groups {keys[earlier[0]]!r} and "
+                f"{key!r} overlap"
+                + (f", since {ambiguity}" if ambiguity else f". They are {listed(both)}")
             )
-        owner[mine] = index
+        owner[is_member] = index
     if len(rest := mesh.cells[owner < 0]):
         groups = [g for g in mesh.groups if g.dim == mesh.dim and among(rest, g.simplices).any()]
         place = mesh.points[rest[0]].mean(axis=0).tolist()
@@ -51,26 +53,30 @@ def _owners(name: str, keys: list[Any], mesh: Mesh) -> np.ndarray:
             f"{name} has no value for {len(rest)} cells, as at x = {place}. "
             + (f"It leaves out the groups: {listed(groups)}" if groups else "They are in no group")
         )
-    if doubt:
-        warn(f"in {name}, {doubt}")
+    if ambiguity:
+        warn(f"in {name}, {ambiguity}")
     return owner
 
 
 class Materials:
-    """Each group's function of a time and points, which sees only the points of its own cells.
+    """Evaluates each group's function of a time and points, at the points of that group's cells.
 
-    If the functions ``are_constant``, one value of each is looked up.
+    If the functions ``are_constant``, each is called at a single point.
     """
 
     def __init__(
-        self, name: str, parts: Mapping[Any, Callable[..., Any]], mesh: Mesh, are_constant: bool
+        self,
+        name: str,
+        parts: Mapping[str | int, Callable[..., np.ndarray]],
+        mesh: Mesh,
+        are_constant: bool,
     ) -> None:
         self._parts, self._finder = list(parts.values()), finder_of(mesh)
         self._owner, self._dim = _owners(name, list(parts), mesh), mesh.dim
         self._are_constant = are_constant
 
     def __call__(self, t: float, x: np.ndarray) -> np.ndarray:
-        """A row for each component."""
+        """The values at the points x of shape (3, n), of shape (components, n)."""
         owner = self._owner[self._finder(x[: self._dim])[0]]
         if self._are_constant and len(owner):
             return np.hstack([f(t, x[:, :1]) for f in self._parts]).take(owner, axis=1)

@@ -95,19 +95,15 @@ def broadcast_real(name: str, values: object, shape: tuple[int, ...]) -> np.ndar
         raise Mismatch(f"gave the shape {array.shape} in place of {shape}") from None
 
 
-def require_finite(name: str, values: np.ndarray) -> np.ndarray:
-    """Return ``values`` if they are all finite."""
-    if not np.isfinite(values).all():
-        raise InputError(f"{name} gave NaN or infinity. Make it finite wherever it is evaluated.")
-    return values
-
-
 def real_array(name: str, values: object, shape: tuple[int, ...]) -> np.ndarray:
     """The result of the user's function ``name``, as finite floats of the given shape."""
     try:
-        return require_finite(name, broadcast_real(name, values, shape))
+        array = broadcast_real(name, values, shape)
     except Mismatch as error:
         raise InputError(f"{name} {error}") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} gave NaN or infinity. Make it finite wherever it is evaluated.")
+    return array
 
 
 def stack_results(name: str, results: list[Any]) -> np.ndarray:
