@@ -1,6 +1,7 @@
 """The manual's snippets run, its links lead somewhere, and it names the whole interface."""
 
 import re
+import shutil
 import subprocess
 import sys
 
@@ -16,11 +17,23 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if snippets(p) and p.stem != "meshes"], ids=lambda p: p.name
-)
+def anchors(page):
+    """The names by which links reach the headings of a page, as GitHub forms them."""
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def links(page):
+    """The file and the anchor, which may be empty, of each link within the project."""
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    return [((page.parent / (file or page.name)).resolve(), anchor) for file, anchor in found]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda p: p.name)
 def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch, limits):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
     names = {}
     for script in re.findall(r"```c\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
         (tmp_path / "bar.geo").write_text(script)
@@ -30,9 +43,15 @@ def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch, limits
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    assert [file for file, _ in links(page) if not file.exists()] == []
+    assert [anchor for file, anchor in links(page) if anchor and anchor not in anchors(file)] == []
+
+
+def test_the_readme_lists_every_page():
+    readme, *others = PAGES
+    listed = {file for file, _ in links(readme)}
+    assert [page.name for page in others if page.resolve() not in listed] == []
 
 
 def test_the_api_page_names_all_that_is_exported():
