@@ -96,11 +96,11 @@ def _choose_tol(estimator: Estimator, goal: Goal) -> None:
         # Without steps, the finest law is most of the cost, and the other bias is smaller.
         first = estimator.terms[0]
         tol = np.clip((0.4 if first.sampler.steps else 0.8) * ratio**1.5, 1e-8, 1e-3)
-        if estimator.levels.gridded and first.truncation_bias.any():
-            # The errors of grids and steps act in proportion, and typically take half of tol.
+        if estimator.levels.has_linear_error and first.truncation_bias.any():
+            # Such errors typically take half of tol.
             tol = min(first.sampler.error / (first.truncation_bias / rmse).max(), _PILOT_TOL / 2)
         tol = float(f"{max(tol, 1e-8):.1e}")
-        estimator.tighten(tol, allowed=tol if estimator.levels.gridded else 0.0)
+        estimator.tighten(tol, allowed=tol if estimator.levels.has_linear_error else 0.0)
 
 
 def _cautious_variances(terms: Sequence[Term], allowed: np.ndarray) -> np.ndarray:

@@ -20,7 +20,6 @@ from .statistics import CORRECTION, FINE, Statistics
 from .term import Term
 
 _FIRST_SAMPLES, _MOST_SECONDS = 64, 1.0  # modelled, for each perturbation
-_SPREAD_BATCH = 8  # a perturbation takes whole samples
 _MINOR = 1 / 8  # an effect below this share of the rmse adds under 1% to it
 # How many times more E φ may change than the data does, relatively: as exp(−λT) does at λT = 10.
 _SENSITIVITY = 10.0
@@ -76,9 +75,7 @@ class Sensitivity:
         statistics, drawn = Statistics.empty(len(self.rmse), 0), 0
         while True:
             wanted = max(_FIRST_SAMPLES, statistics.count)
-            size = min(
-                wanted, _SPREAD_BATCH if self.term.sampler.level.patch.is_spread else sampler.batch
-            )
+            size = min(wanted, sampler.whole_batch)
             numbers, drawn = range(drawn, drawn + wanted // size), drawn + wanted // size
             mine = Statistics.empty(len(self.rmse), 0)
             for number in numbers[comm.rank :: comm.size]:

@@ -23,6 +23,7 @@ from .process import ByTime, Process
 
 _ROUNDING = 1e-9  # the share of the variance in the columns whose number rounding can change
 _BATCH_SHARE = 0.4  # of the memory, for the samples that are worked on together
+_WHOLE_SAMPLES = 8  # of a distributed level, that each rank can hold
 _SMOOTHER_PASSES = 4  # over the times, for each sample that is conditioned on readings
 
 
@@ -84,6 +85,11 @@ class JointLaw:
     def of(cls, *laws: Law, couplings: Sequence[Coupling] = ()) -> Self:
         """The joint law at the end time alone, without readings."""
         return cls([Process(law) for law in laws], couplings)
+
+    @property
+    def whole_batch(self) -> int:
+        """The samples of a batch, if each rank is to hold them on the whole mesh."""
+        return _WHOLE_SAMPLES if self.patches[0].is_spread else self.batch
 
     @cached_property
     def _room(self) -> float:

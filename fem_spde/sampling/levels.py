@@ -44,6 +44,11 @@ class Levels:
         """The times and the readings that the samples are for."""
         return self._settings.question
 
+    @property
+    def has_linear_error(self) -> bool:
+        """Whether the error that ``tol`` allows moves an expectation in proportion to itself."""
+        return bool(self.gridded)
+
     def prefer_laws(self, count: int) -> None:
         """Draw no paths in the place of laws, unless one of the first ``count`` levels must."""
         must_draw = self.kind.may_draw(self._settings) and is_only_drawn(
