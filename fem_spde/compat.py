@@ -6,9 +6,8 @@ Import this module before dolfinx: it explains a missing dolfinx and keeps loggi
 import inspect
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -57,7 +56,7 @@ except ImportError as error:
     ) from error
 
 _HAS_BASIX_ELEMENTS = not hasattr(ufl, "VectorElement")
-#: What UFL raises besides Python's own errors.
+#: The exception classes that UFL raises besides Python's own.
 UFL_ERRORS = [ufl.UFLException] if hasattr(ufl, "UFLException") else []
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
@@ -72,37 +71,39 @@ def require_real_scalars() -> None:
         )
 
 
-def _accepts(function: Any, parameter: str) -> bool:
+def _accepts(function: Callable[..., object], parameter: str) -> bool:
     return parameter in inspect.signature(function).parameters
 
 
-def _as_table(dofmap: Any) -> np.ndarray:
+def _as_table(dofmap: "np.ndarray | dolfinx.graph.AdjacencyList") -> np.ndarray:
+    """A dof map or a connectivity as an array, with a row for each cell or other entity."""
     if isinstance(dofmap, np.ndarray):
         return dofmap
     return dofmap.array.reshape(dofmap.num_nodes, -1 if dofmap.num_nodes else 0)
 
 
-def _jit_keyword(function: Any, options: dict[str, Any]) -> dict[str, Any]:
+def _jit_keyword(function: Callable[..., object], options: object) -> dict[str, object]:
+    """The compiler's options under the keyword that ``function`` has for them, if it has one."""
     return {name: options for name in ("jit_options", "jit_params") if _accepts(function, name)}
 
 
-def create_mesh(points: np.ndarray, cells: np.ndarray) -> Any:
+def create_mesh(points: np.ndarray, cells: np.ndarray) -> "dolfinx.mesh.Mesh":
     """A dolfinx mesh of simplices that lives on this rank alone."""
     dim = points.shape[1]
     if _HAS_BASIX_ELEMENTS:
         element = basix.ufl.element("Lagrange", CELL_NAMES[dim], 1, shape=(dim,))
     else:
         element = ufl.VectorElement("Lagrange", ufl.Cell(CELL_NAMES[dim], dim), 1)
-    domain = "e" if _accepts(dolfinx.mesh.create_mesh, "e") else "domain"
+    domain_keyword = "e" if _accepts(dolfinx.mesh.create_mesh, "e") else "domain"
     return dolfinx.mesh.create_mesh(
         MPI.COMM_SELF,
         np.array(cells, dtype=np.int64, order="C"),
         x=np.array(points, dtype=np.float64, order="C"),
-        **{domain: ufl.Mesh(element)},
+        **{domain_keyword: ufl.Mesh(element)},
     )
 
 
-def geometry_dofmap(mesh: Any) -> np.ndarray:
+def geometry_dofmap(mesh: "dolfinx.mesh.Mesh") -> np.ndarray:
     """The geometry nodes of each local cell, of shape (cells, nodes of a cell)."""
     geometry = mesh.geometry
     if hasattr(geometry, "dofmaps") and not callable(geometry.dofmaps):
@@ -110,36 +111,43 @@ def geometry_dofmap(mesh: Any) -> np.ndarray:
     return _as_table(geometry.dofmap)
 
 
-def entity_vertices(mesh: Any, dim: int) -> np.ndarray:
-    """Each cell or facet of a serial mesh of simplices, by the points that it was made from."""
-    topology, top = mesh.topology, mesh.topology.dim
+def entity_vertices(mesh: "dolfinx.mesh.Mesh", dim: int) -> np.ndarray:
+    """The vertices of each cell or facet of a serial mesh of simplices, as (entities, dim + 1).
+
+    The vertices have the numbers of the points that the mesh was made from, not dolfinx's own.
+    """
+    topology, cell_dim = mesh.topology, mesh.topology.dim
     topology.create_entities(dim)
-    for pair in (dim, 0), (dim, top), (top, dim):
+    for pair in (dim, 0), (dim, cell_dim), (cell_dim, dim):
         topology.create_connectivity(*pair)
-    points = np.empty(len(mesh.geometry.x), dtype=np.int64)
-    numbers = np.asarray(mesh.geometry.input_global_indices)
-    points[_as_table(topology.connectivity(top, 0))] = numbers[geometry_dofmap(mesh)]
-    return points[_as_table(topology.connectivity(dim, 0))]
+    point_of_vertex = np.empty(len(mesh.geometry.x), dtype=np.int64)
+    point_of_node = np.asarray(mesh.geometry.input_global_indices)
+    cell_vertices = _as_table(topology.connectivity(cell_dim, 0))
+    point_of_vertex[cell_vertices] = point_of_node[geometry_dofmap(mesh)]
+    return point_of_vertex[_as_table(topology.connectivity(dim, 0))]
 
 
-def tags(mesh: Any, dim: int, entities: np.ndarray) -> Any:
-    """Tags with the value 1 on some sorted entities."""
+def tags(mesh: "dolfinx.mesh.Mesh", dim: int, entities: np.ndarray) -> "dolfinx.mesh.MeshTags":
+    """Mesh tags with the value 1 on ``entities``, which are sorted and of dimension ``dim``."""
     return dolfinx.mesh.meshtags(
         mesh, dim, entities.astype(np.int32), np.ones(len(entities), np.int32)
     )
 
 
-def scalar_operations(expression: Any) -> Any:
-    """A scalar UFL expression without tensor algebra, whose only derivatives are of Functions."""
+def scalar_operations(expression: "ufl.core.expr.Expr") -> "ufl.core.expr.Expr":
+    """A scalar UFL expression with its tensor algebra and its derivatives written out.
+
+    The only derivatives that remain are those of Functions.
+    """
     return expand_indices(ufl.algorithms.expand_derivatives(expression))
 
 
-def cell_dofs(space: Any) -> np.ndarray:
+def cell_dofs(space: "fem.FunctionSpace") -> np.ndarray:
     """The degrees of freedom of each cell, of shape (cells, degrees of a cell)."""
     return _as_table(space.dofmap.list)
 
 
-def quadrature_element(dim: int, degree: int, scheme: str) -> Any:
+def quadrature_element(dim: int, degree: int, scheme: str) -> "ufl.AbstractFiniteElement":
     """The scalar element whose degrees of freedom are values at quadrature points."""
     if _HAS_BASIX_ELEMENTS:
         return basix.ufl.quadrature_element(CELL_NAMES[dim], scheme=scheme, degree=degree)
@@ -150,25 +158,30 @@ def quadrature_element(dim: int, degree: int, scheme: str) -> Any:
 
 def quadrature_rule(dim: int, degree: int, scheme: str) -> tuple[np.ndarray, np.ndarray]:
     """The points and weights on the reference simplex that ``quadrature_element`` uses."""
-    cell, rule = getattr(basix.CellType, CELL_NAMES[dim]), basix.quadrature.string_to_type(scheme)
+    cell = getattr(basix.CellType, CELL_NAMES[dim])
+    rule = basix.quadrature.string_to_type(scheme)
     if _HAS_BASIX_ELEMENTS:
         return basix.make_quadrature(cell, degree, rule=rule)
     return basix.make_quadrature(rule, cell, degree)
 
 
-def function_space(mesh: Any, element: Any, jit_options: dict[str, Any]) -> Any:
+def function_space(
+    mesh: "dolfinx.mesh.Mesh",
+    element: "ufl.AbstractFiniteElement | tuple[str, int]",
+    jit_options: Mapping[str, object],
+) -> "fem.FunctionSpace":
     """A function space. Before dolfinx 0.9 this compiles the element."""
     create = getattr(fem, "functionspace", fem.FunctionSpace)
     return create(mesh, element, **_jit_keyword(create, jit_options))
 
 
-def compile_form(form: Any, jit_options: dict[str, Any]) -> Any:
+def compile_form(form: "ufl.Form", jit_options: Mapping[str, object]) -> "fem.Form":
     """Compile a UFL form, or load it from the cache."""
     return fem.form(form, **_jit_keyword(fem.form, jit_options))
 
 
-def assemble_matrix(form: Any, size: int) -> sp.csr_array:
-    """The matrix of a compiled bilinear form on a serial mesh."""
+def assemble_matrix(form: "fem.Form", size: int) -> sp.csr_array:
+    """The matrix of a compiled bilinear form on a serial mesh, of shape (size, size)."""
     matrix = fem.assemble_matrix(form)
     arrays = (matrix.data, matrix.indices, matrix.indptr)
     return sp.csr_array(arrays, shape=(size, size), copy=True)

@@ -54,19 +54,23 @@ class AccuracyWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an ``AccuracyWarning`` that points at the caller's line, outside the library."""
     frame, depth = sys._getframe(), 1
-    inner = ("fem_spde.", "contextlib", "functools")
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inner):
+    skipped = ("fem_spde.", "contextlib", "functools")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(skipped):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, AccuracyWarning, stacklevel=depth)
 
 
-def _is_date_or_duration(value: Any) -> bool:
-    """numpy's count as integers, and in nanoseconds their ``item`` is one."""
+def _is_date_or_duration(value: object) -> bool:
+    """Whether a value is a date or a duration, of Python or of numpy.
+
+    numpy's would otherwise pass for numbers: a ``timedelta64`` counts as an integer, and the
+    ``item()`` of either kind is an integer if its unit is nanoseconds.
+    """
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     return kind in ("m", "M") or isinstance(value, date | timedelta)
 
 
-def _refuse_dates(name: str, value: Any) -> None:
+def _refuse_dates(name: str, value: object) -> None:
     if _is_date_or_duration(value):
         raise InputError(
             f"{name} must be given in plain numbers, not as dates or durations: {value!r:.200}. "
@@ -75,43 +79,49 @@ def _refuse_dates(name: str, value: Any) -> None:
         )
 
 
-def unwrapped(value: Any) -> Any:
-    """What a numpy scalar, an array of one entry or a dolfinx Constant holds, or else ``value``."""
+def unwrapped(value: object) -> Any:
+    """The Python scalar in a numpy scalar, an array of one entry or a dolfinx Constant.
+
+    Any other value comes back unchanged, and so do dates, durations and masked entries.
+    """
     if _is_date_or_duration(value):
         return value
-    held = getattr(value, "value", value) if hasattr(value, "ufl_shape") else value
-    has_one = getattr(held, "size", None) == 1 and hasattr(held, "item")
-    return held.item() if has_one and not np.ma.is_masked(held) else value
+    held: Any = getattr(value, "value", value) if hasattr(value, "ufl_shape") else value
+    has_one_entry = getattr(held, "size", None) == 1 and hasattr(held, "item")
+    return held.item() if has_one_entry and not np.ma.is_masked(held) else value
 
 
-def finite_number(name: str, value: Any, others: str = "") -> float:
-    """Return ``value`` as a float, or raise an error that names the argument.
+def finite_number(name: str, value: object, others: str = "") -> float:
+    """Return ``value`` as a float, or raise an ``InputError`` that names the argument.
 
-    ``others`` goes on from "a finite real number", with what else the argument may be.
+    ``others`` lists what else the argument may be. The message appends it to "must be a finite
+    real number", so it reads like " or a function".
     """
-    _refuse_dates(name, number := unwrapped(value))
+    number = unwrapped(value)
+    _refuse_dates(name, number)
     if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
         raise InputError(f"{name} must be a finite real number{others}, not {value!r:.200}")
     return float(number)
 
 
-def positive_number(name: str, value: Any, others: str = "") -> float:
+def positive_number(name: str, value: object, others: str = "") -> float:
     """Return ``value`` as a float above zero. ``others`` is as for ``finite_number``."""
     if (number := finite_number(name, value, others)) <= 0:
         raise InputError(f"{name} must be positive, not {number!r}")
     return number
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
     """Return ``value`` as an int of at least ``minimum``. A float such as 1e6 is accepted."""
-    _refuse_dates(name, value := unwrapped(value))
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or int(value) < minimum:
-        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
-    return int(value)
+    number = unwrapped(value)
+    _refuse_dates(name, number)
+    is_whole = isinstance(number, Integral) or (isinstance(number, float) and number.is_integer())
+    if isinstance(number, bool) or not is_whole or int(number) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {number!r}")
+    return int(number)
 
 
-def table_numbers(name: str, given: Any) -> np.ndarray:
+def table_numbers(name: str, given: object) -> np.ndarray:
     """A new float array of a column or a table, with NaN for each entry that is missing.
 
     The entries may be Python objects, as in a table that also has text. Masked entries, None and
@@ -142,8 +152,8 @@ def table_numbers(name: str, given: Any) -> np.ndarray:
     return numbers
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
-    """Return ``value`` if it is among ``choices``."""
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return ``value`` if it is among ``choices``, or raise an ``InputError`` that lists them."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value

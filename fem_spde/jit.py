@@ -1,4 +1,8 @@
-"""Compiling safely when many ranks share one cache, after a kill, and after a cleaner's visit."""
+"""The cache of compiled forms and C kernels.
+
+It stays usable when many ranks share it, when a process was killed while compiling, and when a
+cleaner of old files has removed part of an entry.
+"""
 
 import atexit
 import fcntl
@@ -13,6 +17,7 @@ from contextlib import contextmanager
 from functools import cache
 from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 import cffi
@@ -30,13 +35,16 @@ _PRELUDE = """
 #define WIDEST_REGISTERS
 #endif
 """
-# They follow the user's, and so undo -Ofast and -ffast-math. In linking, those would make the whole
-# process flush tiny numbers to zero. The last two let loops with roots and comparisons run in
-# vector registers, and change no digit.
 _FLAGS = [
-    "-O3", "-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-math-errno",
+    # Our flags follow the user's, so these three undo -Ofast and -ffast-math. In linking, those
+    # would make the whole process flush subnormal numbers to zero.
+    "-O3",
+    "-fno-fast-math",
+    "-fno-unsafe-math-optimizations",
+    # These two let loops with roots and comparisons be vectorised, and change no digit.
+    "-fno-math-errno",
     "-fno-trapping-math",
-]  # fmt: skip
+]
 _SETTINGS = "CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED"
 
 
@@ -48,8 +56,8 @@ def _private_folder() -> Path:
 
 
 @contextmanager
-def _own_folder() -> Iterator[Path]:
-    """The library's cache under its lock. Where there are no locks, a folder for this process."""
+def _locked_cache() -> Iterator[Path]:
+    """Lock the cache and yield its folder. Without file locks, yield a folder for this process."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fenics", "fem_spde")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -67,45 +75,48 @@ def _own_folder() -> Iterator[Path]:
         yield folder
 
 
-def _remove_entries(folder: Path, is_lost: Callable[[str, list[str]], bool]) -> None:
-    """An entry is the files of one name: a source, a library, and a marker that it is finished."""
+def _remove_entries(folder: Path, should_remove: Callable[[list[str]], bool]) -> None:
+    """Remove the entries of the cache that ``should_remove`` picks by their files' suffixes.
+
+    An entry is the files of one stem: a source, a library, and a marker that it is finished.
+    """
     entries = defaultdict(list)
     for name in os.listdir(folder):
         if name.startswith(("libffcx_", "products_", "matern_", "triangles_", "walk_")):
             stem, dot, rest = name.partition(".")
             entries[stem].append(dot + rest)
     for stem, suffixes in entries.items():
-        if is_lost(stem, suffixes):
+        if should_remove(suffixes):
             for suffix in suffixes:
                 (folder / (stem + suffix)).unlink(missing_ok=True)
 
 
-def _is_incomplete(stem: str, suffixes: list[str]) -> bool:
+def _is_incomplete(suffixes: list[str]) -> bool:
     return not ({".c", ".c.cached"} <= set(suffixes) and any(s.endswith(".so") for s in suffixes))
 
 
-def compiled(build: Callable[[dict[str, Any]], T]) -> T:
-    """Run ``build`` with the options that select the cache, which it has to itself.
+def compiled(build: Callable[[dict[str, Path]], T]) -> T:
+    """Call ``build`` with FFCx's options for our cache, under its lock, and return the result.
 
     FFCx marks a compilation as begun by its ``.c`` file, and others then wait ten seconds for
     it. Under a lock that the system frees when its holder dies, nobody has to give up, and an
-    incomplete entry can only be the remains of a dead process or of a cleaner.
+    incomplete entry can only have been left by a dead process or a cleaner of old files.
     """
-    with _own_folder() as folder, preserved_logging():
+    with _locked_cache() as folder, preserved_logging():
         _remove_entries(folder, _is_incomplete)
         try:
             return build({"cache_dir": folder})
         except ImportError:  # a library is empty or damaged, or it is another Python's
-            _remove_entries(folder, lambda stem, suffixes: True)
+            _remove_entries(folder, should_remove=lambda suffixes: True)
             return build({"cache_dir": folder})
 
 
-def _digest(*texts: Any) -> str:
+def _digest(*texts: object) -> str:
     return hashlib.sha256(repr(texts).encode()).hexdigest()[:12]
 
 
 def _toolchain() -> tuple[dict[str, str], str | None]:
-    """The settings that decide how C is compiled, and the compiler's file if there is one."""
+    """The settings that decide how C is compiled, and the compiler's path and size or else None."""
     settings = {
         name: os.environ.get(name) or sysconfig.get_config_var(name) or "" for name in _SETTINGS
     }
@@ -125,7 +136,7 @@ class Kernel:
 
     def __init__(self, source: Path, declarations: str, is_right: Callable[[], bool]) -> None:
         self._source, self._declarations, self._is_right = source, declarations, is_right
-        self._module: Any = None
+        self._module: ModuleType | None = None
 
     @property
     def lib(self) -> Any:
@@ -133,25 +144,28 @@ class Kernel:
         return (self._module or compiled(self._load)).lib
 
     @property
-    def ffi(self) -> Any:
+    def ffi(self) -> cffi.FFI:
         """cffi's interface, which makes the functions' arguments."""
         return (self._module or compiled(self._load)).ffi
 
-    def _load(self, options: dict[str, Any]) -> Any:
+    def _load(self, options: dict[str, Path]) -> ModuleType:
+        """The extension module from the cache. A missing one is first built and checked."""
         text = _PRELUDE + self._source.read_text(encoding="utf-8")
-        suffix, (settings, compiler) = sysconfig.get_config_var("EXT_SUFFIX"), _toolchain()
-        start, folder = f"{self._source.stem}_{_digest(text, suffix, _FLAGS)}", options["cache_dir"]
-        finished = folder / f"{start}_{_digest(settings, compiler)}.c.cached"
+        folder, suffix = options["cache_dir"], sysconfig.get_config_var("EXT_SUFFIX")
+        settings, compiler = _toolchain()
+        prefix = f"{self._source.stem}_{_digest(text, suffix, _FLAGS)}"
+        marker = folder / f"{prefix}_{_digest(settings, compiler)}.c.cached"
         if compiler is None:  # a cluster's compute node, which can use what the login node built
-            finished = min(folder.glob(f"{start}_*.c.cached"), default=finished)
-        name, is_new = finished.name.partition(".")[0], not finished.exists()
+            marker = min(folder.glob(f"{prefix}_*.c.cached"), default=marker)
+        name, is_new = marker.name.partition(".")[0], not marker.exists()
         if is_new:
             builder = cffi.FFI()
             builder.cdef(self._declarations)
             builder.set_source(name, text, extra_compile_args=_FLAGS, extra_link_args=_FLAGS)
             builder.compile(str(folder))
-        loader = ExtensionFileLoader(name, path := str(folder / (name + suffix)))
-        self._module = loader.create_module(ModuleSpec(name, loader, origin=path))
+        loader = ExtensionFileLoader(name, str(folder / (name + suffix)))
+        # Set before the check, which calls the functions through this very object.
+        self._module = loader.create_module(ModuleSpec(name, loader, origin=loader.path))
         try:
             if is_new and not self._is_right():
                 raise Error(
@@ -163,7 +177,7 @@ class Kernel:
             self._module = None
             raise
         if is_new:
-            finished.touch()
+            marker.touch()
         return self._module
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import psutil
 
+# The variables in which Open MPI, MPICH and MVAPICH give the number of ranks on this node.
 _LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _AT_START = psutil.Process().memory_info()
@@ -24,22 +25,27 @@ _USED_AT_START = {
 
 
 def _words(path: Path) -> list[str]:
+    """The words of a file, or none if it cannot be read."""
     with suppress(OSError):
         return path.read_text(errors="replace").split()
     return []
 
 
-def _positive(words: list[str]) -> list[int]:
-    """The limits among some words. "max", -1 and 0 all stand for none."""
+def _positive_integers(words: list[str]) -> list[int]:
+    """The words that are positive integers, unlike "max", -1 and 0, which mean no limit."""
     return [int(word) for word in words if word.isdecimal() and int(word)]
 
 
-def _announced(name: str) -> list[int]:
-    return _positive([os.environ.get(name, "")])
+def _from_environment(name: str) -> list[int]:
+    """The positive integer in an environment variable as a list of one, or else an empty list."""
+    return _positive_integers([os.environ.get(name, "")])
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """This process's cgroups of version 1 and 2, and all above them, whose limits hold too."""
+    """The folders of this process's cgroups, of version 1 and 2, and of their ancestors.
+
+    An ancestor's limits hold too. ``controller`` is "memory" or "cpu".
+    """
     for line in ["0::/", f"0:{controller}:/", *_words(_OWN_GROUPS)]:
         if match := re.fullmatch(r"\d+:([^:]*):/(.*)", line):
             controllers, group = match[1], Path(match[2])
@@ -52,18 +58,23 @@ def job_memory() -> float:
     """The bytes that all ranks on this node may use together."""
     sizes = [psutil.virtual_memory().total]
     for group in _control_groups("memory"):
-        sizes += _positive(_words(group / "memory.max") + _words(group / "memory.limit_in_bytes"))
+        sizes += _positive_integers(
+            _words(group / "memory.max") + _words(group / "memory.limit_in_bytes")
+        )
     # Some clusters enforce these by polling, without a cgroup.
-    megabytes = _announced("SLURM_MEM_PER_NODE") or [
-        each * cores
-        for each in _announced("SLURM_MEM_PER_CPU")
-        for cores in _announced("SLURM_CPUS_ON_NODE")
+    megabytes = _from_environment("SLURM_MEM_PER_NODE") or [
+        per_core * cores
+        for per_core in _from_environment("SLURM_MEM_PER_CPU")
+        for cores in _from_environment("SLURM_CPUS_ON_NODE")
     ]
     return float(min(sizes + [size * 2**20 for size in megabytes]))
 
 
 def process_memory() -> float:
-    """The bytes that ``ulimit -d`` and ``-v`` leave this process besides its libraries."""
+    """The bytes that ``ulimit -d`` and ``-v`` leave this process, or infinity without a limit.
+
+    The memory that was in use when this module was imported, mostly libraries, is subtracted.
+    """
     caps = [(resource.getrlimit(kind)[0], used) for kind, used in _USED_AT_START.items()]
     return min([math.inf, *(max(cap - used, 0) for cap, used in caps if cap >= 0)])
 
@@ -78,25 +89,29 @@ def bound_cores(pid: int = 0) -> set[int]:
 def job_cores() -> int:
     """How many cores all ranks on this node may keep busy together."""
     # A launcher binds each rank to some of the cores that it has itself.
-    counts = [len(bound_cores() | bound_cores(os.getppid())), *_announced("SLURM_CPUS_ON_NODE")]
+    counts = [
+        len(bound_cores() | bound_cores(os.getppid())),
+        *_from_environment("SLURM_CPUS_ON_NODE"),
+    ]
     for group in _control_groups("cpu"):
-        old = _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
-        for quota in map(_positive, (_words(group / "cpu.max"), old)):
-            counts += [math.ceil(quota[0] / quota[1])] if len(quota) == 2 else []
+        # A limit is a quota of processor time, followed by the period for which it is granted.
+        version_1 = _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
+        for limit in map(_positive_integers, (_words(group / "cpu.max"), version_1)):
+            counts += [math.ceil(limit[0] / limit[1])] if len(limit) == 2 else []
     return min(counts)
 
 
 def announced_ranks() -> int:
-    """The ranks on this node, as mpirun or srun tells them."""
-    counts = [count for name in _LOCAL_RANKS for count in _announced(name)]
+    """The number of ranks on this node, from the environment that mpirun or srun has set."""
+    counts = [count for name in _LOCAL_RANKS for count in _from_environment(name)]
     # srun lists the tasks of all nodes, as in "4(x2),3".
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     tasks = [int(count) for count, repeats in runs for _ in range(int(repeats or 1))]
-    [node] = _announced("SLURM_NODEID") or [0]
+    [node] = _from_environment("SLURM_NODEID") or [0]
     return max([1, *counts, *(tasks[node : node + 1] or tasks)])
 
 
 def return_freed_memory() -> None:
-    """Give the system what glibc's heap has kept. It would count beside the next large arrays."""
+    """Return glibc's freed heap to the system, so that it does not add to the next peak."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

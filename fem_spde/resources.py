@@ -6,18 +6,20 @@ from .errors import LimitError
 from .machine import announced_ranks, bound_cores, job_cores, job_memory, process_memory
 
 _CORES = job_cores()
-_USABLE = 0.8  # of the memory, since sizes are only estimated
+_USABLE_SHARE = 0.8  # of the memory, since sizes are only estimated
 
 
 @dataclass(slots=True)
 class Limits:
     """The limits in force, as ``fem_spde.limits``. Assign to a field to change it.
 
-    ``memory`` is in bytes for one node, whose ranks share it. ``samples`` bounds the samples
-    of one estimate, over all levels.
+    Attributes:
+        memory: The bytes that all ranks on one node may use together. The default is 80% of what
+            the machine, the container or the scheduler grants the job.
+        samples: The most samples of one estimate, summed over all levels.
     """
 
-    memory: float = _USABLE * min(job_memory(), process_memory() * announced_ranks())
+    memory: float = _USABLE_SHARE * min(job_memory(), process_memory() * announced_ranks())
     samples: float = 1e11
 
 
@@ -26,7 +28,7 @@ _ranks_seen_on_node = 1
 
 
 def note_ranks_on_node(count: int) -> None:
-    """Record what a communicator has revealed, for launchers that announce nothing."""
+    """Record a communicator's number of ranks on this node, in case the launcher gave none."""
     global _ranks_seen_on_node
     _ranks_seen_on_node = max(_ranks_seen_on_node, count)
 
@@ -48,18 +50,25 @@ def cores_per_rank() -> int:
 
 def memory_per_rank() -> float:
     """The bytes that each rank may use if all use equally many."""
-    return min(limits.memory / ranks_on_node(), _USABLE * process_memory())
+    return min(limits.memory / ranks_on_node(), _USABLE_SHARE * process_memory())
 
 
 def fits_in_memory(each_rank: float, once: float = 0.0) -> bool:
     """Whether a node holds ``each_rank`` bytes for each of its ranks, and ``once`` bytes more."""
-    fits_process = each_rank + once <= _USABLE * process_memory()
+    fits_process = each_rank + once <= _USABLE_SHARE * process_memory()
     return fits_process and each_rank * ranks_on_node() + once <= limits.memory
 
 
 def require_memory(what: str, alternative: str, each_rank: float, once: float = 0.0) -> None:
-    """Raise ``LimitError``, with the size and an alternative, unless ``what`` fits in memory."""
-    if each_rank + once > (room := _USABLE * process_memory()):
+    """Raise ``LimitError`` unless some work fits in memory.
+
+    Args:
+        what: The work, as the subject of the message.
+        alternative: Advice on how to need less, as a sentence without its full stop.
+        each_rank: The bytes that every rank needs.
+        once: Further bytes that only one rank of the node needs.
+    """
+    if each_rank + once > (room := _USABLE_SHARE * process_memory()):
         raise LimitError(
             f"{what} needs about {(each_rank + once) / 1e9:.3g} GB in one process, and ulimit -d "
             f"or -v leaves it {room / 1e9:.3g} GB. {alternative}, or raise that limit."
@@ -74,7 +83,7 @@ def require_memory(what: str, alternative: str, each_rank: float, once: float = 
 
 
 def require_samples(count: float, alternative: str) -> None:
-    """Raise ``LimitError`` if ``count`` samples are more than the limit."""
+    """Raise ``LimitError``, with the advice in ``alternative``, if ``count`` exceeds the limit."""
     if count > limits.samples:
         raise LimitError(
             f"this estimate needs about {count:.2g} samples, and the limit is "
