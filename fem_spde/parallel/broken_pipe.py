@@ -17,9 +17,10 @@ def _on_broken_pipe(number: int, frame: FrameType | None) -> None:
 
 
 def take_back_sigpipe() -> None:
-    """Replace PETSc's handler by the user's own, or else by ours."""
+    """Replace PETSc's handler of SIGPIPE by the one that the user had set, or else by ours."""
     if threading.current_thread() is threading.main_thread():
-        before = signal.getsignal(signal.SIGPIPE)  # Python has not noticed PETSc's
+        # PETSc sets its handler in C, so Python still reports the one from before.
+        before = signal.getsignal(signal.SIGPIPE)
         signal.signal(
             signal.SIGPIPE, _on_broken_pipe if before in (signal.SIG_IGN, None) else before
         )

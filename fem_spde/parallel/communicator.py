@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
+from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError, OutOfMemory, warn
@@ -23,12 +24,20 @@ from .failures import portable, report_once
 
 T = TypeVar("T")
 _thread_pools = cache(ThreadpoolController)
+# The seconds for which a waiting rank polls before it starts to sleep: briefly if another process
+# needs its core, and else long enough that waking up costs little beside the wait.
+_BRIEF_POLLING, _LONG_POLLING = 2e-3, 0.1
+_SLEEP = 2e-4  # seconds between two later polls
 
 
 class Communicator:
-    """An MPI communicator on which errors are shared."""
+    """An MPI communicator on which an error of one rank is raised on all.
 
-    def __init__(self, comm: Any = MPI.COMM_SELF, show_progress: bool = False) -> None:
+    A *split* of some items is an array of ``size + 1`` offsets: rank r has the items from
+    ``split[r]`` up to ``split[r + 1]``. Every method that communicates is collective.
+    """
+
+    def __init__(self, comm: MPI.Intracomm = MPI.COMM_SELF, show_progress: bool = False) -> None:
         self._comm = comm
         self._shared_error: BaseException | None = None
         self._is_working_alone = False
@@ -39,34 +48,41 @@ class Communicator:
         self.leaves_cores = False
         self.show_progress = show_progress and self.is_root
 
-    def _wait(self, request: Any) -> None:
-        """Sleeping leaves the core to another process, but waking can take milliseconds."""
+    def _wait(self, request: MPI.Request) -> None:
+        """Poll until a request is complete, and after a while sleep between the polls.
+
+        Sleeping leaves the core to another process, but waking can take milliseconds.
+        """
         is_shared = ranks_share_cores()
-        spin_until = time.perf_counter() + (2e-3 if is_shared or self.leaves_cores else 0.1)
+        polling = _BRIEF_POLLING if is_shared or self.leaves_cores else _LONG_POLLING
+        sleep_from = time.perf_counter() + polling
         while not request.Test():
-            if time.perf_counter() > spin_until:
-                time.sleep(2e-4)
-            elif is_shared or not self.leaves_cores:  # background work would keep a whole slice
+            if time.perf_counter() > sleep_from:
+                time.sleep(_SLEEP)
+            # Background work would keep the core for a whole time slice, so do not yield to it.
+            elif is_shared or not self.leaves_cores:
                 os.sched_yield()
 
     def _check(self, error: BaseException | None = None, vote: bool = True) -> bool:
-        """Raise, on every rank, the first rank's error. Returns whether all ``vote`` yes."""
+        """If any rank brings an ``error``, raise that of the lowest such rank on all ranks.
+
+        Otherwise return whether ``vote`` is true on all ranks, which costs no further message.
+        """
         if self.size == 1:
             return vote
         if self._is_working_alone:
             raise RuntimeError("a task for one rank alone has called for the other ranks")
-        first = np.array([self.size if error is None else self.rank, vote])
-        request = self._comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
-        self._wait(request)
-        origin = int(first[0])
+        minima = np.array([self.size if error is None else self.rank, vote])
+        self._wait(self._comm.Iallreduce(MPI.IN_PLACE, minima, MPI.MIN))
+        origin, all_agree = minima.tolist()
         if origin < self.size:
-            mine = origin == self.rank
-            shared = portable(error) if mine and error is not None else None
-            copy = self._comm.bcast(shared, origin)
-            self._shared_error = copy if shared is None else shared
-            report_once(self._shared_error, origin, mine)
+            is_origin = origin == self.rank
+            own = portable(error) if is_origin and error is not None else None
+            received = self._comm.bcast(own, root=origin)
+            self._shared_error = received if own is None else own
+            report_once(self._shared_error, origin, is_origin)
             raise self._shared_error
-        return bool(first[1])
+        return bool(all_agree)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -77,12 +93,13 @@ class Communicator:
         except KeyboardInterrupt:
             # An interrupt can land inside a collective, after which no exchange is safe.
             if self.size > 1:
-                self._comm.Abort(130)
+                self._comm.Abort(130)  # the shell's exit status for Ctrl-C
             raise
         except BaseException as error:
             if isinstance(error, MemoryError) and not isinstance(error, OutOfMemory):
-                self._check(limit := OutOfMemory.in_place_of(error))
-                raise limit from error
+                out_of_memory = OutOfMemory.in_place_of(error)
+                self._check(out_of_memory)
+                raise out_of_memory from error
             if error is not self._shared_error:
                 self._check(error)
             raise
@@ -92,16 +109,17 @@ class Communicator:
         return self.each([task])[0]
 
     def each(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
-        """Deal some tasks out, the first to rank 0, and return all results everywhere."""
+        """Run task k on rank k modulo ``size``, and return all the results on every rank."""
         with self.together():
             self._is_working_alone = self.size > 1
             try:
-                mine = {k: tasks[k]() for k in range(self.rank, len(tasks), self.size)}
+                results = {k: tasks[k]() for k in range(self.rank, len(tasks), self.size)}
             finally:
                 self._is_working_alone = False
         for k in range(len(tasks) if self.size > 1 else 0):
-            mine.setdefault(k, pkl5.Intracomm(self._comm).bcast(mine.get(k), k % self.size))
-        return [mine[k] for k in range(len(tasks))]
+            received = pkl5.Intracomm(self._comm).bcast(results.get(k), root=k % self.size)
+            results.setdefault(k, received)
+        return [results[k] for k in range(len(tasks))]
 
     def gather(self, item: T) -> list[T]:
         """Every rank's item, in the order of the ranks."""
@@ -110,7 +128,7 @@ class Communicator:
 
     @cached_property
     def hosts(self) -> list[str]:
-        """The name of each rank's node. All ranks ask for it together."""
+        """The name of each rank's node. The first access is collective."""
         return self.gather(MPI.Get_processor_name())
 
     def sum(self, array: np.ndarray) -> np.ndarray:
@@ -121,22 +139,22 @@ class Communicator:
             messages.add_up(self._comm, array)
         return array
 
-    def max(self, values: Any) -> Any:
-        """The largest over the ranks, of a number or entry by entry."""
-        return np.max(self.gather(values), axis=0)
+    def max(self, values: ArrayLike) -> Any:
+        """The maximum over the ranks: a numpy scalar for a number, and else entry by entry."""
+        return np.max(np.array(self.gather(values)), axis=0)
 
     def range(self, values: np.ndarray) -> tuple[float, float]:
         """The least and the greatest of all ranks' values."""
-        least, greatest = self.max([-values.min(), values.max()]).tolist()
-        return -least, greatest
+        minus_least, greatest = self.max([-values.min(), values.max()]).tolist()
+        return -minus_least, greatest
 
-    def lent(self) -> Any:
-        """The MPI communicator, for one call of another library. No rank has failed before it."""
+    def lent(self) -> MPI.Intracomm:
+        """The raw MPI communicator for one call of another library, once no rank has failed."""
         self._check()
         return self._comm
 
     def split(self, count: int, block: int = 1) -> np.ndarray:
-        """Where each rank's share of ``count`` items starts, at multiples of ``block``."""
+        """An even split of ``count`` items, whose shares start at multiples of ``block``."""
         blocks = -(-count // block)
         return np.minimum(-(-blocks * np.arange(self.size + 1) // self.size) * block, count)
 
@@ -149,53 +167,61 @@ class Communicator:
         return self.mine(self.split(count))
 
     def counts_from(self, sent: np.ndarray) -> np.ndarray:
-        """What each rank r has for this one, if it has ``sent[r]`` for each."""
+        """How many items each rank will send to this one, given that this one sends ``sent[r]``."""
         ones = np.ones(self.size, int)
         return self.exchange(sent[:, None], ones, ones)[:, 0].astype(int)
 
     def exchange(self, local: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        """Send the next ``sent[r]`` rows to each rank r, and stack the rows that arrive."""
+        """Send the next ``sent[r]`` rows of ``local`` to each rank r, and get ``received[r]`` rows.
+
+        Returns the rows that arrive, in the order of the ranks.
+        """
         if self.size == 1:
             return local
-        fits = self._check(
-            vote=max(local.size, received.sum() * local.shape[1]) <= messages.LARGEST
-        )
+        largest = max(local.size, received.sum() * local.shape[1])
+        fits = self._check(vote=largest <= messages.LARGEST)
         return self._exchange(local, sent, received, fits)
 
     def _exchange(
         self, local: np.ndarray, sent: np.ndarray, received: np.ndarray, fits: bool
     ) -> np.ndarray:
+        """``exchange``, once the ranks have agreed whether it ``fits`` in one call of MPI."""
         send, width = np.ascontiguousarray(local, dtype=float), local.shape[1]
         result = np.empty((received.sum(), width))
         messages.all_to_all(self._comm, send, sent * width, result, received * width, fits)
         return result
 
     def transpose(self, local: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Transpose a matrix whose columns are split by ``columns``.
+        """Transpose a matrix of which each rank has some columns.
 
-        The result's columns, the former rows, are split by ``rows``. As with ``.T``, entries that
-        were neighbours in memory stay so.
+        Args:
+            local: This rank's columns, of shape (all rows, own columns).
+            columns: The split of the columns.
+            rows: The split of the rows, which become the result's columns.
+
+        Returns:
+            This rank's columns of the transpose, of shape (all columns, own rows). As with ``.T``,
+            entries that were neighbours in memory stay so.
         """
         if self.size == 1:
             return local.T
         width, height = np.diff(columns), np.diff(rows)
         sent, received = height * width[self.rank], width * height[self.rank]
         fits = max(width.max() * rows[-1], height.max() * columns[-1]) <= messages.LARGEST
-        # All ranks must use one order, and an empty share has none of its own.
+        # The ranks vote on the memory order: all must use the same, and an empty share has none.
         if not self._check(vote=local.flags.c_contiguous):
             parts = [part.T for part in np.split(local, rows[1:-1])]
             send = np.empty((local.size, 1))
             for part, place in zip(parts, np.split(send, np.cumsum(sent)[:-1]), strict=True):
                 place.reshape(part.shape)[:] = part
-            return self._exchange(send, sent, received, fits).reshape(
-                columns[-1], height[self.rank]
-            )
+            arrived = self._exchange(send, sent, received, fits)
+            return arrived.reshape(columns[-1], height[self.rank])
         arrived = self._exchange(local.reshape(-1, 1), sent, received, fits)
         blocks = zip(np.split(arrived, np.cumsum(received)[:-1]), width, strict=True)
         return np.hstack([block.reshape(height[self.rank], n) for block, n in blocks]).T
 
     def stack(self, local: np.ndarray, root_only: bool = False) -> np.ndarray:
-        """The ranks' rows, one rank after the other. With ``root_only`` the others get none."""
+        """All ranks' rows, one rank after the other. With ``root_only``, only rank 0 gets any."""
         if self.size == 1:
             return local
         heights = np.array(self.gather(len(local)))
@@ -205,7 +231,7 @@ class Communicator:
         return result
 
     def by_shares(self, rows: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
-        """An array of ``count`` rows, of which each rank makes its share."""
+        """An array of ``count`` rows on all ranks, of which each computes ``rows(its share)``."""
         return self.stack(rows(self.share(count)))
 
     def product(self, first: np.ndarray, *others: np.ndarray) -> np.ndarray:
@@ -224,15 +250,18 @@ ALONE = Communicator()
 
 @contextmanager
 def blas_threads(most: int) -> Iterator[None]:
-    """Run a block with at most ``most`` threads, or with fewer if the user has set fewer."""
+    """Run a block with at most ``most`` BLAS threads, or with fewer if the user has set fewer."""
     pools = _thread_pools()
     with pools.limit(limits=min([most, *(pool["num_threads"] for pool in pools.info())])):
         yield
 
 
 @contextmanager
-def collective(comm: Any = None, progress: bool = False) -> Iterator[Communicator]:
-    """The frame of a public call: errors reach all ranks, and threads do not exceed the cores."""
+def collective(comm: MPI.Intracomm | None = None, progress: bool = False) -> Iterator[Communicator]:
+    """The frame of a public call: errors reach all ranks, and threads do not exceed the cores.
+
+    It yields the ``Communicator`` of the user's ``comm``, which by default is all ranks.
+    """
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")

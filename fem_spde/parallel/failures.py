@@ -6,7 +6,7 @@ from types import TracebackType
 
 from ..errors import Error
 
-_COPY = "_fem_spde_copy"
+_IS_COPY = "_fem_spde_copy"  # the attribute that marks an error which came from another rank
 
 
 def portable(error: BaseException) -> BaseException:
@@ -27,7 +27,7 @@ class _QuietForCopies:
     def __call__(
         self, kind: type[BaseException], error: BaseException, traceback: TracebackType | None
     ) -> None:
-        if not hasattr(error, _COPY):
+        if not hasattr(error, _IS_COPY):
             self._previous(kind, error, traceback)
 
 
@@ -35,6 +35,6 @@ def report_once(error: BaseException, origin: int, is_origin: bool) -> None:
     """If nobody catches a shared error, let only the rank where it arose print the traceback."""
     error.add_note(f"(raised on rank {origin} and passed to all ranks)")
     if not is_origin:
-        setattr(error, _COPY, True)
+        setattr(error, _IS_COPY, True)
         if not isinstance(sys.excepthook, _QuietForCopies):
             sys.excepthook = _QuietForCopies()

@@ -31,7 +31,7 @@ def probe_stream(*key: int) -> np.random.Generator:
 
 
 def agreed_seed(seed: int | None, comm: Communicator) -> int:
-    """Rank 0's seed, or a fresh one if it gave none."""
+    """The seed that all ranks use: rank 0's, or a fresh one if that is None."""
     return comm.on_root(
         lambda: secrets.randbits(53) if seed is None else whole_number("seed", seed, minimum=0)
     )
