@@ -3,18 +3,32 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-NODES = 12  # a cell then follows a whole period of a sine to 1e-5, and half of one to 1e-9
+#: Gauss nodes in a cell. They follow a whole period of a sine to 1e-5, and half of one to 1e-9.
+NODES = 12
 _POINTS, _WEIGHTS = legendre.leggauss(NODES)
-#: Relative errors: the aim, and what single precision leaves, so that halving gains nothing.
-AIM, NOISE = 1e-9, 1e-6
-SHORTEST = 1e-13  # of a cell, relative to its time: its nodes are still distinct
-_AGES = 4.0 ** -np.arange(11)  # the shares of a time over which a miss before it is averaged
+#: The relative error that a fit aims at.
+AIM = 1e-9
+#: The relative error of data in single precision, which shorter cells cannot reduce.
+NOISE = 1e-6
+#: The shortest cell, relative to the time at which it lies. Its nodes are still distinct.
+SHORTEST = 1e-13
+_WINDOWS = 4.0 ** -np.arange(11)  # as shares of a time: the errors before it are averaged on these
+_TIE = 0.999  # rows within this share of the largest squared norm tie, so rounding cannot choose
+
+Times = TypeVar("Times", float, np.ndarray)
+
+
+class Shortfall(NamedTuple):
+    """The relative error of a fit as the solution feels it, and about the time where it arises."""
+
+    share: float
+    time: float
 
 
 @cache
@@ -25,28 +39,34 @@ def gauss_transform(order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def gauss_rule(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights, with a row for each cell."""
+    """Gauss's nodes and weights on the cells between ``edges``, both of shape (cells, NODES)."""
     half = np.diff(edges)[:, None] / 2
     return edges[:-1, None] + half * (1 + _POINTS), half * _WEIGHTS
 
 
-def importance(start: Any, stop: Any, end: float) -> Any:
-    """A cell's length over its age. What is recent counts more, since diffusion forgets."""
+def importance(start: Times, stop: Times, end: float) -> Times:
+    """A cell's length over its age at ``end``. Recent cells count more, since diffusion forgets."""
     return (stop - start) / (end - start)
 
 
 def merged_breaks(breaks: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Some rising breaks, and those of the others that are more than a rounding away from them."""
+    """The sorted union of rising ``breaks`` and ``others``, without others that repeat a break.
+
+    A time repeats a break if only rounding separates the two.
+    """
     nearest = breaks[np.searchsorted((breaks[1:] + breaks[:-1]) / 2, others)]
     return np.union1d(breaks, others[np.abs(others - nearest) > SHORTEST * others])
 
 
 def spanning_rows(matrix: np.ndarray, most: int, accuracy: float = 1e-4) -> list[int]:
-    """A few rows whose combinations give all others to a relative accuracy, the largest first."""
-    rest, rows = matrix / (np.abs(matrix).max() or 1.0), list[int]()
+    """The indices of up to ``most`` rows that span all others to a relative ``accuracy``.
+
+    This is Gram–Schmidt with pivoting, so the largest row comes first.
+    """
+    rest = matrix / (np.abs(matrix).max() or 1.0)
+    rows: list[int] = []
     while len(rows) < most and (squares := np.einsum("ij,ij->i", rest, rest)).max() > accuracy**2:
-        # The first of the rows that rounding cannot tell apart.
-        rows.append(int(np.argmax(squares > 0.999 * squares.max())))
+        rows.append(int(np.argmax(squares > _TIE * squares.max())))
         direction = rest[rows[-1]] / np.sqrt(squares[rows[-1]])
         rest -= np.outer(rest @ direction, direction)
     return rows
@@ -54,11 +74,12 @@ def spanning_rows(matrix: np.ndarray, most: int, accuracy: float = 1e-4) -> list
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """Some functions of time, by their Legendre coefficients of shape (cells, order, functions).
+    """Some piecewise polynomial functions of time on the same cells. ``len`` gives their number.
 
     Attributes:
         breaks: The ends of the cells, from 0 on.
-        misses: Each cell's error, relative to the mean size of what the functions stand for.
+        coefficients: The Legendre coefficients, of shape (cells, order, functions).
+        misses: Each cell's error, relative to the mean size of the data that was fitted.
     """
 
     breaks: np.ndarray
@@ -67,12 +88,12 @@ class Piecewise:
 
     @classmethod
     def constant(cls, values: ArrayLike, end: float) -> "Piecewise":
-        """Functions that keep their values."""
+        """Constant functions with these ``values``, on one cell from 0 to ``end``."""
         return cls(np.array([0.0, end]), np.array(values, dtype=float)[None, None], np.zeros(1))
 
     @classmethod
     def side_by_side(cls, parts: Sequence["Piecewise"]) -> "Piecewise":
-        """All the functions of some parts with the same end, on the cells of them all."""
+        """The functions of all ``parts``, which share their end, on the union of their breaks."""
         breaks = reduce(merged_breaks, [part.breaks for part in parts])
         parts = [part.on(breaks, max(part.order for part in parts)) for part in parts]
         coefficients = np.concatenate([part.coefficients for part in parts], axis=2)
@@ -90,24 +111,29 @@ class Piecewise:
 
     @property
     def is_constant(self) -> bool:
-        """Whether it was made by ``constant``."""
+        """Whether the order is one, as only ``constant`` makes it."""
         return self.order == 1
 
     def __len__(self) -> int:
         return self.coefficients.shape[2]
 
     def _cells_at(self, t: np.ndarray) -> np.ndarray:
+        """The index of each time's cell. A break belongs to the cell before it."""
         return (np.searchsorted(self.breaks, t) - 1).clip(0, len(self.breaks) - 2)
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
-        """A row of times lies in the one cell of its mean. The result has an axis more."""
+        """The values at the times t, of shape (*t.shape, functions).
+
+        All times along the last axis of t use the polynomials of one cell, which holds their mean.
+        """
         cell = self._cells_at(t.mean(axis=-1))
         start, stop = self.breaks[cell, None], self.breaks[cell + 1, None]
         basis = legendre.legvander(2 * (t - start) / (stop - start) - 1, self.order - 1)
         return basis @ self.coefficients[cell]
 
     def just_before(self, times: np.ndarray) -> np.ndarray:
-        """The limits from the left, with a row for each time."""
+        """The limits from the left, of shape (times, functions)."""
+        # A slightly earlier partner moves each row's mean into the cell on the left.
         return self(times[:, None] * [1, 1 - 2 * SHORTEST])[:, 0]
 
     def on(self, breaks: np.ndarray, order: int | None = None) -> "Piecewise":
@@ -137,24 +163,24 @@ class Piecewise:
         nodes = gauss_transform(self.order)[0]
         times = self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * nodes
         values = self(times).reshape(times.size, len(self))
-        rows = spanning_rows(values, len(self), AIM)
+        rows = spanning_rows(values, most=len(self), accuracy=AIM)
         return times.ravel()[rows], values[rows]
 
-    def shortfall(self, times: np.ndarray) -> tuple[float, float]:
-        """The largest relative miss that is felt at any of some times, and about where it lies.
+    def shortfall(self, times: np.ndarray) -> Shortfall:
+        """The largest effect that the errors of the fit have at any of some times.
 
-        A miss is averaged over windows of all lengths before a time, since diffusion forgets.
+        Since diffusion forgets, the errors are averaged over windows of many lengths before a time.
         """
         totals = np.append(0.0, np.cumsum(self.misses * np.diff(self.breaks)))
-        windows = times[:, None] * _AGES
+        windows = times[:, None] * _WINDOWS
         before, after = (np.interp(times[:, None] - w, self.breaks, totals) for w in (windows, 0))
         felt = ((after - before) / windows).mean(axis=1)
         past = self.until(times[felt.argmax()])
         weights = past.misses * importance(past.breaks[:-1], past.breaks[1:], past.end)
-        return float(felt.max()), float(past.breaks[weights.argmax()])
+        return Shortfall(share=float(felt.max()), time=float(past.breaks[weights.argmax()]))
 
     def integrals(self, edges: np.ndarray) -> np.ndarray:
-        """Those between rising times, with a row for each interval."""
+        """The integrals between rising times ``edges``, of shape (intervals, functions)."""
         if self.is_constant:
             return np.diff(edges)[:, None] * self.coefficients[0]
         merged = np.union1d(edges, self.breaks.clip(edges[0], edges[-1]))

@@ -1,9 +1,9 @@
-"""A vector that changes in time, as a few fixed vectors with piecewise polynomial weights.
+"""Separation of variables: a vector f(t) as a few fixed vectors with piecewise polynomial weights.
 
-Each value of the vector costs an assembly. But the data that it is assembled from has been followed
-at a few hundred points, and its course there usually has few independent parts. The vector is then
-a fixed combination of those, which a few assemblies find and some more confirm. Otherwise, as for a
-source that moves, it is assembled at the nodes of every cell.
+Each value of the vector costs an assembly. But the data that it is assembled from has already been
+fitted in time at a few hundred points, and that fit, its *course*, usually has few independent
+functions. The vector is then a fixed combination of those, which a few assemblies find and some
+more confirm. Otherwise, as for a source that moves, it is assembled at the nodes of every cell.
 """
 
 import heapq
@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -19,20 +20,26 @@ from ..parallel.communicator import ALONE, Communicator
 from ..resources import require_memory
 from .piecewise import AIM, NODES, NOISE, SHORTEST, Piecewise, gauss_transform, importance
 
-#: From a time, the vector.
-Changing = Callable[[float], np.ndarray]
-_CHECKS = 24  # times, at which a combination must give the vector
+#: Takes a time to this rank's part of the vector.
+VectorInTime = Callable[[float], np.ndarray]
+_CHECKS = 24  # the number of times at which a combination must give the vector
+# One pass takes only directions with this share of the largest squared norm, which the Gram matrix
+# gives accurately. Smaller ones wait for the next pass.
+_SHARE_IN_ONE_PASS = 1e-6
 
 
 @dataclass(frozen=True)
 class Entries:
-    """The entries that count in this rank's part of a vector. Others copy those of other ranks."""
+    """Inner products of distributed vectors.
+
+    Only the entries ``own`` of this rank's part count, as the others are copies from other ranks.
+    """
 
     comm: Communicator
     own: slice
 
     def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The inner products of some rows with others."""
+        """The inner products of two sets of rows, of shape (len(left), len(right))."""
         return self.comm.sum(left[:, self.own] @ right[:, self.own].T)
 
     def norm(self, rows: np.ndarray) -> float:
@@ -40,45 +47,53 @@ class Entries:
         return float(linalg.norm(self.comm.gather(linalg.norm(rows[:, self.own].ravel()))))
 
 
+#: For a vector that one rank has whole.
 WHOLE = Entries(ALONE, slice(None))
 
 
 class _Span:
-    """Orthonormal rows that grow to hold what they are shown."""
+    """An orthonormal basis, as ``rows``, which grows to hold the vectors that it is given."""
 
     def __init__(self, entries: Entries) -> None:
-        self.rows, self._inner, self._comm = np.empty((0, 0)), entries.inner, entries.comm
+        self._inner, self._comm = entries.inner, entries.comm
+        self.rows = np.empty((0, 0))
 
-    def _rest(self, vectors: np.ndarray) -> np.ndarray:
+    def _orthogonal_part(self, vectors: np.ndarray) -> np.ndarray:
         return vectors - self._inner(vectors, self.rows) @ self.rows
 
     def coordinates(self, vectors: np.ndarray, allowed: float) -> np.ndarray:
-        self.rows, rest = self.rows.reshape(len(self.rows), vectors.shape[1]), vectors
+        """Grow until no direction of ``vectors`` with a norm above ``allowed`` is missing.
+
+        Returns their coordinates, of shape (vectors, rows).
+        """
+        self.rows = self.rows.reshape(len(self.rows), vectors.shape[1])
+        rest = vectors
         while True:
-            rest = self._rest(self._rest(rest))
+            rest = self._orthogonal_part(self._orthogonal_part(rest))  # twice, against rounding
             squares, U = self._comm.on_root(partial(np.linalg.eigh, self._inner(rest, rest)))
-            # One pass takes only directions of a like size, with signs that rounding cannot flip.
-            new = np.flatnonzero(squares > max(allowed**2, 1e-6 * squares[-1]))[::-1]
+            new = np.flatnonzero(squares > max(allowed**2, _SHARE_IN_ONE_PASS * squares[-1]))[::-1]
             if not len(new):
                 return self._inner(vectors, self.rows)
+            # Fix the signs, so that rounding cannot flip them.
             U = U[:, new] * np.sign(U[np.abs(U[:, new]).argmax(axis=0), new])
             what = f"data that changes in time through {len(self.rows)} different shapes"
-            require_memory(what, "Give the level time steps", 32.0 * self.rows.size)
+            require_memory(what, "Give the level time steps", each_rank=32.0 * self.rows.size)
             self.rows = np.vstack([self.rows, (U / np.sqrt(squares[new])).T @ rest])
 
 
 def _as_combination(
-    f: Changing, course: Piecewise, entries: Entries
+    f: VectorInTime, course: Piecewise, entries: Entries
 ) -> tuple[Piecewise, np.ndarray] | None:
-    """``separated`` with combinations of the course as weights, or None if f is none."""
+    """The result of ``separated`` if f is a combination of the course's functions, or else None."""
     times, values = course.telling_times()
-    vectors, span = np.array([f(t) for t in times.tolist()]), _Span(entries)
+    vectors = np.array([f(t) for t in times.tolist()])
+    span = _Span(entries)
     unit = entries.norm(vectors) or 1.0
-    coordinates = unit * span.coordinates(vectors / unit, AIM / 10)
+    coordinates = unit * span.coordinates(vectors / unit, allowed=AIM / 10)
     combination = np.linalg.lstsq(values, coordinates, rcond=None)[0]
     weights = replace(course, coefficients=course.coefficients @ combination)
 
-    # Half of the checks are spread over the time, and half over the cells, which may be short.
+    # By the golden ratio, half of the checks cover the time and half the cells, which may be short.
     shares = (np.arange(1, _CHECKS + 1) * (5**0.5 - 1) / 2) % 1
     places = np.linspace(0, 1, len(course.breaks))
     checks = np.append(shares[::2] * course.end, np.interp(shares[1::2], places, course.breaks))
@@ -89,47 +104,68 @@ def _as_combination(
     return weights, span.rows
 
 
+class _Cell(NamedTuple):
+    """The fit of f on one cell. Cells sort by ``priority``, so a heap gives the worst first."""
+
+    priority: float  # minus the error times the cell's importance
+    start: float
+    stop: float
+    size: float
+    miss: float
+    coefficients: np.ndarray  # of shape (NODES, rows of the basis at that moment)
+
+
 def _cell_by_cell(
-    f: Changing, course: Piecewise, halvings: int, entries: Entries
+    f: VectorInTime, course: Piecewise, halvings: int, entries: Entries
 ) -> tuple[Piecewise, np.ndarray]:
-    """``separated`` from the nodes of each cell. Some of the cells are halved for that."""
-    span, end, (nodes, transform) = _Span(entries), course.end, gauss_transform(NODES)
+    """The result of ``separated``, from f at the nodes of each cell. The worst cells are halved."""
+    span, end = _Span(entries), course.end
+    nodes, transform = gauss_transform(NODES)
 
-    def cell(start: float, stop: float) -> tuple[float, float, float, float, float, np.ndarray]:
-        """A cell's weighted miss, negated for the heap, its ends, size, miss and coefficients."""
+    def fitted(start: float, stop: float) -> _Cell:
         vectors = transform @ np.array([f(t) for t in (start + (stop - start) * nodes).tolist()])
-        size, miss = entries.norm(vectors), entries.norm(vectors[-2:]) / 4
-        unit = size or 1.0  # the rows need not follow it better than the polynomial does
-        coefficients = unit * span.coordinates(vectors / unit, max(AIM / 10, miss / unit / 10))
-        return -miss * importance(start, stop, end), start, stop, size, miss, coefficients
+        size = entries.norm(vectors)
+        miss = entries.norm(vectors[-2:]) / 4  # from the last two Legendre coefficients
+        unit = size or 1.0
+        allowed = max(AIM / 10, miss / unit / 10)  # the basis need not be far better than the fit
+        coefficients = unit * span.coordinates(vectors / unit, allowed)
+        return _Cell(-miss * importance(start, stop, end), start, stop, size, miss, coefficients)
 
-    heapq.heapify(cells := [cell(*ends) for ends in pairwise(course.breaks.tolist())])
-    typical, finished = sum(c[3] * (c[2] - c[1]) for c in cells) / end, []
-    while cells and halvings and -cells[0][0] > AIM * typical:
-        _, start, stop, size, miss, _ = worst = heapq.heappop(cells)
-        if stop - start < SHORTEST * stop:
+    heap = [fitted(start, stop) for start, stop in pairwise(course.breaks.tolist())]
+    heapq.heapify(heap)
+    typical = sum(cell.size * (cell.stop - cell.start) for cell in heap) / end
+    finished = []
+    while heap and halvings and -heap[0].priority > AIM * typical:
+        worst = heapq.heappop(heap)
+        if worst.stop - worst.start < SHORTEST * worst.stop:
             finished.append(worst)
             continue
-        halvings, middle = halvings - 1, (start + stop) / 2
-        halves = [cell(start, middle), cell(middle, stop)]
-        if miss < NOISE * size and halves[0][4] + halves[1][4] > miss:
-            finished += halves
+        halvings -= 1
+        middle = (worst.start + worst.stop) / 2
+        left, right = fitted(worst.start, middle), fitted(middle, worst.stop)
+        if worst.miss < NOISE * worst.size and left.miss + right.miss > worst.miss:
+            finished += [left, right]  # the error is the data's own rounding
         else:
-            heapq.heapify(cells := cells + halves)
-    _, starts, _, _, misses, parts = zip(*sorted(cells + finished, key=lambda c: c[1]), strict=True)
+            heap += [left, right]
+            heapq.heapify(heap)
+
+    cells = sorted(heap + finished, key=lambda cell: cell.start)
+    breaks = np.append([cell.start for cell in cells], end)
+    parts = [cell.coefficients for cell in cells]
     padded = np.array([np.pad(p, ((0, 0), (0, len(span.rows) - p.shape[1]))) for p in parts])
-    breaks = np.append(starts, end)
-    worse = np.maximum(np.divide(misses, typical or 1.0), course.on(breaks).misses)
-    return Piecewise(breaks, padded, worse), span.rows
+    misses = np.divide([cell.miss for cell in cells], typical or 1.0)
+    return Piecewise(breaks, padded, np.maximum(misses, course.on(breaks).misses)), span.rows
 
 
 def separated(
-    f: Changing, course: Piecewise, halvings: int, entries: Entries = WHOLE
+    f: VectorInTime, course: Piecewise, halvings: int, entries: Entries = WHOLE
 ) -> tuple[Piecewise, np.ndarray]:
-    """Weights θ and orthonormal rows with f(t) ≈ θ(t) @ rows.
+    """Weights θ and orthonormal rows, of shape (len(θ), entries), with f(t) ≈ θ(t) @ rows.
 
     Args:
+        f: The vector to separate.
         course: The functions of time that the data behind f consists of, a constant among them.
-        halvings: The most cells to add to the course's, if f is no combination of those.
+        halvings: The most cells to add to the course's, if f is no combination of its functions.
+        entries: Which entries of f are this rank's own.
     """
     return _as_combination(f, course, entries) or _cell_by_cell(f, course, halvings, entries)

@@ -14,6 +14,7 @@ END = 3.6e7
 
 
 def series(kind, count):
+    """A random measured series of ``count`` intervals, as a function of time."""
     random = np.random.default_rng(count)
     even, values = np.linspace(0, END, count + 1), random.normal(size=count + 1)
     uneven = np.r_[0, np.sort(random.uniform(0, END, count - 1)), END]
@@ -33,16 +34,18 @@ def series(kind, count):
 
 
 def followed(f):
-    """The cells, the largest error relative to the mean size, and the number of values taken."""
+    """The fit of f, its largest error relative to f's mean size, and the number of evaluations."""
     counts = []
 
     def signal(t):
         counts.append(len(t))
         return np.outer(f(t), [1.0, -0.5])
 
-    course, t = follow("f", signal, END), np.random.default_rng(0).uniform(0, END, 200_000)
+    course = follow("f", signal, END)
+    t = np.random.default_rng(0).uniform(0, END, 200_000)
     found, expected = course(t[:, None])[:, 0, 0], f(t)
-    found *= expected[k := np.abs(expected).argmax()] / found[k]
+    peak = np.abs(expected).argmax()
+    found *= expected[peak] / found[peak]  # the fit is scaled to a mean size of one
     return course, np.abs(found - expected).max() / np.abs(expected).mean(), sum(counts)
 
 
@@ -64,7 +67,7 @@ def test_a_series_is_followed_at_all_times_for_a_few_values_each(kind, count, va
     assert error < 1e-8
     assert len(course.breaks) <= 1.02 * count
     assert values <= values_each * count + 4 * SCAN_TIMES
-    assert course.shortfall(np.linspace(END / 100, END, 100))[0] < 1e-8
+    assert course.shortfall(np.linspace(END / 100, END, 100)).share < 1e-8
 
 
 def test_a_function_in_single_precision_is_followed_to_its_rounding_in_few_cells():
@@ -75,9 +78,9 @@ def test_a_function_in_single_precision_is_followed_to_its_rounding_in_few_cells
 
 def test_what_cannot_be_followed_is_felt_only_at_times_soon_after_it():
     course, *_ = followed(lambda t: np.where(t < END / 2, np.sin(1e9 * t / END), 1.0))
-    (early, when), (late, _) = (course.shortfall(np.array([t])) for t in (0.4 * END, END))
-    assert early > 0.5 > 0.2 > late
-    assert when < 0.4 * END
+    early, late = (course.shortfall(np.array([t])) for t in (0.4 * END, END))
+    assert early.share > 0.5 > 0.2 > late.share
+    assert early.time < 0.4 * END
 
 
 @pytest.mark.parametrize("z", [-30.0, -5.0, 0.0, 1e-9, 3.0, 19.9, 20.1, 200.0])
