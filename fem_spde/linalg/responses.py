@@ -19,18 +19,21 @@ from .piecewise import Piecewise
 
 # Gauss's rule of so many points integrates e^{−zu} P_k to rounding up to this |z|. Beyond it,
 # integration by parts loses at most two digits.
-_GAUSS_POINTS, _GAUSS_RATE = 24, 20.0
-_BLOCK_ENTRIES = 2**15  # of cells times rates
-_KEPT_ENTRIES = 2**24  # of the matrices for different lengths: 130 MB
+_GAUSS_POINTS, _GAUSS_LIMIT = 24, 20.0
+_BLOCK_ENTRIES = 2**15  # cells × rates that are computed at once
+_CACHED_ENTRIES = 2**24  # 130 MB, for the matrices e^{Gh} of different lengths h
+_LENGTH_BITS = 38  # cells whose lengths agree to so many bits, or eleven digits, count as equal
 
 
 def legendre_moments(z: np.ndarray, order: int) -> np.ndarray:
     """∫ e^{−z(1 − u)} P_k(2u − 1) du over (0, 1), with a last axis for k below ``order``."""
-    moments, is_small = np.empty((*z.shape, order)), np.abs(z) <= _GAUSS_RATE
+    moments = np.empty((*z.shape, order))
+    is_small = np.abs(z) <= _GAUSS_LIMIT
     points, weights = legendre.leggauss(_GAUSS_POINTS)
     rule = weights[:, None] / 2 * legendre.legvander(points, order - 1)
     moments[is_small] = np.exp(np.outer(z[is_small], (points - 1) / 2)) @ rule
-    # The j-th derivative of P_k(2u − 1) at u = 1 is in row j and column k.
+    # For large z, integrate by parts. Row j and column k has the j-th derivative of P_k(2u − 1)
+    # at u = 1.
     slopes = [[math.perm(k + j, j) * math.comb(k, j) for k in range(order)] for j in range(order)]
     large, degrees = z[~is_small, None], np.arange(order)
     at_end, at_start = (
@@ -42,16 +45,17 @@ def legendre_moments(z: np.ndarray, order: int) -> np.ndarray:
 
 
 def _rounded(lengths: np.ndarray) -> np.ndarray:
-    """To eleven digits, so that the differences of evenly spaced times are equal."""
+    """Lengths rounded so that the differences of evenly spaced times become exactly equal."""
     mantissas, exponents = np.frexp(lengths)
-    return np.ldexp(np.round(np.ldexp(mantissas, 38)), exponents - 38)
+    return np.ldexp(np.round(np.ldexp(mantissas, _LENGTH_BITS)), exponents - _LENGTH_BITS)
 
 
 def _diagonal_steps(
     rates: np.ndarray, loads: np.ndarray, theta: Piecewise
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each cell, the diagonal of e^{Gh} and what the loads add, where G = −diag(rates)."""
-    lengths, count = _rounded(np.diff(theta.breaks)), _BLOCK_ENTRIES // len(rates) + 1
+    """For each cell, the diagonal of e^{Gh} and the vector Σ_k c_k @ Y_k, if G = −diag(rates)."""
+    lengths = _rounded(np.diff(theta.breaks))
+    count = _BLOCK_ENTRIES // len(rates) + 1
     for first in range(0, len(lengths), count):
         h, which = np.unique(lengths[first : first + count], return_inverse=True)
         moments = h[:, None, None] * legendre_moments(np.outer(h, rates), theta.order)
@@ -63,28 +67,31 @@ def _diagonal_steps(
 def _dense_steps(
     G: np.ndarray, loads: np.ndarray, theta: Piecewise
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each cell, e^{Gh} and what the loads add."""
+    """For each cell, the matrix e^{Gh} and the vector Σ_k c_k @ Y_k."""
     # The vector of all P_k(1 − 2s/h) starts as ones, and has the constant generator −2Dᵀ/h.
     D = legendre.legder(np.eye(theta.order + 1))[:, :-1]
     generator = np.kron(-2 * D.T, np.eye(len(loads)))
     repeated = np.tile(loads.T, theta.order)
 
-    @lru_cache(_KEPT_ENTRIES // G.size + 1)
-    def over(h: float) -> tuple[np.ndarray, np.ndarray]:
+    @lru_cache(_CACHED_ENTRIES // G.size + 1)
+    def over_cell(h: float) -> tuple[np.ndarray, np.ndarray]:
         Y, E, _ = gramian(G, repeated, generator / h, h)
         return E, Y
 
     for h, c in zip(_rounded(np.diff(theta.breaks)).tolist(), theta.coefficients, strict=True):
-        E, Y = over(h)
+        E, Y = over_cell(h)
         yield E, Y @ c.ravel()
 
 
 def responses(
     G: np.ndarray, start: np.ndarray, loads: np.ndarray, theta: Piecewise
 ) -> Iterator[np.ndarray]:
-    """y at the end of each of θ's cells. A vector ``G`` stands for a diagonal matrix."""
+    """Yield the vector y at the end of each of θ's cells, from y(0) = ``start``.
+
+    ``loads`` has a row for each function of θ. A vector ``G`` stands for a diagonal matrix.
+    """
     y, is_diagonal = start, G.ndim == 1
-    for E, added in (
-        _diagonal_steps(-G, loads, theta) if is_diagonal else _dense_steps(G, loads, theta)
-    ):
-        yield (y := (E * y if is_diagonal else E @ y) + added)
+    steps = _diagonal_steps(-G, loads, theta) if is_diagonal else _dense_steps(G, loads, theta)
+    for E, added in steps:
+        y = (E * y if is_diagonal else E @ y) + added
+        yield y

@@ -1,3 +1,5 @@
+"""The fast sums of matrix powers, for dense and diagonal operators."""
+
 import numpy as np
 import pytest
 
