@@ -1,4 +1,4 @@
-"""How the low-rank method gives way to another. All ranks raise these together."""
+"""The exceptions by which the low-rank method gives way to another. All ranks raise them."""
 
 
 class Unresolved(Exception):
@@ -10,7 +10,7 @@ class NoProjection(Unresolved):
 
 
 class RankTooHigh(Unresolved):
-    """The modes would cost more than the caller allows."""
+    """The low-rank factor would need about ``rank`` columns, which cost more than is allowed."""
 
     def __init__(self, rank: float) -> None:
         super().__init__(rank)

@@ -13,13 +13,22 @@ import numpy as np
 from .krylov import KrylovSpace
 from .partition import Map
 
-_SNAPSHOTS = 64  # that are compressed together, which makes it a matrix product
-# Each sweep goes further, and the second keeps smaller directions, so a change shows either lack.
-_LONGER, _FIRST_FLOOR = 1.4, 100
+_SNAPSHOTS = 64  # so many iterates are compressed together, by matrix products
+# Each sweep marches further than the last, and the first has a higher floor than the rest. So the
+# change from sweep to sweep shows both a march that was too short and a floor that was too high.
+_GROWTH_OF_STEPS, _FIRST_FLOOR_FACTOR = 1.4, 100
+_LOWEST_FLOOR = 1e-14  # a smaller share of the iterates is rounding
 
 
 class MarchedSpace(KrylovSpace):
-    """Each sweep also follows its first loads for some ``steps`` of one ``shift``."""
+    """A ``KrylovSpace`` whose sweeps also march their first loads through time.
+
+    Args:
+        arguments: Those of ``KrylovSpace``.
+        shift: The s of the midpoint steps.
+        solve: The solver of K + sM.
+        steps: The number of steps in the first sweep.
+    """
 
     is_exhaustive = True
 
@@ -28,19 +37,24 @@ class MarchedSpace(KrylovSpace):
         self._shift, self._solve, self._steps = shift, solve, steps
 
     def _norm(self, z: np.ndarray) -> float:
+        """The M-norm of all vectors of a block together."""
         return math.sqrt(self._partition.comm.sum(np.einsum("ki,ki->k", self._times_M(z), z)).sum())
 
     def sweep(self, loads: np.ndarray) -> None:
-        partition, floor = self._partition, self._floor * (1 if len(self) else _FIRST_FLOOR)
+        """March the first shift's part of the loads until it decays, and then sweep as usual."""
+        partition = self._partition
+        floor = self._floor * (1 if len(self) else _FIRST_FLOOR_FACTOR)
         z = partition.solve(self._solve, loads[: len(loads) // len(self.shifts)])
-        least, count = floor * self._norm(z), math.ceil(_SNAPSHOTS / len(z))
-        for _ in range(math.ceil(self._steps / count)):
+        negligible = floor * self._norm(z)
+        steps_per_block = math.ceil(_SNAPSHOTS / len(z))
+        for _ in range(math.ceil(self._steps / steps_per_block)):
             snapshots = []
-            for _ in range(count):
+            for _ in range(steps_per_block):
                 snapshots.append(z)
                 z = z - 2 * self._shift * partition.solve(self._solve, self._times_M(z))
-            if (size := self._norm(block := np.vstack(snapshots))) <= least:
+            block = np.vstack(snapshots)
+            if (size := self._norm(block)) <= negligible:
                 break
-            self.include(block, max(least / size, 1e-14))
-        self._steps *= _LONGER
+            self.include(block, floor=max(negligible / size, _LOWEST_FLOOR))
+        self._steps *= _GROWTH_OF_STEPS
         super().sweep(loads)

@@ -16,9 +16,9 @@ SIZE = 120
 
 @pytest.fixture
 def grown():
-    """M, A, the loads and the space for a Lyapunov equation, after each of some sweeps."""
+    """A function that makes more sweeps for a Lyapunov equation, and returns M, A, loads, space."""
     random = np.random.default_rng(0)
-    M, A = (sp.csr_array(definite(SIZE, random, spread)) for spread in (3, 1e4))
+    M, A = (sp.csr_array(definite(SIZE, random, condition)) for condition in (3, 1e4))
     loads = random.standard_normal((2, SIZE))
     R = M + A / 1e4
     shifts = [(s, DirectSolver(A + s * R)) for s in (1.0, 1e2, 1e4)]

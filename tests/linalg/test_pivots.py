@@ -23,7 +23,7 @@ def residual(Q, pivots):
     return Q - modes.T @ modes
 
 
-def test_what_is_left_out_is_a_covariance_with_the_stated_trace():
+def test_the_residual_is_a_covariance_with_the_stated_trace():
     Q = definite(40, np.random.default_rng(0), 1e8)
     pivots = pivots_of(Q)
     for stage in range(1, 4):
@@ -35,7 +35,7 @@ def test_what_is_left_out_is_a_covariance_with_the_stated_trace():
         assert pivots.left_out == pytest.approx(np.trace(rest))
 
 
-def test_it_stops_at_the_rank():
+def test_the_factorisation_stops_at_the_rank():
     G = np.random.default_rng(1).standard_normal((30, 5))
     pivots = pivots_of(G @ G.T)
     pivots.extend(12)
