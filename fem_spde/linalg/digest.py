@@ -1,4 +1,4 @@
-"""A few numbers that stand for many, and agree to rounding on any machine."""
+"""A checksum of floating-point numbers that agrees to rounding on any machine."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,7 +6,7 @@ from scipy import linalg
 
 
 def digest(*arrays: ArrayLike) -> list[float]:
-    """The count, the norm and two weighted sums of some numbers."""
+    """The count, the norm and two weighted sums of all entries of some arrays."""
     values = np.concatenate([np.ravel(np.asarray(array, dtype=float)) for array in arrays])
     position = np.arange(len(values))
     # Plain sequences rather than random numbers, which a later numpy might draw differently.

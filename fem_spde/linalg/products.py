@@ -1,11 +1,11 @@
 """The product of a sparse matrix with a block of columns, which is most methods' inner loop.
 
-scipy's sums in memory and PETSc's is not vectorised. The kernel in ``products.c`` sums in vector
-registers and is several times as fast. It is compiled once, by the same means as the forms.
+scipy's product accumulates in memory, and PETSc's is not vectorised. The kernel in ``products.c``
+accumulates in vector registers and is several times as fast. It is compiled once, like the forms.
 """
 
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -20,9 +20,13 @@ void by_columns(Csr a, ptrdiff_t width, ptrdiff_t height, const double *x, doubl
 
 
 def product(matrix: Sparse, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """``matrix @ x``, stored in the same order as x. ``out`` must be so too, and apart from x."""
-    stored, by_columns = matrix.tocsr(), x.flags.f_contiguous and not x.flags.c_contiguous
-    order: Any = "F" if by_columns else "C"
+    """``matrix @ x`` for a 2D array x, in the same memory order as x.
+
+    ``out`` receives the result. It must have that order too, and must not overlap x.
+    """
+    stored = matrix.tocsr()
+    by_columns = x.flags.f_contiguous and not x.flags.c_contiguous
+    order: Literal["F", "C"] = "F" if by_columns else "C"
     x, shape = np.asarray(x, float, order), (stored.shape[0], x.shape[1])
     y = np.empty(shape, order=order) if out is None else out
     if (len(x), y.shape, y.dtype) != (stored.shape[1], shape, float) or not y.flags[order]:
@@ -31,7 +35,7 @@ def product(matrix: Sparse, x: np.ndarray, out: np.ndarray | None = None) -> np.
         raise ValueError(f"a matrix of {stored.nnz} entries is too large for 32-bit indices")
     lib, pointer = _KERNEL.lib, _KERNEL.ffi.from_buffer
     # The tuple keeps any converted arrays alive during the call.
-    a = (
+    in_c = (
         shape[0],
         pointer("int32_t[]", np.ascontiguousarray(stored.indptr, np.int32)),
         pointer("int32_t[]", np.ascontiguousarray(stored.indices, np.int32)),
@@ -39,9 +43,9 @@ def product(matrix: Sparse, x: np.ndarray, out: np.ndarray | None = None) -> np.
     )
     blocks = pointer("double[]", x.ravel(order)), pointer("double[]", y.ravel(order))
     if by_columns:
-        lib.by_columns(a, shape[1], len(x), *blocks)
+        lib.by_columns(in_c, shape[1], len(x), *blocks)
     else:
-        lib.by_rows(a, shape[1], *blocks)
+        lib.by_rows(in_c, shape[1], *blocks)
     return y
 
 

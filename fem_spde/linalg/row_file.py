@@ -4,22 +4,21 @@ import os
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-_BLOCK = 2**22  # entries: 32 MB
+_BLOCK_ENTRIES = 2**22  # 32 MB
 
 
 def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
-    """Runs of rows of a modest size."""
-    step = _BLOCK // max(shape[1], 1) + 1
+    """Slices that cover the rows of a matrix of this shape, in blocks of about 32 MB."""
+    step = _BLOCK_ENTRIES // max(shape[1], 1) + 1
     return (slice(first, min(first + step, shape[0])) for first in range(0, shape[0], step))
 
 
 @dataclass(frozen=True, eq=False)
 class RowStream:
-    """A matrix whose rows are fetched as they are needed."""
+    """A matrix that is iterated over in blocks of rows. ``fetch`` gives the rows of a slice."""
 
     shape: tuple[int, int]
     fetch: Callable[[slice], np.ndarray]
@@ -29,7 +28,11 @@ class RowStream:
 
 
 class RowFile:
-    """A matrix that lies row by row in an open file. It reads like an array, and holds nothing."""
+    """A float matrix that is stored row by row in an open file, from the byte ``offset`` on.
+
+    It can be indexed and multiplied like an array, and keeps no entries in memory. It pickles as
+    a plain array.
+    """
 
     def __init__(self, descriptor: int, shape: tuple[int, int], offset: int = 0) -> None:
         self._file = os.fdopen(os.dup(descriptor), "rb")
@@ -39,7 +42,9 @@ class RowFile:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: Any) -> np.ndarray:
+    def __getitem__(
+        self, rows: int | slice | np.ndarray | tuple[slice | np.ndarray, ...]
+    ) -> np.ndarray:
         # The mapping ends at once, so that its pages do not add up.
         return np.array(np.memmap(self._file, float, "r", self._offset, self.shape)[rows])
 
@@ -50,13 +55,13 @@ class RowFile:
         return result
 
     def read(self) -> np.ndarray:
-        """All of it. If it has the file to itself, the ranks of a node share the pages."""
+        """The whole matrix as an array. If it starts the file, a node's ranks share its pages."""
         if not self._offset:
-            return np.asarray(np.memmap(self._file, float, "c", 0, self.shape))
+            return np.asarray(np.memmap(self._file, float, mode="c", shape=self.shape))
         result = np.empty(self.shape)
         for rows in row_blocks(self.shape):
             result[rows] = self[rows]
         return result
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return np.asarray, (self.read(),)

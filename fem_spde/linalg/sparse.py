@@ -5,7 +5,7 @@ Older releases return the deprecated sparse matrices from ``diags`` and ``hstack
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,19 +14,20 @@ import scipy.sparse as sp
 Sparse: TypeAlias = sp.csr_array | sp.csc_array
 
 
-def _with_short_indices(array: Any) -> Any:
+def _with_short_indices(array: Sparse) -> Sparse:
+    """Change an array's indices to 32 bits if they fit, and return the array."""
     if max(array.nnz, *array.shape) < 2**31:
         array.indices = array.indices.astype(np.int32, copy=False)
         array.indptr = array.indptr.astype(np.int32, copy=False)
     return array
 
 
-def csr(entries: Any, shape: Any = None, copy: bool = False) -> sp.csr_array:
+def csr(entries: object, shape: Sequence[int] | None = None, copy: bool = False) -> sp.csr_array:
     """An array that is stored by rows, from whatever ``scipy.sparse.csr_array`` takes."""
     return _with_short_indices(sp.csr_array(entries, shape, copy=copy))
 
 
-def csc(entries: Any, shape: Any = None) -> sp.csc_array:
+def csc(entries: object, shape: Sequence[int] | None = None) -> sp.csc_array:
     """An array that is stored by columns, from whatever ``scipy.sparse.csc_array`` takes."""
     return _with_short_indices(sp.csc_array(entries, shape))
 

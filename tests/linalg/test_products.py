@@ -1,3 +1,5 @@
+"""The compiled sparse product, against numpy's dense one."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,7 +16,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("shape", [(9, 14), (14, 9), (1, 5), (5, 1), (0, 3), (3, 0)])
-def test_it_is_the_dense_product_for_every_width(shape, layout):
+def test_the_product_is_the_dense_one_for_every_width(shape, layout):
     random = np.random.default_rng(0)
     dense = random.standard_normal(shape) * (random.random(shape) < 0.4)
     wide_indices = sp.csr_array(dense)
@@ -25,8 +27,9 @@ def test_it_is_the_dense_product_for_every_width(shape, layout):
             np.testing.assert_allclose(product(matrix, x), dense @ x, rtol=0, atol=1e-12)
 
 
-def test_it_writes_into_a_fitting_array_and_refuses_others():
-    matrix, x, out = sp.csr_array(2 * np.eye(3)), np.ones((3, 2)), np.empty((3, 2))
+def test_the_product_goes_into_a_fitting_array_and_others_are_refused():
+    matrix = sp.csr_array(2 * np.eye(3))
+    x, out = np.ones((3, 2)), np.empty((3, 2))
     product(matrix, x, out)
     assert (out == 2).all()
     for block, target in (x[:2], None), (x, out[:2]), (x, out.copy("F")), (x, out.astype("f")):
