@@ -21,15 +21,15 @@ from .multigrid import MultigridSolver
 from .substructures import SubstructuredSolver
 from .superlu import SUPERLU_SIZES, Factors, SuperLUSolver, factorised
 
-_FILL = 2  # the levels of an incomplete factorisation, which then takes some tens of iterations
-#: Gives the rows that this rank holds of each, finest first.
+_ILU_LEVELS = 2  # with this much fill, an incomplete LU leaves some tens of iterations
+#: Returns this rank's rows of each prolongation of a multigrid hierarchy, the finest first.
 Prolongations = Callable[[], Sequence[sp.csr_array]]
-Matrix = Callable[[], sp.csr_array]
+MakeMatrix = Callable[[], sp.csr_array]
 Key = TypeVar("Key")
 
 
 def can_be_spread() -> bool:
-    """Whether PETSc has MUMPS, and the user has asked for no serial factorisation."""
+    """Whether distributed levels can be solved: PETSc has MUMPS, and no option is serial only."""
     options = PETSc.Options(PREFIX)
     is_serial = options.getString("pc_type", "none") in ("lu", "cholesky", "ilu", "icc")
     is_serial |= options.getString("pc_factor_mat_solver_type", "mumps") != "mumps"
@@ -38,53 +38,68 @@ def can_be_spread() -> bool:
 
 @dataclass(frozen=True)
 class Solvers:
-    """Makes solvers: multigrid if there are ``prolongations``, and else direct ones."""
+    """Makes the solvers for one level's matrices.
+
+    Attributes:
+        prolongations: The coarser grids for multigrid, or None for direct solves.
+        is_swift: Whether advection dominates on the mesh's own scale. Coarser grids do not help
+            then, and an incomplete LU takes their place.
+        rows: The partition of a distributed level, or None for a whole one.
+        is_planar: Whether the mesh is 2D, where the ranks' interfaces are small enough to be dense.
+        is_small: Whether the level suits ``SuperLUSolver``.
+    """
 
     prolongations: Prolongations | None = None
-    #: Whether a flow outruns diffusion on the mesh's own scale, where coarser grids do not help.
     is_swift: bool = False
-    #: Those of a spread level, and whether its interfaces are small enough to be dense.
     rows: Spread | None = None
     is_planar: bool = False
-    #: Whether the level suits ``SuperLUSolver``.
     is_small: bool = False
 
     @property
     def name(self) -> str:
-        """That of the kind, as a result reports it."""
+        """The kind of solver as a result reports it: "direct" or "multigrid"."""
         return (DirectSolver if self.prolongations is None else MultigridSolver).name
 
     @explained("set up the solver")
     def __call__(self, elliptic: sp.csr_array, matrix: sp.csr_array | None = None) -> Solver:
-        """A solver for a symmetric positive definite matrix, or for an unsymmetric one near it."""
-        symmetric, matrix = matrix is None, elliptic if matrix is None else matrix
+        """A solver for the symmetric positive definite matrix ``elliptic``.
+
+        If ``matrix`` is given, the solver is for that unsymmetric matrix instead, and ``elliptic``
+        is a part of it from which multigrid builds its preconditioner.
+        """
+        symmetric = matrix is None
+        matrix = elliptic if matrix is None else matrix
         if matrix.shape[0] == 0:
             return DirectSolver(matrix)
         self.tidy()
         rows = self.rows or alone(matrix)
         if option_is_set("pc_type") or (self.prolongations is None and option_is_set("ksp_type")):
             return ColumnSolver(rows.own_rows(matrix), symmetric, rows)
-        if self._can_send and (factors := factorised(matrix, symmetric)):
+        if self._uses_superlu and (factors := factorised(matrix, symmetric)):
             return SuperLUSolver(factors)
         if self.prolongations is None:
             if self.rows and self.is_planar and not option_is_set("pc_factor_mat_solver_type"):
-                with suppress(SolverError):
+                with suppress(SolverError):  # the matrix needs pivoting
                     return SubstructuredSolver(matrix, symmetric, self.rows)
             return DirectSolver(rows.own_rows(matrix), symmetric, rows)
         if self.is_swift and not symmetric:
-            return ColumnSolver(rows.own_rows(matrix), symmetric, rows, fill=_FILL)
+            return ColumnSolver(rows.own_rows(matrix), symmetric, rows, fill=_ILU_LEVELS)
         return MultigridSolver(matrix, elliptic, self.prolongations(), rows)
 
     @property
-    def _can_send(self) -> bool:
-        """Whether factors are arrays. Any option of the user's asks for PETSc's own."""
+    def _uses_superlu(self) -> bool:
+        """Whether SuperLU factorises. Any PETSc option of the user's asks for PETSc's solvers."""
         return self.is_small and not PETSc.Options(PREFIX).getAll()
 
     def share(
-        self, known: dict[Key, Solver], matrices: Mapping[Key, Matrix], comm: Communicator
+        self, known: dict[Key, Solver], matrices: Mapping[Key, MakeMatrix], comm: Communicator
     ) -> None:
-        """Add solvers of some symmetric matrices to ``known``, if the ranks can share that work."""
-        if comm.size == 1 or not self._can_send:
+        """Add the missing solvers of some symmetric matrices to ``known``, with the work shared.
+
+        Each rank factorises some, and sends the factors to the others. Only SuperLU's factors can
+        be sent, so on other levels this does nothing.
+        """
+        if comm.size == 1 or not self._uses_superlu:
             return
         is_missing = comm.max([key not in known for key in matrices])  # a rank may have made some
         missing = list(compress(matrices, is_missing))
@@ -96,7 +111,7 @@ class Solvers:
         known.update({key: SuperLUSolver(factors) for key, factors in found if factors})
 
     def tidy(self) -> None:
-        """Free the solvers that are no longer in use. All ranks of a spread level call this."""
+        """Free the solvers that are no longer in use. On a distributed level, it is collective."""
         if self.rows:
             free_solvers(self.rows)
             return_freed_memory()
@@ -104,19 +119,29 @@ class Solvers:
 
 @dataclass(frozen=True)
 class SolverChoice:
-    """The largest systems that are factorised, in 1D, 2D and 3D."""
+    """A rule that chooses between direct solves and multigrid.
+
+    ``direct_up_to`` has the most unknowns that are factorised, in 1D, 2D and 3D.
+    """
 
     direct_up_to: tuple[float, ...]
 
     def on(
         self, rows: Partition, dim: int, prolongations: Prolongations, is_swift: bool = False
     ) -> Solvers:
-        """What the choice means on one level."""
-        grids = None if rows.size <= self.direct_up_to[dim - 1] else prolongations
-        spread = rows if isinstance(rows, Spread) else None
-        is_small = not (grids or spread) and DENSE_SIZE < rows.size <= SUPERLU_SIZES[dim - 1]
-        return Solvers(grids, is_swift, spread, dim == 2, is_small)
+        """The ``Solvers`` that this rule gives a level with these rows, in ``dim`` dimensions."""
+        is_direct = rows.size <= self.direct_up_to[dim - 1]
+        suits_superlu = DENSE_SIZE < rows.size <= SUPERLU_SIZES[dim - 1]
+        return Solvers(
+            prolongations=None if is_direct else prolongations,
+            is_swift=is_swift,
+            rows=rows if isinstance(rows, Spread) else None,
+            is_planar=dim == 2,
+            is_small=is_direct and suits_superlu and not rows.is_spread,
+        )
 
 
-DIRECT, MULTIGRID = SolverChoice((math.inf,) * 3), SolverChoice((-1,) * 3)
-FASTER_SOLVER = SolverChoice((math.inf, 2e6, 1e5))  # above these, fill-in costs more than multigrid
+DIRECT = SolverChoice(direct_up_to=(math.inf, math.inf, math.inf))
+MULTIGRID = SolverChoice(direct_up_to=(-1, -1, -1))
+#: Above these sizes, the fill-in of a factorisation costs more than multigrid.
+FASTER_SOLVER = SolverChoice(direct_up_to=(math.inf, 2e6, 1e5))

@@ -1,7 +1,5 @@
 """A sparse factorisation, applied to whole blocks of columns."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,52 +12,60 @@ from .ksp import PREFIX, Solver, alone
 #: Up to this size, a product with the inverse is faster than the sparse triangular solves.
 DENSE_SIZE = 600
 _MINIMUM_FILL_SIZE = 25_000  # up to here, nested dissection takes longer to find than it saves
-_MUMPS_ALLOCATION_ERRORS = -5, -7, -13
+_SMALLEST_FOR_MUMPS = 4000  # on a smaller or a tridiagonal matrix, its overhead shows
+_MUMPS_ALLOCATION_ERRORS = -5, -7, -13  # values of its INFOG(1)
+_LARGEST_RESIDUAL = 1e-9  # relative to |A| |x|. A stable factorisation leaves far less
 _COLUMNS = 64  # a block of this width stays in the cache
 
 
 def _package(matrix: Sparse, symmetric: bool) -> str:
-    """The fastest factorisation at hand. CHOLMOD and MUMPS solve blocks with level-3 BLAS."""
+    """PETSc's name of the fastest factorisation at hand. CHOLMOD and MUMPS use level-3 BLAS."""
     if symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
         return "cholmod"
-    # On a small or tridiagonal matrix, the overhead of MUMPS shows.
-    has_fill = matrix.shape[0] > 4000 and matrix.nnz > 3 * matrix.shape[0]
+    has_fill = matrix.shape[0] > _SMALLEST_FOR_MUMPS and matrix.nnz > 3 * matrix.shape[0]
     return "mumps" if has_fill and PETSc.Sys.hasExternalPackage("mumps") else "petsc"
 
 
-def _order_by_minimum_fill(pc: Any) -> None:
-    """Have MUMPS do so, unless the user's options are to decide how it factorises."""
+def _order_by_minimum_fill(pc: PETSc.PC) -> None:
+    """Have MUMPS order by approximate minimum fill, unless the user has set any PETSc option."""
     if not PETSc.Options(PREFIX).getAll():
         pc.setFactorSetUpSolverType()
-        (factor := pc.getFactorMatrix()).setMumpsIcntl(7, 2)
+        factor = pc.getFactorMatrix()
+        factor.setMumpsIcntl(7, 2)  # ICNTL(7) is the ordering
         factor.destroy()
 
 
-def _mumps_lacks_memory(pc: Any) -> bool:
-    status = (factor := pc.getFactorMatrix()).getMumpsInfog(1)
+def _mumps_lacks_memory(pc: PETSc.PC) -> bool:
+    factor = pc.getFactorMatrix()
+    status = factor.getMumpsInfog(1)
     factor.destroy()
     return status in _MUMPS_ALLOCATION_ERRORS
 
 
-def solves(solver: Solver, own: sp.csr_array) -> bool:
-    """Whether a trial solution has a residual near rounding, on all ranks."""
+def is_accurate(solver: Solver, own: sp.csr_array) -> bool:
+    """Whether a trial solve has a residual near rounding. ``own`` is this rank's rows."""
     rows = solver.rows
     try:
-        trial = rows.comm.stack(solver._solve(np.ones((rows.width, 1)), None))
+        trial = rows.comm.stack(solver._solve(np.ones((rows.width, 1)), guess=None))
     except PETSc.Error:
         return False
     terms = np.abs(own @ trial - 1), abs(own) @ np.abs(trial)
     residual, size = rows.comm.max([each.max(initial=0.0) for each in terms])
-    return bool(residual <= 1e-9 * size)
+    return bool(residual <= _LARGEST_RESIDUAL * size)
 
 
 class DirectSolver(Solver):
-    """Cholesky for a symmetric positive definite matrix, and LU otherwise."""
+    """A factorisation by PETSc: Cholesky if ``symmetric`` and positive definite, and else LU.
+
+    ``own`` is this rank's ``rows`` of the matrix. By default it is the whole matrix, and this rank
+    solves alone.
+    """
 
     name = "direct"
 
     def __init__(self, own: Sparse, symmetric: bool = True, rows: Partition | None = None) -> None:
-        super().__init__(rows := rows or alone(own))
+        rows = rows or alone(own)
+        super().__init__(rows)
         self._inverse: np.ndarray | None = None
         if (size := rows.size) == 0:
             return
@@ -75,13 +81,13 @@ class DirectSolver(Solver):
         self._configure(ksp)
         if self._pc.getFactorSolverType() == "mumps" and _mumps_lacks_memory(self._pc):
             raise MemoryError(f"MUMPS could not factorise a matrix of {size} unknowns")
-        if not solves(self, own):  # PETSc reports a failed factorisation only when it is used
+        if not is_accurate(self, own):  # PETSc reports a failed factorisation only when it is used
             raise SolverError(
                 f"PETSc could not factorise a matrix of {size} unknowns. Check the options "
                 "-fem_spde_pc_factor_*, or use solver='multigrid'."
             )
         if size <= DENSE_SIZE:
-            self._inverse = self._solve(np.eye(size)[rows.mine], None)
+            self._inverse = self._solve(np.eye(size)[rows.mine], guess=None)
 
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         if self._inverse is not None:
@@ -90,7 +96,8 @@ class DirectSolver(Solver):
         for first in range(0, rhs.shape[1], _COLUMNS):
             block = slice(first, first + _COLUMNS)
             sizes = (len(rhs), self.rows.size), (None, rhs[:, block].shape[1])
-            arrays, comm = [part[:, block].ravel("F") for part in (rhs, result)], self._comm()
+            arrays = [part[:, block].ravel("F") for part in (rhs, result)]  # the second is a view
+            comm = self._comm()
             b, x = (PETSc.Mat().createDense(sizes, array=array, comm=comm) for array in arrays)
             self._pc.matApply(b, x)
             b.destroy()

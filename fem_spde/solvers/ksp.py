@@ -1,10 +1,9 @@
-"""What all solvers share: PETSc objects with the options prefix, and a solve that must converge."""
+"""The base of all solvers, with its PETSc objects and its errors, and a plain KSP solver."""
 
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +14,10 @@ from ..linalg.partition import Partition
 from ..linalg.sparse import Sparse, csr
 from ..parallel.communicator import ALONE
 
+#: The prefix of the PETSc options that reach our solvers.
 PREFIX = "fem_spde_"
+# The errors of thousands of steps add up, and must stay below 1e-7 together.
+_RELATIVE_RESIDUAL, _MOST_ITERATIONS = 1e-12, 1000
 _NO_MEMORY = 55  # PETSC_ERR_MEM
 _CHOLMOD_NO_MEMORY = "CHOLMOD factorization failed with status -2"  # PETSc has it as text only
 _REASONS = {
@@ -30,7 +32,10 @@ def option_is_set(name: str) -> bool:
 
 @contextmanager
 def explained(task: str) -> Iterator[None]:
-    """A block in which an error of PETSc becomes a ``SolverError``."""
+    """A block in which a PETSc error becomes a ``SolverError`` or a ``MemoryError``.
+
+    ``task`` completes the message "PETSc could not …".
+    """
     try:
         yield
     except PETSc.Error as error:
@@ -41,8 +46,13 @@ def explained(task: str) -> Iterator[None]:
         ) from error
 
 
-def petsc_matrix(own: Sparse, width: int | None = None, comm: Any = PETSc.COMM_SELF) -> Any:
-    """From this rank's rows. Of the vectors that it multiplies, this rank has ``width`` entries."""
+def petsc_matrix(
+    own: Sparse, width: int | None = None, comm: PETSc.Comm = PETSc.COMM_SELF
+) -> PETSc.Mat:
+    """A PETSc matrix from this rank's rows ``own``.
+
+    ``width`` is this rank's number of entries in the vectors that it multiplies, by default all.
+    """
     own = csr(own).sorted_indices()
     arrays = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
     sizes = (own.shape[0], None), (own.shape[1] if width is None else width, own.shape[1])
@@ -50,10 +60,11 @@ def petsc_matrix(own: Sparse, width: int | None = None, comm: Any = PETSc.COMM_S
 
 
 def with_mirrored_entries(own: Sparse, first: int = 0) -> sp.csr_array:
-    """Some rows from ``first`` on, with a stored zero wherever an entry lacks its mirror image.
+    """Some rows of a matrix, with stored zeros that make their diagonal block's pattern symmetric.
 
-    scipy drops the entries of a sum that cancel, and rounding can cancel (i, k) but not (k, i).
-    PETSc's nested dissection never returns from a pattern that is not symmetric.
+    ``first`` is the number of the first row. scipy drops the entries of a sum that cancel, and
+    rounding can cancel (i, k) but not (k, i). PETSc's nested dissection never returns from a
+    pattern that is not symmetric.
     """
     entries = own.tocoo()
     is_local = (first <= entries.col) & (entries.col < first + own.shape[0])
@@ -64,16 +75,19 @@ def with_mirrored_entries(own: Sparse, first: int = 0) -> sp.csr_array:
 
 
 def free_solvers(rows: Partition) -> None:
-    """Free what the ranks' solvers have left. That is collective, so no finaliser may do it."""
+    """Free the PETSc objects of discarded distributed solvers. That is collective.
+
+    So a finaliser cannot do it, as it does for the solvers of one rank.
+    """
     if rows.comm.size > 1:
         PETSc.garbage_cleanup(rows.comm.lent())
 
 
 class Solver(ABC):
-    """Solves one sparse system for blocks of right-hand sides.
+    """Solves one sparse system for blocks of right-hand sides, which are columns.
 
-    If its ``rows`` are spread, it reads only this rank's of a matrix or a right-hand side, and all
-    ranks must call it together.
+    If its ``rows`` are distributed, it reads only this rank's rows of a matrix or a right-hand
+    side, and all ranks must call it together.
     """
 
     name: str
@@ -84,19 +98,19 @@ class Solver(ABC):
     iterations = 0
 
     def __init__(self, rows: Partition) -> None:
-        self.rows, self._objects = rows, list[Any]()
+        self.rows = rows
+        self._objects: list[PETSc.Object] = []
         if rows.comm.size == 1:
             weakref.finalize(self, _destroy, self._objects)
 
     def __call__(self, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """Solve for each column of ``rhs``. An iterative solver starts from ``guess``."""
+        """The whole solution for each column of ``rhs``. An iteration starts from ``guess``."""
         mine = self.rows.mine
-        return self.rows.comm.stack(
-            self.on_own_rows(rhs[mine], None if guess is None else guess[mine])
-        )
+        own = self.on_own_rows(rhs[mine], guess=None if guess is None else guess[mine])
+        return self.rows.comm.stack(own)
 
     def on_own_rows(self, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """The same for this rank's rows of all three."""
+        """This rank's rows of the solutions, from its rows of ``rhs`` and ``guess``."""
         if not self.rows.size * rhs.shape[1]:
             return np.zeros(rhs.shape)
         with explained("solve a linear system"):
@@ -107,43 +121,47 @@ class Solver(ABC):
         return None
 
     @abstractmethod
-    def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray: ...
+    def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+        """``on_own_rows`` for a block that is not empty. PETSc's errors may pass through."""
 
-    def _own(self, petsc_object: Any) -> Any:
+    def _own(self, petsc_object: PETSc.Object) -> PETSc.Object:
+        """Return a PETSc object, which from now on lives as long as this solver."""
         self._objects.append(petsc_object)
         return petsc_object
 
-    def _comm(self) -> Any:
+    def _comm(self) -> PETSc.Comm:
+        """The communicator for a call of PETSc. Asking for it checks that no rank has failed."""
         return PETSc.COMM_SELF if self.rows.comm.size == 1 else self.rows.comm.lent()
 
-    def _matrix(self, own: Sparse) -> Any:
+    def _matrix(self, own: Sparse) -> PETSc.Mat:
         """The PETSc matrix of this rank's rows, with a pattern that any factorisation can take."""
         own = with_mirrored_entries(own, self.rows.mine.start)
-        return self._own(petsc_matrix(own, own.shape[0], self._comm()))
+        return self._own(petsc_matrix(own, width=own.shape[0], comm=self._comm()))
 
-    def _ksp(self, operator: Any, kind: str) -> Any:
+    def _ksp(self, operator: PETSc.Mat, kind: str) -> PETSc.KSP:
+        """A KSP of the type ``kind``, with our prefix and tolerances. It is not yet set up."""
         ksp = self._own(PETSc.KSP().create(self._comm()))
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(operator, operator)
         ksp.setType(kind)
-        # The errors of thousands of steps add up, and must stay below 1e-7 together.
-        ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=1000)
+        ksp.setTolerances(rtol=_RELATIVE_RESIDUAL, atol=0.0, max_it=_MOST_ITERATIONS)
         return ksp
 
     @staticmethod
-    def _configure(petsc_object: Any) -> None:
+    def _configure(petsc_object: "PETSc.KSP | PETSc.PC") -> None:
         """Apply the user's options to a KSP or a PC, and set it up."""
         with explained("set up the solver"):
             petsc_object.setFromOptions()
             petsc_object.setUp()
 
-    def _iterate(self, ksp: Any, rhs: Any, solution: Any) -> None:
+    def _iterate(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve into ``solution``, and raise ``SolverError`` unless a convergence test passes."""
         if ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE:
             raise SolverError(
                 f"the -{PREFIX}ksp options turn off the convergence test, so the solves would "
                 "be wrong. Choose a Krylov method such as cg, or solver='direct'."
             )
-        self._comm()  # no rank has failed
+        self._comm()  # raises if any rank has failed
         try:
             ksp.solve(rhs, solution)
         except BaseException:
@@ -159,26 +177,22 @@ class Solver(ABC):
 
 
 def alone(matrix: Sparse) -> Partition:
-    """The rows of a matrix that this rank solves with by itself."""
+    """The partition for a matrix that this rank has whole, and solves with by itself."""
     return Partition(ALONE, matrix.shape[0])
 
 
-def _destroy(objects: list[Any]) -> None:
+def _destroy(objects: list[PETSc.Object]) -> None:
     for petsc_object in reversed(objects):
         petsc_object.destroy()
 
 
 class Scaled(Solver):
-    """Another solver's solutions, times a factor."""
+    """A solver whose solutions are those of another ``solver`` times a ``factor``."""
 
     def __init__(self, solver: Solver, factor: float) -> None:
         super().__init__(solver.rows)
-        self._solver, self._factor, self.name, self.block = (
-            solver,
-            factor,
-            solver.name,
-            solver.block,
-        )
+        self._solver, self._factor = solver, factor
+        self.name, self.block = solver.name, solver.block
 
     def _solve(self, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         result = self._solver._solve(rhs, None if guess is None else guess / self._factor)
@@ -187,12 +201,15 @@ class Scaled(Solver):
 
 
 class ColumnSolver(Solver):
-    """One ``KSP.solve`` a column, with whichever preconditioner the user's options name."""
+    """One ``KSP.solve`` for each column, with the preconditioner that the user's options name.
+
+    ``own`` is this rank's ``rows`` of the matrix. With ``fill`` above zero, the default
+    preconditioner is an incomplete LU factorisation of that level on each rank.
+    """
 
     def __init__(
         self, own: Sparse, symmetric: bool, rows: Partition | None = None, fill: int = 0
     ) -> None:
-        """With levels of ``fill``, the default is an incomplete LU factorisation on each rank."""
         super().__init__(rows or alone(own))
         operator = self._matrix(own)
         self.ksp = self._ksp(operator, "cg" if symmetric else "gmres")

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from ..linalg.partition import Partition
 from ..parallel.communicator import ALONE
-from .direct import DirectSolver, solves
+from .direct import DirectSolver, is_accurate
 from .ksp import Solver
 from .ordering import dissection
-from .triangles import Triangles
+from .triangles import TriangularFactors
 
 #: The most unknowns in 1D, 2D and 3D. Beyond them, SuperLU's second factor takes too much memory,
 #: or in 3D its factorisation takes longer than that of MUMPS.
@@ -23,34 +23,36 @@ SUPERLU_SIZES = 100_000, 100_000, 5000
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """The triangular factors of a matrix whose unknowns are taken in this ``order``."""
+    """The triangular factors of a matrix whose unknowns are permuted by ``order``."""
 
     order: np.ndarray
-    triangles: Triangles
+    triangles: TriangularFactors
 
 
 def factorised(matrix: sp.csr_array, symmetric: bool = True) -> Factors | None:
     """The factors of a matrix, or None if it needs pivoting."""
     order = dissection(matrix)
     try:
-        triangles = Triangles(matrix[order][:, order].tocsc(), len(order), symmetric)
+        factors = Factors(
+            order, TriangularFactors(matrix[order][:, order].tocsc(), len(order), symmetric)
+        )
     except RuntimeError:
         return None
+    if not (factors.triangles.pivots > 0).all():
+        return None
     # With positive pivots, the elimination of a symmetric matrix is stable in any order.
-    factors, is_positive = Factors(order, triangles), (triangles.pivots > 0).all()
-    return (
-        factors if is_positive and (symmetric or solves(SuperLUSolver(factors), matrix)) else None
-    )
+    return factors if symmetric or is_accurate(SuperLUSolver(factors), matrix) else None
 
 
 class SuperLUSolver(Solver):
-    """Solves with some factors."""
+    """Forward and back substitution with given ``Factors``, on this rank alone."""
 
     name = DirectSolver.name
 
     def __init__(self, factors: Factors) -> None:
         super().__init__(Partition(ALONE, len(factors.order)))
-        self._factors, self._places = factors, np.argsort(factors.order).astype(np.int32)
+        self._factors = factors
+        self._places = np.argsort(factors.order).astype(np.int32)
 
     def transposed(self) -> "SuperLUSolver":
         return SuperLUSolver(Factors(self._factors.order, self._factors.triangles.transposed()))

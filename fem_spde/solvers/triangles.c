@@ -6,12 +6,14 @@ or row j of U, scaled to a diagonal entry of one, which is stored. */
 #include <stddef.h>
 #include <stdint.h>
 
+/* Line j has the entries from starts[j] up to starts[j + 1], in the rows or columns `places`. */
 typedef struct {
   ptrdiff_t count;
   const int32_t *starts, *places;
   const double *values;
 } Lines;
 
+/* Four numbers in one vector register. A row of x is `fours` of them. */
 typedef double Four __attribute__((vector_size(32), aligned(8)));
 
 #define INLINE static inline __attribute__((always_inline)) void
@@ -25,6 +27,8 @@ typedef double Four __attribute__((vector_size(32), aligned(8)));
     default: call(8, __VA_ARGS__);         \
   }
 
+/* x ← L⁻¹ x. Rows beyond l.count are left with the loads of the Schur complement. The loop over a
+line includes the diagonal entry, so it zeroes row j, which is then put back. */
 INLINE forward_by(ptrdiff_t fours, Lines l, Four *x) {
   for (ptrdiff_t j = 0; j < l.count; j++) {
     Four known[8], *own = x + j * fours;
@@ -38,6 +42,8 @@ INLINE forward_by(ptrdiff_t fours, Lines l, Four *x) {
   }
 }
 
+/* x ← U⁻¹ x, where rows beyond u.count already hold the solution. Row j is zeroed while it is
+summed, so that the diagonal entry adds nothing. */
 INLINE backward_by(ptrdiff_t fours, Lines u, const double *pivots, Four *x) {
   for (ptrdiff_t j = u.count - 1; j >= 0; j--) {
     Four sums[8], *own = x + j * fours;

@@ -6,7 +6,7 @@ SuperLU factorises. Its own solve cannot stop halfway, and takes a column at a t
 from collections.abc import Callable
 from copy import copy
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from ..jit import Kernel, agrees
 from ..linalg.sparse import Sparse, csc
 
-#: Those that the kernel is compiled for.
+#: The numbers of columns that the kernel is compiled for. A block is padded to the next of them.
 _WIDTHS = 4, 8, 16, 32
 _DECLARATIONS = """
 typedef struct { ptrdiff_t count; const int32_t *starts, *places; const double *values; } Lines;
@@ -25,28 +25,35 @@ void backward(Lines u, const double *pivots, int width, double *x);
 void move(ptrdiff_t rows, const int32_t *places, int count, double *columns, ptrdiff_t row_stride,
           ptrdiff_t column_stride, int width, double *x, int back);
 """
-#: The starts, the places and the values of a factor's columns or rows.
-Lines = tuple[np.ndarray, np.ndarray, np.ndarray]
-# A level's matrices have one pattern, which is a third of each factor's memory.
+# The factors of a level's matrices have the same indices, which are a third of their memory. So
+# they share one array, which is found here by its length.
 _patterns: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
-def _numbers(array: np.ndarray) -> Any:
+class _Lines(NamedTuple):
+    """The columns of L or the rows of U, compressed as in scipy's indptr, indices and data."""
+
+    starts: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+
+
+def _doubles(array: np.ndarray) -> object:
     return _KERNEL.ffi.from_buffer("double[]", array)
 
 
-def _integers(array: np.ndarray) -> Any:
+def _integers(array: np.ndarray) -> object:
     return _KERNEL.ffi.from_buffer("int32_t[]", array)
 
 
-def _lines(factor: Sparse) -> Lines:
+def _compressed(factor: Sparse) -> _Lines:
     starts, places = (np.asarray(each, np.int32) for each in (factor.indptr, factor.indices))
     known = _patterns.setdefault(len(places), places)
-    return starts, known if np.array_equal(known, places) else places, factor.data
+    return _Lines(starts, known if np.array_equal(known, places) else places, factor.data)
 
 
-def _padded(rows: int, columns: int) -> np.ndarray:
-    """Zeros for the kernel, which start on a cache line."""
+def _work_block(rows: int, columns: int) -> np.ndarray:
+    """Zeros of shape (rows, the next of ``_WIDTHS``), aligned to a cache line of 64 bytes."""
     width = min(width for width in _WIDTHS if width >= columns)
     room = np.zeros(rows * width + 8)
     first = -room.ctypes.data % 64 // 8
@@ -54,46 +61,57 @@ def _padded(rows: int, columns: int) -> np.ndarray:
 
 
 def _move(columns: np.ndarray, places: np.ndarray, x: np.ndarray, back: bool) -> None:
-    start, strides = _KERNEL.ffi.cast("double *", columns.ctypes.data), columns.strides
+    """Copy row i of ``columns`` to row ``places[i]`` of the work block x, or ``back`` from it."""
+    source = _KERNEL.ffi.cast("double *", columns.ctypes.data)
+    strides = [stride // columns.itemsize for stride in columns.strides]
+    count, width = columns.shape[1], x.shape[1]
     _KERNEL.lib.move(
-        len(places), _integers(places), columns.shape[1], start,
-        strides[0] // 8, strides[1] // 8, x.shape[1], _numbers(x), back,
-    )  # fmt: skip
+        len(places), _integers(places), count, source, *strides, width, _doubles(x), back
+    )
 
 
-class Triangles:
-    """Eliminates the first ``count`` unknowns of a matrix, in their order and without pivoting.
+class TriangularFactors:
+    """The LU factors that eliminate a matrix's first ``count`` unknowns, in order and unpivoted.
 
-    It holds only arrays, so it can be sent to another rank.
+    If SuperLU pivots after all or finds the matrix singular, this raises ``RuntimeError``. The
+    object holds only arrays, so it can be sent to another rank.
 
     Attributes:
         pivots: The diagonal of U.
-        schur: The dense matrix that is left for the other unknowns.
+        schur: The dense Schur complement on the other unknowns.
     """
 
     def __init__(self, matrix: sp.csc_array, count: int, symmetric: bool) -> None:
         self._count, self.size = count, matrix.shape[0]
         options = {"SymmetricMode": True, "Equil": False}
-        lu = splu(matrix, "NATURAL", 0.0, relax=1, panel_size=4, options=options)
+        lu = splu(
+            matrix,
+            permc_spec="NATURAL",
+            diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=4,
+            options=options,
+        )
         if (np.diff(lu.perm_r) != 1).any() or (np.diff(lu.perm_c) != 1).any():
             raise RuntimeError("SuperLU has pivoted")
         L, U = lu.L, lu.U
         del lu
         self.pivots = U.diagonal()
         self.schur = L[:, count:][count:].toarray() @ U[:, count:][count:].toarray()
-        self._lower = self._upper = _lines(L)
+        self._lower = self._upper = _compressed(L)
         if not symmetric:
             U.data /= self.pivots[U.indices]
-            self._upper = _lines(U.tocsr())
+            self._upper = _compressed(U.tocsr())
 
-    def transposed(self) -> "Triangles":
+    def transposed(self) -> "TriangularFactors":
         """The factors of the transposed matrix, which share these arrays."""
         other = copy(self)
         other._lower, other._upper = self._upper, self._lower
         return other
 
-    def _in_c(self, lines: Lines) -> tuple[Any, ...]:
-        return self._count, _integers(lines[0]), _integers(lines[1]), _numbers(lines[2])
+    def _in_c(self, lines: _Lines) -> tuple[object, ...]:
+        """The fields of the C struct ``Lines``, for the eliminated unknowns."""
+        return self._count, _integers(lines.starts), _integers(lines.places), _doubles(lines.values)
 
     def solve(
         self,
@@ -101,27 +119,32 @@ class Triangles:
         places: np.ndarray,
         solve_others: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> np.ndarray:
-        """Row i of ``rhs`` belongs to the unknown ``places[i]``, and the rest have no load.
+        """The solution for each column of ``rhs``, in the same shape.
 
-        ``solve_others`` takes the loads that are left for the other unknowns to the solution there.
+        Args:
+            rhs: The loads, as columns.
+            places: The unknown of each row of ``rhs`` and of the result. The rest have no load.
+            solve_others: Solves with the Schur complement, between the forward and the backward
+                substitution. It is needed if not all unknowns were eliminated.
         """
-        lib, result = _KERNEL.lib, np.empty(rhs.shape, order="F")
+        lib = _KERNEL.lib
+        result = np.empty(rhs.shape, order="F")
         lower, upper = self._in_c(self._lower), self._in_c(self._upper)
         for first in range(0, rhs.shape[1], _WIDTHS[-1]):
             block = slice(first, first + _WIDTHS[-1])
-            x = _padded(self.size, result[:, block].shape[1])
+            x = _work_block(self.size, result[:, block].shape[1])
             _move(np.asarray(rhs[:, block], float), places, x, back=False)
-            lib.forward(lower, x.shape[1], _numbers(x))
+            lib.forward(lower, x.shape[1], _doubles(x))
             if solve_others:
                 x[self._count :] = solve_others(x[self._count :])
-            lib.backward(upper, _numbers(self.pivots), x.shape[1], _numbers(x))
+            lib.backward(upper, _doubles(self.pivots), x.shape[1], _doubles(x))
             _move(result[:, block], places, x, back=True)
         return result
 
 
 def _kernel_is_right() -> bool:
     matrix = 7 * np.eye(6) + np.sin(np.arange(36.0)).reshape(6, 6)
-    factors = Triangles(csc(matrix), 6, symmetric=False)
+    factors = TriangularFactors(csc(matrix), count=6, symmetric=False)
     loads = (np.cos(np.arange(6.0 * width)).reshape(6, width) for width in _WIDTHS)
     places = np.arange(6, dtype=np.int32)
     return all(agrees(factors.solve(b, places), np.linalg.solve(matrix, b)) for b in loads)

@@ -1,3 +1,5 @@
+"""The sparse solvers: their accuracy, their iteration counts, and the user's PETSc options."""
+
 from contextlib import contextmanager
 
 import numpy as np
@@ -26,7 +28,7 @@ def petsc_options(**values):
             del options[name]
 
 
-def alone(level):
+def without_hierarchy(level):
     """The level without its hierarchy, so that GAMG has to find coarse grids."""
     return fs.Level(level.mesh, level.steps)
 
@@ -38,15 +40,14 @@ def alone(level):
         ("direct", PLATE_LEVELS[1]),
         ("direct", PLATE_LEVELS[3]),
         ("multigrid", PLATE_LEVELS[3]),
-        ("multigrid", alone(PLATE_LEVELS[3])),
+        ("multigrid", without_hierarchy(PLATE_LEVELS[3])),
     ],
 )
 def test_each_column_of_a_block_is_solved_accurately(solver, level, symmetric):
     scheme = discretised(plate(advection=(1.0, 2.0)), level, solver).scheme
     matrix = None if symmetric else scheme.R - scheme.dt * scheme.operators.B()
-    rhs = np.random.default_rng(1).standard_normal((scheme.operators.size, 70)) * np.logspace(
-        -30, 30, 70
-    )
+    rhs = np.random.default_rng(1).standard_normal((scheme.operators.size, 70))
+    rhs *= np.logspace(-30, 30, 70)
     rhs[:, 3] = 0
     solution = scheme.solver_for(scheme.R, matrix)(rhs)
     expected = splu((scheme.R if symmetric else matrix).tocsc()).solve(rhs)
@@ -54,13 +55,13 @@ def test_each_column_of_a_block_is_solved_accurately(solver, level, symmetric):
 
 
 def iteration_counts(steps):
+    """Multigrid's iterations on four levels, with so many time steps or else each level's own."""
     counts = []
-    for level in PLATE_LEVELS[2:6]:
-        scheme = discretised(
-            PLATE,
-            fs.Level(level.mesh, steps)._above(PLATE_LEVELS[len(counts) + 1]) if steps else level,
-            "multigrid",
-        ).scheme
+    for index in range(2, 6):
+        level = PLATE_LEVELS[index]
+        if steps:
+            level = fs.Level(level.mesh, steps)._above(PLATE_LEVELS[index - 1])
+        scheme = discretised(PLATE, level, "multigrid").scheme
         solve = scheme.solver_for(scheme.R)
         solve(np.random.default_rng(0).standard_normal((scheme.operators.size, 4)))
         counts.append(solve.iterations)
@@ -68,13 +69,13 @@ def iteration_counts(steps):
 
 
 def test_multigrid_iterations_do_not_grow_from_300_to_20000_unknowns():
-    counts = iteration_counts(None)
+    counts = iteration_counts(steps=None)
     assert max(counts) <= counts[0] + 1 <= 10
 
 
 def test_multigrid_iterations_stay_few_where_the_stiffness_dominates():
     """With one time step the condition number grows 64-fold over these levels."""
-    counts = iteration_counts(1)
+    counts = iteration_counts(steps=1)
     assert max(counts) <= 1.5 * counts[0] <= 24
 
 
@@ -131,10 +132,8 @@ def test_superlu_factors_do_not_depend_on_units(scale):
 def test_superlu_solves_with_a_flows_matrix_and_with_its_transpose():
     scheme = discretised(plate(advection=(1.0, 2.0)), PLATE_LEVELS[3], "direct").scheme
     matrix = scheme.R - scheme.dt * scheme.operators.B()
-    solve, x = (
-        scheme.solver_for(scheme.R, matrix),
-        np.random.default_rng(3).random((matrix.shape[0], 3)),
-    )
+    solve = scheme.solver_for(scheme.R, matrix)
+    x = np.random.default_rng(3).random((matrix.shape[0], 3))
     np.testing.assert_allclose(solve(matrix @ x), x, atol=1e-12)
     np.testing.assert_allclose(solve.transposed()(matrix.T @ x), x, atol=1e-12)
 
@@ -147,8 +146,8 @@ import fem_spde as fs
 signal.alarm(300)  # a loop inside PETSc never returns to Python
 problem = fs.SPDE(diffusion=0.1, source=1.0, noise=fs.Modes([1.0]))
 mesh = fs.Box((0, 0, 0), (1, 1, 1)).mesh(1 / 8)
-found, beside = (fs.solve(problem, fs.Level(mesh, n), "low-rank").mean for n in (128, 129))
-print(np.abs(found - beside).max() / beside.max())
+found, reference = (fs.solve(problem, fs.Level(mesh, n), "low-rank").mean for n in (128, 129))
+print(np.abs(found - reference).max() / reference.max())
 """
 
 
