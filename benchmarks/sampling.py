@@ -41,7 +41,7 @@ def covariance(problem, level, functional, batches, tol=None):
 def paths(problem, level, functional, batches, tol=None):
     discrete = discretiser(problem).assemble(level)
     scheme = SteppedPaths(discrete, tol, Communicator(), None)
-    batch, modes = scheme.batch, scheme.ranks["noise"]
+    batch, modes = scheme.batch, sum(scheme.ranks.values())
     loads, x = random.random((discrete.size, modes)), random.random((discrete.size, batch))
 
     def bare():

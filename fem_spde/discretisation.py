@@ -17,7 +17,7 @@ from .geometry.levels import Level
 from .geometry.mesh import Mesh
 from .geometry.twins import with_twins
 from .model.boundary import Periodic, Robin
-from .model.covariance import NOISE
+from .model.covariance import Timing
 from .model.spde import SPDE
 from .noise.inputs import Inputs
 from .parallel.communicator import Communicator
@@ -129,7 +129,9 @@ class Discretisation:
         solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_swift)
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
         #: Whether the pointwise variance grows without bound as the mesh is refined.
-        self.has_no_limit = self.mesh.dim > 1 and NOISE in inputs and inputs[NOISE].is_distribution
+        self.has_no_limit = self.mesh.dim > 1 and any(
+            noise.is_distribution for noise in inputs.with_timing(Timing.WHITE).values()
+        )
 
     @property
     def rough(self) -> list[Roughness]:
@@ -164,44 +166,16 @@ class Discretisation:
         """The same with other values for the steps' g, or for some of a, b, c and boundary."""
         operators = self.operators.with_data(**data)
         other = Discretisation(
-            self.maker, self.level, operators, self.inputs.on_vertices(operators.free)
+            self.maker, self.level, operators, self.inputs.on_unknowns(operators.free)
         )
         if stepped := other.scheme.stepped:
             stepped.g = self.scheme.stepped.g if g is None else g
         return other
 
-    @property
-    def _spread(self) -> float:
-        """2 T a / m, for a typical a / m."""
-        logs = np.log(self.operators.a.means() / self.operators.m.means())
-        return 2 * self.scheme.span * float(np.exp(logs.mean()))
-
-    def rough_inputs(self, tol: float | None) -> list[str]:
-        """The names of those that call for a grid. A level with steps keeps its quadrature."""
-        if self.scheme.stepped or not any(q.spectrum(self.mesh.dim) for q in self.inputs.values()):
-            return []
-        return self.inputs.rough_ones(self._spread, tol or self.inputs.default_tol)
-
-    def on_grids(self, names: Sequence[str], tol: float) -> "Discretisation":
-        """The same with some inputs on grids."""
-        if not names:
-            return self
-        other = copy(self.whole())
-        other.inputs = other.inputs.on_grids(names, other._spread, tol)
-        return other
-
-    def on_grids_of(self, twin: "Discretisation") -> "Discretisation":
-        """The same with the grids of another discretisation on this mesh."""
-        other = self.without([])
-        other.inputs.update({name: noise for name, noise in twin.inputs.items() if noise.error})
-        return other
-
-    def without(self, names: Sequence[str]) -> "Discretisation":
-        """The same without some inputs."""
+    def with_inputs(self, inputs: Inputs) -> "Discretisation":
+        """This level with other random inputs on the same unknowns."""
         other = copy(self)
-        other.inputs = copy(self.inputs)
-        for name in names:
-            del other.inputs[name]
+        other.inputs = inputs
         return other
 
     def at_end(self, mean: np.ndarray) -> np.ndarray:
@@ -212,8 +186,7 @@ class Discretisation:
 
     def check(self) -> float:
         """Raise ``InputError`` if the model is wrong here. Returns the mesh Péclet number."""
-        for name, noise in self.inputs.items():
-            noise.check(name, self.inputs.loads)
+        self.inputs.check()
         return self.scheme.check(partial(drift_extremes, self.operators))
 
     def warn_of_time(self, comm: Communicator, times: np.ndarray | None = None) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 import fem_spde as fs
 from fem_spde.api.choices import discretiser
+from fem_spde.model.spde import ARGUMENT_SOURCES
 
 PAPER = fs.SPDE(
     initial=lambda x: np.minimum(x[0], 1 - x[0]),
@@ -35,6 +36,7 @@ PLATE = fs.SPDE(
 PENTAGON = fs.Polygon([(0, 0), (1, 0), (1.25, 0.6), (0.5, 1.1), (-0.2, 0.6)])
 PLATE_LEVELS = fs.Hierarchy(PENTAGON, h0=0.25, steps0=4)
 PLATE_MAXIMUM = 0.8429
+NOISE, INITIAL = ARGUMENT_SOURCES
 SQUARE = fs.Rectangle((0, 0), (1, 1))
 
 

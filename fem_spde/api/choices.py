@@ -55,7 +55,7 @@ def discretiser(problem: SPDE, solver: str = "auto", law: Options | None = None)
     """What assembles a problem on any level: for a ``law`` with some options, or else for paths."""
     if not isinstance(problem, SPDE):
         raise InputError(f"problem must be an SPDE, not {problem!r}")
-    has_modes = all(q._has_modes for q in (problem.noise, problem.initial_covariance) if q)
+    has_modes = all(covariance._has_modes for covariance in problem._sources.values())
     return Discretiser(
         problem,
         lambda level: SCHEMES[level.steps is not None],

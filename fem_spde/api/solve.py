@@ -20,13 +20,19 @@ from ..model.times import on_steps, rising
 from ..moments.law import Law
 from ..moments.methods import require_method_fits
 from ..moments.solve import solve_law
+from ..noise.representation import DEFAULT_TOL
 from ..output.scratch import filed
 from ..parallel.communicator import collective
 from ..parallel.progress import announced
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
-from ..sampling.choice import SMALL, is_only_drawn, require_law
-from ..sampling.from_draws import DEFAULT_TOL
+from ..sampling.choice import (
+    SMALL,
+    cheapest_representation,
+    is_only_drawn,
+    represented,
+    require_law,
+)
 from ..sampling.paths.graded import GradedPaths
 from ..sampling.paths.stepped import SteppedPaths
 from ..sampling.paths.trajectories import trajectories
@@ -54,8 +60,11 @@ def _field(law: Law) -> GaussianField:
     return kind(patch.mesh, law.mean, factor, *about)
 
 
-def _on_grids(level: Discretisation, tol: float | None) -> Discretisation:
-    return level.on_grids(level.rough_inputs(tol) if level.size > SMALL else [], tol or DEFAULT_TOL)
+def _for_paths(level: Discretisation, tol: float | None) -> Discretisation:
+    """A level with its sources in the representation from which paths are drawn most cheaply."""
+    if level.size <= SMALL:
+        return level
+    return represented(level, cheapest_representation(level, tol), tol)
 
 
 def solve(
@@ -86,7 +95,7 @@ def solve(
         discrete.warn_of_peclet(comm)
         discrete.warn_of_time(comm)
         if is_only_drawn(discrete, options, comm):
-            drawn = _on_grids(discrete, options.tol)
+            drawn = _for_paths(discrete, options.tol)
             paths = GradedPaths(drawn, options.tol or DEFAULT_TOL, comm, None, streams=True)
             return DrawnField(drawn.mesh, paths, drawn.has_no_limit)
         return _field(solve_law(discrete, options, comm))
@@ -217,7 +226,7 @@ def sample_paths(
         discrete.warn_of_peclet(comm)
         discrete.warn_of_time(comm, kept)
         kind: Any = SteppedPaths if level.steps else partial(GradedPaths, times=kept, streams=True)
-        discrete = _on_grids(discrete, tol)
+        discrete = _for_paths(discrete, tol)
         paths = kind(discrete, tol, comm, None)
         with announced(f"drawing {n} paths", n * paths.seconds / comm.size, comm):
             values = trajectories(paths, n, kept, agreed_seed(seed, comm), comm)

@@ -12,8 +12,14 @@ from ..errors import InputError, positive_number, unwrapped
 from ..geometry.mesh import Mesh
 from .boundary import Condition, Periodic
 from .coefficients import Coefficient, Scalar, TimeCoefficient, VectorCoefficient
-from .covariance import INITIAL, NOISE, Covariance
+from .covariance import Covariance, Place, Source, Timing
 from .diffusion import Conductivity
+
+#: The sources that an argument of ``SPDE`` of the same name gives a covariance.
+ARGUMENT_SOURCES = (
+    Source("noise", Timing.WHITE, Place.VOLUME),
+    Source("initial_covariance", Timing.START, Place.STATE),
+)
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,7 @@ class SPDE:
             "end_time",
             end if is_stationary else positive_number("end_time", end, " or math.inf"),
         )
-        for name in (NOISE, INITIAL):
+        for name in (source.name for source in ARGUMENT_SOURCES):
             if not isinstance(getattr(self, name), Covariance | None):
                 raise InputError(
                     f"{name} must be Matern(…), Kernel(q), Modes([…]), WhiteNoise() or None, "
@@ -117,3 +123,13 @@ class SPDE:
                 f"there is no stationary law for end_time=inf, since {changing[0]} depends on "
                 "time. Give its final value, or a finite end_time."
             )
+
+    @property
+    def _sources(self) -> dict[Source, Covariance]:
+        """The random inputs that the law feels. A stationary one has forgotten its start."""
+        return {
+            source: covariance
+            for source in ARGUMENT_SOURCES
+            if (covariance := getattr(self, source.name)) is not None
+            if source.timing is not Timing.START or self.end_time < math.inf
+        }

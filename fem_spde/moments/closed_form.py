@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.covariance import INITIAL, NOISE
+from ..model.covariance import Source, Timing, summed_by_timing
 from ..noise.inputs import Inputs
 from ..noise.noise import Forcing
 from ..parallel.communicator import Communicator
@@ -20,6 +20,15 @@ SPOILT = (
 )
 
 
+def load_covariances(
+    left: dict[Source, Forcing], right: dict[Source, Forcing], comm: Communicator
+) -> dict[Timing, np.ndarray]:
+    """For each timing, the covariance Q between the sources' loads in two sets of coordinates."""
+    return summed_by_timing(
+        {source: f.covariance_with(right[source], comm) for source, f in left.items()}
+    )
+
+
 def cross_with(
     coarser: Law, scheme: Scheme, reduced: Reduced, tol: float, comm: Communicator
 ) -> np.ndarray:
@@ -27,7 +36,7 @@ def cross_with(
     if (left := coarser.reduced) is None:
         steps = partial(recursion.cross_with_reduced, coarser, scheme.stepped, reduced)
         return coarser.level.operators.once(comm, steps)
-    Q = {name: f.covariance_with(reduced.forcing[name], comm) for name, f in left.forcing.items()}
+    Q = load_covariances(left.forcing, reduced.forcing, comm)
     return comm.on_root(
         lambda: coarser.whitening.T @ left.dynamics.cross_covariance(reduced.dynamics, Q, tol)
     )
@@ -48,11 +57,13 @@ def means_in(
     return y @ W.T, dynamics.spoils(y[-1], loads)
 
 
-def forcing_in(W: np.ndarray, first: np.ndarray, inputs: Inputs) -> dict[str, Forcing]:
-    """The loads of the noise in the basis W, and those of the initial value in ``first``."""
+def forcing_in(W: np.ndarray, first: np.ndarray, inputs: Inputs) -> dict[Source, Forcing]:
+    """Each source's loads in the basis W, or in ``first`` if it acts at the start."""
     return {
-        name: noise.forcing(inputs.loads_of(name), W if name == NOISE else first)
-        for name, noise in inputs.items()
+        source: noise.forcing(
+            inputs.loads_of(source), first if source.timing is Timing.START else W
+        )
+        for source, noise in inputs.items()
     }
 
 
@@ -82,8 +93,10 @@ def solve(
         if is_spoilt:
             return None
 
-    forcing = forcing_in(W, dynamics.first_loads(W.T).T if INITIAL in inputs else W, inputs)
-    Q = {name: vector.covariance_with(vector, comm) for name, vector in forcing.items()}
+    forcing = forcing_in(
+        W, dynamics.first_loads(W.T).T if inputs.with_timing(Timing.START) else W, inputs
+    )
+    Q = load_covariances(forcing, forcing, comm)
     sigma, lost = dynamics.covariance(Q, tol) if comm.is_root else (W[:0], W[:0])
     trace, lost = comm.on_root(lambda: (np.trace(sigma), W @ lost))
     if (

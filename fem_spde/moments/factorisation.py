@@ -36,8 +36,7 @@ def _spectrum(level: Discretisation, moments: Moments) -> tuple[np.ndarray, np.n
     try:
         return spectrum(moments.covariance, slack=moments.error)
     except Indefinite:
-        for name, noise in level.inputs.items():
-            noise.check(name, level.inputs.loads, thoroughly=True)
+        level.inputs.check(thoroughly=True)
         if not level.scheme.may_grow:  # so little is left that it is mostly rounding
             return spectrum(moments.covariance, must_be_definite=False)
         raise SolverError(

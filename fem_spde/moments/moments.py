@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.partition import Map
+from ..model.covariance import Source
 from ..noise.noise import Forcing
 from ..schemes.scheme import Dynamics
 
@@ -14,7 +15,7 @@ class Reduced:
     """A scheme in a method's coordinates, with the random loads of each input there."""
 
     dynamics: Dynamics
-    forcing: dict[str, Forcing]
+    forcing: dict[Source, Forcing]
 
 
 @dataclass(frozen=True, eq=False)

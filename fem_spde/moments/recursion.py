@@ -12,7 +12,7 @@ from scipy import linalg
 
 from ..linalg.products import product
 from ..linalg.series import IDENTITY, sandwich
-from ..model.covariance import INITIAL, NOISE
+from ..model.covariance import Timing, summed_by_timing
 from ..noise.inputs import Inputs
 from ..parallel.communicator import Communicator
 from ..parallel.progress import track
@@ -20,22 +20,28 @@ from ..schemes.stepped.scheme import Stepped
 from .law import Law
 from .moments import Moments, Reduced
 
-#: From the name of an input and some columns, those of its matrix. None if there is no such input.
-Columns = Callable[[str, slice], np.ndarray | None]
+#: From a timing and some columns, those of its sources' matrix Q. None if it has no sources.
+Columns = Callable[[Timing, slice], np.ndarray | None]
 
 
 def columns_between(left: Inputs, right: Inputs) -> Columns:
-    """Of the matrices whose rows belong to one level, and columns to another."""
-    return lambda name, which: (
-        left[name].matrix(left.loads_of(name), right.loads_of(name), which)
-        if name in left
-        else None
-    )
+    """The columns of the matrices Q whose rows belong to one level, and columns to another."""
+
+    def columns(timing: Timing, which: slice) -> np.ndarray | None:
+        matrices = {
+            source: noise.matrix(left.loads_of(source), right.loads_of(source), which)
+            for source, noise in left.with_timing(timing).items()
+        }
+        return summed_by_timing(matrices).get(timing)
+
+    return columns
 
 
 def _noise(Q: Columns, height: int, which: slice) -> np.ndarray:
     return (
-        np.zeros((height, which.stop - which.start)) if (part := Q(NOISE, which)) is None else part
+        np.zeros((height, which.stop - which.start))
+        if (part := Q(Timing.WHITE, which)) is None
+        else part
     )
 
 
@@ -43,7 +49,7 @@ def _initial(
     left: Stepped, right: Stepped, Q: Columns, comm: Communicator, splits: tuple[Any, Any]
 ) -> np.ndarray:
     """This rank's columns of Cov(x_left, x_right) at the start: M_left⁻¹ Q_0ᵀ M_right⁻¹."""
-    if (Q0 := Q(INITIAL, comm.mine(splits[0]))) is None:
+    if (Q0 := Q(Timing.START, comm.mine(splits[0]))) is None:
         return np.zeros((left.operators.size, np.diff(splits[1])[comm.rank]))
     half = comm.transpose(right.solver_for(right.operators.M)(Q0), *splits)
     return left.solver_for(left.operators.M)(half)
@@ -110,15 +116,17 @@ def cross_with_reduced(coarser: Law, fine: Stepped, reduced: Reduced) -> np.ndar
     S, implicit, g = dynamics.step, dynamics.implicit, fine.g
     K, solve = fine.steps // coarse.steps, coarse.solver_for(coarse.R)
     rows, seen = coarse.operators.rows, reduced.forcing.items()
-    Q = {name: f.covariance_of(loads(name).take(rows.mine)) * implicit for name, f in seen}
+    Q = summed_by_timing(
+        {source: f.covariance_of(loads(source).take(rows.mine)) * implicit for source, f in seen}
+    )
     # The initial value is a load of the first fine step, so that step is already in it.
     zero = np.zeros((rows.width, len(S)))
-    sigma = coarse.solver_for(coarse.operators.M).on_own_rows(Q.get(INITIAL, zero))
+    sigma = coarse.solver_for(coarse.operators.M).on_own_rows(Q.get(Timing.START, zero))
     for m in range(coarse.steps):
         Y = rows.of_step(coarse.F(m))(sigma.T).T
         for j in range(m * K, (m + 1) * K):
             Y = sandwich(IDENTITY, Y, S) if j else Y
-            Y += fine.dt * g[m * K] * g[j] * Q.get(NOISE, zero)
+            Y += fine.dt * g[m * K] * g[j] * Q.get(Timing.WHITE, zero)
         sigma = solve.on_own_rows(Y, guess=sigma)
     return rows.comm.sum(coarser.dual().T @ sigma)
 

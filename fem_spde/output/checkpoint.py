@@ -27,6 +27,7 @@ from ..functionals.base import Evaluator
 from ..geometry.patch import OwnPatch, Patch
 from ..linalg.digest import digest
 from ..moments.law import has_rows
+from ..noise.representation import Representation
 from ..sampling.sampler import Stored
 from . import archive
 from .evidence import ExtremeRecorder, first_contradicted
@@ -157,7 +158,7 @@ class Checkpoint:
             "goal": self._goal,
             "seed": estimator.seed,
             "tol": estimator.tol,
-            "gridded": estimator.levels.gridded,
+            "gridded": estimator.levels.representation.gridded,
             "given": self._given,
         }
         archive.write(self._state, *_STATE, header | {"levels": levels}, arrays)
@@ -307,7 +308,7 @@ class Checkpoint:
         if len(header["levels"]) > most_levels:
             raise self._refuse(f"it has {len(header['levels'])} levels, not at most {most_levels}")
         estimator.seed, estimator.tol = header["seed"], header["tol"]
-        estimator.levels.gridded = header.get("gridded", [])
+        estimator.levels.representation = Representation(tuple(header.get("gridded", ())))
         for index, level in enumerate(header["levels"]):
             if level["standard_rule"]:
                 estimator.levels.use_standard_rule(index)

@@ -19,11 +19,10 @@ from ..estimation.term import Term
 from ..geometry.simplices import in_space
 from ..linalg.digest import digest
 from ..linalg.piecewise import Piecewise
-from ..model.covariance import INITIAL, NOISE
+from ..model.spde import ARGUMENT_SOURCES
 from ..sampling.sampler import Question
 
 Fingerprint = dict[str, list[float]]
-_INPUTS = NOISE, INITIAL
 _POINTS, _TIMES = 256, 4096  # part of the format
 _EXACT_PARTS = "mesh", "steps or end_time"
 # The relative error in time of which earlier releases warned, and that of a rough eigenvalue.
@@ -67,7 +66,8 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
     }
     if (leaders := operators.claims.leaders) is not None:
         in_space_alone["boundary"] += digest(leaders)
-    of_inputs = {n: inputs[n].fingerprint(loads) if n in inputs else digest(0) for n in _INPUTS}
+    of_inputs = {source.name: digest(0) for source in ARGUMENT_SOURCES}
+    of_inputs |= {source.name: noise.fingerprint(loads) for source, noise in inputs.items()}
     if not scheme:
         return in_space_alone | _without_steps(level.scheme, operators) | of_inputs
     b, c, d = operators.coefficients.b, operators.coefficients.c, operators.coefficients.d
@@ -128,7 +128,8 @@ def level_details(level: Discretisation) -> Fingerprint:
     operators, scheme = level.operators, level.scheme.stepped
     order, inputs = np.argsort(operators.free), level.inputs
     mass, stiffness = map(operators.diagonal, (operators.M, operators.A))
-    details = {n: inputs[n].fine_fingerprint(inputs.loads) if n in inputs else [] for n in _INPUTS}
+    details: Fingerprint = {source.name: [] for source in ARGUMENT_SOURCES}
+    details |= {s.name: noise.fine_fingerprint(inputs.loads) for s, noise in inputs.items()}
     details["diffusion"] = digest(1 + np.log(stiffness / stiffness.min(initial=np.inf))[order])
     if not scheme:
         return details
@@ -182,8 +183,8 @@ def load_roundings(level: Discretisation) -> dict[str, float]:
     if d.depends_on_time:
         source = sum(rounding(partial(d, t=t)) for t in times)
     roundings = dict.fromkeys(("source", "source or boundary"), scheme.span / steps * source)
-    for name, noise in level.inputs.items():
-        roundings[name] = 0.0 if noise.costs_pairs else sum(map(rounding, noise.profiles))
+    for each, noise in level.inputs.items():
+        roundings[each.name] = 0.0 if noise.costs_pairs else sum(map(rounding, noise.profiles))
     return roundings | {"initial": rounding(operators.coefficients.x0)}
 
 

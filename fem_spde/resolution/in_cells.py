@@ -16,7 +16,7 @@ from ..assembly.rough import linear_misfit
 from ..discretisation import Discretisation
 from ..geometry.simplices import diameters
 from ..model.coefficients import Coefficient
-from ..model.covariance import INITIAL
+from ..model.covariance import Source, Timing
 from ..moments.law import Law
 from ..noise.noise import Noise
 from .perturbations import DataPerturbation, FieldPerturbation, Perturbation, near
@@ -82,10 +82,10 @@ def _left_over(cells: Cells, peak: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.minimum(peak, mean * np.maximum(spread, 1.0)) * np.exp(-decay)
 
 
-def _random(cells: Cells, name: str, noise: Noise) -> np.ndarray:
+def _random(cells: Cells, source: Source, noise: Noise) -> np.ndarray:
     """The deviation of the structure that the noise, or the initial covariance, leaves."""
     scheme, (peak, mean) = cells.level.scheme, noise.detail(cells.pieces)
-    if name == INITIAL:
+    if source.timing is Timing.START:
         return _left_over(cells, peak, mean)
     built_up = np.minimum(peak * scheme.span**0.5, mean / np.sqrt(2 * cells.rate))
     return scheme.recent_g(cells.rate.min()) * built_up / cells.m
@@ -104,8 +104,8 @@ def details(cells: Cells, law: Law) -> Iterator[Perturbation]:
     if not given.x0.is_cellwise:
         sizes = _left_over(cells, *linear_misfit(cells.pieces, given.x0, comm=law.patch.comm))
         yield from _detail(cells, given.x0.name, sizes)
-    for name, noise in cells.level.inputs.items():
-        yield from _detail(cells, name, _random(cells, name, noise))
+    for source, noise in cells.level.inputs.items():
+        yield from _detail(cells, source.name, _random(cells, source, noise))
 
 
 def layers(cells: Cells, coarser: Diffusion, ratio: float) -> Iterator[Perturbation]:

@@ -10,7 +10,7 @@ from ..assembly.pieces import Pieces
 from ..assembly.sampled import Field, Sampled
 from ..discretisation import Discretisation
 from ..model.coefficients import Coefficient, TimeCoefficient
-from ..model.covariance import NOISE
+from ..model.covariance import Timing
 from .perturbations import DataPerturbation, FieldPerturbation, Perturbation
 from .time_scan import Missed, missed
 
@@ -99,7 +99,7 @@ def _drift(level: Discretisation, letter: str) -> Iterator[Perturbation]:
 
 def _noise_scale(level: Discretisation) -> Iterator[Perturbation]:
     g = level.operators.coefficients.g
-    if g.is_constant or NOISE not in level.inputs:
+    if g.is_constant or not level.inputs.with_timing(Timing.WHITE):
         return
     if miss := _scan(level, partial(_squared, g), None, False):
         averaged = np.sqrt(

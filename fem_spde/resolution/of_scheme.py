@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.covariance import NOISE
+from ..model.covariance import Timing
 from ..moments.law import Law
 from .in_cells import Cells
 from .perturbations import FieldPerturbation, Perturbation, near
@@ -16,7 +16,7 @@ _FROZEN = 20.0
 def stiff_steps(law: Law) -> Iterator[Perturbation]:
     """Implicit steps divide the variance of a mode that decays at the rate λ by 1 + λ Δt / 2."""
     level, operators = law.level, law.level.operators
-    if not (level.scheme.stepped and NOISE in level.inputs and len(law.variances)):
+    if not (level.scheme.stepped and level.inputs.with_timing(Timing.WHITE) and len(law.variances)):
         return
     Z, free, rows = operators.of_patch(law.factor), operators.free, operators.rows
     lumped = operators.on_unknowns(operators.mass @ np.ones(len(law.mean)))

@@ -17,7 +17,7 @@ from ..geometry.simplices import in_space
 from ..linalg.sparse import csr, diagonal
 from ..model.boundary import Condition, Dirichlet, Periodic
 from ..model.claims import owners
-from ..model.covariance import NOISE
+from ..model.covariance import Timing
 from .perturbations import DataPerturbation, FieldPerturbation, Perturbation, near
 
 _PATCH_PIECES = {2: 2**14, 3: 2**17}  # by the mesh's dimension: each takes one value of where
@@ -127,7 +127,7 @@ def _between_fixed_walls(level: Discretisation, x: np.ndarray, rate: np.ndarray)
     given, T = operators.coefficients, level.scheme.span
     m, last = given.m(x), T - scheme.stepped.dt if scheme.stepped else scheme.last_time
     memory, left = np.minimum(T, m / rate), np.abs(given.x0(x)) * np.exp(-rate / m * T)
-    variance = np.abs(level.inputs[NOISE].variance(x)) if NOISE in level.inputs else 0.0
+    variance = sum(np.abs(q.variance(x)) for q in level.inputs.with_timing(Timing.WHITE).values())
     random = scheme.recent_g(math.inf) * np.sqrt(variance * memory / 2)
     return (np.abs(given.d(x, last)) * memory + random) / m + left
 

@@ -9,6 +9,7 @@ from ..discretisation import Discretisation
 from ..errors import LimitError
 from ..moments.costs import FLOP, NORMAL, Costs
 from ..moments.methods import Method, Options
+from ..noise.representation import Representation
 from ..parallel.communicator import Communicator
 from ..resources import fits_in_memory
 
@@ -27,6 +28,29 @@ def can_draw(level: Discretisation) -> bool:
     return bool(is_streamed and not level.scheme.stepped)
 
 
+def cheapest_representation(level: Discretisation, tol: float | None) -> Representation:
+    """How the sources are best represented. A level with steps keeps their quadrature."""
+    if level.scheme.stepped:
+        return Representation()
+    return Representation.cheapest(level.inputs, level.scheme.span, tol)
+
+
+def represented(
+    level: Discretisation, representation: Representation, tol: float | None
+) -> Discretisation:
+    """A level with its sources in a representation. Only an exact one can be distributed."""
+    if representation.is_exact:
+        return level
+    level = level.whole()
+    return level.with_inputs(representation.of(level.inputs, level.scheme.span, tol))
+
+
+def represented_like(level: Discretisation, twin: Discretisation) -> Discretisation:
+    """A level with the approximated sources of another discretisation on its mesh."""
+    approximated = {source: noise for source, noise in twin.inputs.items() if noise.error}
+    return level.with_inputs(level.inputs.replaced(approximated))
+
+
 def law_seconds(level: Discretisation, comm: Communicator) -> float:
     """Those of the dense law, or infinity if it does not fit."""
     costs = Costs(level)
@@ -38,7 +62,7 @@ def is_only_drawn(level: Discretisation, options: Options, comm: Communicator) -
     """Whether the noise is too rough, and the mesh too fine, for a law that nobody insists on."""
     if options.method != Method() or law_seconds(level, comm) <= _PATIENCE:
         return False
-    return can_draw(level) or bool(level.rough_inputs(options.tol))
+    return can_draw(level) or not cheapest_representation(level, options.tol).is_exact
 
 
 def require_law(what: str, level: Discretisation, options: Options, comm: Communicator) -> None:

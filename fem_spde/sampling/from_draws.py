@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..discretisation import Discretisation
-from ..model.covariance import NOISE
+from ..model.covariance import Timing
 from ..moments.costs import Costs, draw_seconds
 from ..moments.law import Law, Link
+from ..noise.representation import DEFAULT_TOL
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
+from .choice import represented_like
 from .from_paths import PathSampler
 from .joint import JointLaw
 from .paths.graded import GradedPaths
 from .paths.paths import Paths, draws_for
 from .sampler import Normals, Sampler, Settings, Stored, Truncation
 
-#: Of the steps and the grid, if no tol is given. It takes a million samples to see.
-DEFAULT_TOL = 1e-3
 # So many paths stand in for the law where a bias is measured, or half as many if each takes long.
 _STAND_INS, _DEAR = 16, 0.2
 _FACTORISATIONS = 600  # the set-up in solves of one column: ten factorisations, and the fit
@@ -55,11 +55,14 @@ class DrawSampler(PathSampler):
         if coarse is not None:
             with self._comm.together():
                 self._joint_draws = draws_for([fine, coarse])
-            if NOISE in fine.draws:
+            if Timing.WHITE in fine.draws:
                 own = sum(
-                    len(each.variances) * draw_seconds(each.draws[NOISE]) for each in (fine, coarse)
+                    len(each.variances) * draw_seconds(each.draws[Timing.WHITE])
+                    for each in (fine, coarse)
                 )
-                self.seconds += len(fine.variances) * draw_seconds(self._joint_draws[NOISE]) - own
+                self.seconds += (
+                    len(fine.variances) * draw_seconds(self._joint_draws[Timing.WHITE]) - own
+                )
 
     def _laws(self, levels: list[Discretisation]) -> list[Law]:
         """Laws of a low rank, whose factors are the fluctuations of a few paths."""
@@ -86,7 +89,7 @@ class DrawSampler(PathSampler):
         return self._stand_in
 
     def coupled_with(self, law: Law, level: Discretisation, comm: Communicator) -> JointLaw:
-        level = level.on_grids_of(self.level)
+        level = represented_like(level, self.level)
         other = self._paths(level, None)
         twin = self._paired_with(other)
         twin._fine = twin._fine.linked_to(other, comm)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..discretisation import Discretisation
 from ..errors import InputError
-from ..model.covariance import INITIAL, NOISE
+from ..model.covariance import Timing
 from ..moments.costs import Costs
 from ..noise.noise import Draws
 from ..parallel.communicator import Communicator
@@ -35,7 +35,7 @@ class PathSampler(Sampler):
         self.level_seconds = costs.low_rank(max(self.rank, 1)) + pilot + costs.assembly()
 
     def _take(self, fine: Paths, coarse: Paths | None) -> None:
-        self._fine, self._coarse, self._joint_draws = fine, coarse, dict[str, Draws]()
+        self._fine, self._coarse, self._joint_draws = fine, coarse, dict[Timing, Draws]()
         self.mean, self.rank, self.error = fine.mean, sum(fine.ranks.values()), fine.error
         self.solver, self.batch = fine.solver, fine.batch
         self.seconds = fine.seconds + (0.0 if coarse is None else coarse.seconds)
@@ -55,33 +55,33 @@ class PathSampler(Sampler):
             )
 
     def _for_coarse(
-        self, name: str, total: np.ndarray, variance: float, source: Normals
+        self, timing: Timing, total: np.ndarray, variance: float, normals: Normals
     ) -> np.ndarray:
         """The coarse level's view of an increment of this variance on the fine level."""
-        if name not in self._fine.links:
+        if timing not in self._fine.links:
             return total
-        shared, own = self._fine.links[name]
-        unseen = source.standard_normal((own.shape[1], total.shape[1]))
-        return shared @ total + math.sqrt(variance) * (own @ unseen)
+        (shared, own), rank = self._fine.links[timing], self._fine.ranks[timing]
+        unseen = normals.standard_normal((own.shape[1], total.shape[1]))
+        coefficients = shared @ total[:rank] + math.sqrt(variance) * (own @ unseen)
+        return np.vstack([coefficients, total[rank:]])
 
-    def _increments(self, name: str, normals: Normals, count: int) -> list[np.ndarray]:
-        """What the fine level takes of an input, and what the coarse one's view follows from."""
-        if name in self._joint_draws:
-            return self._joint_draws[name](normals, count)
-        return [self._fine.normals(name, normals, count)] * 2
+    def _increments(self, timing: Timing, normals: Normals, count: int) -> list[np.ndarray]:
+        """The fine level's ζ, and the one from which the coarse level's view follows."""
+        inputs = self._fine.inputs(timing, normals, count, self._joint_draws.get(timing))
+        return [inputs[0], inputs[-1]]
 
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
         fine, coarse = self._fine, self._coarse
         if coarse is None:
             return [fine.field(deque(fine.fluctuations(normals, count), maxlen=1).pop())]
-        zeta, seen = self._increments(INITIAL, normals, count)
-        x, y = fine.start(zeta), coarse.start(self._for_coarse(INITIAL, seen, 1, normals))
+        zeta, seen = self._increments(Timing.START, normals, count)
+        x, y = fine.start(zeta), coarse.start(self._for_coarse(Timing.START, seen, 1, normals))
         j = m = 0  # each level's next step, and what it has gathered for it
         own: Any = 0.0
         total: Any = 0.0
         elapsed = 0.0
         for variance, ends_fine, ends_coarse in fine.shared_with(coarse):
-            zeta, seen = self._increments(NOISE, normals, count)
+            zeta, seen = self._increments(Timing.WHITE, normals, count)
             if ends_fine is not None:
                 own += math.sqrt(variance) * zeta
             if ends_fine:
@@ -90,7 +90,7 @@ class PathSampler(Sampler):
                 total += math.sqrt(variance) * seen
                 elapsed += variance
             if ends_coarse:
-                y = coarse.step(y, m, self._for_coarse(NOISE, total, elapsed, normals))
+                y = coarse.step(y, m, self._for_coarse(Timing.WHITE, total, elapsed, normals))
                 m, total, elapsed = m + 1, 0.0, 0.0
         return [fine.field(x), coarse.field(y)]
 

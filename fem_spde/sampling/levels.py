@@ -12,8 +12,16 @@ from ..geometry.pairs import check_pair
 from ..geometry.patch import Patch
 from ..geometry.reading.gmsh_process import stop_ahead
 from ..moments.methods import SMALLEST_TOL
-from .choice import SMALL, can_draw, is_only_drawn, paths_are_cheaper
-from .from_draws import DEFAULT_TOL, DrawSampler
+from ..noise.representation import Representation
+from .choice import (
+    SMALL,
+    can_draw,
+    cheapest_representation,
+    is_only_drawn,
+    paths_are_cheaper,
+    represented,
+)
+from .from_draws import DrawSampler
 from .from_paths import PathSampler
 from .sampler import Question, Sampler, Settings, Stored
 
@@ -36,8 +44,8 @@ class Levels:
         self.kind, self._settings, self.tol = kind, settings, settings.options.tol
         self._known: list[Discretisation] = []
         self._most_ahead = 0.0
-        #: The inputs that all levels see on grids.
-        self.gridded: list[str] = []
+        #: How all levels see the sources.
+        self.representation = Representation()
 
     @property
     def question(self) -> Question:
@@ -47,7 +55,7 @@ class Levels:
     @property
     def has_linear_error(self) -> bool:
         """Whether the error that ``tol`` allows moves an expectation in proportion to itself."""
-        return bool(self.gridded)
+        return not self.representation.is_exact
 
     def prefer_laws(self, count: int) -> None:
         """Draw no paths in the place of laws, unless one of the first ``count`` levels must."""
@@ -62,11 +70,11 @@ class Levels:
         """Refuse at once a level whose sampler is sure to fail."""
         self.kind.require_possible(self[index], self._settings)
 
-    def choose_grids(self, count: int | None) -> None:
-        """Put rough kernels on grids, unless there are only ``count`` levels and all are small."""
+    def choose_representation(self, count: int | None) -> None:
+        """Approximate rough sources, unless there are only ``count`` levels and all are small."""
         if self.kind.may_draw(self._settings) and (not count or self[count - 1].size > SMALL):
-            self.gridded = self[0].operators.once(
-                self._comm, partial(self[0].rough_inputs, self.tol)
+            self.representation = self[0].operators.once(
+                self._comm, partial(cheapest_representation, self[0], self.tol)
             )
 
     @contextmanager
@@ -99,11 +107,9 @@ class Levels:
                 if not isinstance(given, Hierarchy):
                     _require_finer(coarser, level)
                     level = level._above(coarser)
-            discretise = (
-                replace(self._discretise, spreads=False) if self.gridded else self._discretise
-            )
-            self._known.append(discretise(level, comm))
-        if self.gridded:
+            spreads = self._discretise.spreads and self.representation.is_exact
+            self._known.append(replace(self._discretise, spreads=spreads)(level, comm))
+        if not self.representation.is_exact:
             self._known[index] = self._known[index].whole()
         return self._known[index]
 
@@ -133,7 +139,7 @@ class Levels:
         Without those it is one that a checkpoint has had, and that has ``stored`` any law.
         """
         settings = replace(self._settings, options=replace(self._settings.options, tol=tol))
-        level, kind = self[index].on_grids(self.gridded, tol or DEFAULT_TOL), self.kind
+        level, kind = represented(self[index], self.representation, tol), self.kind
         if stored is None and kind.may_draw(settings) and can_draw(level):
             has_to = issubclass(kind, PathSampler) or isinstance(below, PathSampler)
             if has_to or samples is None or paths_are_cheaper(level, samples, self._comm):

@@ -20,6 +20,7 @@ from ..moments.methods import Options
 from ..moments.solve import solve_law
 from ..parallel.communicator import ALONE, Communicator
 from ..parallel.streams import Purpose, stream
+from .choice import represented_like
 from .coupling import Coupler, Optimal
 from .joint import JointLaw
 from .joint import Normals as Normals
@@ -177,7 +178,9 @@ class Sampler(ABC):
     def coupled_with(self, law: Law, level: Discretisation, comm: Communicator) -> JointLaw:
         """The joint law of another discretisation on the same mesh, and of this one's ``law``."""
         options = Options(tol=self.tol, trim=self.options.trim)
-        other, couplings = Optimal().solve_above(law, level.on_grids_of(self.level), options, comm)
+        other, couplings = Optimal().solve_above(
+            law, represented_like(level, self.level), options, comm
+        )
         return JointLaw.of(other, law, couplings=couplings)
 
     def batches(

@@ -13,6 +13,7 @@ from ..assembly.operators import Operators
 from ..linalg.krylov import KrylovSpace
 from ..linalg.partition import Map, Partition
 from ..linalg.piecewise import merged_breaks
+from ..model.covariance import Timing
 from ..parallel.communicator import Communicator
 from ..solvers.choice import Solvers
 from .surrogate import Surrogate
@@ -60,15 +61,15 @@ class Dynamics(ABC):
         """A row for the end, or for each of some times, from the scheme's ``mean_loads`` in y."""
 
     @abstractmethod
-    def cross_covariance(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> np.ndarray:
+    def cross_covariance(self, fine: Self, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
         """Cov(y, y_fine), from the covariances ``Q`` of the two levels' loads."""
 
-    def covariance(self, Q: dict[str, np.ndarray], tol: float) -> tuple[np.ndarray, np.ndarray]:
+    def covariance(self, Q: dict[Timing, np.ndarray], tol: float) -> tuple[np.ndarray, np.ndarray]:
         """Cov(y), and columns whose outer products stand for the error of its steps."""
         sigma = self.cross_covariance(self, Q, tol)
         return sigma, sigma[:, :0]
 
-    def rough_covariance(self, Q: dict[str, np.ndarray]) -> np.ndarray:
+    def rough_covariance(self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
         """The covariance, or if that is dear a cheap one that needs about as large a space."""
         return self.cross_covariance(self, Q, 0.0)
 
@@ -79,7 +80,7 @@ class Dynamics(ABC):
 
     @abstractmethod
     def transition(
-        self, start: float, stop: float, Q: dict[str, np.ndarray], tol: float
+        self, start: float, stop: float, Q: dict[Timing, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Φ, or its diagonal, and Cov(w) for the centred y(stop) = Φ y(start) + w.
 
@@ -87,7 +88,7 @@ class Dynamics(ABC):
         """
 
     @abstractmethod
-    def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
+    def rounding_error(self, Q: dict[Timing, np.ndarray], sigma: np.ndarray) -> float:
         """What the rounding of ``Q`` has become in ``sigma``, or 0 where that cannot matter."""
 
     @abstractmethod

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..model.covariance import INITIAL, NOISE
+from ..model.covariance import Source, Timing
 
 # Loads are formed for this many steps at once, since reading the modes costs more than using them.
 _CHUNK = 12
@@ -53,12 +53,12 @@ class Stepper(ABC):
     """The steps and their adjoints, in the coordinates of a subclass.
 
     Attributes:
-        variances: For each covariance, the variance of a mode's coefficient in each step that it
+        variances: For each timing, the variance of a mode's coefficient in each step that it
             enters. The initial value enters the first alone.
     """
 
     lengths: np.ndarray
-    variances: dict[str, np.ndarray]
+    variances: dict[Timing, np.ndarray]
     #: The most vectors in the loads of several steps.
     most = sys.maxsize
 
@@ -76,39 +76,41 @@ class Stepper(ABC):
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
         """Multiply by the matrix on the right of step i."""
 
-    def enter(self, name: str, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        """Take a covariance's loads to those of a step."""
+    def enter(self, timing: Timing, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        """The loads of a step, from those of a source with this timing."""
         return rows
 
     def _loads(
-        self, name: str, modes: ModeLoads, weights: Iterable[np.ndarray]
+        self, source: Source, modes: ModeLoads, weights: Iterable[np.ndarray]
     ) -> Iterator[np.ndarray]:
         for chunk in self._chunks(weights, axis=1):
-            yield from np.split(self.enter(name, modes.loads(np.hstack(chunk)), False), len(chunk))
+            yield from np.split(
+                self.enter(source.timing, modes.loads(np.hstack(chunk)), False), len(chunk)
+            )
 
     def respond(
-        self, modes: Mapping[str, ModeLoads], weights: Mapping[str, Iterable[np.ndarray]]
+        self, modes: Mapping[Source, ModeLoads], weights: Mapping[Source, Iterable[np.ndarray]]
     ) -> np.ndarray:
         """The final states, for an array of shape (modes, states) in each step that they enter."""
-        sources = [self._loads(name, modes[name], weights[name]) for name in modes]
-        x = self._implicit(0, np.sum([next(source) for source in sources], axis=0), False)
+        loads = [self._loads(source, modes[source], weights[source]) for source in modes]
+        x = self._implicit(0, np.sum([next(each) for each in loads], axis=0), False)
         for i in range(1, len(self.lengths)):
-            load = sum(next(source, 0.0) for source in sources)
+            load = sum(next(each, 0.0) for each in loads)
             x = self._implicit(i, self._explicit(i, x, False) + load, False)
         return x
 
     def sample(
-        self, modes: Mapping[str, ModeLoads], count: int, random: np.random.Generator
+        self, modes: Mapping[Source, ModeLoads], count: int, random: np.random.Generator
     ) -> np.ndarray:
         """Random final states, scaled so that their outer products add up to the covariance."""
 
-        def weights(name: str) -> Iterator[np.ndarray]:
-            for variance in self.variances[name]:
+        def weights(source: Source) -> Iterator[np.ndarray]:
+            for variance in self.variances[source.timing]:
                 yield math.sqrt(variance / count) * random.choice(
-                    [-1, 1], (len(modes[name]), count)
+                    [-1, 1], (len(modes[source]), count)
                 )
 
-        return self.respond(modes, {name: weights(name) for name in modes})
+        return self.respond(modes, {source: weights(source) for source in modes})
 
     def adjoints(self, probes: np.ndarray) -> Iterator[np.ndarray]:
         """From the last step to the first, the u with u · load = probe · (its final state)."""
@@ -116,16 +118,19 @@ class Stepper(ABC):
             yield (u := self._implicit(i, probes, True))
             probes = self._explicit(i, u, True)
 
-    def covariance_times(self, modes: Mapping[str, ModeLoads], probes: np.ndarray) -> np.ndarray:
+    def covariance_times(self, modes: Mapping[Source, ModeLoads], probes: np.ndarray) -> np.ndarray:
         """Σ times each probe."""
-        adjoints, seen = self.adjoints(probes), {name: list[np.ndarray]() for name in modes}
+        adjoints, seen = self.adjoints(probes), {source: list[np.ndarray]() for source in modes}
         for chunk in self._chunks(adjoints, axis=0):
             first = chunk[-1]
-            if NOISE in modes:
-                seen[NOISE] += np.hsplit(modes[NOISE].inner(np.vstack(chunk)), len(chunk))
-        if INITIAL in modes:
-            seen[INITIAL].append(modes[INITIAL].inner(self.enter(INITIAL, first, True)))
-        weights = {name: map(np.multiply, self.variances[name], seen[name][::-1]) for name in modes}
+            for source in (each for each in modes if each.timing is Timing.WHITE):
+                seen[source] += np.hsplit(modes[source].inner(np.vstack(chunk)), len(chunk))
+        for source in (each for each in modes if each.timing is Timing.START):
+            seen[source].append(modes[source].inner(self.enter(Timing.START, first, True)))
+        weights = {
+            source: map(np.multiply, self.variances[source.timing], seen[source][::-1])
+            for source in modes
+        }
         return self.respond(modes, weights)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from problems import discretised
+from problems import NOISE, discretised
 from two_materials import box
 
 import fem_spde as fs
@@ -33,7 +33,7 @@ def test_numbers_by_material_are_looked_up_once_at_the_rules_points(dim, searche
     datum = {"l": 2.0, "r": 0.5}
     problem = fs.SPDE(capacity=datum, diffusion=datum, source=datum, noise=fs.Modes([datum]))
     level = discretised(problem, fs.Level(halves(dim, 1 / 4)))
-    level.inputs["noise"].matrix(level.inputs.loads, level.inputs.loads)
+    level.inputs[NOISE].matrix(level.inputs.loads, level.inputs.loads)
     assert not level.rough
     assert sum(searched) <= 2.5 * len(level.inputs.loads.rule.weights)
 

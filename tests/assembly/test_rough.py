@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from problems import PLATE, PLATE_LEVELS, discretised, unstructured_pair
+from problems import NOISE, PLATE, PLATE_LEVELS, discretised, unstructured_pair
 
 import fem_spde as fs
 from fem_spde.assembly.pieces import Pieces, composite_rule
@@ -93,7 +93,7 @@ def test_a_narrow_mode_has_its_variance_as_a_mode_and_as_a_kernel(dim):
 
     for noise in fs.Modes([bell]), fs.Kernel(lambda x, y: bell(x) * bell(y)):
         level = level_of(dim, noise=noise)
-        total = level.inputs["noise"].matrix(level.inputs.loads, level.inputs.loads).sum()
+        total = level.inputs[NOISE].matrix(level.inputs.loads, level.inputs.loads).sum()
         assert total == pytest.approx(1, rel=2 * allowed(level))
 
 

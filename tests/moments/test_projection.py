@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from small_matrices import RandomOperators, euler, stein_residual
 
-from fem_spde.model.covariance import NOISE
+from fem_spde.model.spde import ARGUMENT_SOURCES
 from fem_spde.moments.low_rank.budget import Budget
 from fem_spde.moments.low_rank.error_estimator import ErrorEstimator
 from fem_spde.moments.low_rank.expansion import Expansion
@@ -25,7 +25,7 @@ def test_the_covariance_solves_its_stein_equation_in_a_smaller_space(scheme):
     modes = Expansion(ModeSource(None, loads), partition, lambda: scheme.solver_for(scheme.R), 1.0)
     estimator = ErrorEstimator(scheme, partition, modes.effects.sum(), np.asarray)
     projection = Projection(scheme, estimator, partition, 1e-9, Budget())
-    moments = projection({NOISE: modes}, 1e-9)
+    moments = projection({ARGUMENT_SOURCES[0]: modes}, 1e-9)
     V = moments.lift(np.eye(len(moments.covariance)))
     assert V.shape[1] < 120 or scheme.operators.reaction is None  # a random drift mixes all modes
     assert moments.error < 1e-9 * np.trace(moments.covariance)

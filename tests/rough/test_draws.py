@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-from problems import discretised, relative_error, unstructured_pair
+from problems import NOISE, discretised, relative_error, unstructured_pair
 from two_materials import box
 
 import fem_spde as fs
 from fem_spde.noise.circulant import Circulant
 from fem_spde.noise.matern_correlation import matern_values
+from fem_spde.noise.representation import Representation
+from fem_spde.sampling.choice import represented
 
 
 class Units:
@@ -35,7 +37,8 @@ def test_white_noise_has_the_mass_matrices_of_the_supermesh(case, name):
     walls = [fs.Neumann(), *[fs.Periodic((1, 0))] * (case == "periodic")]
     problem = fs.SPDE(capacity=lambda x: 2 + x[0], boundary=walls, **{name: fs.WhiteNoise()})
     inputs = [discretised(problem, fs.Level(mesh)).inputs for mesh in meshes[::-1]]
-    levels, noise = [(each[name], each.loads_of(name)) for each in inputs], inputs[0][name]
+    (source,) = inputs[0]
+    levels, noise = [(each[source], each.loads_of(source)) for each in inputs], inputs[0][source]
     for some in levels, levels[:1]:
         draws = noise.draws(some)
         Z = np.vstack(draws(Units(), draws.normals))
@@ -73,6 +76,7 @@ def test_the_torus_is_padded_until_it_has_the_kernel(shape, length, nu):
         assert np.abs(Z.real @ Z.imag.T).max() < 1e-8
 
 
+ON_GRIDS = Representation(("noise",))
 NOISES = {
     1: fs.Matern(1.5, 0.2, 0.5),
     2: fs.Matern(1.5, (0.5, 0.25), 0.5, angle=0.7),
@@ -82,22 +86,22 @@ NOISES = {
 
 def on_grid(dim, mesh, tol):
     level = discretised(fs.SPDE(diffusion=0.01, noise=NOISES[dim]), fs.Level(mesh))
-    return level.inputs, level.on_grids(["noise"], tol).inputs
+    return level.inputs, represented(level, ON_GRIDS, tol).inputs
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_a_grid_gives_the_kernels_matrices(dim):
     pairs = [on_grid(dim, mesh, 1e-2) for mesh in unstructured_pair(dim)]
     (coarse, coarse_grid), (fine, fine_grid) = pairs
-    seen = [each["noise"].forcing(each.loads, None).seen for each in (fine_grid, coarse_grid)]
+    seen = [each[NOISE].forcing(each.loads, None).seen for each in (fine_grid, coarse_grid)]
     for right, columns in zip((fine, coarse), seen, strict=True):
-        exact = fine["noise"].matrix(fine.loads, right.loads)
-        assert relative_error(fine_grid["noise"].matrix(seen[0], columns), exact) < 1e-2
+        exact = fine[NOISE].matrix(fine.loads, right.loads)
+        assert relative_error(fine_grid[NOISE].matrix(seen[0], columns), exact) < 1e-2
 
 
 def test_a_level_has_one_law_in_both_its_pairs():
     grids = [on_grid(2, box(2, 1 / n), 0.1)[1] for n in (2, 4, 9)]
-    levels, count = [(each["noise"], each.loads) for each in grids], 8000
+    levels, count = [(each[NOISE], each.loads) for each in grids], 8000
     exact = levels[1][0].matrix(levels[1][1], levels[1][1])
     for pair, place in (levels[1::-1], 0), (levels[:0:-1], 1):
         loads = pair[0][0].draws(pair)(np.random.default_rng(place), count)[place]
@@ -114,8 +118,8 @@ def test_a_level_has_one_law_in_both_its_pairs():
 )
 def test_a_long_kernel_is_exact_on_a_small_torus(noise, mesh):
     level = discretised(fs.SPDE(noise=noise, boundary=[fs.Neumann()]), fs.Level(mesh))
-    inputs = level.on_grids(["noise"], 0.05).inputs
-    (noise := inputs["noise"])._allowed = 1e-7
+    inputs = represented(level, ON_GRIDS, 0.05).inputs
+    (noise := inputs[NOISE])._allowed = 1e-7
     draws = noise.draws([(noise, inputs.loads)])
     assert draws.normals < 2.5**mesh.dim * np.prod(noise._grid(inputs.loads).shape)
 

@@ -8,11 +8,11 @@ from scipy import linalg
 
 from ...discretisation import Discretisation
 from ...linalg.products import product
-from ...model.covariance import INITIAL
+from ...model.covariance import Timing
 from ...parallel.communicator import Communicator
 from ...schemes.scheme import EXACT
 from .. import recursion
-from ..closed_form import forcing_in, whole_space
+from ..closed_form import forcing_in, load_covariances, whole_space
 from ..law import Link
 from .links import in_one_basis, principal, require_room
 
@@ -26,8 +26,9 @@ def in_closed_form(
     if found is None:
         return None
     W, dynamics = found
-    first = dynamics.first_loads(W.T).T if INITIAL in inputs and times[0] > 0 else W
-    Q = {name: f.covariance_with(f, comm) for name, f in forcing_in(W, first, inputs).items()}
+    first = dynamics.first_loads(W.T).T if inputs.with_timing(Timing.START) and times[0] > 0 else W
+    forcing = forcing_in(W, first, inputs)
+    Q = load_covariances(forcing, forcing, comm)
 
     basis = level.operators.on_patch(W)
     losses = len(times) * [(tol * dynamics.is_dear, basis[:, :0])]
@@ -58,11 +59,11 @@ def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -
     links, none = list[Link](), basis[:, :0]
     columns, known = recursion.columns_between(level.inputs, level.inputs), {}
 
-    def Q(name: str, mine: slice) -> np.ndarray | None:
+    def Q(timing: Timing, mine: slice) -> np.ndarray | None:
         """Every interval asks for the same columns, and only the first has the initial value."""
-        if name not in known:
-            known[name] = columns(name, mine)
-        return None if links and name == INITIAL else known[name]
+        if timing not in known:
+            known[timing] = columns(timing, mine)
+        return None if links and timing is Timing.START else known[timing]
 
     for start, stop in pairwise([0, *(round(t / scheme.dt) for t in times)]):
         steps = range(start, stop)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...discretisation import Discretisation
 from ...linalg.principal import make_canonical, probes, spectrum
-from ...model.covariance import INITIAL
+from ...model.covariance import Timing
 from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...resources import require_memory
@@ -41,7 +41,7 @@ def in_one_basis(
     level: Discretisation,
     basis: np.ndarray,
     dynamics: Dynamics,
-    Q: dict[str, np.ndarray],
+    Q: dict[Timing, np.ndarray],
     times: np.ndarray,
     losses: Iterable[Loss],
     tol: float,
@@ -56,10 +56,11 @@ def in_one_basis(
         for j, (start, stop) in enumerate(intervals)
     ]
     require_room(len(times), 2 * len(set(keys)) * size**2)
-    later, known = {name: q for name, q in Q.items() if name != INITIAL}, {}
+    later, known = dict(Q), {}
+    later.pop(Timing.START, None)
     for j in track(range(len(times)), f"history, {level.size} unknowns", comm):
         if keys[j] not in known:
-            carry, covariance = np.empty(0), Q.get(INITIAL, np.zeros((size, size)))
+            carry, covariance = np.empty(0), Q.get(Timing.START, np.zeros((size, size)))
             if intervals[j][1] > 0:
                 task = partial(dynamics.transition, *intervals[j], later if j else Q, tol)
                 carry, covariance = comm.on_root(task)

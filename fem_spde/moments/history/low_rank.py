@@ -15,14 +15,14 @@ import numpy as np
 from ...discretisation import Discretisation
 from ...geometry.simplices import some_of
 from ...linalg.failures import NoProjection, Unresolved
-from ...model.covariance import INITIAL
+from ...model.covariance import Source, Timing, stacked_by_timing, summed_by_timing
 from ...parallel.communicator import Communicator
 from ..law import Link
 from ..low_rank import stepping
 from ..low_rank.budget import Budget
-from ..low_rank.driver import NOISE_SHARE, count_sources, lengthen_for_steps, weighted_tol, within
+from ..low_rank.driver import NOISE_SHARE, lengthen_for_steps, weighted_tol, within
 from ..low_rank.error_estimator import MARGIN, ErrorEstimator
-from ..low_rank.expansion import Expansion, expansions_of, lengthen, total_effect
+from ..low_rank.expansion import Expansion, count_modes, expansions_of, lengthen, total_effect
 from ..low_rank.projection import Projection
 from ..moments import Reduced
 from .links import Loss, in_one_basis, principal, require_room, without_noise
@@ -51,14 +51,15 @@ class _History:
         least, greatest = operators.capacities
         modes_tol = tol * least / greatest
         self.modes = expansions_of(scheme.until(self._ends[0]), inputs, partition, modes_tol)
-        self._has_start = times[0] == 0 and INITIAL in inputs
-        if self._has_start:  # nothing has damped its fine modes yet
+        #: If the first time is zero, the modes of the initial value, which nothing has damped yet.
+        self._start: dict[Source, Expansion] = {}
+        if times[0] == 0 and (at_start := inputs.with_timing(Timing.START)):
             self._solve_M = solve = scheme.solver_for(operators.M)
-            source = inputs[INITIAL].modes(
-                inputs.loads_of(INITIAL), partition.mine, modes_tol, comm
-            )
-            self.modes[INITIAL] = start = Expansion(source, partition, lambda: solve, 1.0)
-            lengthen({INITIAL: start}, NOISE_SHARE * modes_tol, budget.allows)
+            for source, noise in at_start.items():
+                modes = noise.modes(inputs.loads_of(source), partition.mine, modes_tol, comm)
+                self._start[source] = Expansion(modes, partition, lambda: solve, 1.0)
+            lengthen(self._start, NOISE_SHARE * modes_tol, budget.allows)
+        self.modes |= self._start
         lengthen(self.modes, NOISE_SHARE * tol, budget.allows)
 
     def _judged_times(self) -> list[float]:
@@ -95,10 +96,11 @@ class _History:
             both = after, after if self._ends[after] <= t else max(after - 1, 0)
             error = max(judged[k][0] for k in both)
             losses.append((error, judged[max(both, key=sizes.__getitem__)][1]))
-        if self._has_start:
-            start = self.modes[INITIAL]
-            lost = self._partition.solve(self._solve_M, estimator.sketch(INITIAL, start).rows)
-            losses[0] = start.error / (start.effects.sum() or 1.0), self._on_patch(lost)
+        if self._start:
+            sketch = np.vstack([estimator.sketch(*item).rows for item in self._start.items()])
+            error = sum(each.error for each in self._start.values())
+            lost = self._on_patch(self._partition.solve(self._solve_M, sketch))
+            losses[0] = error / (total_effect(self._start) or 1.0), lost
         elif self._times[0] == 0 and self._ends[0] < np.inf:
             losses[0] = 0.0, judged[0][1][:, :0]
         return losses
@@ -108,19 +110,17 @@ class _History:
         level, modes, partition, budget = self._level, self.modes, self._partition, self._budget
         whole, trials, judged = level.scheme.until(self._ends[-1]), self._trials(), list[Loss]()
         _, estimator, tol = first = next(trials)
-        projection = Projection(whole, estimator, partition, tol, budget, count_sources(modes))
-        if self._has_start:
-            loads = modes[INITIAL].loads(np.eye(len(modes[INITIAL])))
-            projection.include(partition.solve(self._solve_M, loads))
+        projection = Projection(whole, estimator, partition, tol, budget, count_modes(modes))
+        for each in self._start.values():
+            projection.include(partition.solve(self._solve_M, each.loads(np.eye(len(each)))))
         for scheme, estimator, tol in chain([first], trials):
             projection.move_to(scheme, estimator)
             propagate = partial(projection, modes)
             moments = within(tol, propagate, modes, estimator, budget.allows, partition)
             size = max(np.trace(moments.covariance), estimator.negligible) * tol / self._tol
             judged.append((moments.error / size, level.operators.on_patch(np.hstack(moments.lost))))
-        Q = projection.Q
-        if self._has_start:
-            Q = Q | {INITIAL: projection.covariance_of(modes[INITIAL])}
+        at_start = {source: projection.covariance_of(each) for source, each in self._start.items()}
+        Q = projection.Q | summed_by_timing(at_start)
         basis = level.operators.on_patch(moments.lift(np.eye(len(moments.covariance))))
         how = self._losses(judged, estimator), _STEPS_SHARE * tol, partition.comm
         return in_one_basis(
@@ -135,18 +135,22 @@ class _History:
         ]
         kept = [stepping.compressed(estimator, modes, tol / 2) for estimator, tol, _ in trials]
         longest = {
-            name: max((each[name][0] for each in kept), key=lambda found: found.shape[1])
-            for name in modes
+            source: max((each[source][0] for each in kept), key=lambda found: found.shape[1])
+            for source in modes
         }
-        if self._has_start:
-            longest[INITIAL] = np.eye(len(modes[INITIAL]))
-        judged, unused = list[Loss](), {name: e.without(longest[name]) for name, e in modes.items()}
+        longest |= {source: np.eye(len(each)) for source, each in self._start.items()}
+        judged, unused = (
+            list[Loss](),
+            {source: e.without(longest[source]) for source, e in modes.items()},
+        )
         for estimator, tol, size in trials:
             lost = np.vstack([estimator.left_out(modes), estimator.sample(unused)])
             error = MARGIN * estimator.trace(lost) / size * self._tol / tol
             judged.append((error, self._on_patch(lost)))
         losses, tol = self._losses(judged, estimator), min(tol for _, tol, _ in trials)
-        loads = {name: expansion.loads(longest[name]) for name, expansion in modes.items()}
+        loads = stacked_by_timing(
+            {source: each.loads(longest[source]) for source, each in modes.items()}
+        )
         for attempt in range(_ATTEMPTS):  # a variance that falls can outrun what was dropped
             aim = tol / 3 / 10**attempt
             links, worst = self._stepped(loads, losses, aim, estimator.negligible, self._tol / tol)
@@ -156,7 +160,7 @@ class _History:
 
     def _stepped(
         self,
-        loads: dict[str, np.ndarray],
+        loads: dict[Timing, np.ndarray],
         losses: list[Loss],
         tol: float,
         negligible: float,
@@ -167,7 +171,7 @@ class _History:
         scheme = level.scheme.stepped.until(self._ends[-1])
         wanted = {round(t / scheme.dt) for t in self._times}
         # The covariance of the factor's standard normal coefficients with those of the last link.
-        carry = np.empty((len(loads.get(INITIAL, ())), 0))
+        carry = np.empty((len(loads.get(Timing.START, ())), 0))
         if 0 in wanted:
             start, carry = stepping.initial_factor(scheme, partition, loads), np.eye(len(carry))
             links.append(Link.of_factor(self._on_patch(start), np.ones(len(start)), *losses[0]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...linalg.failures import NoProjection, Unresolved
 from ...linalg.partition import Partition
-from ...model.covariance import NOISE
+from ...model.covariance import Source
 from ...noise.inputs import Inputs
 from ...parallel.communicator import Communicator
 from ...schemes.scheme import Scheme
@@ -19,7 +19,7 @@ from ..moments import Moments
 from . import stationary, stepping
 from .budget import Budget
 from .error_estimator import MARGIN, ErrorEstimator
-from .expansion import Expansion, expansions_of, lengthen, total_effect
+from .expansion import Expansion, count_modes, expansions_of, lengthen, total_effect
 from .mean import means_at
 from .projection import Projection
 
@@ -31,7 +31,7 @@ _ATTEMPTS = 8  # each asks for what the last one lacked, so more than three are 
 
 def first_modes(
     scheme: Scheme, inputs: Inputs, partition: Partition, tol: float, share: float, budget: Budget
-) -> tuple[dict[str, Expansion], ErrorEstimator]:
+) -> tuple[dict[Source, Expansion], ErrorEstimator]:
     """Modes that by their own estimate leave out a ``share`` of tol, and what will judge them."""
     scheme.share_factorisations(partition.comm)
     least, greatest = scheme.operators.capacities
@@ -44,7 +44,7 @@ def first_modes(
 def within(
     tol: float,
     propagate: Callable[[float], Moments],
-    expansions: dict[str, Expansion],
+    expansions: dict[Source, Expansion],
     estimator: ErrorEstimator,
     affordable: Callable[[float], bool],
     partition: Partition,
@@ -70,19 +70,15 @@ def within(
     raise Unresolved
 
 
-def weighted_tol(tol: float, estimator: ErrorEstimator, expansions: dict[str, Expansion]) -> float:
+def weighted_tol(
+    tol: float, estimator: ErrorEstimator, expansions: dict[Source, Expansion]
+) -> float:
     """The tolerance in the norm with the capacity that meets ``tol`` without it."""
     return max(tol * estimator.plain_share(expansions), min(tol, _LEAST_TOL))
 
 
-def count_sources(expansions: dict[str, Expansion]) -> int:
-    """The number of modes if they are all there, and else zero."""
-    is_complete = all(expansion.is_complete for expansion in expansions.values())
-    return is_complete * sum(map(len, expansions.values()))
-
-
 def lengthen_for_steps(
-    expansions: dict[str, Expansion],
+    expansions: dict[Source, Expansion],
     estimator: ErrorEstimator,
     tol: float,
     affordable: Callable[[float], bool],
@@ -119,12 +115,12 @@ def solve(
             return moments
         return replace(moments, cross=cross_with(coarser, scheme, moments.reduced, tol, comm))
 
-    is_simple = scheme.stationary_solver and stationary.suits(expansions[NOISE])
-    if is_simple and (found := stationary.moments(scheme, partition, expansions[NOISE], 0.9 * tol)):
+    is_simple = scheme.stationary_solver and stationary.suits(expansions)
+    if is_simple and (found := stationary.moments(scheme, partition, expansions, 0.9 * tol)):
         return mean, paired(found)
     tol = weighted_tol(tol, estimator, expansions)
     if scheme.operators.is_autonomous or not scheme.stepped:
-        sources = count_sources(expansions)
+        sources = count_modes(expansions)
         with suppress(NoProjection):
             return mean, paired(by(Projection(scheme, estimator, partition, tol, budget, sources)))
     if not scheme.stepped:

@@ -12,7 +12,7 @@ import numpy as np
 from ...linalg.failures import Unresolved
 from ...linalg.partition import Map, Partition
 from ...linalg.principal import white_loads
-from ...model.covariance import INITIAL, NOISE
+from ...model.covariance import Source, Timing
 from ...parallel.streams import probe_stream
 from ...schemes.scheme import Dynamics, Scheme
 from ...schemes.surrogate import ModeLoads, Rows, Stepper
@@ -45,7 +45,7 @@ class ErrorEstimator:
         self.negligible, self.surrogate = _NEGLIGIBLE * effect, scheme.surrogate(partition)
         self._scheme, self._partition, self._at_points = scheme, partition, at_points
         self._times_M = partition.operator(scheme.operators.M)
-        self._scale, self._sensitivities = 1.0, dict[str, np.ndarray]()
+        self._scale, self._sensitivities = 1.0, dict[Source, np.ndarray]()
         self._truth: tuple[tuple[float, ...], np.ndarray] = (), partition.empty()
 
     def _gram(self, block: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ class ErrorEstimator:
         """The sum of the squared L² norms of some vectors."""
         return float(np.trace(self._gram(block)))
 
-    def plain_share(self, modes: Mapping[str, ModeLoads]) -> float:
+    def plain_share(self, modes: Mapping[Source, ModeLoads]) -> float:
         """The relative error in the norm of M that is sure to be at most 1 without the capacity."""
         operators, partition = self._scheme.operators, self._partition
         least, greatest = operators.capacities
@@ -64,14 +64,14 @@ class ErrorEstimator:
         plain = np.trace(partition.inner(sample, partition.operator(operators.plain_M)(sample)))
         return max(_PLAIN_MARGIN * least * float(plain) / weighted, least / greatest)
 
-    def sample(self, modes: Mapping[str, ModeLoads], count: int = _SAMPLES) -> np.ndarray:
+    def sample(self, modes: Mapping[Source, ModeLoads], count: int = _SAMPLES) -> np.ndarray:
         """Vectors whose outer products add up to about the covariance that some modes cause."""
-        modes = {name: loads for name, loads in modes.items() if len(loads)}
+        modes = {source: loads for source, loads in modes.items() if len(loads)}
         if not modes:
             return self._partition.empty()
         return np.sqrt(self._scale) * self.surrogate.sample(modes, count, probe_stream(7))
 
-    def calibrate(self, modes: Mapping[str, ModeLoads], trace: float) -> bool:
+    def calibrate(self, modes: Mapping[Source, ModeLoads], trace: float) -> bool:
         """Refine the surrogate while it overstates ``trace`` by far. Says whether it has changed.
 
         It is not made to follow a decay below ``negligible``. Its findings are scaled instead.
@@ -90,45 +90,45 @@ class ErrorEstimator:
     def _probes(self) -> np.ndarray:
         return white_loads(self._scheme.operators.M, self._partition, _PROBES, probe_stream(8))
 
-    def _sensitivity(self, name: str) -> np.ndarray:
+    def _sensitivity(self, source: Source) -> np.ndarray:
         """At each point, how much more than usual an input's load there matters."""
         surrogate, partition = self.surrogate, self._partition
-        if name not in self._sensitivities:
+        if source not in self._sensitivities:
             squares = np.zeros(partition.width)
             if not self._scheme.operators.is_uniform:
-                variances = surrogate.variances[NOISE][::-1]
+                variances = surrogate.variances[Timing.WHITE][::-1]
                 for variance, u in zip(variances, surrogate.adjoints(self._probes), strict=True):
                     squares += variance * (u**2).sum(axis=0)
-                if name == INITIAL:
-                    squares = (surrogate.enter(INITIAL, u, True) ** 2).sum(axis=0)
+                if source.timing is Timing.START:
+                    squares = (surrogate.enter(Timing.START, u, True) ** 2).sum(axis=0)
             values = self._at_points(partition.whole(squares[None])[:, 0])
-            self._sensitivities[name] = _excess(values)
-        return self._sensitivities[name]
+            self._sensitivities[source] = _excess(values)
+        return self._sensitivities[source]
 
-    def sketch(self, name: str, expansion: Expansion) -> Rows:
+    def sketch(self, source: Source, expansion: Expansion) -> Rows:
         """Loads that stand for the modes that an expansion leaves out."""
         if expansion.is_complete:
             return Rows(self._partition.empty())
-        return Rows(expansion.sketch(self._sensitivity(name)), self._partition.comm.sum)
+        return Rows(expansion.sketch(self._sensitivity(source)), self._partition.comm.sum)
 
-    def left_out(self, expansions: Mapping[str, Expansion]) -> np.ndarray:
+    def left_out(self, expansions: Mapping[Source, Expansion]) -> np.ndarray:
         """A sample of what the solution lacks through the modes that are left out."""
-        return self.sample({name: self.sketch(name, e) for name, e in expansions.items()})
+        return self.sample({source: self.sketch(source, e) for source, e in expansions.items()})
 
     def lengthen(
         self,
-        expansions: Mapping[str, Expansion],
+        expansions: Mapping[Source, Expansion],
         allowed: float,
         affordable: Callable[[float], bool],
     ) -> None:
         """Add modes where they matter, until those left out have at most this effect."""
         allowed /= sum(not expansion.is_complete for expansion in expansions.values()) or 1
-        for name, expansion in expansions.items():
-            while (effect := self.trace(self.left_out({name: expansion}))) > allowed:
-                expansion.improve(allowed / effect, self._sensitivity(name), affordable)
+        for source, expansion in expansions.items():
+            while (effect := self.trace(self.left_out({source: expansion}))) > allowed:
+                expansion.improve(allowed / effect, self._sensitivity(source), affordable)
 
     def compressed(
-        self, name: str, expansion: Expansion, allowance: float, allowed: float
+        self, source: Source, expansion: Expansion, allowance: float, allowed: float
     ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
         """``expansion.compressed``, so long that what it drops has at most the effect ``allowed``.
 
@@ -136,7 +136,7 @@ class ErrorEstimator:
         """
         while True:
             combinations, effects, lost = expansion.compressed(allowance)
-            dropped = self.sample({name: expansion.without(combinations)})
+            dropped = self.sample({source: expansion.without(combinations)})
             if (effect := self.trace(dropped)) <= allowed:
                 return combinations, effects, lost, dropped
             if lost == 0:
@@ -144,7 +144,7 @@ class ErrorEstimator:
             allowance = lost * allowed / effect / 2
 
     def _trials(
-        self, stepper: Stepper, modes: Mapping[str, ModeLoads], probes: np.ndarray
+        self, stepper: Stepper, modes: Mapping[Source, ModeLoads], probes: np.ndarray
     ) -> np.ndarray:
         """Σ times the probes, and then a few random solutions."""
         solutions = stepper.sample(modes, _SOLUTIONS, probe_stream(9))
@@ -152,11 +152,11 @@ class ErrorEstimator:
 
     def of_projection(
         self,
-        modes: Mapping[str, ModeLoads],
+        modes: Mapping[Source, ModeLoads],
         basis: np.ndarray,
         W: np.ndarray,
         dynamics: Dynamics,
-        loads: dict[str, np.ndarray],
+        loads: dict[Source, np.ndarray],
     ) -> tuple[float, np.ndarray]:
         """The error of a projected covariance, and the errors of some projected solutions.
 

@@ -17,7 +17,7 @@ from scipy.linalg import blas
 from ...linalg.failures import RankTooHigh, Unresolved
 from ...linalg.partition import Map, Partition
 from ...linalg.principal import columns_needed, spectrum, tail_sums
-from ...model.covariance import NOISE
+from ...model.covariance import Source, Timing
 from ...noise.inputs import Inputs
 from ...noise.noise import Forcing, ModeSource
 from ...parallel.streams import probe_stream
@@ -151,23 +151,29 @@ class Expansion:
 
 def expansions_of(
     scheme: Scheme, inputs: Inputs, partition: Partition, tol: float
-) -> dict[str, Expansion]:
+) -> dict[Source, Expansion]:
     """A first few modes for each input."""
     expansions = {}
-    for name, noise in inputs.items():
-        source = noise.modes(inputs.loads_of(name), partition.mine, tol, partition.comm)
-        strength = scheme.span * scheme.largest_g**2 if name == NOISE else 1.0
-        expansions[name] = Expansion(source, partition, scheme.damping, strength)
+    for source, noise in inputs.items():
+        modes = noise.modes(inputs.loads_of(source), partition.mine, tol, partition.comm)
+        strength = scheme.span * scheme.largest_g**2 if source.timing is Timing.WHITE else 1.0
+        expansions[source] = Expansion(modes, partition, scheme.damping, strength)
     return expansions
 
 
-def total_effect(expansions: dict[str, Expansion]) -> float:
+def count_modes(expansions: dict[Source, Expansion]) -> int:
+    """The number of modes if they are all there, and else zero."""
+    is_complete = all(expansion.is_complete for expansion in expansions.values())
+    return is_complete * sum(map(len, expansions.values()))
+
+
+def total_effect(expansions: dict[Source, Expansion]) -> float:
     """A stand-in for the trace of the solution's covariance, known before that is."""
     return float(sum(expansion.effects.sum() for expansion in expansions.values()))
 
 
 def lengthen(
-    expansions: dict[str, Expansion], share: float, affordable: Callable[[float], bool]
+    expansions: dict[Source, Expansion], share: float, affordable: Callable[[float], bool]
 ) -> None:
     """Add modes until those left out have at most ``share`` of the total effect."""
     for expansion in expansions.values():

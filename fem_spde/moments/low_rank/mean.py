@@ -15,7 +15,7 @@ from scipy import linalg
 from ...errors import LimitError, SolverError
 from ...linalg.partition import Partition
 from ...linalg.piecewise import merged_breaks
-from ...model.covariance import INITIAL
+from ...model.covariance import Timing
 from ...parallel.communicator import Communicator
 from ...parallel.streams import probe_stream
 from ...resources import require_memory
@@ -71,7 +71,7 @@ def projected_means(
     """
     comm, data = partition.comm, given[:, partition.mine].copy()
     if scheme.stepped and given[0].any():
-        data[:1] = scheme.surrogate(partition).enter(INITIAL, data[:1], False)
+        data[:1] = scheme.surrogate(partition).enter(Timing.START, data[:1], False)
     wanted = np.array([scheme.end_time] if times is None else times)
     norms = np.sqrt(comm.sum(np.einsum("ki,ki->k", data, data)))
     if not norms.any():

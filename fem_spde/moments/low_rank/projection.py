@@ -9,6 +9,7 @@ import numpy as np
 from ...linalg.failures import NoProjection
 from ...linalg.partition import Partition
 from ...linalg.principal import settle, spectrum
+from ...model.covariance import Source, Timing, summed_by_timing
 from ...parallel.streams import probe_stream
 from ...schemes.scheme import Dynamics, Scheme
 from ..moments import Moments, Reduced
@@ -17,7 +18,7 @@ from .error_estimator import ErrorEstimator
 from .expansion import Expansion
 from .stepping import SKETCH_SIZE
 
-Blocks = dict[str, np.ndarray]
+Blocks = dict[Source, np.ndarray]
 MOST_SWEEPS = 200  # only ends a space that stalls: the plate's levels take under ten
 _GROWTH = 0.3  # a sweep's share of all loads so far, so that the projections cost a geometric sum
 _STEPS_SHARE = 0.4  # of the tolerance. Its cost grows only with the fourth root
@@ -61,7 +62,7 @@ class Projection:
         self._sweeps: list[tuple[int, int]] = []  # the modes of each, and the dimension after it
         self._resumes = False
         #: The combinations of the space's basis in the latest moments, and the loads' covariances.
-        self.W, self.Q = np.empty((0, 0)), Blocks()
+        self.W, self.Q = np.empty((0, 0)), dict[Timing, np.ndarray]()
 
     def move_to(self, scheme: Scheme, estimator: ErrorEstimator) -> None:
         """Take another end time, for which the space so far may be enough."""
@@ -77,7 +78,7 @@ class Projection:
         return loads.T @ loads
 
     def _random_loads(
-        self, name: str, expansion: Expansion, responses: np.ndarray, W: np.ndarray, count: int
+        self, source: Source, expansion: Expansion, responses: np.ndarray, W: np.ndarray, count: int
     ) -> np.ndarray:
         """Random loads, weighed by the size of their response as far as the space has shown it.
 
@@ -90,12 +91,14 @@ class Projection:
         seen = math.sqrt(expansion.strength) * responses @ (W.T @ normals((len(W), count)))
         others = np.sqrt(floor) * normals((len(expansion), count))
         combinations = math.sqrt(expansion.strength) * (seen + others)
-        return self._estimator.surrogate.enter(name, expansion.loads(combinations), False)
+        return self._estimator.surrogate.enter(source.timing, expansion.loads(combinations), False)
 
-    def _gram(self, loads: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def _gram(self, loads: dict[Source, np.ndarray]) -> dict[Timing, np.ndarray]:
         """Q, from the modes' loads in the coordinates y."""
         comm = self._partition.comm
-        return {n: comm.sum((mine := f[comm.share(len(f))]).T @ mine) for n, f in loads.items()}
+        return summed_by_timing(
+            {n: comm.sum((mine := f[comm.share(len(f))]).T @ mine) for n, f in loads.items()}
+        )
 
     def _stepping_is_cheaper(self, sigma: np.ndarray, modes: int) -> bool:
         """A spill in a fast flow needs a large space for its whole way, yet has a low rank."""
@@ -103,7 +106,7 @@ class Projection:
         stepping = self._budget.seconds(rank + modes + SKETCH_SIZE, stepped=True)
         return stepping < _SWEEPS_AHEAD * self._budget.seconds(len(sigma))
 
-    def _sweep(self, expansions: dict[str, Expansion], responses: Blocks, W: np.ndarray) -> int:
+    def _sweep(self, expansions: dict[Source, Expansion], responses: Blocks, W: np.ndarray) -> int:
         """Grow the space, and return its dimension."""
         space, modes = self._space, sum(map(len, expansions.values()))
         if not self._budget.allows(len(space)):
@@ -116,12 +119,12 @@ class Projection:
         self._sweeps.append((modes, len(space)))
         return len(space)
 
-    def _extend(self, loads: Blocks, expansions: dict[str, Expansion], size: int) -> None:
+    def _extend(self, loads: Blocks, expansions: dict[Source, Expansion], size: int) -> None:
         """Take the modes' loads in the first so many vectors of the basis."""
-        for name, known in loads.items():
+        for source, known in loads.items():
             vectors = self._space.basis[known.shape[1] : size]
-            new = self._estimator.surrogate.enter(name, vectors, True)
-            loads[name] = np.hstack([known, expansions[name].inner(new)])
+            new = self._estimator.surrogate.enter(source.timing, vectors, True)
+            loads[source] = np.hstack([known, expansions[source].inner(new)])
 
     def _in_first(self, size: int) -> tuple[np.ndarray, Dynamics]:
         M, R, *drifts = (
@@ -129,14 +132,14 @@ class Projection:
         )
         return self._project(M, R, drifts)
 
-    def __call__(self, expansions: dict[str, Expansion], tol: float) -> Moments:
+    def __call__(self, expansions: dict[Source, Expansion], tol: float) -> Moments:
         """The moments for these modes, with a relative error of at most ``tol``.
 
         Where they take steps, a rough covariance and the trials steer the space until the end.
         """
         partition, space, estimator = self._partition, self._space, self._estimator
         comm, modes = partition.comm, sum(map(len, expansions.values()))
-        loads = {name: np.empty((len(expansion), 0)) for name, expansion in expansions.items()}
+        loads = {source: np.empty((len(expansion), 0)) for source, expansion in expansions.items()}
         current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
         W = np.empty((0, 0))
         ratio, before = 1.0, math.inf  # the true trace over the rough one, and the last trial
@@ -147,8 +150,8 @@ class Projection:
             size = known.pop(0) if known else self._sweep(expansions, responses, W)
             self._extend(loads, expansions, size)
             W, dynamics = comm.on_root(partial(self._in_first, size))
-            projected = {name: comm.product(f, W) for name, f in loads.items()}
-            responses = {name: f / np.sqrt(dynamics.damping) for name, f in projected.items()}
+            projected = {source: comm.product(f, W) for source, f in loads.items()}
+            responses = {source: f / np.sqrt(dynamics.damping) for source, f in projected.items()}
             Q = self._gram(projected)
             if not np.isfinite(sigma := comm.on_root(partial(dynamics.rough_covariance, Q))).all():
                 if self._is_stationary and len(space) < partition.size:

@@ -16,9 +16,9 @@ import numpy as np
 
 from ...linalg.krylov import KrylovSpace
 from ...linalg.partition import Map, Partition
-from ...model.covariance import NOISE
+from ...model.covariance import Source, Timing
 from ..moments import Moments, Reduced
-from .expansion import Expansion
+from .expansion import Expansion, count_modes
 from .projection import remaining_error, trace_distance
 
 _MOST_MODES = 48  # each costs a solve a block, where the random sweeps share theirs
@@ -29,9 +29,9 @@ _AIM = 0.2  # the share of tol at which the space is taken to rest, since the bo
 _LOST_COLUMNS = 16  # the leading directions of the error, which hold nearly all of it
 
 
-def suits(modes: Expansion) -> bool:
-    """Whether the modes are all there, and few."""
-    return modes.is_complete and len(modes) <= _MOST_MODES
+def suits(expansions: dict[Source, Expansion]) -> bool:
+    """Whether the modes of all sources are there, and few."""
+    return 0 < count_modes(expansions) <= _MOST_MODES
 
 
 def _padded(matrix: np.ndarray, rows: int) -> np.ndarray:
@@ -62,7 +62,9 @@ def _larger_shifts(scheme: Any) -> list[Map]:
     return [scheme.shifted_solver(ratio ** (k / 3) / scheme.span) for k in (1, 2)]
 
 
-def moments(scheme: Any, partition: Partition, modes: Expansion, tol: float) -> Moments | None:
+def moments(
+    scheme: Any, partition: Partition, expansions: dict[Source, Expansion], tol: float
+) -> Moments | None:
     """The moments with a relative error of at most ``tol``, or None if the bound stays above it.
 
     ``tol`` holds in the plain L² norm, though the moments' error has the capacity as its weight.
@@ -70,17 +72,18 @@ def moments(scheme: Any, partition: Partition, modes: Expansion, tol: float) -> 
     comm, operators, (s, solve) = partition.comm, scheme.operators, scheme.stationary_solver
     space = KrylovSpace([operators.M, scheme.R], operators.M, [], partition, 0.0)
     times_M = partition.operator(operators.M)
-    G = space.include(partition.solve(solve, modes.loads(np.eye(len(modes)))))
+    modes = np.vstack([each.loads(np.eye(len(each))) for each in expansions.values()])
+    G = space.include(partition.solve(solve, modes))
     G, HV, loads = scheme.largest_g * G, np.empty((0, 0)), np.empty((len(modes), 0))
 
     def in_space() -> tuple[np.ndarray, Any, np.ndarray]:
         W, dynamics = scheme.project(space.M, space.R, [])
-        return W, dynamics, dynamics.rough_covariance({NOISE: W.T @ loads.T @ loads @ W})
+        return W, dynamics, dynamics.rough_covariance({Timing.WHITE: W.T @ loads.T @ loads @ W})
 
     def project() -> tuple[np.ndarray, Any, np.ndarray]:
         """The space's eigenvectors W, the scheme in them, and the covariance."""
         nonlocal loads
-        loads = np.hstack([loads, modes.inner(space.basis[loads.shape[1] :])])
+        loads = np.hstack([loads, partition.inner(modes, space.basis[loads.shape[1] :])])
         return comm.on_root(in_space)
 
     def judge() -> tuple[float, np.ndarray]:
@@ -133,6 +136,11 @@ def moments(scheme: Any, partition: Partition, modes: Expansion, tol: float) -> 
     largest = np.argsort(-(sizes := np.abs(sizes)))[:_LOST_COLUMNS]
     sizes *= error / (sizes[largest].sum() or 1.0)
     lost = after[0] @ (directions[:, largest] * np.sqrt(sizes[largest]))
-    reduced = Reduced(dynamics, {NOISE: modes.forcing(loads[:, :size] @ W)})
+    parts = np.split(loads[:, :size] @ W, np.cumsum([*map(len, expansions.values())])[:-1])
+    forcing = {
+        source: each.forcing(part)
+        for (source, each), part in zip(expansions.items(), parts, strict=True)
+    }
+    reduced = Reduced(dynamics, forcing)
     maps = partition.maps(space.basis[:size], W)
     return Moments(sigma, *maps, None, error, reduced, (partition.held(lost.T @ space.basis),))

@@ -15,7 +15,7 @@ import numpy as np
 from ...linalg.failures import RankTooHigh
 from ...linalg.partition import Partition
 from ...linalg.principal import columns_needed, make_canonical, probes, spectrum
-from ...model.covariance import INITIAL, NOISE
+from ...model.covariance import Source, Timing, stacked_by_timing
 from ...noise.noise import Forcing
 from ...parallel.communicator import Communicator
 from ...parallel.progress import track
@@ -34,14 +34,16 @@ class _CrossCovariance:
     """Cov(ξ, x_coarse) for the current coefficients ξ of the factor, by the exact coarse scheme."""
 
     def __init__(
-        self, coarser: Law, fine: Stepped, forcing: dict[str, Forcing], comm: Communicator
+        self, coarser: Law, fine: Stepped, forcing: dict[Source, Forcing], comm: Communicator
     ) -> None:
         self._law, self._coarse, self._fine = coarser, coarser.level.scheme.stepped, fine
         self._partition = self._coarse.operators.partition(comm)
         of, mine = coarser.level.inputs.loads_of, self._partition.mine
-        loads = {name: f.covariance_of(of(name).take(mine)).T for name, f in forcing.items()}
+        loads = stacked_by_timing(
+            {source: f.covariance_of(of(source).take(mine)).T for source, f in forcing.items()}
+        )
         self._solve = self._coarse.solver_for(self._coarse.R)
-        self._noise = loads.get(NOISE, self._partition.empty())
+        self._noise = loads.get(Timing.WHITE, self._partition.empty())
         self._Y = initial_factor(self._coarse, self._partition, loads)
 
     def step(self, j: int, combinations: np.ndarray) -> None:
@@ -59,23 +61,24 @@ class _CrossCovariance:
 
 
 def initial_factor(
-    scheme: Stepped, partition: Partition, loads: dict[str, np.ndarray]
+    scheme: Stepped, partition: Partition, loads: dict[Timing, np.ndarray]
 ) -> np.ndarray:
     """The block of X(0)."""
-    if INITIAL not in loads:
+    if Timing.START not in loads:
         return partition.empty()
-    return partition.solve(scheme.solver_for(scheme.operators.M), loads[INITIAL])
+    return partition.solve(scheme.solver_for(scheme.operators.M), loads[Timing.START])
 
 
 def compressed(
-    estimator: ErrorEstimator, expansions: dict[str, Expansion], tol: float
-) -> dict[str, tuple[np.ndarray, np.ndarray, float, np.ndarray]]:
+    estimator: ErrorEstimator, expansions: dict[Source, Expansion], tol: float
+) -> dict[Source, tuple[np.ndarray, np.ndarray, float, np.ndarray]]:
     """Each input's ``estimator.compressed``, within a third of ``tol``."""
     share = tol / 3 / len(expansions)
     allowance = share * total_effect(expansions)
     allowed = share * estimator.trace(estimator.sample(expansions))
     return {
-        name: estimator.compressed(name, e, allowance, allowed) for name, e in expansions.items()
+        source: estimator.compressed(source, e, allowance, allowed)
+        for source, e in expansions.items()
     }
 
 
@@ -99,14 +102,16 @@ class Step:
 def steps(
     scheme: Stepped,
     partition: Partition,
-    loads: dict[str, np.ndarray],
+    loads: dict[Timing, np.ndarray],
     tol: float,
     affordable: Callable[[float], bool],
 ) -> Iterator[Step]:
-    """All of them, for each input's block of loads."""
+    """Each step of the recursion, for the block of the sources' loads of each timing."""
     comm, solve = partition.comm, scheme.solver_for(scheme.R)
     Z, sketch = initial_factor(scheme, partition, loads), np.zeros((SKETCH_SIZE, partition.width))
-    noise = math.sqrt(scheme.dt) * partition.solve(solve, loads.get(NOISE, partition.empty()))
+    noise = math.sqrt(scheme.dt) * partition.solve(
+        solve, loads.get(Timing.WHITE, partition.empty())
+    )
     times_M, widest = partition.operator(scheme.operators.M), 0.0
 
     def gram(block: np.ndarray) -> np.ndarray:
@@ -144,14 +149,16 @@ def moments(
     estimator: ErrorEstimator,
     affordable: Callable[[float], bool],
     coarser: Law | None,
-    expansions: dict[str, Expansion],
+    expansions: dict[Source, Expansion],
     tol: float,
 ) -> Moments:
     """The moments for these modes, aiming at a relative error of ``tol``."""
     kept, pair = compressed(estimator, expansions, tol), None
-    loads = {name: e.loads(kept[name][0]) for name, e in expansions.items()}
+    loads = stacked_by_timing(
+        {source: e.loads(kept[source][0]) for source, e in expansions.items()}
+    )
     if coarser is not None:
-        forcing = {name: e.forcing(kept[name][0]) for name, e in expansions.items()}
+        forcing = {source: e.forcing(kept[source][0]) for source, e in expansions.items()}
         pair = _CrossCovariance(coarser, scheme, forcing, partition.comm)
     for j, step in enumerate(steps(scheme, partition, loads, tol, affordable)):
         if pair is not None:

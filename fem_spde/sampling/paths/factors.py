@@ -7,6 +7,7 @@ import numpy as np
 
 from ...discretisation import Discretisation
 from ...linalg.failures import Unresolved
+from ...model.covariance import Source
 from ...moments.costs import Costs
 from ...moments.low_rank.budget import Budget
 from ...moments.low_rank.driver import first_modes
@@ -22,7 +23,7 @@ _SLACK = 3.0
 _PATIENCE = 3.0  # modelled seconds of a truncation, even if the exact factor would take less
 
 
-def _truncated(level: Discretisation, tol: float) -> dict[str, Factor]:
+def _truncated(level: Discretisation, tol: float) -> dict[Source, Factor]:
     costs = Costs(level)
 
     def affordable(rank: float) -> bool:
@@ -38,14 +39,14 @@ def _truncated(level: Discretisation, tol: float) -> dict[str, Factor]:
     allowed = _SLACK * tol * trace
     estimator.lengthen(expansions, 0.4 * allowed, affordable)
     total, factors = total_effect(expansions) or 1.0, {}
-    for name, expansion in expansions.items():
+    for source, expansion in expansions.items():
         allowance = tol * total / len(expansions) - expansion.error
         combinations, effects, lost, dropped = estimator.compressed(
-            name, expansion, allowance, allowed / len(expansions)
+            source, expansion, allowance, allowed / len(expansions)
         )
-        sketch = estimator.sketch(name, expansion)
-        found = estimator.trace(dropped) + estimator.trace(estimator.sample({name: sketch}))
-        factors[name] = Factor(
+        sketch = estimator.sketch(source, expansion)
+        found = estimator.trace(dropped) + estimator.trace(estimator.sample({source: sketch}))
+        factors[source] = Factor(
             expansion.loads(combinations).T,
             expansion.forcing(combinations),
             np.vstack([expansion.without(combinations).rows, sketch.rows]).T,
@@ -55,14 +56,14 @@ def _truncated(level: Discretisation, tol: float) -> dict[str, Factor]:
     return factors
 
 
-def noise_factors(level: Discretisation, tol: float | None) -> dict[str, Factor]:
+def noise_factors(level: Discretisation, tol: float | None) -> dict[Source, Factor]:
     """A factor for each input, as short as ``tol`` allows. One rank computes it."""
     inputs = level.inputs
     is_large = level.size > (_EXACT_UP_TO if tol is None else _EXACT_UP_TO_WITH_TOL)
     if is_large and inputs.typical_rank < math.inf and any(q.costs_pairs for q in inputs.values()):
         with suppress(Unresolved):  # then the exact factor is the shorter one, or the only one
             return _truncated(level, tol or inputs.default_tol)
-    return {name: noise.factor(inputs.loads_of(name)) for name, noise in inputs.items()}
+    return {source: noise.factor(inputs.loads_of(source)) for source, noise in inputs.items()}
 
 
 def link(coarse: Factor, fine: Factor) -> tuple[np.ndarray, np.ndarray]:

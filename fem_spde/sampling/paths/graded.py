@@ -21,7 +21,7 @@ from ...discretisation import Discretisation
 from ...linalg.partition import Map
 from ...linalg.piecewise import Piecewise
 from ...linalg.products import product
-from ...model.covariance import INITIAL, NOISE
+from ...model.covariance import Timing
 from ...moments.low_rank.mean import means_at
 from ...parallel.communicator import Communicator, blas_threads
 from ...parallel.streams import probe_stream
@@ -93,7 +93,7 @@ class GradedPaths(Paths):
         self._solver_of = lru_cache(_KEPT_SOLVERS)(self._solver)
         self._dense = lru_cache(_KEPT_SOLVERS)(self._dense_step)
         self._is_dense = scheme.operators.is_autonomous and self._level.size <= DENSE_SIZE
-        self._is_dense &= NOISE not in self.draws
+        self._is_dense &= Timing.WHITE not in self.draws
         self._solves = 1 + self._corrections if self._drifts and not self._is_dense else 1
         self.solver = self._solver_of(self._lengths[-1]).name
 
@@ -139,9 +139,11 @@ class GradedPaths(Paths):
     def _fit(self, allowed: float) -> tuple[float, float]:
         """The longest step that has at most this relative error, and its error."""
         scheme, longest, random = self._scheme, self._longest, probe_stream(15)
-        samples = {name: draw(random, _STAND_INS)[0] for name, draw in self.draws.items()}
-        loads = self._loads | {name: f / math.sqrt(_STAND_INS) for name, f in samples.items()}
-        if not (loads := {name: f for name, f in loads.items() if f.any()}):
+        samples = {timing: draw(random, _STAND_INS)[0] for timing, draw in self.draws.items()}
+        loads = dict(self._loads)
+        for timing, f in samples.items():
+            loads[timing] = np.hstack([loads.get(timing, f[:, :0]), f / math.sqrt(_STAND_INS)])
+        if not (loads := {timing: f for timing, f in loads.items() if f.any()}):
             return longest, 0.0
         with blas_threads(1):
             space = scheme.krylov_space(scheme.operators.rows, 1e-6)
@@ -153,13 +155,13 @@ class GradedPaths(Paths):
                 )
                 space.sweep(np.sum(list(drawn), axis=0))
             W, dynamics = scheme.project(space.M, space.R, space.drifts)
-            Q = {name: (seen := W.T @ (space.basis @ f)) @ seen.T for name, f in loads.items()}
+            Q = {timing: (seen := W.T @ (space.basis @ f)) @ seen.T for timing, f in loads.items()}
             exact = dynamics.covariance(Q, allowed / 10)[0]
             while True:
                 with np.errstate(all="ignore"):
                     miss = np.nan_to_num(self._covariance(dynamics, Q, longest) - exact, nan=np.inf)
                 # What has died away counts relative to what it was.
-                size = max(np.trace(exact), 1e-12 * np.trace(Q.get(INITIAL, 0 * exact)))
+                size = max(np.trace(exact), 1e-12 * np.trace(Q.get(Timing.START, 0 * exact)))
                 error = (
                     np.abs(np.linalg.eigvalsh(miss)).sum() / (size or 1.0)
                     if np.isfinite(miss).all()
@@ -169,11 +171,11 @@ class GradedPaths(Paths):
                     return longest, min(float(error), 1.0)
                 longest /= 2
 
-    def _covariance(self, dynamics: Any, Q: dict[str, np.ndarray], longest: float) -> np.ndarray:
+    def _covariance(self, dynamics: Any, Q: dict[Timing, np.ndarray], longest: float) -> np.ndarray:
         """What the steps make of a projection."""
         lengths, eye = self._grid(longest)[0], np.eye(len(dynamics.rates))
-        sigma = Q.get(INITIAL, 0 * eye)
-        noise, before = Q.get(NOISE, 0 * eye), None
+        sigma = Q.get(Timing.START, 0 * eye)
+        noise, before = Q.get(Timing.WHITE, 0 * eye), None
         for h, variance, weights in zip(lengths, *self._weights(lengths), strict=True):
             if h != before or not self._level.operators.is_autonomous:
                 solve: Map = partial(np.multiply, 1 / (1 + h / 2 * dynamics.rates[:, None]))

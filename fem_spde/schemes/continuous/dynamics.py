@@ -20,7 +20,7 @@ from ...linalg import series
 from ...linalg.exponential import Integrator, Slope, decay, gramian
 from ...linalg.piecewise import gauss_rule, merged_breaks
 from ...linalg.responses import responses
-from ...model.covariance import INITIAL, NOISE
+from ...model.covariance import Timing
 from ..scheme import EXACT, Dynamics
 from .data import Weights
 
@@ -127,13 +127,13 @@ class ContinuousDynamics(Dynamics):
         masses = loads[1 + len(self.weights.load) :]
         return np.array(z) - self.weights.wall.just_before(times) @ masses
 
-    def _without_drift(self, fine: Self, Q: dict[str, np.ndarray]) -> np.ndarray:
+    def _without_drift(self, fine: Self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
         g2, T = fine.weights.g2, self.end_time - self.start
         rates = np.add.outer(self.rates, fine.rates)
-        sigma = Q[INITIAL] * decay(rates, T) if INITIAL in Q else np.zeros(rates.shape)
-        if NOISE in Q and g2.is_constant:
-            sigma += Q[NOISE] * g2.coefficients.item() * _integral(rates, T)
-        elif NOISE in Q:
+        sigma = Q[Timing.START] * decay(rates, T) if Timing.START in Q else np.zeros(rates.shape)
+        if Timing.WHITE in Q and g2.is_constant:
+            sigma += Q[Timing.WHITE] * g2.coefficients.item() * _integral(rates, T)
+        elif Timing.WHITE in Q:
             t, w, ages = self._history(g2.breaks_between(self.start, self.end_time), rates)
             w, total = w * g2(t).ravel(), np.zeros(rates.shape)
             for first in range(0, len(w), _AGES_AT_ONCE):
@@ -143,19 +143,23 @@ class ContinuousDynamics(Dynamics):
                 left = decay(self.rates[alive[0], None], ages[part])
                 right = decay(fine.rates[alive[1], None], ages[part])
                 total[np.ix_(*alive)] += left * w[part] @ right.T
-            sigma += Q[NOISE] * total
+            sigma += Q[Timing.WHITE] * total
         return sigma
 
-    def _moments(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> tuple[np.ndarray, Any]:
+    def _moments(
+        self, fine: Self, Q: dict[Timing, np.ndarray], tol: float
+    ) -> tuple[np.ndarray, Any]:
         """The cross-covariance, and the error of its steps or None."""
         if not (Q and (len(self.drifts) or len(fine.drifts))):
             return self._without_drift(fine, Q), None
         g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
-        noise, initial = Q.get(NOISE, zero), Q.get(INITIAL, zero)
+        noise, initial = Q.get(Timing.WHITE, zero), Q.get(Timing.START, zero)
         if not (self.is_dear or fine.is_dear):
             noise, length = g2.coefficients.item() * noise, self.end_time - self.start
             total, left, right = gramian(self.generator, noise, fine.generator, length)
-            return total + series.sandwich(left, initial, right) if INITIAL in Q else total, None
+            return total + series.sandwich(
+                left, initial, right
+            ) if Timing.START in Q else total, None
 
         def slope_at(t: np.ndarray) -> Slope:
             squares, left = g2(t)[:, 0], np.tensordot(self.weights.drift(t), self.drifts, 1)
@@ -174,11 +178,11 @@ class ContinuousDynamics(Dynamics):
         integrate = Integrator(rates, slope_at, min(self.longest, fine.longest))
         return integrate(initial, edges, tol / 2 or _UNSEEN, linalg.norm(typical.ravel()))
 
-    def cross_covariance(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> np.ndarray:
+    def cross_covariance(self, fine: Self, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
         return self._moments(fine, Q, tol)[0]
 
-    def covariance(self, Q: dict[str, np.ndarray], tol: float) -> tuple[np.ndarray, np.ndarray]:
-        sigma, error = self._moments(self, {name: (q + q.T) / 2 for name, q in Q.items()}, tol)
+    def covariance(self, Q: dict[Timing, np.ndarray], tol: float) -> tuple[np.ndarray, np.ndarray]:
+        sigma, error = self._moments(self, {timing: (q + q.T) / 2 for timing, q in Q.items()}, tol)
         if error is None or not np.isfinite(error).all():
             return sigma, sigma[:, :0]
         sizes, directions = np.linalg.eigh(error)
@@ -202,24 +206,29 @@ class ContinuousDynamics(Dynamics):
         return integrate(eye, self.weights.edges(start, stop), tol / 2 or _UNSEEN, typical)[0]
 
     def transition(
-        self, start: float, stop: float, Q: dict[str, np.ndarray], tol: float
+        self, start: float, stop: float, Q: dict[Timing, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         part, eye = replace(self, start=start, end_time=stop), np.eye(len(self.rates))
         if not len(self.drifts) or stop == math.inf:
             carry = decay(self.rates, stop - start)
         elif self.is_invariant:  # one doubling gives both
-            G, (noise, initial) = self.generator, (Q.get(n, 0 * eye) for n in (NOISE, INITIAL))
+            G, (noise, initial) = (
+                self.generator,
+                (Q.get(n, 0 * eye) for n in (Timing.WHITE, Timing.START)),
+            )
             total, carry, _ = gramian(
                 G, self.weights.g2.coefficients.item() * noise, G, stop - start
             )
-            return carry, total + series.sandwich(carry, initial, carry) if INITIAL in Q else total
+            return carry, total + series.sandwich(
+                carry, initial, carry
+            ) if Timing.START in Q else total
         elif self.weights.drift.is_constant:
             carry = gramian(self.generator, eye[:, :1], np.zeros((1, 1)), stop - start)[1]
         else:
             carry = self._stepped_carry(start, stop, tol)
         return carry, part.covariance(Q, tol)[0]
 
-    def rough_covariance(self, Q: dict[str, np.ndarray]) -> np.ndarray:
+    def rough_covariance(self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
         return self._without_drift(self, Q) if self.is_dear else super().rough_covariance(Q)
 
     def _gain(self) -> float:
@@ -229,10 +238,10 @@ class ContinuousDynamics(Dynamics):
         G = self.generator
         return float(np.linalg.norm(gramian(G, G[:, :1], np.zeros((1, 1)), self.span)[1]))
 
-    def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
+    def rounding_error(self, Q: dict[Timing, np.ndarray], sigma: np.ndarray) -> float:
         total = self.weights.g2.integrals(np.array([0, self.span])).item()
         seen = sum(
-            np.diag(q) @ (total / self.damping if n == NOISE else 1 / self.damping)
+            np.diag(q) @ (total / self.damping if n is Timing.WHITE else 1 / self.damping)
             for n, q in Q.items()
         )
         is_flushed = len(self.drifts) and _EPSILON * seen > EXACT * np.trace(sigma)

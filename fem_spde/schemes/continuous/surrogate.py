@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ...linalg.partition import Map, Partition
 from ...linalg.piecewise import Piecewise
-from ...model.covariance import INITIAL, NOISE
+from ...model.covariance import Timing
 from ..surrogate import Stepper, Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
@@ -35,10 +35,10 @@ def graded_powers(rates: tuple[float, float], needed: float) -> tuple[int, np.nd
 
 def step_variances(
     lengths: np.ndarray, span: float, g2: Piecewise
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+) -> tuple[np.ndarray, dict[Timing, np.ndarray]]:
     """The times between steps that about fill a ``span``, and a ``Stepper``'s variances."""
     edges = np.append(0, np.cumsum(lengths)) * (span / lengths.sum())
-    return edges, {NOISE: g2.integrals(edges)[:, 0].clip(min=0), INITIAL: np.ones(1)}
+    return edges, {Timing.WHITE: g2.integrals(edges)[:, 0].clip(min=0), Timing.START: np.ones(1)}
 
 
 def _corrected(

@@ -21,7 +21,7 @@ import numpy as np
 
 from ...linalg import series
 from ...linalg.series import IDENTITY, geometric_sum, power, sandwich, weighted_sum
-from ...model.covariance import INITIAL, NOISE
+from ...model.covariance import Timing
 from ..scheme import EXACT, Dynamics
 
 _EPSILON = math.ulp(1.0)
@@ -72,38 +72,42 @@ class SteppedDynamics(Dynamics):
         return len(self.g) == 1
 
     def transition(
-        self, start: float, stop: float, Q: dict[str, np.ndarray], tol: float
+        self, start: float, stop: float, Q: dict[Timing, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         first, last = self._count([start, stop]).tolist()
         g = self.g if self.is_invariant else self.g[first:last]
         part = replace(self, steps=last - first, g=g)
         return power(self.step, part.steps), part.cross_covariance(part, Q, tol)
 
-    def cross_covariance(self, fine: Self, Q: dict[str, np.ndarray], tol: float) -> np.ndarray:
+    def cross_covariance(self, fine: Self, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
         n, K, g = self.steps, fine.steps // self.steps, fine.g
         S_c, S_f, S_K = self.step, fine.step, power(fine.step, K)
-        Q = {name: sandwich(self.implicit, matrix, fine.implicit) for name, matrix in Q.items()}
+        Q = {timing: sandwich(self.implicit, matrix, fine.implicit) for timing, matrix in Q.items()}
         sigma = np.zeros((len(S_c), len(S_f)))
-        if NOISE in Q and len(g) == 1:
-            one_step = geometric_sum(IDENTITY, Q[NOISE], S_f, K)
+        if Timing.WHITE in Q and len(g) == 1:
+            one_step = geometric_sum(IDENTITY, Q[Timing.WHITE], S_f, K)
             sigma = geometric_sum(S_c, fine.dt * g[0] ** 2 * one_step, S_K, n)
-        elif NOISE in Q:
+        elif Timing.WHITE in Q:
             for i in range(K):  # fine step i within each coarse step
                 weights = fine.dt * (g[::K] * g[i::K])[::-1]
-                sigma = sandwich(IDENTITY, sigma, S_f) + weighted_sum(S_c, Q[NOISE], S_K, weights)
-        if INITIAL in Q:
-            sigma += sandwich(power(S_c, n - 1), Q[INITIAL], power(S_f, n * K - 1))
+                sigma = sandwich(IDENTITY, sigma, S_f) + weighted_sum(
+                    S_c, Q[Timing.WHITE], S_K, weights
+                )
+        if Timing.START in Q:
+            sigma += sandwich(power(S_c, n - 1), Q[Timing.START], power(S_f, n * K - 1))
         return sigma
 
     def _gain(self) -> float:
         """‖Sⁿ‖ in the Frobenius norm."""
         return float(np.linalg.norm(power(self.step, self.steps)))
 
-    def rounding_error(self, Q: dict[str, np.ndarray], sigma: np.ndarray) -> float:
+    def rounding_error(self, Q: dict[Timing, np.ndarray], sigma: np.ndarray) -> float:
         def after(gain: float) -> float:
             gains = gain ** np.linspace(2, 0, self.steps)
-            weight = {NOISE: self.dt * np.sum(self.g**2 * gains), INITIAL: gains[0]}
-            return _EPSILON * sum(weight[name] * np.diag(Q[name]) @ self.implicit**2 for name in Q)
+            weight = {Timing.WHITE: self.dt * np.sum(self.g**2 * gains), Timing.START: gains[0]}
+            return _EPSILON * sum(
+                weight[timing] * np.diag(Q[timing]) @ self.implicit**2 for timing in Q
+            )
 
         if self.step.ndim == 1 or not (self.may_grow or after(1) > EXACT * np.trace(sigma)):
             return 0.0

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...linalg.partition import Map, Partition
-from ...model.covariance import INITIAL, NOISE
+from ...model.covariance import Timing
 from ..surrogate import Stepper, Surrogate
 from .dynamics import SteppedDynamics
 
@@ -56,7 +56,7 @@ class SteppedSurrogate(Surrogate):
         if not self.is_exact:
             sums, ends = np.cumsum([0, *squares]), np.cumsum([0, *self.lengths])
             squares = np.diff(np.interp(ends, np.arange(len(sums)), sums)).clip(min=0)
-        self.variances = {NOISE: scheme.dt * squares, INITIAL: np.ones(1)}
+        self.variances = {Timing.WHITE: scheme.dt * squares, Timing.START: np.ones(1)}
         self._products: dict[tuple[float, bool], Map] = {}
 
     def _solve(self, m: float, rows: np.ndarray) -> np.ndarray:
@@ -82,9 +82,9 @@ class SteppedSurrogate(Surrogate):
     def reduced(self, dynamics: SteppedDynamics) -> Stepper:
         return _Reduced(self, dynamics)
 
-    def enter(self, name: str, rows: np.ndarray, transposed: bool) -> np.ndarray:
+    def enter(self, timing: Timing, rows: np.ndarray, transposed: bool) -> np.ndarray:
         """F M⁻¹ takes the loads of X(0) to those of the first step. Those of the noise stay."""
-        if name == NOISE:
+        if timing is Timing.WHITE:
             return rows
         if (factor := self._scheme.explicit_factor) is not None:
             return factor * rows

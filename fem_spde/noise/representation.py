@@ -1,0 +1,59 @@
+"""Which sources of a call are approximated on grids, because their kernels have no low rank."""
+
+from typing import NamedTuple, Self
+
+from .gridded import GriddedNoise, Response
+from .inputs import Inputs
+from .noise import Noise
+
+#: The tolerance of a grid and of a path's steps, if none is given. A million samples would see it.
+DEFAULT_TOL = 1e-3
+_MANY_PIVOTS = 2000  # these cost minutes on a fine level
+_USEFUL = 0.02  # with a larger error, the length scale is too short for any affordable grid
+
+
+def _response(inputs: Inputs, noise: Noise, span: float) -> Response | None:
+    """How the solution feels each wavenumber of a kernel after a time, if that is stationary."""
+    mesh = inputs.loads.mesh
+    if (spectrum := noise.spectrum(mesh.dim)) is None:
+        return None
+    return Response(spectrum, mesh, 2 * span * inputs.diffusivity)
+
+
+class Representation(NamedTuple):
+    """The choice that all levels of a call share. By default every source keeps its quadrature.
+
+    Attributes:
+        gridded: The names of the sources on grids.
+    """
+
+    gridded: tuple[str, ...] = ()
+
+    @classmethod
+    def cheapest(cls, inputs: Inputs, span: float, tol: float | None) -> Self:
+        """Grids for the stationary kernels that have no low rank, and that a grid can resolve."""
+        tol = tol or inputs.default_tol
+        return cls(
+            tuple(
+                source.name
+                for source, noise in inputs.items()
+                if (response := _response(inputs, noise, span))
+                if response.rank(tol) * response.spectrum.pivots > _MANY_PIVOTS
+                if response.spacing(_USEFUL)[1] <= _USEFUL
+            )
+        )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no source is approximated."""
+        return not self.gridded
+
+    def of(self, inputs: Inputs, span: float, tol: float | None) -> Inputs:
+        """A level's inputs in this representation, if the solution remembers a time ``span``."""
+        return inputs.replaced(
+            {
+                source: GriddedNoise(noise, response, tol or DEFAULT_TOL)
+                for source, noise in inputs.items()
+                if source.name in self.gridded and (response := _response(inputs, noise, span))
+            }
+        )
