@@ -1,1 +1,1 @@
-"""Functionals, and the Monte Carlo and multilevel estimators of their expectations."""
+"""The Monte Carlo and multilevel estimators of E φ. adaptive.py has the main loop."""

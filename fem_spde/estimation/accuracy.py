@@ -1,11 +1,11 @@
-"""The statistical error and the bias of an estimator, judged from its terms.
+"""The statistical error and the bias of an estimate, judged from its terms.
 
-All functions give one number for each functional.
+An array has one entry for each functional, unless its shape is stated.
 """
 
 import math
-from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,74 +13,105 @@ from .extrapolation import Corrections
 from .statistics import CORRECTION, FINE
 from .term import Term
 
-_CLEARLY_FINER = 1.25  # a closer level's correction is mostly its mesh's irregularity
+# Factors by which h falls. Below the first, a level's correction is mostly its mesh's irregularity
+# (test_levels_that_hardly_refine_do_not_pass_for_convergence). The second stands in for a factor of
+# about 1, whose logarithm cannot be divided by.
+_CLEARLY_FINER, BARELY_FINER = 1.25, 1.01
+# The rule of three: n samples miss an event of probability 3/n once in twenty times
+# (test_an_indicator_that_the_pilot_misses_is_found).
+UNSEEN_EVENTS = 3
 _ROUNDING = 1e-10  # relative to φ: the tolerance of the iterative solvers
-_NEGLIGIBLE = 1e-3  # of the rmse: growing fourfold, it would take five more levels to matter
+_NEGLIGIBLE = 1e-3  # of the rmse: growing fourfold, a correction would take five levels to matter
+# Richardson extrapolation is used once the bias exceeds this share of the rmse. At order 2, it
+# leaves about the last correction divided by this.
+_WORTH_EXTRAPOLATING, _RICHARDSON_GAIN = 1 / 2, 5
 
 
-def means(terms: Sequence[Term]) -> np.ndarray:
+class Weighting(NamedTuple):
+    """The terms' weights in the estimate, of shape (levels, functionals), and the bias left."""
+
+    weights: np.ndarray
+    bias: np.ndarray
+
+
+def counts(terms: list[Term]) -> np.ndarray:
+    """The number of samples of each term, of shape (levels,)."""
+    return np.array([term.statistics.count for term in terms])
+
+
+def means(terms: list[Term]) -> np.ndarray:
     """The mean corrections, of shape (levels, functionals)."""
     return np.array([term.statistics.mean[CORRECTION] for term in terms])
 
 
-def value_range(terms: Sequence[Term]) -> np.ndarray:
-    """How far apart the values of φ have been, over all levels."""
+def value_range(terms: list[Term]) -> np.ndarray:
+    """The largest value of φ minus the least, over all samples of all levels."""
     highest = np.max([term.statistics.high[FINE] for term in terms], axis=0)
     return highest - np.min([term.statistics.low[FINE] for term in terms], axis=0)
 
 
-def jumps(terms: Sequence[Term]) -> np.ndarray:
-    """How much an event that has not been seen may change φ, or NaN if nothing tells.
+def rounding(terms: list[Term]) -> np.ndarray:
+    """A change of E φ that the solvers' errors alone can cause."""
+    last = terms[-1].statistics
+    return _ROUNDING * np.maximum(np.abs(last.low[FINE]), np.abs(last.high[FINE]))
 
-    That is the range of φ, or if it has never varied, its range under inflated noise.
+
+def _jumps(terms: list[Term], unknown_jump: np.ndarray | float) -> np.ndarray:
+    """How much an event that has not been seen may change φ.
+
+    That is the range of φ. If φ has never varied, it is its range under amplified noise, and if
+    that is zero too, it is ``unknown_jump``.
     """
     sizes = value_range(terms)
     for term in terms:
         if term.sampler.is_random and term.statistics.count and not sizes.all():
             sizes = np.where(sizes > 0, sizes, term.inflated_range)
-    return np.where(sizes > 0, sizes, np.nan)
+    return np.where(sizes > 0, sizes, unknown_jump)
 
 
-def variances_of_means(
-    terms: Sequence[Term], unknown_jump: np.ndarray | float = np.nan
-) -> np.ndarray:
+def variances_of_means(terms: list[Term], unknown_jump: np.ndarray | float = np.nan) -> np.ndarray:
     """The variance of each term's mean, of shape (levels, functionals).
 
     If n samples of a random level are all equal, an event of probability 3/n may yet be hiding.
-    Scramblings that count an event almost equally often can hide as much.
+    Scramblings that count an event almost equally often can hide as much. Where nothing tells how
+    far that event would move φ, it moves it by ``unknown_jump``.
     """
-    sizes = jumps(terms)
-    sizes, variances = np.where(np.isnan(sizes), unknown_jump, sizes), []
+    jumps, variances = _jumps(terms, unknown_jump), []
     for term in terms:
         statistics = term.statistics
         may_hide = ~statistics.varies[CORRECTION] | statistics.scramblings_may_tie
         may_hide &= term.sampler.is_random and statistics.count > 1
-        hidden = np.where(may_hide, 3 * sizes**2 / statistics.count**2, 0.0)
-        variances.append(np.maximum(statistics.variance_of_mean, hidden))
+        unseen = np.where(may_hide, UNSEEN_EVENTS * jumps**2 / statistics.count**2, 0.0)
+        variances.append(np.maximum(statistics.variance_of_mean, unseen))
     return np.array(variances)
 
 
-def _refinement(coarse: Term, fine: Term) -> tuple[float, float]:
-    return coarse.sampler.refinement_to(fine.sampler)
+def standard_error(terms: list[Term]) -> np.ndarray:
+    """The standard error of the plain sum of the terms' means."""
+    return np.sqrt(variances_of_means(terms).sum(axis=0))
 
 
-def unrefined(terms: Sequence[Term]) -> str | None:
-    """What the levels hardly refine, from the first to the last: the "mesh" or the "steps"."""
-    space, time = _refinement(terms[0], terms[-1])
+def unrefined(terms: list[Term]) -> str | None:
+    """The "mesh" or the "steps" if the last level has hardly finer ones than the first, or None."""
+    space, time = terms[0].sampler.refinement_to(terms[-1].sampler)
     return None if min(space, time) >= _CLEARLY_FINER else "mesh" if space <= time else "steps"
 
 
-def mesh_sizes(terms: Sequence[Term]) -> np.ndarray:
+def mesh_sizes(terms: list[Term]) -> np.ndarray:
     """h of each level relative to the first, or √Δt where only the steps are refined."""
-    pairs = (_refinement(*pair) for pair in pairwise(terms))
-    return 1 / np.cumprod([1.0, *(h if h > 1.01 else max(1.01, time) for h, time in pairs)])
+    pairs = (coarse.sampler.refinement_to(fine.sampler) for coarse, fine in pairwise(terms))
+    ratios = (space if space > BARELY_FINER else max(BARELY_FINER, time) for space, time in pairs)
+    return 1 / np.cumprod([1.0, *ratios])
 
 
-def corrections(terms: Sequence[Term]) -> list[Corrections]:
-    """Those that can be extrapolated. Levels that are too much alike count as one."""
+def corrections(terms: list[Term]) -> list[Corrections]:
+    """For each functional, the corrections between levels that clearly refine each other.
+
+    The levels are picked from the finest down. Those in between add their terms to the next one's.
+    """
     kept, ratios, leads = [terms[-1]], list[float](), list[float]()
     for term in terms[-2::-1]:
-        slow, fast = sorted(_refinement(term, kept[0]))
+        slow, fast = sorted(term.sampler.refinement_to(kept[0].sampler))
         # A level without unknowns may start the sequence, but it cannot show an error alone.
         if (
             slow >= _CLEARLY_FINER
@@ -90,49 +121,65 @@ def corrections(terms: Sequence[Term]) -> list[Corrections]:
             kept, ratios = [term, *kept], [slow, *ratios]
             leads.append(math.log(fast) / math.log(slow))
     spans = [slice(coarse.index + 1, fine.index + 1) for coarse, fine in pairwise(kept)]
-    shape = (len(spans), len(value_range(terms)))
+    shape = (len(spans), len(terms[-1].truncation_bias))
     values, variances = means(terms), variances_of_means(terms)
     sums = np.reshape([values[span].sum(axis=0) for span in spans], shape)
     errors = np.reshape([np.sqrt(variances[span].sum(axis=0)) for span in spans], shape)
     slack = np.reshape([a.truncation_bias + b.truncation_bias for a, b in pairwise(kept)], shape)
     sums *= np.abs(sums) > rounding(terms)
-    h, lead = 1 / np.cumprod([1.0, *ratios]), max(leads[:2], default=1.0)
+    h = 1 / np.cumprod([1.0, *ratios])
     return [
-        Corrections(h, *columns, lead) for columns in zip(sums.T, errors.T, slack.T, strict=True)
+        Corrections(h, sums[:, k], errors[:, k], slack[:, k], lead=max(leads[:2], default=1.0))
+        for k in range(shape[1])
     ]
 
 
-def rounding(terms: Sequence[Term]) -> np.ndarray:
-    """A change of E φ that the solvers' errors alone can cause."""
-    last = terms[-1].statistics
-    return _ROUNDING * np.maximum(np.abs(last.low[FINE]), np.abs(last.high[FINE]))
+def extrapolated_bias(terms: list[Term], rmse: np.ndarray, at_best: bool = False) -> np.ndarray:
+    """|E φ(X) − E φ(X_L)| as far as the corrections show it, or infinity if they show no rate.
 
-
-def extrapolated_bias(terms: Sequence[Term], rmse: np.ndarray, at_best: bool = False) -> np.ndarray:
-    """|E φ(X) − E φ(X_L)| as far as the corrections show it. It is infinite without a rate."""
+    With ``at_best``, the result is the least that more samples could bring it down to.
+    """
     pairs = zip(corrections(terms), _NEGLIGIBLE * rmse, strict=True)
-    return np.array([found.remainder(negligible, at_best) for found, negligible in pairs])
+    return np.array([each.remainder(negligible, at_best) for each, negligible in pairs])
 
 
-def may_extrapolate(terms: Sequence[Term]) -> bool:
+def _may_extrapolate(terms: list[Term]) -> bool:
     """Whether there are three corrections, and no steps that would add an error of their own."""
     return len(terms) > 3 and not any(term.sampler.steps for term in terms)
 
 
-def richardson(terms: Sequence[Term], rmse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each term's weight in the estimate, and the bias that the corrections then show.
+def richardson(terms: list[Term], rmse: np.ndarray) -> Weighting:
+    """The weights of the terms, and the discretisation bias that the corrections then show.
 
     Without steps, the error has one source and order. Where that order is seen, and the plain sum
-    would need another level, the last correction stands in for the finer ones too.
+    would need another level, the last correction stands in for the finer ones too. All other
+    weights are 1 (test_the_plate_needs_four_levels_and_says_what_it_extrapolates).
     """
     weights, bias = np.ones((len(terms), len(rmse))), extrapolated_bias(terms, rmse)
-    if not may_extrapolate(terms):
-        return weights, bias
-    for column, found in enumerate(corrections(terms)):
-        weight, doubt = found.richardson()
-        # That has no known sign, so it adds to the truncation's bias as independent errors do.
-        rest = math.hypot(doubt, lost := terms[-1].truncation_bias[column]) - lost
-        is_last = len(found.means) == len(terms) - 1  # no levels count as one
-        if is_last and rest < bias[column] and bias[column] > rmse[column] / 2:
+    for column, each in enumerate(corrections(terms) if _may_extrapolate(terms) else ()):
+        weight, error = each.richardson()
+        # That error has no known sign, so it adds to the truncation's bias as independent ones do.
+        truncation = terms[-1].truncation_bias[column]
+        rest = math.hypot(error, truncation) - truncation
+        has_every_level = len(each.means) == len(terms) - 1
+        is_needed = bias[column] > _WORTH_EXTRAPOLATING * rmse[column]
+        if has_every_level and is_needed and rest < bias[column]:
             weights[-1, column], bias[column] = 1 + weight, rest
-    return weights, bias
+    return Weighting(weights, bias)
+
+
+def visible_bias(terms: list[Term], rmse: np.ndarray) -> np.ndarray:
+    """The bias of truncation, plus that which the corrections show.
+
+    Where φ has never varied, the corrections cannot show any.
+    """
+    is_constant = (value_range(terms) == 0) & (terms[-1].sampler.unknowns > 0)
+    return terms[-1].truncation_bias + np.where(is_constant, 0.0, richardson(terms, rmse).bias)
+
+
+def bias_at_best(terms: list[Term], rmse: np.ndarray) -> np.ndarray:
+    """The least that more samples of the present levels could make of the visible bias."""
+    bias = extrapolated_bias(terms, rmse, at_best=True)
+    if _may_extrapolate(terms):
+        bias = np.minimum(bias, np.abs(means(terms)[-1]) / _RICHARDSON_GAIN)
+    return terms[-1].truncation_bias + bias

@@ -1,4 +1,7 @@
-"""From the terms to an estimate, with Giles' diagnostics and warnings in plain words."""
+"""From the terms to an estimate, with Giles' diagnostics and warnings in plain words.
+
+``column`` is the index of the functional that is being summarised.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,28 +10,47 @@ import numpy as np
 
 from . import accuracy
 from .estimator import Estimator
-from .extrapolation import fitted_rate
+from .extrapolation import CLEAR_ERRORS, fitted_rate
 from .results import Estimate, LevelSummary
 from .statistics import CORRECTION, FINE
 from .term import Term
 
-_HIGH_KURTOSIS, _ENOUGH_EVENTS = 100, 50  # Giles' bound, and a count that is good to a seventh
-_GROSS = 6.0  # half of this is three stated errors
+# A variance rests on a few rare samples if the kurtosis is above Giles' bound, and there are fewer
+# events than give their count to a seventh. That is warned of if it may multiply the whole error
+# by the last (test_an_error_that_rests_on_a_few_events_is_called_uncertain).
+_HIGH_KURTOSIS, _ENOUGH_EVENTS, _UNCERTAIN_FACTOR = 100, 50, 1.5
+# The telescoping check fails at so many standard errors. It needs so many samples, since fewer give
+# too poor a standard error.
+_CHECK_ERRORS, _CHECK_SAMPLES = 3, 30
+_FLAT_BETA = 0.25  # the variance then falls by less than a sixth when h is halved
+# A hidden bias is warned of above this share of the rmse. If no rmse was asked for, this multiple
+# of the stated error takes its place, so that the warning comes at three stated errors.
+_NOTABLE_SHARE, _STATED_ERRORS = 1 / 2, 6.0
+# Under white noise, corrections that fall at a higher order than this show that φ has a limit
+# (test_an_average_is_seen_to_converge).
+_CONVERGING_ORDER = 1
 
 
 def _consistency(coarse: Term, fine: Term, column: int) -> float:
-    """The gap between a correction and the difference of the levels' means, in 3 errors."""
+    """Giles' telescoping check, which fails above 1.
+
+    It is the gap between a correction and the difference of the two levels' means, in units of the
+    gap that sampling can explain.
+    """
     above, below = fine.statistics, coarse.statistics
     gap = above.mean[CORRECTION] - above.mean[FINE] + below.mean[FINE]
     # A small sample of a skewed φ can have both a low mean and a low variance, so take the larger.
     deviation = np.sqrt(np.maximum(above.variance[FINE], below.variance[FINE]))
-    noise = (np.sqrt(above.variance[CORRECTION]) + deviation) / math.sqrt(above.count)
-    noise += deviation / math.sqrt(below.count)
-    noise += accuracy.rounding([fine])
-    return abs(gap[column]) / (3 * noise[column]) if noise[column] > 0 else 0.0
+    noise = (
+        (np.sqrt(above.variance[CORRECTION]) + deviation) / math.sqrt(above.count)
+        + deviation / math.sqrt(below.count)
+        + accuracy.rounding([fine])
+    )[column]
+    return abs(gap[column]) / (_CHECK_ERRORS * noise) if noise > 0 else 0.0
 
 
-def _level(terms: Sequence[Term], term: Term, column: int, variance_of_mean: float) -> LevelSummary:
+def _level(terms: list[Term], term: Term, column: int, variance_of_mean: float) -> LevelSummary:
+    """One term's row in the table of levels."""
     statistics, sampler = term.statistics, term.sampler
     return LevelSummary(
         unknowns=sampler.unknowns,
@@ -46,19 +68,20 @@ def _level(terms: Sequence[Term], term: Term, column: int, variance_of_mean: flo
         value_variance=float(statistics.variance[FINE, column]),
         kurtosis=float(statistics.kurtosis[column]),
         consistency=float(_consistency(terms[term.index - 1], term, column)) if term.index else 0.0,
-        cost=float(term.sampler.seconds),
+        cost=float(sampler.seconds),
     )
 
 
 def _rests_on_few_samples(levels: Sequence[LevelSummary], rmse: float | None) -> bool:
-    """Whether the finest level's variance is uncertain enough to add a half to the whole error."""
+    """Whether the finest level's variance is so uncertain that the whole error is in doubt."""
     finest, total = levels[-1], sum(level.standard_error**2 for level in levels)
     if not finest.kurtosis > max(_HIGH_KURTOSIS, finest.samples / _ENOUGH_EVENTS):
         return False
     events = finest.samples / finest.kurtosis  # about as many rare ones were seen
-    most = (math.sqrt(events + 2.25) + 1.5) ** 2  # a mean that is three deviations above them
+    # The mean m of a Poisson count that came out three deviations low: m − 3 √m = events.
+    most = (math.sqrt(events + 1.5**2) + 1.5) ** 2
     extra = finest.standard_error**2 * (most / events - 1)
-    return total + extra > 1.5**2 * max(total, (rmse or 0.0) ** 2)
+    return total + extra > _UNCERTAIN_FACTOR**2 * max(total, (rmse or 0.0) ** 2)
 
 
 def _saves_little(levels: Sequence[LevelSummary]) -> bool:
@@ -68,19 +91,22 @@ def _saves_little(levels: Sequence[LevelSummary]) -> bool:
 
 
 def _warnings(levels: Sequence[LevelSummary], beta: float, rmse: float | None) -> Iterator[str]:
+    """The warnings of Giles' diagnostics. An estimate can have converged in spite of them."""
     if _rests_on_few_samples(levels, rmse):
         yield (
             f"the finest level has the kurtosis {levels[-1].kurtosis:.0f}: a few rare samples make "
             "up its variance, so its error is itself uncertain. More samples make it surer."
         )
     for index, level in enumerate(levels):
-        # A few samples give too poor a standard error for the check.
-        if level.consistency > 1 and min(level.samples, levels[index - 1].samples) >= 30:
+        if (
+            level.consistency > 1
+            and min(level.samples, levels[index - 1].samples) >= _CHECK_SAMPLES
+        ):
             yield (
                 f"the telescoping check fails on level {index}: level {index - 1} has different "
                 "means in its two pairs. Check that the functional depends only on its arguments."
             )
-    if len(levels) > 3 and beta < 0.25 and _saves_little(levels):
+    if len(levels) > 3 and beta < _FLAT_BETA and _saves_little(levels):
         yield (
             f"the variance of the corrections hardly falls from level to level (β = {beta:.2f}), "
             "so the levels save little over mc. A finer first level may help."
@@ -90,32 +116,61 @@ def _warnings(levels: Sequence[LevelSummary], beta: float, rmse: float | None) -
 def _discretisation_bias(
     estimator: Estimator, column: int, rmse: np.ndarray | None
 ) -> tuple[float, str | None]:
-    """The larger of what the corrections show and what they cannot, and a warning of the latter."""
+    """The larger of the bias that the corrections show and the hidden one.
+
+    With it comes a sentence, less its article, on the causes of a notable hidden bias, or None.
+    """
     terms = estimator.terms
-    errors = np.nan_to_num(np.sqrt(accuracy.variances_of_means(terms).sum(axis=0)))
-    seen = (
-        accuracy.extrapolated_bias(terms, errors)
-        if rmse is None
-        else accuracy.richardson(terms, rmse)[1]
-    )
-    if rmse is None:  # no error was asked for, so biases are held against the one that is stated
-        rmse = _GROSS * np.fmax(np.hypot(errors, seen), accuracy.rounding(terms))
+    if rmse is None:
+        errors = np.nan_to_num(accuracy.standard_error(terms))
+        visible = accuracy.extrapolated_bias(terms, errors)
+        rmse = _STATED_ERRORS * np.fmax(np.hypot(errors, visible), accuracy.rounding(terms))
+    else:
+        visible = accuracy.richardson(terms, rmse).bias
     if np.isinf(rmse).all() or (
         estimator.seconds_left() <= 0 and not estimator.knows_hidden_biases
     ):
-        return float(seen[column]), None
+        return float(visible[column]), None
     biases = sorted(estimator.hidden_biases(rmse), key=lambda each: -each.sizes[column])
     hidden = math.fsum(each.sizes[column] for each in biases)
+    # The causes that are named have at least half of the average effect.
     causes = [each.cause for each in biases if each.sizes[column] >= hidden / len(biases) / 2]
     text = (
         f"finest level does not resolve the problem: {', and '.join(dict.fromkeys(causes))}. "
         f"That may move the estimate by {hidden:.2g}."
     )
-    return float(np.fmax(seen[column], hidden)), text if hidden > rmse[column] / 2 else None
+    is_notable = hidden > _NOTABLE_SHARE * rmse[column]
+    return float(np.fmax(visible[column], hidden)), text if is_notable else None
 
 
-def _degrees_of_freedom(terms: Sequence[Term], variances: np.ndarray) -> float:
-    """By Welch and Satterthwaite."""
+def _failures(
+    estimator: Estimator, column: int, shortfall: str | None, cause: str | None, multilevel: bool
+) -> Iterator[str]:
+    """The warnings that say why an estimate has not converged, but for a hidden bias alone."""
+    terms, first = estimator.terms, estimator.terms[0].statistics
+    if shortfall is not None:
+        yield f"the estimate has not converged: {shortfall}." + (f" The {cause}" if cause else "")
+    can_vary = terms[-1].sampler.is_random or (multilevel and len(terms) > 1)
+    if can_vary and accuracy.value_range(terms)[column] == 0 and first.count > 1:
+        yield (
+            f"the functional gave {first.mean[CORRECTION, column]:g} for all "
+            f"{accuracy.counts(terms).sum()} samples, so its error cannot be judged. If it marks a "
+            "rare event, ask for more samples or a smaller rmse, or start from a finer level."
+        )
+
+
+def _shows_a_limit(levels: Sequence[LevelSummary], alpha: float) -> bool:
+    """Whether the corrections clearly fall, with no time steps that would smooth white noise."""
+    return (
+        len(levels) > 2
+        and not levels[0].steps
+        and alpha > _CONVERGING_ORDER
+        and abs(levels[1].mean) > CLEAR_ERRORS * levels[1].standard_error
+    )
+
+
+def _degrees_of_freedom(terms: list[Term], variances: np.ndarray) -> float:
+    """The degrees of freedom of a sum of the terms' variances, by Welch and Satterthwaite."""
     each = np.array(
         [max(1, (len(t.statistics.scramblings) or t.statistics.count) - 1) for t in terms]
     )
@@ -131,54 +186,50 @@ def summarise(
     rmse: np.ndarray | None,
     name: str,
 ) -> Estimate:
-    """The estimate for one functional by the sampler ``name``. A ``shortfall`` has stopped it."""
+    """The estimate of one functional, with its errors, its table of levels and its warnings.
+
+    Args:
+        shortfall: Why the run fell short, or None if it did not.
+        multilevel: Whether the bias includes that of the discretisation.
+        rmse: The goal for each functional, or None if the numbers of samples were given.
+        name: The name of the sampler.
+    """
     terms, functional = estimator.terms, estimator.functionals[column]
     variances = accuracy.variances_of_means(terms)[:, column]
     levels = tuple(_level(terms, term, column, variances[term.index]) for term in terms)
-    alpha, beta, cost_rate = (
-        fitted_rate(accuracy.mesh_sizes(terms)[1:], np.array(values[1:]))
-        for values in zip(
-            *((level.mean, level.variance, level.cost) for level in levels), strict=True
-        )
-    )
-    failures = [] if shortfall is None else [f"the estimate has not converged: {shortfall}."]
-    can_vary = terms[-1].sampler.is_random or (multilevel and len(terms) > 1)
-    if can_vary and accuracy.value_range(terms)[column] == 0 and terms[0].statistics.count > 1:
-        failures.append(
-            f"the functional gave {levels[0].mean:g} for all {sum(v.samples for v in levels)} "
-            "samples, so its error cannot be judged. If it marks a rare event, ask for more "
-            "samples or a smaller rmse, or start from a finer level."
-        )
+    h = accuracy.mesh_sizes(terms)[1:]
+    alpha = fitted_rate(h, np.array([level.mean for level in levels[1:]]))
+    beta = fitted_rate(h, np.array([level.variance for level in levels[1:]]))
     bias, cause = _discretisation_bias(estimator, column, rmse) if multilevel else (0.0, None)
-    if cause and shortfall is not None:
-        failures[0] += f" The {cause}"
-    elif cause and rmse is None:
+
+    # Any of the failures means that the estimate has not converged, and the notes do not.
+    failures = list(_failures(estimator, column, shortfall, cause, multilevel))
+    if cause and shortfall is None and rmse is None:
         failures.append(f"the {cause}")
+    has_no_limit = terms[0].sampler.has_no_limit
+    is_infinite = multilevel and has_no_limit and functional._grows_under_white_noise
+    if is_infinite and not any("do not converge" in text for text in failures):
+        failures.append("the levels do not converge: the expectation is infinite.")
     notes = list(_warnings(levels, beta, None if rmse is None else rmse[column]))
-    if multilevel and terms[0].sampler.has_no_limit and functional._grows_under_white_noise:
-        said = any("do not converge" in text for text in failures)
-        failures += [] if said else ["the levels do not converge: the expectation is infinite."]
-    converged = not failures
-    # Without steps to smooth the noise, corrections that clearly fall show that φ has a limit.
-    is_seen = converged and len(levels) > 2 and not levels[0].steps and alpha > 1
-    is_seen = is_seen and abs(levels[1].mean) > 4 * levels[1].standard_error
-    if rough := functional._white_noise_warning(terms[0].sampler.has_no_limit and not is_seen):
-        notes.append(rough)
-    truncation = float(terms[-1].truncation_bias[column])
-    weight = 1.0 if rmse is None else accuracy.richardson(terms, rmse)[0][-1, column]
-    beyond = float((weight - 1) * levels[-1].mean) + 0.0
+    may_diverge = has_no_limit and (bool(failures) or not _shows_a_limit(levels, alpha))
+    if warning := functional._white_noise_warning(may_diverge):
+        notes.append(warning)
+
+    weight = 1.0 if rmse is None else accuracy.richardson(terms, rmse).weights[-1, column]
+    extrapolation = float((weight - 1) * levels[-1].mean) + 0.0  # which turns −0 into 0
     variances[-1] *= weight**2
+    truncation = float(terms[-1].truncation_bias[column])
     return Estimate(
-        estimate=math.fsum(level.mean for level in levels) + beyond,
-        extrapolation=beyond,
+        estimate=math.fsum(level.mean for level in levels) + extrapolation,
+        extrapolation=extrapolation,
         standard_error=math.sqrt(variances.sum()),
         bias=truncation + bias,
         truncation_bias=truncation,
-        converged=converged,
+        converged=not failures,
         levels=levels,
         alpha=alpha,
         beta=beta,
-        gamma=-cost_rate,
+        gamma=-fitted_rate(h, np.array([level.cost for level in levels[1:]])),
         degrees_of_freedom=_degrees_of_freedom(terms, variances),
         sampler=name,
         seed=estimator.seed,

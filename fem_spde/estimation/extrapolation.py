@@ -1,23 +1,43 @@
-"""The error that is left after some corrections, from the rate at which they shrink."""
+"""The error that is left after some corrections, from the rate at which they shrink.
+
+If the error of a level is C hᵖ, each correction is a difference of two such errors. So the latest
+corrections give the order p and the constant C, and with them the error of the finest level. The
+rules here keep a few noisy corrections from making that look smaller than it is.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-# The weak order in h: the theory gives at most 2, and Giles' algorithm assumes at least 1/2.
-_ASSUMED, _FASTEST = 0.5, 2.0
-_SLOWEST = 0.25  # a lower order cannot be told from none on a few levels
-_TOO_FAST = 3.0  # an order above the theory's comes from two errors that cancel
-_UNPROVEN = 10.0  # a single correction, times this, bounds the error for any order above 0.14
-# Richardson's step needs an order this close to 2, which leaves out the 4/3 of a re-entrant corner
-# and a correction that is low by chance. Its error is what an order lower by a half would add.
-_REGULAR, _DOUBT = 0.6, 0.5
-_ERRATIC = 4.0  # the same for one that follows a chance low
+#: A mean that stands so many standard errors from zero is clear: it is known to about a quarter.
+CLEAR_ERRORS = 4.0
+#: The weak order in h. Giles' algorithm assumes at least 1/2, and the theory gives at most 2.
+_ASSUMED_ORDER, THEORETICAL_ORDER = 0.5, 2.0
+# A lower order cannot be told from none on a few levels
+# (test_corrections_that_do_not_shrink_bound_nothing).
+_SLOWEST_ORDER = 0.25
+# An order above the first of these comes from two errors that cancel. The lower of their orders
+# will take over, so it is then taken as at most the second, or the third with only two corrections
+# (test_errors_of_two_orders_that_cancel_are_not_taken_for_convergence).
+_TOO_FAST_ORDER, _CANCELLING_ORDER, _CANCELLING_ORDER_OF_TWO = 3.0, 1.5, 1.0
+# Without a rate, the error is bounded by a multiple of the last correction. The first holds for a
+# single correction at any order above 0.14. The second is for one that follows a chance low.
+_SINGLE_FACTOR, _ERRATIC_FACTOR = 10.0, 4.0
+# Richardson extrapolation needs an order this close to 2, which leaves out the 4/3 of a re-entrant
+# corner and a correction that is low by chance. Its error is what an order lower by a half would
+# add (test_richardsons_step_is_exact_at_order_two_and_waits_for_a_rate).
+_ORDER_BAND, _ORDER_DOUBT = 0.6, 0.5
+# The rate comes from this many corrections. If the levels refine slowly, it comes from all within
+# this factor in h, which two halvings span, with a little to spare.
+_RECENT_COUNT, _RECENT_SPAN = 3, 4.1
+# A correction may be this many standard errors from its mean
+# (test_noise_is_neither_growth_nor_a_change_of_sign).
+_MARGIN_ERRORS = 2
 
 
 def fitted_rate(h: np.ndarray, values: np.ndarray) -> float:
-    """p in |values| ≈ C hᵖ, by least squares. It is NaN unless two values are not zero."""
+    """p in |values| ≈ C hᵖ, by least squares, or NaN unless two values are finite and not zero."""
     usable = np.isfinite(values) & (values != 0)
     if usable.sum() < 2:
         return math.nan
@@ -26,13 +46,15 @@ def fitted_rate(h: np.ndarray, values: np.ndarray) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """The differences in E φ between levels that clearly refine each other.
+    """The differences in one E φ between levels that clearly refine each other, coarsest first.
 
     Attributes:
-        h: The size of each level, by the slower of the mesh and √Δt. It has one entry more.
+        h: The size of each level, by the slower of the mesh and √Δt. There is one more level than
+            there are differences.
+        means: The differences.
         errors: The standard errors of ``means``.
-        slack: What else may have moved them, such as truncation.
-        lead: By what power the faster of the mesh and √Δt falls more quickly than h.
+        slack: How far anything but sampling may have moved ``means``, such as truncation.
+        lead: The power of h with which the faster of the mesh and √Δt falls.
     """
 
     h: np.ndarray
@@ -43,18 +65,30 @@ class Corrections:
 
     @property
     def sizes(self) -> np.ndarray:
-        """A correction that is lost in its own noise may be as large as that noise."""
+        """The absolute corrections. One that is lost in its noise is as large as that noise."""
         return np.fmax(np.abs(self.means), self.errors)
 
+    def are_clear(self, last: int, errors: float = CLEAR_ERRORS) -> bool:
+        """Whether the ``last`` few corrections all stand so many standard errors from zero."""
+        return bool((np.abs(self.means) > errors * self.errors)[-last:].all())
+
     def _recent(self) -> int:
-        """How many corrections tell the rate: three, or those within 4× in h."""
-        return min(len(self.means), max(3, int(np.sum(self.h[1:] <= 4.1 * self.h[-1]))))
+        """The number of the latest corrections that tell the rate."""
+        in_span = int(np.sum(self.h[1:] <= _RECENT_SPAN * self.h[-1]))
+        return min(len(self.means), max(_RECENT_COUNT, in_span))
 
     def rate(self, sizes: np.ndarray | None = None) -> float:
-        """The order of the latest corrections, or of other ``sizes`` in their place."""
+        """The order in h of the latest corrections, or of other ``sizes`` in their place."""
         sizes = self.sizes[-self._recent() :] if sizes is None else sizes
         fine, coarse = self.h[-len(sizes) :], self.h[-len(sizes) - 1 : -1]
+        # A correction spans a step in log h, so it is taken per unit of that, at the step's middle.
         return fitted_rate(np.sqrt(fine * coarse), sizes / np.log(coarse / fine))
+
+    def _rate_of_pair(self, before: float, last: float) -> float:
+        """The order if the last two corrections had these sizes, of which either may be zero."""
+        if not (before > 0 and last > 0):
+            return math.inf if before > 0 else -math.inf
+        return self.rate(np.array([before, last]))
 
     def _sum_beyond(self, order: float, sizes: np.ndarray) -> float:
         """The sum of all finer corrections if the error is C h^order.
@@ -65,52 +99,54 @@ class Corrections:
         return float(constants[-max(2, self._recent() - 1) :].max() * self.h[-1] ** order)
 
     def richardson(self) -> tuple[float, float]:
-        """The remainder in units of the last correction, and the error that then stays.
+        """The sum of the finer corrections in units of the last, and the error of adding that.
 
-        Those are 0 and infinity unless the last three clearly fall, at about the theory's order.
+        The two are 0 and infinity, unless the last three corrections are clear, have one sign, and
+        fall at about the theory's order.
         """
-        means, sizes = self.means[-3:], self.sizes[-3:]
-        is_clear = np.abs(means) > 4 * self.errors[-3:]
-        if len(means) < 3 or not is_clear.all() or np.ptp(np.sign(means)) or sizes[0] < sizes[1]:
+        sizes, changes_sign = self.sizes[-3:], len(set(np.sign(self.means[-3:]))) > 1
+        if len(sizes) < 3 or not self.are_clear(last=3) or changes_sign or sizes[0] < sizes[1]:
             return 0.0, math.inf
-        if abs((seen := self.rate(sizes[1:])) - _FASTEST) > _REGULAR:
+        if abs((order := self.rate(sizes[1:])) - THEORETICAL_ORDER) > _ORDER_BAND:
             return 0.0, math.inf
-        orders = min(seen, _FASTEST) - np.array([0, _DOUBT])
+        orders = min(order, THEORETICAL_ORDER) - np.array([0, _ORDER_DOUBT])
         weight, at_worst = 1 / ((self.h[-2] / self.h[-1]) ** orders - 1)
         return weight, (at_worst - weight) * sizes[-1]
 
     def remainder(self, negligible: float, at_best: bool = False) -> float:
-        """The finest level's error. It is infinite while the corrections show no rate.
+        """The finest level's error, or infinity while the corrections show no rate.
 
         Args:
             negligible: A correction this small need not shrink.
-            at_best: Give what more samples could bring it down to.
+            at_best: Give the least that more samples could bring the error down to.
         """
         if not len(self.means):
             return math.inf
-        margin = 2 * self.errors + self.slack
+        # Each correction's true size lies between low and high.
+        margin = _MARGIN_ERRORS * self.errors + self.slack
         low, high = np.fmax(np.abs(self.means) - margin, 0.0), np.abs(self.means) + margin
         sizes = low if at_best else self.sizes
         if len(sizes) == 1:
-            return max(_UNPROVEN * sizes[0], self._sum_beyond(_ASSUMED, sizes))
-        is_clear = low > self.errors  # three standard errors from zero
+            return max(_SINGLE_FACTOR * sizes[0], self._sum_beyond(_ASSUMED_ORDER, sizes))
+        is_nonzero = low > self.errors  # one error beyond the margin
 
-        def pair_rate(before: float, last: float) -> float:
-            if not (before > 0 and last > 0):
-                return math.inf if before > 0 else -math.inf
-            return self.rate(np.array([before, last]))
+        # The fitted order is kept in its range. If there is no fit, fmax gives the assumed one.
+        order = float(np.fmin(np.fmax(self.rate(), _ASSUMED_ORDER), THEORETICAL_ORDER))
+        if at_best and not is_nonzero[-2:].all():
+            order = THEORETICAL_ORDER
 
-        fit, fastest = self.rate(), pair_rate(high[-2], low[-1]) if is_clear[-1] else math.inf
-        order = _ASSUMED if math.isnan(fit) else float(np.clip(fit, _ASSUMED, _FASTEST))
-        if at_best and not is_clear[-2:].all():
-            order = _FASTEST
-        if fastest < _SLOWEST:
+        # If the last two do not shrink even in the most hopeful reading, there is no rate. But the
+        # one before the last may just have been low by chance, if the one before that was large.
+        fastest = self._rate_of_pair(high[-2], low[-1]) if is_nonzero[-1] else math.inf
+        if fastest < _SLOWEST_ORDER:
             is_erratic = len(sizes) > 2 and low[-3] > 2 * high[-1]
             if not (is_erratic or sizes[-1] <= negligible):
                 return math.inf
-            return max(_ERRATIC * sizes[-1], self._sum_beyond(order, sizes))
-        changes_sign = is_clear[-2:].all() and self.means[-2] * self.means[-1] < 0
-        if changes_sign or (is_clear[-2] and pair_rate(low[-2], high[-1]) > _TOO_FAST * self.lead):
-            # Errors of two orders may be cancelling, and the lower one will take over.
-            order = min(order, 1.5 if len(sizes) > 2 else 1.0)
+            return max(_ERRATIC_FACTOR * sizes[-1], self._sum_beyond(order, sizes))
+
+        # Two errors may be cancelling if the sign changes, or if even the slowest reading is steep.
+        changes_sign = is_nonzero[-2:].all() and self.means[-2] * self.means[-1] < 0
+        slowest = self._rate_of_pair(low[-2], high[-1]) if is_nonzero[-2] else -math.inf
+        if changes_sign or slowest > _TOO_FAST_ORDER * self.lead:
+            order = min(order, _CANCELLING_ORDER if len(sizes) > 2 else _CANCELLING_ORDER_OF_TWO)
         return self._sum_beyond(min(order, fastest), sizes)

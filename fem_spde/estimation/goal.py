@@ -1,23 +1,22 @@
-"""The error that an estimate is to reach: an absolute one, or a share of the estimate."""
+"""The error that an estimate is to reach, and how it is shared between bias and variance."""
 
 import numpy as np
 
 from . import accuracy
-from .estimator import Estimator
+from .extrapolation import CLEAR_ERRORS
 from .term import Term
 
-_CLEAR = 4.0  # standard errors, from which an estimate is not zero
-# How long it is sought without a time budget: in modelled seconds, but within these samples.
-_PATIENCE, _FEWEST, _MOST = 5.0, 2**10, 2**22
-_SMALLEST = 1e-150  # its square does not underflow
-
-
-def _errors(terms: list[Term]) -> np.ndarray:
-    return np.sqrt(accuracy.variances_of_means(terms).sum(axis=0))
+# The shares of the rmse that the whole bias may take, and the truncation of the finest law within
+# it. The largest bias leaves 0.6 of the rmse to the standard error.
+BIAS_SHARE, TRUNCATION_SHARE = 0.8, 0.55
+# The share of rmse² that the variance may take at most. With steps it is Giles' even split. Without
+# them, it is what the typical bias of 0.6 rmse leaves.
+_VARIANCE_SHARE_WITH_STEPS, _VARIANCE_SHARE_WITHOUT_STEPS = 0.5, 0.64
+_SMALLEST_ESTIMATE = 1e-150  # its square does not underflow
 
 
 class Goal:
-    """An rmse for each functional."""
+    """An absolute goal. ``targets`` has the rmse for each functional."""
 
     is_relative = False
 
@@ -25,55 +24,44 @@ class Goal:
         self.targets = targets
 
     def rmse(self, terms: list[Term]) -> np.ndarray:
-        """What the terms so far make of it."""
+        """The rmse that each functional is to reach, given the terms so far."""
         return self.targets
 
     def is_unclear(self, terms: list[Term]) -> np.ndarray:
-        """For each functional, whether the terms leave its rmse open."""
+        """For each functional, whether the terms are too noisy to tell the rmse to reach."""
         return np.zeros(len(self.targets), bool)
 
 
 class RelativeGoal(Goal):
-    """An rtol for each functional."""
+    """A goal that follows the estimate. ``targets`` has the rtol for each functional."""
 
     is_relative = True
-
-    def __init__(self, targets: np.ndarray) -> None:
-        super().__init__(targets)
-        self._latest = np.full(len(targets), np.inf)
+    _size: np.ndarray | float = np.inf  # of each estimate, as it was last seen
 
     def rmse(self, terms: list[Term]) -> np.ndarray:
-        if terms and all(term.statistics.count for term in terms):
-            means, least = accuracy.means(terms), np.fmax(_CLEAR * _errors(terms), _SMALLEST)
-            weights = accuracy.richardson(terms, self.targets * np.abs(means.sum(axis=0)))[0]
-            sizes = np.abs([means.sum(axis=0), (weights * means).sum(axis=0)]).min(axis=0)
-            self._latest = self.targets * np.maximum(sizes, least)
-        return self._latest
+        """rtol times the estimate, with or without extrapolation, whichever is smaller.
+
+        An estimate that is lost in its error counts as the least that would stand out from it.
+        While a term has no samples, the last answer stays, which is infinite at first.
+        """
+        if terms and accuracy.counts(terms).all():
+            means = accuracy.means(terms)
+            plain = np.abs(means.sum(axis=0))
+            weights = accuracy.richardson(terms, self.targets * plain).weights
+            sizes = np.minimum(plain, np.abs((weights * means).sum(axis=0)))
+            least = np.fmax(CLEAR_ERRORS * accuracy.standard_error(terms), _SMALLEST_ESTIMATE)
+            self._size = np.maximum(sizes, least)
+        return self.targets * self._size
 
     def is_unclear(self, terms: list[Term]) -> np.ndarray:
-        size = np.abs(accuracy.means(terms).sum(axis=0))
-        return ~(size > np.fmax(_CLEAR * _errors(terms), accuracy.rounding(terms)))
+        """For each functional, whether its estimate cannot be told from zero."""
+        noise = np.fmax(CLEAR_ERRORS * accuracy.standard_error(terms), accuracy.rounding(terms))
+        return ~(np.abs(accuracy.means(terms).sum(axis=0)) > noise)
 
 
-def like_zero(estimate: float, error: str) -> str:
-    """Why a relative error is out of reach."""
-    return (
-        f"the expectation cannot be told from zero, since it is {estimate:.2g} {error}, and rtol "
-        "is relative to it. Give rmse in place of rtol"
-    )
-
-
-def look_closer(estimator: Estimator, unclear: np.ndarray) -> str | None:
-    """Double the samples that tell most about a functional near zero, or else say why not."""
-    terms, column = estimator.terms, int(unclear.argmax())
-    counts = np.array([term.statistics.count for term in terms])
-    seconds = counts * [term.sampler.seconds for term in terms]
-    variances = accuracy.variances_of_means(terms, 1.0)[:, column]
-    is_long = counts.sum() >= _MOST or (seconds.sum() > _PATIENCE and counts.sum() >= _FEWEST)
-    is_rounding = np.sqrt(variances.sum()) <= accuracy.rounding(terms)[column]
-    if is_rounding or (is_long and estimator.seconds_left() == np.inf):
-        error = f"± {_errors(terms)[column]:.2g} after {counts.sum()} samples"
-        return like_zero(accuracy.means(terms)[:, column].sum(), error)
-    best = terms[np.argmax(variances / seconds)]
-    best.aim_at(2 * best.statistics.count)
-    return None
+def allowed_variance(
+    terms: list[Term], rmse: np.ndarray, bias: np.ndarray, multilevel: bool
+) -> np.ndarray:
+    """The variance that the bias leaves to each estimate, and with levels at most its share."""
+    share = _VARIANCE_SHARE_WITH_STEPS if terms[0].sampler.steps else _VARIANCE_SHARE_WITHOUT_STEPS
+    return np.minimum(rmse**2 - bias**2, (share if multilevel else 1.0) * rmse**2)

@@ -15,14 +15,14 @@ from ..parallel.streams import probe_stream
 from ..sampling.sampler import Normals, Sampler
 from .statistics import Statistics
 
-# Between rounds the ranks meet, to share errors, look at the clock and save a checkpoint.
+# Between rounds of about this long, the ranks share errors, read the clock and save a checkpoint.
 _ROUND_SECONDS = 1.0
 _MOST_DOUBLINGS = 30  # a threshold further out than 10⁹ deviations is as good as none
 
 
 @dataclass(frozen=True, eq=False)
 class _Drawn:
-    """A source of normal numbers that gives the leading rows of some that are drawn already."""
+    """A source of normal numbers that hands out the leading rows of an array drawn before."""
 
     numbers: np.ndarray
 
@@ -30,7 +30,7 @@ class _Drawn:
         return self.numbers[: size[0]]
 
 
-def _after(lift: Callable[[np.ndarray], np.ndarray], evaluate: Evaluator) -> Evaluator:
+def _composed(evaluate: Evaluator, lift: Callable[[np.ndarray], np.ndarray]) -> Evaluator:
     return lambda fields: evaluate(lift(fields))
 
 
@@ -39,11 +39,14 @@ class Term:
     """E φ(X_ℓ) − E φ(X_ℓ₋₁) for each functional, with nothing subtracted on level 0.
 
     Attributes:
-        evaluators: The functionals on the fine mesh, and then on the coarse one.
+        index: The level ℓ.
+        evaluators: A list of the functionals on the fine mesh, and above level 0 a second list of
+            them on the coarse mesh.
         importance: By a functional's index, the estimator that takes the place of its evaluators.
-        truncation_bias: What truncating this level's law changes in each expectation.
+        truncation_bias: How far truncating this level's law moves each expectation.
         target: The number of samples that the term is to have.
         batches: How many batches were drawn, which is the key of the next one's stream.
+        setup_seconds, sampling_seconds: The wall time so far.
     """
 
     index: int
@@ -57,29 +60,41 @@ class Term:
     setup_seconds: float = 0.0
     sampling_seconds: float = 0.0
 
+    @property
+    def modelled_seconds(self) -> float:
+        """The cost of the samples so far, by the cost model."""
+        return self.statistics.count * self.sampler.seconds
+
     @cached_property
     def inflated_range(self) -> np.ndarray:
-        """The range of each φ once the noise is twice as loud as it takes to vary it, or zero."""
+        """The range of each φ under amplified noise, or zero if no amplification varies φ.
+
+        The noise of a few samples is doubled until φ varies, and then once more.
+        """
         mean, count = self.sampler.mean_here, min(self.sampler.fewest, 64)
         noise = self.sampler.draw(probe_stream(20, self.index), count)[0] - mean
         ranges = np.zeros(len(self.evaluators[0]))
         for column, evaluate in enumerate(self.evaluators[0]):
             # These fields are far from anything that the functional was written for.
             with suppress(Exception), np.errstate(all="ignore"):
-                seen = [evaluate(mean + noise)]
+                values = [evaluate(mean + noise)]
                 for power in range(1, _MOST_DOUBLINGS):
                     has_varied = ranges[column] > 0
-                    seen.append(evaluate(mean + 2.0**power * noise))
-                    ranges[column] = np.nan_to_num(np.ptp(seen), posinf=0.0)
+                    values.append(evaluate(mean + 2.0**power * noise))
+                    ranges[column] = np.nan_to_num(np.ptp(values), posinf=0.0)
                     if has_varied:
                         break
         return ranges
 
     def aim_at(self, samples: float) -> None:
-        """Raise the target. All scramblings get the same number of points."""
+        """Raise the target to ``samples``, rounded up so that all scramblings get equally many."""
         self.sampler.require_count(samples)
         groups = max(1, self.sampler.scramblings)
         self.target = max(self.target, groups * math.ceil(samples / groups))
+
+    def double(self) -> None:
+        """Raise the target to twice the samples so far."""
+        self.aim_at(2 * self.statistics.count)
 
     def values(self, normals: Normals, count: int) -> np.ndarray:
         """The corrections and the fine values of one batch, of shape (2, functionals, count)."""
@@ -87,9 +102,9 @@ class Term:
         if self.importance:
             # All take the leading rows, so that no functional's samples depend on the others.
             length = max(each.length for each in self.importance.values())
-            normals = _Drawn(numbers := normals.standard_normal((length, count)))
+            normals = _Drawn(normals.standard_normal((length, count)))
             for column, importance in self.importance.items():
-                values[:, column] = importance.values(numbers)
+                values[:, column] = importance.values(normals.numbers)
         if plain := [k for k in range(values.shape[1]) if k not in self.importance]:
             first = 0
             for fields in self.sampler.draw_in_parts(normals, count):
@@ -97,45 +112,49 @@ class Term:
                     np.array([evaluators[column](samples) for column in plain])
                     for samples, evaluators in zip(fields, self.evaluators, strict=True)
                 )
-                values[:, plain, first : (first := first + fine.shape[1])] = (
-                    fine - sum(coarse),
-                    fine,
-                )
+                values[:, plain, first : first + fine.shape[1]] = fine - sum(coarse), fine
+                first += fine.shape[1]
         if not np.isfinite(values).all():
             raise InputError("the functional overflowed. Reduce reaction, end_time or the noise.")
         return values
 
     @cached_property
     def snapshots(self) -> list["Term"]:
-        """Terms of one time each and with smooth functionals, whose hidden biases add up."""
+        """A term for each time at which the level's resolution is judged.
+
+        Their hidden biases add up to that of this term. In them, a smooth functional stands in for
+        each event that is sampled by importance.
+        """
         smooth = [
             self.importance[column].smooth_stand_in() if column in self.importance else evaluate
             for column, evaluate in enumerate(self.evaluators[0])
         ]
         return [
             replace(
-                self, sampler=sampler, evaluators=[[_after(lift, f) for f in smooth]], importance={}
+                self,
+                sampler=sampler,
+                evaluators=[[_composed(f, lift) for f in smooth]],
+                importance={},
             )
             for sampler, lift in self.sampler.snapshots()
         ]
 
     def sample_round(self, seed: int, comm: Communicator, seconds_left: float = math.inf) -> None:
         """Draw some of the missing samples. How they are cut into rounds does not change them."""
-        batch, groups, done = (
-            self.sampler.batch,
-            self.sampler.scramblings,
-            self.statistics.count,
-        )
+        batch, groups = self.sampler.batch, self.sampler.scramblings
+        done = self.statistics.count
         # A round at most doubles the samples, since the model knows nothing of a slow functional.
         wanted = min(comm.size * _ROUND_SECONDS / self.sampler.seconds, max(done, 8 * batch))
         if self.sampling_seconds:
             wanted = min(wanted, seconds_left * done / self.sampling_seconds)
+        # A round gives each scrambling, or else each rank, the same number of whole batches.
         comm = self.sampler.lanes(comm)
         lanes = groups or comm.size
         count = min(self.target - done, lanes * batch * max(1, int(wanted / (lanes * batch))))
         mine = Statistics.empty(self.statistics.mean.shape[1], groups)
-        drawn = done, self.batches
-        for normals, size, group in self.sampler.batches(seed, self.index, drawn, count, comm):
+        for normals, size, group in self.sampler.batches(
+            seed, self.index, (done, self.batches), count, comm
+        ):
             mine = mine.including(self.values(normals, size), group)
         self.statistics = sum(comm.gather(mine), self.statistics)
         self.batches += math.ceil(count / batch)

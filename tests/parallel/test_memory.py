@@ -86,7 +86,7 @@ def test_many_times_are_sampled_within_the_limit_and_give_the_same_estimate(is_e
 
 
 def test_steps_far_longer_than_the_noises_decay_end_the_run_early(limits, monkeypatch):
-    monkeypatch.setattr("fem_spde.estimation.adaptive._BRIEF", 0.0)
+    monkeypatch.setattr("fem_spde.estimation.stopping._BRIEF_SECONDS", 0.0)
     problem, limits.memory = fs.SPDE(diffusion=1e4, noise=fs.Modes([500.0])), 2e10
     with pytest.warns(fs.AccuracyWarning, match=r"out of reach.*levels without steps.*noise"):
         result = fs.mlmc(problem, SQUARES, fs.SquaredNorm(), rmse=0.01, seed=1)
@@ -94,7 +94,7 @@ def test_steps_far_longer_than_the_noises_decay_end_the_run_early(limits, monkey
 
 
 def test_an_rmse_that_needs_too_fine_a_mesh_ends_the_run_early(monkeypatch):
-    monkeypatch.setattr("fem_spde.estimation.adaptive._BRIEF", 0.0)
+    monkeypatch.setattr("fem_spde.estimation.stopping._BRIEF_SECONDS", 0.0)
     problem = fs.SPDE(source=1.0, noise=fs.Modes([1e-9]))
     cubes = fs.Hierarchy(fs.Box((0, 0, 0), (1, 1, 1)), h0=1 / 2)
     with pytest.warns(fs.AccuracyWarning, match="out of reach.*larger rmse"):
