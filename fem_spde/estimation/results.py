@@ -4,7 +4,6 @@ import json
 import math
 from dataclasses import asdict, dataclass
 from html import escape
-from typing import Any
 
 from scipy.special import stdtrit
 
@@ -16,9 +15,13 @@ class LevelSummary:
     """One term of the telescoping sum.
 
     Attributes:
-        mean, variance, kurtosis: Of the correction φ(X_ℓ) − φ(X_ℓ₋₁), or of φ(X_0) on level 0.
-        standard_error: Of ``mean``.
-        value_mean, value_variance: Of φ(X_ℓ) itself.
+        unknowns, steps: The size of the level. ``steps`` is None if it has no time steps.
+        samples: The number of samples of the term.
+        mean, variance, kurtosis: The moments of the correction φ(X_ℓ) − φ(X_ℓ₋₁), or of φ(X_0) on
+            level 0.
+        standard_error: The standard error of ``mean``.
+        value_mean, value_variance: The moments of φ(X_ℓ) itself.
+        method, solver: How the level's samples were prepared, and with which linear solver.
         consistency: Giles' telescoping check. Above 1, the level's law differs between its pairs.
         seconds: The wall time for the law and the samples.
         cost: The modelled seconds of one sample, which decide the sample counts.
@@ -44,6 +47,7 @@ class LevelSummary:
     cost: float
 
 
+#: The attributes of a level that the table shows, with their formats.
 _COLUMNS = {
     "unknowns": "d", "steps": "d", "samples": "d", "mean": ".4e", "variance": ".2e",
     "method": "s", "solver": "s", "rank": "d", "seconds": ".2f",
@@ -55,17 +59,21 @@ class Estimate:
     """An estimate of E φ(X(T)).
 
     Attributes:
+        estimate: The estimated expectation.
         standard_error: The sampling error.
         bias: The estimated size of the discretisation and truncation error. ``mc`` has one level
             and cannot see the discretisation error, so there it is the truncation's alone.
         truncation_bias: The part of ``bias`` that comes from low-rank laws.
         converged: Whether the rmse, or the given sample counts, were reached and can be trusted.
+        levels: The statistics of each term of the telescoping sum, from the coarsest.
         alpha, beta, gamma: The fitted powers of h in the corrections' mean and variance, and of
             1/h in a sample's cost. They are NaN with fewer than three levels.
-        degrees_of_freedom: Of the standard error, for the confidence interval.
+        degrees_of_freedom: The degrees of freedom of the standard error, for Student's interval.
+        sampler: The name of the sampler that was asked for.
         seed: The seed that reproduces the estimate.
-        warnings: What was warned about, in plain words.
-        extrapolation: What the estimate adds to the levels' means, for the finer levels.
+        seconds: The wall time of the run.
+        warnings: The text of each warning about this estimate.
+        extrapolation: The amount that Richardson extrapolation adds to the levels' means.
     """
 
     estimate: float
@@ -90,7 +98,11 @@ class Estimate:
         return math.hypot(self.standard_error, self.bias)
 
     def confidence_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Student's interval for the expectation of the estimate. It leaves out the bias."""
+        """The lower and upper end of Student's interval around the estimate, without the bias.
+
+        Args:
+            confidence: The probability that the interval holds the expectation of the estimate.
+        """
         if not 0 < finite_number("confidence", confidence) < 1:
             raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
         half = float(stdtrit(self.degrees_of_freedom, (1 + confidence) / 2)) * self.standard_error
@@ -105,6 +117,7 @@ class Estimate:
         return json.dumps(json.loads(json.dumps(fields), parse_constant=lambda _: None), indent=2)
 
     def _headline(self) -> str:
+        """The estimate, to about two digits beyond those that are certain, and its errors."""
         digits = 8
         if 0 < self.standard_error < abs(self.estimate):
             digits = min(math.ceil(math.log10(abs(self.estimate) / self.standard_error)) + 2, 15)
@@ -121,14 +134,12 @@ class Estimate:
 
     def _notes(self) -> list[str]:
         rates = f"rates: α = {self.alpha:.2f}, β = {self.beta:.2f}, γ = {self.gamma:.2f}"
-        beyond = [f"extrapolated to finer levels: {self.extrapolation:+.4e}"] * bool(
-            self.extrapolation
-        )
-        return (
-            [rates] * (len(self.levels) > 2)
-            + beyond
-            + [f"warning: {text}" for text in self.warnings]
-        )
+        extrapolated = f"extrapolated to finer levels: {self.extrapolation:+.4e}"
+        return [
+            *([rates] if len(self.levels) > 2 else []),
+            *([extrapolated] if self.extrapolation else []),
+            *(f"warning: {text}" for text in self.warnings),
+        ]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._headline()}>"
@@ -149,5 +160,5 @@ class Estimate:
         return f"<p><b>{escape(self._headline())}</b></p><table>{rows}</table>{notes}"
 
 
-def _cell(value: Any, form: str) -> str:
+def _cell(value: object, form: str) -> str:
     return "none" if value is None else format(value, form)

@@ -1,4 +1,8 @@
-"""How far truncating a law, or the noise of a path, moves the expectation of a functional."""
+"""How far truncating a law, or the noise of a path, moves the expectation of a functional.
+
+The lost part of the law is not known, so a stand-in for it, called a tail, is added to samples of
+the part that was kept. sampling/truncation.py makes the tails.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,16 +17,22 @@ from ..parallel.streams import Purpose, stream
 from ..sampling.sampler import Truncation, batch_size
 from .term import Term
 
-# A variance is then measured to within 9%. Only a mesh on which they fill 0.25 GB gets fewer.
+# So many samples measure a variance to within 9%. A mesh on which they fill 0.25 GB gets fewer.
 _SAMPLES, _ENTRIES = 256, 2**25
-_BATCH, _HELD = 32, 2**23  # samples at a time, and the values in them: 64 MB
-# The last takes a loss of 1e-4 of the variance, the usual tol, to about half the deviation.
+_BATCH, _BATCH_ENTRIES = 32, 2**23  # the samples at a time, and the most values in them: 64 MB
+# Factors on a tail. The last takes a loss of 1e-4 of the variance, the usual tol, to about half the
+# deviation.
 _AMPLIFICATIONS = 1, 4, 16, 64
-_SHIFT = -1  # in place of a stand-in: the change of the mean given readings
+# An effect counts from so many standard errors. A step needs more, since up to eight flips say
+# nothing, and each amplification gives it another chance to stand out by accident.
+_SMOOTH_ERRORS, _STEP_ERRORS = 2, 3
+# The indices of two stand-ins: the sketch of the lost part, which always comes first, and the
+# change that truncation makes in the mean given readings, which is put last.
+_SKETCH, _SHIFT = 0, -1
 
 
 class _Case(NamedTuple):
-    """A functional's index, that of a stand-in for the lost part, and the factor on its tail."""
+    """The functional ``column`` on samples plus ``factor`` times the tail of a ``stand_in``."""
 
     column: int
     stand_in: int
@@ -35,7 +45,7 @@ class _Trials:
     def __init__(self, term: Term, truncation: Truncation, seed: int, comm: Communicator) -> None:
         self._term, self._truncation, self._seed = term, truncation, seed
         self._lanes, self.shift = term.sampler.lanes(comm), truncation.shift()
-        self._size = batch_size(len(term.sampler.mean), _HELD, 8, _BATCH)
+        self._size = batch_size(len(term.sampler.mean), _BATCH_ENTRIES, 8, _BATCH)
         self._batches = range(
             batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES) // self._size
         )
@@ -43,10 +53,11 @@ class _Trials:
 
     def _on_batch(self, number: int, cases: Sequence[_Case]) -> np.ndarray:
         """The values on one batch, of shape (cases, samples)."""
-        term, normals = self._term, stream(self._seed, Purpose.TRUNCATION, self._term.index, number)
+        term = self._term
+        normals = stream(self._seed, Purpose.TRUNCATION, term.index, number)
         stand_ins, sketch = self._truncation.trial(normals, self._size)
         if self.shift is not None:
-            stand_ins.append((stand_ins[0][0], self._truncation.law.joined(self.shift)))
+            stand_ins.append((stand_ins[_SKETCH][0], self._truncation.law.joined(self.shift)))
         values = np.empty((len(cases), self._size))
         for row, (column, stand_in, factor) in enumerate(cases):
             if column not in term.importance:
@@ -55,7 +66,7 @@ class _Trials:
         for column, importance in term.importance.items():
             own = stream(self._seed, Purpose.TRUNCATION, term.index, number, 0)
             numbers = own.standard_normal((importance.length, self._size))
-            for stand_in, fields in (0, sketch), (_SHIFT, self.shift or {}):
+            for stand_in, fields in (_SKETCH, sketch), (_SHIFT, self.shift or {}):
                 if rows := [k for k, case in enumerate(cases) if case[:2] == (column, stand_in)]:
                     factors = [cases[row].factor for row in rows]
                     values[rows] = importance.changed(numbers, fields, factors)
@@ -88,9 +99,9 @@ def _effect_of_tail(values: Callable[[int], np.ndarray]) -> float:
         up, down = values(factor) - plain, values(-factor) - plain
         changes = (up + down) / 2
         size, error = abs(changes.mean()), changes.std() / math.sqrt(len(changes))
+        # f is a step if most samples do not feel the tail at all.
         is_step = np.count_nonzero(np.abs(up) + np.abs(down)) < len(plain) / 2
-        # Up to eight flips say nothing, and a step has more chances to stand out by accident.
-        if size > (3 if is_step else 2) * error:
+        if size > (_STEP_ERRORS if is_step else _SMOOTH_ERRORS) * error:
             return size / factor**2
         if not is_step:
             break
@@ -100,13 +111,15 @@ def _effect_of_tail(values: Callable[[int], np.ndarray]) -> float:
 def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.ndarray:
     """For each functional, how far the last level's truncation moves its expectation.
 
-    That is the larger effect of the two stand-ins, and that of any change in the mean.
+    That is the larger effect of the two stand-ins, plus that of any change in the mean given
+    readings, plus the bias of each coarser level whose truncation does not cancel in the sum.
     """
     term = terms[-1]
     truncation = term.sampler.truncation(stream(seed, Purpose.TRUNCATION, term.index), comm)
-    if truncation is None:
+    if truncation is None:  # the level has lost the same as the one below
         return terms[-2].truncation_bias
-    trials, columns = _Trials(term, truncation, seed, comm), range(len(term.evaluators[0]))
+    trials = _Trials(term, truncation, seed, comm)
+    columns = range(len(term.evaluators[0]))
     # Sampling by importance needs the whole law, and so cannot do without its last columns.
     stand_ins = [
         range(1 + (truncation.last is not None and k not in term.importance)) for k in columns
@@ -120,8 +133,9 @@ def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.
     )
     if trials.shift is not None:
         bias += [
-            abs(np.mean(trials.values(k, _SHIFT, 1) - trials.values(k, 0, 0))) for k in columns
+            abs(np.mean(trials.values(k, _SHIFT, 1) - trials.values(k, _SKETCH, 0)))
+            for k in columns
         ]
     return bias + sum(
-        below.truncation_bias for below, t in pairwise(terms) if t.sampler.leaves_open
+        below.truncation_bias for below, above in pairwise(terms) if above.sampler.leaves_open
     )
