@@ -8,9 +8,10 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, StorageError
 from ..linalg.row_file import RowFile, RowStream
@@ -18,14 +19,15 @@ from ..linalg.row_file import RowFile, RowStream
 PathLike = str | os.PathLike[str]
 #: Whether to read an array into memory, by its name and its bytes.
 Fits = Callable[[str, int], bool]
-PARTIAL = ".partial"
+#: A stored array. A matrix that is too large for memory is written a block of rows at a time.
+Writable = ArrayLike | RowFile | RowStream
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path whose content, once complete and on disk, replaces ``path``."""
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}{PARTIAL}")
+    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
         yield temporary
         with open(temporary, "rb") as file:
@@ -40,39 +42,48 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _write_array(member: Any, array: Any) -> None:
+def _write_array(member: IO[bytes], array: Writable) -> None:
+    """Write one array in numpy's .npy format."""
     if isinstance(array, RowFile):
         array = RowStream(array.shape, array.__getitem__)
     if not isinstance(array, RowStream):
         np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
         return
-    about = {"descr": np.dtype(float).str, "fortran_order": False, "shape": array.shape}
-    np.lib.format.write_array_header_1_0(member, about)
+    header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(member, header)
     for block in array:
         member.write(block.tobytes())
 
 
-def _read_array(container: zipfile.ZipFile, name: str, file: Any, fits: Fits) -> Any:
-    """An array, or a view of the file for a matrix of plain rows that is too large."""
+def _read_array(
+    container: zipfile.ZipFile, name: str, file: IO[bytes], fits: Fits
+) -> np.ndarray | RowFile:
+    """One array in memory, or a view of the file if it does not fit and can be read in place.
+
+    An array can be read in place if it is an uncompressed matrix of doubles, stored row by row.
+    """
     entry = container.getinfo(name)
     if not fits(name.removesuffix(".npy"), entry.file_size):
         with container.open(name) as member:
-            is_plain = np.lib.format.read_magic(member) == (1, 0) and not entry.compress_type
-            if is_plain:
+            if np.lib.format.read_magic(member) == (1, 0) and not entry.compress_type:
                 shape, by_columns, dtype = np.lib.format.read_array_header_1_0(member)
-                is_plain = len(shape) == 2 and all(shape) and not by_columns and dtype == np.float64
-            if is_plain:
-                # An entry's own header has 30 bytes, which end with the lengths of two texts.
-                texts = struct.unpack("<HH", os.pread(file.fileno(), 4, entry.header_offset + 26))
-                start = entry.header_offset + 30 + sum(texts) + member.tell()
-                return RowFile(file.fileno(), (shape[0], shape[1]), start)
+                if len(shape) == 2 and all(shape) and not by_columns and dtype == np.float64:
+                    # A zip entry starts with 30 bytes, which end with the lengths of the name and
+                    # of the extra field that follow them.
+                    lengths = os.pread(file.fileno(), 4, entry.header_offset + 26)
+                    start = entry.header_offset + 30 + sum(struct.unpack("<HH", lengths))
+                    return RowFile(file.fileno(), (shape[0], shape[1]), start + member.tell())
     return np.lib.format.read_array(container.open(name))
 
 
 def write(
-    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: PathLike,
+    kind: str,
+    version: int,
+    header: Mapping[str, object],
+    arrays: Mapping[str, Writable],
 ) -> None:
-    """Write a file atomically."""
+    """Write a file atomically. Its ``kind`` and format ``version`` are added to the header."""
     text = json.dumps({"format": f"fem_spde {kind}", "version": version, **header})
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as container:
         for name, array in {"header": np.frombuffer(text.encode(), np.uint8), **arrays}.items():
@@ -84,12 +95,15 @@ def write(
 def reading(
     path: PathLike, kind: str, version: int, fits: Fits = lambda name, size: True
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """The header and the arrays of a sound file. What the block finds missing counts as damage."""
+    """Give the header and the arrays of a file of this ``kind``, in a format up to ``version``.
+
+    A damaged file raises an ``InputError``. A ``KeyError`` inside the block counts as damage too.
+    """
     try:
         with open(path, "rb") as file, zipfile.ZipFile(file) as container:
             if (broken := container.testzip()) is not None:
                 raise ValueError(f"wrong checksum in {broken}")
-            arrays = {
+            arrays: dict[str, Any] = {
                 name.removesuffix(".npy"): _read_array(container, name, file, fits)
                 for name in container.namelist()
             }

@@ -13,7 +13,7 @@ _held: set[int] = set()
 
 
 def _disown() -> None:
-    """A forked child shares its parent's locks, and would keep them after the parent's death."""
+    """Close the locks in a forked child, which would otherwise keep them after its parent died."""
     while _held:
         os.close(_held.pop())
 
@@ -22,6 +22,7 @@ os.register_at_fork(after_in_child=_disown)
 
 
 def _open(path: Path) -> int | None:
+    """A descriptor of the lock file, which is made if need be, or None if it cannot be opened."""
     # NFS locks only what is open for writing. Another user's file may only be open to reading.
     for flags in (os.O_RDWR | os.O_CREAT, os.O_RDONLY):
         with suppress(OSError):

@@ -13,7 +13,7 @@ _NO_GROUP = -1
 
 
 def cell_arrays(mesh: Mesh) -> Iterator[tuple[str, np.ndarray]]:
-    """The name and the values of each array.
+    """The name of each array, and its value on each cell.
 
     "material" has the numbers of groups that divide the mesh among them. Groups that share a name
     came from one array of a file, and get that array back. Any other group has an array of its
@@ -25,10 +25,12 @@ def cell_arrays(mesh: Mesh) -> Iterator[tuple[str, np.ndarray]]:
     found = positions_among(np.vstack([group.simplices for group in groups]), mesh.cells)
     parts = np.split(found, np.cumsum([len(group.simplices) for group in groups])[:-1])
     cells = {group: np.unique(part[part >= 0]) for group, part in zip(groups, parts, strict=True)}
-    shown = set[Group]()
 
     def divided(candidates: Sequence[Group]) -> tuple[np.ndarray, list[Group]]:
-        """Each cell's number, and the groups taken: each that overlaps none before it."""
+        """Divide the mesh by each of the candidates that overlaps none taken before it.
+
+        Returns the number of each cell's group, and the groups that were taken.
+        """
         numbers, taken = np.full(len(mesh.cells), _NO_GROUP, np.int64), dict[int, Group]()
         for group in candidates:
             if group.number not in taken and (numbers[cells[group]] == _NO_GROUP).all():
@@ -39,6 +41,9 @@ def cell_arrays(mesh: Mesh) -> Iterator[tuple[str, np.ndarray]]:
     for group in groups:
         by_name[group.name].append(group)
     families = {name: divided(family) for name, family in by_name.items() if len(family) > 1}
+
+    # An array with a name like "material" comes first. Among the candidates, the division wins
+    # that leaves the fewest cells out, and then the one with the fewest groups.
     partial = [group for group in groups if len(cells[group]) < len(mesh.cells)]
     divisions = [each for name, each in families.items() if "mat" in name.lower()] or [
         *families.values(),
@@ -46,12 +51,14 @@ def cell_arrays(mesh: Mesh) -> Iterator[tuple[str, np.ndarray]]:
         divided(sorted(partial, key=lambda group: -len(cells[group]))),
     ]
     material, taken = min(divisions, key=lambda d: (np.sum(d[0] == _NO_GROUP), len(d[1])))
+    # A group that covers the whole mesh takes the cells that are left.
     everywhere = [group for group in groups if len(cells[group]) == len(mesh.cells)]
     if everywhere and everywhere[-1].number not in material:
         material = np.where(material == _NO_GROUP, everywhere[-1].number, material)
         taken = taken or everywhere[-1:]
-    shown.update(taken)
     yield "material", material
+
+    shown = set(taken)
     for name, (numbers, members) in families.items():
         if not shown.issuperset(members):
             shown.update(members)

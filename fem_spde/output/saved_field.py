@@ -1,6 +1,7 @@
 """The files of a saved field and of a saved history. docs/formats.md describes the formats."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,34 +15,34 @@ from ..moments.law import Law, has_rows
 from ..resources import fits_in_memory
 from . import archive
 
+# The kind of each file, and the version of its format.
 _FIELD, _HISTORY = ("field", 1), ("history", 1)
-_READINGS = "points", "values", "noise_std", "times"
+_READINGS = "points", "values", "noise_std", "times"  # the arguments of Observations, in order
 
 
 def as_json(time: float | None) -> float | str | None:
-    """JSON has no infinity."""
+    """A time as a header stores it: infinity becomes "inf", since JSON has no number for it."""
     return "inf" if time == math.inf else time
 
 
 def _write(
     path: archive.PathLike, kind: tuple[str, int], mesh: Mesh, header: dict, arrays: dict
 ) -> None:
+    """Write a file, with the mesh and its groups added to the header and the arrays."""
     groups = [{"name": g.name, "number": g.number, "dim": g.dim} for g in mesh.groups]
     arrays = {"points": mesh.points, "cells": mesh.cells, **arrays}
     arrays |= {f"group{index}": group.simplices for index, group in enumerate(mesh.groups)}
     archive.write(path, *kind, header | {"groups": groups}, arrays)
 
 
-def _mesh(header: dict[str, Any], arrays: dict[str, Any]) -> Mesh:
-    groups = [
-        Group(**group, simplices=arrays[f"group{index}"])
-        for index, group in enumerate(header["groups"])
-    ]
+def _mesh(entries: list[dict], arrays: Mapping[str, np.ndarray]) -> Mesh:
+    """The mesh of a file, from the header's entries for its groups and from its arrays."""
+    groups = [Group(**entry, simplices=arrays[f"group{k}"]) for k, entry in enumerate(entries)]
     return Mesh._unchecked(arrays["points"], arrays["cells"], groups)
 
 
 def _fits(name: str, size: int) -> bool:
-    """A factor that does not fit stays in the file."""
+    """Whether to read an array. A factor stays in the file unless memory holds it twice."""
     return not has_rows(name) or fits_in_memory(2.0 * size)
 
 
@@ -49,40 +50,48 @@ def save(
     path: archive.PathLike,
     mesh: Mesh,
     mean: np.ndarray,
-    factor: Any,
-    lost: Any,
-    about: dict[str, Any],
+    factor: archive.Writable,
+    lost: archive.Writable | None,
+    about: Mapping[str, object],
 ) -> None:
-    """Write a field. ``about`` says how it was computed."""
+    """Write a field.
+
+    Args:
+        factor: The factor of its covariance, with a row for each vertex.
+        lost: A stand-in for the columns that truncation has dropped from the factor, if any.
+        about: How the field was computed, as values that JSON can hold.
+    """
     arrays = {"mean": mean, "factor": factor} | ({} if lost is None else {"factor_lost": lost})
     _write(path, _FIELD, mesh, {"about": about}, arrays)
 
 
 def load(path: archive.PathLike) -> tuple[Mesh, np.ndarray, Any, Any, dict[str, Any]]:
-    """The arguments that ``save`` was given."""
+    """Read the file of a field. Returns the mesh, mean, factor, lost and about of ``save``.
+
+    A matrix that does not fit in memory comes back as a ``RowFile``.
+    """
     with archive.reading(path, *_FIELD, _fits) as (header, arrays):
-        mesh, mean, factor = _mesh(header, arrays), arrays["mean"], arrays["factor"]
+        mesh, mean, factor = _mesh(header["groups"], arrays), arrays["mean"], arrays["factor"]
         if not mean.shape == factor.shape[:-1] == (len(mesh.points),):
             raise InputError(f"{path} is damaged: its mean and factor do not fit its mesh")
         return mesh, mean, factor, arrays.get("factor_lost"), header["about"]
 
 
 def save_history(
-    path: archive.PathLike, law: Law, given: Observations | None, about: dict[str, Any]
+    path: archive.PathLike, law: Law, given: Observations | None, about: Mapping[str, object]
 ) -> None:
-    """Write a prior law, with any readings."""
+    """Write a history: its prior law, any readings it is ``given``, and how it was computed."""
     header, arrays = law.stored()
     arrays |= {f"given_{name}": getattr(given, name) for name in _READINGS if given}
     _write(path, _HISTORY, law.patch.mesh, header | {"about": about}, arrays)
 
 
 def load_history(path: archive.PathLike) -> tuple[Law, Observations | None, dict[str, Any]]:
-    """The arguments that ``save_history`` was given."""
+    """Read the file of a history. Returns the law, the readings or None, and ``about``."""
     with archive.reading(path, *_HISTORY, _fits) as (header, arrays):
-        law = Law.from_stored(Patch(mesh := _mesh(header, arrays)), header, arrays)
+        mesh = _mesh(header["groups"], arrays)
+        law = Law.from_stored(Patch(mesh), header, arrays)
         if law.means.shape != (len(law.links), len(mesh.points)):
             raise InputError(f"{path} is damaged: its means do not fit its mesh and its times")
-        given = None
-        if "given_values" in arrays:
-            given = Observations(*(arrays[f"given_{name}"] for name in _READINGS))
-        return law, given, header["about"]
+        readings = (arrays[f"given_{name}"] for name in _READINGS)
+        return law, Observations(*readings) if "given_values" in arrays else None, header["about"]

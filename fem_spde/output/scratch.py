@@ -1,4 +1,4 @@
-"""Hands a spread factor to each rank as a file, so that any one of them can read it later alone.
+"""Hands a distributed factor to each rank as a file, so that any one of them can read it alone.
 
 A node has one copy, in its temporary folder. The file has no name, and so it ends with the job.
 """
@@ -25,14 +25,18 @@ def _require_room(shape: tuple[int, int], folder: str) -> None:
 
 
 def filed(patch: OwnPatch, factor: np.ndarray) -> RowFile:
-    """All rows of a factor, from those of each rank's patch."""
+    """A file with all rows of a factor, of which each rank passes the rows of its patch.
+
+    The first rank of each node writes the file. A rank that cannot open it writes one of its own.
+    """
     comm, shape = patch.comm, (len(patch.mesh.points), factor.shape[1])
-    first, folder = comm.hosts.index(comm.hosts[comm.rank]), tempfile.gettempdir()
+    first_on_node = comm.hosts.index(comm.hosts[comm.rank])
+    folder = tempfile.gettempdir()
     try:
         with ExitStack() as stack:
             own = stack.enter_context(tempfile.NamedTemporaryFile(prefix="fem_spde-", buffering=0))
-            path, descriptor = comm.gather(own.name)[first], own.fileno()
-            if first != comm.rank:
+            path, descriptor = comm.gather(own.name)[first_on_node], own.fileno()
+            if first_on_node != comm.rank:
                 with suppress(OSError):  # ranks may have private folders
                     descriptor = stack.enter_context(open(path, "rb")).fileno()
             rows, writes = RowFile(descriptor, shape), descriptor == own.fileno()

@@ -25,9 +25,10 @@ Fields = Mapping[str, np.ndarray]
 
 
 def write(path: PathLike, mesh: Mesh, series: Iterable[tuple[float | None, Fields]]) -> None:
-    """Write the fields at each of some times, or at the one time None.
+    """Write a mesh and its fields to ``path``, and their data to an .h5 file next to it.
 
-    The two files replace earlier ones only once both are complete.
+    ``series`` gives pairs of a time and the fields at that time. A single pair with the time None
+    makes a file without times. The two files replace earlier ones only once both are complete.
     """
     if (path := Path(path)).suffix.lower() != ".xdmf":
         raise InputError(f"path must end in .xdmf, not {path.name!r}")
@@ -47,6 +48,7 @@ def _describe(
     """Fill in the XML of a grid, and give each dataset that it refers to, with its name."""
 
     def refer(node: Element, name: str, array: np.ndarray) -> tuple[str, np.ndarray]:
+        """Make a node refer to a dataset, and return the dataset's name and values."""
         SubElement(
             node,
             "DataItem",
@@ -60,13 +62,13 @@ def _describe(
     def attribute(parent: Element, name: str, centre: str) -> Element:
         return SubElement(parent, "Attribute", Name=name, AttributeType="Scalar", Center=centre)
 
-    points = np.pad(mesh.points, ((0, 0), (0, mesh.dim == 1)))
+    points = np.pad(mesh.points, ((0, 0), (0, mesh.dim == 1)))  # XDMF needs two coordinates
     sizes = {"NumberOfElements": str(len(mesh.cells)), "NodesPerElement": str(mesh.dim + 1)}
     topology = SubElement(grid, "Topology", sizes, TopologyType=_SHAPES[mesh.dim])
     geometry = SubElement(grid, "Geometry", GeometryType="XYZ"[: points.shape[1]])
     yield refer(topology, "/Mesh/mesh/topology", _oriented(mesh))
     yield refer(geometry, "/Mesh/mesh/geometry", points)
-    materials = Element("Materials")  # which only collects them
+    materials = Element("Materials")  # only collects the attributes, to repeat them at each time
     for index, (name, values) in enumerate(cell_arrays(mesh)):
         yield refer(attribute(materials, name, "Cell"), f"/Materials/{index}", values[:, None])
     for time, fields in series:
