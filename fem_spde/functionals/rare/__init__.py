@@ -1,1 +1,1 @@
-"""The probabilities of rare events, by importance."""
+"""The probabilities of rare events, by importance sampling."""

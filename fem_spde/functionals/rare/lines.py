@@ -1,5 +1,8 @@
 """The probability of an event along random lines.
 
+In a level's normal numbers ξ, the event is a union of half-spaces, or what that union leaves. Each
+half-space is called a face (faces.py), and it holds where its left side exceeds its right.
+
 A face is chosen by its own probability, and the normal numbers are shifted along its gradient to
 its edge. The weight against that mixture of all shifts is smooth, and at most about the sum of the
 faces' probabilities inside the event. On the line through a sample, the faces leave one interval
@@ -26,33 +29,39 @@ from .inside import towards_the_inside
 _EXTRA = 3  # normal numbers that a line takes before ξ: one for its face, and two for points on it
 _PILOT = 32  # samples, which give a deviation to an eighth
 _FAR = 50.0  # deviations, beyond which no probability is left in floating point
-_LIKELY = 0.05  # with such a face, the lines need no shift
-_RELEVANT = 25.0  # a face e^25 times less likely than the first is not chosen
-_NEGLIGIBLE = 1e-13  # of a shifted line's mass
+_LIKELY = 0.05  # if a face has this probability, the lines need no shift
+_RELEVANT = 25.0  # a face e^25 times less likely than the likeliest is never chosen
+_NEGLIGIBLE = 1e-13  # an interval with less of a shifted line's mass is left out
 _RAREST = -330.0  # the logarithm of a probability whose square does not underflow
 _LINE_COPIES = 12  # of a sample's size: each face's side and slope, its exponent, and temporaries
-_LEAST_SHIFT = 1e-5  # which keeps the exact answer for a single face from looking like none
-
-Ends = tuple[np.ndarray, np.ndarray]
+# Without any shift, all lines through a single face would give the exact answer, and equal samples
+# are taken for an event that has not been seen.
+_LEAST_SHIFT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class _Mixture:
-    """One level's part: for each of some faces, a shift and the logarithm of its share."""
+    """One level's part of the mixture of shifted normal laws, with a component for some faces.
+
+    Attributes:
+        numbers: The indices of those faces.
+        shifts: How far each component is shifted along its face's gradient, in deviations.
+        log_shares: The logarithm of each component's share.
+    """
 
     faces: Faces
     numbers: np.ndarray
     shifts: np.ndarray
-    logs: np.ndarray
+    log_shares: np.ndarray
 
     @classmethod
     def of(cls, faces: Faces) -> "_Mixture":
-        """The shares add up to the probability of the likeliest face."""
+        """The mixture of the faces that matter. Its shares sum to the likeliest one's chance."""
         is_random = (faces.deviations > 0) & np.isfinite(faces.gaps)
         scores = faces.gaps[is_random] / faces.deviations[is_random]
         logs = special.log_ndtr(-scores)
-        kept = logs > max(largest := logs.max(initial=-np.inf), _RAREST) - _RELEVANT
-        kept &= largest > _RAREST
+        largest = logs.max(initial=-np.inf)
+        kept = (logs > largest - _RELEVANT) & (largest > _RAREST)
         total = np.logaddexp.reduce(logs[kept]) if kept.any() else 0.0
         numbers = np.flatnonzero(is_random)[kept]
         return cls(faces, numbers, scores[kept].clip(min=0), logs[kept] - total + largest)
@@ -62,12 +71,13 @@ class Lines:
     """The estimator of one event on the levels of a term.
 
     Args:
-        faces: The half-spaces of each level.
+        joint: The samples of the levels, as a linear map of normal numbers.
+        faces: The half-spaces of each level, the fine one first.
         is_union: Whether the event is their union, and not what that leaves.
         margin: How far the fine level's samples are above the threshold.
     """
 
-    cost = 4.0
+    cost = 4.0  # the time of a line, in plain samples
 
     def __init__(
         self, joint: JointLaw, faces: Sequence[Faces], is_union: bool, margin: Evaluator
@@ -75,20 +85,21 @@ class Lines:
         self.joint, self.faces, self.is_union, self._margin = joint, faces, is_union, margin
         self.length = _EXTRA + joint.length
         self.mixtures = [_Mixture.of(f if is_union else towards_the_inside(f)) for f in faces]
-        logs = np.concatenate([mixture.logs for mixture in self.mixtures])
+        logs = np.concatenate([mixture.log_shares for mixture in self.mixtures])
         self.log_total = np.logaddexp.reduce(logs) if len(logs) else -np.inf
         self.cumulative = np.cumsum(np.exp(logs - self.log_total))
         nearest = min(mixture.shifts.min(initial=np.inf) for mixture in self.mixtures)
+        # A face with no variance that holds at the mean makes the event certain.
         is_sure = is_union and any(((f.deviations == 0) & (f.gaps < 0)).any() for f in faces)
         if is_sure or special.ndtr(-nearest) > _LIKELY:
             for mixture in self.mixtures:
                 mixture.shifts[:] = _LEAST_SHIFT * (len(faces[0].gaps) == 1)
         self.shifts = np.concatenate([mixture.shifts for mixture in self.mixtures])
 
-    def _batches(self, numbers: np.ndarray) -> Iterator[tuple[slice, "Batch"]]:
+    def _batches(self, numbers: np.ndarray) -> Iterator[tuple[slice, "_Batch"]]:
         """The lines for some columns of normal numbers, in runs that fit in memory together."""
         for part in self.joint.parts(numbers.shape[1], _LINE_COPIES):
-            yield part, Batch(self, numbers[:_EXTRA, part], numbers[_EXTRA:, part])
+            yield part, _Batch(self, numbers[:_EXTRA, part], numbers[_EXTRA:, part])
 
     def values(self, numbers: np.ndarray) -> np.ndarray:
         """A row of corrections and one of fine values, with an entry for each column of numbers."""
@@ -125,11 +136,17 @@ class Lines:
         return evaluate
 
 
-class Batch:
-    """The lines through some samples ξ, for some ``extra`` normal numbers."""
+class _Batch:
+    """The lines through some samples ξ, each along the gradient of a face that is drawn for it.
+
+    A point on a line is start + t × direction, where the start is orthogonal to the unit direction.
+    ``extra`` and ``xi`` have a column of normal numbers for each line. The level k is 0 for the
+    fine one and 1 for the coarse one.
+    """
 
     def __init__(self, lines: Lines, extra: np.ndarray, xi: np.ndarray) -> None:
-        self._lines, joint, (choice, *self._uniforms) = lines, lines.joint, special.ndtr(extra)
+        self._lines, joint = lines, lines.joint
+        choice, *self._uniforms = special.ndtr(extra)
         chosen = np.searchsorted(lines.cumulative[:-1], choice)
         self._shift = lines.shifts[chosen]
         direction, first = np.empty(xi.shape), 0
@@ -139,18 +156,25 @@ class Batch:
                 direction[:, is_in] = joint.gradient(loads, int(is_in.sum()), k)
             first += len(mixture.numbers)
         direction /= np.linalg.norm(direction, axis=0)
-        both = np.hstack([xi - np.einsum("in,in->n", xi, direction) * direction, direction])
+        starts_and_directions = np.hstack(
+            [xi - np.einsum("in,in->n", xi, direction) * direction, direction]
+        )
         # For each level, the faces' left sides at the start of each line, and their slopes.
         self._sides, self._exponents = [], []
         for k, (faces, mixture) in enumerate(zip(lines.faces, lines.mixtures, strict=True)):
-            values = faces.values(states := joint.states(both, k))
+            states = joint.states(starts_and_directions, k)
+            values = faces.values(states)
             self._sides.append(np.hsplit(values, 2))
             if lines.shifts.any():
                 of_mixture = values if mixture.faces is faces else mixture.faces.values(states)
                 self._exponents.append(self._exponent(mixture, of_mixture))
 
     def _exponent(self, mixture: _Mixture, values: np.ndarray) -> tuple[Faces, list[np.ndarray]]:
-        """The logarithm of each own term of the mixture's density ratio, and its slope."""
+        """The mixture's faces, and the exponents of the components whose faces this rank owns.
+
+        Over the normal density, a component's density on a line is exp(start + t × slope). Both
+        arrays have the shape (components, lines).
+        """
         faces, lines = mixture.faces, self._lines
         places = np.full(len(faces.gaps), -1)
         places[mixture.numbers] = np.arange(len(mixture.numbers))
@@ -158,13 +182,14 @@ class Batch:
         own = places[faces.here[rows]]
         shifts, deviations = mixture.shifts[own], faces.deviations[faces.here[rows]]
         start, slope = np.hsplit(values[rows] * (shifts / deviations)[:, None], 2)
-        start += (mixture.logs[own] - lines.log_total - shifts**2 / 2)[:, None]
+        start += (mixture.log_shares[own] - lines.log_total - shifts**2 / 2)[:, None]
         return faces, [start, slope]
 
     def _weight(self, t: np.ndarray, which: np.ndarray) -> np.ndarray:
-        """The normal density over the mixture's, at a point on each of some lines."""
+        """The normal density over the mixture's, at the point t of each line in a mask."""
         total = np.zeros(len(t))
         for faces, (start, slope) in self._exponents:
+            # The exponents are clipped so that the sum neither vanishes nor overflows.
             terms = start + t * slope if which.all() else start[:, which] + t * slope[:, which]
             total += faces.patch.comm.sum(
                 np.exp(terms.clip(-200, 700, out=terms), out=terms).sum(0)
@@ -172,15 +197,18 @@ class Batch:
         return 1 / total
 
     def _integral(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """That of the weight under the shifted normal law, with a sign.
+        """An estimate, on each line, of the weight's integral under the shifted normal law.
 
-        It takes one point from that law and one from the unshifted, which follows the weight.
+        The integral runs from t = start to stop, and so has a sign. It takes one point from that
+        law and one from the unshifted law, which follows the weight. The two are combined by the
+        balance heuristic of multiple importance sampling.
         """
-        low, high, result = np.minimum(start, stop), np.maximum(start, stop), np.zeros(len(start))
-        shifted, t = _within(low - self._shift, high - self._shift, self._uniforms[0])
+        low, high = np.minimum(start, stop), np.maximum(start, stop)
+        shifted, t = _truncated_normal(low - self._shift, high - self._shift, self._uniforms[0])
         if not self._exponents:
             return np.sign(stop - start) * shifted
-        plain, other = _within(low, high, self._uniforms[1])
+        result = np.zeros(len(start))
+        plain, other = _truncated_normal(low, high, self._uniforms[1])
         if (which := (shifted > _NEGLIGIBLE) & (plain > 0)).any():
             shift, shifted, plain = self._shift[which], shifted[which], plain[which]
             for point in t[which] + shift, other[which]:
@@ -188,10 +216,15 @@ class Batch:
                 result[which] += self._weight(point, which) / densities
         return np.sign(stop - start) * result
 
-    def _free(self, k: int, changes: np.ndarray | float = 0.0) -> Ends:
-        """The ends of the interval in which no face holds. They cross if there is none."""
+    def _free_interval(
+        self, k: int, changes: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The two ends, on each line, of the interval in which no face of level k holds.
+
+        The ends cross if there is no such interval. ``changes`` are added to the faces' left sides.
+        """
         faces, (start, slope) = self._lines.faces[k], self._sides[k]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # adding 0.0 turns a slope of −0 into +0
             crossings = (faces.gaps[faces.here, None] - start - changes) / (slope + 0.0)
         low = np.fmax.reduce(crossings, axis=0, where=slope < 0, initial=-_FAR)
         high = np.fmin.reduce(crossings, axis=0, where=slope >= 0, initial=_FAR)
@@ -199,6 +232,7 @@ class Batch:
         return low, -high
 
     def _value(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Each line's estimate of the probability, given the ends of its free interval."""
         low, far = np.minimum(low, high), np.full(len(low), _FAR)
         if not self._lines.is_union:
             return self._integral(low, high)
@@ -206,25 +240,28 @@ class Batch:
 
     def changed(self, changes: np.ndarray) -> np.ndarray:
         """The fine level's values, if some ``changes`` are added to its faces' left sides."""
-        return self._value(*self._free(0, changes))
+        return self._value(*self._free_interval(0, changes))
 
     def values(self) -> np.ndarray:
         """Rows of corrections and of fine values, whose means are those of the indicator."""
-        ends = [self._free(k) for k in range(len(self._sides))]
+        ends = [self._free_interval(k) for k in range(len(self._sides))]
         fine = self._value(*ends[0])
         if len(ends) == 1:
             return np.array([fine, fine])
-        # An empty interval is put at the other level's end.
-        (low, high), (below_low, below_high) = ends
-        is_empty, below_is_empty = low >= high, below_low >= below_high
-        low, high = np.where(is_empty, below_high, [low, high])
-        below_low, below_high = np.where(below_is_empty, high, [below_low, below_high])
-        change = self._integral(high, below_high) + self._integral(below_low, low)
+        # The correction is the integral between the two levels' ends, on either side. An empty
+        # interval is put at the other level's end.
+        (low, high), (coarse_low, coarse_high) = ends
+        is_empty, coarse_is_empty = low >= high, coarse_low >= coarse_high
+        low, high = np.where(is_empty, coarse_high, [low, high])
+        coarse_low, coarse_high = np.where(coarse_is_empty, high, [coarse_low, coarse_high])
+        change = self._integral(high, coarse_high) + self._integral(coarse_low, low)
         return np.array([change if self._lines.is_union else -change, fine])
 
 
-def _within(low: np.ndarray, high: np.ndarray, uniform: np.ndarray) -> Ends:
-    """The standard normal mass of some intervals, and a point of each under that law."""
+def _truncated_normal(
+    low: np.ndarray, high: np.ndarray, uniform: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standard normal mass of some intervals, and each one's ``uniform`` quantile."""
     side = np.where(low + high > 0, -1.0, 1.0)  # a small tail keeps its digits on the left
     first, last = special.ndtr(side * low), special.ndtr(side * high)
     points = side * special.ndtri(first + uniform * (last - first))
