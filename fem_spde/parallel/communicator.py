@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError, OutOfMemory, warn
+from ..machine import return_freed_memory
 from ..resources import cores_per_rank, note_ranks_on_node, ranks_share_cores
 from . import messages
 from .failures import portable, report_once
@@ -98,6 +99,7 @@ class Communicator:
         except BaseException as error:
             if isinstance(error, MemoryError) and not isinstance(error, OutOfMemory):
                 out_of_memory = OutOfMemory.in_place_of(error)
+                return_freed_memory()  # ulimit counts the freed heap, and would leave no room
                 self._check(out_of_memory)
                 raise out_of_memory from error
             if error is not self._shared_error:

@@ -34,7 +34,7 @@ except fs.LimitError as error:
 def test_under_ulimit_a_run_keeps_its_levels_and_a_large_law_is_refused(limit, tmp_path):
     (script := tmp_path / "job.py").write_text(UNDER_ULIMIT)
     job = mpirun(None, script, *limit, env={"OMP_NUM_THREADS": 1, "OPENBLAS_NUM_THREADS": 1})
-    estimate, warning, refusal = json.loads(job.stdout)
+    estimate, warning, refusal = json.loads(job.stdout.splitlines()[-1])  # CHOLMOD prints too
     assert estimate == pytest.approx(0.0562, abs=1e-3)  # the cube's torsion function, by series
     assert "the next level cannot be added" in warning
     assert "ulimit" in refusal
