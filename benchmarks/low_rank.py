@@ -6,7 +6,7 @@ import numpy as np
 from common import PLATE, best_of, in_new_job, peak_gigabytes, plate_levels, timed, warm_up
 
 import fem_spde as fs
-from fem_spde.assembly.space import space_of
+from fem_spde.assembly.forms import forms_of
 
 
 def solve(problem, level, **options):
@@ -26,7 +26,7 @@ def against_closed_form():
     before, field = timed(lambda: solve(PLATE, level, method="low-rank", tol=1e-4))
     dense, exact = timed(lambda: solve(PLATE, level, method="closed-form"))
     after, _ = timed(lambda: solve(PLATE, level, method="low-rank", tol=1e-4))
-    L = np.linalg.cholesky(space_of(level.mesh).mass.toarray())
+    L = np.linalg.cholesky(forms_of(level.mesh).mass.toarray())
     Z, Y = L.T @ exact.factor, L.T @ field.factor
     error = np.abs(np.linalg.eigvalsh(Z @ Z.T - Y @ Y.T)).sum() / np.sum(Z**2)
     print((before + after) / 2, dense, error, field.error, field.rank)

@@ -32,7 +32,7 @@ def bell(centre):
 bells = [bell(centre) for centre in np.random.default_rng(0).uniform(0.2, 0.8, (12, 2))]
 problem, square = fs.SPDE(noise=fs.Modes(bells), end_time=np.inf), fs.Rectangle((0, 0), (1, 1))
 level = discretiser(problem).assemble(fs.Level(square.mesh(1 / 200)))
-M, A, free = level.operators.M, level.operators.A, level.operators.free
+M, A, free = level.operators.M, level.operators.A, level.operators.unknowns.nodes
 sums = level.inputs.loads.take(ALL)
 loads = np.array([sums.weights @ f(sums.x) for f in bells])
 

@@ -124,8 +124,8 @@ class Discretisation:
     ) -> None:
         self.maker, self.level, self.operators, self.inputs = maker, level, operators, inputs
         self.mesh, self.size, self.peclet = level.mesh, operators.size, 0.0
-        grids = cache(partial(operators.prolongations, level._coarser))
-        self.patch, is_swift = operators.patch, operators.crossing_rate < np.inf
+        grids = cache(partial(operators.unknowns.prolongations, level._coarser))
+        self.space, is_swift = operators.space, operators.crossing_rate < np.inf
         solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_swift)
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
         #: Whether the pointwise variance grows without bound as the mesh is refined.
@@ -141,11 +141,19 @@ class Discretisation:
 
     def with_effort(self, effort: float) -> "Discretisation":
         """The same with more or less work on rough data."""
-        return self._again(effort, self.patch.comm if self.patch.is_spread else None)
+        return self._again(effort, self._distributed_over)
 
     def whole(self) -> "Discretisation":
         """The same with all of it on each rank, as paths need it."""
-        return self._again(self.operators.effort, None) if self.patch.is_spread else self
+        return self._again(self.operators.effort, None) if self.space.is_distributed else self
+
+    def below(self, finer: "Discretisation") -> "Discretisation":
+        """This level for a pair with a finer one, where it is distributed only if that one is."""
+        return self if finer.space.is_distributed else self.whole()
+
+    @property
+    def _distributed_over(self) -> Communicator | None:
+        return self.space.comm if self.space.is_distributed else None
 
     def _again(self, effort: float, comm: Communicator | None) -> "Discretisation":
         other = self.maker.assemble(self.level, effort, comm)
@@ -159,14 +167,13 @@ class Discretisation:
             return self
         vars(level).update(steps=level.steps and round(level.steps * time / end))
         maker = replace(maker, problem=replace(maker.problem, end_time=time))
-        comm = self.patch.comm if self.patch.is_spread else None
-        return maker.assemble(level, self.operators.effort, comm)
+        return maker.assemble(level, self.operators.effort, self._distributed_over)
 
     def with_data(self, g: np.ndarray | None = None, **data: Any) -> "Discretisation":
         """The same with other values for the steps' g, or for some of a, b, c and boundary."""
         operators = self.operators.with_data(**data)
         other = Discretisation(
-            self.maker, self.level, operators, self.inputs.on_unknowns(operators.free)
+            self.maker, self.level, operators, self.inputs.on_unknowns(operators.unknowns)
         )
         if stepped := other.scheme.stepped:
             stepped.g = self.scheme.stepped.g if g is None else g
@@ -179,10 +186,10 @@ class Discretisation:
         return other
 
     def at_end(self, mean: np.ndarray) -> np.ndarray:
-        """The final mean on all vertices, from that on the unknowns."""
+        """The final mean on all nodes, from that on the unknowns."""
         stepped = self.scheme.stepped
         end = stepped.steps * stepped.dt if stepped else self.scheme.span
-        return self.operators.on_all_vertices(mean, end)
+        return self.operators.on_nodes(mean, end)
 
     def check(self) -> float:
         """Raise ``InputError`` if the model is wrong here. Returns the mesh Péclet number."""

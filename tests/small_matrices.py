@@ -22,7 +22,7 @@ def definite(size, random, spread):
 class RandomOperators(Operators):
     """With ``reaction=None`` the drift is a full matrix, mostly skew."""
 
-    unknowns: int
+    count: int
     seed: int = 0
     reaction: float | None = None
     scale: object = 1.0
@@ -31,7 +31,7 @@ class RandomOperators(Operators):
     is_uniform = False
 
     def __post_init__(self):
-        size, random = self.unknowns, np.random.default_rng(self.seed)
+        size, random = self.count, np.random.default_rng(self.seed)
         self.M, self.A = (sp.csr_array(definite(size, random, s)) for s in (3, 500))
         G = random.standard_normal((size, size)) / size**0.5
         self.is_symmetric = self.reaction is not None
@@ -60,6 +60,7 @@ class RandomOperators(Operators):
         return 0.0 * self._source
 
     wall_mass = wall_load
+    diffusivity = on_nodes = None  # no scheme uses them
 
 
 def euler(operators, steps):

@@ -7,6 +7,8 @@ from importlib.util import resolve_name
 import pytest
 from launch import ROOT
 
+from fem_spde.assembly.operators import Operators
+
 LAYERS = [
     "errors", "machine", "resources", "compat", "jit", "parallel", "linalg", "solvers",
     "geometry", "model", "assembly", "noise", "schemes", "discretisation", "moments",
@@ -55,7 +57,7 @@ SEEN_BY = {
     "estimation": r"sampling\.(sampler|levels)|resolution\.(resolution|perturbations)"
     r"|functionals\.base",
     "moments": r"noise\.(noise|inputs)|schemes\.(scheme|surrogate|stepped\.scheme)"
-    r"|discretisation|model\.covariance|solvers\.(ksp|direct)|geometry\.(patch|simplices)",
+    r"|discretisation|model\.covariance|solvers\.(ksp|direct)|assembly\.space|geometry\.simplices",
     "schemes": r"assembly\.operators|model\.covariance|solvers",
 }
 PLAIN = r"errors|resources|parallel|linalg"
@@ -66,3 +68,38 @@ def test_a_layer_sees_only_the_interfaces_of_the_seams(layer):
     names = {name for p in MODULES if p.parts[1] == layer for name in imported_names(p)}
     allowed = rf"(?!fem_spde)|fem_spde\.({layer}|{PLAIN}|{SEEN_BY[layer]})\b"
     assert [name for name in names if not re.match(allowed, name)] == []
+
+
+def files_that_say(pattern):
+    texts = {
+        str(p.relative_to("fem_spde")): (ROOT / p).read_text(encoding="utf-8") for p in MODULES
+    }
+    return {name for name, text in texts.items() if re.search(pattern, text)}
+
+
+def outside(allowed, names):
+    return sorted(name for name in names if not re.match(allowed, name))
+
+
+def test_only_the_space_and_the_solvers_ask_whether_a_level_is_distributed():
+    asking = files_that_say(r"is_spread|is_distributed|Patch\b|DistributedSpace")
+    assert (
+        outside(r"assembly/|geometry/patch|linalg/partition|solvers/|discretisation", asking) == []
+    )
+
+
+def test_only_the_space_takes_its_nodes_for_the_vertices_of_the_mesh():
+    """Users' fields and files are on a mesh's vertices, and ``resolution`` is for P1 alone."""
+    counting = files_that_say(r"len\([\w.]*mesh\.points\)|\.leaders")
+    counting |= files_that_say(r"import .*(mixed_mass|sensor_matrix|interpolation_matrix)")
+    allowed = r"(geometry|model|assembly|resolution|output|api)/|discretisation"
+    assert outside(allowed, counting) == []
+
+
+def test_the_operators_are_used_through_their_interface():
+    known = {*dir(Operators), *Operators.__annotations__}
+    for path in MODULES:
+        text = (ROOT / path).read_text(encoding="utf-8")
+        # A fingerprint is a stored format, which is tied to the linear elements.
+        if not re.search(r"/(assembly|resolution|discretisation|linalg|fingerprint)\b", str(path)):
+            assert set(re.findall(r"operators\.([A-Za-z]\w*)", text)) <= known, path

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..assembly.space import space_of
+from ..assembly.forms import forms_of
 from ..errors import InputError, warn
 from ..geometry.mesh import Mesh
 from ..linalg.principal import settle, spectrum
@@ -27,7 +27,7 @@ def checked(posterior: Posterior) -> Posterior:
 
 def _gram(mesh: Mesh, *parts: Any) -> np.ndarray:
     """That of some matrices' columns in L². They are read a block of rows at a time."""
-    M, width = space_of(mesh).mass, sum(part.shape[1] for part in parts)
+    M, width = forms_of(mesh).mass, sum(part.shape[1] for part in parts)
     gram = np.zeros((width, width))
     for rows in row_blocks((M.shape[0], width)):
         near = np.union1d(M[rows].indices, np.arange(rows.start, rows.stop))

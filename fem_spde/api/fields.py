@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ..assembly.space import function_in, space_of
+from ..assembly.forms import forms_of, function_in
+from ..assembly.space import Space
 from ..errors import InputError, finite_number, one_of, warn, whole_number
 from ..functionals.custom import as_functional
 from ..functionals.exceedance import ExceedanceArea, probability_above_zero
 from ..functionals.norm import SquaredNorm
 from ..functionals.point_value import PointValue
 from ..geometry.mesh import Mesh
-from ..geometry.patch import Patch
-from ..geometry.search.supermesh import mixed_mass
 from ..linalg.row_file import RowFile, row_blocks
 from ..model.coefficients import Scalar
 from ..model.given.values import real_array
@@ -84,7 +83,7 @@ class GaussianField:
     def _law(self, lost: np.ndarray | None = None) -> Law:
         """The field as a law at one time, with a sketch of its ``lost`` part if that matters."""
         link = Link.of_factor(self._rows, error=self.error, lost=lost)
-        return Law(Patch(self.mesh), np.zeros(1), self.mean[None], [link], self.method, self.solver)
+        return Law(Space(self.mesh), np.zeros(1), self.mean[None], [link], self.method, self.solver)
 
     @property
     def rank(self) -> int:
@@ -113,7 +112,7 @@ class GaussianField:
     def expectation(self, functional: Any) -> float:
         """E φ(X) without sampling: for SquaredNorm, PointValue, Integral and ExceedanceArea."""
         functional = as_functional(functional)
-        value = functional._expectation(self.mesh, self.mean, self._rows)
+        value = functional._expectation(Space(self.mesh), self.mean, self._rows)
         # The expectation of a point value is the mean's, which the noise does not touch.
         is_exposed = self._has_no_limit and not isinstance(functional, PointValue)
         if message := functional._white_noise_warning(is_exposed):
@@ -128,7 +127,7 @@ class GaussianField:
 
     def exceedance_probability(self, threshold: Scalar) -> np.ndarray:
         """P(X > threshold) at each vertex, for a number or f(x)."""
-        excess = self.mean - ExceedanceArea(threshold)._at_vertices(self.mesh)
+        excess = self.mean - ExceedanceArea(threshold)._at_nodes(Space(self.mesh))
         return probability_above_zero(excess, self.std)
 
     def _given(self, observations: Observations) -> Posterior:
@@ -190,7 +189,7 @@ class GaussianField:
             raise InputError(f"values must have shape {self.mean.shape}, not {np.shape(values)}")
         values = real_array("values", values, self.mean.shape)
         function = (
-            space_of(self.mesh).function(values)
+            forms_of(self.mesh).function(values)
             if space is None
             else function_in(space, self.mesh, values)
         )
@@ -274,11 +273,13 @@ class GaussianPair:
     def mean_square_distance(self) -> float:
         """E‖X_fine − X_coarse‖², exact on the supermesh. Each is zero outside its own mesh."""
         coarse, fine = self.coarse, self.fine
-        M = mixed_mass(coarse.mesh, fine.mesh)
+        M = Space(coarse.mesh).mixed_mass(Space(fine.mesh))
         overlap = coarse.mean @ M @ fine.mean + np.vdot(
             coarse.factor, M @ self._fine_seen_by_coarse
         )
-        norms = sum(SquaredNorm()._expectation(f.mesh, f.mean, f.factor) for f in (coarse, fine))
+        norms = sum(
+            SquaredNorm()._expectation(Space(f.mesh), f.mean, f.factor) for f in (coarse, fine)
+        )
         return max(float(norms - 2 * overlap), 0.0)
 
     def __repr__(self) -> str:

@@ -39,7 +39,7 @@ class GaussianHistory:
     @property
     def mesh(self) -> Mesh:
         """The level's."""
-        return self._process.law.patch.mesh
+        return self._process.law.space.mesh
 
     @property
     def times(self) -> np.ndarray:
@@ -196,7 +196,7 @@ class GaussianHistory:
 
     def plot(self, point: Sequence[float] | float, samples: int = 2, seed: int | None = 0) -> Any:
         """A matplotlib figure of X at a point: its mean within a band, and samples."""
-        row = (sensor := PointValue(point))._row(self.mesh)
+        row = (sensor := PointValue(point))._row(self._process.law.space)
         variances = [self._variance(j, row.indices, row.data[None])[0] for j in range(len(self))]
         mean, drawn = self.mean[:, row.indices] @ row.data, self._draw(samples, seed, row.indices)
         name = f"X at ({', '.join(f'{x:g}' for x in np.ravel(sensor.point))})"

@@ -149,7 +149,7 @@ def run_estimate(
     for index in range(known):
         if counts or index == 0:
             discrete.require_possible(index)
-        estimator.evaluators(index)
+        estimator.evaluators(estimator.levels[index])
     discrete.choose_representation(known if counts or is_list else None)
     if counts and discrete.has_linear_error and options.tol is None:  # far below the sampling error
         estimator.tol = float(np.clip(0.1 / math.sqrt(sum(counts)), 1e-4, 1e-2))

@@ -1,19 +1,19 @@
 """The law of X(T) on one level or on two, and whole trajectories."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..assembly.space import Space
 from ..discretisation import Discretisation
 from ..errors import InputError, whole_number
 from ..geometry.levels import Level
 from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
-from ..geometry.patch import OwnPatch, Patch
 from ..linalg.row_file import RowFile
 from ..model.spde import SPDE
 from ..model.times import on_steps, rising
@@ -21,7 +21,7 @@ from ..moments.law import Law
 from ..moments.methods import require_method_fits
 from ..moments.solve import solve_law
 from ..noise.representation import DEFAULT_TOL
-from ..output.scratch import filed
+from ..output.scratch import gather_to_file
 from ..parallel.communicator import collective
 from ..parallel.progress import announced
 from ..parallel.streams import agreed_seed
@@ -45,19 +45,30 @@ from .history import GaussianHistory
 _DEFAULT_TIMES = 10  # enough for a first picture
 
 
-def _at_hand(patch: Patch, rows: np.ndarray) -> Any:
-    """All rows, which any one rank can read alone."""
-    if isinstance(patch, OwnPatch) and patch.comm.size > 1 and rows.shape[1]:
-        return filed(patch, rows)
-    return patch.whole(rows)
+def _at_hand(space: Space, rows: np.ndarray) -> np.ndarray | RowFile:
+    """The rows of all nodes in a form that any one rank can read alone, from the held rows."""
+    if space.comm.size > 1 and rows.shape[1]:
+        return gather_to_file(space, rows)
+    return space.whole(rows)
 
 
 def _field(law: Law) -> GaussianField:
-    patch, level = law.patch, law.level
-    factor, lost = _at_hand(patch, law.factor), _at_hand(patch, law.links[0].lost)
-    about = law.error, law.method, law.solver, level.has_no_limit, lost, level.operators.end_time
-    kind = FiledField if isinstance(factor, RowFile) else GaussianField
-    return kind(patch.mesh, law.mean, factor, *about)
+    """A law at the end time, as users get it."""
+    factor, lost = _at_hand(law.space, law.factor), _at_hand(law.space, law.links[0].lost)
+    kind: Callable[..., GaussianField] = (
+        FiledField if isinstance(factor, RowFile) else GaussianField
+    )
+    return kind(
+        law.space.node_mesh,
+        law.mean,
+        factor,
+        error=law.error,
+        method=law.method,
+        solver=law.solver,
+        _has_no_limit=law.level.has_no_limit,
+        _lost=lost,
+        _time=law.level.operators.end_time,
+    )
 
 
 def _for_paths(level: Discretisation, tol: float | None) -> Discretisation:
@@ -97,7 +108,7 @@ def solve(
         if is_only_drawn(discrete, options, comm):
             drawn = _for_paths(discrete, options.tol)
             paths = GradedPaths(drawn, options.tol or DEFAULT_TOL, comm, None, streams=True)
-            return DrawnField(drawn.mesh, paths, drawn.has_no_limit)
+            return DrawnField(drawn.space.node_mesh, paths, drawn.has_no_limit)
         return _field(solve_law(discrete, options, comm))
 
 
@@ -126,7 +137,7 @@ def solve_history(
         discrete.warn_of_time(comm, kept)
         require_law("solve_history", discrete, options, comm)
         law = solve_law(discrete, options, comm, kept)
-        law = law.on(Patch(discrete.mesh), partial(_at_hand, law.patch))
+        law = law.on(Space(discrete.space.node_mesh), partial(_at_hand, law.space))
         return GaussianHistory(Process(law), end, discrete.has_no_limit)
 
 
@@ -230,4 +241,4 @@ def sample_paths(
         paths = kind(discrete, tol, comm, None)
         with announced(f"drawing {n} paths", n * paths.seconds / comm.size, comm):
             values = trajectories(paths, n, kept, agreed_seed(seed, comm), comm)
-        return Trajectories(discrete.mesh, kept, values)
+        return Trajectories(discrete.space.node_mesh, kept, values)

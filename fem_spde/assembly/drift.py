@@ -1,7 +1,6 @@
 """The extremes of advection and reaction, which decide stability and whether the mesh suffices."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,26 +11,19 @@ from .p1 import P1Operators
 _SAMPLED_POINTS, _SAMPLED_TIMES = 2000, 1024
 
 
-def _some_points(operators: P1Operators, values: np.ndarray) -> np.ndarray:
-    """A few columns of values at the quadrature points, the same on any number of ranks."""
-    if not operators.patch.is_spread:
-        return some_of(values, _SAMPLED_POINTS)
-    space, stride = operators.space, len(operators.mesh.cells) // _SAMPLED_POINTS + 1
-    firsts = values.reshape(len(values), len(space.cells), -1)[:, space.numbers % stride == 0, 0]
-    return space.comm.stack(firsts.T).T
-
-
 def drift_extremes(operators: P1Operators, times: np.ndarray) -> tuple[float, float, float]:
     """The largest |b|² / a m, the smallest c / m, and the largest mesh Péclet number |b| h / 2a."""
     b, c, dim = operators.coefficients.b, operators.coefficients.c, operators.mesh.dim
     if b.is_zero and c.is_zero:
         return 0.0, 0.0, 0.0
     # h is the edge of the cube that a uniform mesh would cut into cells of this volume.
-    weights = operators.space.quadrature.weights.reshape(len(operators.space.cells), -1)
+    weights = operators.forms.quadrature.weights.reshape(len(operators.forms.cells), -1)
     h = np.repeat((math.factorial(dim) * weights.sum(axis=1)) ** (1 / dim), weights.shape[1])
     m = np.broadcast_to(operators.capacity, h.shape)
 
-    def extremes(b: np.ndarray, c: np.ndarray, a: np.ndarray, h: Any, m: Any) -> list[float]:
+    def extremes(
+        b: np.ndarray, c: np.ndarray, a: np.ndarray, h: np.ndarray, m: np.ndarray
+    ) -> list[float]:
         speed = np.linalg.norm(b, axis=0)
         return [(speed**2 / a / m).max(), -(c / m).min(), (speed * h / a).max() / 2]
 
@@ -40,7 +32,7 @@ def drift_extremes(operators: P1Operators, times: np.ndarray) -> tuple[float, fl
         a = operators.a.along(flow := b.components(operators.x, t, dim))
         found.append(extremes(flow, operators.c(t), a, h, m))
     if not operators.is_autonomous:
-        few = _some_points(operators, np.vstack([operators.x, a, h, m]))
+        few = operators.forms.at_some_points(np.vstack([operators.x, a, h, m]), _SAMPLED_POINTS)
         found += [extremes(b.components(few[:3], t, dim), c(few[:3], t), *few[3:]) for t in times]
-    transport, decay, peclet = operators.space.comm.max(np.max(found, axis=0))
+    transport, decay, peclet = operators.forms.comm.max(np.max(found, axis=0))
     return transport, -decay, peclet

@@ -18,7 +18,7 @@ class Positive(Sampled):
     def evaluate(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         values, name = self._coefficient(x), self._coefficient.name
         if values.min() <= 0:
-            point = [float(f"{value:.9g}") for value in x[: self._space.dim, values.argmin()]]
+            point = [float(f"{value:.9g}") for value in x[: self._forms.dim, values.argmin()]]
             raise InputError(
                 f"{name} must be positive everywhere, but it is {values.min():.3g} at x = {point}"
             )
@@ -38,7 +38,7 @@ class Positive(Sampled):
 
     def _at_both(self, f: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """A function at the standard points and at the fine ones."""
-        standard = f(self._space.quadrature.x)
+        standard = f(self._forms.quadrature.x)
         return standard, f(self._x) if self._x.size else standard[..., :0]
 
     @cached_property
@@ -56,7 +56,7 @@ class Positive(Sampled):
     def means(self, power: int = 1) -> np.ndarray:
         """Each of the mesh's cells' arithmetic mean, or with the power −1 its harmonic mean."""
         means = self._averaged(*(values**power for values in self._numbers)) @ self._weights
-        return self._space.on_all_cells(means**power)
+        return self._forms.on_all_cells(means**power)
 
 
 class Diffusion(Positive):
@@ -74,7 +74,7 @@ class Diffusion(Positive):
                 latest[:] = x, self._coefficient.tensors(x) if is_tensor else self.evaluate(x)
             return latest[1]
 
-        is_tensor = self._coefficient.is_tensor and self._space.dim > 1
+        is_tensor = self._coefficient.is_tensor and self._forms.dim > 1
         return [values, lambda x, t: 1 / (harmonic(values(x, t)) if is_tensor else values(x, t))]
 
     def __call__(self, t: float = 0.0) -> np.ndarray:
@@ -86,7 +86,7 @@ class Diffusion(Positive):
 
     @cached_property
     def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
-        if not self._coefficient.is_tensor or self._coefficient.is_constant or self._space.dim == 1:
+        if not self._coefficient.is_tensor or self._coefficient.is_constant or self._forms.dim == 1:
             return self._at_both(self.evaluate)
         standard, fine = self._unaveraged_tensors
         return harmonic(standard), harmonic(fine)
@@ -122,10 +122,10 @@ class Diffusion(Positive):
         if self._coefficient.is_tensor:
             diagonals = (np.einsum("kkn->kn", tensors) for tensors in self._unaveraged_tensors)
             excess = np.maximum(excess, of(*diagonals).max(axis=0))
-        return self._space.on_all_cells(excess)
+        return self._forms.on_all_cells(excess)
 
     def scaled(self, factors: np.ndarray) -> Self:
         """One whose ``for_form`` is larger by a factor in each cell."""
         other = copy(self)
-        other._factors = np.repeat(factors[self._space.numbers], len(self._weights))
+        other._factors = np.repeat(factors[self._forms.numbers], len(self._weights))
         return other

@@ -18,7 +18,10 @@ from ..linalg.partition import Partition
 from ..linalg.piecewise import Piecewise
 from ..linalg.sparse import Sparse
 from ..model.coefficients import TimeCoefficient
+from ..model.spde import Coefficients
 from ..parallel.communicator import ALONE, Communicator
+from .space import Space
+from .unknowns import Unknowns
 
 T = TypeVar("T")
 #: The parts of the data that may change in time.
@@ -28,20 +31,32 @@ DRIFT, SOURCE, WALLS, SCALE = "drift", "source", "walls", "scale"
 class Operators(ABC):
     """The matrices and loads of one problem on one mesh.
 
-    If their ``rows`` are spread, all methods are collective. Loads are whole even then.
+    On a distributed level all methods are collective. Loads are whole vectors even there.
 
     Attributes:
-        M, A: The mass matrix with the capacity m, and the stiffness matrix with the Robin terms.
-        plain_M, capacities: The mass matrix without m if it is another, and the range of m.
+        space: The finite element space.
+        unknowns: The unknowns in that space, with the maps between them and its nodes.
+        coefficients: The problem's coefficients as functions on the mesh.
+        point_count: The number of quadrature points in the whole mesh.
+        M: The mass matrix, weighted with the capacity m.
+        A: The stiffness matrix, with the Robin terms.
+        plain_M: The mass matrix without m, or None if m = 1.
+        capacities: The least and the greatest m.
+        has_rough_capacity: Whether m needs a finer rule than the standard one.
         crossing_rate: If A is stabilised, about twice the cells that the flow crosses in unit time.
         is_autonomous: Whether B is the same at all times.
-        is_steady: Whether the loads are, provided that B is.
+        is_steady: Whether the loads are the same at all times, provided that B is.
         is_symmetric: Whether B is symmetric, as it is without advection.
         is_uniform: Whether a load has the same effect wherever it acts.
         reaction: The c of B = c M, if there is one. One basis then diagonalises all matrices.
         effort: A factor on the work for rough data. With zero, the standard rule takes it.
     """
 
+    space: Space
+    unknowns: Unknowns
+    coefficients: Coefficients
+    point_count: int
+    has_rough_capacity: bool
     M: sp.csr_array
     A: sp.csr_array
     end_time: float
@@ -61,7 +76,7 @@ class Operators(ABC):
 
     @cached_property
     def rows(self) -> Partition:
-        """Those that this rank holds. The matrices are right in them and in their columns."""
+        """The unknowns that this rank holds. The matrices are right in their rows and columns."""
         return Partition(ALONE, self.size)
 
     def partition(self, comm: Communicator) -> Partition:
@@ -69,11 +84,11 @@ class Operators(ABC):
         return self.rows if self.rows.is_spread else Partition(comm, self.size)
 
     def diagonal(self, matrix: Sparse) -> np.ndarray:
-        """The whole diagonal of one of its matrices."""
+        """The whole diagonal of one of the level's matrices."""
         return self.rows.complete(matrix.diagonal())
 
     def once(self, comm: Communicator, task: Callable[[], T]) -> T:
-        """The result of a task that uses them: from rank 0, or from all ranks together."""
+        """The result of a task that uses the operators: from rank 0, or from all ranks together."""
         if not self.rows.is_spread:
             return comm.on_root(task)
         with comm.together():
@@ -94,6 +109,14 @@ class Operators(ABC):
     def courses(self, *parts: str) -> list[tuple[str, Piecewise]]:
         """The name and the course in time of each datum that changes, in some parts of the data."""
         return []
+
+    @abstractmethod
+    def diffusivity(self) -> float:
+        """A typical a / m: the geometric mean over the cells."""
+
+    @abstractmethod
+    def on_nodes(self, x: np.ndarray, t: float) -> np.ndarray:
+        """The solution on all nodes, from the unknowns x and the Dirichlet values at the time t."""
 
     @abstractmethod
     def initial_load(self) -> np.ndarray:

@@ -9,10 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..geometry.mesh import Mesh
-from ..geometry.patch import OwnPatch, Patch, bisection_order
-from ..geometry.search.locate import interpolation_matrix
+from ..geometry.patch import Patch
 from ..geometry.simplices import diameters, some_of
-from ..linalg.partition import Partition, Spread
 from ..linalg.piecewise import NOISE, Piecewise
 from ..model.boundary import Condition
 from ..model.claims import claims
@@ -22,15 +20,15 @@ from ..parallel.communicator import ALONE, Communicator
 from ..resources import require_memory
 from .boundary import BoundaryTerms
 from .courses import course_of
+from .distributed import DistributedSpace
 from .material import Diffusion, Positive
 from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators
 from .pieces import Pieces
 from .quadrature import reference_rule
 from .rough import Roughness
 from .sampled import Field, Sampled
-from .space import PatchSpace, space_of
+from .space import Space
 from .stabilisation import Stabilisation
-from .unknowns import folded, restricted
 
 # Measured: the rule, the coefficients and dolfinx's copies, and what each rank has of any cell.
 _BYTES_PER_QUADRATURE_POINT, _BYTES_PER_CELL = 170, 150
@@ -58,12 +56,20 @@ def assembly_seconds(mesh: Mesh) -> float:
 
 
 class P1Operators(Operators):
-    """A problem on a mesh.
+    """The matrices and loads of a problem for linear elements on a mesh.
+
+    Args:
+        times: Gives the times at which the scheme takes the data.
+        effort: A factor on the work for rough data.
+        scans: The courses in time that other levels have found, to which this one adds.
+        stabilise: Whether a strong flow is stabilised.
+        comm: The ranks that the level is distributed over, or None if each holds it whole.
+        scanners: The ranks that share the scans for rough data.
 
     Attributes:
-        m, a, b, c, d, x0: The values at the points ``x`` by time, which integrate right if rough.
-        points: The number of quadrature points in the mesh. Those of the ``patch`` are ``x``.
-        free: The vertex of each unknown.
+        x: The quadrature points of the cells that this rank holds, of shape (3, points).
+        m, a, b, c, d, x0: Functions of the time that give each coefficient at ``x``. A rough
+            coefficient's values are adjusted, so that the standard rule integrates it right.
         capacity: A number, or positive values at the points.
         mass, stiffness: M and A on all vertices.
         stabilising: The part of ``stiffness`` that is there for a strong flow, if any.
@@ -80,19 +86,20 @@ class P1Operators(Operators):
         comm: Communicator | None = None,
         scanners: Communicator | None = None,
     ) -> None:
-        """With a ``comm``, they are spread over its ranks. ``scanners`` share only the scans."""
         self.mesh, self.end_time, self.effort = mesh, problem.end_time, effort
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
         b, c, d, self.g, self._data_times = given.b, given.c, given.d, given.g, times
-        self.points = len(mesh.cells) * len(reference_rule(mesh.dim)[1])
+        self.point_count = len(mesh.cells) * len(reference_rule(mesh.dim)[1])
         size = assembly_bytes(mesh, (comm or ALONE).size)
         require_memory(f"assembling on {mesh!r}", "Use a coarser mesh", size)
         self.claims, stabilise = claims(problem.boundary, mesh), stabilise and not b.is_zero
-        self.patch: Patch = Patch(mesh)
-        if comm is not None:
-            self.patch = OwnPatch(mesh, comm, self.claims.leaders, layers=1 + stabilise)
-        self.space = PatchSpace(self.patch) if isinstance(self.patch, OwnPatch) else space_of(mesh)
-        self.x, self._scans, self._display = self.space.quadrature.x, scans, scanners or ALONE
+        if comm is None:
+            self.space = Space(mesh)
+        else:  # the stabilisation of a cell depends on its neighbours, and so needs a second layer
+            patch = Patch(mesh, comm, self.claims.leaders, layers=2 if stabilise else 1)
+            self.space = DistributedSpace(patch)
+        self.forms = self.space.forms
+        self.x, self._scans, self._display = self.forms.quadrature.x, scans, scanners or ALONE
         self._courses: dict[str, dict[str | int, tuple[str, Piecewise]]] = {}
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
 
@@ -101,25 +108,25 @@ class P1Operators(Operators):
         def sampled(part: str, f: Coefficient, field: Field) -> Sampled:
             taken[f] = np.zeros(1)
             if f.depends_on_time:
-                taken[f] = self._times(part, None, f.name, field, self.space.pieces)
-            return Sampled(f, self.space, taken[f], effort, scanners)
+                taken[f] = self._times(part, None, f.name, field, self.forms.pieces)
+            return Sampled(f, self.forms, taken[f], effort, scanners)
 
         flow = partial(b.components, dim=mesh.dim)
-        self.m = Positive(given.m, self.space, np.zeros(1), effort, scanners)
-        self.a = Diffusion(given.a, self.space, np.zeros(1), effort, scanners)
+        self.m = Positive(given.m, self.forms, np.zeros(1), effort, scanners)
+        self.a = Diffusion(given.a, self.forms, np.zeros(1), effort, scanners)
         self.b, self.c = sampled(DRIFT, b, flow), sampled(DRIFT, c, c)
         self.d = sampled(SOURCE, d, d)
-        self.x0 = Sampled(given.x0, self.space, np.zeros(1), effort, scanners)
+        self.x0 = Sampled(given.x0, self.forms, np.zeros(1), effort, scanners)
         if not self.g.is_constant and times(False) is None:
             self._times(SCALE, None, self.g.name, lambda x, t: self.g(np.array([t])), None)
         self.boundary = self.boundary_on(self._whole(self.claims.outer))
         self.is_steady = not (d.depends_on_time or self.boundary.depends_on_time)
         self.is_symmetric = b.is_zero
 
-        capacity = self.m.positive()
-        self.capacities = least, greatest = self.space.comm.range(capacity)
-        self.capacity: Any = least if given.m.is_constant else capacity
-        self.mass = self.space.mass if self._has_no_capacity else self.space.reaction(self.m())
+        capacity, self.has_rough_capacity = self.m.positive(), self.m.rough is not None
+        self.capacities = least, greatest = self.forms.comm.range(capacity)
+        self.capacity: float | np.ndarray = least if given.m.is_constant else capacity
+        self.mass = self.forms.mass if self._has_no_capacity else self.forms.reaction(self.m())
         is_multiple = b.is_zero and (c.is_zero or (c.is_constant and given.m.is_constant))
         self.reaction = c.value / least if is_multiple else None
         self.is_uniform = self.reaction is not None and given.a.is_constant and least == greatest
@@ -132,33 +139,28 @@ class P1Operators(Operators):
 
     def _for_flow(self, times: np.ndarray) -> Stabilisation | None:
         flows = [partial(self.b, t) for t in some_of(times, _EVEN_TIMES).tolist()]
-        comm, mesh = self.space.comm, self.mesh
+        comm, mesh = self.forms.comm, self.mesh
         speed = comm.max(max(np.abs(flow()).max() for flow in flows)) * mesh.dim**1.5
-        widest = comm.max(diameters(mesh.points[self.space.cells]).max())
+        widest = comm.max(diameters(mesh.points[self.forms.cells]).max())
         if speed * widest <= 2 * comm.range(self.a())[0]:
             return None
-        if not (found := Stabilisation(self.patch, self.space, flows, self.a.along)):
+        if not (found := Stabilisation(self.space, flows, self.a.along)):
             return None
         self.crossing_rate = float(
-            (self.space.on_all_cells(found.crossings) / self.m.means()).max()
+            (self.forms.on_all_cells(found.crossings) / self.m.means()).max()
         )
         return found
 
     def _assemble(self) -> None:
-        vertices, leaders, is_free = self.space.order, self.claims.leaders, ~self.boundary.is_fixed
-        if leaders is not None:
-            is_free &= leaders == np.arange(len(leaders))
-        self.free = vertices[is_free[vertices]]
-        self.rows = Partition(ALONE, len(self.free))
-        if isinstance(self.patch, OwnPatch):
-            self.rows = Spread(self.patch.comm, int(is_free[self.patch.own].sum()))
-        self.stiffness, self.stabilising = self.space.stiffness(self.a.for_form()), None
+        self.unknowns = self.space.unknowns(self.boundary.is_fixed, self.claims.leaders)
+        self.rows, restrict = self.unknowns.rows, self.unknowns.restrict
+        self.stiffness, self.stabilising = self.forms.stiffness(self.a.for_form()), None
         if self._stabilisation:
             self.stabilising = self._stabilisation.matrix(self.boundary, self.stiffness)
             self.stiffness = self.stiffness + self.stabilising
         self.stiffness = self.stiffness + self.boundary.matrix
-        self.M, self.A = self.restrict(self.mass), self.restrict(self.stiffness)
-        self.plain_M = None if self._has_no_capacity else self.restrict(self.space.mass)
+        self.M, self.A = restrict(self.mass), restrict(self.stiffness)
+        self.plain_M = None if self._has_no_capacity else restrict(self.forms.mass)
         self._latest: dict[str, tuple[float, Any]] = {}
 
     def with_data(self, **data: Any) -> Self:
@@ -211,13 +213,12 @@ class P1Operators(Operators):
         data = self.m, self.a, self.b, self.c, self.d, self.x0
         return [f.rough for f in data if f.rough is not None]
 
-    def restrict(self, matrix: sp.csr_array) -> sp.csr_array:
-        """A matrix on all vertices, as one on the unknowns."""
-        return restricted(matrix, self.free, self.claims.leaders)
-
     def on_unknowns(self, loads: np.ndarray) -> np.ndarray:
-        """The loads of the unknowns, from those of all vertices."""
-        return self.rows.complete(folded(loads, self.claims.leaders)[self.free])
+        """The loads of all unknowns, from those of all vertices."""
+        return self.rows.complete(self.unknowns.loads(loads))
+
+    def diffusivity(self) -> float:
+        return float(np.exp(np.log(self.a.means() / self.m.means()).mean()))
 
     def _kept(self, name: str, t: float, compute: Callable[[float], Any]) -> Any:
         """``compute(t)``, which is not repeated while the time stays the same."""
@@ -229,7 +230,7 @@ class P1Operators(Operators):
         """B on all vertices."""
         if self.reaction is not None:
             return self.reaction * self.mass
-        assemble, t = self.space.advection_reaction, 0.0 if self.is_autonomous else t
+        assemble, t = self.forms.advection_reaction, 0.0 if self.is_autonomous else t
         return self._kept("drift", t, lambda t: assemble(self.b(t), self.c(t)))
 
     def _of_walls(self, matrix: Callable[[], sp.csr_array], t: float) -> np.ndarray:
@@ -238,18 +239,22 @@ class P1Operators(Operators):
         return self.on_unknowns(matrix() @ values if values.any() else values)
 
     def B(self, t: float = 0.0) -> sp.csr_array:
-        return self.restrict(self._drift(t)) if self.reaction is None else self.reaction * self.M
+        return (
+            self.unknowns.restrict(self._drift(t))
+            if self.reaction is None
+            else self.reaction * self.M
+        )
 
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
         if self.reaction is not None:
             return self.reaction, self.reaction
-        return self.space.comm.range(self.c(t) / self.capacity)
+        return self.forms.comm.range(self.c(t) / self.capacity)
 
     def transport_rate(self, t: float = 0.0) -> float:
         if self.is_symmetric:
             return 0.0
         rates = ((b := self.b(t)) ** 2).sum(axis=0) / self.a.along(b) / self.capacity
-        return self.space.comm.max(rates.max())
+        return self.forms.comm.max(rates.max())
 
     def _initial_heat(self) -> np.ndarray:
         """m X(0) at the points."""
@@ -257,16 +262,16 @@ class P1Operators(Operators):
             return self.m() * self.x0()
         m, x0 = self.coefficients.m, self.coefficients.x0
         heat = Coefficient(x0.name, lambda x: m(x) * x0(x)).on(self.mesh)
-        return Sampled(heat, self.space, np.zeros(1), self.effort)()
+        return Sampled(heat, self.forms, np.zeros(1), self.effort)()
 
     def initial_load(self) -> np.ndarray:
-        """That of the projection which conserves heat, and has the Dirichlet values of t = 0."""
-        loads = self._kept("initial", 0.0, lambda t: self.space.load(self._initial_heat()))
+        """M x(0) for the projection that conserves heat, and has the Dirichlet values of t = 0."""
+        loads = self._kept("initial", 0.0, lambda t: self.forms.load(self._initial_heat()))
         return self.on_unknowns(loads) - self.wall_mass(0.0)
 
     def source(self, t: float) -> np.ndarray:
         when = t * self.coefficients.d.depends_on_time
-        loads = self._kept("source", when, lambda t: self.space.load(self.d(t)))
+        loads = self._kept("source", when, lambda t: self.forms.load(self.d(t)))
         return self.on_unknowns(loads) + self._of_walls(partial(self._drift, t), t)
 
     def wall_load(self, t: float) -> np.ndarray:
@@ -275,49 +280,5 @@ class P1Operators(Operators):
     def wall_mass(self, t: float) -> np.ndarray:
         return self._of_walls(lambda: self.mass, t)
 
-    def on_all_vertices(self, x: np.ndarray, t: float | None = None) -> np.ndarray:
-        """Extend columns from the unknowns by zero, or a vector by the Dirichlet values at t."""
-        full = np.zeros((len(self.mesh.points), *x.shape[1:]))
-        full[self.free] = x
-        if self.claims.leaders is not None:
-            full = full[self.claims.leaders]
-        return full if t is None else full + self.boundary.values(t)
-
-    def on_patch(self, columns: np.ndarray) -> np.ndarray:
-        """Extend columns by zero, from the unknowns that this rank holds to its patch."""
-        if not isinstance(patch := self.patch, OwnPatch):
-            return self.on_all_vertices(columns)
-        rows = np.zeros((len(patch), columns.shape[1]))
-        rows[self._held] = columns
-        if self.claims.leaders is not None:
-            rows[: len(patch.own)] = rows[patch.local(self.claims.leaders[patch.own])]
-        patch.share_ghosts(rows)
-        return rows
-
-    def of_patch(self, rows: np.ndarray) -> np.ndarray:
-        """The inverse of ``on_patch``."""
-        return rows[self._held]
-
-    @property
-    def _held(self) -> np.ndarray:
-        vertices = self.free[self.rows.mine]
-        return self.patch.local(vertices) if isinstance(self.patch, OwnPatch) else vertices
-
-    def prolongations(self, coarser: Sequence[Mesh]) -> list[sp.csr_array]:
-        """This rank's rows of the interpolations from each of some coarser meshes to the next."""
-        matrices, points, mine, comm = (
-            [],
-            self.mesh.points[self.free],
-            self.rows.mine,
-            self.rows.comm,
-        )
-        for mesh in coarser:
-            if 2 * len(mesh.points) <= len(points):  # a mesh that is barely coarser adds only cost
-                matrix = interpolation_matrix(mesh, points[mine])
-                columns = matrix.indices[np.abs(matrix.data) > 1e-8]
-                used = np.flatnonzero(comm.sum(np.bincount(columns, minlength=len(mesh.points))))
-                if self.rows.is_spread:
-                    used = used[bisection_order(mesh.points[used])]
-                matrices.append(matrix[:, used])
-                points, mine = mesh.points[used], comm.share(len(used))
-        return matrices
+    def on_nodes(self, x: np.ndarray, t: float) -> np.ndarray:
+        return self.unknowns.on_nodes(x) + self.boundary.values(t)

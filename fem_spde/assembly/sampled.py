@@ -14,10 +14,10 @@ from ..linalg.piecewise import spanning_rows
 from ..linalg.sparse import csc
 from ..model.coefficients import Coefficient, VectorCoefficient
 from ..parallel.communicator import ALONE, Communicator
+from .forms import Forms
 from .pieces import Pieces, composite_rule
 from .quadrature import reference_rule
 from .rough import SCAN_POINTS, Roughness, quadratics, roughness
-from .space import Space
 
 Field = Callable[[np.ndarray, float], np.ndarray]
 # The search for telling times takes a million values, and the finer rule 2^24 over all steps.
@@ -76,22 +76,22 @@ class Sampled:
     def __init__(
         self,
         coefficient: Coefficient,
-        space: Space,
+        forms: Forms,
         times: np.ndarray,
         effort: float = 1.0,
         scanners: Communicator | None = None,
     ) -> None:
         """The ``scanners`` share the scan. By default they are the ranks of the space."""
-        self._coefficient, self._space = coefficient, space
-        self._barycentric, self._weights = reference_rule(space.dim)
+        self._coefficient, self._forms = coefficient, forms
+        self._barycentric, self._weights = reference_rule(forms.dim)
         self.rough: Roughness | None = None
         self._x, self._steady = np.empty((3, 0)), cast(np.ndarray | None, None)
         if not coefficient.is_cellwise:
-            cells, times = space.pieces, times if coefficient.depends_on_time else np.zeros(1)
-            name, comm, grain = coefficient.name, scanners or space.comm, coefficient.grain
+            cells, times = forms.pieces, times if coefficient.depends_on_time else np.zeros(1)
+            name, comm, grain = coefficient.name, scanners or forms.comm, coefficient.grain
             self.rough = scan(name, cells, self._fields(), times, effort, comm, grain)
             if self.rough is not None:
-                self._prepare(space.within(self.rough.pieces), cells.volumes[space.numbers])
+                self._prepare(forms.held_pieces(self.rough.pieces), cells.volumes[forms.numbers])
 
     def _prepare(self, pieces: Pieces, volumes: np.ndarray) -> None:
         """Find the cut cells, and the map from values in them to the means against quadratics."""
@@ -113,7 +113,7 @@ class Sampled:
 
     def evaluate(self, x: np.ndarray, t: float) -> np.ndarray:
         if isinstance(self._coefficient, VectorCoefficient):
-            return self._coefficient.components(x, t, self._space.dim)
+            return self._coefficient.components(x, t, self._forms.dim)
         return self._coefficient(x, t)
 
     def _projected(self, standard: np.ndarray, fine: np.ndarray) -> np.ndarray:
@@ -129,7 +129,7 @@ class Sampled:
         """The values at the standard rule's points, with a row for each component of a vector."""
         if self._steady is not None:
             return self._steady
-        values = self.evaluate(self._space.quadrature.x, t)
+        values = self.evaluate(self._forms.quadrature.x, t)
         if self._x.size:
             values = self._projected(values, self.evaluate(self._x, t))
         if not self._coefficient.depends_on_time:

@@ -1,202 +1,201 @@
-"""The P1 space of a mesh, and the forms that dolfinx assembles on it.
+"""The finite element space of a level, which is all that the rest of the library knows of it.
 
-A coefficient enters a form as its values at the quadrature points, so each form is compiled once
-for all problems. Matrices and vectors come out in the order of ``mesh.points``.
+A function of the space is given by its values at the space's nodes. For the linear elements here,
+the nodes are the mesh's vertices. Another element overrides the methods that say so.
+
+``Space`` is for a level that each rank holds whole, and communicates nothing. ``DistributedSpace``
+has the same methods, so their callers need not ask which of the two they have.
 """
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
-from weakref import WeakKeyDictionary
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .. import compat
-from ..compat import fem, ufl
-from ..errors import InputError
 from ..geometry.mesh import Mesh
-from ..geometry.patch import OwnPatch, Patch
-from ..geometry.search.locate import covers, interpolation_matrix
-from ..geometry.simplices import diameters
-from ..linalg.sparse import csr
-from .assembler import Recipe
+from ..geometry.search.locate import sensor_matrix
+from ..geometry.search.supermesh import mixed_mass
+from ..linalg.row_file import RowFile, RowStream
+from ..linalg.sparse import Sparse
+from ..parallel.communicator import ALONE, Communicator
+from .forms import Forms, forms_of
 from .pieces import Pieces
-from .quadrature import Quadrature, simplex_quadrature
+from .quadrature import Quadrature, quadratic_loads
+from .unknowns import Unknowns
+
+#: A map from samples, of shape (samples, held nodes), to one number for each sample.
+Evaluator = Callable[[np.ndarray], np.ndarray]
+
+
+class LoadRules(NamedTuple):
+    """The quadrature rules through which a level sees its random sources.
+
+    Attributes:
+        rule: The rule on this rank's cells, which gives the loads.
+        survey: A rule on the whole mesh, at whose points modes are chosen. It may be thinner.
+        point_count: The number of the points of ``rule`` in the whole mesh.
+    """
+
+    rule: Quadrature
+    survey: Quadrature
+    point_count: int
 
 
 class Space:
-    """Continuous, piecewise linear functions on one mesh. Get one from ``space_of``."""
+    """The continuous, piecewise linear functions on a mesh.
 
-    def __init__(self, patch: Patch) -> None:
-        compat.require_real_scalars()
-        mesh, self.comm = patch.mesh, patch.comm
-        self._points, self.dim, vertices = mesh.points, mesh.dim, np.arange(len(mesh.points))
-        self._recipe = Recipe(mesh.points[patch.vertices], patch.cells())
-        nodes = np.asarray(self.dolfinx_mesh.geometry.input_global_indices)
-        #: The cells in dolfinx's order, which the quadrature points follow.
-        self.cells = vertices[patch.vertices][nodes][compat.geometry_dofmap(self.dolfinx_mesh)]
-        #: The vertex of each of dolfinx's unknowns. In this order, neighbours are close together.
-        self.vertex_of_dof = np.empty(len(patch), dtype=np.int64)
-        self.vertex_of_dof[compat.cell_dofs(self.V)] = self.cells
-        #: All vertices, in the order that the unknowns are to have.
-        self.order = self.vertex_of_dof
-        #: The row of each of ``cells`` in ``pieces``.
-        self.numbers: Any = slice(None)
-
-    @property
-    def V(self) -> Any:
-        """dolfinx's function space. Whatever keeps it keeps some MPI communicators in use."""
-        return self._recipe.assembler().V
-
-    @property
-    def dolfinx_mesh(self) -> Any:
-        """The mesh of ``V``."""
-        return self.V.mesh
-
-    @cached_property
-    def quadrature(self) -> Quadrature:
-        """The rule at whose points the forms take their coefficients."""
-        return simplex_quadrature(self._points, self.cells)
-
-    @property
-    def pieces(self) -> Pieces:
-        """All cells of the mesh, as a start for finer rules."""
-        return Pieces.whole(self._points, self.cells)
-
-    def on_all_cells(self, values: np.ndarray) -> np.ndarray:
-        """A value for each of ``pieces``, from one for each of ``cells``."""
-        return values
-
-    def within(self, pieces: Pieces) -> Pieces:
-        """Those of some pieces that lie in ``cells``, with these as their simplices."""
-        return pieces
-
-    @property
-    def noise_pieces(self) -> Pieces:
-        """The same for covariances, which in 1D may be singular at the boundary."""
-        return Pieces.graded(self._points, self.cells) if self.dim == 1 else self.pieces
-
-    @cached_property
-    def noise_quadrature(self) -> Quadrature:
-        """The rule for smooth covariances."""
-        return self.noise_pieces.quadrature() if self.dim == 1 else self.quadrature
-
-    @cached_property
-    def mass(self) -> sp.csr_array:
-        """M[i, k] = ∫ Φ_k Φ_i."""
-        return self.reaction(1.0)
-
-    def stiffness(self, a: np.ndarray) -> sp.csr_array:
-        """A[i, k] = ∫ a ∇Φ_k·∇Φ_i, for a number or a tensor of shape (d, d) at each point."""
-        if np.ndim(a) == 3:
-            return self._matrix(_tensor_stiffness, *a.reshape(self.dim**2, -1))
-        return self._matrix(_stiffness, a)
-
-    def reaction(self, c: np.ndarray | float) -> sp.csr_array:
-        """∫ c Φ_k Φ_i."""
-        return self._matrix(_reaction, c)
-
-    def advection_reaction(self, b: np.ndarray, c: np.ndarray | float) -> sp.csr_array:
-        """B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i."""
-        return self._matrix(_advection_reaction, c, *b)
-
-    def load(self, f: np.ndarray) -> np.ndarray:
-        """∫ f Φ_i."""
-        loads = np.zeros(len(self._points))
-        if np.any(f):
-            loads[self.vertex_of_dof] = fem.assemble_vector(
-                self._recipe.assembler().form(_load, f)
-            ).array
-        return loads
-
-    def function(self, values: np.ndarray) -> Any:
-        """The dolfinx function with these vertex values."""
-        function = fem.Function(self.V)
-        function.x.array[:] = values[self.vertex_of_dof]
-        return function
-
-    def _matrix(self, integrand: Callable[..., Any], *values: Any) -> sp.csr_array:
-        vertices, size = self.vertex_of_dof, len(self._points)
-        matrix = compat.assemble_matrix(
-            self._recipe.assembler().form(integrand, *values), len(vertices)
-        )
-        rows, lengths = matrix[np.argsort(vertices)], np.zeros(size + 1, matrix.indptr.dtype)
-        lengths[vertices + 1] = np.diff(matrix.indptr)
-        return csr((rows.data, vertices[rows.indices], lengths.cumsum()), (size, size))
-
-
-class PatchSpace(Space):
-    """The space on this rank's patch.
-
-    Matrices and loads have the shape of the whole mesh's. They are right in the rows and the
-    columns of the rank's own vertices, and so are their sums and transposes.
+    Attributes:
+        comm: The ranks that the nodes are distributed over.
+        held: The nodes for which a factor has rows on this rank, and a sample has values.
     """
 
-    def __init__(self, patch: OwnPatch) -> None:
-        super().__init__(patch)
-        self._patch, self.order = patch, patch.order
-        self.numbers = patch.numbers[self.dolfinx_mesh.topology.original_cell_index]
+    is_distributed = False
+    held: slice | np.ndarray = slice(None)
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.comm = mesh, ALONE
+
+    # The element.
 
     @property
-    def pieces(self) -> Pieces:
-        cells, corners = self._patch.all_cells, np.eye(self.dim + 1)
-        corners = np.broadcast_to(corners, (len(cells), *corners.shape))
-        return Pieces(self._points, cells, np.arange(len(cells)), corners, self._patch.volumes)
+    def node_mesh(self) -> Mesh:
+        """The mesh whose vertices are the nodes, on which users get their fields."""
+        return self.mesh
 
-    def on_all_cells(self, values: np.ndarray) -> np.ndarray:
-        result = np.zeros(len(self._patch.all_cells))
-        result[self.numbers] = values
-        return self.comm.stack(result[self._patch.own_cells, None])[:, 0]
+    @property
+    def size(self) -> int:
+        """The number of nodes in the whole mesh."""
+        return len(self.node_mesh.points)
 
-    def within(self, pieces: Pieces) -> Pieces:
-        rows = np.full(len(self._patch.all_cells), -1)
-        rows[self.numbers] = np.arange(len(self.cells))
-        pieces = pieces.take(rows[pieces.owner] >= 0)
-        return replace(pieces, simplices=self.cells, owner=rows[pieces.owner])
+    @property
+    def forms(self) -> Forms:
+        """The assembler of matrices and loads on this rank's cells."""
+        return forms_of(self.mesh)
+
+    def shape_functions(
+        self, cells: np.ndarray, barycentric: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes of some cells, and the values of their basis functions at some points.
+
+        ``cells`` has a row of vertices for each cell. The last axis of ``barycentric`` follows
+        those vertices, and the last axis of the values follows the nodes.
+        """
+        return cells, barycentric
+
+    def evaluation(self, points: np.ndarray, name: str) -> sp.csr_array:
+        """The matrix from node values to values at a user's points, which errors call ``name``."""
+        return sensor_matrix(self.mesh, points, name)
+
+    def mixed_mass(self, other: "Space", densities: Sequence[np.ndarray] = ()) -> sp.csr_array:
+        """The matrix ∫ Φ_i Φ'_k of this space's basis Φ and another's Φ', on all their nodes.
+
+        ``densities`` has a further factor for each cell of either mesh.
+        """
+        if other.mesh is self.mesh and not densities:
+            return forms_of(self.mesh).mass
+        return mixed_mass(self.mesh, other.mesh, densities)
+
+    def interpolant_loads(self, cells: np.ndarray) -> tuple[np.ndarray, Sparse]:
+        """Few points in some cells, and the matrix from a smooth f's values there to its loads."""
+        return quadratic_loads(self.mesh.points, cells)
+
+    def unknowns(self, is_fixed: np.ndarray, leaders: np.ndarray | None) -> Unknowns:
+        """The unknowns, if some nodes are fixed and each follows its leader on a periodic wall."""
+        return Unknowns(self, is_fixed, leaders)
+
+    def load_rules(self, rough: Pieces | None) -> LoadRules:
+        """The rules for smooth sources, or those on the pieces that ``rough`` sources need."""
+        forms = self.forms
+        rule = forms.noise_quadrature if rough is None else forms.held_pieces(rough).quadrature()
+        return LoadRules(rule, survey=rule, point_count=len(rule.weights))
+
+    # Arrays with a row for each held node.
+
+    @property
+    def held_size(self) -> int:
+        """The number of held nodes."""
+        return self.size
+
+    def is_own(self) -> np.ndarray:
+        """For each held node, whether this rank owns it. The others are copies of other ranks'."""
+        return np.ones(self.size, bool)
+
+    def held_entries(self, times: int) -> slice | np.ndarray:
+        """The entries that this rank holds of a sample with the nodes of so many times in turn."""
+        return slice(None)
+
+    def whole(self, rows: np.ndarray) -> np.ndarray:
+        """The rows of all nodes, from the held rows."""
+        return rows
+
+    def complete(self, values: np.ndarray) -> np.ndarray:
+        """A vector or columns on all nodes, from each rank's, which is right on its own nodes."""
+        return values
+
+    def product(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A matrix with a column for each node of the whole mesh, times the held rows."""
+        return matrix @ rows
+
+    def rows_at(self, rows: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The rows of any nodes, from the held rows."""
+        return rows[nodes]
+
+    def overlaps(
+        self, coarse: "Space", pairs: Iterable[tuple[np.ndarray, np.ndarray]]
+    ) -> Iterator[np.ndarray]:
+        """The L² inner products Z_cᵀ M_cf Z_f, for pairs of held rows of ``coarse`` and of this."""
+        mass = coarse.mixed_mass(self)
+        return (Z_coarse.T @ (mass @ Z_fine) for Z_coarse, Z_fine in pairs)
+
+    def to_write(self, rows: np.ndarray, is_writer: bool) -> np.ndarray | RowStream:
+        """The rows of all nodes for a file, from the held rows. All ranks must go through them."""
+        return rows
+
+    def read_held(self, matrix: np.ndarray | RowFile | None, comm: Communicator) -> np.ndarray:
+        """The held rows of a matrix that only rank 0 of ``comm`` has."""
+        return np.asarray(
+            comm.on_root(lambda: matrix.read() if isinstance(matrix, RowFile) else matrix)
+        )
+
+    # Samples, and functionals of them.
+
+    def lanes(self, comm: Communicator) -> Communicator:
+        """Those of the ranks of ``comm`` that draw different samples."""
+        return comm
+
+    def whole_batch(self, batch: int) -> int:
+        """How many of a ``batch`` of samples each rank can hold on all nodes at once."""
+        return batch
+
+    @property
+    def own_part(self) -> tuple["Space", slice | np.ndarray]:
+        """The space on the cells that this rank owns, and the numbers of its nodes in this one."""
+        return self, slice(None)
+
+    def summed(self, evaluate: Evaluator) -> Evaluator:
+        """The sum over the ranks of a functional on ``own_part``."""
+        return evaluate
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """The largest node value of each sample, from the largest of its held ``values``."""
+        return values
+
+    def linear(self, row: sp.csr_array) -> Evaluator:
+        """The functional that one row of weights on all nodes gives."""
+        return lambda values: values[:, row.indices] @ row.data
+
+    def on_whole_samples(self, evaluate: Evaluator) -> Evaluator:
+        """A functional that needs each sample on all nodes, as one of the held values."""
+        return evaluate
 
 
-def _stiffness(u: Any, v: Any, a: Any) -> Any:
-    return a * ufl.inner(ufl.grad(u), ufl.grad(v))
+def of_shares(evaluate: Evaluator, comm: Communicator) -> Evaluator:
+    """A functional of each rank's share of some samples, whose values all ranks get in full."""
 
+    def gathered(values: np.ndarray) -> np.ndarray:
+        with comm.together():
+            mine = evaluate(values) if len(values) else np.empty(0)
+        return comm.stack(mine[:, None])[:, 0]
 
-def _tensor_stiffness(u: Any, v: Any, *a: Any) -> Any:
-    axes = range(math.isqrt(len(a)))
-    return sum(a[len(axes) * i + k] * u.dx(k) * v.dx(i) for i in axes for k in axes)
-
-
-def _reaction(u: Any, v: Any, c: Any) -> Any:
-    return c * u * v
-
-
-def _advection_reaction(u: Any, v: Any, c: Any, *b: Any) -> Any:
-    return (ufl.dot(ufl.as_vector(b), ufl.grad(u)) + c * u) * v
-
-
-def _load(u: Any, v: Any, f: Any) -> Any:
-    return f * v
-
-
-_spaces: WeakKeyDictionary[Mesh, Space] = WeakKeyDictionary()
-
-
-def space_of(mesh: Mesh) -> Space:
-    """The space of a mesh, which is built once and lives as long as the mesh."""
-    if mesh not in _spaces:
-        _spaces[mesh] = Space(Patch(mesh))
-    return _spaces[mesh]
-
-
-def function_in(space: Any, mesh: Mesh, values: np.ndarray) -> Any:
-    """The interpolant of a P1 function in a user's dolfinx space."""
-    is_embedded = space.mesh.geometry.dim > mesh.dim
-    axes = list(mesh._frame.axes if is_embedded else range(mesh.dim))
-    function, points = fem.Function(space), space.tabulate_dof_coordinates()[:, axes]
-    cells = space.mesh.geometry.x[compat.geometry_dofmap(space.mesh)]
-    spacing = diameters(cells).max(initial=0.0)
-    if len(points) != len(function.x.array) or not covers(mesh, points, spacing).all():
-        raise InputError("space must be a scalar space on the field's domain")
-    function.x.array[:] = interpolation_matrix(mesh, points) @ values
-    return function
+    return gathered if comm.size > 1 else evaluate

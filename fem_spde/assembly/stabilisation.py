@@ -15,7 +15,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..geometry.groups import among
-from ..geometry.patch import Patch
 from ..geometry.simplices import Simplices, facets_of, row_keys
 from ..linalg.sparse import csr, diagonal
 from .boundary import BoundaryTerms
@@ -36,14 +35,13 @@ class Stabilisation:
 
     def __init__(
         self,
-        patch: Patch,
         space: Space,
         flows: Sequence[Callable[[], np.ndarray]],
         along: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self._patch, self._space, self._flows = patch, space, flows
-        self._mesh = mesh = patch.mesh
-        self._cells, dim = np.sort(space.cells, axis=1), mesh.dim
+        self._space, self._flows = space, flows
+        self._mesh = mesh = space.mesh
+        self._cells, dim = np.sort(space.forms.cells, axis=1), mesh.dim
         self._simplices = simplices = Simplices(mesh.points[self._cells])
         cube, weights = (
             (math.factorial(dim) * simplices.volumes) ** (1 / dim),
@@ -73,7 +71,7 @@ class Stabilisation:
             )
 
     def __bool__(self) -> bool:
-        return bool(self._patch.comm.max(self._is_swift.any()))
+        return bool(self._space.comm.max(self._is_swift.any()))
 
     def matrix(self, boundary: BoundaryTerms, stiffness: sp.csr_array) -> sp.csr_array:
         """On all vertices."""
@@ -92,7 +90,7 @@ class Stabilisation:
                 holds[wall.pieces.simplices] = True
         has_layer &= holds
         has_layer[np.setdiff1d(np.flatnonzero(boundary.is_fixed), facets[outer])] = True
-        has_layer = self._patch.complete(has_layer)
+        has_layer = self._space.complete(has_layer)
         is_smooth = ~has_layer[self._cells].any(axis=1)
         pairs = pairs[:, is_smooth[pairs // self._cells.shape[1]].all(axis=0)]
         return self._penalty(pairs, heights) + self._upwinding(has_layer, stiffness)
@@ -117,7 +115,7 @@ class Stabilisation:
         is_near[self._cells[self._is_swift]] = 1.0
         rows, columns = diagonal(is_near * ~has_layer), diagonal(1.0 * has_layer)
         for flow in self._flows if has_layer.any() else ():
-            K = rows @ (stiffness - self._space.advection_reaction(flow(), 0.0)) @ columns
+            K = rows @ (stiffness - self._space.forms.advection_reaction(flow(), 0.0)) @ columns
             pulls = K.maximum(0)
             net, total = (np.ravel(matrix.sum(axis=1)) for matrix in (K, pulls))
             links = links.maximum(diagonal(net.clip(min=0) / np.where(total > 0, total, 1)) @ pulls)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..geometry.groups import among, members
 from ..geometry.mesh import Mesh
 from ..jit import compiled
-from .space import space_of
+from .forms import forms_of
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _ADVICE = (
@@ -42,10 +42,10 @@ def _tags(mesh: Mesh, kind: str, number: int) -> Any:
     """A group as dolfinx's tags, all with the value 1."""
     if kind not in _MEASURES:
         raise InputError(f"the functional Form cannot take a {kind} integral over a group")
-    space, subject = space_of(mesh), f"{_MEASURES[kind]}({number}) in the functional Form"
+    assembler, subject = forms_of(mesh), f"{_MEASURES[kind]}({number}) in the functional Form"
     dim = mesh.dim - (kind != "cell")
     simplices = members(mesh.groups, number, dim, subject)
-    entities = compat.entity_vertices(space.dolfinx_mesh, dim)
+    entities = compat.entity_vertices(assembler.dolfinx_mesh, dim)
     if not (len(simplices) and among(simplices, entities).all()):
         raise InputError(f"{subject} is a group whose elements are not those of the mesh")
     is_outer = among(simplices, mesh.boundary_facets) if kind != "cell" else None
@@ -54,7 +54,7 @@ def _tags(mesh: Mesh, kind: str, number: int) -> Any:
             f"{subject} would leave out a part of its group: ds takes only the boundary, and dS "
             "only what is inside. Use the one that fits, or give each part a group of its own."
         )
-    return compat.tags(space.dolfinx_mesh, dim, np.flatnonzero(among(entities, simplices)))
+    return compat.tags(assembler.dolfinx_mesh, dim, np.flatnonzero(among(entities, simplices)))
 
 
 def _terms(form: Any, mesh: Mesh) -> Iterator[Any]:
@@ -71,8 +71,8 @@ def _terms(form: Any, mesh: Mesh) -> Iterator[Any]:
 
 def scalar_form(form_of: Callable[[Any], Any], mesh: Mesh) -> Callable[[np.ndarray], float]:
     """Compile the form of a function, as a map from vertex values to a number."""
-    space = space_of(mesh)
-    function = fem.Function(space.V)
+    assembler = forms_of(mesh)
+    function = fem.Function(assembler.V)
     forms = list(_terms(_form_of(function, form_of), mesh))
     try:
         terms = compiled(lambda options: [compat.compile_form(form, options) for form in forms])
@@ -80,7 +80,7 @@ def scalar_form(form_of: Callable[[Any], Any], mesh: Mesh) -> Callable[[np.ndarr
         raise InputError(f"the functional Form cannot be compiled: {error!r}") from error
 
     def evaluate(values: np.ndarray) -> float:
-        function.x.array[:] = values[space.vertex_of_dof]
+        function.x.array[:] = values[assembler.vertex_of_dof]
         return sum(map(fem.assemble_scalar, terms))
 
     return evaluate

@@ -13,7 +13,7 @@ from ..errors import OutOfMemory
 from ..functionals.base import BaseFunctional, Evaluator, of_shares
 from ..parallel.communicator import Communicator
 from ..parallel.progress import announced, bar, log
-from ..sampling.levels import Levels
+from ..sampling.levels import Discretisation, Levels
 from ..sampling.sampler import Stored
 from .hidden_bias import HiddenBias, find_hidden_biases
 from .statistics import FINE, Statistics
@@ -41,7 +41,7 @@ class Estimator:
         self.aims_move = False
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
-        self._evaluators: dict[tuple[int, bool], list[Evaluator]] = {}
+        self._evaluators: WeakKeyDictionary[object, list[Evaluator]] = WeakKeyDictionary()
         self._hidden: WeakKeyDictionary[Term, dict[Any, list[HiddenBias]]] = WeakKeyDictionary()
         self._start, self._time_budget = time.perf_counter(), time_budget
 
@@ -53,25 +53,25 @@ class Estimator:
         """What remains of the time budget."""
         return self._time_budget - self.clock()
 
-    def evaluators(self, index: int, patch: Any = None) -> list[Evaluator]:
-        """The functionals on a level, for samples on its patch or on another."""
-        patch = self.levels.patch(index) if patch is None else patch
-        if (key := (index, patch.is_spread)) not in self._evaluators:
-            self._evaluators[key] = [f._evaluator(patch) for f in self.functionals]
-        return self._evaluators[key]
+    def evaluators(self, level: Discretisation) -> list[Evaluator]:
+        """Each functional as a map from a level's samples to its values."""
+        if level.operators not in self._evaluators:
+            self._evaluators[level.operators] = [f._on(level) for f in self.functionals]
+        return self._evaluators[level.operators]
 
     def append(
         self, tol: float | None, stored: Stored | None = None, samples: float | None = None
     ) -> Term:
         """Make the next level a term, with no samples yet."""
         index, count = len(self.terms), len(self.functionals)
-        self.evaluators(index)  # their errors come before the work
+        self.evaluators(self.levels[index])  # their errors come before the work
         below = self.terms[-1].sampler if index else None
         sampler = self.levels.sampler(index, below, tol, stored, samples)
-        fine, *_ = patches = sampler.patches
-        evaluators = [self.evaluators(index - k, patch) for k, patch in enumerate(patches)]
-        if fine.is_spread and not patches[-1].is_spread:
-            evaluators[-1] = [of_shares(evaluate, fine.comm) for evaluate in evaluators[-1]]
+        ranks = sampler.level.space.comm  # they share the samples of a whole level below
+        evaluators = [
+            [of_shares(evaluate, level.space.lanes(ranks)) for evaluate in self.evaluators(level)]
+            for level in sampler.drawn_on
+        ]
         statistics = Statistics.empty(count, sampler.scramblings)
         term = Term(index, sampler, evaluators, statistics, truncation_bias=np.zeros(count))
         for column, functional in enumerate(self.functionals):

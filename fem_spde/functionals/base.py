@@ -2,45 +2,43 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from ..assembly.operators import Operators
+from ..assembly.space import Evaluator as Evaluator
+from ..assembly.space import Space
+from ..assembly.space import of_shares as of_shares
 from ..errors import InputError
 from ..geometry.mesh import Mesh
-from ..geometry.patch import OwnPatch, Patch
-from ..parallel.communicator import Communicator
 
 if TYPE_CHECKING:
     from .rare.events import Event
 
-#: From samples as rows to a functional's value for each.
-Evaluator = Callable[[np.ndarray], np.ndarray]
-_WHOLE_VALUES = 2**23  # of the samples that one rank gets at once: 64 MB
+
+class Level(Protocol):
+    """What a functional is bound to: the space of its samples, and the problem's operators."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def operators(self) -> Operators: ...
 
 
-def of_shares(evaluate: Evaluator, comm: Communicator) -> Evaluator:
-    """The values of all ranks' samples, on each of them."""
+@dataclass(frozen=True)
+class _WithoutProblem:
+    """The stand-in for a level when a user evaluates a functional on a bare mesh."""
 
-    def gathered(values: np.ndarray) -> np.ndarray:
-        with comm.together():
-            mine = evaluate(values) if len(values) else np.empty(0)
-        return comm.stack(mine[:, None])[:, 0]
+    space: Space
 
-    return gathered
-
-
-def summed(evaluate: Evaluator, rows: np.ndarray, comm: Communicator) -> Evaluator:
-    """The sum over the ranks of a functional of some of their vertices."""
-
-    def total(values: np.ndarray) -> np.ndarray:
-        with comm.together():
-            mine = evaluate(values.T[rows].T)
-        return comm.sum(mine)
-
-    return total
+    @property
+    def operators(self) -> Operators:
+        raise InputError("this functional needs the problem's coefficients: give it to mc or mlmc")
 
 
 class Importance(Protocol):
@@ -67,38 +65,23 @@ class Importance(Protocol):
 
 
 class BaseFunctional(ABC):
-    """A kind must give ``_on``."""
+    """A number φ(X) for each sample X of the solution. A subclass must give ``_on``."""
 
-    #: Whether its expectation is known to be infinite when the limit is no function.
+    #: Whether E φ is known to be infinite when the solution is a distribution and no function.
     _grows_under_white_noise = False
-    #: 1 if it is known to be the largest value, and −1 for the least.
+    #: 1 if φ is known to be the largest value of X, and −1 for the least.
     _extreme = 0
 
     @abstractmethod
-    def _on(self, mesh: Mesh) -> Evaluator:
-        """The functional on one mesh, with all prepared that does not depend on the values."""
+    def _on(self, level: Level) -> Evaluator:
+        """φ for the samples of one level, with all prepared that does not depend on their values.
 
-    def _evaluator(self, patch: Patch) -> Evaluator:
-        """The one that suits a level's samples."""
-        return self._on_patch(patch) if isinstance(patch, OwnPatch) else self._on(patch.mesh)
-
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        """The same for all ranks together, each with the values on its patch.
-
-        By default, each rank gets a few whole samples at a time.
+        On a distributed level, all ranks call the evaluator together, and all get its result.
         """
-        evaluate = of_shares(self._on(patch.mesh), patch.comm)
-        size = patch.comm.size * max(_WHOLE_VALUES // len(patch.mesh.points), 1)
-
-        def on_whole_samples(values: np.ndarray) -> np.ndarray:
-            parts = (values[first : first + size] for first in range(0, len(values), size))
-            return np.concatenate([evaluate(patch.whole_samples(part)) for part in parts])
-
-        return on_whole_samples
 
     @property
     def _times(self) -> np.ndarray | None:
-        """Those at which it sees X, one after the other in a sample. None means the end alone."""
+        """The times that φ takes, which a sample has one after the other. None is the end alone."""
         return None
 
     def _event(self) -> "Event | None":
@@ -110,24 +93,24 @@ class BaseFunctional(ABC):
         return self, lambda values: values[:, 0]
 
     def _describe(self) -> str:
-        """Its kind, and those of its parameters that are numbers."""
-        values: list[Any] = [v for v in vars(self).values() if isinstance(v, Real | tuple)]
+        """The class's name and its numeric parameters, by which a checkpoint recognises φ."""
+        values = [v for v in vars(self).values() if isinstance(v, Real | tuple)]
         numbers = [np.array(v, dtype=float, ndmin=1).tolist() for v in values]
         return type(self).__name__ + "".join(map(str, numbers))
 
-    def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
-        """E φ(mean + factor ξ)."""
+    def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
+        """E φ(mean + factor ξ) for a standard normal ξ, if it is known without sampling."""
         raise InputError(
             f"the expectation of the functional {self!r} needs sampling: "
             "use fem_spde.mc(problem, level, functional, rmse=…) or fem_spde.mlmc"
         )
 
     def _survives_white_noise(self) -> bool:
-        """Whether it is known to converge when the limit is no function but a distribution."""
+        """Whether φ is known to converge when the solution is a distribution and no function."""
         return False
 
     def _white_noise_warning(self, has_no_limit: bool) -> str | None:
-        """Why it cannot be expected to converge, if white noise is the reason."""
+        """Why φ cannot be expected to converge, if white noise is the reason."""
         if not has_no_limit or self._survives_white_noise():
             return None
         return (
@@ -137,29 +120,32 @@ class BaseFunctional(ABC):
         )
 
     def __call__(self, values: np.ndarray, mesh: Mesh) -> np.ndarray:
-        """φ of each row of ``values``."""
-        values = np.asarray(values, dtype=float)
-        shape = *([] if self._times is None else [len(self._times)]), len(mesh.points)
+        """φ of each of some samples, of shape (samples,).
+
+        Args:
+            values: The samples, of shape (samples, vertices), or for ``OverTime`` of shape
+                (samples, times, vertices).
+            mesh: The mesh that they are on.
+        """
+        values, space = np.asarray(values, dtype=float), Space(mesh)
+        shape = *([] if self._times is None else [len(self._times)]), space.size
         if values.shape[1:] != shape:
             wanted = ", ".join(map(str, shape))
             raise InputError(f"values must have shape (n, {wanted}), not {values.shape}")
-        return self._on(mesh)(values.reshape(len(values), math.prod(shape)))
+        return self._on(_WithoutProblem(space))(values.reshape(len(values), math.prod(shape)))
 
 
 class Outer(BaseFunctional):
-    """A functional that is made of another."""
+    """A function of the values of an inner ``functional``."""
 
     functional: Any
 
     @abstractmethod
     def _around(self, evaluate: Evaluator) -> Evaluator:
-        """Its evaluator, from the other one's."""
+        """This functional's evaluator, from that of the inner ``functional``."""
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        return self._around(self.functional._on(mesh))
-
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        return self._around(self.functional._on_patch(patch))
+    def _on(self, level: Level) -> Evaluator:
+        return self._around(self.functional._on(level))
 
     @property
     def _times(self) -> np.ndarray | None:
@@ -174,11 +160,3 @@ class Outer(BaseFunctional):
 
     def _white_noise_warning(self, has_no_limit: bool) -> str | None:
         return self.functional._white_noise_warning(has_no_limit)
-
-
-class Additive(BaseFunctional):
-    """A functional that is the sum of its values on the parts of a mesh."""
-
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        mesh, rows = patch.own_mesh
-        return summed(self._on(mesh), rows, patch.comm)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..geometry.mesh import Mesh
 from ..model.given.signatures import require_arguments
 from ..model.given.values import real_array
-from .base import BaseFunctional, Evaluator
+from .base import BaseFunctional, Evaluator, Level
 
 
 def _one_each(name: str, result: Any, count: int) -> np.ndarray:
@@ -32,11 +32,14 @@ class Functional(BaseFunctional):
     def __post_init__(self) -> None:
         require_arguments("the functional", self.function, "values", "mesh")
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        # A copy, since the function may change values that other functionals have yet to see.
-        return lambda values: _one_each(
-            "the functional", self.function(values.copy("K"), mesh), len(values)
-        )
+    def _on(self, level: Level) -> Evaluator:
+        mesh = level.space.node_mesh
+
+        def evaluate(values: np.ndarray) -> np.ndarray:
+            # A copy, since the function may change values that other functionals have yet to see.
+            return _one_each("the functional", self.function(values.copy("K"), mesh), len(values))
+
+        return level.space.on_whole_samples(evaluate)
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,13 @@ class Form(BaseFunctional):
     def __post_init__(self) -> None:
         require_arguments("the functional Form", self.form, "u")
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        assemble = scalar_form(self.form, mesh)
-        return lambda values: _one_each(
-            "the functional Form", [assemble(row) for row in values], len(values)
-        )
+    def _on(self, level: Level) -> Evaluator:
+        assemble = scalar_form(self.form, level.space.node_mesh)
+
+        def evaluate(values: np.ndarray) -> np.ndarray:
+            return _one_each("the functional Form", [*map(assemble, values)], len(values))
+
+        return level.space.on_whole_samples(evaluate)
 
 
 def as_functional(functional: Any) -> BaseFunctional:

@@ -6,13 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
+from ..assembly.space import Space
 from ..geometry.mesh import Mesh
-from ..geometry.patch import OwnPatch
 from ..geometry.simplices import in_space
 from ..linalg.sparse import csr
 from ..model.coefficients import Coefficient, Scalar
-from .base import BaseFunctional, Evaluator, summed
+from .base import BaseFunctional, Evaluator, Level
 from .pointwise import pointwise_law
+
+_MOST_POINTS = 2_000_000  # of the rule for the expected area, which then takes about a second
 
 
 @dataclass(frozen=True)
@@ -27,24 +29,21 @@ class ExceedanceArea(BaseFunctional):
             self, "_threshold", Coefficient("threshold", self.threshold, timed=False)
         )
 
-    def _at_vertices(self, mesh: Mesh) -> np.ndarray:
-        return self._threshold.on(mesh)(in_space(mesh.points))
+    def _at_nodes(self, space: Space) -> np.ndarray:
+        """The threshold at each node of a space."""
+        return self._threshold.on(space.mesh)(in_space(space.node_mesh.points))
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        measure, threshold = positive_measure(mesh), self._at_vertices(mesh)[:, None]
-        return lambda values: measure(values.T - threshold)
+    def _on(self, level: Level) -> Evaluator:
+        part, nodes = level.space.own_part
+        measure, threshold = positive_measure(part.node_mesh), self._at_nodes(level.space)[nodes]
+        return level.space.summed(lambda values: measure(values.T - threshold[:, None]))
 
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        mesh, rows = patch.own_mesh
-        measure, threshold = positive_measure(mesh), self._at_vertices(patch.mesh)
-        threshold = threshold[patch.vertices[rows], None]
-        return summed(lambda values: measure(values.T - threshold), rows, patch.comm)
-
-    def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
+    def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
+        mesh, excess = space.node_mesh, mean - self._at_nodes(space)
         if not factor.size:
-            return float(self(mean[None], mesh)[0])
+            return float(positive_measure(mesh)(excess[:, None])[0])
         # The probability changes fast where the variance is small, so coarse cells are subdivided.
-        weights, mu, sigma = pointwise_law(mesh, mean - self._at_vertices(mesh), factor, 2_000_000)
+        weights, mu, sigma = pointwise_law(mesh, excess, factor, points=_MOST_POINTS)
         return float(weights @ probability_above_zero(mu, sigma))
 
 

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..assembly.space import space_of
+from ..assembly.space import Space
 from ..errors import InputError, warn
-from ..geometry.mesh import Mesh
 from ..linalg.products import product
 from ..model.given.entries import EntryFunction
 from ..model.given.signatures import require_arguments
-from .base import Additive, Evaluator
+from .base import BaseFunctional, Evaluator, Level
 from .pointwise import pointwise_law
 
 _BATCH_VALUES, _VALUES = 2**18, 2**21  # a block that stays in the cache, and one of 16 MB
@@ -21,7 +20,7 @@ _TAIL = 12.0  # standard deviations, beyond which the normal law has the mass 4e
 
 
 @dataclass(frozen=True)
-class Integral(Additive):
+class Integral(BaseFunctional):
     """∫ f(X(x)) dx by quadrature, for a function f that works on arrays entry by entry."""
 
     f: Callable[[np.ndarray], Any]
@@ -32,18 +31,19 @@ class Integral(Additive):
     def _f(self) -> EntryFunction:
         return EntryFunction("f of the functional Integral", self.f)
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        rule, f = space_of(mesh).quadrature, self._f()
+    def _on(self, level: Level) -> Evaluator:
+        part, _ = level.space.own_part
+        rule, f = part.forms.quadrature, self._f()
 
         def evaluate(values: np.ndarray) -> np.ndarray:
             blocks = min(len(values) // 8, len(values) * len(rule.weights) // _BATCH_VALUES) + 1
             parts = (product(rule.basis, part.T) for part in np.array_split(values, blocks))
             return np.concatenate([rule.weights @ f(part) for part in parts])
 
-        return evaluate
+        return level.space.summed(evaluate)
 
-    def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
-        return _expected_integral(self._f(), *pointwise_law(mesh, mean, factor))
+    def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
+        return _expected_integral(self._f(), *pointwise_law(space.node_mesh, mean, factor))
 
     def _survives_white_noise(self) -> bool:
         # A straight line on every scale, since X may come in any unit.

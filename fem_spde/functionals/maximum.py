@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..geometry.mesh import Mesh
-from ..geometry.patch import OwnPatch
-from .base import BaseFunctional, Evaluator
+from .base import BaseFunctional, Evaluator, Level
 
 
 @dataclass(frozen=True)
@@ -13,11 +11,9 @@ class Maximum(BaseFunctional):
 
     _grows_under_white_noise, _extreme = True, 1
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        return lambda values: values.max(axis=1)
-
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        return lambda values: patch.comm.max(values.max(axis=1))
+    def _on(self, level: Level) -> Evaluator:
+        space = level.space
+        return lambda values: space.largest(values.max(axis=1))
 
 
 @dataclass(frozen=True)
@@ -26,8 +22,6 @@ class Minimum(BaseFunctional):
 
     _grows_under_white_noise, _extreme = True, -1
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        return lambda values: values.min(axis=1)
-
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        return lambda values: -patch.comm.max(-values.min(axis=1))
+    def _on(self, level: Level) -> Evaluator:
+        space = level.space
+        return lambda values: -space.largest(-values.min(axis=1))

@@ -4,25 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..assembly.space import space_of
-from ..geometry.mesh import Mesh
+from ..assembly.space import Space
 from ..linalg.products import product
 from ..linalg.row_file import row_blocks
-from .base import Additive, Evaluator
+from .base import BaseFunctional, Evaluator, Level
 
 
 @dataclass(frozen=True)
-class SquaredNorm(Additive):
+class SquaredNorm(BaseFunctional):
     """‖X‖² = ∫ X² dx."""
 
     _grows_under_white_noise = True
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        M = space_of(mesh).mass
-        return lambda values: np.einsum("in,in->n", product(M, values.T), values.T)
+    def _on(self, level: Level) -> Evaluator:
+        M = level.space.own_part[0].forms.mass
+        return level.space.summed(lambda X: np.einsum("in,in->n", product(M, X.T), X.T))
 
-    def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
-        M, total = space_of(mesh).mass, self(mean[None], mesh)[0]
+    def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
+        M = space.forms.mass
+        total = mean @ (M @ mean)
         for rows in row_blocks(factor.shape):
             near = np.unique((part := M[rows]).indices)
             total += np.vdot(factor[rows], part[:, near] @ factor[near])

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from ..assembly.space import Space
 from ..errors import finite_number
-from ..geometry.mesh import Mesh
-from ..geometry.patch import OwnPatch
-from ..geometry.search.locate import sensor_matrix
-from .base import BaseFunctional, Evaluator, summed
+from .base import BaseFunctional, Evaluator, Level
 
 
 @dataclass(frozen=True)
@@ -24,16 +22,12 @@ class PointValue(BaseFunctional):
         coordinates = tuple(finite_number("each coordinate of point", x) for x in point)
         object.__setattr__(self, "point", coordinates)
 
-    def _row(self, mesh: Mesh) -> sp.csr_array:
-        return sensor_matrix(mesh, np.array([self.point]), "point")
+    def _row(self, space: Space) -> sp.csr_array:
+        """The weights of the nodes in the value, of shape (1, nodes)."""
+        return space.evaluation(np.array([self.point]), "point")
 
-    def _on(self, mesh: Mesh) -> Evaluator:
-        row = self._row(mesh)
-        return lambda values: values[:, row.indices] @ row.data
+    def _on(self, level: Level) -> Evaluator:
+        return level.space.linear(self._row(level.space))
 
-    def _on_patch(self, patch: OwnPatch) -> Evaluator:
-        row = self._row(patch.mesh)[:, patch.own]
-        return summed(lambda values: values @ row.data, row.indices, patch.comm)
-
-    def _expectation(self, mesh: Mesh, mean: np.ndarray, factor: np.ndarray) -> float:
-        return float(self(mean[None], mesh)[0])
+    def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
+        return float((self._row(space) @ mean)[0])

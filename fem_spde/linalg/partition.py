@@ -61,6 +61,10 @@ class Partition:
 
     #: Whether the level is distributed, so that each rank holds only its own rows.
     is_spread = False
+    #: Whether a rank may form dense matrices on all unknowns, if they fit.
+    allows_dense = True
+    #: Whether factorisations take so much of the memory that time is spent to keep fewer.
+    saves_memory = False
     #: About the most vectors that a temporary block should have.
     most = sys.maxsize
 
@@ -169,7 +173,7 @@ class Spread(Partition):
     Each rank holds only its own ``width`` rows, and all ranks solve together for each vector.
     """
 
-    is_spread = True
+    is_spread, allows_dense, saves_memory = True, False, True
     most = 32
 
     def __init__(self, comm: Communicator, width: int) -> None:

@@ -1,5 +1,6 @@
 """Sensor readings, on which a law can be conditioned."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,6 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, table_numbers
-from ..geometry.mesh import Mesh
-from ..geometry.search.locate import sensor_matrix
 from ..geometry.simplices import read_only
 from .times import up_to
 
@@ -123,14 +122,14 @@ class Observations:
             )
         return times
 
-    def _matrix(self, mesh: Mesh) -> sp.csr_array:
-        """The matrix from vertex values to readings, of shape (readings, vertices).
+    def _matrix(self, evaluation: Callable[[np.ndarray, str], sp.csr_array]) -> sp.csr_array:
+        """The matrix from node values to readings, by a space's ``evaluation`` at points.
 
         Weights that only rounding makes are dropped, so a sensor on a wall sees nothing inside.
         """
         points, rows = np.unique(self.points, axis=0, return_inverse=True)
-        matrix = sensor_matrix(mesh, points, "the point of Observations")
-        matrix.data[matrix.data < _ROUNDING] = 0.0
+        matrix = evaluation(points, "the point of Observations")
+        matrix.data[np.abs(matrix.data) < _ROUNDING] = 0.0
         matrix.eliminate_zeros()
         return matrix[rows.ravel()]
 

@@ -38,7 +38,7 @@ class Costs:
         self._operators, self._size, self._steps = level.operators, level.size, level.level.steps
         self._scheme: Any = level.scheme
         self._drifts = 0 if self._steps else len(level.scheme.drifts)
-        points = level.inputs.loads.points
+        points = level.inputs.loads.point_count
         self._kernel_column = (
             KERNEL_VALUE * points * sum(q.costs_pairs for q in level.inputs.values())
         )
@@ -50,18 +50,18 @@ class Costs:
         solvers = float(_MULTIGRID_BYTES * dim)
         if level.scheme.solver_for.name == DirectSolver.name:  # by the entries in a factor's row
             solvers = _FACTOR_BYTES * (2.8 * math.log2(size) if dim == 2 else 13 * size ** (1 / 3))
-        self._spread_bytes = solvers + _POINT_BYTES * level.operators.points / size
+        self._spread_bytes = solvers + _POINT_BYTES * level.operators.point_count / size
 
     def assembly(self) -> float:
         """Taking the data, at every step if it changes."""
-        points, step = self._operators.points, _VALUE_SECONDS  # g is taken at every step
+        points, step = self._operators.point_count, _VALUE_SECONDS  # g is taken at every step
         if not (self._operators.is_steady and self._operators.is_autonomous):
             step += _STEP_SECONDS + points * _VALUE_SECONDS
         return (self._steps or _EVALUATIONS) * step + points * _POINT_SECONDS
 
     def factorisations(self) -> float:
         """The seconds to factorise for a Krylov space and a surrogate, for the progress display."""
-        fill = self._size * (self._operators.mesh.dim == 3)
+        fill = self._size * (self._operators.space.mesh.dim == 3)
         return _FACTORISATIONS * self._size * (6e-6 + 8e-10 * min(fill, 1e5))
 
     def exponential_steps(self, size: float) -> float:
@@ -117,7 +117,7 @@ class Costs:
 
         For a spread level it is all that a rank holds.
         """
-        if self._operators.rows.is_spread:
+        if self._operators.rows.saves_memory:
             each = self._spread_bytes + 8.0 * _SPREAD_COPIES * rank
             return self._size * (each / ranks + _WHOLE_BYTES) + 64.0 * rank**2, 96.0 * rank**2
         return 8.0 * rank * (self._size * (1 + 3 / ranks) + 8 * rank), 8.0 * 12 * rank**2

@@ -87,12 +87,14 @@ def solve_at_end(
     trace = variances.sum()
     count = columns_needed(variances, min(0.95 * tol * trace - missed, options.trim * tol * trace))
     error = float((missed + tail_sums(variances)[count]) / trace) if trace else 0.0
-    lost = operators.on_patch(_lost_columns(level, moments, columns[:, count:], U[:, count:]))
+    lost = operators.unknowns.on_held_nodes(
+        _lost_columns(level, moments, columns[:, count:], U[:, count:])
+    )
     variances, whitening = variances[:count], whitening[:, :count].copy()
-    factor = np.empty((len(level.patch), 0))
+    factor = np.empty((level.space.held_size, 0))
     if len(variances):
-        factor = operators.on_patch(moments.lift(columns[:, :count]))
-        signature = level.patch.product(probes(variances, len(level.mesh.points)), factor)
+        factor = operators.unknowns.on_held_nodes(moments.lift(columns[:, :count]))
+        signature = level.space.product(probes(variances, level.space.size), factor)
         make_canonical(variances, signature, factor, whitening)
     has_solved = method != CLOSED_FORM.name or level.scheme.mean_loads() is None
     law = Law.at_end(

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..assembly.space import Space
 from ..discretisation import Discretisation
-from ..geometry.patch import Patch
 from ..linalg.series import sandwich
 from .moments import Reduced
 
-_ON_PATCH, _SMALL = ("basis", "lost"), ("carry", "shock", "variances")
+_ON_NODES, _SMALL = ("basis", "lost"), ("carry", "shock", "variances")
 
 
 class Stored(NamedTuple):
@@ -30,7 +30,7 @@ class Stored(NamedTuple):
 
 
 def has_rows(name: str) -> bool:
-    """Whether the stored array with this name has a row for each vertex."""
+    """Whether the stored array with this name has a row for each node."""
     return name.startswith("factor")
 
 
@@ -39,10 +39,10 @@ class Link:
     """One time of a law. A vector stands for a diagonal matrix. The first ``carry`` is empty.
 
     Attributes:
-        basis: Of shape (the patch's vertices, coordinates). It may lie in a file.
+        basis: Of shape (held nodes, coordinates). It may lie in a file.
         variances: About the squared norms of the columns of ``basis @ shock``, in decreasing order.
         error: The covariance's estimated relative error in the L² trace norm.
-        lost: Columns on the patch, whose outer products stand for the covariance that is missing.
+        lost: Columns like those of the basis, whose outer products stand for what is missing.
     """
 
     basis: Any
@@ -76,15 +76,15 @@ class Law:
     """The law of X on one mesh at some ``times``.
 
     Attributes:
-        patch: The part of the mesh whose rows the links have on this rank.
-        means: Of shape (times, vertices), on the whole mesh.
+        space: The finite element space. The links have a row for each node that it holds.
+        means: Of shape (times, nodes), on the whole mesh.
         method, solver: The names of what computed the law.
         source: The level that it was computed on, unless it was read from a user's file.
         reduced: The scheme that gave a law at the end time, for a cross-covariance in closed form.
         whitening: ξ = ``whitening.T @ y`` for the coordinates y of that scheme.
     """
 
-    patch: Patch
+    space: Space
     times: np.ndarray
     means: np.ndarray
     links: list[Link]
@@ -98,7 +98,7 @@ class Law:
     def at_end(cls, level: Discretisation, mean: np.ndarray, link: Link, **others: Any) -> Self:
         """The law at a level's end time. ``others`` are further attributes."""
         times = np.array([level.operators.end_time])
-        return cls(level.patch, times, mean[None], [link], source=level, **others)
+        return cls(level.space, times, mean[None], [link], source=level, **others)
 
     @property
     def error(self) -> float:
@@ -120,31 +120,30 @@ class Law:
             before = link
             yield sigma
 
-    def on(self, patch: Patch, move: Callable[[np.ndarray], Any]) -> Self:
-        """This law on another patch of its mesh, to which ``move`` takes an array's rows."""
+    def on(self, space: Space, move: Callable[[np.ndarray], Any]) -> Self:
+        """This law in another space on its mesh, to which ``move`` takes an array's rows."""
         arrays = {id(x): x for link in self.links for x in (link.basis, link.lost)}
         moved = {key: move(rows) for key, rows in arrays.items()}
         links = [replace(x, basis=moved[id(x.basis)], lost=moved[id(x.lost)]) for x in self.links]
-        return replace(self, patch=patch, links=links, source=None, reduced=None)
+        return replace(self, space=space, links=links, source=None, reduced=None)
 
     def below(self, finer: Discretisation) -> Self:
         """This law for a pair with a finer level, where it is distributed only if that one is."""
-        if finer.patch.is_spread or not self.patch.is_spread:
+        if (level := self.level.below(finer)) is self.level:
             return self
-        level = self.level.whole()
-        return replace(self.on(level.patch, self.patch.whole), source=level, reduced=self.reduced)
+        return replace(self.on(level.space, self.space.whole), source=level, reduced=self.reduced)
 
     def stored(self) -> Stored:
         """The law for a file. An array that several times share is stored once."""
         names, arrays = dict[int, str](), {"times": self.times, "mean": self.means}
 
         def name(part: str, array: np.ndarray) -> str:
-            stem = "factor" if part in _ON_PATCH else part
+            stem = "factor" if part in _ON_NODES else part
             arrays[names.setdefault(id(array), f"{stem}{len(names)}")] = array
             return names[id(array)]
 
         links = [
-            {part: name(part, getattr(link, part)) for part in _ON_PATCH + _SMALL}
+            {part: name(part, getattr(link, part)) for part in _ON_NODES + _SMALL}
             | {"error": link.error}
             for link in self.links
         ]
@@ -152,15 +151,15 @@ class Law:
 
     @classmethod
     def from_stored(
-        cls, patch: Patch, header: Mapping[str, Any], arrays: Mapping[str, Any]
+        cls, space: Space, header: Mapping[str, Any], arrays: Mapping[str, Any]
     ) -> Self:
         """The inverse of ``stored``."""
         links = [
-            Link(error=link["error"], **{part: arrays[link[part]] for part in _ON_PATCH + _SMALL})
+            Link(error=link["error"], **{part: arrays[link[part]] for part in _ON_NODES + _SMALL})
             for link in header["links"]
         ]
         return cls(
-            patch, arrays["times"], arrays["mean"], links, header["method"], header["solver"]
+            space, arrays["times"], arrays["mean"], links, header["method"], header["solver"]
         )
 
     # The rest is for a law that was computed at the end time alone.
@@ -173,12 +172,12 @@ class Law:
 
     @property
     def mean(self) -> np.ndarray:
-        """The mean at the end time, on all vertices."""
+        """The mean at the end time, on all nodes."""
         return self.means[-1]
 
     @property
     def factor(self) -> np.ndarray:
-        """Z, of shape (the patch's vertices, rank)."""
+        """Z, of shape (held nodes, rank)."""
         return self.links[0].basis
 
     @property
@@ -189,12 +188,14 @@ class Law:
     def dual(self) -> np.ndarray:
         """This rank's rows of D with ξ = Dᵀ (x − mean) on the unknowns."""
         operators, deviations = self.level.operators, np.sqrt(self.variances)
-        directions = (operators.of_patch(self.factor) / deviations).T
+        directions = (operators.unknowns.of_held_nodes(self.factor) / deviations).T
         weighted = operators.rows.operator(operators.M)(directions)
         return np.linalg.solve(operators.rows.inner(directions, weighted), weighted).T / deviations
 
     def with_scheme_of(self, again: "Law") -> Self:
         """This law with the scheme of its recomputation, whose columns may differ by rounding."""
         operators = self.level.operators
-        change = operators.rows.inner(operators.of_patch(again.factor).T, self.dual().T)
+        change = operators.rows.inner(
+            operators.unknowns.of_held_nodes(again.factor).T, self.dual().T
+        )
         return replace(self, reduced=again.reduced, whitening=again.whitening @ change)

@@ -81,7 +81,7 @@ def exact_method(level: Discretisation, method: Method) -> Exact:
 
 def require_method_fits(level: Discretisation, method: Method, comm: Communicator) -> None:
     """Refuse a spread level or a chosen exact method that cannot fit. This takes no time."""
-    if level.patch.is_spread and level.inputs:
+    if not level.operators.rows.allows_dense and level.inputs:
         require_memory(
             f"a low-rank law of {level.size} unknowns",
             "Use more nodes, solver='multigrid' or a coarser mesh",
@@ -159,8 +159,8 @@ def by_cheapest(
         )
 
     exact_bytes = exact.bytes(costs, comm.size)
-    is_spread = level.patch.is_spread
-    exact_seconds = exact.seconds(costs) if fits(*exact_bytes) and not is_spread else math.inf
+    allows_dense = level.operators.rows.allows_dense
+    exact_seconds = exact.seconds(costs) if fits(*exact_bytes) and allows_dense else math.inf
     alternative = (
         "WhiteNoise has no low rank. Use a coarser mesh, or a level without steps and the default "
         "method, sampler and coupling, which then draw paths"
@@ -189,7 +189,7 @@ def by_cheapest(
         finally:
             scheme.release()
     require_memory(f"a dense covariance of {level.size} unknowns", alternative, *exact_bytes)
-    if is_spread:
+    if not allows_dense:
         raise LimitError(f"{alternative}, more nodes, or the dense method='{exact.name}'.")
     if exact is CLOSED_FORM:
         least, greatest = level.operators.capacities

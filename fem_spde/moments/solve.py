@@ -25,7 +25,7 @@ def _means(level: Discretisation, times: np.ndarray, tol: float, comm: Communica
     means = list(means_at(scheme, comm, tol, later) if len(later := times[times > 0]) else [])
     if times[0] == 0:
         means.insert(0, scheme.solver_for(operators.M)(operators.initial_load()[:, None])[:, 0])
-    return np.array([*map(operators.on_all_vertices, means, times.tolist())])
+    return np.array([*map(operators.on_nodes, means, times.tolist())])
 
 
 def solve_law(
@@ -37,7 +37,7 @@ def solve_law(
     """
     if times is None:
         return solve_at_end(level, options, comm)[0]
-    require_room(len(times), 3 * len(times) * len(level.mesh.points))
+    require_room(len(times), 3 * len(times) * level.space.size)
     links, tol = without_noise(level, len(times)), 0.0
     method = exact_method(level, options.method).name
     if level.size and level.inputs:
@@ -53,4 +53,4 @@ def solve_law(
     level.scheme.release()
     level.scheme.solver_for.tidy()
     require_finite(means)
-    return Law(level.patch, times, means, links, method, level.scheme.solver_for.name, source=level)
+    return Law(level.space, times, means, links, method, level.scheme.solver_for.name, source=level)

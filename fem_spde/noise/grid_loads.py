@@ -14,7 +14,6 @@ import scipy.sparse as sp
 
 from ..assembly.pieces import Pieces, composite_rule
 from ..assembly.quadrature import reference_rule
-from ..assembly.unknowns import folded
 from ..linalg.sparse import csr
 from .loads import Loads
 
@@ -37,8 +36,8 @@ class GridLoads:
 
     @classmethod
     def of(cls, loads: Loads, spacing: float) -> "GridLoads":
-        """Those that stand for some loads."""
-        mesh, dim = loads.mesh, loads.mesh.dim
+        """The sums on a grid of this spacing that stand for a level's ``loads``."""
+        space, mesh, dim = loads.space, loads.mesh, loads.mesh.dim
         first = np.floor(mesh.points.min(axis=0) / spacing).astype(np.int64) - 1
         last = np.floor(mesh.points.max(axis=0) / spacing).astype(np.int64) + 2
         shape, cells = tuple((last - first + 1).tolist()), Pieces.whole(mesh.points, mesh.cells)
@@ -48,16 +47,16 @@ class GridLoads:
             (barycentric, weights), block = composite_rule(dim, depth), cells.take(which)
             x, dx = block.at(barycentric), np.outer(block.volumes, weights).ravel()
             dx = dx if loads.density is None else dx * loads.density(x)
-            corners = np.sort(mesh.cells[which], axis=1).repeat(len(weights), axis=0)
-            hats = _by_point(np.tile(barycentric, (len(which), 1)) * dx[:, None], corners)
+            nodes, shapes = space.shape_functions(np.sort(mesh.cells[which], axis=1), barycentric)
+            weighted = np.tile(shapes, (len(which), 1)) * dx[:, None]
+            hats = _by_point(weighted, nodes.repeat(len(weights), axis=0))
             interpolation = _interpolation(x[:dim].T / spacing - first, shape)
-            hats.resize(len(dx), len(mesh.points))
+            hats.resize(len(dx), space.size)
             parts.append((hats.T.tocsr() @ interpolation).tocoo())
         values, *places = map(
             np.concatenate, zip(*((p.data, p.row, p.col) for p in parts), strict=True)
         )
-        plain = csr((values, places), (len(mesh.points), np.prod(shape)))
-        plain = folded(plain, loads.leaders).tocsr()[loads.vertices]
+        plain = loads.unknowns.loads(csr((values, places), (space.size, np.prod(shape))))
         stencils = (
             sp.dia_array((np.outer([-1 / 12, 7 / 6, -1 / 12], np.ones(n)), [-1, 0, 1]), (n, n))
             for n in shape

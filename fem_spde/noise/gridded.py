@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..assembly.space import Space
 from ..geometry.mesh import Mesh
 from ..linalg.products import product
 from .circulant import Circulant
@@ -32,17 +33,22 @@ _BLOCK = 2**21  # values that are transformed at once: 16 MB
 class Response:
     """How much of the solution's variance each wavenumber holds, as if the body had no walls.
 
-    ``spread`` is 2 T a / m, by which diffusion damps the wavenumber k as 1 / (1 + spread k²).
+    ``damping`` is 2 T a / m, by which diffusion damps the wavenumber k as 1 / (1 + damping k²).
     """
 
     spectrum: Spectrum
-    mesh: Mesh
-    spread: float
+    space: Space
+    damping: float
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh of the level's space."""
+        return self.space.mesh
 
     def _shares(self, length: float, highest: float) -> tuple[np.ndarray, np.ndarray]:
         d, lowest = self.mesh.dim, 1 / np.ptp(self.mesh.points, axis=0).max()
         k = np.geomspace(lowest, max(highest, 2 * lowest), 400)
-        shares = self.spectrum.density(k * length) / (1 + self.spread * k**2) * (k / lowest) ** d
+        shares = self.spectrum.density(k * length) / (1 + self.damping * k**2) * (k / lowest) ** d
         return k, shares / (shares.sum() or 1.0)
 
     def rank(self, tol: float) -> float:
@@ -67,11 +73,11 @@ class Response:
         return float(shares @ (1 - transfer(k * spacing) ** 2 + relative))
 
     def spacing(self, tol: float) -> tuple[float, float]:
-        """The coarsest one that meets ``tol`` or is affordable, and its error."""
+        """The coarsest grid spacing that meets ``tol`` or is affordable, and its error."""
         mesh, length = self.mesh, min(self.spectrum.lengths)
         sizes = (math.factorial(mesh.dim) * mesh.volumes) ** (1 / mesh.dim)
         box, highest = np.ptp(mesh.points, axis=0), math.pi / np.quantile(sizes, 0.1)
-        most = max(_MOST_POINTS, _POINTS_PER_VERTEX * len(mesh.points))
+        most = max(_MOST_POINTS, _POINTS_PER_VERTEX * self.space.size)
         # The margin keeps rounding, and so the units, from deciding a power.
         spacing = length * 2.0 ** math.floor(
             math.log2(_COARSEST * np.median(sizes) / length) + 1e-6
@@ -106,7 +112,7 @@ class GriddedNoise(Noise):
     def _grid(self, loads: Loads | GridLoads) -> GridLoads:
         if isinstance(loads, GridLoads):
             return loads
-        if (key := loads.vertices.tobytes()) not in self._grids:
+        if (key := loads.unknowns.nodes.tobytes()) not in self._grids:
             self._grids[key] = GridLoads.of(loads, self._spacing)
         return self._grids[key]
 

@@ -5,10 +5,9 @@ from copy import copy
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
-
-from ..assembly.p1 import P1Operators
+from ..assembly.operators import Operators
 from ..assembly.rough import SCAN_POINTS, roughness
+from ..assembly.unknowns import Unknowns
 from ..model.covariance import Place, Source, Timing
 from ..model.spde import SPDE
 from ..parallel.communicator import Communicator
@@ -17,7 +16,6 @@ from .noise import Noise
 
 # A kernel costs the square of the points, and one value of its variance costs 64 of its own.
 _KERNEL_POINTS, _KERNEL_SCAN = 2000, 1 / 8
-_MANY_PIECES = 2**16  # far more than any affordable number of pivots
 
 
 class Inputs(dict[Source, Noise]):
@@ -28,40 +26,30 @@ class Inputs(dict[Source, Noise]):
     """
 
     def __init__(
-        self, problem: SPDE, operators: P1Operators, scanners: Communicator | None = None
+        self, problem: SPDE, operators: Operators, scanners: Communicator | None = None
     ) -> None:
-        mesh, effort, m = operators.mesh, operators.effort, operators.coefficients.m
+        mesh, effort, m = operators.space.mesh, operators.effort, operators.coefficients.m
         super().__init__({source: q._on(mesh) for source, q in problem._sources.items()})
-        self.rough, self._operators, space = None, operators, operators.space
+        self.rough, self._operators, forms = None, operators, operators.space.forms
         self._capacity = None if operators.plain_M is None else m
         profiles = [f for noise in self.values() for f in noise.profiles]
         is_weighted = any(source.place is Place.STATE for source in self)
-        if profiles := profiles + [m] * (is_weighted and operators.m.rough is not None):
-            budget = max(operators.points, SCAN_POINTS[mesh.dim] / 2)
+        if profiles := profiles + [m] * (is_weighted and operators.has_rough_capacity):
+            budget = max(operators.point_count, SCAN_POINTS[mesh.dim] / 2)
             if kernels := [noise for noise in self.values() if noise.costs_pairs]:
-                budget = max(operators.points // 4, _KERNEL_POINTS)
+                budget = max(operators.point_count // 4, _KERNEL_POINTS)
             share = _KERNEL_SCAN if any(noise.profiles for noise in kernels) else 1.0
             name = " or ".join(source.name for source in self)
-            pieces, comm = space.noise_pieces, scanners or space.comm
+            pieces, comm = forms.noise_pieces, scanners or forms.comm
             grains = [q.grain for q in self.values() if q.profiles] + [m.grain] * (m in profiles)
             self.rough = roughness(name, pieces, profiles, budget, effort, share, comm, min(grains))
-        rough = None if self.rough is None else self.rough.pieces
-        survey = rule = (
-            space.noise_quadrature if rough is None else space.within(rough).quadrature()
-        )
-        points = len(rule.weights)
-        if operators.patch.is_spread:
-            pieces = space.pieces if rough is None else rough
-            survey = pieces.quadrature() if len(pieces) < _MANY_PIECES else pieces.one_point_each()
-            points = len(pieces) * operators.points // len(mesh.cells)
-        rules = space.cells, rule, survey, points
-        self.loads = Loads(operators.patch, operators.free, *rules, operators.claims.leaders)
+        rules = operators.space.load_rules(None if self.rough is None else self.rough.pieces)
+        self.loads = Loads(operators.unknowns, *rules)
 
     @property
     def diffusivity(self) -> float:
-        """A typical a / m: the geometric mean over the cells."""
-        operators = self._operators
-        return float(np.exp(np.log(operators.a.means() / operators.m.means()).mean()))
+        """The level's typical a / m, which decides how much of each wave of a source is felt."""
+        return self._operators.diffusivity()
 
     def loads_of(self, source: Source) -> Loads:
         """The loads of a field that acts where a source does."""
@@ -83,10 +71,10 @@ class Inputs(dict[Source, Noise]):
                 other[source] = noise
         return other
 
-    def on_unknowns(self, vertices: np.ndarray) -> Self:
+    def on_unknowns(self, unknowns: Unknowns) -> Self:
         """A copy whose loads are those of other unknowns."""
         other = copy(self)
-        other.loads = replace(self.loads, vertices=vertices)
+        other.loads = replace(self.loads, unknowns=unknowns)
         return other
 
     def check(self, thoroughly: bool = False) -> None:

@@ -87,7 +87,7 @@ class KernelNoise(Noise):
             nearby = centre + np.kron(_DISTANCES[:, None], corners - centre)
             decays.append(self.values(in_space(centre), in_space(nearby)))
         values = self.variance(rule.x), np.full(len(rule.weights), 2 / (mesh.dim + 2))
-        variances, masses = loads.patch.complete(np.column_stack([*map(rule.loads_of, values)])).T
+        variances, masses = loads.space.complete(np.column_stack([*map(rule.loads_of, values)])).T
         return digest(variances / masses) + digest(*decays)
 
 
@@ -151,17 +151,21 @@ class _GivenKernel(KernelNoise):
         return np.concatenate([[], *(np.diag(self.values(part, part)) for part in blocks)])
 
     def check(self, name: str, loads: Loads, thoroughly: bool = False) -> None:
-        if thoroughly and not loads.patch.is_spread and fits_in_memory(32.0 * len(loads) ** 2):
+        if (
+            thoroughly
+            and loads.unknowns.rows.allows_dense
+            and fits_in_memory(32.0 * len(loads) ** 2)
+        ):
             spectrum(self.matrix(loads, loads))
         # Far pairs and close ones, since a kernel can fail at either distance.
         x, middle = loads.survey.x, len(loads.survey.weights) // 2
         points = np.hstack([some_of(x, _CHECKED_POINTS), x[:, middle : middle + _CHECKED_POINTS]])
         q = self.values(points, points)
-        if self._function.takes_one_at_a_time and loads.points > _MOST_POINTS_FOR_PAIRS:
+        if self._function.takes_one_at_a_time and loads.point_count > _MOST_POINTS_FOR_PAIRS:
             raise LimitError(
                 f"the kernel of {name} takes one pair of points at a time, and this level has "
-                f"{loads.points**2:.1g} pairs. Write it for the shapes (3, n, 1) and (3, 1, m), as "
-                "in lambda x, y: np.exp(-np.linalg.norm(x - y, axis=0))."
+                f"{loads.point_count**2:.1g} pairs. Write it for the shapes (3, n, 1) and "
+                "(3, 1, m), as in lambda x, y: np.exp(-np.linalg.norm(x - y, axis=0))."
             )
         if np.abs(q - q.T).max() > 1e-8 * np.abs(q).max():
             raise InputError(

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 
 from ..assembly.quadrature import Quadrature
 from ..assembly.rough import Function
-from ..assembly.unknowns import folded
+from ..assembly.space import Space
+from ..assembly.unknowns import Unknowns
 from ..geometry.mesh import Mesh
-from ..geometry.patch import Patch
 from ..linalg.pivots import KernelValues
 from ..linalg.products import product
 from ..linalg.sparse import Sparse, csc, diagonal
@@ -49,7 +49,7 @@ class PointSums:
 
 
 class KernelSums:
-    """Sums in runs of neighbouring points, each with the few functionals that it touches."""
+    """Applies ``PointSums`` to a kernel, in runs of neighbouring points that touch few sums."""
 
     def __init__(self, sums: PointSums) -> None:
         starts, self._count = sums.weights.indptr, len(sums)
@@ -73,61 +73,54 @@ class KernelSums:
 
 @dataclass(frozen=True, eq=False)
 class Loads:
-    """The functionals f ↦ ∫ density f Φ_i of some vertices of a mesh, by a ``rule``.
+    """The functionals f ↦ ∫ density f Φ_i, for the basis function Φ_i of each unknown.
 
-    A vertex also gets the loads of those whose leader it is. On a spread level, the rule and the
-    ``cells`` are the patch's, and only the rank's own loads are right.
-
-    Attributes:
-        survey: A rule on the whole mesh, at whose points modes are chosen. It may be thinner.
-        points: The number of the rule's points in the whole mesh.
+    On a distributed level, only the loads of this rank's own unknowns are right. The rules are
+    those of ``LoadRules``.
     """
 
-    patch: Patch
-    vertices: np.ndarray
-    cells: np.ndarray
+    unknowns: Unknowns
     rule: Quadrature
     survey: Quadrature
-    points: int
-    leaders: np.ndarray | None = None
+    point_count: int
     density: Function | None = None
 
     @property
+    def space(self) -> Space:
+        """The space of the basis functions."""
+        return self.unknowns.space
+
+    @property
     def mesh(self) -> Mesh:
-        """The whole of it."""
-        return self.patch.mesh
+        """The whole mesh of that space."""
+        return self.space.mesh
 
     def __len__(self) -> int:
-        return len(self.vertices)
+        return len(self.unknowns)
 
     def take(self, which: slice | np.ndarray) -> PointSums:
-        """Some of them, as sums."""
+        """The loads of some unknowns, as weighted sums of values at the rule's points."""
         weights = self.rule.loads
         if self.density is not None:
             weights = weights @ diagonal(self.density(self.rule.x))
-        return self.sums(self.rule.x, weights, which)
+        return self._sums(self.rule.x, weights, which)
+
+    def by_interpolation(self, which: slice) -> PointSums:
+        """The loads of some unknowns from far fewer points, for a smooth field and no density."""
+        return self._sums(*self.space.interpolant_loads(self.unknowns.cells_of(which)), which)
+
+    def _sums(self, x: np.ndarray, weights: Sparse, which: slice | np.ndarray) -> PointSums:
+        """The loads of some unknowns, from ``weights`` of shape (all nodes, points x)."""
+        return PointSums(x, self.unknowns.folded(weights).tocsc()).take(self.unknowns.nodes[which])
 
     def of(self, functions: Sequence[Function], which: slice) -> np.ndarray:
-        """Some of the loads of each of some functions, as columns."""
-        x, columns = self.rule.x, np.empty((len(functions), len(self.mesh.points))).T
+        """The loads of some unknowns, with a column for each of some functions."""
+        x, columns = self.rule.x, np.empty((len(functions), self.space.size)).T
         density = None if self.density is None else self.density(x)
         for column, f in zip(columns.T, functions, strict=True):
             column[:] = self.rule.loads_of(f(x) if density is None else density * f(x))
-        return folded(columns, self.leaders)[self.vertices[which]]
-
-    def sums(self, x: np.ndarray, weights: Sparse, which: slice | np.ndarray) -> PointSums:
-        """Some of them, by another rule's weights for all vertices."""
-        return PointSums(x, folded(weights, self.leaders).tocsc()).take(self.vertices[which])
-
-    def cells_of(self, which: slice) -> np.ndarray:
-        """The cells that some of them take in."""
-        is_taken = np.zeros(len(self.mesh.points), bool)
-        is_taken[self.vertices[which]] = True
-        if self.leaders is not None:
-            is_taken = is_taken[self.leaders]
-        return self.cells[is_taken[self.cells].any(axis=1)]
+        return self.unknowns.loads(columns, which)
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
-        """At the survey's points, the function with these values at the vertices, and 0 else."""
-        full = np.bincount(self.vertices, values, len(self.mesh.points))
-        return self.survey.basis @ (full if self.leaders is None else full[self.leaders])
+        """The function that has these values of the unknowns, at the survey's points."""
+        return self.survey.basis @ self.unknowns.on_nodes(values)

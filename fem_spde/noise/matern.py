@@ -8,8 +8,6 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from ..assembly.quadrature import quadratic_loads
-from ..assembly.unknowns import folded
 from ..errors import InputError, finite_number, positive_number, unwrapped
 from ..geometry.mesh import Mesh
 from ..linalg.pivots import KernelValues
@@ -128,14 +126,14 @@ class MaternNoise(KernelNoise):
         mesh, rule, survey = loads.mesh, loads.rule, loads.survey
         if mesh.dim == 1 or loads.density is not None:
             return loads.take(rows)
-        cheap = loads.sums(*quadratic_loads(mesh.points, loads.cells_of(rows)), rows)
+        cheap = loads.by_interpolation(rows)
         x = survey.x[
             :, [survey.weights.argmax(), *(len(survey.weights) * np.array([1, 2, 3]) // 4)]
         ]
         squares = np.zeros((2, x.shape[1]))
         for k in range(x.shape[1]):
             right = rule.loads_of(self.values(x[:, [k]], rule.x)[0])
-            right = folded(right, loads.leaders)[loads.vertices[rows]]
+            right = loads.unknowns.loads(right, rows)
             rough = cheap.weights @ self.values(x[:, [k]], cheap.x)[0]
             squares[:, k] = np.square([rough - right, right]).sum(axis=1)
         differences, norms = comm.sum(squares)

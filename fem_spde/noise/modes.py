@@ -89,6 +89,5 @@ class ModalNoise(Noise):
         return np.sqrt(sum(map(np.square, each), super().detail(cells)))
 
     def fingerprint(self, loads: Loads) -> list[float]:
-        whole = np.zeros((len(loads.mesh.points), len(self._functions)))
-        whole[loads.vertices] = self._of_each(loads)
-        return digest(loads.patch.complete(whole)[loads.vertices])
+        on_nodes = loads.unknowns.on_nodes(self._of_each(loads))
+        return digest(loads.space.complete(on_nodes)[loads.unknowns.nodes])

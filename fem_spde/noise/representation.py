@@ -17,7 +17,7 @@ def _response(inputs: Inputs, noise: Noise, span: float) -> Response | None:
     mesh = inputs.loads.mesh
     if (spectrum := noise.spectrum(mesh.dim)) is None:
         return None
-    return Response(spectrum, mesh, 2 * span * inputs.diffusivity)
+    return Response(spectrum, inputs.loads.space, damping=2 * span * inputs.diffusivity)
 
 
 class Representation(NamedTuple):

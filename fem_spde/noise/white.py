@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..assembly.space import space_of
-from ..assembly.unknowns import folded
 from ..geometry.mesh import Mesh
-from ..geometry.search.supermesh import mixed_mass
 from ..linalg.digest import digest
 from ..model.covariance import Covariance
 from .loads import ALL, Loads
@@ -32,13 +29,9 @@ class _White(Noise):
     is_streamed = True
 
     def matrix(self, rows: Loads, columns: Loads, which: slice = ALL) -> np.ndarray:
-        left, right = rows.mesh, columns.mesh
-        if rows.density is not None:
-            mass = mixed_mass(left, right, [cell_densities(rows), cell_densities(columns)])
-        else:
-            mass = space_of(left).mass if left is right else mixed_mass(left, right)
-        mass = folded(folded(mass, rows.leaders).T, columns.leaders).T.tocsr()
-        return mass[rows.vertices][:, columns.vertices[which]].toarray()
+        densities = [] if rows.density is None else [cell_densities(rows), cell_densities(columns)]
+        mass = rows.unknowns.loads(rows.space.mixed_mass(columns.space, densities))
+        return columns.unknowns.loads(mass.T, which).T.toarray()
 
     def draws(self, levels: Sequence[tuple[Any, Loads]]) -> Draws:
         return WhiteDraws([loads for _, loads in levels])

@@ -1,7 +1,8 @@
 """White noise's loads, cell by cell (Croci, Giles, Rognes and Farrell 2018).
 
 The noise on disjoint regions is independent. Where a fine cell meets a coarse one, the hat
-functions of both are linear, so d + 1 normal numbers give the loads of both.
+functions of both are linear, so d + 1 normal numbers give the loads of both. That holds for linear
+elements only.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..assembly.quadrature import simplex_quadrature
-from ..assembly.unknowns import folded
 from ..geometry.mesh import Mesh
 from ..geometry.search.supermesh import overlaps, unit_mass
 from ..geometry.simplices import Simplices
@@ -44,8 +44,7 @@ def _scattered(loads: Loads, cells: np.ndarray, local: np.ndarray) -> sp.csr_arr
     numbers = np.arange(local.shape[0] * local.shape[2]).reshape(-1, 1, local.shape[2])
     rows, columns = np.broadcast_arrays(mesh.cells[cells, :, None], numbers)
     entries = local.ravel(), (rows.ravel(), columns.ravel())
-    matrix = csr(entries, (len(mesh.points), numbers.size))
-    return folded(matrix, loads.leaders).tocsr()[loads.vertices]
+    return loads.unknowns.loads(csr(entries, (loads.space.size, numbers.size)))
 
 
 def _alone(loads: Loads) -> sp.csr_array:

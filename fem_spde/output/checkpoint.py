@@ -18,14 +18,15 @@ from typing import Any
 
 import numpy as np
 
+from ..assembly.space import Space
 from ..discretisation import Discretisation
 from ..errors import InputError, StorageError
 from ..estimation.estimator import Estimator
 from ..estimation.statistics import Statistics
 from ..estimation.term import Term
 from ..functionals.base import Evaluator
-from ..geometry.patch import OwnPatch, Patch
 from ..linalg.digest import digest
+from ..linalg.row_file import RowFile
 from ..moments.law import has_rows
 from ..noise.representation import Representation
 from ..sampling.sampler import Stored
@@ -123,7 +124,7 @@ class Checkpoint:
         here = term.sampler.here
         return [
             partial(lambda evaluate, fields: evaluate(fields[:, here]), evaluate)
-            for evaluate in self._estimator.evaluators(term.index)
+            for evaluate in self._estimator.evaluators(term.sampler.level)
         ]
 
     def _save(self) -> None:
@@ -228,23 +229,19 @@ class Checkpoint:
                 ]
             return header, arrays
 
-    def _read_law(self, file: str, patch: Patch) -> Stored:
-        """Of a spread level's factor, each rank gets only its rows."""
-        on_root: dict[str, Any] = {}
+    def _read_law(self, file: str, space: Space) -> Stored:
+        """A stored law, of whose factors each rank gets only the rows that it holds."""
+        comm, factors = self._estimator.comm, dict[str, RowFile | np.ndarray]()
 
         def read() -> Stored:
-            def fits(name: str, size: int) -> bool:
-                return not (has_rows(name) and patch.is_spread)
+            with self._reading_part(file, _LAW, lambda name, size: not has_rows(name)) as stored:
+                header, arrays = stored
+                factors.update({name: x for name, x in arrays.items() if has_rows(name)})
+                return Stored(header["about"], arrays | dict.fromkeys(factors))
 
-            with self._reading_part(file, _LAW, fits) as (header, arrays):
-                spread = [name for name in arrays if not fits(name, 0)]
-                on_root.update({name: arrays.pop(name) for name in spread})
-                return Stored(header["about"], arrays | dict.fromkeys(spread, np.empty(0)))
-
-        about, arrays = self._estimator.comm.on_root(read)
-        if isinstance(patch, OwnPatch):
-            arrays |= {n: patch.scattered(on_root.get(n)) for n in arrays if has_rows(n)}
-        return Stored(about, arrays)
+        about, arrays = comm.on_root(read)
+        held = {name: space.read_held(factors.get(name), comm) for name in filter(has_rows, arrays)}
+        return Stored(about, arrays | held)
 
     def _read_probes(self, file: str) -> Probes:
         with self._reading_part(file, _PROBES) as stored:
@@ -273,7 +270,7 @@ class Checkpoint:
         fingerprint, evaluators = dict(level["fingerprint"]), self._evaluators(term)
         probes, changed, may_hide_a_change = None, None, False
         if level["probes"] is not None:
-            probes = term.sampler.patches[0].comm.on_root(
+            probes = term.sampler.level.space.comm.on_root(
                 partial(self._read_probes, level["probes"])
             )
             changed = probes.first_changed(evaluators)
@@ -314,7 +311,7 @@ class Checkpoint:
                 estimator.levels.use_standard_rule(index)
             discrete = estimator.levels[index]
             discrete.operators.once(comm, partial(self._check_problem, discrete, level, index))
-            stored = level["file"] and self._read_law(level["file"], discrete.patch)
+            stored = level["file"] and self._read_law(level["file"], discrete.space)
             term = estimator.append(level["tol"], stored)
             for name in _PROGRESS:
                 setattr(term, name, level[name])

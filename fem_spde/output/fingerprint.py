@@ -32,12 +32,12 @@ _SUM_ROUNDING = 1e-13  # some hundred roundings, for a function and the sum of i
 
 def _plain(operators: P1Operators) -> Any:
     """A without its stabilisation, which follows from the advection."""
-    return operators.restrict(operators.stiffness - operators.stabilising)
+    return operators.unknowns.restrict(operators.stiffness - operators.stabilising)
 
 
 def _tried(operators: P1Operators, matrix: Any) -> np.ndarray:
     """A matrix times a fixed vector."""
-    return operators.rows.complete(matrix @ np.cos(operators.free.astype(float)))
+    return operators.rows.complete(matrix @ np.cos(operators.unknowns.nodes.astype(float)))
 
 
 def _of_diagonal(entries: np.ndarray) -> list[float]:
@@ -48,18 +48,18 @@ def _of_diagonal(entries: np.ndarray) -> list[float]:
 def level_fingerprint(level: Discretisation) -> Fingerprint:
     """The parts of the problem on one level, in the order of the mesh's own vertices."""
     operators, scheme = level.operators, level.scheme.stepped
-    mesh, boundary, order = level.mesh, operators.boundary, np.argsort(operators.free)
+    mesh, boundary, order = level.mesh, operators.boundary, np.argsort(operators.unknowns.nodes)
     tried, inputs, masses = (
         partial(_tried, operators),
         level.inputs,
         operators.diagonal(operators.M),
     )
-    loads = replace(inputs.loads, vertices=np.sort(operators.free))
+    loads = replace(inputs.loads, unknowns=operators.unknowns.in_node_order())
     added = operators.stabilising
     in_space_alone = {
         "mesh": digest(mesh.points - mesh.points[0]) + digest(mesh.points[0]) + digest(mesh.cells),
         "steps or end_time": [],
-        "boundary": digest(np.sort(operators.free)) + digest(boundary.matrix.diagonal()),
+        "boundary": digest(np.sort(operators.unknowns.nodes)) + digest(boundary.matrix.diagonal()),
         "capacity": [] if operators.plain_M is None else _of_diagonal(masses[order]),
         "stabilise": [] if added is None else digest(True),
         "diffusion": digest(tried(operators.A if added is None else _plain(operators))[order]),
@@ -98,7 +98,11 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
 
 def _without_steps(scheme: Any, operators: P1Operators) -> Fingerprint:
     """The parts in time, by their integrals up to some times, which no choice of cells changes."""
-    weights, loads, order = scheme.data.weights, scheme.data.loads, np.argsort(operators.free)
+    weights, loads, order = (
+        scheme.data.weights,
+        scheme.data.loads,
+        np.argsort(operators.unknowns.nodes),
+    )
     tried, diagonal = partial(_tried, operators), operators.diagonal(scheme.R)
     edges = scheme.span * np.union1d(np.linspace(0, 1, 65), 1 - 0.5 ** np.arange(30))
     scale = diagonal.min(initial=np.inf) / diagonal
@@ -126,7 +130,7 @@ def level_details(level: Discretisation) -> Fingerprint:
     neither a large cell nor a good conductor drowns the rest.
     """
     operators, scheme = level.operators, level.scheme.stepped
-    order, inputs = np.argsort(operators.free), level.inputs
+    order, inputs = np.argsort(operators.unknowns.nodes), level.inputs
     mass, stiffness = map(operators.diagonal, (operators.M, operators.A))
     details: Fingerprint = {source.name: [] for source in ARGUMENT_SOURCES}
     details |= {s.name: noise.fine_fingerprint(inputs.loads) for s, noise in inputs.items()}
@@ -173,8 +177,8 @@ def load_roundings(level: Discretisation) -> dict[str, float]:
     operators, scheme = level.operators, level.scheme
 
     def rounding(datum: Function) -> float:
-        loads = operators.space.load(np.abs(datum(operators.x)))
-        return _SUM_ROUNDING * digest(level.patch.complete(loads))[1]
+        loads = operators.forms.load(np.abs(datum(operators.x)))
+        return _SUM_ROUNDING * digest(level.space.complete(loads))[1]
 
     d = operators.coefficients.d
     steps = level.level.steps or 64

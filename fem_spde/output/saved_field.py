@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..assembly.space import Space
 from ..errors import InputError
 from ..geometry.groups import Group
 from ..geometry.mesh import Mesh
-from ..geometry.patch import Patch
 from ..model.observations import Observations
 from ..moments.law import Law, has_rows
 from ..resources import fits_in_memory
@@ -83,14 +83,14 @@ def save_history(
     """Write a history: its prior law, any readings it is ``given``, and how it was computed."""
     header, arrays = law.stored()
     arrays |= {f"given_{name}": getattr(given, name) for name in _READINGS if given}
-    _write(path, _HISTORY, law.patch.mesh, header | {"about": about}, arrays)
+    _write(path, _HISTORY, law.space.node_mesh, header | {"about": about}, arrays)
 
 
 def load_history(path: archive.PathLike) -> tuple[Law, Observations | None, dict[str, Any]]:
     """Read the file of a history. Returns the law, the readings or None, and ``about``."""
     with archive.reading(path, *_HISTORY, _fits) as (header, arrays):
         mesh = _mesh(header["groups"], arrays)
-        law = Law.from_stored(Patch(mesh), header, arrays)
+        law = Law.from_stored(Space(mesh), header, arrays)
         if law.means.shape != (len(law.links), len(mesh.points)):
             raise InputError(f"{path} is damaged: its means do not fit its mesh and its times")
         readings = (arrays[f"given_{name}"] for name in _READINGS)

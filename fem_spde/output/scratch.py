@@ -10,8 +10,8 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 
+from ..assembly.space import Space
 from ..errors import LimitError, StorageError
-from ..geometry.patch import OwnPatch
 from ..linalg.row_file import RowFile
 
 
@@ -24,12 +24,12 @@ def _require_room(shape: tuple[int, int], folder: str) -> None:
         )
 
 
-def filed(patch: OwnPatch, factor: np.ndarray) -> RowFile:
-    """A file with all rows of a factor, of which each rank passes the rows of its patch.
+def gather_to_file(space: Space, factor: np.ndarray) -> RowFile:
+    """A file with all rows of a factor, of which each rank passes the rows that it holds.
 
     The first rank of each node writes the file. A rank that cannot open it writes one of its own.
     """
-    comm, shape = patch.comm, (len(patch.mesh.points), factor.shape[1])
+    comm, shape = space.comm, (space.size, factor.shape[1])
     first_on_node = comm.hosts.index(comm.hosts[comm.rank])
     folder = tempfile.gettempdir()
     try:
@@ -45,7 +45,7 @@ def filed(patch: OwnPatch, factor: np.ndarray) -> RowFile:
         with file:
             if writes:
                 _require_room(shape, folder)
-            file.writelines(block.data for block in patch.stream(factor, writes) if block.size)
+            file.writelines(block.data for block in space.to_write(factor, writes) if block.size)
     except OSError as error:
         raise StorageError(
             f"cannot keep the field's factor in {folder}: {error.strerror}. Set TMPDIR to another "

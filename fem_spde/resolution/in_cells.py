@@ -39,7 +39,7 @@ class Cells:
     @classmethod
     def of(cls, level: Discretisation) -> "Cells":
         """All those of a level's mesh."""
-        pieces, a = level.operators.space.pieces, level.operators.a.means()
+        pieces, a = level.operators.forms.pieces, level.operators.a.means()
         h, m = diameters(pieces.points[pieces.simplices]), level.operators.m.means()
         return cls(level, pieces, h, a, m, np.pi**2 * a / m / h**2)
 
@@ -66,7 +66,7 @@ def _detail(cells: Cells, name: str, sizes: np.ndarray) -> Iterator[Perturbation
 
 def _forced(cells: Cells, f: Coefficient) -> np.ndarray:
     """The size of the structure that a source keeps up within each cell."""
-    scheme, sizes, comm = cells.level.scheme, np.zeros(len(cells.h)), cells.level.patch.comm
+    scheme, sizes, comm = cells.level.scheme, np.zeros(len(cells.h)), cells.level.space.comm
     if f.is_cellwise:
         return sizes
     for t, span, age in (looks := scheme.looks_back(f.depends_on_time)):
@@ -97,12 +97,12 @@ def details(cells: Cells, law: Law) -> Iterator[Perturbation]:
     yield from _detail(cells, given.d.name, _forced(cells, given.d))
     for f, weight in (given.c, 1.0), (given.m, 1 / cells.level.scheme.span):
         if not f.is_cellwise:  # c X acts as a source, and so does m X / T
-            variance = law.patch.whole(np.einsum("ik,ik->i", law.factor, law.factor)[:, None])
+            variance = law.space.whole(np.einsum("ik,ik->i", law.factor, law.factor)[:, None])
             size = np.sqrt(law.mean**2 + variance[:, 0])
             sizes = weight * _forced(cells, f) * size[cells.pieces.simplices].mean(axis=1)
             yield from _detail(cells, f.name, sizes)
     if not given.x0.is_cellwise:
-        sizes = _left_over(cells, *linear_misfit(cells.pieces, given.x0, comm=law.patch.comm))
+        sizes = _left_over(cells, *linear_misfit(cells.pieces, given.x0, comm=law.space.comm))
         yield from _detail(cells, given.x0.name, sizes)
     for source, noise in cells.level.inputs.items():
         yield from _detail(cells, source.name, _random(cells, source, noise))

@@ -35,7 +35,7 @@ def _response(level: Discretisation, loads: np.ndarray, weights: np.ndarray) -> 
     solve, x = scheme.solver_for(scheme.R), np.zeros((level.size, 1))
     for j in range(int(weights.any(axis=1).argmax()), scheme.steps):
         x = solve(scheme.F(j) @ x + scheme.dt * (loads @ weights[j])[:, None], guess=x)
-    return level.operators.on_all_vertices(x[:, 0])
+    return level.operators.unknowns.on_nodes(x[:, 0])
 
 
 def _of_loads(
@@ -51,21 +51,21 @@ def _of_loads(
     if miss.end.any():
         solve = level.scheme.stepped.solver_for(operators.M + miss.end_span * operators.A)
         yield FieldPerturbation.shift(
-            cause, operators.on_all_vertices(solve(right @ miss.end[:, None])[:, 0])
+            cause, operators.unknowns.on_nodes(solve(right @ miss.end[:, None])[:, 0])
         )
 
 
 def _snapshots(level: Discretisation, coefficient: Coefficient, miss: Missed) -> list[np.ndarray]:
     """The coefficient at each snapshot's time, by a rule that is made for that time."""
     return [
-        Sampled(coefficient, level.operators.space, np.array([t]))(t) for t in miss.times.tolist()
+        Sampled(coefficient, level.operators.forms, np.array([t]))(t) for t in miss.times.tolist()
     ]
 
 
 def _source(level: Discretisation) -> Iterator[Perturbation]:
     operators = level.operators
-    d, load = operators.coefficients.d, operators.space.load
-    if d.depends_on_time and (miss := _scan(level, d, operators.space.pieces, False)):
+    d, load = operators.coefficients.d, operators.forms.load
+    if d.depends_on_time and (miss := _scan(level, d, operators.forms.pieces, False)):
         own = np.column_stack([load(operators.d(t)) for t in miss.times.tolist()])
         right = np.column_stack([load(values) for values in _snapshots(level, d, miss)])
         yield from _of_loads(level, _cause(d.name, miss), miss, own, right)
@@ -84,7 +84,7 @@ def _drift(level: Discretisation, letter: str) -> Iterator[Perturbation]:
     coefficient, own = getattr(operators.coefficients, letter), getattr(level.operators, letter)
     if not coefficient.depends_on_time:
         return
-    if (miss := _scan(level, own.evaluate, operators.space.pieces, False)) is None:
+    if (miss := _scan(level, own.evaluate, operators.forms.pieces, False)) is None:
         return
 
     def averaged() -> Callable[[float], np.ndarray]:

@@ -18,7 +18,11 @@ def stiff_steps(law: Law) -> Iterator[Perturbation]:
     level, operators = law.level, law.level.operators
     if not (level.scheme.stepped and level.inputs.with_timing(Timing.WHITE) and len(law.variances)):
         return
-    Z, free, rows = operators.of_patch(law.factor), operators.free, operators.rows
+    Z, free, rows = (
+        operators.unknowns.of_held_nodes(law.factor),
+        operators.unknowns.nodes,
+        operators.rows,
+    )
     lumped = operators.on_unknowns(operators.mass @ np.ones(len(law.mean)))
     products = [np.einsum("ik,ik->i", Z, other) for other in (Z, rows.operator(operators.A)(Z.T).T)]
     variance, energy = rows.whole(np.array(products)).T
@@ -47,10 +51,10 @@ def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
 
     The change takes each value back into the range of the weighted means around it.
     """
-    level, operators, space = law.level, law.level.operators, law.level.operators.space
+    level, operators, forms = law.level, law.level.operators, law.level.operators.forms
     last = level.scheme.last_time
     reaction, speed = (
-        space.on_all_cells(values.reshape(len(space.cells), -1).max(axis=1))
+        forms.on_all_cells(values.reshape(len(forms.cells), -1).max(axis=1))
         for values in (np.abs(operators.c(last)), np.linalg.norm(operators.b(last), axis=0))
     )
     has_layers = cells.rate * level.scheme.span < _FROZEN
@@ -59,7 +63,7 @@ def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
     limited = (cells.at_vertices(1.0 * has_layers) > 0) & ~is_fixed
     if not limited.any():
         return None
-    mass, complete = space.mass, law.patch.complete
+    mass, complete = forms.mass, law.space.complete
     lumped, rows = complete(mass @ np.ones(len(is_fixed))), np.flatnonzero(np.diff(mass.indptr))
 
     def change(fields: np.ndarray, random: object = None) -> np.ndarray:
@@ -70,7 +74,7 @@ def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
             row[rows] = np.clip(values[rows], low, high) - values[rows]
         return limited * complete(changes.T).T
 
-    typical = np.abs(change(np.vstack([law.mean, law.patch.whole(law.factor[:, :8]).T]))).sum(
+    typical = np.abs(change(np.vstack([law.mean, law.space.whole(law.factor[:, :8]).T]))).sum(
         axis=0
     )
     place = near(level.mesh.points[typical.argmax()])

@@ -40,7 +40,7 @@ def _values_between(level: Discretisation, wall: Wall) -> Iterator[Perturbation]
     means[vertices] = (rule.loads @ residuals)[vertices] / (rule.basis.T @ rule.weights)[vertices]
     solve = level.scheme.solver_for(operators.M + T * operators.A)
     inside = solve(-T * operators.on_unknowns(operators.stiffness @ means)[:, None])[:, 0]
-    yield FieldPerturbation.shift(cause, operators.on_all_vertices(inside))
+    yield FieldPerturbation.shift(cause, operators.unknowns.on_nodes(inside))
 
     corners = rule.basis.indices.reshape(len(values), -1)
     for sign in (1.0, -1.0):

@@ -61,7 +61,7 @@ class FieldPerturbation(Perturbation):
 
         def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
             fields = plain.draw(random, count)[0]
-            change = self.change(law.patch.whole(fields.T).T, random)[..., law.patch.vertices]
+            change = self.change(law.space.whole(fields.T).T, random)[..., law.space.held]
             return fields, [fields + change, *([fields - change] if self.has_no_sign else [])]
 
         return draw

@@ -5,7 +5,6 @@ which is all that the telescoping sum needs.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,8 +12,6 @@ import numpy as np
 from scipy import linalg
 
 from ..discretisation import Discretisation
-from ..geometry.patch import OwnPatch, Patch
-from ..geometry.search.supermesh import mixed_mass
 from ..linalg.principal import make_canonical, probes, spectrum
 from ..moments.factorisation import solve_at_end
 from ..moments.law import Law, Link
@@ -73,27 +70,11 @@ def _couple(coarse: Law, fine: Law, correlation: np.ndarray, comm: Communicator)
     split, levels = len(coarse.variances), (coarse.variances, fine.variances)
     variances, loadings = comm.on_root(partial(_principal, *levels, correlation))
     signature = sum(
-        law.patch.product(probes(variances, len(law.mean), key), law.factor) @ part
+        law.space.product(probes(variances, len(law.mean), key), law.factor) @ part
         for key, (law, part) in enumerate([(coarse, loadings[:split]), (fine, loadings[split:])])
     )
     make_canonical(variances, np.asarray(signature), loadings)
     return Coupling(loadings[:split], loadings[split:], variances)
-
-
-def _overlaps(
-    below: Patch, patch: Patch, pairs: Iterable[tuple[np.ndarray, np.ndarray]]
-) -> Iterator[np.ndarray]:
-    """Z_cᵀ M_cf Z_f, for pairs of columns on a coarse patch and on a fine one."""
-    if not isinstance(patch, OwnPatch):
-        mass = mixed_mass(below.mesh, patch.mesh)
-        return (coarse.T @ (mass @ fine) for coarse, fine in pairs)
-    mesh, rows = patch.own_mesh
-    mass = mixed_mass(below.mesh, mesh).tocsr()
-    met = np.flatnonzero(np.diff(mass.indptr))
-    return (
-        patch.comm.sum(below.rows_at(coarse, met).T @ (mass[met] @ fine[rows]))
-        for coarse, fine in pairs
-    )
 
 
 def _couple_shocks(coarse: Law, fine: Law, comm: Communicator) -> list[Coupling]:
@@ -103,7 +84,7 @@ def _couple_shocks(coarse: Law, fine: Law, comm: Communicator) -> list[Coupling]
     """
     links = list(zip(coarse.links, fine.links, strict=True))
     bases = {(id(c.basis), id(f.basis)): (c.basis, f.basis) for c, f in links}
-    overlaps = dict(zip(bases, _overlaps(coarse.patch, fine.patch, bases.values()), strict=True))
+    overlaps = dict(zip(bases, fine.space.overlaps(coarse.space, bases.values()), strict=True))
 
     def rotation(c: Link, f: Link) -> np.ndarray:
         overlap = c.dense_shock.T @ overlaps[id(c.basis), id(f.basis)] @ f.dense_shock
@@ -167,6 +148,6 @@ class Optimal(Coupler):
         self, coarse: Law, level: Discretisation, options: Options, comm: Communicator
     ) -> tuple[Law, np.ndarray]:
         fine = solve_law(level, options, comm)
-        overlaps = partial(_overlaps, coarse.patch, fine.patch, [(coarse.factor, fine.factor)])
+        overlaps = partial(fine.space.overlaps, coarse.space, [(coarse.factor, fine.factor)])
         overlap = level.operators.once(comm, lambda: next(overlaps()))
         return fine, comm.on_root(lambda: _polar(overlap, cut=1e-14) if overlap.any() else overlap)

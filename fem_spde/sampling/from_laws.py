@@ -9,7 +9,6 @@ from typing import Self
 import numpy as np
 
 from ..discretisation import Discretisation
-from ..geometry.patch import OwnPatch
 from ..model.times import on_steps
 from ..moments.costs import Costs
 from ..moments.history.links import principal
@@ -73,7 +72,7 @@ class LawSampler(Sampler):
                 f"sampling {self._joint.size} values at {len(times)} times",
                 "Use fewer times or a coarser mesh",
                 8.0 * self.batch * self._joint.length
-                + 8.0 * _HELD_SAMPLES * self._joint.size / law.patch.comm.size,
+                + 8.0 * _HELD_SAMPLES * self._joint.size / law.space.comm.size,
             )
         costs = Costs(level)
         exact = [m.seconds(costs) for m in (CLOSED_FORM, RECURSION) if m.name == law.method]
@@ -89,7 +88,8 @@ class LawSampler(Sampler):
         """Draw from a joint law from now on."""
         self._joint, self._couplings = joint, couplings
         self._law = law = joint.processes[0].law
-        self.joint, self.patches = joint if self._question.needs_law else None, joint.patches
+        self.joint = joint if self._question.needs_law else None
+        self.drawn_on = [process.law.level for process in joint.processes]
         self.mean = joint.processes[0].mean[list(joint.wanted)].ravel()
         self.rank, self.error = law.rank, law.error + self.level.inputs.error
         self.method, self.solver = law.method, law.solver
@@ -112,17 +112,14 @@ class LawSampler(Sampler):
     def require_possible(cls, level: Discretisation, settings: Settings) -> None:
         _times(level, question := settings.question)
         if question.given is not None:
-            question.given._matrix(level.mesh)
+            question.given._matrix(level.space.evaluation)
         require_method_fits(level, settings.options.method, settings.comm)
         if question.needs_law:
             require_law("this estimate", level, settings.options, settings.comm)
 
     @property
     def here(self) -> slice | np.ndarray:
-        if not (patch := self.level.patch).is_spread:
-            return slice(None)
-        starts = len(patch.mesh.points) * np.arange(len(self._joint.wanted))
-        return np.add.outer(starts, patch.vertices).ravel()
+        return self.level.space.held_entries(len(self._joint.wanted))
 
     def whole(self, samples: np.ndarray) -> np.ndarray:
         return np.hstack([*map(super().whole, np.hsplit(samples, len(self._joint.wanted)))])
@@ -133,7 +130,7 @@ class LawSampler(Sampler):
     def draw_in_parts(self, normals: Normals, count: int) -> Iterator[list[np.ndarray]]:
         xi = normals.standard_normal((self._joint.length, count))
         for part in self._joint.parts(count, copies=_SAMPLE_COPIES):
-            yield [self._joint.samples(xi[:, part], level) for level in range(len(self.patches))]
+            yield [self._joint.samples(xi[:, part], level) for level in range(len(self.drawn_on))]
 
     @property
     def _is_one_factor(self) -> bool:
@@ -153,9 +150,10 @@ class LawSampler(Sampler):
 
     def stored(self) -> Stored:
         header, arrays = stored_laws.stored(self._law, self._couplings, self._question)
-        if isinstance(patch := self._law.patch, OwnPatch):
-            is_wanted = patch.comm.is_root
-            arrays |= {n: patch.stream(x, is_wanted) for n, x in arrays.items() if has_rows(n)}
+        space = self._law.space
+        arrays |= {
+            n: space.to_write(x, space.comm.is_root) for n, x in arrays.items() if has_rows(n)
+        }
         return Stored(header, arrays)
 
     def law(self, comm: Communicator) -> Law:

@@ -16,14 +16,12 @@ import numpy as np
 from ..linalg.principal import columns_needed
 from ..moments.costs import FLOP, NORMAL
 from ..moments.law import Law
-from ..parallel.communicator import ALONE
 from ..resources import memory_per_rank
 from .coupling import Coupling
 from .process import ByTime, Process
 
 _ROUNDING = 1e-9  # the share of the variance in the columns whose number rounding can change
 _BATCH_SHARE = 0.4  # of the memory, for the samples that are worked on together
-_WHOLE_SAMPLES = 8  # of a distributed level, that each rank can hold
 _SMOOTHER_PASSES = 4  # over the times, for each sample that is conditioned on readings
 
 
@@ -34,16 +32,16 @@ class Normals(Protocol):
         """An array of shape (coordinates, samples). A row does not depend on how many follow."""
 
 
-def batch_size(vertices: int, entries: int, fewest: int, most: int) -> int:
+def batch_size(nodes: int, entries: int, fewest: int, most: int) -> int:
     """A power of two for which a batch has about ``entries`` values."""
-    return int(np.clip(2 ** round(np.log2(entries / vertices)), fewest, most))
+    return int(np.clip(2 ** round(np.log2(entries / nodes)), fewest, most))
 
 
 class JointLaw:
     """Draws one law, or a fine and a coarse law that are coupled. Level 0 is the fine one.
 
-    If the fine law is distributed, all ranks draw the same numbers. Each gets the values on its
-    patch, or its share of the samples of a coarse law that is not distributed.
+    If the fine law is distributed, all ranks draw the same numbers. Each gets the values at its
+    held nodes, or its share of the samples of a coarse law that is not distributed.
 
     Args:
         processes: The laws, each perhaps given readings.
@@ -64,7 +62,7 @@ class JointLaw:
         wanted: Sequence[int] = (0,),
     ) -> None:
         self.processes, self.wanted, self._readings = processes, wanted, processes[0].readings
-        self.patches, links = [each.law.patch for each in processes], processes[0].links
+        self.spaces, links = [each.law.space for each in processes], processes[0].links
         #: For each level and time, the matrix from ξ's part to the shock. None takes its start.
         self._loadings: list[list[np.ndarray | None]] = [[None] * len(links)] * len(processes)
         if couplings:
@@ -75,7 +73,7 @@ class JointLaw:
         self.length = self._readings + len(links) * max(widths)
         self.dimension = self._readings + len(links) * columns
         #: The number of values in one sample of all levels.
-        self.size = len(wanted) * sum(len(patch.mesh.points) for patch in self.patches)
+        self.size = len(wanted) * sum(space.size for space in self.spaces)
         self.batch = batch_size(self.size, 2**17, 128 if self.size < 2**18 else 16, 4096)
         passes = (len(links) > 1) * len(processes) * (_SMOOTHER_PASSES if self._readings else 1)
         products = columns * (self.size + passes * len(links) * columns)
@@ -89,12 +87,12 @@ class JointLaw:
     @property
     def whole_batch(self) -> int:
         """The samples of a batch, if each rank is to hold them on the whole mesh."""
-        return _WHOLE_SAMPLES if self.patches[0].is_spread else self.batch
+        return self.spaces[0].whole_batch(self.batch)
 
     @cached_property
     def _room(self) -> float:
         """The samples that fit in the memory of each rank."""
-        comm = self.patches[0].comm
+        comm = self.spaces[0].comm
         entries = max(self.size / comm.size, self.length)
         return float(-comm.max(-_BATCH_SHARE * memory_per_rank() / (8 * entries)))
 
@@ -125,7 +123,7 @@ class JointLaw:
         return xi
 
     def joined(self, fields: ByTime) -> np.ndarray:
-        """Samples as rows, from columns on the patch for each wanted time."""
+        """Samples as rows, from columns on the held nodes for each wanted time."""
         parts = [fields[j] for j in self.wanted]
         return (parts[0] if len(parts) == 1 else np.vstack(parts)).T
 
@@ -147,16 +145,16 @@ class JointLaw:
         return found
 
     def samples(self, xi: np.ndarray, level: int) -> np.ndarray:
-        """A level's samples for some columns of ξ, of shape (samples, values on the patch)."""
-        process, patch = self.processes[level], self.patches[level]
-        xi = xi[:, (ALONE if patch.is_spread else self.patches[0].comm).share(xi.shape[1])]
+        """A level's samples for some columns of ξ, of shape (samples, held values)."""
+        process, space = self.processes[level], self.spaces[level]
+        xi = xi[:, space.lanes(self.spaces[0].comm).share(xi.shape[1])]
         if (matrix := self._shortcuts.get(level)) is not None:
             fields = {0: matrix @ xi[: matrix.shape[1]]}
         else:
             y = self.states(xi, level)
             fields = {j: process.links[j].basis @ y[j] for j in self.wanted}
         for j, values in fields.items():
-            values += process.mean[j, patch.vertices, None]
+            values += process.mean[j, space.held, None]
         return self.joined(fields)
 
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
-from ..discretisation import Discretisation, Discretiser
+from ..discretisation import Discretisation as Discretisation
+from ..discretisation import Discretiser
 from ..errors import InputError
 from ..geometry.levels import Hierarchy, Level
 from ..geometry.pairs import check_pair
-from ..geometry.patch import Patch
 from ..geometry.reading.gmsh_process import stop_ahead
 from ..moments.methods import SMALLEST_TOL
 from ..noise.representation import Representation
@@ -116,10 +116,6 @@ class Levels:
     def forget_from(self, index: int) -> None:
         """Free the assembled levels from this one on."""
         del self._known[index:]
-
-    def patch(self, index: int) -> Patch:
-        """That of a level."""
-        return self[index].patch
 
     def use_standard_rule(self, index: int) -> None:
         """Let a level take rough data at the standard points, as a stored law of it has done."""

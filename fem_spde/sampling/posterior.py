@@ -5,7 +5,7 @@ simulated readings (Matheron's rule). So two levels stay coupled if they share t
 
 A truncated law is too smooth, and precise readings would pin it down completely. So what it has
 lost at the sensors counts as a further error of theirs: once with the correlation of its sketch,
-and once vertex by vertex, since the sketch may have fewer columns than there are sensors.
+and once node by node, since the sketch may have fewer columns than there are sensors.
 """
 
 import math
@@ -37,7 +37,7 @@ class _Readings:
 
     Attributes:
         numbers: Their places in the observations, and so in ε.
-        vertices, weights: Their interpolation.
+        nodes, weights: Their interpolation.
         misfit: The values less the prior mean.
         lost: What they see of the link's lost columns.
         scale: About their prior deviations.
@@ -46,7 +46,7 @@ class _Readings:
     """
 
     numbers: np.ndarray
-    vertices: np.ndarray
+    nodes: np.ndarray
     weights: sp.csr_array
     misfit: np.ndarray
     H: np.ndarray
@@ -80,7 +80,7 @@ class Posterior(Process):
         self.given, self.readings = given, len(given)
         most = np.bincount(places).max()
         require_memory(f"{most} readings at one time", "Use fewer sensors", 80.0 * most**2)
-        matrix = given._matrix(law.patch.mesh)
+        matrix = given._matrix(law.space.evaluation)
         probes = self._forward(self.shocks(probe_stream(17), _PROBES))
         self._seen = {
             j: self._readings(j, np.flatnonzero(places == j), matrix, probes[j])
@@ -93,15 +93,15 @@ class Posterior(Process):
         self._innovations = list(self._innovate(misfits))
         shocks, self._weights = self._smooth(misfits)
         shifts = (link.basis @ y for link, y in zip(self.links, self._forward(shocks), strict=True))
-        self.mean = law.means + [law.patch.whole(shift)[:, 0] for shift in shifts]
+        self.mean = law.means + [law.space.whole(shift)[:, 0] for shift in shifts]
 
     def _readings(
         self, j: int, numbers: np.ndarray, matrix: sp.csr_array, probes: np.ndarray
     ) -> _Readings:
         link, rows, values = self.links[j], matrix[numbers], self.given.values[numbers]
-        vertices = np.unique(rows.indices)
-        weights, root = rows[:, vertices], np.diag(self.given.noise_std[numbers])
-        basis, lost = (self.law.patch.rows_at(x, vertices) for x in (link.basis, link.lost))
+        nodes = np.unique(rows.indices)
+        weights, root = rows[:, nodes], np.diag(self.given.noise_std[numbers])
+        basis, lost = (self.law.space.rows_at(x, nodes) for x in (link.basis, link.lost))
         H, prior = weights @ basis, rows @ self.law.means[j]
         if lost.any():
             apart = weights.toarray() * linalg.norm(lost, axis=1)
@@ -110,7 +110,7 @@ class Posterior(Process):
         scale = linalg.norm(np.hstack([H @ probes / math.sqrt(_PROBES), root]), axis=1)
         size = max(np.abs(values).max(), np.abs(self.law.means[j]).max()) or 1.0
         scale[scale == 0] = size * _MEAN_ROUNDING / _CONTRADICTION
-        return _Readings(numbers, vertices, weights, values - prior, H, weights @ lost, root, scale)
+        return _Readings(numbers, nodes, weights, values - prior, H, weights @ lost, root, scale)
 
     def _filter(self, stop: int, looks_back: bool) -> Iterator[tuple[np.ndarray, ...]]:
         """For each time a factor F of y = F u given the readings so far, with u standard normal.
@@ -193,8 +193,8 @@ class Posterior(Process):
 
     def responses(self, changes: ByTime, wanted: Sequence[int]) -> dict[int, np.ndarray]:
         fields = super().responses(changes, sorted({*wanted, *self._seen}))
-        rows_at = self.law.patch.rows_at
-        read = {j: x.weights @ rows_at(fields[j], x.vertices) for j, x in self._seen.items()}
+        rows_at = self.law.space.rows_at
+        read = {j: x.weights @ rows_at(fields[j], x.nodes) for j, x in self._seen.items()}
         y = self._forward(self._smooth(read)[0])
         return {j: fields[j] - self.links[j].basis @ y[j] for j in wanted}
 

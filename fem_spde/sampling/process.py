@@ -72,10 +72,10 @@ class Process:
         return self.states(*self.gradient({j: np.eye(size)}, size))[i]
 
     def responses(self, changes: ByTime, wanted: Sequence[int]) -> dict[int, np.ndarray]:
-        """What becomes of some changes of the field, on the patch, at the ``wanted`` times."""
+        """What some changes of the field on the held nodes become at the ``wanted`` times."""
         count = next(iter(changes.values())).shape[1]
         return {
-            j: changes[j] if j in changes else np.zeros((len(self.law.patch), count))
+            j: changes[j] if j in changes else np.zeros((self.law.space.held_size, count))
             for j in wanted
         }
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ..moments.law import Law, Link
 from ..moments.law import Stored as Stored
 from ..moments.methods import Options
 from ..moments.solve import solve_law
-from ..parallel.communicator import ALONE, Communicator
+from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
 from .choice import represented_like
 from .coupling import Coupler, Optimal
@@ -72,9 +72,9 @@ class Sampler(ABC):
     """Draws samples of one level, jointly with the level ``below`` if there is one.
 
     Attributes:
-        mean: The mean of a sample, on all vertices.
+        mean: The mean of a sample, on all nodes.
         joint: The samples as a linear map of normal numbers, if the question needs the law.
-        patches: Where it draws, on this level and on the one below.
+        drawn_on: The discretisations that its samples are on: this level, and any below it.
         method, solver, rank, error: As in ``LevelSummary``.
         batch: The samples of a full batch. It depends on the mesh alone, as part of a seed.
         seconds, level_seconds: The modelled cost of one sample, and of the set-up and the pilot.
@@ -104,21 +104,21 @@ class Sampler(ABC):
         self.level, self.options, self.tol = level, settings.options, settings.options.tol
         self.unknowns, self.steps, self.dim = level.size, level.level.steps, level.mesh.dim
         self.has_no_limit = level.has_no_limit
-        self.patches = [each.level.patch for each in (self, below) if each is not None]
+        self.drawn_on = [each.level for each in (self, below) if each is not None]
 
     @property
-    def here(self) -> Any:
+    def here(self) -> slice | np.ndarray:
         """The entries of a sample that this rank draws."""
-        return self.level.patch.vertices
+        return self.level.space.held
 
     @property
     def mean_here(self) -> np.ndarray:
-        """Those of the mean."""
+        """The entries of the mean that this rank holds."""
         return self.mean[self.here]
 
     def whole(self, samples: np.ndarray) -> np.ndarray:
         """All entries of some samples, from those that each rank has drawn."""
-        return self.level.patch.whole(samples.T).T
+        return self.level.space.whole(samples.T).T
 
     def least_bytes(self, ranks: int) -> float:
         """The memory that each of so many ranks takes for its level at the very least."""
@@ -126,7 +126,7 @@ class Sampler(ABC):
 
     def lanes(self, comm: Communicator) -> Communicator:
         """The ranks that take different samples. On a spread level, all work on the same ones."""
-        return ALONE if self.level.patch.is_spread else comm
+        return self.level.space.lanes(comm)
 
     @classmethod
     def may_draw(cls, settings: Settings) -> bool:
@@ -143,7 +143,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
-        """For each level, the fine one first, an array of shape (count, patch's vertices)."""
+        """For each level, the fine one first, an array of shape (count, held nodes)."""
 
     def draw_in_parts(self, normals: Normals, count: int) -> Iterator[list[np.ndarray]]:
         """The samples of ``draw``, as many at a time as fit in memory."""
@@ -172,7 +172,7 @@ class Sampler(ABC):
                 options = Options(tol=self.tol or 1e-4, trim=self.options.trim)
                 return solve_law(self.level, options, comm)
         except LimitError:
-            no_factor = np.empty((len(self.level.patch), 0))
+            no_factor = np.empty((self.level.space.held_size, 0))
             return Law.at_end(self.level, self.mean, Link.of_factor(no_factor))
 
     def coupled_with(self, law: Law, level: Discretisation, comm: Communicator) -> JointLaw:

@@ -27,7 +27,7 @@ def restored(level: Discretisation, kept: Stored) -> tuple[Law, list[Coupling]]:
     """The inverse of ``stored``."""
     header, arrays = kept
     if "links" in header:
-        law = replace(Law.from_stored(level.patch, header, arrays), source=level)
+        law = replace(Law.from_stored(level.space, header, arrays), source=level)
         pairs = zip(header["couplings"], law.links, strict=False)  # level 0 has no couplings
         return law, [Coupling(arrays[name], None, link.variances) for name, link in pairs]
     lost = arrays.get("factor_lost")

@@ -82,6 +82,8 @@ def test_a_fine_levels_own_rule_tells_a_small_jump_from_smooth_data(dim, monkeyp
 
     found = discretised(fs.SPDE(source=smooth), level)
     assert not found.rough
-    worst = 64 * 8**dim * found.operators.points / len(level.mesh.cells)  # pieces, halved thrice
-    assert sum(counts) < 3 * found.operators.points + 1.3 * worst
+    worst = (
+        64 * 8**dim * found.operators.point_count / len(level.mesh.cells)
+    )  # pieces, halved thrice
+    assert sum(counts) < 3 * found.operators.point_count + 1.3 * worst
     assert discretised(fs.SPDE(source=lambda x: smooth(x) + 0.01 * (x[0] > 0.3)), level).rough

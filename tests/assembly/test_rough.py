@@ -51,7 +51,7 @@ def test_cutting_does_not_depend_on_the_order_of_the_vertices(dim):
 def test_a_thin_slab_has_its_moments(dim, term):
     data = slab if term != "advection" else lambda x: [slab(x)] + [0 * x[0]] * (dim - 1)
     level = level_of(dim, **{term: data})
-    x = level.mesh.points[level.operators.free, 0]
+    x = level.mesh.points[level.operators.unknowns.nodes, 0]
     got, want = {
         "source": lambda: (x @ level.scheme.load(0) / level.scheme.dt, 0.33),
         "initial": lambda: (x @ level.operators.initial_load(), 0.33),
@@ -64,7 +64,10 @@ def test_a_thin_slab_has_its_moments(dim, term):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_two_materials_have_their_cell_means(dim):
     level = level_of(dim, diffusion=lambda x: np.where(x[0] < 0.3, 0.5, 50.0))
-    x, volumes = level.mesh.points[level.operators.free, 0], level.operators.space.pieces.volumes
+    x, volumes = (
+        level.mesh.points[level.operators.unknowns.nodes, 0],
+        level.operators.forms.pieces.volumes,
+    )
     assert x @ level.operators.A @ x == pytest.approx(0.3 * 0.5 + 0.7 * 50, rel=allowed(level))
     assert volumes @ (1 / level.operators.a.means(-1)) == pytest.approx(0.614, rel=allowed(level))
 

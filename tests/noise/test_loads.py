@@ -5,7 +5,6 @@ import pytest
 from problems import discretised
 
 import fem_spde as fs
-from fem_spde.assembly.quadrature import quadratic_loads
 
 
 @pytest.mark.parametrize("rows", [slice(0, 9), slice(20, 45), slice(3, 3)])
@@ -14,8 +13,8 @@ def test_some_loads_need_only_their_own_cells(walls, rows):
     problem = fs.SPDE(noise=fs.Matern(1, 0.5, 2.5), boundary=walls)
     mesh = fs.Rectangle((0, 0), (1, 1)).mesh(1 / 8)
     loads = discretised(problem, fs.Level(mesh, 4)).inputs.loads
-    cells = loads.cells_of(rows)
-    found = loads.sums(*quadratic_loads(mesh.points, cells), rows)
+    cells = loads.unknowns.cells_of(rows)
+    found = loads.by_interpolation(rows)
     standard = loads.take(rows)
     assert len(cells) < len(mesh.cells)
     # Both rules are exact for a quadratic.

@@ -33,7 +33,12 @@ def test_a_cross_level_matrix_matches_a_finer_quadrature(dim):
     expected = np.array([coarse.load(column) for column in half.T]).T
     Q = noise_matrix(fs.Matern(1, 0.6, np.inf), *levels)
     assert (
-        relative_error(Q, expected[np.ix_(levels[0].operators.free, levels[1].operators.free)])
+        relative_error(
+            Q,
+            expected[
+                np.ix_(levels[0].operators.unknowns.nodes, levels[1].operators.unknowns.nodes)
+            ],
+        )
         < 1e-5
     )
 
@@ -47,7 +52,7 @@ def test_white_noise_between_levels_is_the_mixed_mass_matrix():
         np.array(
             [
                 np.interp(nodes, s.mesh.points[:, 0], hat)
-                for hat in np.eye(len(s.mesh.points))[s.operators.free]
+                for hat in np.eye(len(s.mesh.points))[s.operators.unknowns.nodes]
             ]
         )
         for s in levels

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...geometry.patch import Patch
+from ...assembly.space import Space
 from ...parallel.streams import probe_stream
 from ...sampling.joint import JointLaw
 from ...sampling.process import Process
-from ..base import BaseFunctional, Evaluator
+from ..base import BaseFunctional, Evaluator, Level
 from .faces import Block, Faces
 from .lines import Lines
 from .shapes import Shape, shape_of
@@ -38,12 +38,13 @@ class Event:
         if not all(found) or len({each[1] for each in found if each}) > 1:
             return None
         faces, is_union = zip(*filter(None, found), strict=True)
-        lines = Lines(joint, faces, is_union[0], self._margin(joint.patches[0], len(joint.wanted)))
+        margin = self._margin(joint.processes[0].law.level, len(joint.wanted))
+        lines = Lines(joint, faces, is_union[0], margin)
         return lines if len(lines.shifts) else None
 
-    def _margin(self, patch: Patch, count: int) -> Evaluator:
-        """How far samples of ``count`` times are above the threshold."""
-        evaluate = self.inner._evaluator(patch)
+    def _margin(self, level: Level, count: int) -> Evaluator:
+        """How far a level's samples of ``count`` times are above the threshold."""
+        evaluate = self.inner._on(level)
 
         def of_samples(values: np.ndarray) -> np.ndarray:
             parts = np.hsplit(values, count)
@@ -54,14 +55,14 @@ class Event:
 
     def _shapes(self, trials: "_Trials", times: list[int]) -> tuple[Shape | None, Shape | None]:
         """That of ``inner`` and that of ``reduce``."""
-        patch = trials.process.law.patch
-        evaluate = self.inner._evaluator(patch)
+        level = trials.process.law.level
+        evaluate, space = self.inner._on(level), level.space
         # These fields are far from anything that the functions were written for.
-        with suppress(Exception), patch.comm.together(), np.errstate(all="ignore"):
+        with suppress(Exception), space.comm.together(), np.errstate(all="ignore"):
             inner: Shape | None = Shape.extreme(self.inner._extreme)
             if not self.inner._extreme:
                 rows = np.vstack([*map(trials.at, trials.telling(times))])
-                inner = shape_of(evaluate, rows, is_whole=not patch.is_spread)
+                inner = shape_of(evaluate, rows, is_whole=level.operators.rows.allows_dense)
             values = np.column_stack([evaluate(trials.at(j)) for j in times])
             size = np.abs(values).max() + abs(self.threshold) or 1.0
             around = size * probe_stream(19).standard_normal(values.shape)
@@ -85,18 +86,18 @@ class Event:
                 terms = [(terms[0][0], scale * terms[0][1])]
         else:
             terms = [(times[k], s) for s, its in outer.members.items() for k in np.flatnonzero(its)]
-        bound, patch = (self.threshold - outer.offset) / scale, process.law.patch
+        bound, space = (self.threshold - outer.offset) / scale, process.law.space
         if not terms or (inner.members and (is_sum or any(w * inner.scale < 0 for _, w in terms))):
             return None
         terms, bound = sorted(terms), bound / (len(terms) if is_sum else 1)
         if inner.members:
-            blocks = [b for term in terms for b in _at_vertices(process, inner, bound, *term)]
+            blocks = [b for term in terms for b in _at_nodes(process, inner, bound, *term)]
         else:
-            size = max(patch.comm.max(np.abs(trials.at(j)).max()) for j in trials.telling(times))
-            f = self.inner._evaluator(patch)
+            size = max(space.comm.max(np.abs(trials.at(j)).max()) for j in trials.telling(times))
+            f = self.inner._on(process.law.level)
             blocks = _of_linear(process, f, inner.offset, size or 1.0, bound, terms)
-            patch = Patch(patch.mesh)
-        return Faces(process, patch, blocks, is_sum), bool(scale > 0) != self.below
+            space = Space(space.mesh)
+        return Faces(process, space, blocks, is_sum), bool(scale > 0) != self.below
 
 
 class _Trials:
@@ -108,9 +109,9 @@ class _Trials:
         self._states = process.states(shocks, np.zeros((process.readings, len(_SCALES))))
 
     def at(self, j: int) -> np.ndarray:
-        """Rows on the patch."""
-        process, vertices = self.process, self.process.law.patch.vertices
-        return process.mean[j, vertices] + (process.links[j].basis @ self._states[j] * _SCALES).T
+        """The trial fields at the time j, of shape (trials, held nodes)."""
+        process, held = self.process, self.process.law.space.held
+        return process.mean[j, held] + (process.links[j].basis @ self._states[j] * _SCALES).T
 
     def telling(self, times: list[int]) -> list[int]:
         """Of some times, the ends and those at which the mean and the deviation are largest."""
@@ -119,7 +120,7 @@ class _Trials:
         return sorted({times[0], times[-1], highest, loudest})
 
 
-def _at_vertices(process: Process, shape: Shape, bound: float, j: int, w: float) -> list[Block]:
+def _at_nodes(process: Process, shape: Shape, bound: float, j: int, w: float) -> list[Block]:
     blocks = []
     for sign, members in (shape.members or {}).items():
         weight, gaps = w * shape.scale * sign, np.full(process.mean.shape[1], np.inf)
@@ -136,11 +137,11 @@ def _of_linear(
     bound: float,
     terms: list[tuple[int, Any]],
 ) -> list[Block]:
-    patch = process.law.patch
+    space = process.law.space
 
     def of_fields(columns: np.ndarray) -> np.ndarray:
         """Each is taken at the ``size`` of the trials, where f is known to be linear."""
-        factors = size / np.maximum(patch.comm.max(np.abs(columns).max(axis=0)), 1e-100 * size)
+        factors = size / np.maximum(space.comm.max(np.abs(columns).max(axis=0)), 1e-100 * size)
         step = _COLUMNS // process.mean.shape[1] + 1
         parts = (slice(first, first + step) for first in range(0, len(factors), step))
         values = [f((columns[:, part] * factors[part]).T) for part in parts]
@@ -151,5 +152,5 @@ def _of_linear(
     return [
         Block(j, rows(id(process.links[j].basis)), w, bound - w * f(mean[None]), of_fields)
         for j, w in terms
-        for mean in [process.mean[j, patch.vertices]]
+        for mean in [process.mean[j, space.held]]
     ]

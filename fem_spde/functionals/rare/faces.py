@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...geometry.patch import OwnPatch, Patch
+from ...assembly.space import Space
 from ...sampling.process import ByTime, Process
 from ..base import Evaluator
 
@@ -32,7 +32,7 @@ class Faces:
     """Blocks of equal size. If it ``is_sum``, their single faces add up to one."""
 
     process: Process
-    patch: Patch
+    space: Space
     blocks: Sequence[Block]
     is_sum: bool = False
 
@@ -56,19 +56,17 @@ class Faces:
     def here(self) -> np.ndarray:
         """The numbers of this rank's faces."""
         numbers = np.arange(len(self.gaps)).reshape(-1, len(self.blocks[0].gaps))
-        return numbers[:, self.patch.vertices].ravel()
+        return numbers[:, self.space.held].ravel()
 
     @cached_property
     def is_own(self) -> np.ndarray:
         """Whether each of those is no copy of another rank's."""
-        if not isinstance(self.patch, OwnPatch):
-            return np.ones(len(self.here), bool)
-        return np.tile(np.arange(len(self.patch)) < len(self.patch.own), len(self.blocks))
+        return np.resize(self.space.is_own(), len(self.here))
 
     def whole(self, values: np.ndarray) -> np.ndarray:
         """A number for all faces, from one for each of this rank's."""
         columns = values.reshape(1 if self.is_sum else len(self.blocks), -1).T
-        return self.patch.whole(columns).T.ravel()
+        return self.space.whole(columns).T.ravel()
 
     @cached_property
     def deviations(self) -> np.ndarray:
@@ -88,7 +86,7 @@ class Faces:
         for k, block in enumerate(self.blocks):
             if (is_in := (number == k) | self.is_sum).any():
                 part = loads.setdefault(block.time, np.zeros((block.rows.shape[1], len(chosen))))
-                part[:, is_in] += block.weight * self.patch.rows_at(block.rows, face[is_in]).T
+                part[:, is_in] += block.weight * self.space.rows_at(block.rows, face[is_in]).T
         return loads
 
     def gradients(self, chosen: np.ndarray) -> np.ndarray:
@@ -103,4 +101,4 @@ class Faces:
             for j, x in self.loads(chosen).items()
         ]
         blocks[0] = replace(blocks[0], gaps=self.gaps[chosen][None] @ weights)
-        return Faces(self.process, Patch(self.patch.mesh), blocks, is_sum=True)
+        return Faces(self.process, Space(self.space.mesh), blocks, is_sum=True)

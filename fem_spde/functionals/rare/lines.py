@@ -191,7 +191,7 @@ class _Batch:
         for faces, (start, slope) in self._exponents:
             # The exponents are clipped so that the sum neither vanishes nor overflows.
             terms = start + t * slope if which.all() else start[:, which] + t * slope[:, which]
-            total += faces.patch.comm.sum(
+            total += faces.space.comm.sum(
                 np.exp(terms.clip(-200, 700, out=terms), out=terms).sum(0)
             )
         return 1 / total
@@ -228,7 +228,7 @@ class _Batch:
             crossings = (faces.gaps[faces.here, None] - start - changes) / (slope + 0.0)
         low = np.fmax.reduce(crossings, axis=0, where=slope < 0, initial=-_FAR)
         high = np.fmin.reduce(crossings, axis=0, where=slope >= 0, initial=_FAR)
-        low, high = faces.patch.comm.max([low, -high]).clip(-_FAR, _FAR)
+        low, high = faces.space.comm.max([low, -high]).clip(-_FAR, _FAR)
         return low, -high
 
     def _value(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ def in_closed_form(
     forcing = forcing_in(W, first, inputs)
     Q = load_covariances(forcing, forcing, comm)
 
-    basis = level.operators.on_patch(W)
+    basis = level.operators.unknowns.on_held_nodes(W)
     losses = len(times) * [(tol * dynamics.is_dear, basis[:, :0])]
 
     def is_spoilt(sigma: np.ndarray) -> bool:
@@ -55,7 +55,7 @@ def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -
     require_room(len(times), 2 * len(times) * size**2)
     L = linalg.cholesky(level.operators.M.toarray(), lower=True)
     W = linalg.solve_triangular(L, np.eye(size), lower=True).T
-    basis, solve = level.operators.on_patch(W), scheme.solver_for(scheme.R)
+    basis, solve = level.operators.unknowns.on_held_nodes(W), scheme.solver_for(scheme.R)
     links, none = list[Link](), basis[:, :0]
     columns, known = recursion.columns_between(level.inputs, level.inputs), {}
 

@@ -16,7 +16,7 @@ from ...resources import require_memory
 from ...schemes.scheme import Dynamics
 from ..law import Link
 
-#: A relative error, and columns on the patch that stand for it.
+#: A relative error, and columns on the held nodes that stand for it.
 Loss = tuple[float, np.ndarray]
 
 
@@ -32,7 +32,7 @@ def principal(
     """A factor of a covariance that does not depend on rounding, and its columns' variances."""
     variances, U = comm.on_root(partial(spectrum, covariance, must_be_definite=False))
     factor = U.reshape(len(covariance), len(variances)) * np.sqrt(variances)
-    signature = level.patch.product(probes(variances, len(level.mesh.points)), basis)
+    signature = level.space.product(probes(variances, level.space.size), basis)
     make_canonical(variances, signature @ factor, factor)
     return factor, variances
 
@@ -70,5 +70,5 @@ def in_one_basis(
 
 def without_noise(level: Discretisation, count: int) -> list[Link]:
     """The links of a solution that is not random."""
-    none = np.empty((len(level.patch), 0))
+    none = np.empty((level.space.held_size, 0))
     return count * [Link.of_factor(none, lost=none)]

@@ -85,11 +85,11 @@ class _History:
             yield scheme, estimator, weighted_tol(tol, estimator, self.modes)
 
     def _on_patch(self, block: np.ndarray) -> np.ndarray:
-        return self._level.operators.on_patch(self._partition.held(block))
+        return self._level.operators.unknowns.on_held_nodes(self._partition.held(block))
 
     def _losses(self, judged: list[Loss], estimator: ErrorEstimator) -> list[Loss]:
         """One for each time. Between two judged ones, it is the worse of both."""
-        sizes = [self._level.patch.comm.max(np.abs(lost).max(initial=0.0)) for _, lost in judged]
+        sizes = [self._level.space.comm.max(np.abs(lost).max(initial=0.0)) for _, lost in judged]
         losses = []
         for t in self._times.tolist():
             after = min(int(np.searchsorted(self._ends, t)), len(judged) - 1)
@@ -118,10 +118,17 @@ class _History:
             propagate = partial(projection, modes)
             moments = within(tol, propagate, modes, estimator, budget.allows, partition)
             size = max(np.trace(moments.covariance), estimator.negligible) * tol / self._tol
-            judged.append((moments.error / size, level.operators.on_patch(np.hstack(moments.lost))))
+            judged.append(
+                (
+                    moments.error / size,
+                    level.operators.unknowns.on_held_nodes(np.hstack(moments.lost)),
+                )
+            )
         at_start = {source: projection.covariance_of(each) for source, each in self._start.items()}
         Q = projection.Q | summed_by_timing(at_start)
-        basis = level.operators.on_patch(moments.lift(np.eye(len(moments.covariance))))
+        basis = level.operators.unknowns.on_held_nodes(
+            moments.lift(np.eye(len(moments.covariance)))
+        )
         how = self._losses(judged, estimator), _STEPS_SHARE * tol, partition.comm
         return in_one_basis(
             level, basis, cast(Reduced, moments.reduced).dynamics, Q, self._times, *how

@@ -100,7 +100,7 @@ def solve(
     """The mean and the second moments. Raises ``Unresolved`` if an exact method must take over."""
     partition = scheme.operators.partition(comm)
     expansions, estimator = first_modes(scheme, inputs, partition, tol, NOISE_SHARE, budget)
-    if partition.is_spread:  # more modes are seldom needed, and memory is short
+    if partition.saves_memory:  # more modes are seldom needed
         scheme.release_damping()
     mean = means_at(scheme, comm, tol)[0]
     if total_effect(expansions) == 0:

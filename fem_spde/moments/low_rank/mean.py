@@ -131,7 +131,7 @@ def means_at(scheme: Scheme, comm: Communicator, tol: float = 0.0, times: Any = 
     means = stationary_mean(scheme, loads[1], tol) if scheme.end_time == math.inf else None
     if means is not None:
         return means
-    if stepped or operators.size > DENSE_MEAN or operators.rows.is_spread:
+    if stepped or operators.size > DENSE_MEAN or not operators.rows.allows_dense:
         partition = operators.partition(comm)
         # If the scheme's own steps are as few as a surrogate's, the mean may as well take them.
         is_brief = stepped and scheme.surrogate(partition).is_exact
@@ -141,7 +141,7 @@ def means_at(scheme: Scheme, comm: Communicator, tol: float = 0.0, times: Any = 
         if stepped:
             return stepped.means(comm, times)
     what = f"the mean of {operators.size} unknowns, which no Krylov space follows,"
-    if operators.rows.is_spread:
+    if not operators.rows.allows_dense:
         raise LimitError(f"{what} needs dense matrices. Give the level time steps.")
     require_memory(what, "Give the level time steps", 0.0, 48.0 * operators.size**2)
 

@@ -55,7 +55,7 @@ class Paths(ABC):
         coarser: Self | None,
         streams: bool = False,
     ) -> None:
-        self.on_all_vertices, self._level = level.operators.on_all_vertices, level
+        self.operators, self._level = level.operators, level
         self._factors: dict[Source, Factor] = {}
         self._streamed = [source for source, q in level.inputs.items() if streams and q.is_streamed]
         factored = level.inputs.replaced(dict.fromkeys(self._streamed))
@@ -172,7 +172,7 @@ class Paths(ABC):
 
     def field(self, x: np.ndarray) -> np.ndarray:
         """The values of X(T), of shape (count, vertices), for a final fluctuation."""
-        return self.mean + self.on_all_vertices(x).T
+        return self.mean + self.operators.unknowns.on_nodes(x).T
 
     def _final(
         self, columns: dict[Source, np.ndarray], normals: Normals, count: int, comm: Communicator
@@ -180,14 +180,14 @@ class Paths(ABC):
         """A factor of the sample covariance of paths under other loads. The ranks share them."""
         none, mine, loads = self._noise[:, :0], comm.share(count), _side_by_side(columns)
         if not any(each.size for each in loads.values()):
-            return self.on_all_vertices(none)
+            return self.operators.unknowns.on_nodes(none)
         start, noise = loads.get(Timing.START, none), loads.get(Timing.WHITE, none)
         x = start @ normals.standard_normal((start.shape[1], count))[:, mine]
         x = self._from_loads(x) if start.size else x
         for j, variance in enumerate(self.variances):
             zeta = normals.standard_normal((noise.shape[1], count))[:, mine]
             x = self.advance(x, j, noise, math.sqrt(variance) * zeta)
-        return self.on_all_vertices(comm.stack(x.T).T) / math.sqrt(count)
+        return self.operators.unknowns.on_nodes(comm.stack(x.T).T) / math.sqrt(count)
 
     def truncation(
         self, normals: Normals, count: int, comm: Communicator, drawn: np.ndarray | None = None

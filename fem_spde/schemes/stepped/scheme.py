@@ -184,7 +184,7 @@ class Stepped(Scheme):
 
     def _shifts(self) -> Shifts:
         operators, shifts = self.operators, self._shift_keys()
-        if operators.rows.is_spread and operators.is_symmetric:
+        if operators.rows.saves_memory and operators.is_symmetric:
             # Factorisations are much of a large level's memory, and the surrogate's serve too.
             spans, growth = {m: (m - 1) * self.dt for m in self._lengths[:-1]}, self._growth
             if len(spans) >= len(shifts):

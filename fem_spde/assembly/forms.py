@@ -1,0 +1,189 @@
+"""The matrices and loads that dolfinx assembles for linear elements on a mesh.
+
+A coefficient enters a form as its values at the quadrature points, so each form is compiled once
+for all problems. Matrices and vectors come out in the order of ``mesh.points``.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import compat
+from ..compat import dolfinx, fem, ufl
+from ..errors import InputError
+from ..geometry.mesh import Mesh
+from ..geometry.search.locate import covers, interpolation_matrix
+from ..geometry.simplices import diameters, some_of
+from ..linalg.sparse import csr
+from ..parallel.communicator import ALONE
+from .assembler import Recipe
+from .pieces import Pieces
+from .quadrature import Quadrature, simplex_quadrature
+
+Expression: TypeAlias = "ufl.core.expr.Expr"
+
+
+class Forms:
+    """The assembler for linear elements on the cells that one rank holds of a mesh.
+
+    Get that of a whole mesh from ``forms_of``.
+
+    Args:
+        points: The coordinates of all vertices of the mesh.
+        vertices: The numbers of the held vertices.
+        cells: The held cells, by their rows in ``vertices``.
+
+    Attributes:
+        comm: The ranks that hold the other cells.
+        cells: The held cells in dolfinx's order, which the quadrature points follow.
+        numbers: The row of each of ``cells`` in ``pieces``.
+        vertex_of_dof: The vertex of each of dolfinx's unknowns, among which neighbours are close.
+        order: All vertices, in the order that the unknowns are to have.
+    """
+
+    def __init__(self, points: np.ndarray, vertices: np.ndarray, cells: np.ndarray) -> None:
+        compat.require_real_scalars()
+        self._points, self.dim, self.comm = points, points.shape[1], ALONE
+        self._recipe = Recipe(points[vertices], cells)
+        nodes = np.asarray(self.dolfinx_mesh.geometry.input_global_indices)
+        self.cells = vertices[nodes][compat.geometry_dofmap(self.dolfinx_mesh)]
+        self.vertex_of_dof = np.empty(len(vertices), dtype=np.int64)
+        self.vertex_of_dof[compat.cell_dofs(self.V)] = self.cells
+        self.order = self.vertex_of_dof
+        self.numbers: slice | np.ndarray = slice(None)
+
+    @property
+    def V(self) -> "fem.FunctionSpace":
+        """dolfinx's function space. Whatever keeps it keeps some MPI communicators in use."""
+        return self._recipe.assembler().V
+
+    @property
+    def dolfinx_mesh(self) -> "dolfinx.mesh.Mesh":
+        """The mesh of ``V``."""
+        return self.V.mesh
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """The rule at whose points the forms take their coefficients."""
+        return simplex_quadrature(self._points, self.cells)
+
+    @property
+    def pieces(self) -> Pieces:
+        """All cells of the mesh, as a start for finer rules."""
+        return Pieces.whole(self._points, self.cells)
+
+    def on_all_cells(self, values: np.ndarray) -> np.ndarray:
+        """A value for each of ``pieces``, from one for each of ``cells``."""
+        return values
+
+    def held_pieces(self, pieces: Pieces) -> Pieces:
+        """The part of some pieces that lies in ``cells``, with these as their simplices."""
+        return pieces
+
+    def at_some_points(self, values: np.ndarray, count: int) -> np.ndarray:
+        """About ``count`` columns of values at the quadrature points, alike on any ranks."""
+        return some_of(values, count)
+
+    @property
+    def noise_pieces(self) -> Pieces:
+        """The start for the rules of covariances, which in 1D may be singular at the boundary."""
+        return Pieces.graded(self._points, self.cells) if self.dim == 1 else self.pieces
+
+    @cached_property
+    def noise_quadrature(self) -> Quadrature:
+        """The rule for smooth covariances."""
+        return self.noise_pieces.quadrature() if self.dim == 1 else self.quadrature
+
+    @cached_property
+    def mass(self) -> sp.csr_array:
+        """M[i, k] = ∫ Φ_k Φ_i."""
+        return self.reaction(1.0)
+
+    def stiffness(self, a: np.ndarray) -> sp.csr_array:
+        """A[i, k] = ∫ a ∇Φ_k·∇Φ_i, for a number or a tensor of shape (d, d) at each point."""
+        if np.ndim(a) == 3:
+            return self._matrix(_tensor_stiffness, *a.reshape(self.dim**2, -1))
+        return self._matrix(_stiffness, a)
+
+    def reaction(self, c: np.ndarray | float) -> sp.csr_array:
+        """∫ c Φ_k Φ_i."""
+        return self._matrix(_reaction, c)
+
+    def advection_reaction(self, b: np.ndarray, c: np.ndarray | float) -> sp.csr_array:
+        """B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i."""
+        return self._matrix(_advection_reaction, c, *b)
+
+    def load(self, f: np.ndarray) -> np.ndarray:
+        """∫ f Φ_i."""
+        loads = np.zeros(len(self._points))
+        if np.any(f):
+            loads[self.vertex_of_dof] = fem.assemble_vector(
+                self._recipe.assembler().form(_load, f)
+            ).array
+        return loads
+
+    def function(self, values: np.ndarray) -> "fem.Function":
+        """The dolfinx function with these vertex values."""
+        function = fem.Function(self.V)
+        function.x.array[:] = values[self.vertex_of_dof]
+        return function
+
+    def _matrix(
+        self, integrand: Callable[..., Expression], *values: np.ndarray | float
+    ) -> sp.csr_array:
+        vertices, size = self.vertex_of_dof, len(self._points)
+        matrix = compat.assemble_matrix(
+            self._recipe.assembler().form(integrand, *values), len(vertices)
+        )
+        rows, lengths = matrix[np.argsort(vertices)], np.zeros(size + 1, matrix.indptr.dtype)
+        lengths[vertices + 1] = np.diff(matrix.indptr)
+        return csr((rows.data, vertices[rows.indices], lengths.cumsum()), (size, size))
+
+
+def _stiffness(u: Expression, v: Expression, a: Expression) -> Expression:
+    return a * ufl.inner(ufl.grad(u), ufl.grad(v))
+
+
+def _tensor_stiffness(u: Expression, v: Expression, *a: Expression) -> Expression:
+    axes = range(math.isqrt(len(a)))
+    return sum(a[len(axes) * i + k] * u.dx(k) * v.dx(i) for i in axes for k in axes)
+
+
+def _reaction(u: Expression, v: Expression, c: Expression) -> Expression:
+    return c * u * v
+
+
+def _advection_reaction(u: Expression, v: Expression, c: Expression, *b: Expression) -> Expression:
+    return (ufl.dot(ufl.as_vector(b), ufl.grad(u)) + c * u) * v
+
+
+def _load(u: Expression, v: Expression, f: Expression) -> Expression:
+    return f * v
+
+
+_forms: WeakKeyDictionary[Mesh, Forms] = WeakKeyDictionary()
+
+
+def forms_of(mesh: Mesh) -> Forms:
+    """The forms on all of a mesh, which are built once and live as long as the mesh."""
+    if mesh not in _forms:
+        _forms[mesh] = Forms(mesh.points, np.arange(len(mesh.points)), mesh.cells)
+    return _forms[mesh]
+
+
+def function_in(space: "fem.FunctionSpace", mesh: Mesh, values: np.ndarray) -> "fem.Function":
+    """The interpolant of a P1 function in a user's dolfinx space."""
+    is_embedded = space.mesh.geometry.dim > mesh.dim
+    axes = list(mesh._frame.axes if is_embedded else range(mesh.dim))
+    function, points = fem.Function(space), space.tabulate_dof_coordinates()[:, axes]
+    cells = space.mesh.geometry.x[compat.geometry_dofmap(space.mesh)]
+    spacing = diameters(cells).max(initial=0.0)
+    if len(points) != len(function.x.array) or not covers(mesh, points, spacing).all():
+        raise InputError("space must be a scalar space on the field's domain")
+    function.x.array[:] = interpolation_matrix(mesh, points) @ values
+    return function
