@@ -25,9 +25,9 @@ from .parallel.progress import announced
 from .schemes.scheme import Scheme
 from .solvers.choice import SolverChoice
 
-#: The vertices from which a level is spread. It decides the order of the unknowns, and so what a
-#: seed means.
-SPREAD_FROM = 50_000
+#: The number of vertices from which a level is distributed. That decides the order of the unknowns,
+#: and so what a seed means.
+DISTRIBUTED_FROM = 50_000
 _FEWEST = 8  # vertices for each rank, so that none is without cells
 _NOTICEABLE = 1e-3  # of the data: less is below the error of a typical mesh
 
@@ -39,8 +39,8 @@ class Discretiser:
     problem: SPDE
     scheme_of: Callable[[Level], Any]
     solver: SolverChoice
-    #: Whether large levels are to get low-rank laws, which can be spread over the ranks.
-    spreads: bool = False
+    #: Whether large levels are to get low-rank laws, which can be distributed over the ranks.
+    may_distribute: bool = False
     scans: Scans = field(default_factory=dict)
 
     def __call__(self, level: Level, comm: Communicator) -> "Discretisation":
@@ -56,8 +56,12 @@ class Discretiser:
             level = _matching(level, periodic, comm)
         work = f"assembling on {len(mesh.points)} vertices"
         with comm.together(), announced(work, assembly_seconds(mesh), comm):
-            is_large = mesh.dim > 1 and len(mesh.points) >= max(SPREAD_FROM, _FEWEST * comm.size)
-            discrete = self.assemble(level, 1.0, comm if self.spreads and is_large else None, comm)
+            is_large = mesh.dim > 1 and len(mesh.points) >= max(
+                DISTRIBUTED_FROM, _FEWEST * comm.size
+            )
+            discrete = self.assemble(
+                level, 1.0, comm if self.may_distribute and is_large else None, comm
+            )
         if discrete.operators.claims.has_default and (
             doubt := _default_in_doubt(self.problem, mesh)
         ):
@@ -76,7 +80,7 @@ class Discretiser:
         comm: Communicator | None = None,
         scanners: Communicator | None = None,
     ) -> "Discretisation":
-        """Without the checks, and spread over any ``comm``.
+        """Without the checks, and distributed over any ``comm``.
 
         ``effort`` is that on rough data, for which any ``scanners`` look together.
         """
@@ -125,8 +129,8 @@ class Discretisation:
         self.maker, self.level, self.operators, self.inputs = maker, level, operators, inputs
         self.mesh, self.size, self.peclet = level.mesh, operators.size, 0.0
         grids = cache(partial(operators.unknowns.prolongations, level._coarser))
-        self.space, is_swift = operators.space, operators.crossing_rate < np.inf
-        solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_swift)
+        self.space, is_advective = operators.space, operators.crossing_rate < np.inf
+        solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_advective)
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
         #: Whether the pointwise variance grows without bound as the mesh is refined.
         self.has_no_limit = self.mesh.dim > 1 and any(

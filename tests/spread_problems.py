@@ -1,4 +1,4 @@
-"""Small problems that take every path of a spread level, once ``SPREAD_FROM`` is lowered."""
+"""Small problems that take every path of a distributed level, with a low ``DISTRIBUTED_FROM``."""
 
 import math
 from dataclasses import dataclass, replace

@@ -82,7 +82,7 @@ def outside(allowed, names):
 
 
 def test_only_the_space_and_the_solvers_ask_whether_a_level_is_distributed():
-    asking = files_that_say(r"is_spread|is_distributed|Patch\b|DistributedSpace")
+    asking = files_that_say(r"is_distributed|Patch\b|DistributedSpace")
     assert (
         outside(r"assembly/|geometry/patch|linalg/partition|solvers/|discretisation", asking) == []
     )

@@ -17,7 +17,7 @@ from ..sampling.sampler import Sampler
 from ..schemes.continuous.scheme import Continuous
 from ..schemes.scheme import Scheme
 from ..schemes.stepped.euler import Euler
-from ..solvers.choice import DIRECT, FASTER_SOLVER, MULTIGRID, can_be_spread
+from ..solvers.choice import DIRECT, FASTER_SOLVER, MULTIGRID, can_be_distributed
 
 SCHEMES: dict[bool, type[Scheme]] = {True: Euler, False: Continuous}  # with steps, and without
 SAMPLERS: dict[str, type[Sampler]] = {
@@ -60,7 +60,10 @@ def discretiser(problem: SPDE, solver: str = "auto", law: Options | None = None)
         problem,
         lambda level: SCHEMES[level.steps is not None],
         chosen("solver", solver, SOLVERS),
-        spreads=law is not None and not law.method.exact and has_modes and can_be_spread(),
+        may_distribute=law is not None
+        and not law.method.exact
+        and has_modes
+        and can_be_distributed(),
     )
 
 

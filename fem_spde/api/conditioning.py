@@ -8,7 +8,7 @@ from scipy import linalg
 from ..assembly.forms import forms_of
 from ..errors import InputError, warn
 from ..geometry.mesh import Mesh
-from ..linalg.principal import settle, spectrum
+from ..linalg.principal import canonical_columns, spectrum
 from ..linalg.products import product
 from ..linalg.row_file import row_blocks
 from ..resources import require_memory
@@ -65,4 +65,4 @@ def principal_factor(
     factor = np.empty((len(mesh.points), len(variances)))
     for rows in row_blocks((len(factor), len(root))):
         np.matmul(np.hstack([part[rows] for part in parts]), combinations, out=factor[rows])
-    return settle(variances, factor), float(share)
+    return canonical_columns(variances, factor), float(share)

@@ -135,7 +135,7 @@ def run_estimate(
     kind.require_count(max(counts or [0]))
     goal = None if counts else _goal(rmse, rtol, len(functionals))
     budget = math.inf if time_budget is None else positive_number("time_budget", time_budget)
-    discretise = discretiser(problem, choices["solver"], options if kind.spreads else None)
+    discretise = discretiser(problem, choices["solver"], options if kind.may_distribute else None)
     question, functionals = question_of(functionals, given, problem.end_time)
     settings = Settings(options, coupler, comm, question)
     discrete = Levels(levels, discretise, kind, settings)

@@ -16,7 +16,7 @@ from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
 from ..linalg.row_file import RowFile
 from ..model.spde import SPDE
-from ..model.times import on_steps, rising
+from ..model.times import rising, round_to_steps
 from ..moments.law import Law
 from ..moments.methods import require_method_fits
 from ..moments.solve import solve_law
@@ -132,7 +132,7 @@ def solve_history(
         discretise, end = discretiser(problem, solver, options), problem.end_time
         kept = rising(times, end)
         discrete = discretise(level, comm)
-        kept = on_steps(kept, level.steps, end)
+        kept = round_to_steps(kept, level.steps, end)
         discrete.warn_of_peclet(comm)
         discrete.warn_of_time(comm, kept)
         require_law("solve_history", discrete, options, comm)
@@ -199,7 +199,7 @@ def _kept_times(level: Level, end_time: float, every: int, times: Any) -> np.nda
     dt = end_time / (steps := level.steps or _DEFAULT_TIMES)
     if times is None:
         return dt * np.append(np.arange(0, steps, every), steps)
-    return on_steps(rising(times, end_time), level.steps, end_time)
+    return round_to_steps(rising(times, end_time), level.steps, end_time)
 
 
 def sample_paths(

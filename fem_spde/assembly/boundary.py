@@ -9,7 +9,7 @@ from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space
 from ..linalg.sparse import Sparse, csr, diagonal
 from ..model.boundary import Condition, Dirichlet, Robin
-from ..model.claims import strict_share, too_loose
+from ..model.claims import isclose_share, loose_isclose_error
 from ..model.coefficients import Coefficient
 from ..model.given.values import agree
 from .pieces import Pieces
@@ -46,9 +46,9 @@ def _check_tolerances(datum: Coefficient, mesh: Mesh, pieces: Pieces, t: float) 
     """A datum may choose its wall with np.isclose too."""
     if not datum.is_constant:
         x = in_space(mesh.points[pieces.simplices[np.unique(pieces.owner)]].mean(axis=1))
-        values, strict = datum(x, t), datum.strictly(x, t, strict_share(mesh))
+        values, strict = datum(x, t), datum.with_strict_isclose(x, t, isclose_share(mesh))
         if not agree(values, strict):
-            raise too_loose(datum.name, x[: mesh.dim, np.abs(values - strict).argmax()])
+            raise loose_isclose_error(datum.name, x[: mesh.dim, np.abs(values - strict).argmax()])
 
 
 class BoundaryTerms:

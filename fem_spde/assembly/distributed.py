@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ..geometry.mesh import Mesh
 from ..geometry.patch import Patch, bisection_order
 from ..linalg.halo import Halo
-from ..linalg.partition import Spread
+from ..linalg.partition import DistributedPartition
 from ..linalg.row_file import RowFile, RowStream, row_blocks
 from ..parallel.communicator import ALONE, Communicator
 from .forms import Forms
@@ -209,7 +209,7 @@ class DistributedUnknowns(Unknowns):
         super().__init__(space, is_fixed, leaders)
         self._patch = space.patch
         own_count = np.count_nonzero(np.isin(self.nodes, space.patch.own))
-        self.rows = Spread(space.comm, width=int(own_count))
+        self.rows = DistributedPartition(space.comm, width=int(own_count))
 
     def on_held_nodes(self, columns: np.ndarray) -> np.ndarray:
         patch, rows = self._patch, np.zeros((self.space.held_size, columns.shape[1]))

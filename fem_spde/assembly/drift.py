@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..geometry.simplices import some_of
+from ..geometry.simplices import evenly_spaced
 from .p1 import P1Operators
 
 # All points at five times, and these at many: the values of a few levels' assembly.
@@ -27,8 +27,11 @@ def drift_extremes(operators: P1Operators, times: np.ndarray) -> tuple[float, fl
         speed = np.linalg.norm(b, axis=0)
         return [(speed**2 / a / m).max(), -(c / m).min(), (speed * h / a).max() / 2]
 
-    times, found = some_of(times[:1] if operators.is_autonomous else times, _SAMPLED_TIMES), []
-    for t in some_of(times, 5):
+    times, found = (
+        evenly_spaced(times[:1] if operators.is_autonomous else times, _SAMPLED_TIMES),
+        [],
+    )
+    for t in evenly_spaced(times, 5):
         a = operators.a.along(flow := b.components(operators.x, t, dim))
         found.append(extremes(flow, operators.c(t), a, h, m))
     if not operators.is_autonomous:

@@ -18,7 +18,7 @@ from ..compat import dolfinx, fem, ufl
 from ..errors import InputError
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import covers, interpolation_matrix
-from ..geometry.simplices import diameters, some_of
+from ..geometry.simplices import diameters, evenly_spaced
 from ..linalg.sparse import csr
 from ..parallel.communicator import ALONE
 from .assembler import Recipe
@@ -87,7 +87,7 @@ class Forms:
 
     def at_some_points(self, values: np.ndarray, count: int) -> np.ndarray:
         """About ``count`` columns of values at the quadrature points, alike on any ranks."""
-        return some_of(values, count)
+        return evenly_spaced(values, count)
 
     @property
     def noise_pieces(self) -> Pieces:

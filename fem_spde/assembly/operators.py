@@ -81,7 +81,7 @@ class Operators(ABC):
 
     def partition(self, comm: Communicator) -> Partition:
         """How the ranks of a call split the entries of vectors."""
-        return self.rows if self.rows.is_spread else Partition(comm, self.size)
+        return self.rows if self.rows.is_distributed else Partition(comm, self.size)
 
     def diagonal(self, matrix: Sparse) -> np.ndarray:
         """The whole diagonal of one of the level's matrices."""
@@ -89,7 +89,7 @@ class Operators(ABC):
 
     def once(self, comm: Communicator, task: Callable[[], T]) -> T:
         """The result of a task that uses the operators: from rank 0, or from all ranks together."""
-        if not self.rows.is_spread:
+        if not self.rows.is_distributed:
             return comm.on_root(task)
         with comm.together():
             return task()

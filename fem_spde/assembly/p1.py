@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from ..geometry.mesh import Mesh
 from ..geometry.patch import Patch
-from ..geometry.simplices import diameters, some_of
-from ..linalg.piecewise import NOISE, Piecewise
+from ..geometry.simplices import diameters, evenly_spaced
+from ..linalg.piecewise import SINGLE_PRECISION, Piecewise
 from ..model.boundary import Condition
 from ..model.claims import claims
 from ..model.coefficients import Coefficient
@@ -45,7 +45,7 @@ _EVEN_TIMES, _CELL_TIMES = 32, 200
 
 
 def assembly_bytes(mesh: Mesh, ranks: int) -> float:
-    """About the memory that each rank takes to assemble on a mesh that is spread over so many."""
+    """About the bytes on each rank to assemble on a mesh that is distributed over ``ranks``."""
     per_point = len(reference_rule(mesh.dim)[1]) * _BYTES_PER_QUADRATURE_POINT
     return len(mesh.cells) * (per_point / ranks + _BYTES_PER_CELL)
 
@@ -138,7 +138,7 @@ class P1Operators(Operators):
         return self.capacities == (1.0, 1.0) and self.m.rough is None
 
     def _for_flow(self, times: np.ndarray) -> Stabilisation | None:
-        flows = [partial(self.b, t) for t in some_of(times, _EVEN_TIMES).tolist()]
+        flows = [partial(self.b, t) for t in evenly_spaced(times, _EVEN_TIMES).tolist()]
         comm, mesh = self.forms.comm, self.mesh
         speed = comm.max(max(np.abs(flow()).max() for flow in flows)) * mesh.dim**1.5
         widest = comm.max(diameters(mesh.points[self.forms.cells]).max())
@@ -197,12 +197,12 @@ class P1Operators(Operators):
         for effort in efforts:  # more effort is only for a datum that could not be followed
             if (key := (datum, effort)) not in self._scans or self._scans[key].end < end:
                 self._scans[key] = course_of(name, field, pieces, end, effort, self._display)
-            if (course := self._scans[key].until(end)).misses.max() <= NOISE:
+            if (course := self._scans[key].until(end)).misses.max() <= SINGLE_PRECISION:
                 break
         self._courses.setdefault(part, {})[datum] = name, course
         even = (np.arange(_EVEN_TIMES) + 0.5) * end / _EVEN_TIMES
-        middles = some_of((course.breaks[1:] + course.breaks[:-1]) / 2, _CELL_TIMES)
-        return np.unique(np.r_[even, middles, course.telling_times()[0]])
+        middles = evenly_spaced((course.breaks[1:] + course.breaks[:-1]) / 2, _CELL_TIMES)
+        return np.unique(np.r_[even, middles, course.spanning_times()[0]])
 
     def courses(self, *parts: str) -> list[tuple[str, Piecewise]]:
         return [each for part in parts for each in self._courses.get(part, {}).values()]

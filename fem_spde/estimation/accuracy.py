@@ -65,7 +65,7 @@ def _jumps(terms: list[Term], unknown_jump: np.ndarray | float) -> np.ndarray:
     sizes = value_range(terms)
     for term in terms:
         if term.sampler.is_random and term.statistics.count and not sizes.all():
-            sizes = np.where(sizes > 0, sizes, term.inflated_range)
+            sizes = np.where(sizes > 0, sizes, term.amplified_range)
     return np.where(sizes > 0, sizes, unknown_jump)
 
 

@@ -35,7 +35,7 @@ def run_given(estimator: Estimator, samples: Sequence[int]) -> str | None:
             estimator.add(count)
         estimator.terms[index].aim_at(count)
         estimator.save()
-        if not estimator.fill():
+        if not estimator.sample_to_targets():
             return OUT_OF_TIME
     return None
 
@@ -48,7 +48,7 @@ def run_to_goal(
     Returns why the run fell short, or None if it did not. Unless the run is ``multilevel``, the
     discretisation is taken as exact, and the only bias is that of truncation.
     """
-    estimator.aims_move = goal.is_relative
+    estimator.has_relative_goal = goal.is_relative
     try:
         with estimator.comm.together():
             return _refine_and_sample(estimator, goal, most_levels, multilevel)
@@ -64,7 +64,7 @@ def _refine_and_sample(
 ) -> str | None:
     """The loop over the four steps. Returns why it fell short, or None once the goal is met."""
     tolerance.choose_first_tol(estimator, goal)
-    while estimator.fill():
+    while estimator.sample_to_targets():
         terms = estimator.terms
         # Step 1. The laws are computed again with the smaller tol.
         if terms and (tol := tolerance.smaller_tol(estimator, goal.rmse(terms), most_levels)):
@@ -105,7 +105,7 @@ def _sample_and_judge_bias(
     None if it did not.
     """
     terms = estimator.terms
-    while estimator.fill():
+    while estimator.sample_to_targets():
         # A relative goal gives no rmse until the estimate can be told from zero.
         if (is_unclear := goal.is_unclear(terms)).any():
             column = int(is_unclear.argmax())

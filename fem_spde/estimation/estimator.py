@@ -38,7 +38,7 @@ class Estimator:
         #: That of each φ, as far as terms have shown it that were then dropped.
         self.variance: np.ndarray | None = None
         #: Whether the rmse to reach follows the estimate.
-        self.aims_move = False
+        self.has_relative_goal = False
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._evaluators: WeakKeyDictionary[object, list[Evaluator]] = WeakKeyDictionary()
@@ -104,7 +104,7 @@ class Estimator:
         if not (term.index and term.sampler.unknowns):
             return []
         key: tuple[float, ...] = ()
-        if self.aims_move:  # the result must not depend on when a run was resumed
+        if self.has_relative_goal:  # the result must not depend on when a run was resumed
             key = tuple(rmse := 4 ** np.floor(np.log(rmse) / np.log(4)))
         if key not in (known := self._hidden.setdefault(term, {})):
             work = f"checking what level {term.index} does not resolve"
@@ -133,7 +133,7 @@ class Estimator:
         self.tol, self.variance = tol, self.terms[0].statistics.variance[FINE]
         self.terms = list(takewhile(lambda term: term.sampler.error <= allowed, self.terms))
 
-    def fill(self) -> bool:
+    def sample_to_targets(self) -> bool:
         """Sample each term up to its target. Returns False if the time runs out first."""
         for term in self.terms:
             missing = term.target - term.statistics.count

@@ -86,7 +86,7 @@ class Sensitivity:
         # An indicator may have flipped in none of the n samples, so its error is at least 1/n.
         jump = np.where(changes.is_two_valued, changes.high[FINE] - changes.low[FINE], 0.0)
         if self.resolution.plain.dimension and not changes.varies[FINE].all():
-            jump = np.where(changes.varies[FINE], jump, self.term.inflated_range)
+            jump = np.where(changes.varies[FINE], jump, self.term.amplified_range)
         error = np.maximum(np.sqrt(changes.variance_of_mean), jump / changes.count)
         allowed = np.maximum(np.abs(changes.mean[CORRECTION]) / CLEAR_ERRORS, _MINOR * self.rmse)
         return bool((error <= allowed).all())

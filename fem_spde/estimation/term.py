@@ -66,7 +66,7 @@ class Term:
         return self.statistics.count * self.sampler.seconds
 
     @cached_property
-    def inflated_range(self) -> np.ndarray:
+    def amplified_range(self) -> np.ndarray:
         """The range of each φ under amplified noise, or zero if no amplification varies φ.
 
         The noise of a few samples is doubled until φ varies, and then once more.

@@ -34,7 +34,7 @@ def choose_first_tol(estimator: Estimator, goal: Goal) -> None:
     estimator.tol = _PILOT_TOL
     if not estimator.terms:
         allocation.add_level(estimator, goal.rmse([]))
-    if not estimator.fill():
+    if not estimator.sample_to_targets():
         return
     pilot, rmse = estimator.terms[0], goal.rmse(estimator.terms)
     if estimator.levels.has_linear_error and pilot.truncation_bias.any():

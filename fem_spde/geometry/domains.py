@@ -39,7 +39,7 @@ class Domain(ABC):
         """About how long ``mesh`` takes, or zero if that is short or not known."""
         return 0.0
 
-    def _start_on(self, sizes: Iterable[float], cores: set[int]) -> bool:
+    def _mesh_ahead(self, sizes: Iterable[float], cores: set[int]) -> bool:
         """Start meshing at the falling ``sizes`` in the background, on the given cores.
 
         Returns whether anything was started. Only a domain whose meshing has no side effects may.
@@ -173,7 +173,7 @@ class _Polytope(Domain):
         moves = [shift / self._scale for shift in shifts]
         return "mesh_polytope", self._unit, self._faces, h / self._scale, moves
 
-    def _start_on(self, sizes: Iterable[float], cores: set[int]) -> bool:
+    def _mesh_ahead(self, sizes: Iterable[float], cores: set[int]) -> bool:
         calls = []
         for distance, h in enumerate(sizes):
             cells = self._cells(h)

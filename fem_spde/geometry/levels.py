@@ -132,7 +132,7 @@ class Hierarchy:
                 self._levels.append(level._above(self._levels[-1]) if i else level)
         return self._levels[index]
 
-    def _start_on(self, indices: range, comm: Communicator) -> bool:
+    def _mesh_ahead(self, indices: range, comm: Communicator) -> bool:
         """Start meshing some levels in the background, and return whether any was started.
 
         That takes a spare core of rank 0's node, or the cores of its ranks while they wait.
@@ -147,7 +147,7 @@ class Hierarchy:
             can_use_waiting_ranks = len(bindings) > 1 and 1 < len(cores) <= job_cores()
             sizes = (self.h(i) for i in indices if i >= len(self._levels))
             is_possible = self.h0 is not None and (has_spare_core or can_use_waiting_ranks)
-            return is_possible and self.domain._start_on(sizes, cores)
+            return is_possible and self.domain._mesh_ahead(sizes, cores)
 
         return comm.on_root(start)
 

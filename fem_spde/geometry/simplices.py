@@ -150,6 +150,6 @@ def unmatched(keys: np.ndarray) -> np.ndarray:
     return order[changes[:-1] & changes[1:]]
 
 
-def some_of(x: np.ndarray, count: int) -> np.ndarray:
+def evenly_spaced(x: np.ndarray, count: int) -> np.ndarray:
     """At most ``count`` entries or columns, evenly spaced from the first to the last."""
     return x[..., np.unique(np.linspace(0, x.shape[-1] - 1, count).astype(int))]

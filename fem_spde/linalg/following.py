@@ -18,7 +18,15 @@ from numpy.polynomial import legendre
 from ..parallel.communicator import ALONE, Communicator
 from ..parallel.progress import announced
 from .edges import Signal, find_edge, regular_grid
-from .piecewise import AIM, NODES, NOISE, SHORTEST, Piecewise, gauss_transform, importance
+from .piecewise import (
+    FIT_TOLERANCE,
+    NODES,
+    SHORTEST,
+    SINGLE_PRECISION,
+    Piecewise,
+    gauss_transform,
+    importance,
+)
 
 #: The evenly spaced times of the scan: a prime, against aliasing. So many calls take about 0.2 s.
 SCAN_TIMES = 10_007
@@ -28,10 +36,11 @@ _RECENT_TIMES, _RECENT_AGES = 400, (1e-2, 1e-9)
 _GRID_ORDERS = 2, 4, NODES  # on a series' grid, a line and a cubic are tried before the full order
 # A cell is sampled this share of its length inside its ends, or this share of its time if more.
 _INSET_OF_LENGTH, _INSET_OF_TIME = 1e-9, 1e-14
-_LEAST_GAIN = 16  # a cut that divides an error below NOISE by less has met the data's own rounding
+# A cut that divides an error below SINGLE_PRECISION by less has met the data's own rounding.
+_LEAST_GAIN = 16
 _NEGLIGIBLE = 1e-12  # for a cell's error times its importance. This ends the cuts at a singularity
 # Coefficients below the first count as zero, and constants that differ by the second as equal.
-_ZERO, _EQUAL = AIM / 1e3, AIM / 1e5
+_ZERO, _EQUAL = FIT_TOLERANCE / 1e3, FIT_TOLERANCE / 1e5
 # A fit that reaches so many cells or edges starts again, after a survey of what it will cost.
 _SURVEY_CELLS, _SERIES_EDGES = 64, 16
 _SURVEY_TIMES = 16  # the cells' lengths at so many times give their number to about 30%
@@ -143,7 +152,7 @@ class _Follower:
             coefficients = transform @ self.signal(times.ravel()).reshape(*times.shape, -1)
             misses = self._misses(chosen, coefficients, ends[remaining], at_ends[remaining])
             fit = _Fit(chosen._replace(misses=misses), coefficients)
-            is_final = (misses <= AIM) | (order == NODES)
+            is_final = (misses <= FIT_TOLERANCE) | (order == NODES)
             yield remaining[is_final], fit.take(is_final)
             if not len(remaining := remaining[~is_final]):
                 return
@@ -157,7 +166,7 @@ class _Follower:
         for indices, fit in self._fits(cells, is_grid):
             starts, stops, misses = fit.cells
             has_gained = misses < cells.misses[indices] / _LEAST_GAIN
-            is_open = (misses > AIM) & ((misses > NOISE) | has_gained)
+            is_open = (misses > FIT_TOLERANCE) & ((misses > SINGLE_PRECISION) | has_gained)
             is_open &= misses * importance(starts, stops, self.end) > _NEGLIGIBLE
             is_open &= stops - starts > 10 * SHORTEST * stops
             self.done.append(fit.take(~is_open))
@@ -167,7 +176,7 @@ class _Follower:
         """The two parts of each cell, on either side of an edge if it has one, or its halves."""
         cuts = (cells.starts + cells.stops) / 2
         insets = cells.insets
-        for k in np.flatnonzero(cells.misses > NOISE).tolist():
+        for k in np.flatnonzero(cells.misses > SINGLE_PRECISION).tolist():
             start, stop = cells.starts[k], cells.stops[k]
             edge = find_edge(self.signal, start + insets[k], stop - insets[k])
             if edge and min(edge - start, stop - edge) > max(SHORTEST * stop, 10 * insets[k]):

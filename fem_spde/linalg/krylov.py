@@ -30,7 +30,7 @@ from ..machine import process_memory
 from ..parallel.streams import probe_stream
 from ..resources import memory_per_rank
 from .partition import Map, Partition
-from .principal import settle
+from .principal import canonical_columns
 
 #: Each shift s, with the solver of its shifted matrix.
 Shifts = list[tuple[float, Map]]
@@ -117,7 +117,7 @@ class KrylovSpace:
             overlaps = np.vstack([overlaps, partition.inner(self._newest, Mz)])
         return linalg.solve(self.M, overlaps, assume_a="pos")
 
-    def deepen(self) -> bool:
+    def extend_by_arnoldi(self) -> bool:
         """Add a quarter more directions by Arnoldi's method. Returns False if there are none."""
         before, solvers = len(self), cycle(solve for _, solve in self.shifts)
         while len(self) <= _DEEPENING * before:
@@ -131,7 +131,7 @@ class KrylovSpace:
         weights = linalg.solve(self.M, self._partition.inner(self.basis, loads), assume_a="pos")
         return loads - self._times_M(weights.T @ self.basis)
 
-    def march(self, loads: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    def response_norms(self, loads: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Estimate the M-norm of the response to some loads, after each of some implicit steps.
 
         Step k has the load ``loads[k]``. It uses the shift that is nearest to 1 / ``lengths[k]``,
@@ -199,12 +199,14 @@ class KrylovSpace:
             weights = linalg.cho_solve(linalg.cho_factor(self.M), overlaps)
             if z.size:  # in place, since a temporary costs a third as much as the product
                 z = linalg.blas.dgemm(-1.0, V.T, weights, beta=1.0, c=z.T, overwrite_c=True).T
-        gram = partition.between(z, self._times_M, z).T
+        gram = partition.inner_with_image(z, self._times_M, z).T
         squares, directions = partition.comm.on_root(lambda: np.linalg.eigh(gram))
         is_new = squares > max(least, _RELIABLE_SHARE * squares[-1])
         is_new[: max(0, len(z) + len(V) - partition.size)] = False  # no more vectors than unknowns
         new = np.flatnonzero(is_new)[::-1]
-        self._append(settle(squares[new], directions[:, new] / np.sqrt(squares[new])).T, z)
+        self._append(
+            canonical_columns(squares[new], directions[:, new] / np.sqrt(squares[new])).T, z
+        )
         return len(self) - len(V)
 
     def _append(self, combinations: np.ndarray, z: np.ndarray) -> None:
@@ -219,7 +221,7 @@ class KrylovSpace:
         self._newest = new = np.matmul(combinations, z, out=self.basis[old:])
 
         def new_columns(times: Map) -> np.ndarray:
-            return self._partition.between(self.basis, times, new)
+            return self._partition.inner_with_image(self.basis, times, new)
 
         M, R = new_columns(self._times_M), new_columns(self._times_R)
         self.M, self.R = _bordered(self.M, M, M), _bordered(self.R, R, R)

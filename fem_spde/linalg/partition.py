@@ -60,7 +60,7 @@ class Partition:
     """
 
     #: Whether the level is distributed, so that each rank holds only its own rows.
-    is_spread = False
+    is_distributed = False
     #: Whether a rank may form dense matrices on all unknowns, if they fit.
     allows_dense = True
     #: Whether factorisations take so much of the memory that time is spent to keep fewer.
@@ -97,7 +97,7 @@ class Partition:
         """Views of up to ``most`` vectors of a block each, so that temporaries stay small."""
         return np.split(block, range(self.most, len(block), self.most))
 
-    def between(self, left: np.ndarray, times: Map, right: np.ndarray) -> np.ndarray:
+    def inner_with_image(self, left: np.ndarray, times: Map, right: np.ndarray) -> np.ndarray:
         """``inner(left, times(right))``, computed for a part of ``right`` at a time."""
         return self.comm.sum(np.hstack([left @ times(part).T for part in self.parts(right)]))
 
@@ -114,7 +114,7 @@ class Partition:
             self._operators[id(matrix)] = known = _Operator(matrix, times)
         return known
 
-    def of_step(self, F: Sparse) -> Map:
+    def step_operator(self, F: Sparse) -> Map:
         """``operator(F)`` for a time step's matrix, kept because the next step often has it too."""
         if self._step_operator is None or self._step_operator[0] is not F:
             self._step_operator = F, self.operator(F)
@@ -167,13 +167,13 @@ class Partition:
         )
 
 
-class Spread(Partition):
+class DistributedPartition(Partition):
     """The operations on blocks of vectors, for a distributed level.
 
     Each rank holds only its own ``width`` rows, and all ranks solve together for each vector.
     """
 
-    is_spread, allows_dense, saves_memory = True, False, True
+    is_distributed, allows_dense, saves_memory = True, False, True
     most = 32
 
     def __init__(self, comm: Communicator, width: int) -> None:
@@ -183,7 +183,7 @@ class Spread(Partition):
         return cast(_Solver, solver).on_own_rows(block.T).T
 
     def step(self, solver: _Solver, F: sp.csr_array, block: np.ndarray) -> np.ndarray:
-        return solver.on_own_rows(self.of_step(F)(block).T, block.T).T
+        return solver.on_own_rows(self.step_operator(F)(block).T, block.T).T
 
     def held(self, block: np.ndarray) -> np.ndarray:
         return block.T

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 NODES = 12
 _POINTS, _WEIGHTS = legendre.leggauss(NODES)
 #: The relative error that a fit aims at.
-AIM = 1e-9
+FIT_TOLERANCE = 1e-9
 #: The relative error of data in single precision, which shorter cells cannot reduce.
-NOISE = 1e-6
+SINGLE_PRECISION = 1e-6
 #: The shortest cell, relative to the time at which it lies. Its nodes are still distinct.
 SHORTEST = 1e-13
 _WINDOWS = 4.0 ** -np.arange(11)  # as shares of a time: the errors before it are averaged on these
@@ -158,12 +158,12 @@ class Piecewise:
         slopes = legendre.legder(self.coefficients, axis=1) * 2
         return replace(self, coefficients=slopes / np.diff(self.breaks)[:, None, None])
 
-    def telling_times(self) -> tuple[np.ndarray, np.ndarray]:
+    def spanning_times(self) -> tuple[np.ndarray, np.ndarray]:
         """A few times whose values span those of all times, and a row of values for each."""
         nodes = gauss_transform(self.order)[0]
         times = self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * nodes
         values = self(times).reshape(times.size, len(self))
-        rows = spanning_rows(values, most=len(self), accuracy=AIM)
+        rows = spanning_rows(values, most=len(self), accuracy=FIT_TOLERANCE)
         return times.ravel()[rows], values[rows]
 
     def shortfall(self, times: np.ndarray) -> Shortfall:

@@ -129,7 +129,7 @@ class Pivots:
         self._variance = comm.stack(mine[:, None])[:, 0].clip(min=0)
         self.x, self.L = x[:, :0], np.empty((0, 0))
         self.sensitivity: np.ndarray | None = None
-        self.look_again(newest=0)
+        self.redraw_pool(newest=0)
 
     def _solve_L(self, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
         """L⁻¹ or L⁻ᵀ times some columns, on this rank alone."""
@@ -187,7 +187,7 @@ class Pivots:
             raise InputError("the kernel q is not positive semidefinite, so it is no covariance")
         raise Unresolved
 
-    def look_again(self, newest: int) -> None:
+    def redraw_pool(self, newest: int) -> None:
         """Draw a new pool, and from it estimate ``left_out`` and the ``newest`` modes' variance.
 
         The estimates are unbiased, since no pivot came from this pool. The next stage's will.
@@ -258,4 +258,4 @@ class Pivots:
         self.L = np.pad(self.L, (0, len(new)))
         self.L[len(self.L) - len(new) :] = rows
         self.x = np.hstack([self.x, pool.x[:, new]])
-        self.look_again(newest=len(new))
+        self.redraw_pool(newest=len(new))

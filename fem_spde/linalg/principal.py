@@ -75,7 +75,7 @@ def probes(variances: np.ndarray, length: int, key: int = 0) -> np.ndarray:
     return probe_stream(0, key).standard_normal((count, length))
 
 
-def settle(variances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def canonical_columns(variances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Apply ``make_canonical`` to the columns of ``vectors`` in place, and return them.
 
     The vectors must be whole, and in a basis that does not itself depend on rounding.

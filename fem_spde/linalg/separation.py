@@ -18,7 +18,15 @@ from scipy import linalg
 
 from ..parallel.communicator import ALONE, Communicator
 from ..resources import require_memory
-from .piecewise import AIM, NODES, NOISE, SHORTEST, Piecewise, gauss_transform, importance
+from .piecewise import (
+    FIT_TOLERANCE,
+    NODES,
+    SHORTEST,
+    SINGLE_PRECISION,
+    Piecewise,
+    gauss_transform,
+    importance,
+)
 
 #: Takes a time to this rank's part of the vector.
 VectorInTime = Callable[[float], np.ndarray]
@@ -85,11 +93,11 @@ def _as_combination(
     f: VectorInTime, course: Piecewise, entries: Entries
 ) -> tuple[Piecewise, np.ndarray] | None:
     """The result of ``separated`` if f is a combination of the course's functions, or else None."""
-    times, values = course.telling_times()
+    times, values = course.spanning_times()
     vectors = np.array([f(t) for t in times.tolist()])
     span = _Span(entries)
     unit = entries.norm(vectors) or 1.0
-    coordinates = unit * span.coordinates(vectors / unit, allowed=AIM / 10)
+    coordinates = unit * span.coordinates(vectors / unit, allowed=FIT_TOLERANCE / 10)
     combination = np.linalg.lstsq(values, coordinates, rcond=None)[0]
     weights = replace(course, coefficients=course.coefficients @ combination)
 
@@ -97,7 +105,7 @@ def _as_combination(
     shares = (np.arange(1, _CHECKS + 1) * (5**0.5 - 1) / 2) % 1
     places = np.linspace(0, 1, len(course.breaks))
     checks = np.append(shares[::2] * course.end, np.interp(shares[1::2], places, course.breaks))
-    allowed = 10 * unit * np.clip(np.max(course.misses), AIM, NOISE)
+    allowed = 10 * unit * np.clip(np.max(course.misses), FIT_TOLERANCE, SINGLE_PRECISION)
     for t, theta in zip(checks.tolist(), weights(checks[:, None])[:, 0], strict=True):
         if entries.norm((f(t) - theta @ span.rows)[None]) > allowed:
             return None
@@ -127,7 +135,8 @@ def _cell_by_cell(
         size = entries.norm(vectors)
         miss = entries.norm(vectors[-2:]) / 4  # from the last two Legendre coefficients
         unit = size or 1.0
-        allowed = max(AIM / 10, miss / unit / 10)  # the basis need not be far better than the fit
+        # The basis need not be far better than the fit.
+        allowed = max(FIT_TOLERANCE / 10, miss / unit / 10)
         coefficients = unit * span.coordinates(vectors / unit, allowed)
         return _Cell(-miss * importance(start, stop, end), start, stop, size, miss, coefficients)
 
@@ -135,7 +144,7 @@ def _cell_by_cell(
     heapq.heapify(heap)
     typical = sum(cell.size * (cell.stop - cell.start) for cell in heap) / end
     finished = []
-    while heap and halvings and -heap[0].priority > AIM * typical:
+    while heap and halvings and -heap[0].priority > FIT_TOLERANCE * typical:
         worst = heapq.heappop(heap)
         if worst.stop - worst.start < SHORTEST * worst.stop:
             finished.append(worst)
@@ -143,7 +152,7 @@ def _cell_by_cell(
         halvings -= 1
         middle = (worst.start + worst.stop) / 2
         left, right = fitted(worst.start, middle), fitted(middle, worst.stop)
-        if worst.miss < NOISE * worst.size and left.miss + right.miss > worst.miss:
+        if worst.miss < SINGLE_PRECISION * worst.size and left.miss + right.miss > worst.miss:
             finished += [left, right]  # the error is the data's own rounding
         else:
             heap += [left, right]

@@ -75,12 +75,12 @@ def _selected(where: Predicate, wall: Outline) -> tuple[np.ndarray, np.ndarray]:
     return straight, chords
 
 
-def strict_share(mesh: Mesh) -> float:
+def isclose_share(mesh: Mesh) -> float:
     """A tolerance, as a share of the domain, that is far below the size of its cells."""
     return float(mesh.volumes.min() ** (1 / mesh.dim) / np.ptp(mesh.points, axis=0).max() / 10)
 
 
-def too_loose(name: str, point: np.ndarray) -> InputError:
+def loose_isclose_error(name: str, point: np.ndarray) -> InputError:
     """The error for an np.isclose that reaches beyond the wall that is meant."""
     return InputError(
         f"{name} uses np.isclose, whose default tolerances are too wide at this scale: they reach "
@@ -108,9 +108,11 @@ def _matches(mesh: Mesh, condition: Condition | Periodic, x: np.ndarray | None) 
         inherited = _selected(where, base._outline)[1][mesh._origin.base_facets]
     if x is not None:
         return _evaluate(where, x.T.reshape(len(chords), -1, 3)) | (chords | inherited)[:, None]
-    strict = np.logical_or(*_selected(partial(where.strictly, t=0, share=strict_share(mesh)), wall))
+    strict = np.logical_or(
+        *_selected(partial(where.with_strict_isclose, t=0, share=isclose_share(mesh)), wall)
+    )
     if (stray := (straight | chords) & ~strict).any():
-        raise too_loose("where", wall.corners[stray.argmax()].mean(axis=0))
+        raise loose_isclose_error("where", wall.corners[stray.argmax()].mean(axis=0))
     return (straight | chords | inherited)[:, None]
 
 

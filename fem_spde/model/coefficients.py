@@ -191,11 +191,11 @@ class Coefficient:
             return np.broadcast_to(self.value, x.shape[1:])
         return self._function(t, x)[0]
 
-    def strictly(self, x: np.ndarray, t: float, share: float) -> np.ndarray:
+    def with_strict_isclose(self, x: np.ndarray, t: float, share: float) -> np.ndarray:
         """The values, with np.isclose's default tolerances cut to ``share`` of the domain."""
         if self.is_constant or self._expression or not isinstance(self._function, PointFunction):
             return self(x, t)
-        return self._function.strictly(t, x, share)[0]
+        return self._function.with_strict_isclose(t, x, share)[0]
 
 
 class VectorCoefficient(Coefficient):

@@ -133,7 +133,7 @@ class Observations:
         matrix.eliminate_zeros()
         return matrix[rows.ravel()]
 
-    def _name(self, reading: int) -> str:
+    def _describe(self, reading: int) -> str:
         """A reading's value, place and time, for a message."""
         when = "" if self.times is None else f" and t = {self.times[reading]:g}"
         return f"{self.values[reading]:g} at {tuple(self.points[reading].tolist())}{when}"

@@ -38,7 +38,7 @@ def rising(times: object, end_time: float = math.inf, name: str = "times") -> np
     return kept
 
 
-def on_steps(times: np.ndarray, steps: int | None, end_time: float) -> np.ndarray:
+def round_to_steps(times: np.ndarray, steps: int | None, end_time: float) -> np.ndarray:
     """Round rising times to a level's step times, or raise an error if they are not such.
 
     On a level without steps, the times come back as they are.

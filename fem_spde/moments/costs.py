@@ -19,11 +19,11 @@ _STEP_SECONDS, _VALUE_SECONDS, _POINT_SECONDS = 2e-4, 4e-8, 3e-6
 # Without steps, on the plate: the times at which data is taken, and the dense products of a drift.
 _EVALUATIONS, _DOUBLING_PRODUCTS, _STEPPING_PRODUCTS = 100, 80, 300
 _COLUMNS_PER_MODE = 0.6  # about the ratio of the plate's Krylov space to its modes
-# Measured on spread levels: the bytes of a quadrature point, of an entry of a factor over all
+# Measured on distributed levels: the bytes of a quadrature point, of an entry of a factor over all
 # solvers, and for an unknown those of multigrid by dimension and of what each rank has whole.
 _POINT_BYTES, _FACTOR_BYTES, _MULTIGRID_BYTES, _WHOLE_BYTES = 130, 36, 1200, 400
 _FACTORISATIONS, _STEPS_PER_CELL, _PRODUCTS_PER_STEP = 7, 10, 15
-_SPREAD_COPIES = 3.0  # for each mode: its loads, a vector of the basis, and temporaries
+_DISTRIBUTED_COPIES = 3.0  # for each mode: its loads, a vector of the basis, and temporaries
 
 
 def draw_seconds(draws: Draws) -> float:
@@ -50,7 +50,7 @@ class Costs:
         solvers = float(_MULTIGRID_BYTES * dim)
         if level.scheme.solver_for.name == DirectSolver.name:  # by the entries in a factor's row
             solvers = _FACTOR_BYTES * (2.8 * math.log2(size) if dim == 2 else 13 * size ** (1 / 3))
-        self._spread_bytes = solvers + _POINT_BYTES * level.operators.point_count / size
+        self._distributed_bytes = solvers + _POINT_BYTES * level.operators.point_count / size
 
     def assembly(self) -> float:
         """Taking the data, at every step if it changes."""
@@ -115,9 +115,9 @@ class Costs:
     def low_rank_bytes(self, rank: float, ranks: int) -> tuple[float, float]:
         """The factor, a share of the modes and the basis, and the small matrices.
 
-        For a spread level it is all that a rank holds.
+        For a distributed level it is all that a rank holds.
         """
         if self._operators.rows.saves_memory:
-            each = self._spread_bytes + 8.0 * _SPREAD_COPIES * rank
+            each = self._distributed_bytes + 8.0 * _DISTRIBUTED_COPIES * rank
             return self._size * (each / ranks + _WHOLE_BYTES) + 64.0 * rank**2, 96.0 * rank**2
         return 8.0 * rank * (self._size * (1 + 3 / ranks) + 8 * rank), 8.0 * 12 * rank**2

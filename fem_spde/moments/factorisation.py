@@ -74,7 +74,7 @@ def solve_at_end(
     operators, coarse_rank = level.operators, 0 if coarser is None else len(coarser.variances)
     coarser = coarser if coarse_rank else None
     (mean, moments), method, tol = moments_of(level, coarser, options, comm)
-    level.scheme.solver_for.tidy()
+    level.scheme.solver_for.free_unused()
     require_finite(mean)
 
     variances, U = comm.on_root(partial(_spectrum, level, moments))

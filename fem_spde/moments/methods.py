@@ -80,7 +80,7 @@ def exact_method(level: Discretisation, method: Method) -> Exact:
 
 
 def require_method_fits(level: Discretisation, method: Method, comm: Communicator) -> None:
-    """Refuse a spread level or a chosen exact method that cannot fit. This takes no time."""
+    """Refuse a distributed level or a chosen exact method that cannot fit. This takes no time."""
     if not level.operators.rows.allows_dense and level.inputs:
         require_memory(
             f"a low-rank law of {level.size} unknowns",

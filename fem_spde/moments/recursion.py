@@ -123,7 +123,7 @@ def cross_with_reduced(coarser: Law, fine: Stepped, reduced: Reduced) -> np.ndar
     zero = np.zeros((rows.width, len(S)))
     sigma = coarse.solver_for(coarse.operators.M).on_own_rows(Q.get(Timing.START, zero))
     for m in range(coarse.steps):
-        Y = rows.of_step(coarse.F(m))(sigma.T).T
+        Y = rows.step_operator(coarse.F(m))(sigma.T).T
         for j in range(m * K, (m + 1) * K):
             Y = sandwich(IDENTITY, Y, S) if j else Y
             Y += fine.dt * g[m * K] * g[j] * Q.get(Timing.WHITE, zero)

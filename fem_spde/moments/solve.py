@@ -51,6 +51,6 @@ def solve_law(
     with announced(work, Costs(level).factorisations(), comm):
         means = _means(level, times, tol, comm)
     level.scheme.release()
-    level.scheme.solver_for.tidy()
+    level.scheme.solver_for.free_unused()
     require_finite(means)
     return Law(level.space, times, means, links, method, level.scheme.solver_for.name, source=level)

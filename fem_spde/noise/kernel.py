@@ -10,7 +10,7 @@ import numpy as np
 from ..assembly.pieces import Pieces
 from ..errors import InputError, LimitError
 from ..geometry.mesh import Mesh
-from ..geometry.simplices import in_space, some_of
+from ..geometry.simplices import evenly_spaced, in_space
 from ..linalg.digest import digest
 from ..linalg.pivots import Pivots
 from ..linalg.principal import spectrum
@@ -42,7 +42,9 @@ class KernelNoise(Noise):
     def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """q(x_i, y_k) for all pairs."""
 
-    def sums_within(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> PointSums:
+    def sums_to_tolerance(
+        self, loads: Loads, rows: slice, tol: float, comm: Communicator
+    ) -> PointSums:
         """Some of the loads, or cheaper sums that are as good at this tolerance."""
         return loads.take(rows)
 
@@ -58,7 +60,7 @@ class KernelNoise(Noise):
 
     def modes(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> ModeSource:
         pivots = Pivots(self.values, self.variance, loads.survey.x, loads.survey.weights, comm)
-        return _PivotedModes(self, pivots, self.sums_within(loads, rows, tol, comm))
+        return _PivotedModes(self, pivots, self.sums_to_tolerance(loads, rows, tol, comm))
 
     def detail(self, cells: Pieces) -> np.ndarray:
         """The deviation at each cell's centre, less the mean at points near the corners."""
@@ -114,7 +116,7 @@ class _PivotedModes(ModeSource):
     def weigh(self, sensitivity: np.ndarray, anew: bool) -> bool:
         if anew := anew or bool(self._pivots.sensitivity is None and np.ptp(sensitivity)):
             self._pivots.sensitivity = sensitivity
-            self._pivots.look_again(0)
+            self._pivots.redraw_pool(0)
         return anew
 
     def sketch(self, sensitivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,7 +161,9 @@ class _GivenKernel(KernelNoise):
             spectrum(self.matrix(loads, loads))
         # Far pairs and close ones, since a kernel can fail at either distance.
         x, middle = loads.survey.x, len(loads.survey.weights) // 2
-        points = np.hstack([some_of(x, _CHECKED_POINTS), x[:, middle : middle + _CHECKED_POINTS]])
+        points = np.hstack(
+            [evenly_spaced(x, _CHECKED_POINTS), x[:, middle : middle + _CHECKED_POINTS]]
+        )
         q = self.values(points, points)
         if self._function.takes_one_at_a_time and loads.point_count > _MOST_POINTS_FOR_PAIRS:
             raise LimitError(

@@ -121,7 +121,9 @@ class MaternNoise(KernelNoise):
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.full(x.shape[1], float(self._variance))
 
-    def sums_within(self, loads: Loads, rows: slice, tol: float, comm: Communicator) -> PointSums:
+    def sums_to_tolerance(
+        self, loads: Loads, rows: slice, tol: float, comm: Communicator
+    ) -> PointSums:
         """By quadratic interpolation, if a few points show that its error is small enough."""
         mesh, rule, survey = loads.mesh, loads.rule, loads.survey
         if mesh.dim == 1 or loads.density is not None:

@@ -10,7 +10,7 @@ from ..assembly.pieces import Pieces
 from ..assembly.rough import linear_misfit
 from ..errors import InputError
 from ..geometry.mesh import Mesh
-from ..geometry.simplices import some_of
+from ..geometry.simplices import evenly_spaced
 from ..linalg.digest import digest
 from ..model.coefficients import Coefficient, Scalar
 from ..model.covariance import Covariance
@@ -79,7 +79,7 @@ class ModalNoise(Noise):
 
     def check(self, name: str, loads: Loads, thoroughly: bool = False) -> None:
         for function in self._functions:
-            function(some_of(loads.survey.x, _CHECKED_POINTS))
+            function(evenly_spaced(loads.survey.x, _CHECKED_POINTS))
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.sum([f(x) ** 2 for f in self._functions], axis=0)

@@ -150,7 +150,7 @@ class Communicator:
         minus_least, greatest = self.max([-values.min(), values.max()]).tolist()
         return -minus_least, greatest
 
-    def lent(self) -> MPI.Intracomm:
+    def checked_mpi_comm(self) -> MPI.Intracomm:
         """The raw MPI communicator for one call of another library, once no rank has failed."""
         self._check()
         return self._comm

@@ -69,7 +69,7 @@ def _forced(cells: Cells, f: Coefficient) -> np.ndarray:
     scheme, sizes, comm = cells.level.scheme, np.zeros(len(cells.h)), cells.level.space.comm
     if f.is_cellwise:
         return sizes
-    for t, span, age in (looks := scheme.looks_back(f.depends_on_time)):
+    for t, span, age in (looks := scheme.for_smoothing(f.depends_on_time)):
         peak, mean = linear_misfit(cells.pieces, partial(f, t=t), 1 / len(looks), comm)
         sizes += np.minimum(peak * span, mean / cells.rate) * np.exp(-cells.rate * age)
     return sizes / cells.m

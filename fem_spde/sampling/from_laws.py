@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from ..discretisation import Discretisation
-from ..model.times import on_steps
+from ..model.times import round_to_steps
 from ..moments.costs import Costs
 from ..moments.history.links import principal
 from ..moments.law import Law, Link, has_rows
@@ -37,13 +37,13 @@ def _times(level: Discretisation, question: Question) -> np.ndarray | None:
     """The question's times as the level's step times, or None for the end alone."""
     if question.times is None:
         return None
-    return on_steps(question.times, level.level.steps, level.operators.end_time)
+    return round_to_steps(question.times, level.level.steps, level.operators.end_time)
 
 
 class LawSampler(Sampler):
     """Draws from the level's law at the question's times, given any readings."""
 
-    spreads = True
+    may_distribute = True
 
     def __init__(
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None

@@ -62,7 +62,7 @@ class Levels:
         must_draw = self.kind.may_draw(self._settings) and is_only_drawn(
             self[count - 1], self._settings.options, self._comm
         )
-        if self.kind.spreads and not must_draw:
+        if self.kind.may_distribute and not must_draw:
             question = replace(self.question, needs_law=True)
             self._settings = replace(self._settings, question=question)
 
@@ -91,7 +91,7 @@ class Levels:
     def _mesh_from(self, first: int) -> None:
         if isinstance(self._levels, Hierarchy) and self._most_ahead:
             ahead = range(first, int(min(first + _AHEAD, self._most_ahead)))
-            self._comm.leaves_cores = self._levels._start_on(ahead, self._comm)
+            self._comm.leaves_cores = self._levels._mesh_ahead(ahead, self._comm)
 
     def __getitem__(self, index: int) -> Discretisation:
         """Mesh, assemble and check the levels up to ``index``."""
@@ -107,8 +107,10 @@ class Levels:
                 if not isinstance(given, Hierarchy):
                     _require_finer(coarser, level)
                     level = level._above(coarser)
-            spreads = self._discretise.spreads and self.representation.is_exact
-            self._known.append(replace(self._discretise, spreads=spreads)(level, comm))
+            may_distribute = self._discretise.may_distribute and self.representation.is_exact
+            self._known.append(
+                replace(self._discretise, may_distribute=may_distribute)(level, comm)
+            )
         if not self.representation.is_exact:
             self._known[index] = self._known[index].whole()
         return self._known[index]

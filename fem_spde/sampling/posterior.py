@@ -112,10 +112,10 @@ class Posterior(Process):
         scale[scale == 0] = size * _MEAN_ROUNDING / _CONTRADICTION
         return _Readings(numbers, nodes, weights, values - prior, H, weights @ lost, root, scale)
 
-    def _filter(self, stop: int, looks_back: bool) -> Iterator[tuple[np.ndarray, ...]]:
+    def _filter(self, stop: int, for_smoothing: bool) -> Iterator[tuple[np.ndarray, ...]]:
         """For each time a factor F of y = F u given the readings so far, with u standard normal.
 
-        If it ``looks_back``, the covariances of the last time's u with this u and with e follow.
+        If it ``for_smoothing``, the covariances of the last time's u with this u and with e follow.
         """
         F = np.empty((0, 0))
         for j, link in enumerate(self.links[:stop]):
@@ -125,7 +125,7 @@ class Posterior(Process):
             if seen := self._seen.get(j):
                 E = seen.whiten(F)
                 F = np.pad(F, ((0, 0), (0, len(seen.root)))) - seen.gain @ E
-            if not looks_back:
+            if not for_smoothing:
                 F = np.linalg.qr(F.T, "r").T if j + 1 < stop and F.size else F[:, :0]
                 yield (F,)
             elif j and F.size:
@@ -209,8 +209,9 @@ class Posterior(Process):
             misses = np.abs(seen.certain.T @ (seen.certain @ (rest[:, 0] / seen.scale)))
             rounding = _MEAN_ROUNDING * linalg.norm(self.given.values[seen.numbers] / seen.scale)
             if misses.max() > _CONTRADICTION + rounding:
+                reading = self.given._describe(seen.numbers[misses.argmax()])
                 return (
-                    f"the reading {self.given._name(seen.numbers[misses.argmax()])} is impossible: "
+                    f"the reading {reading} is impossible: "
                     "the model and the other readings fix another value there, as on a Dirichlet "
                     "wall or between sensors in one cell. Give a larger noise_std, or a finer mesh"
                 )
@@ -234,7 +235,7 @@ class Posterior(Process):
         chances = special.chdtrc(len(e) or 1, np.sum(e**2)), len(e) * special.ndtr(-scores.max())
         if not len(e) or min(chances) > _UNLIKELY:
             return None
-        worst = self.given._name(int(scores.argmax()))
+        worst = self.given._describe(int(scores.argmax()))
         return (
             f"the observations are very unlikely under the model: χ² = {np.sum(e**2):.3g} for "
             f"{len(e)} readings, and {worst} is {scores.max():.3g} standard deviations from what "

@@ -93,8 +93,8 @@ class Sampler(ABC):
     level_seconds: float
     leaves_open = False
     joint: JointLaw | None = None
-    #: Whether a large level can be spread for it.
-    spreads = False
+    #: Whether a large level can be distributed for it.
+    may_distribute = False
     fewest, scramblings = 256, 0  # so many give a variance to about a tenth
 
     def __init__(
@@ -125,7 +125,7 @@ class Sampler(ABC):
         return assembly_bytes(self.level.mesh, ranks)
 
     def lanes(self, comm: Communicator) -> Communicator:
-        """The ranks that take different samples. On a spread level, all work on the same ones."""
+        """The ranks that take different samples. A distributed level has only one lane."""
         return self.level.space.lanes(comm)
 
     @classmethod

@@ -27,7 +27,7 @@ EXACT = 1e-8
 _CHECKED_SHARES = np.array([1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63, 64]) / 64
 
 
-def telling_times(wanted: np.ndarray) -> np.ndarray:
+def spanning_times(wanted: np.ndarray) -> np.ndarray:
     """Times from near zero to the last of some ``wanted`` ones, with the first few of those."""
     early = wanted[4 ** np.arange(int(math.log(len(wanted), 4)) + 1) - 1]
     return merged_breaks(np.unique(np.append(early, wanted[-1])), wanted[-1] * _CHECKED_SHARES)
@@ -45,7 +45,7 @@ class Dynamics(ABC):
     """A scheme in a few M-orthonormal coordinates y, where its moments have a closed form."""
 
     #: Whether the moments take many steps after all, so that they should be asked for rarely.
-    is_dear = False
+    needs_time_steps = False
 
     @property
     @abstractmethod
@@ -212,7 +212,7 @@ class Scheme(ABC):
         """Free that solver until it is asked for again, unless it serves for more."""
 
     @abstractmethod
-    def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:
+    def for_smoothing(self, is_timed: bool) -> list[tuple[float, float, float]]:
         """A few times at which to judge a source, each with the span it stands for and its age."""
 
 

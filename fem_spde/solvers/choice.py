@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..errors import SolverError
-from ..linalg.partition import Partition, Spread
+from ..linalg.partition import DistributedPartition, Partition
 from ..machine import return_freed_memory
 from ..parallel.communicator import Communicator
 from .direct import DENSE_SIZE, DirectSolver
@@ -28,7 +28,7 @@ MakeMatrix = Callable[[], sp.csr_array]
 Key = TypeVar("Key")
 
 
-def can_be_spread() -> bool:
+def can_be_distributed() -> bool:
     """Whether distributed levels can be solved: PETSc has MUMPS, and no option is serial only."""
     options = PETSc.Options(PREFIX)
     is_serial = options.getString("pc_type", "none") in ("lu", "cholesky", "ilu", "icc")
@@ -42,7 +42,7 @@ class Solvers:
 
     Attributes:
         prolongations: The coarser grids for multigrid, or None for direct solves.
-        is_swift: Whether advection dominates on the mesh's own scale. Coarser grids do not help
+        is_advective: Whether advection dominates on the mesh's own scale. Coarser grids do not help
             then, and an incomplete LU takes their place.
         rows: The partition of a distributed level, or None for a whole one.
         is_planar: Whether the mesh is 2D, where the ranks' interfaces are small enough to be dense.
@@ -50,8 +50,8 @@ class Solvers:
     """
 
     prolongations: Prolongations | None = None
-    is_swift: bool = False
-    rows: Spread | None = None
+    is_advective: bool = False
+    rows: DistributedPartition | None = None
     is_planar: bool = False
     is_small: bool = False
 
@@ -71,7 +71,7 @@ class Solvers:
         matrix = elliptic if matrix is None else matrix
         if matrix.shape[0] == 0:
             return DirectSolver(matrix)
-        self.tidy()
+        self.free_unused()
         rows = self.rows or alone(matrix)
         if option_is_set("pc_type") or (self.prolongations is None and option_is_set("ksp_type")):
             return ColumnSolver(rows.own_rows(matrix), symmetric, rows)
@@ -82,7 +82,7 @@ class Solvers:
                 with suppress(SolverError):  # the matrix needs pivoting
                     return SubstructuredSolver(matrix, symmetric, self.rows)
             return DirectSolver(rows.own_rows(matrix), symmetric, rows)
-        if self.is_swift and not symmetric:
+        if self.is_advective and not symmetric:
             return ColumnSolver(rows.own_rows(matrix), symmetric, rows, fill=_ILU_LEVELS)
         return MultigridSolver(matrix, elliptic, self.prolongations(), rows)
 
@@ -110,7 +110,7 @@ class Solvers:
         found = zip(missing, comm.each([partial(factors_of, key) for key in missing]), strict=True)
         known.update({key: SuperLUSolver(factors) for key, factors in found if factors})
 
-    def tidy(self) -> None:
+    def free_unused(self) -> None:
         """Free the solvers that are no longer in use. On a distributed level, it is collective."""
         if self.rows:
             free_solvers(self.rows)
@@ -127,17 +127,17 @@ class SolverChoice:
     direct_up_to: tuple[float, ...]
 
     def on(
-        self, rows: Partition, dim: int, prolongations: Prolongations, is_swift: bool = False
+        self, rows: Partition, dim: int, prolongations: Prolongations, is_advective: bool = False
     ) -> Solvers:
         """The ``Solvers`` that this rule gives a level with these rows, in ``dim`` dimensions."""
         is_direct = rows.size <= self.direct_up_to[dim - 1]
         suits_superlu = DENSE_SIZE < rows.size <= SUPERLU_SIZES[dim - 1]
         return Solvers(
             prolongations=None if is_direct else prolongations,
-            is_swift=is_swift,
-            rows=rows if isinstance(rows, Spread) else None,
+            is_advective=is_advective,
+            rows=rows if isinstance(rows, DistributedPartition) else None,
             is_planar=dim == 2,
-            is_small=is_direct and suits_superlu and not rows.is_spread,
+            is_small=is_direct and suits_superlu and not rows.is_distributed,
         )
 
 

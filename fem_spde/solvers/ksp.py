@@ -80,7 +80,7 @@ def free_solvers(rows: Partition) -> None:
     So a finaliser cannot do it, as it does for the solvers of one rank.
     """
     if rows.comm.size > 1:
-        PETSc.garbage_cleanup(rows.comm.lent())
+        PETSc.garbage_cleanup(rows.comm.checked_mpi_comm())
 
 
 class Solver(ABC):
@@ -131,7 +131,7 @@ class Solver(ABC):
 
     def _comm(self) -> PETSc.Comm:
         """The communicator for a call of PETSc. Asking for it checks that no rank has failed."""
-        return PETSc.COMM_SELF if self.rows.comm.size == 1 else self.rows.comm.lent()
+        return PETSc.COMM_SELF if self.rows.comm.size == 1 else self.rows.comm.checked_mpi_comm()
 
     def _matrix(self, own: Sparse) -> PETSc.Mat:
         """The PETSc matrix of this rank's rows, with a pattern that any factorisation can take."""

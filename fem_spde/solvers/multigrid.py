@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..linalg.halo import SplitMatrix, summed_rows
-from ..linalg.partition import Partition, Spread
+from ..linalg.partition import DistributedPartition, Partition
 from ..linalg.sparse import csr
 from .direct import DirectSolver
 from .ksp import PREFIX, Solver, alone, petsc_matrix, with_mirrored_entries
@@ -127,7 +127,7 @@ class MultigridSolver(Solver):
             # A grid is split like the rows of the prolongation onto it, and the last one evenly.
             coarse = Partition(rows.comm, size=P.shape[1])
             if next_P is not None:
-                coarse = Spread(rows.comm, width=next_P.shape[0])
+                coarse = DistributedPartition(rows.comm, width=next_P.shape[0])
             self._prolongations.append(_LocalRows(P, columns=coarse, rows=grid.rows))
             grid = self._galerkin(grid, self._prolongations[-1])
             self._grids.append(grid)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..errors import SolverError
 from ..linalg.halo import Halo, summed_rows
-from ..linalg.partition import Spread
+from ..linalg.partition import DistributedPartition
 from ..linalg.sparse import csr, diagonal, one_below_another, side_by_side
 from ..machine import return_freed_memory
 from .direct import DirectSolver, is_accurate
@@ -27,7 +27,7 @@ class SubstructuredSolver(Solver):
 
     name = DirectSolver.name
 
-    def __init__(self, matrix: sp.csr_array, symmetric: bool, rows: Spread) -> None:
+    def __init__(self, matrix: sp.csr_array, symmetric: bool, rows: DistributedPartition) -> None:
         super().__init__(rows)
         comm, start, stop = rows.comm, rows.mine.start, rows.mine.stop
         own = rows.own_rows(matrix)
@@ -38,7 +38,7 @@ class SubstructuredSolver(Solver):
         shared, interior = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
         self._order = dissection(links[interior][:, start + interior])  # kept, and so cached
         interior = interior[self._order]
-        self._interface = Spread(comm, width=len(shared))
+        self._interface = DistributedPartition(comm, width=len(shared))
         own_sums = np.ravel(links[shared].sum(axis=1))
         interface, row_sums = comm.stack(np.column_stack([start + shared, own_sums])).T
         interface = interface.astype(int)

@@ -93,7 +93,7 @@ def ahead():
     """Starts on meshes of the triangle, and gives the process that makes them."""
 
     def start(*sizes):
-        assert TRIANGLE._start_on(sizes, bound_cores())
+        assert TRIANGLE._mesh_ahead(sizes, bound_cores())
         return gmsh_process._ahead
 
     yield start
@@ -140,7 +140,7 @@ def test_work_ahead_ends_with_a_program_that_is_killed(tmp_path):
 import os, signal
 from fem_spde.geometry.domains import Polygon
 from fem_spde.geometry.reading import gmsh_process
-Polygon([(0, 0), (1, 0), (0, 1)])._start_on([1 / 300], os.sched_getaffinity(0))
+Polygon([(0, 0), (1, 0), (0, 1)])._mesh_ahead([1 / 300], os.sched_getaffinity(0))
 print(gmsh_process._ahead.process.pid, flush=True)
 input()
 os.kill(os.getpid(), signal.SIGKILL)

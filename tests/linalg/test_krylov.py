@@ -34,7 +34,7 @@ def grown():
 
 def test_the_basis_is_orthonormal_and_the_matrices_are_its_projections(grown):
     M, A, _, space = grown(4)
-    assert space.deepen()
+    assert space.extend_by_arnoldi()
     V = space.basis
     assert np.abs(V @ M @ V.T - np.eye(len(V))).max() < 1e-6
     assert np.abs(V @ M @ V.T - space.M).max() < 1e-12

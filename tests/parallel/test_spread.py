@@ -1,4 +1,4 @@
-"""Spread levels against the dense law, and against themselves on other numbers of ranks.
+"""Distributed levels against the dense law, and against themselves on other numbers of ranks.
 
 No comparison here has a sampling error: each is between two laws, or two runs with one seed.
 """
@@ -26,7 +26,7 @@ def test_a_spread_law_is_the_dense_one(name, monkeypatch):
     case = CASES[name]
     level = case.levels()[1]
     exact = fs.solve(case.problem, level, "recursion" if "in steps" in name else "closed-form")
-    monkeypatch.setattr(discretisation, "SPREAD_FROM", 0)
+    monkeypatch.setattr(discretisation, "DISTRIBUTED_FROM", 0)
     tol = 1e-3
     found = fs.solve(case.problem, level, "low-rank", case.solver, tol=tol)
     assert found.method == "low-rank"
@@ -76,7 +76,7 @@ def test_fields_and_checkpoints_pass_between_numbers_of_ranks(tmp_path):
 def test_a_pair_is_the_same_if_only_one_level_is_spread(coupling, cells, monkeypatch):
     levels = [fs.Level(SQUARE.mesh(1 / n), steps) for n, steps in zip(cells, (4, 16), strict=True)]
     exact = fs.solve_pair(HEAT, *levels, coupling, "closed-form")
-    monkeypatch.setattr(discretisation, "SPREAD_FROM", max(len(x.mesh.points) for x in levels))
+    monkeypatch.setattr(discretisation, "DISTRIBUTED_FROM", max(len(x.mesh.points) for x in levels))
     tol = 1e-6
     found = fs.solve_pair(HEAT, *levels, coupling, "low-rank", tol=tol)
     # Dropping a share tol of the variance changes a field by √tol of its deviation. By Cauchy and

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...geometry.mesh import Mesh
-from ...geometry.simplices import in_space, some_of
+from ...geometry.simplices import evenly_spaced, in_space
 from . import tracing
 from .conventions import Anchored, Call, Collapsed, Columns, Convention, OneByOne, PointSets, Rows
 from .values import Mismatch, agree, check_time, real_array
@@ -137,7 +137,7 @@ class PointFunction:
 
         Returns None if the kernel does not work entry by entry on such arguments.
         """
-        few = some_of(x, _GROUP_SIZE)
+        few = evenly_spaced(x, _GROUP_SIZE)
         expected = np.diag(self(0.0, few, few)[0])
         if self._convention == _NATIVE and len(expected) == _GROUP_SIZE:
             with suppress(Exception), _quietly():
@@ -150,7 +150,7 @@ class PointFunction:
                     return np.concatenate([paired(part) for part in np.array_split(x, 16, axis=1)])
         return None
 
-    def strictly(self, t: float, x: np.ndarray, share: float) -> np.ndarray:
+    def with_strict_isclose(self, t: float, x: np.ndarray, share: float) -> np.ndarray:
         """The values, with np.isclose's default tolerances cut to ``share`` of the domain.
 
         A function that cannot be traced gives its usual values.

@@ -31,7 +31,7 @@ def in_closed_form(
     Q = load_covariances(forcing, forcing, comm)
 
     basis = level.operators.unknowns.on_held_nodes(W)
-    losses = len(times) * [(tol * dynamics.is_dear, basis[:, :0])]
+    losses = len(times) * [(tol * dynamics.needs_time_steps, basis[:, :0])]
 
     def is_spoilt(sigma: np.ndarray) -> bool:
         return bool(dynamics.rounding_error(Q, sigma) > max(tol, EXACT) * np.trace(sigma))

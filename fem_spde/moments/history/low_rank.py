@@ -13,14 +13,14 @@ from typing import Any, cast
 import numpy as np
 
 from ...discretisation import Discretisation
-from ...geometry.simplices import some_of
+from ...geometry.simplices import evenly_spaced
 from ...linalg.failures import NoProjection, Unresolved
 from ...model.covariance import Source, Timing, stacked_by_timing, summed_by_timing
 from ...parallel.communicator import Communicator
 from ..law import Link
 from ..low_rank import stepping
 from ..low_rank.budget import Budget
-from ..low_rank.driver import NOISE_SHARE, lengthen_for_steps, weighted_tol, within
+from ..low_rank.driver import NOISE_SHARE, lengthen_for_steps, refine_to_tolerance, weighted_tol
 from ..low_rank.error_estimator import MARGIN, ErrorEstimator
 from ..low_rank.expansion import Expansion, count_modes, expansions_of, lengthen, total_effect
 from ..low_rank.projection import Projection
@@ -73,7 +73,7 @@ class _History:
             furthest = np.searchsorted(later, _SPACING * later[chosen[-1]] * (1 + 1e-9)) - 1
             chosen.append(max(int(furthest), chosen[-1] + 1))
         if not operators.is_autonomous:
-            chosen += some_of(np.arange(len(later)), _EVEN_TRIALS).tolist()
+            chosen += evenly_spaced(np.arange(len(later)), _EVEN_TRIALS).tolist()
         return later[np.unique(chosen)].tolist()
 
     def _trials(self) -> Iterator[tuple[Any, ErrorEstimator, float]]:
@@ -116,7 +116,9 @@ class _History:
         for scheme, estimator, tol in chain([first], trials):
             projection.move_to(scheme, estimator)
             propagate = partial(projection, modes)
-            moments = within(tol, propagate, modes, estimator, budget.allows, partition)
+            moments = refine_to_tolerance(
+                tol, propagate, modes, estimator, budget.allows, partition
+            )
             size = max(np.trace(moments.covariance), estimator.negligible) * tol / self._tol
             judged.append(
                 (

@@ -41,7 +41,7 @@ def first_modes(
     return expansions, ErrorEstimator(scheme, partition, effect, at_points)
 
 
-def within(
+def refine_to_tolerance(
     tol: float,
     propagate: Callable[[float], Moments],
     expansions: dict[Source, Expansion],
@@ -108,7 +108,7 @@ def solve(
 
     def by(propagate: Callable[..., Moments]) -> Moments:
         propagate = partial(propagate, expansions)
-        return within(tol, propagate, expansions, estimator, budget.allows, partition)
+        return refine_to_tolerance(tol, propagate, expansions, estimator, budget.allows, partition)
 
     def paired(moments: Moments) -> Moments:
         if coarser is None or moments.reduced is None:

@@ -95,7 +95,7 @@ def projected_means(
         space.sweep(probe_stream(2, sweep).standard_normal((len(loads), 1)) * loads)
         rows = partition.inner(data, space.basis)
         if not np.isfinite(found := comm.on_root(partial(project, rows, accuracy))).all():
-            if scheme.end_time == math.inf and space.deepen():
+            if scheme.end_time == math.inf and space.extend_by_arnoldi():
                 continue  # a projection of a stable flow need not be stable
             return None
         previous, (means, path) = means, np.split(found, [len(wanted)])
@@ -109,10 +109,10 @@ def projected_means(
             when, residuals = scheme.mean_residuals(partition, data, checked, path @ space.basis)
             residuals = space.unbalanced(residuals) / max(size, _DECAYED_RESIDUAL * largest)
             if is_resting:
-                errors = space.march(residuals, np.diff(when, prepend=0.0))
+                errors = space.response_norms(residuals, np.diff(when, prepend=0.0))
                 if errors[when >= wanted[0] * (1 - 1e-9)].max() <= _RESIDUAL_MARGIN * tol:
                     return partition.whole(means @ space.basis).T
-            if not space.correct(residuals) and is_resting and not space.deepen():
+            if not space.correct(residuals) and is_resting and not space.extend_by_arnoldi():
                 break
             is_corrected = True
         # The steps need only be a little better than the next change will be.

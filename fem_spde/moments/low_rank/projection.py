@@ -8,7 +8,7 @@ import numpy as np
 
 from ...linalg.failures import NoProjection
 from ...linalg.partition import Partition
-from ...linalg.principal import settle, spectrum
+from ...linalg.principal import canonical_columns, spectrum
 from ...model.covariance import Source, Timing, summed_by_timing
 from ...parallel.streams import probe_stream
 from ...schemes.scheme import Dynamics, Scheme
@@ -160,10 +160,12 @@ class Projection:
             previous, current = current, comm.product(W, sigma, W.T)
             changes.append(comm.on_root(partial(trace_distance, previous, current)))
             rough, of_steps = float(np.trace(sigma)), sigma[:, :0]
-            if dynamics.is_dear and len(changes) == 1:
+            if dynamics.needs_time_steps and len(changes) == 1:
                 ratio = estimator.trace(estimator.sample(expansions)) / (rough or 1.0)
             least = estimator.negligible * (len(space) > 2 * modes + _PATIENCE)
-            allowed = tol * max(ratio * rough, least) * (1 - _STEPS_SHARE * dynamics.is_dear)
+            allowed = (
+                tol * max(ratio * rough, least) * (1 - _STEPS_SHARE * dynamics.needs_time_steps)
+            )
             if ratio * remaining_error(changes) > allowed:
                 continue
 
@@ -173,12 +175,14 @@ class Projection:
             found, mistakes = (0.0, partition.empty()) if space.is_exhaustive else judge()
             if found > tol * ratio * rough and estimator.calibrate(expansions, ratio * rough):
                 found, mistakes = judge()
-            if dynamics.is_dear and found > allowed:
-                if found > before / 2 and not space.deepen():  # the sweeps have stopped gaining
+            if dynamics.needs_time_steps and found > allowed:
+                if (
+                    found > before / 2 and not space.extend_by_arnoldi()
+                ):  # the sweeps have stopped gaining
                     raise NoProjection
                 before = found
                 continue
-            if dynamics.is_dear:
+            if dynamics.needs_time_steps:
                 sigma, of_steps = comm.on_root(partial(dynamics.covariance, Q, _STEPS_SHARE * tol))
                 ratio, allowed = np.trace(sigma) / (rough or 1.0), tol * max(np.trace(sigma), least)
             of_space = max(ratio * remaining_error(changes), found)
@@ -186,7 +190,7 @@ class Projection:
             if (error := of_space + rounding + np.sum(of_steps**2)) <= allowed:
                 break
             is_stuck = not error - of_space <= max(found, allowed)
-            if is_stuck or self._stepping_is_cheaper(sigma, modes) or not space.deepen():
+            if is_stuck or self._stepping_is_cheaper(sigma, modes) or not space.extend_by_arnoldi():
                 raise NoProjection
         else:
             raise NoProjection
@@ -195,7 +199,7 @@ class Projection:
         seen = estimator.trace(mistakes)
         of_space = min(of_space, _BORNE_OUT * math.sqrt(seen) * math.sqrt(abs(np.trace(sigma))))
         mistakes *= math.sqrt((of_space + rounding) / (seen or np.inf))
-        of_steps = settle(np.sum(of_steps**2, axis=0), W @ of_steps)
+        of_steps = canonical_columns(np.sum(of_steps**2, axis=0), W @ of_steps)
         lost = partition.held(np.vstack([mistakes, of_steps.T @ space.basis]))
         self.W, self.Q = W, Q
         reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})

@@ -111,7 +111,7 @@ def moments(
         if operators.plain_M is None:
             return 1.0
         basis = space.basis[: len(W)]
-        gram = partition.between(basis, partition.operator(operators.plain_M), basis)
+        gram = partition.inner_with_image(basis, partition.operator(operators.plain_M), basis)
         return operators.capacities[0] * np.sum(W.T @ gram @ W * sigma) / np.trace(sigma)
 
     after, bounds, aims = project(), list[float](), [_AIM * tol, _AIM**3 * tol]

@@ -49,7 +49,7 @@ class _CrossCovariance:
     def step(self, j: int, combinations: np.ndarray) -> None:
         K = self._fine.steps // self._coarse.steps
         if j % K == 0:
-            self._Y = self._partition.of_step(self._coarse.F(j // K))(self._Y)
+            self._Y = self._partition.step_operator(self._coarse.F(j // K))(self._Y)
         noise = math.sqrt(self._fine.dt) * self._fine.g[j - j % K] * self._noise
         self._Y = combinations.T @ np.vstack([self._Y, noise])
         if (j + 1) % K == 0:

@@ -51,7 +51,7 @@ class ContinuousDynamics(Dynamics):
     start: float = 0.0
 
     @property
-    def is_dear(self) -> bool:  # type: ignore[override]
+    def needs_time_steps(self) -> bool:  # type: ignore[override]
         return bool(len(self.drifts)) and not self.is_invariant
 
     @property
@@ -154,7 +154,7 @@ class ContinuousDynamics(Dynamics):
             return self._without_drift(fine, Q), None
         g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
         noise, initial = Q.get(Timing.WHITE, zero), Q.get(Timing.START, zero)
-        if not (self.is_dear or fine.is_dear):
+        if not (self.needs_time_steps or fine.needs_time_steps):
             noise, length = g2.coefficients.item() * noise, self.end_time - self.start
             total, left, right = gramian(self.generator, noise, fine.generator, length)
             return total + series.sandwich(
@@ -229,7 +229,9 @@ class ContinuousDynamics(Dynamics):
         return carry, part.covariance(Q, tol)[0]
 
     def rough_covariance(self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
-        return self._without_drift(self, Q) if self.is_dear else super().rough_covariance(Q)
+        return (
+            self._without_drift(self, Q) if self.needs_time_steps else super().rough_covariance(Q)
+        )
 
     def _gain(self) -> float:
         """About the norm of the propagator over the whole time."""

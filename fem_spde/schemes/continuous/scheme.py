@@ -23,7 +23,7 @@ from ...linalg.piecewise import Piecewise, merged_breaks
 from ...parallel.communicator import Communicator
 from ...solvers.choice import Solvers
 from ...solvers.ksp import Scaled, Solver
-from ..scheme import Dynamics, MissedData, Scheme, eigenbasis, telling_times
+from ..scheme import Dynamics, MissedData, Scheme, eigenbasis, spanning_times
 from ..surrogate import Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
@@ -218,7 +218,7 @@ class Continuous(Scheme):
             return wanted
         cells = self.data.weights.edges(0, wanted[-1], self.data.weights.load)
         middles = (cells[1:] + cells[:-1])[:: len(cells) // _CHECKED_CELLS + 1] / 2
-        return merged_breaks(telling_times(wanted), middles)
+        return merged_breaks(spanning_times(wanted), middles)
 
     def mean_residuals(
         self, partition: Partition, loads: np.ndarray, times: np.ndarray, means: np.ndarray
@@ -246,7 +246,7 @@ class Continuous(Scheme):
         solve = (self.stationary_solver or (shift, self.shifted_solver(shift)))[1]
         return Scaled(solve, 1 / (2 * self.span))
 
-    def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:
+    def for_smoothing(self, is_timed: bool) -> list[tuple[float, float, float]]:
         if not is_timed:
             return [(self.span / 2, self.span, 0.0)]
         ages = self.span * np.array([0, 1 / 256, 1 / 16, 1])

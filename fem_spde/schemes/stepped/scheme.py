@@ -23,7 +23,7 @@ from ...parallel.progress import track
 from ...resources import require_memory
 from ...solvers.choice import Solvers
 from ...solvers.ksp import Scaled, Solver
-from ..scheme import Dynamics, Scheme, eigenbasis, telling_times
+from ..scheme import Dynamics, Scheme, eigenbasis, spanning_times
 from ..surrogate import Surrogate
 from .dynamics import SteppedDynamics
 from .surrogate import SteppedSurrogate, graded_lengths, steps_needed
@@ -112,7 +112,7 @@ class Stepped(Scheme):
         weights = np.exp(-2 * rate * self.dt) ** np.arange(self.steps)
         return np.sqrt(np.average(self.g[::-1] ** 2, weights=weights))
 
-    def looks_back(self, is_timed: bool) -> list[tuple[float, float, float]]:
+    def for_smoothing(self, is_timed: bool) -> list[tuple[float, float, float]]:
         # The solution remembers recent times best, so the source is looked at ever less often.
         back = [4**k for k in range(self.steps.bit_length() // 2) if is_timed]
         spans, dt = pairwise([0, *back[:: len(back) // 4 + 1], self.steps]), self.dt
@@ -214,14 +214,14 @@ class Stepped(Scheme):
 
     def residual_times(self, wanted: np.ndarray) -> np.ndarray:
         """Pairs of step times. The first step is left out, since its start is no vector."""
-        steps = np.rint(telling_times(wanted) / self.dt).clip(min=2)
+        steps = np.rint(spanning_times(wanted) / self.dt).clip(min=2)
         return self.dt * np.union1d(steps - 1, steps)
 
     def mean_residuals(
         self, partition: Partition, loads: np.ndarray, times: np.ndarray, means: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         starts = np.flatnonzero(np.diff(times) < 1.5 * self.dt)
-        times_R, times_F = partition.operator(self.R), partition.of_step(self.F(0))
+        times_R, times_F = partition.operator(self.R), partition.step_operator(self.F(0))
         residuals = loads[1] + times_F(means[starts]) - times_R(means[starts + 1])
         return times[starts + 1], residuals / self.dt
 

@@ -1,4 +1,4 @@
-"""questions.py FOLDER NAME…: histories, posteriors and rare events, on spread levels."""
+"""questions.py FOLDER NAME…: histories, posteriors and rare events, on distributed levels."""
 
 import json
 import sys
@@ -18,7 +18,7 @@ for number, name in enumerate(sys.argv[2:]):
     case = CASES[name]
     problem, levels, times = case.problem, case.levels()[:2], [0.25, 0.5, 1.0]
     # Every other case has a coarse level that is not spread.
-    discretisation.SPREAD_FROM = len(levels[number % 2].mesh.points)
+    discretisation.DISTRIBUTED_FROM = len(levels[number % 2].mesh.points)
     how = {"tol": 1e-3, "method": "low-rank"}
     points = np.array([[0.3] * 3, [0.62] * 3])[:, : levels[0].mesh.dim]
     early, late = (fs.Observations(points, [0.3, 0.1], 0.1, t) for t in (0.5, None))

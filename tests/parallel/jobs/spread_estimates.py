@@ -1,4 +1,4 @@
-"""Prints laws and estimates on spread levels, for the cases that the arguments name."""
+"""Prints laws and estimates on distributed levels, for the cases that the arguments name."""
 
 import json
 import sys
@@ -26,7 +26,7 @@ for number, name in enumerate(sys.argv[1:]):
     case = CASES[name]
     problem, levels = case.problem, case.levels()[:2]
     # Every other case has a coarse level that is not spread.
-    discretisation.SPREAD_FROM = len(levels[number % 2].mesh.points)
+    discretisation.DISTRIBUTED_FROM = len(levels[number % 2].mesh.points)
     how = {"solver": case.solver, "tol": 1e-3, "method": "low-rank"}
     sensor = fs.PointValue([0.43] * levels[0].mesh.dim)
     if case.is_adaptive:  # which tries the perturbations
