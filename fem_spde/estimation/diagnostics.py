@@ -124,7 +124,9 @@ def _discretisation_bias(
     if rmse is None:
         errors = np.nan_to_num(accuracy.standard_error(terms))
         visible = accuracy.extrapolated_bias(terms, errors)
-        rmse = _STATED_ERRORS * np.fmax(np.hypot(errors, visible), accuracy.rounding(terms))
+        # Corrections that show no rate often have a hidden cause, so it must still be looked for.
+        shown = np.where(np.isinf(visible), accuracy.means(terms)[-1], visible)
+        rmse = _STATED_ERRORS * np.fmax(np.hypot(errors, shown), accuracy.rounding(terms))
     else:
         visible = accuracy.richardson(terms, rmse).bias
     if np.isinf(rmse).all() or (

@@ -164,6 +164,14 @@ def test_given_samples_a_missed_pulse_counts_in_the_bias():
     assert result.bias == pytest.approx(1, rel=0.02)  # the scan's times are 1% of the pulse apart
 
 
+def test_given_samples_corrections_that_grow_get_their_cause_named():
+    problem, levels = fs.SPDE(diffusion=100, noise=UNIFORM), fs.Hierarchy(ROD, 0.25, 4)
+    with pytest.warns(fs.AccuracyWarning, match="time steps are longer"):
+        result = fs.mlmc(problem, levels, NORM, [500, 300, 100], seed=1)
+    assert not result.converged
+    assert result.bias == np.inf
+
+
 def test_a_quenched_bar_keeps_its_maximum():
     assert_right(1, fs.Maximum(), 0.02, diffusion=1e-5, initial=1, noise=fs.Matern(1e-6, 0.25, 2.5))
 
