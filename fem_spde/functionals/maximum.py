@@ -13,7 +13,7 @@ class Maximum(BaseFunctional):
 
     def _on(self, level: Level) -> Evaluator:
         space = level.space
-        return lambda values: space.largest(values.max(axis=1))
+        return lambda values: space.comm.max(values.max(axis=1))
 
 
 @dataclass(frozen=True)
@@ -24,4 +24,4 @@ class Minimum(BaseFunctional):
 
     def _on(self, level: Level) -> Evaluator:
         space = level.space
-        return lambda values: -space.largest(-values.min(axis=1))
+        return lambda values: -space.comm.max(-values.min(axis=1))
