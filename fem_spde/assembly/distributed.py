@@ -1,6 +1,7 @@
 """The space of a large level, of which each rank holds only the nodes of its ``Patch``.
 
-All methods that take held rows or values are collective.
+A rank's held rows are those of its own nodes, followed by copies of some that other ranks own. All
+methods that take held rows or values are collective. The base classes say what each returns.
 """
 
 from collections.abc import Iterable, Iterator
@@ -19,13 +20,17 @@ from ..linalg.row_file import RowFile, RowStream, row_blocks
 from ..parallel.communicator import ALONE, Communicator
 from .forms import Forms
 from .pieces import Pieces
-from .quadrature import reference_rule
-from .space import Evaluator, LoadRules, Space, of_shares
+from .quadrature import Quadrature
+from .space import Evaluator, Space, of_shares
 from .unknowns import Unknowns
 
-_WHOLE_VALUES = 2**23  # of the samples that one rank gets at once for a functional: 64 MB
-_WHOLE_SAMPLES = 8  # that each rank can hold on all nodes, beside its part of the level
-_MANY_PIECES = 2**16  # far more than any affordable number of pivots, so one point each will do
+# For a functional that needs whole samples, one rank gets so many values at once: 64 MB.
+_WHOLE_VALUES = 2**23
+# Each rank can hold so many samples on all nodes, in addition to its part of the level.
+_WHOLE_SAMPLES = 8
+# So many pieces are far more than any affordable number of pivots, so a survey needs one point in
+# each.
+_MANY_PIECES = 2**16
 
 
 class PatchForms(Forms):
@@ -38,15 +43,19 @@ class PatchForms(Forms):
     numbers: np.ndarray
 
     def __init__(self, patch: Patch) -> None:
-        super().__init__(patch.mesh.points, patch.vertices, patch.cells())
+        super().__init__(
+            patch.mesh.points, patch.vertices, patch.local(patch.all_cells[patch.numbers])
+        )
         self._patch, self.comm, self.order = patch, patch.comm, patch.order
-        self.numbers = patch.numbers[self.dolfinx_mesh.topology.original_cell_index]
+        self.numbers = patch.numbers[self.V.mesh.topology.original_cell_index]
 
     @property
     def pieces(self) -> Pieces:
         cells, corners = self._patch.all_cells, np.eye(self.dim + 1)
         corners = np.broadcast_to(corners, (len(cells), *corners.shape))
-        return Pieces(self._points, cells, np.arange(len(cells)), corners, self._patch.volumes)
+        return Pieces(
+            self._points, cells, np.arange(len(cells)), corners=corners, volumes=self._patch.volumes
+        )
 
     def on_all_cells(self, values: np.ndarray) -> np.ndarray:
         result = np.zeros(len(self._patch.all_cells))
@@ -72,7 +81,9 @@ class DistributedSpace(Space):
     held: np.ndarray
 
     def __init__(self, patch: Patch) -> None:
-        self.patch, self.mesh, self.comm, self.held = patch, patch.mesh, patch.comm, patch.vertices
+        super().__init__(patch.mesh)
+        self.patch, self.comm = patch, patch.comm
+        self.held, self.held_size = patch.vertices, len(patch.vertices)
         self._forms, self._own_count = PatchForms(patch), len(patch.own)
 
     @property
@@ -82,18 +93,9 @@ class DistributedSpace(Space):
     def unknowns(self, is_fixed: np.ndarray, leaders: np.ndarray | None) -> Unknowns:
         return DistributedUnknowns(self, is_fixed, leaders)
 
-    def load_rules(self, rough: Pieces | None) -> LoadRules:
+    def survey(self, rule: Quadrature, rough: Pieces | None) -> Quadrature:
         pieces = self.forms.pieces if rough is None else rough
-        survey = pieces.quadrature() if len(pieces) < _MANY_PIECES else pieces.one_point_each()
-        point_count = len(pieces) * len(reference_rule(self.mesh.dim)[1])
-        return LoadRules(super().load_rules(rough).rule, survey, point_count)
-
-    @property
-    def held_size(self) -> int:
-        return len(self.held)
-
-    def is_own(self) -> np.ndarray:
-        return np.arange(self.held_size) < self._own_count
+        return pieces.quadrature() if len(pieces) < _MANY_PIECES else pieces.one_point_each()
 
     def held_entries(self, times: int) -> np.ndarray:
         return np.add.outer(self.size * np.arange(times), self.held).ravel()
@@ -121,7 +123,7 @@ class DistributedSpace(Space):
     ) -> Iterator[np.ndarray]:
         part, rows = self._own_rows
         mass = coarse.mixed_mass(part).tocsr()
-        met = np.flatnonzero(np.diff(mass.indptr))
+        met = np.flatnonzero(np.diff(mass.indptr))  # the coarse nodes that overlap the own cells
         return (
             self.comm.sum(coarse.rows_at(Z_coarse, met).T @ (mass[met] @ Z_fine[rows]))
             for Z_coarse, Z_fine in pairs
@@ -134,11 +136,11 @@ class DistributedSpace(Space):
         return RowStream((self.size, rows.shape[1]), fetch)
 
     def read_held(self, matrix: np.ndarray | RowFile | None, comm: Communicator) -> np.ndarray:
-        on_root = cast(RowFile, matrix)
-        shape = self.comm.on_root(lambda: on_root.shape)
+        stored = cast(RowFile, matrix)  # and None on all ranks but 0, which do not use it
+        shape = self.comm.on_root(lambda: stored.shape)
         rows = np.empty((self.held_size, shape[1]))
         for run in row_blocks(shape):
-            block = self.comm.on_root(partial(lambda run: on_root[run], run))
+            block = self.comm.on_root(partial(lambda run: stored[run], run))
             inside = (run.start <= self.held) & (self.held < run.stop)
             rows[inside] = block[self.held[inside] - run.start]
         return rows
@@ -173,15 +175,12 @@ class DistributedSpace(Space):
     def summed(self, evaluate: Evaluator) -> Evaluator:
         return self._sum_of(evaluate, self._own_rows[1])
 
-    def largest(self, values: np.ndarray) -> np.ndarray:
-        return self.comm.max(values)
-
     def linear(self, row: sp.csr_array) -> Evaluator:
         own = row[:, self.patch.own]
         return self._sum_of(lambda values: values @ own.data, own.indices)
 
     def on_whole_samples(self, evaluate: Evaluator) -> Evaluator:
-        """Each rank gets a few of the samples at a time, on all nodes."""
+        """The samples are transposed across the ranks, so that each gets a few on all nodes."""
         of_share = of_shares(evaluate, self.comm)
         count = self.comm.size * max(_WHOLE_VALUES // self.size, 1)
 
@@ -192,7 +191,7 @@ class DistributedSpace(Space):
         return of_held
 
     def _whole_samples(self, values: np.ndarray) -> np.ndarray:
-        """This rank's share of some samples, each on all nodes."""
+        """This rank's share of some samples on all nodes, from the held values of all of them."""
         samples = self.comm.split(len(values))
         columns = self.comm.transpose(values[:, : self._own_count], self.patch.split, samples)
         result = np.empty(columns.shape)
@@ -216,7 +215,7 @@ class DistributedUnknowns(Unknowns):
         rows[patch.local(self.nodes[self.rows.mine])] = columns
         if self.leaders is not None:
             rows[: len(patch.own)] = rows[patch.local(self.leaders[patch.own])]
-        patch.share_ghosts(rows)
+        rows[len(patch.own) :] = patch.ghosts.fetch(rows)
         return rows
 
     def of_held_nodes(self, rows: np.ndarray) -> np.ndarray:

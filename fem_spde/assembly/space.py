@@ -1,14 +1,14 @@
 """The finite element space of a level, which is all that the rest of the library knows of it.
 
 A function of the space is given by its values at the space's nodes. For the linear elements here,
-the nodes are the mesh's vertices. Another element overrides the methods that say so.
+the nodes are the mesh's vertices. Another element overrides the first group of methods.
 
 ``Space`` is for a level that each rank holds whole, and communicates nothing. ``DistributedSpace``
-has the same methods, so their callers need not ask which of the two they have.
+has the same methods, so their callers need not ask which of the two they have. The "held rows" of
+an array are those of the nodes that this rank holds, which here are all nodes.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,26 +28,14 @@ from .unknowns import Unknowns
 Evaluator = Callable[[np.ndarray], np.ndarray]
 
 
-class LoadRules(NamedTuple):
-    """The quadrature rules through which a level sees its random sources.
-
-    Attributes:
-        rule: The rule on this rank's cells, which gives the loads.
-        survey: A rule on the whole mesh, at whose points modes are chosen. It may be thinner.
-        point_count: The number of the points of ``rule`` in the whole mesh.
-    """
-
-    rule: Quadrature
-    survey: Quadrature
-    point_count: int
-
-
 class Space:
     """The continuous, piecewise linear functions on a mesh.
 
     Attributes:
         comm: The ranks that the nodes are distributed over.
+        size: The number of nodes in the whole mesh.
         held: The nodes for which a factor has rows on this rank, and a sample has values.
+        held_size: The number of held nodes.
     """
 
     is_distributed = False
@@ -55,6 +43,7 @@ class Space:
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.comm = mesh, ALONE
+        self.size = self.held_size = self._own_count = len(self.node_mesh.points)
 
     # The element.
 
@@ -62,11 +51,6 @@ class Space:
     def node_mesh(self) -> Mesh:
         """The mesh whose vertices are the nodes, on which users get their fields."""
         return self.mesh
-
-    @property
-    def size(self) -> int:
-        """The number of nodes in the whole mesh."""
-        return len(self.node_mesh.points)
 
     @property
     def forms(self) -> Forms:
@@ -101,36 +85,38 @@ class Space:
         return quadratic_loads(self.mesh.points, cells)
 
     def unknowns(self, is_fixed: np.ndarray, leaders: np.ndarray | None) -> Unknowns:
-        """The unknowns, if some nodes are fixed and each follows its leader on a periodic wall."""
+        """The unknowns that remain under the Dirichlet and periodic conditions.
+
+        Args:
+            is_fixed: For each node, whether it has a Dirichlet value.
+            leaders: For each node, the one whose value it takes, or None without periodic walls.
+        """
         return Unknowns(self, is_fixed, leaders)
 
-    def load_rules(self, rough: Pieces | None) -> LoadRules:
-        """The rules for smooth sources, or those on the pieces that ``rough`` sources need."""
-        forms = self.forms
-        rule = forms.noise_quadrature if rough is None else forms.held_pieces(rough).quadrature()
-        return LoadRules(rule, survey=rule, point_count=len(rule.weights))
+    def survey(self, rule: Quadrature, rough: Pieces | None) -> Quadrature:
+        """A rule on the whole mesh, at whose points the modes of a random source are chosen.
+
+        ``rule`` integrates the sources on this rank's cells, or on its part of any ``rough``
+        pieces. The survey is on the same cells or pieces, but may have fewer points in each.
+        """
+        return rule
 
     # Arrays with a row for each held node.
 
-    @property
-    def held_size(self) -> int:
-        """The number of held nodes."""
-        return self.size
-
     def is_own(self) -> np.ndarray:
         """For each held node, whether this rank owns it. The others are copies of other ranks'."""
-        return np.ones(self.size, bool)
+        return np.arange(self.held_size) < self._own_count
 
     def held_entries(self, times: int) -> slice | np.ndarray:
-        """The entries that this rank holds of a sample with the nodes of so many times in turn."""
+        """The held entries of a sample that lists all nodes for each of so many ``times``."""
         return slice(None)
 
     def whole(self, rows: np.ndarray) -> np.ndarray:
-        """The rows of all nodes, from the held rows."""
+        """The rows of all nodes, of shape (nodes, columns), from the held rows."""
         return rows
 
     def complete(self, values: np.ndarray) -> np.ndarray:
-        """A vector or columns on all nodes, from each rank's, which is right on its own nodes."""
+        """A vector or columns on all nodes, from ``values`` that are right on the own nodes."""
         return values
 
     def product(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -144,7 +130,11 @@ class Space:
     def overlaps(
         self, coarse: "Space", pairs: Iterable[tuple[np.ndarray, np.ndarray]]
     ) -> Iterator[np.ndarray]:
-        """The L² inner products Z_cᵀ M_cf Z_f, for pairs of held rows of ``coarse`` and of this."""
+        """The L² inner products Z_cᵀ M_cf Z_f of the columns of each pair (Z_c, Z_f).
+
+        Z_c has the held rows of ``coarse``, and Z_f those of this space. M_cf is their mixed mass
+        matrix.
+        """
         mass = coarse.mixed_mass(self)
         return (Z_coarse.T @ (mass @ Z_fine) for Z_coarse, Z_fine in pairs)
 
@@ -161,7 +151,7 @@ class Space:
     # Samples, and functionals of them.
 
     def lanes(self, comm: Communicator) -> Communicator:
-        """Those of the ranks of ``comm`` that draw different samples."""
+        """The ranks of ``comm`` that draw different samples, and do not share the work on each."""
         return comm
 
     def whole_batch(self, batch: int) -> int:
@@ -174,24 +164,23 @@ class Space:
         return self, slice(None)
 
     def summed(self, evaluate: Evaluator) -> Evaluator:
-        """The sum over the ranks of a functional on ``own_part``."""
+        """The sum over the ranks of a functional that each evaluates on its ``own_part``."""
         return evaluate
 
-    def largest(self, values: np.ndarray) -> np.ndarray:
-        """The largest node value of each sample, from the largest of its held ``values``."""
-        return values
-
     def linear(self, row: sp.csr_array) -> Evaluator:
-        """The functional that one row of weights on all nodes gives."""
+        """The linear functional with the weights ``row``, of shape (1, all nodes)."""
         return lambda values: values[:, row.indices] @ row.data
 
     def on_whole_samples(self, evaluate: Evaluator) -> Evaluator:
-        """A functional that needs each sample on all nodes, as one of the held values."""
+        """A functional of the held values, from one that needs each sample on all nodes."""
         return evaluate
 
 
 def of_shares(evaluate: Evaluator, comm: Communicator) -> Evaluator:
-    """A functional of each rank's share of some samples, whose values all ranks get in full."""
+    """A functional that each rank calls with its share of some samples.
+
+    It returns the values of all samples on every rank, in the order of the ranks.
+    """
 
     def gathered(values: np.ndarray) -> np.ndarray:
         with comm.together():

@@ -45,7 +45,7 @@ class Unknowns:
         return len(self.nodes)
 
     def in_node_order(self) -> Self:
-        """A copy for loads, whose order does not depend on dolfinx or on the ranks."""
+        """A copy whose unknowns have the order of their nodes, on any dolfinx and any ranks."""
         other = copy(self)
         other.nodes = np.sort(self.nodes)
         return other
@@ -58,7 +58,10 @@ class Unknowns:
         return csc((np.ones(count), self.leaders, np.arange(count + 1)), (count, count)) @ loads
 
     def loads(self, of_nodes: Rows, which: slice = slice(None)) -> Rows:
-        """The loads of some unknowns, from those of all nodes. Only this rank's own are right."""
+        """The loads of the unknowns ``which``, from loads with a row for each node.
+
+        On a distributed level, only the rows of this rank's own unknowns are right.
+        """
         folded = self.folded(of_nodes)
         return (folded.tocsr() if sp.issparse(folded) else folded)[self.nodes[which]]
 
@@ -85,14 +88,18 @@ class Unknowns:
         return rows[self.nodes]
 
     def cells_of(self, which: slice) -> np.ndarray:
-        """The vertices of those of this rank's cells on which some unknowns' basis is not zero."""
+        """This rank's cells in the support of the unknowns ``which``, as rows of vertices."""
         is_taken, cells = np.zeros(len(self)), self.space.forms.cells
         is_taken[which] = 1.0
         nodes, _ = self.space.shape_functions(cells, np.eye(cells.shape[1]))
         return cells[(self.on_nodes(is_taken) > 0)[nodes].any(axis=1)]
 
     def prolongations(self, coarser: Sequence[Mesh]) -> list[sp.csr_array]:
-        """This rank's rows of the interpolations from each of some coarser meshes to the next."""
+        """This rank's rows of the prolongations of a multigrid method, the finest first.
+
+        The first interpolates from a coarser mesh to the unknowns, and each further one from a
+        still coarser mesh to the vertices that the one before uses.
+        """
         matrices, comm, mine = [], self.rows.comm, self.rows.mine
         points = self.space.node_mesh.points[self.nodes]
         for mesh in coarser:

@@ -11,11 +11,11 @@ from ..linalg.halo import Halo
 from ..parallel.communicator import Communicator
 from .mesh import Mesh
 
-_LEAF = 1024  # vertices, whose rows stay in the processor's cache
+_LEAF = 1024  # the most vertices in a leaf of the tree, so that their rows stay in the cache
 
 
 def bisection_order(points: np.ndarray) -> np.ndarray:
-    """The order of a k-d tree: any run of it is a union of a few boxes."""
+    """The indices of points (n, d) in the order of a k-d tree, so any run fills a few boxes."""
 
     def ordered(which: np.ndarray) -> list[np.ndarray]:
         coordinates = [axis[which] for axis in axes]
@@ -33,7 +33,8 @@ def bisection_order(points: np.ndarray) -> np.ndarray:
 class Patch:
     """This rank's own vertices, with one or two ``layers`` of cells around them.
 
-    A vertex belongs to the rank of its leader, and a cell to that of its first vertex.
+    A vertex belongs to the rank of its leader, which is the vertex itself unless periodic walls tie
+    it to another. A cell belongs to the rank of its first vertex.
 
     Attributes:
         order: All vertices, rank by rank.
@@ -41,7 +42,9 @@ class Patch:
         split: Where each rank's run of ``order`` starts, followed by the number of vertices.
         own: This rank's run of ``order``.
         vertices: The patch's vertices: ``own``, and then the ghosts that other ranks own.
-        all_cells: The mesh's cells in the same order, each with rising vertices.
+        ghosts: The plan that fetches the rows of the ghosts from their owners.
+        all_cells: The mesh's cells, rank by rank, each with rising vertices.
+        volumes: The volume of each of ``all_cells``.
         numbers: The rows of ``all_cells`` that are in the patch.
         own_cells: The run of ``all_cells`` that this rank owns.
     """
@@ -71,18 +74,10 @@ class Patch:
             is_in[self.all_cells[self.numbers]] = True
         is_in[self.own] = False
         ghosts = np.sort(position[is_in])
-        self.vertices, self._halo = np.append(self.own, order[ghosts]), Halo(comm, split, ghosts)
-
-    def cells(self) -> np.ndarray:
-        """The patch's cells, by the rows of their vertices."""
-        return self.local(self.all_cells[self.numbers])
+        self.vertices, self.ghosts = np.append(self.own, order[ghosts]), Halo(comm, split, ghosts)
 
     def local(self, vertices: np.ndarray) -> np.ndarray:
-        """The rows of some vertices, or −1 for those outside the patch."""
+        """The rows in ``self.vertices`` of some vertices, or −1 for those outside the patch."""
         rows = np.full(len(self.mesh.points), -1)
         rows[self.vertices] = np.arange(len(self.vertices))
         return rows[vertices]
-
-    def share_ghosts(self, rows: np.ndarray) -> None:
-        """Fill in the rows of the vertices that other ranks own."""
-        rows[len(self.own) :] = self._halo.fetch(rows)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..assembly.quadrature import Quadrature
+from ..assembly.quadrature import Quadrature, reference_rule
 from ..assembly.rough import Function
 from ..assembly.space import Space
 from ..assembly.unknowns import Unknowns
@@ -28,14 +28,14 @@ _BLOCK_POINTS, _BLOCK_WIDTH = 512, 96
 
 @dataclass(frozen=True, eq=False)
 class PointSums:
-    """The linear functionals f ↦ weights @ f(x) of a field f."""
+    """The linear functionals f ↦ weights @ f(x) of a field f, with points x of shape (3, n)."""
 
     x: np.ndarray
     weights: sp.csc_array
 
     @classmethod
     def values(cls, x: np.ndarray) -> "PointSums":
-        """f ↦ f(x_i)."""
+        """The functionals f ↦ f(x_i)."""
         return cls(x, diagonal(np.ones(x.shape[1])).tocsc())
 
     def __len__(self) -> int:
@@ -49,7 +49,10 @@ class PointSums:
 
 
 class KernelSums:
-    """Applies ``PointSums`` to a kernel, in runs of neighbouring points that touch few sums."""
+    """Some ``PointSums`` prepared for kernels, in blocks of neighbouring points.
+
+    Each block touches few of the sums, and its kernel values stay in the cache.
+    """
 
     def __init__(self, sums: PointSums) -> None:
         starts, self._count = sums.weights.indptr, len(sums)
@@ -75,14 +78,18 @@ class KernelSums:
 class Loads:
     """The functionals f ↦ ∫ density f Φ_i, for the basis function Φ_i of each unknown.
 
-    On a distributed level, only the loads of this rank's own unknowns are right. The rules are
-    those of ``LoadRules``.
+    On a distributed level, only the loads of this rank's own unknowns are right.
+
+    Attributes:
+        rule: The quadrature rule on this rank's cells, which gives the loads.
+        survey: A rule on the same pieces of the whole mesh, at whose points modes are chosen. It
+            may have fewer points in each.
+        density: A weight in the integrals, or None for one.
     """
 
     unknowns: Unknowns
     rule: Quadrature
     survey: Quadrature
-    point_count: int
     density: Function | None = None
 
     @property
@@ -94,6 +101,11 @@ class Loads:
     def mesh(self) -> Mesh:
         """The whole mesh of that space."""
         return self.space.mesh
+
+    @property
+    def point_count(self) -> int:
+        """The number of the points that ``rule`` has in the whole mesh."""
+        return len(self.survey.corners) * len(reference_rule(self.mesh.dim)[1])
 
     def __len__(self) -> int:
         return len(self.unknowns)
@@ -107,14 +119,15 @@ class Loads:
 
     def by_interpolation(self, which: slice) -> PointSums:
         """The loads of some unknowns from far fewer points, for a smooth field and no density."""
-        return self._sums(*self.space.interpolant_loads(self.unknowns.cells_of(which)), which)
+        x, weights = self.space.interpolant_loads(self.unknowns.cells_of(which))
+        return self._sums(x, weights, which)
 
     def _sums(self, x: np.ndarray, weights: Sparse, which: slice | np.ndarray) -> PointSums:
         """The loads of some unknowns, from ``weights`` of shape (all nodes, points x)."""
         return PointSums(x, self.unknowns.folded(weights).tocsc()).take(self.unknowns.nodes[which])
 
     def of(self, functions: Sequence[Function], which: slice) -> np.ndarray:
-        """The loads of some unknowns, with a column for each of some functions."""
+        """The loads of some functions, of shape (the unknowns ``which``, functions)."""
         x, columns = self.rule.x, np.empty((len(functions), self.space.size)).T
         density = None if self.density is None else self.density(x)
         for column, f in zip(columns.T, functions, strict=True):

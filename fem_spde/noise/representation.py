@@ -1,23 +1,26 @@
-"""Which sources of a call are approximated on grids, because their kernels have no low rank."""
+"""The choice of the sources that a call approximates on grids.
 
-from typing import NamedTuple, Self
+A stationary kernel with a short length scale has no low rank, but is cheap to draw on a grid.
+"""
+
+from typing import NamedTuple, Self, cast
 
 from .gridded import GriddedNoise, Response
 from .inputs import Inputs
+from .kernel import KernelNoise
 from .noise import Noise
 
 #: The tolerance of a grid and of a path's steps, if none is given. A million samples would see it.
 DEFAULT_TOL = 1e-3
-_MANY_PIVOTS = 2000  # these cost minutes on a fine level
+_MANY_PIVOTS = 2000  # so many modes cost minutes on a fine level
 _USEFUL = 0.02  # with a larger error, the length scale is too short for any affordable grid
 
 
 def _response(inputs: Inputs, noise: Noise, span: float) -> Response | None:
-    """How the solution feels each wavenumber of a kernel after a time, if that is stationary."""
-    mesh = inputs.loads.mesh
-    if (spectrum := noise.spectrum(mesh.dim)) is None:
+    """How the solution feels each wavenumber after a time ``span``, if the kernel is stationary."""
+    if (spectrum := noise.spectrum(inputs.loads.mesh.dim)) is None:
         return None
-    return Response(spectrum, inputs.loads.space, damping=2 * span * inputs.diffusivity)
+    return Response(spectrum, inputs.loads.space, damping=2 * span * inputs.diffusivity())
 
 
 class Representation(NamedTuple):
@@ -52,7 +55,7 @@ class Representation(NamedTuple):
         """A level's inputs in this representation, if the solution remembers a time ``span``."""
         return inputs.replaced(
             {
-                source: GriddedNoise(noise, response, tol or DEFAULT_TOL)
+                source: GriddedNoise(cast(KernelNoise, noise), response, tol or DEFAULT_TOL)
                 for source, noise in inputs.items()
                 if source.name in self.gridded and (response := _response(inputs, noise, span))
             }
