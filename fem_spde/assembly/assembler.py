@@ -6,7 +6,7 @@ used last are kept, and any other is made again when it is needed. A result neve
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -16,48 +16,49 @@ from ..compat import fem, ufl
 from ..jit import compiled
 from .quadrature import RULES
 
-_MOST_KEPT = 16  # which is more than the levels of any run
+_MOST_KEPT = 16  # copies, which is more than the levels of any run
+Expression: TypeAlias = "ufl.core.expr.Expr"
 #: A form's integrand, from the trial function, the test function and the coefficients.
-Integrand = Callable[..., Any]
+Integrand = Callable[..., Expression]
 
 
 class Assembler:
     """The forms on a P1 space ``V``, whose coefficients are values at the quadrature points."""
 
-    def __init__(self, V: Any) -> None:
-        self.V, self.mesh = V, V.mesh
-        degree, scheme = RULES[dim := self.mesh.topology.dim]
+    def __init__(self, V: "fem.FunctionSpace") -> None:
+        degree, scheme = RULES[dim := V.mesh.topology.dim]
         element = compat.quadrature_element(dim, degree, scheme)
-        self._pointwise = compiled(partial(compat.function_space, self.mesh, element))
+        self.V, self._pointwise = V, compiled(partial(compat.function_space, V.mesh, element))
         self._dx = ufl.dx(metadata={"quadrature_degree": degree, "quadrature_rule": scheme})
-        self._forms: dict[Integrand, tuple[Any, list[Any]]] = {}
-        self._functions: list[Any] = []  # the forms share their coefficients
+        self._forms: dict[Integrand, fem.Form] = {}
+        self._coefficients: list[fem.Function] = []  # each form uses the first few of these
 
-    def form(self, integrand: Integrand, *values: Any) -> Any:
+    def form(self, integrand: Integrand, *values: np.ndarray | float) -> "fem.Form":
         """The compiled form of an integrand, with its coefficients set to ``values``."""
+        missing = values[len(self._coefficients) :]
+        self._coefficients += [fem.Function(self._pointwise) for _ in missing]
+        coefficients = self._coefficients[: len(values)]
         if integrand not in self._forms:
-            self._functions += [
-                fem.Function(self._pointwise) for _ in values[len(self._functions) :]
-            ]
-            functions = self._functions[: len(values)]
             u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-            form = compiled(partial(compat.compile_form, integrand(u, v, *functions) * self._dx))
-            self._forms[integrand] = form, functions
-        form, functions = self._forms[integrand]
-        for function, value in zip(functions, values, strict=True):
-            function.x.array[compat.cell_dofs(self._pointwise).ravel()] = value
-        return form
+            integral = integrand(u, v, *coefficients) * self._dx
+            self._forms[integrand] = compiled(partial(compat.compile_form, integral))
+        for coefficient, value in zip(coefficients, values, strict=True):
+            coefficient.x.array[compat.cell_dofs(self._pointwise).ravel()] = value
+        return self._forms[integrand]
 
 
 class Recipe:
-    """What an ``Assembler`` is made from. dolfinx numbers the same input alike each time."""
+    """The points and cells from which an ``Assembler`` is made whenever none is kept.
+
+    dolfinx numbers the same input alike each time, so all those assemblers agree.
+    """
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
         self._points, self._cells = points, cells
-        self._space_in_use: Callable[[], Any] = lambda: None
+        self._space_in_use: Callable[[], fem.FunctionSpace | None] = lambda: None
 
     def assembler(self) -> Assembler:
-        """The kept assembler, or a new one. That is on the same space if a user still has it."""
+        """The kept assembler, or else a new one, on the old space if a user still holds that."""
         if (assembler := _kept.pop(self, None)) is None:
             if (V := self._space_in_use()) is None:
                 mesh = compat.create_mesh(self._points, self._cells)

@@ -5,33 +5,30 @@ for all problems. Matrices and vectors come out in the order of ``mesh.points``.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
-from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import compat
-from ..compat import dolfinx, fem, ufl
+from ..compat import fem, ufl
 from ..errors import InputError
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import covers, interpolation_matrix
 from ..geometry.simplices import diameters, evenly_spaced
 from ..linalg.sparse import csr
 from ..parallel.communicator import ALONE
-from .assembler import Recipe
+from .assembler import Expression, Integrand, Recipe
 from .pieces import Pieces
 from .quadrature import Quadrature, simplex_quadrature
-
-Expression: TypeAlias = "ufl.core.expr.Expr"
 
 
 class Forms:
     """The assembler for linear elements on the cells that one rank holds of a mesh.
 
-    Get that of a whole mesh from ``forms_of``.
+    The forms on a whole mesh come from ``forms_of``. Coefficients are numbers, or values at the
+    points of ``quadrature``. Matrices and loads have a row for each vertex of the whole mesh.
 
     Args:
         points: The coordinates of all vertices of the mesh.
@@ -50,8 +47,8 @@ class Forms:
         compat.require_real_scalars()
         self._points, self.dim, self.comm = points, points.shape[1], ALONE
         self._recipe = Recipe(points[vertices], cells)
-        nodes = np.asarray(self.dolfinx_mesh.geometry.input_global_indices)
-        self.cells = vertices[nodes][compat.geometry_dofmap(self.dolfinx_mesh)]
+        nodes = np.asarray(self.V.mesh.geometry.input_global_indices)
+        self.cells = vertices[nodes][compat.geometry_dofmap(self.V.mesh)]
         self.vertex_of_dof = np.empty(len(vertices), dtype=np.int64)
         self.vertex_of_dof[compat.cell_dofs(self.V)] = self.cells
         self.order = self.vertex_of_dof
@@ -61,11 +58,6 @@ class Forms:
     def V(self) -> "fem.FunctionSpace":
         """dolfinx's function space. Whatever keeps it keeps some MPI communicators in use."""
         return self._recipe.assembler().V
-
-    @property
-    def dolfinx_mesh(self) -> "dolfinx.mesh.Mesh":
-        """The mesh of ``V``."""
-        return self.V.mesh
 
     @cached_property
     def quadrature(self) -> Quadrature:
@@ -82,16 +74,16 @@ class Forms:
         return values
 
     def held_pieces(self, pieces: Pieces) -> Pieces:
-        """The part of some pieces that lies in ``cells``, with these as their simplices."""
+        """The part of some pieces of the mesh that lies in ``cells``, with those as its owners."""
         return pieces
 
     def at_some_points(self, values: np.ndarray, count: int) -> np.ndarray:
-        """About ``count`` columns of values at the quadrature points, alike on any ranks."""
+        """About ``count`` columns of values at the quadrature points, the same on all ranks."""
         return evenly_spaced(values, count)
 
     @property
     def noise_pieces(self) -> Pieces:
-        """The start for the rules of covariances, which in 1D may be singular at the boundary."""
+        """The pieces for covariances: the cells, but in 1D graded for singularities at the ends."""
         return Pieces.graded(self._points, self.cells) if self.dim == 1 else self.pieces
 
     @cached_property
@@ -101,7 +93,7 @@ class Forms:
 
     @cached_property
     def mass(self) -> sp.csr_array:
-        """M[i, k] = ∫ Φ_k Φ_i."""
+        """The mass matrix M[i, k] = ∫ Φ_k Φ_i."""
         return self.reaction(1.0)
 
     def stiffness(self, a: np.ndarray) -> sp.csr_array:
@@ -111,20 +103,19 @@ class Forms:
         return self._matrix(_stiffness, a)
 
     def reaction(self, c: np.ndarray | float) -> sp.csr_array:
-        """∫ c Φ_k Φ_i."""
+        """The weighted mass matrix ∫ c Φ_k Φ_i."""
         return self._matrix(_reaction, c)
 
     def advection_reaction(self, b: np.ndarray, c: np.ndarray | float) -> sp.csr_array:
-        """B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i."""
+        """B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i, for b of shape (d, points)."""
         return self._matrix(_advection_reaction, c, *b)
 
     def load(self, f: np.ndarray) -> np.ndarray:
-        """∫ f Φ_i."""
+        """The load vector ∫ f Φ_i."""
         loads = np.zeros(len(self._points))
         if np.any(f):
-            loads[self.vertex_of_dof] = fem.assemble_vector(
-                self._recipe.assembler().form(_load, f)
-            ).array
+            form = self._recipe.assembler().form(_load, f)
+            loads[self.vertex_of_dof] = fem.assemble_vector(form).array
         return loads
 
     def function(self, values: np.ndarray) -> "fem.Function":
@@ -133,9 +124,8 @@ class Forms:
         function.x.array[:] = values[self.vertex_of_dof]
         return function
 
-    def _matrix(
-        self, integrand: Callable[..., Expression], *values: np.ndarray | float
-    ) -> sp.csr_array:
+    def _matrix(self, integrand: Integrand, *values: np.ndarray | float) -> sp.csr_array:
+        """The matrix of a bilinear form, renumbered from dolfinx's unknowns to the vertices."""
         vertices, size = self.vertex_of_dof, len(self._points)
         matrix = compat.assemble_matrix(
             self._recipe.assembler().form(integrand, *values), len(vertices)
@@ -177,7 +167,7 @@ def forms_of(mesh: Mesh) -> Forms:
 
 
 def function_in(space: "fem.FunctionSpace", mesh: Mesh, values: np.ndarray) -> "fem.Function":
-    """The interpolant of a P1 function in a user's dolfinx space."""
+    """The interpolant in a user's dolfinx ``space`` of the P1 function with these vertex values."""
     is_embedded = space.mesh.geometry.dim > mesh.dim
     axes = list(mesh._frame.axes if is_embedded else range(mesh.dim))
     function, points = fem.Function(space), space.tabulate_dof_coordinates()[:, axes]

@@ -1,12 +1,11 @@
 """A user's UFL form of the solution, whose ``dx(6)`` and ``ds(5)`` mean the mesh's groups."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from .. import compat
-from ..compat import fem, ufl
+from ..compat import dolfinx, fem, ufl
 from ..errors import InputError
 from ..geometry.groups import among, members
 from ..geometry.mesh import Mesh
@@ -20,7 +19,8 @@ _ADVICE = (
 )
 
 
-def _form_of(function: Any, form_of: Callable[[Any], Any]) -> Any:
+def _checked_form(form_of: Callable[..., "ufl.Form"], function: "fem.Function") -> "ufl.Form":
+    """The user's form of a function, which must be a scalar integral on that function's mesh."""
     try:
         form = form_of(function)
         is_integral = isinstance(form, ufl.Form) and not form.arguments()
@@ -38,14 +38,15 @@ def _form_of(function: Any, form_of: Callable[[Any], Any]) -> Any:
     return form
 
 
-def _tags(mesh: Mesh, kind: str, number: int) -> Any:
-    """A group as dolfinx's tags, all with the value 1."""
+def _tags(mesh: Mesh, kind: str, number: int) -> "dolfinx.mesh.MeshTags":
+    """The group ``number`` as dolfinx's tags of value 1, for an integral of UFL's type ``kind``."""
     if kind not in _MEASURES:
         raise InputError(f"the functional Form cannot take a {kind} integral over a group")
-    assembler, subject = forms_of(mesh), f"{_MEASURES[kind]}({number}) in the functional Form"
+    dolfinx_mesh = forms_of(mesh).V.mesh
+    subject = f"{_MEASURES[kind]}({number}) in the functional Form"
     dim = mesh.dim - (kind != "cell")
     simplices = members(mesh.groups, number, dim, subject)
-    entities = compat.entity_vertices(assembler.dolfinx_mesh, dim)
+    entities = compat.entity_vertices(dolfinx_mesh, dim)
     if not (len(simplices) and among(simplices, entities).all()):
         raise InputError(f"{subject} is a group whose elements are not those of the mesh")
     is_outer = among(simplices, mesh.boundary_facets) if kind != "cell" else None
@@ -54,10 +55,10 @@ def _tags(mesh: Mesh, kind: str, number: int) -> Any:
             f"{subject} would leave out a part of its group: ds takes only the boundary, and dS "
             "only what is inside. Use the one that fits, or give each part a group of its own."
         )
-    return compat.tags(assembler.dolfinx_mesh, dim, np.flatnonzero(among(entities, simplices)))
+    return compat.tags(dolfinx_mesh, dim, np.flatnonzero(among(entities, simplices)))
 
 
-def _terms(form: Any, mesh: Mesh) -> Iterator[Any]:
+def _terms(form: "ufl.Form", mesh: Mesh) -> Iterator["ufl.Form"]:
     """A form for each integral and group, since dolfinx has one set of tags for a whole form."""
     for integral in form.integrals():
         numbers = integral.subdomain_id()
@@ -69,11 +70,11 @@ def _terms(form: Any, mesh: Mesh) -> Iterator[Any]:
             yield ufl.Form([term])
 
 
-def scalar_form(form_of: Callable[[Any], Any], mesh: Mesh) -> Callable[[np.ndarray], float]:
-    """Compile the form of a function, as a map from vertex values to a number."""
+def scalar_form(form_of: Callable[..., "ufl.Form"], mesh: Mesh) -> Callable[[np.ndarray], float]:
+    """Compile the user's ``form_of(u)``, and return it as a map from vertex values to a number."""
     assembler = forms_of(mesh)
     function = fem.Function(assembler.V)
-    forms = list(_terms(_form_of(function, form_of), mesh))
+    forms = list(_terms(_checked_form(form_of, function), mesh))
     try:
         terms = compiled(lambda options: [compat.compile_form(form, options) for form in forms])
     except (ValueError, *compat.UFL_ERRORS) as error:
