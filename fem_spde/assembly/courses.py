@@ -1,6 +1,7 @@
-"""The course of a datum in time: a few functions that stand for its values at all places.
+"""The course of a datum in time: a piecewise polynomial that shows when it changes, anywhere.
 
-The datum is watched at a few hundred points, and random sums of its values there are followed.
+The datum is watched at a few hundred points, and a few random sums of its values there are
+approximated in time.
 """
 
 import numpy as np
@@ -12,14 +13,18 @@ from ..parallel.streams import probe_stream
 from .pieces import Pieces
 from .sampled import Field, scattered_points
 
-# The search takes a million values, which is about 0.1 s.
+# The search for places that change takes a million values, about 0.1 s. WATCHED points are kept.
 _HUNT_TIMES, _HUNT_POINTS, WATCHED = 128, 8192, 256
 # A feature can hardly cancel in all the sums, and they tell apart so many series in one datum.
 _SIGNALS = 8
 
 
 def watched_points(field: Field, pieces: Pieces, end_time: float, count: int) -> np.ndarray:
-    """Evenly spread points, and those where a hunt among many more has found the most change."""
+    """The points at which to watch a field in time, of shape (3, count).
+
+    Up to half are those where a search among many points has found the largest changes between two
+    times. The others are evenly distributed. If the pieces are points, there are just four.
+    """
     if pieces.dim == 0:
         return scattered_points(pieces, 4)
     times = end_time * ((np.arange(_HUNT_TIMES + 1) * (5**0.5 - 1) / 2 + 0.01) % 1)
@@ -36,7 +41,10 @@ def watched_points(field: Field, pieces: Pieces, end_time: float, count: int) ->
 def course_of(
     name: str, field: Field, pieces: Pieces | None, end: float, effort: float, comm: Communicator
 ) -> Piecewise:
-    """The course of a datum on some cells or facets. Without ``pieces`` it has no place."""
+    """The course up to the time ``end`` of a datum on some cells or facets.
+
+    ``pieces`` is None for a datum that depends on the time alone.
+    """
     x = np.empty((3, 0)) if pieces is None else watched_points(field, pieces, end, WATCHED)
     count = np.size(field(x, end / 2))
     mixing = probe_stream(13).standard_normal((count, min(count, _SIGNALS)))

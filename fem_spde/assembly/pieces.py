@@ -1,4 +1,4 @@
-"""Simplices cut into smaller ones, on which data can be looked at more closely than a mesh does."""
+"""Cells or facets that are cut into smaller simplices, for quadrature finer than the mesh."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -20,6 +20,9 @@ _CHILDREN = {
     ],
 }  # fmt: skip
 _BLOCK_POINTS = 2**16  # few enough to stay in the processor's cache
+# Grading stops at a length of the first share of the end's coordinate, below which points round to
+# the end, or of the second share of the cell.
+_LEAST_OF_COORDINATE, _LEAST_OF_CELL = 1e-13, 1e-18
 
 
 @cache
@@ -40,12 +43,14 @@ def composite_rule(dim: int, depth: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Parts of some cells or facets.
+    """Simplices of dimension d, each of which lies in one of some cells or facets, its owner.
 
     Attributes:
-        points, simplices: The mesh's points, and the vertices of the cells or facets.
+        points: The coordinates of the mesh's vertices.
+        simplices: The vertices of the cells or facets.
         owner: The row of ``simplices`` in which each piece lies.
-        corners: The barycentric coordinates there of its corners, of shape (n, d + 1, d + 1).
+        corners: Each piece's corners in its owner's barycentric coordinates, (n, d + 1, d + 1).
+        volumes: The volume of each piece.
     """
 
     points: np.ndarray
@@ -75,7 +80,8 @@ class Pieces:
         ends, spans = [cells[~at_end]], [np.tile([0.0, 1.0], ((~at_end).sum(), 1))]
         for near, far in np.vstack([cells[at_end], cells[at_end, ::-1]]):
             length = abs(points[far, 0] - points[near, 0])
-            finest = max(1e-13 * abs(points[near, 0]) / length, 1e-18) if is_end[near] else 0.5
+            least = max(_LEAST_OF_COORDINATE * abs(points[near, 0]) / length, _LEAST_OF_CELL)
+            finest = least if is_end[near] else 0.5
             cuts = np.append(0.0, 0.5 ** np.arange(max(1, int(-math.log2(finest))), 0, -1))
             spans.append(np.column_stack([cuts[:-1], cuts[1:]]))
             ends.append(np.tile([near, far], (len(cuts) - 1, 1)))
@@ -94,7 +100,7 @@ class Pieces:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """One that does not depend on how dolfinx has numbered the cells."""
+        """An order of the pieces that does not depend on how dolfinx has numbered the cells."""
         return np.lexsort(np.sort(self.simplices[self.owner], axis=1).T)
 
     def take(self, which: np.ndarray | slice) -> "Pieces":
@@ -104,9 +110,14 @@ class Pieces:
         )
 
     def joined(self, others: Sequence["Pieces"]) -> "Pieces":
-        """These pieces, followed by further ones of the same simplices."""
-        parts = zip(*((p.owner, p.corners, p.volumes) for p in (self, *others)), strict=True)
-        return Pieces(self.points, self.simplices, *map(np.concatenate, parts))
+        """A copy in which further pieces of the same simplices follow."""
+        parts = [self, *others]
+        return replace(
+            self,
+            owner=np.concatenate([part.owner for part in parts]),
+            corners=np.concatenate([part.corners for part in parts]),
+            volumes=np.concatenate([part.volumes for part in parts]),
+        )
 
     def split(self) -> "Pieces":
         """The 2^d children of each piece."""
@@ -123,15 +134,11 @@ class Pieces:
         return self.corners @ self.points[self.simplices[self.owner]]
 
     def at(self, barycentric: np.ndarray) -> np.ndarray:
-        """Points in each piece, one piece after the other, of shape (3, pieces × points)."""
+        """The points with the same barycentric coordinates in each piece, (3, pieces × points)."""
         x, vertices = np.zeros((3, len(self), len(barycentric))), self.vertices()
         for axis in range(vertices.shape[2]):
             np.matmul(np.ascontiguousarray(vertices[:, :, axis]), barycentric.T, out=x[axis])
         return x.reshape(3, -1)
-
-    def barycentric(self) -> np.ndarray:
-        """The standard rule's points in each piece, in the coordinates of its owner."""
-        return (reference_rule(self.dim)[0] @ self.corners).reshape(-1, self.dim + 1)
 
     def quadrature(self) -> Quadrature:
         """The standard rule on each piece."""
@@ -142,21 +149,24 @@ class Pieces:
         )
 
     def one_point_each(self) -> Quadrature:
-        """A thin rule, which takes the standard rule's points in turn."""
+        """A rule with one point in each piece, which is each of the standard rule's in turn."""
         table = reference_rule(self.dim)[0]
-        within = table[np.arange(len(self)) % len(table)]
-        barycentric = np.einsum("nc,nck->nk", within, self.corners)
+        in_piece = table[np.arange(len(self)) % len(table)]
+        barycentric = np.einsum("nc,nck->nk", in_piece, self.corners)
         return from_points(
             self.points, self.simplices[self.owner], barycentric[:, None], self.volumes
         )
 
     def depths(self, spacing: float, least: int = 1) -> np.ndarray:
-        """How often to halve each piece, for about one point in each volume ``spacing``."""
+        """How often to halve each piece's edges, for about one point per volume ``spacing``."""
         wanted = self.volumes / (spacing * len(reference_rule(self.dim)[1]))
         return np.maximum(np.round(np.log2(wanted) / self.dim), least).astype(int)
 
     def blocks(self, depths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-        """The indices of pieces of one depth, few enough for their composite rules' points."""
+        """The indices of some pieces of one depth, and that depth, until all pieces have come.
+
+        The composite rules of a block have few enough points to stay in the processor's cache.
+        """
         for depth in np.unique(depths).tolist():
             which = np.flatnonzero(depths == depth)
             count = max(1, _BLOCK_POINTS // len(composite_rule(self.dim, depth)[1]))

@@ -27,11 +27,14 @@ def reference_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """∫ f ≈ Σ weights[q] f(x[:, q]), on a mesh of ``size`` vertices.
+    """The rule ∫ f ≈ Σ weights[q] f(x[:, q]), with the same number of points in each simplex.
 
     Attributes:
-        corners: The vertices of each simplex, all of which have the same number of points.
-        barycentric: Of shape (simplices, points, corners), or with one row for all simplices.
+        x: The points, of shape (3, n), one simplex after the other.
+        size: The number of the mesh's vertices.
+        corners: The vertices of each simplex.
+        barycentric: The points' barycentric coordinates, of shape (simplices, points, corners). The
+            first axis has the length one if they are the same in all simplices.
     """
 
     x: np.ndarray
@@ -42,7 +45,7 @@ class Quadrature:
 
     @cached_property
     def basis(self) -> sp.csr_array:
-        """Φ_i at point q, in row q and column i."""
+        """The matrix that has Φ_i at the point q in its row q and column i."""
         shape = len(self.corners), *self.barycentric.shape[1:]
         values, vertices = (
             np.broadcast_to(each, shape).ravel()
@@ -63,7 +66,7 @@ class Quadrature:
         return loads
 
     def loads_of(self, f: np.ndarray) -> np.ndarray:
-        """``loads @ f``, without the memory of that matrix."""
+        """The integrals ∫ f Φ_i, as by ``loads @ f`` but without the memory of that matrix."""
         weighted = (self.weights * f).reshape(len(self.corners), -1)
         if len(self.barycentric) == 1:
             shares = weighted @ self.barycentric[0]
@@ -82,11 +85,13 @@ def from_points(
             np.matmul(coordinate[corners], barycentric[0].T, out=total)
         else:
             np.einsum("cqk,ck->cq", barycentric, coordinate[corners], out=total)
-    return Quadrature(x.reshape(3, -1), weights, len(points), corners, barycentric)
+    return Quadrature(
+        x.reshape(3, -1), weights, size=len(points), corners=corners, barycentric=barycentric
+    )
 
 
 def simplex_volumes(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
-    """The volume of each of some cells or facets. That of a point is one."""
+    """The volume of each of some cells or facets. A facet that is a point has the volume one."""
     dim = simplices.shape[1] - 1
     if dim == points.shape[1]:
         return np.abs(signed_volumes(points[simplices]))
@@ -102,9 +107,10 @@ def simplex_quadrature(points: np.ndarray, simplices: np.ndarray) -> Quadrature:
 
 
 def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, sp.csc_array]:
-    """Vertices and edge midpoints, and the matrix from values there to the P2 interpolant's loads.
+    """The nodes of P2 elements, and the matrix from values there to the interpolant's P1 loads.
 
-    That takes a third of the standard rule's points in 2D, and a tenth in 3D.
+    The nodes, of shape (3, n), are the cells' vertices and the midpoints of their edges. They are a
+    third as many as the standard rule's points in 2D, and a tenth in 3D.
     """
     corners, cells = cells.shape[1], cells.astype(np.int64)
     i, k = np.triu_indices(corners)  # a node lies midway between these corners
@@ -116,12 +122,9 @@ def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
     order = np.argsort(first)  # in the order of the cells, which keeps neighbours together
     x = in_space(points[np.array(np.divmod(unique[order], len(points)))].mean(axis=0))
     sizes = math.factorial(corners - 1) * simplex_volumes(points, cells)
-    numbers, loads = (
-        np.argsort(order)[nodes].reshape(len(cells), len(i)),
-        csc((len(points), len(order))),
-    )
+    numbers, loads = np.argsort(order)[nodes].ravel(), csc((len(points), len(order)))
     del keys, nodes
     for corner, row in zip(cells.T, local, strict=True):  # one at a time, which bounds the memory
-        places = np.repeat(corner, len(row)), numbers.ravel()
+        places = np.repeat(corner, len(row)), numbers
         loads += csc((np.outer(sizes, row).ravel(), places), loads.shape)
     return x, loads
