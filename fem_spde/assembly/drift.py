@@ -7,12 +7,16 @@ import numpy as np
 from ..geometry.simplices import evenly_spaced
 from .p1 import P1Operators
 
-# All points at five times, and these at many: the values of a few levels' assembly.
-_SAMPLED_POINTS, _SAMPLED_TIMES = 2000, 1024
+# All points are taken at a few times, and some points at many times. That takes as many values as
+# the assembly of a few levels.
+_FEW_TIMES, _SAMPLED_POINTS, _SAMPLED_TIMES = 5, 2000, 1024
 
 
 def drift_extremes(operators: P1Operators, times: np.ndarray) -> tuple[float, float, float]:
-    """The largest |b|² / a m, the smallest c / m, and the largest mesh Péclet number |b| h / 2a."""
+    """The largest |b|² / a m, the smallest c / m, and the largest mesh Péclet number |b| h / 2a.
+
+    They are sought in the whole mesh, at the given times.
+    """
     b, c, dim = operators.coefficients.b, operators.coefficients.c, operators.mesh.dim
     if b.is_zero and c.is_zero:
         return 0.0, 0.0, 0.0
@@ -27,15 +31,14 @@ def drift_extremes(operators: P1Operators, times: np.ndarray) -> tuple[float, fl
         speed = np.linalg.norm(b, axis=0)
         return [(speed**2 / a / m).max(), -(c / m).min(), (speed * h / a).max() / 2]
 
-    times, found = (
-        evenly_spaced(times[:1] if operators.is_autonomous else times, _SAMPLED_TIMES),
-        [],
-    )
-    for t in evenly_spaced(times, 5):
+    times = evenly_spaced(times[:1] if operators.is_autonomous else times, _SAMPLED_TIMES)
+    found = []
+    for t in evenly_spaced(times, _FEW_TIMES):
         a = operators.a.along(flow := b.components(operators.x, t, dim))
         found.append(extremes(flow, operators.c(t), a, h, m))
     if not operators.is_autonomous:
         few = operators.forms.at_some_points(np.vstack([operators.x, a, h, m]), _SAMPLED_POINTS)
-        found += [extremes(b.components(few[:3], t, dim), c(few[:3], t), *few[3:]) for t in times]
+        x, (a, h, m) = few[:3], few[3:]
+        found += [extremes(b.components(x, t, dim), c(x, t), a, h, m) for t in times]
     transport, decay, peclet = operators.forms.comm.max(np.max(found, axis=0))
     return transport, -decay, peclet

@@ -1,19 +1,23 @@
-"""The capacity and the diffusion at the standard rule's points. Both must be positive."""
+"""The capacity m and the diffusion a at the standard rule's points. Both must be positive.
+
+Where such a coefficient is rough, its projection on the quadratics may fall below zero. So in the
+cells that are cut into pieces, its mean is used wherever the sign matters.
+"""
 
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ..errors import InputError
-from ..model.diffusion import adjugate, harmonic
+from ..model.diffusion import Conductivity, adjugate, harmonic
 from .sampled import Field, Sampled
 
 
 class Positive(Sampled):
-    """A scalar that does not change in time."""
+    """A scalar coefficient that does not change in time, and is refused unless it is positive."""
 
     def evaluate(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         values, name = self._coefficient(x), self._coefficient.name
@@ -30,55 +34,58 @@ class Positive(Sampled):
         The last axis, that of the points, becomes one for the cells and one for the points in each.
         """
         shape = (*standard.shape[:-1], -1, len(self._weights))
-        if not self._x.size:
+        if not self._fine_x.size:
             return standard.reshape(shape)
         values = self._projected(standard, fine).reshape(shape)
-        values[..., self._cells, :] = (values[..., self._cells, :] @ self._weights)[..., None]
+        means = values[..., self._cut_cells, :] @ self._weights
+        values[..., self._cut_cells, :] = means[..., None]
         return values
 
     def _at_both(self, f: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """A function at the standard points and at the fine ones."""
+        """The values of a function at the standard points, and at the fine ones in cut cells."""
         standard = f(self._forms.quadrature.x)
-        return standard, f(self._x) if self._x.size else standard[..., :0]
+        return standard, f(self._fine_x) if self._fine_x.size else standard[..., :0]
 
     @cached_property
     def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """One number at each standard point, and at each fine one."""
         return self._at_both(self.evaluate)
 
     @cached_property
-    def _positive(self) -> np.ndarray:
+    def positive(self) -> np.ndarray:
+        """The values at the standard points, with the cell's mean in each cut cell."""
         return self._averaged(*self._numbers).reshape(-1)  # a constant stays a view
 
-    def positive(self) -> np.ndarray:
-        """The values, with the mean in each cut cell, where a projection may fall below zero."""
-        return self._positive
-
-    def means(self, power: int = 1) -> np.ndarray:
-        """Each of the mesh's cells' arithmetic mean, or with the power −1 its harmonic mean."""
-        means = self._averaged(*(values**power for values in self._numbers)) @ self._weights
-        return self._forms.on_all_cells(means**power)
+    def means(self) -> np.ndarray:
+        """The mean in each cell of the whole mesh."""
+        values = np.ascontiguousarray(self._averaged(*self._numbers))  # BLAS takes no broadcast
+        return self._forms.on_all_cells(values @ self._weights)
 
 
 class Diffusion(Positive):
-    """P1 elements feel only each cell's mean. A tensor counts as its ``Conductivity`` number."""
+    """The diffusion a, of which P1 elements feel only each cell's mean.
 
-    _coefficient: Any
+    Where one number is needed, a tensor counts as the harmonic mean of its eigenvalues.
+    """
+
+    _coefficient: Conductivity
     _factors: np.ndarray | None = None
 
     def _fields(self) -> list[Field]:
-        """The datum and its inverse, which share their values at the latest points."""
-        latest: list[Any] = [None, None]
+        """The diffusion and its inverse, which share their values at the latest points."""
+        is_tensor = self._coefficient.is_tensor and self._forms.dim > 1
+        latest_x = latest = np.empty(0)
 
         def values(x: np.ndarray, t: float) -> np.ndarray:
-            if x is not latest[0]:
-                latest[:] = x, self._coefficient.tensors(x) if is_tensor else self.evaluate(x)
-            return latest[1]
+            nonlocal latest_x, latest
+            if x is not latest_x:
+                latest_x, latest = x, (self._coefficient.tensors if is_tensor else self.evaluate)(x)
+            return latest
 
-        is_tensor = self._coefficient.is_tensor and self._forms.dim > 1
         return [values, lambda x, t: 1 / (harmonic(values(x, t)) if is_tensor else values(x, t))]
 
     def __call__(self, t: float = 0.0) -> np.ndarray:
-        return self.positive()
+        return self.positive
 
     @cached_property
     def _unaveraged_tensors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -97,12 +104,12 @@ class Diffusion(Positive):
         return tensors.reshape(*tensors.shape[:2], -1)
 
     def for_form(self) -> np.ndarray:
-        """The numbers, or the tensors in the shape (d, d, points)."""
+        """The values for the stiffness matrix: numbers, or tensors of shape (d, d, points)."""
         values = self._tensors if self._coefficient.is_tensor else self()
         return values if self._factors is None else values * self._factors
 
     def along(self, b: np.ndarray) -> np.ndarray:
-        """|b|² / (b·a⁻¹b), the diffusion that a flow has to overcome."""
+        """The diffusion |b|² / (b·a⁻¹b) along a flow b of shape (d, points), at each point."""
         if not (self._coefficient.is_tensor and len(b) > 1):
             return self()
         cofactors, determinant = adjugate(self._tensors / (size := np.trace(self._tensors)))
@@ -112,7 +119,10 @@ class Diffusion(Positive):
         return size * determinant / resistance
 
     def excess(self) -> np.ndarray:
-        """By what share each cell's arithmetic mean exceeds its harmonic one, along any axis."""
+        """The arithmetic mean over the harmonic mean, less one, in each cell of the whole mesh.
+
+        For a tensor, it is the largest such excess of its number and of its diagonal entries.
+        """
 
         def of(*both: np.ndarray) -> np.ndarray:
             inverse = self._averaged(*(1 / values for values in both)) @ self._weights
@@ -125,7 +135,7 @@ class Diffusion(Positive):
         return self._forms.on_all_cells(excess)
 
     def scaled(self, factors: np.ndarray) -> Self:
-        """One whose ``for_form`` is larger by a factor in each cell."""
+        """A copy whose ``for_form`` is multiplied by a factor for each cell of the whole mesh."""
         other = copy(self)
         other._factors = np.repeat(factors[self._forms.numbers], len(self._weights))
         return other

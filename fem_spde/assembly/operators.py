@@ -24,7 +24,7 @@ from .space import Space
 from .unknowns import Unknowns
 
 T = TypeVar("T")
-#: The parts of the data that may change in time.
+#: The parts of the data that may change in time: b and c, d, the boundary data, and g.
 DRIFT, SOURCE, WALLS, SCALE = "drift", "source", "walls", "scale"
 
 
@@ -38,6 +38,8 @@ class Operators(ABC):
         unknowns: The unknowns in that space, with the maps between them and its nodes.
         coefficients: The problem's coefficients as functions on the mesh.
         point_count: The number of quadrature points in the whole mesh.
+        end_time: The end time T, which is infinite for a stationary law.
+        g: The factor g(t) on the noise.
         M: The mass matrix, weighted with the capacity m.
         A: The stiffness matrix, with the Robin terms.
         plain_M: The mass matrix without m, or None if m = 1.
@@ -48,7 +50,7 @@ class Operators(ABC):
         is_steady: Whether the loads are the same at all times, provided that B is.
         is_symmetric: Whether B is symmetric, as it is without advection.
         is_uniform: Whether a load has the same effect wherever it acts.
-        reaction: The c of B = c M, if there is one. One basis then diagonalises all matrices.
+        reaction: The number c if B = c M, so that one basis diagonalises all matrices. Else None.
         effort: A factor on the work for rough data. With zero, the standard rule takes it.
     """
 
@@ -80,7 +82,7 @@ class Operators(ABC):
         return Partition(ALONE, self.size)
 
     def partition(self, comm: Communicator) -> Partition:
-        """How the ranks of a call split the entries of vectors."""
+        """How the ranks of ``comm`` split the entries of vectors on the unknowns."""
         return self.rows if self.rows.is_distributed else Partition(comm, self.size)
 
     def diagonal(self, matrix: Sparse) -> np.ndarray:
@@ -88,7 +90,10 @@ class Operators(ABC):
         return self.rows.complete(matrix.diagonal())
 
     def once(self, comm: Communicator, task: Callable[[], T]) -> T:
-        """The result of a task that uses the operators: from rank 0, or from all ranks together."""
+        """The result of a task that uses the operators, on all ranks.
+
+        Rank 0 runs it alone, unless the level is distributed, in which case all ranks run it.
+        """
         if not self.rows.is_distributed:
             return comm.on_root(task)
         with comm.together():
@@ -96,7 +101,7 @@ class Operators(ABC):
 
     @abstractmethod
     def B(self, t: float = 0.0) -> sp.csr_array:
-        """The matrix of b·∇ + c."""
+        """The matrix of b·∇ + c on the unknowns, at the time t."""
 
     @abstractmethod
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
@@ -107,7 +112,10 @@ class Operators(ABC):
         """The greatest |b|² / a m."""
 
     def courses(self, *parts: str) -> list[tuple[str, Piecewise]]:
-        """The name and the course in time of each datum that changes, in some parts of the data."""
+        """The name and the course in time of each datum that changes, in some parts of the data.
+
+        A course is a piecewise polynomial in t. Only a scheme without steps has any.
+        """
         return []
 
     @abstractmethod
@@ -120,16 +128,16 @@ class Operators(ABC):
 
     @abstractmethod
     def initial_load(self) -> np.ndarray:
-        """M x(0), for the mean."""
+        """The vector M x(0) for the mean of the initial value."""
 
     @abstractmethod
     def source(self, t: float) -> np.ndarray:
-        """The loads of d, and of B on the Dirichlet values."""
+        """The loads of the source d, plus B times the Dirichlet values, on the unknowns."""
 
     @abstractmethod
     def wall_load(self, t: float) -> np.ndarray:
-        """The loads of the fluxes, and of −A on the Dirichlet values."""
+        """The loads of the boundary fluxes, less A times the Dirichlet values, on the unknowns."""
 
     @abstractmethod
     def wall_mass(self, t: float) -> np.ndarray:
-        """The loads of M on the Dirichlet values."""
+        """M times the Dirichlet values, on the unknowns."""

@@ -1,9 +1,19 @@
-"""The operators of continuous, piecewise linear elements, with an unknown at each free vertex."""
+"""The operators of continuous, piecewise linear elements, with an unknown at each free vertex.
+
+With the hat functions Φ_i, and the equation's letters as in ``SPDE``:
+
+    M[i, k] = ∫ m Φ_k Φ_i
+    A[i, k] = ∫ a ∇Φ_k·∇Φ_i, plus the Robin terms and any stabilisation
+    B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i
+
+Each is assembled on all vertices and then restricted to the unknowns. Its columns for the fixed
+vertices turn the Dirichlet values into loads.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +32,7 @@ from .boundary import BoundaryTerms
 from .courses import course_of
 from .distributed import DistributedSpace
 from .material import Diffusion, Positive
-from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators
+from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators, T
 from .pieces import Pieces
 from .quadrature import reference_rule
 from .rough import Roughness
@@ -30,18 +40,21 @@ from .sampled import Field, Sampled
 from .space import Space
 from .stabilisation import Stabilisation
 
-# Measured: the rule, the coefficients and dolfinx's copies, and what each rank has of any cell.
+# Measured: the bytes of the rule, the coefficients and dolfinx's copies at a point of a rank's own
+# cells, and those that each rank takes for any cell of the mesh.
 _BYTES_PER_QUADRATURE_POINT, _BYTES_PER_CELL = 170, 150
 _SECONDS_PER_QUADRATURE_POINT = 1.5e-6
 
 #: The times at which a scheme takes the data: on the walls if given True, and else inside.
 DataTimes = Callable[[bool], np.ndarray | None]
-#: The course of each datum in time, by its name or its condition's id, and the effort. It serves
-#: all levels of one call, whatever their end time.
+#: The course in time of each datum. The key is its name or its condition's id, and the effort. One
+#: such dict serves all levels of a call, whatever their end time.
 Scans = dict[tuple[str | int, float], Piecewise]
+#: Boundary conditions, each with the pieces on which it holds.
 Walls = Sequence[tuple[Condition, Pieces]]
-# Data without steps is scanned in space at so many even times, and in so many cells of its course.
-_EVEN_TIMES, _CELL_TIMES = 32, 200
+# Without steps, a datum is scanned in space at so many evenly spaced times, and in the middle of so
+# many intervals of its course.
+_EVEN_TIMES, _INTERVAL_TIMES = 32, 200
 
 
 def assembly_bytes(mesh: Mesh, ranks: int) -> float:
@@ -51,7 +64,7 @@ def assembly_bytes(mesh: Mesh, ranks: int) -> float:
 
 
 def assembly_seconds(mesh: Mesh) -> float:
-    """About the time of that on one rank, for data that is smooth and steady."""
+    """About the time to assemble on a mesh on one rank, for data that is smooth and steady."""
     return len(mesh.cells) * len(reference_rule(mesh.dim)[1]) * _SECONDS_PER_QUADRATURE_POINT
 
 
@@ -67,10 +80,12 @@ class P1Operators(Operators):
         scanners: The ranks that share the scans for rough data.
 
     Attributes:
+        claims: The part of the boundary that each condition holds on.
+        boundary: The terms of those conditions.
         x: The quadrature points of the cells that this rank holds, of shape (3, points).
         m, a, b, c, d, x0: Functions of the time that give each coefficient at ``x``. A rough
             coefficient's values are adjusted, so that the standard rule integrates it right.
-        capacity: A number, or positive values at the points.
+        capacity: m as a number, or as positive values at the points.
         mass, stiffness: M and A on all vertices.
         stabilising: The part of ``stiffness`` that is there for a strong flow, if any.
     """
@@ -88,63 +103,68 @@ class P1Operators(Operators):
     ) -> None:
         self.mesh, self.end_time, self.effort = mesh, problem.end_time, effort
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
-        b, c, d, self.g, self._data_times = given.b, given.c, given.d, given.g, times
+        self.g, self._data_times, self._scans, self._scanners = given.g, times, scans, scanners
+        self._courses: dict[str, dict[str | int, tuple[str, Piecewise]]] = {}
         self.point_count = len(mesh.cells) * len(reference_rule(mesh.dim)[1])
         size = assembly_bytes(mesh, (comm or ALONE).size)
         require_memory(f"assembling on {mesh!r}", "Use a coarser mesh", size)
-        self.claims, stabilise = claims(problem.boundary, mesh), stabilise and not b.is_zero
-        if comm is None:
-            self.space = Space(mesh)
-        else:  # the stabilisation of a cell depends on its neighbours, and so needs a second layer
-            patch = Patch(mesh, comm, self.claims.leaders, layers=2 if stabilise else 1)
-            self.space = DistributedSpace(patch)
-        self.forms = self.space.forms
-        self.x, self._scans, self._display = self.forms.quadrature.x, scans, scanners or ALONE
-        self._courses: dict[str, dict[str | int, tuple[str, Piecewise]]] = {}
-        self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
 
-        taken: dict[Coefficient, np.ndarray] = {}
+        self.claims, stabilise = claims(problem.boundary, mesh), stabilise and not given.b.is_zero
+        layers = 2 if stabilise else 1  # the stabilisation of a cell depends on its neighbours
+        patch = None if comm is None else Patch(mesh, comm, self.claims.leaders, layers)
+        self.space = Space(mesh) if patch is None else DistributedSpace(patch)
+        self.forms, self.x = self.space.forms, self.space.forms.quadrature.x
 
-        def sampled(part: str, f: Coefficient, field: Field) -> Sampled:
-            taken[f] = np.zeros(1)
-            if f.depends_on_time:
-                taken[f] = self._times(part, None, f.name, field, self.forms.pieces)
-            return Sampled(f, self.forms, taken[f], effort, scanners)
-
-        flow = partial(b.components, dim=mesh.dim)
-        self.m = Positive(given.m, self.forms, np.zeros(1), effort, scanners)
-        self.a = Diffusion(given.a, self.forms, np.zeros(1), effort, scanners)
-        self.b, self.c = sampled(DRIFT, b, flow), sampled(DRIFT, c, c)
-        self.d = sampled(SOURCE, d, d)
-        self.x0 = Sampled(given.x0, self.forms, np.zeros(1), effort, scanners)
-        if not self.g.is_constant and times(False) is None:
-            self._times(SCALE, None, self.g.name, lambda x, t: self.g(np.array([t])), None)
-        self.boundary = self.boundary_on(self._whole(self.claims.outer))
-        self.is_steady = not (d.depends_on_time or self.boundary.depends_on_time)
-        self.is_symmetric = b.is_zero
-
-        capacity, self.has_rough_capacity = self.m.positive(), self.m.rough is not None
-        self.capacities = least, greatest = self.forms.comm.range(capacity)
-        self.capacity: float | np.ndarray = least if given.m.is_constant else capacity
-        self.mass = self.forms.mass if self._has_no_capacity else self.forms.reaction(self.m())
-        is_multiple = b.is_zero and (c.is_zero or (c.is_constant and given.m.is_constant))
-        self.reaction = c.value / least if is_multiple else None
-        self.is_uniform = self.reaction is not None and given.a.is_constant and least == greatest
-        self._stabilisation = self._for_flow(taken[b]) if stabilise else None
+        self._sample_data()
+        self._classify()
+        self.mass = self.forms.mass if self._has_unit_capacity else self.forms.reaction(self.m())
+        self._stabilisation = self._stabilisation_if_needed() if stabilise else None
         self._assemble()
 
-    @property
-    def _has_no_capacity(self) -> bool:
-        return self.capacities == (1.0, 1.0) and self.m.rough is None
+    def _sample_data(self) -> None:
+        """Take all coefficients and boundary data at quadrature points, rough ones more finely."""
+        given, forms, effort, scanners = self.coefficients, self.forms, self.effort, self._scanners
 
-    def _for_flow(self, times: np.ndarray) -> Stabilisation | None:
-        flows = [partial(self.b, t) for t in evenly_spaced(times, _EVEN_TIMES).tolist()]
+        def sampled(part: str, f: Coefficient, field: Field) -> Sampled:
+            times = (
+                self._times(part, None, f.name, field, forms.pieces) if f.depends_on_time else None
+            )
+            return Sampled(f, forms, times, effort, scanners)
+
+        self.m = Positive(given.m, forms, effort=effort, scanners=scanners)
+        self.a = Diffusion(given.a, forms, effort=effort, scanners=scanners)
+        self.b = sampled(DRIFT, given.b, partial(given.b.components, dim=self.mesh.dim))
+        self.c, self.d = sampled(DRIFT, given.c, given.c), sampled(SOURCE, given.d, given.d)
+        self.x0 = Sampled(given.x0, forms, effort=effort, scanners=scanners)
+        if not self.g.is_constant:  # a scheme without steps needs its course
+            self._times(SCALE, None, self.g.name, lambda x, t: self.g(np.array([t])), pieces=None)
+        self.boundary = self.boundary_on(self._as_pieces(self.claims.outer))
+
+    def _classify(self) -> None:
+        """Find the structure of the data that schemes and solvers can exploit."""
+        given = self.coefficients
+        m, b, c = given.m, given.b, given.c
+        self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
+        self.is_steady = not (given.d.depends_on_time or self.boundary.depends_on_time)
+        self.is_symmetric, self.has_rough_capacity = b.is_zero, self.m.rough is not None
+        self.capacities = least, greatest = self.forms.comm.range(self.m.positive)
+        self._has_unit_capacity = least == greatest == 1.0 and not self.has_rough_capacity
+        self.capacity: float | np.ndarray = least if m.is_constant else self.m.positive
+        is_multiple_of_mass = b.is_zero and (c.is_zero or (c.is_constant and m.is_constant))
+        self.reaction = c.value / least if is_multiple_of_mass else None
+        self.is_uniform = is_multiple_of_mass and given.a.is_constant and least == greatest
+
+    def _stabilisation_if_needed(self) -> Stabilisation | None:
+        """The stabilisation if some cell has a Péclet number above 1. Sets ``crossing_rate``."""
+        flows = [partial(self.b, t) for t in evenly_spaced(self.b.times, _EVEN_TIMES).tolist()]
         comm, mesh = self.forms.comm, self.mesh
+        # A cheap upper bound on the Péclet numbers settles most cases.
         speed = comm.max(max(np.abs(flow()).max() for flow in flows)) * mesh.dim**1.5
         widest = comm.max(diameters(mesh.points[self.forms.cells]).max())
         if speed * widest <= 2 * comm.range(self.a())[0]:
             return None
-        if not (found := Stabilisation(self.space, flows, self.a.along)):
+        found = Stabilisation(self.space, flows, self.a.along)
+        if not comm.max(found.is_swift.any()):
             return None
         self.crossing_rate = float(
             (self.forms.on_all_cells(found.crossings) / self.m.means()).max()
@@ -152,56 +172,63 @@ class P1Operators(Operators):
         return found
 
     def _assemble(self) -> None:
+        """Choose the unknowns, and build the matrices that do not change in time."""
         self.unknowns = self.space.unknowns(self.boundary.is_fixed, self.claims.leaders)
         self.rows, restrict = self.unknowns.rows, self.unknowns.restrict
         self.stiffness, self.stabilising = self.forms.stiffness(self.a.for_form()), None
-        if self._stabilisation:
+        if self._stabilisation is not None:
             self.stabilising = self._stabilisation.matrix(self.boundary, self.stiffness)
             self.stiffness = self.stiffness + self.stabilising
         self.stiffness = self.stiffness + self.boundary.matrix
         self.M, self.A = restrict(self.mass), restrict(self.stiffness)
-        self.plain_M = None if self._has_no_capacity else restrict(self.forms.mass)
-        self._latest: dict[str, tuple[float, Any]] = {}
+        self.plain_M = None if self._has_unit_capacity else restrict(self.forms.mass)
+        self._latest: dict[str, tuple[float, object]] = {}
 
-    def with_data(self, **data: Any) -> Self:
-        """The same operators with other values for some of a, b, c and boundary."""
+    def with_data(self, **data: object) -> Self:
+        """A copy with other values for some of the attributes a, b, c and boundary."""
         other = copy(self)
         vars(other).update(data)
         other._assemble()
         return other
 
-    def _whole(self, parts: Sequence[tuple[Condition, np.ndarray]]) -> Walls:
+    def _as_pieces(self, parts: Sequence[tuple[Condition, np.ndarray]]) -> Walls:
+        """Conditions with their simplices, each of which becomes one piece."""
         return [(on, Pieces.whole(self.mesh.points, simplices)) for on, simplices in parts]
 
     def boundary_on(self, walls: Walls, has_pins: bool = True) -> BoundaryTerms:
-        """The terms of some conditions on parts of the boundary, and of the values inside.
+        """The terms of the conditions on some ``walls``, and of the Dirichlet values inside.
 
-        Pins are those on less than a facet.
+        Without ``has_pins``, the values inside that are given on less than a facet are left out.
         """
         inner = [
             part for part in self.claims.inner if has_pins or part[1].shape[1] == self.mesh.dim
         ]
-        walls, times = [*walls, *self._whole(inner)], partial(self._times, WALLS)
+        walls, times = [*walls, *self._as_pieces(inner)], partial(self._times, WALLS)
         return BoundaryTerms(
-            walls, self.mesh, self.end_time, times, self.effort, self.claims.leaders
+            walls, self.mesh, self.end_time, times, effort=self.effort, leaders=self.claims.leaders
         )
 
     def _times(
         self, part: str, wall: Condition | None, name: str, field: Field, pieces: Pieces | None
     ) -> np.ndarray:
-        """When a datum that changes is taken: at the scheme's times, or along its own course."""
+        """The times at which a datum that changes is taken.
+
+        With steps, these are the scheme's. Without, the datum's course is found and filed under its
+        ``part`` of the data, and the times sample that course. ``wall`` is the datum's condition.
+        """
         if (times := self._data_times(part == WALLS)) is not None:
             return times
-        end, efforts = self.end_time, [1.0, self.effort][: 1 + (self.effort > 1)]
+        end, comm = self.end_time, self._scanners or ALONE
         datum = name if wall is None else id(wall)
-        for effort in efforts:  # more effort is only for a datum that could not be followed
+        # More effort is only for a datum that could not be followed.
+        for effort in sorted({1.0, max(self.effort, 1.0)}):
             if (key := (datum, effort)) not in self._scans or self._scans[key].end < end:
-                self._scans[key] = course_of(name, field, pieces, end, effort, self._display)
+                self._scans[key] = course_of(name, field, pieces, end, effort, comm)
             if (course := self._scans[key].until(end)).misses.max() <= SINGLE_PRECISION:
                 break
         self._courses.setdefault(part, {})[datum] = name, course
         even = (np.arange(_EVEN_TIMES) + 0.5) * end / _EVEN_TIMES
-        middles = evenly_spaced((course.breaks[1:] + course.breaks[:-1]) / 2, _CELL_TIMES)
+        middles = evenly_spaced((course.breaks[1:] + course.breaks[:-1]) / 2, _INTERVAL_TIMES)
         return np.unique(np.r_[even, middles, course.spanning_times()[0]])
 
     def courses(self, *parts: str) -> list[tuple[str, Piecewise]]:
@@ -209,7 +236,7 @@ class P1Operators(Operators):
 
     @property
     def rough(self) -> list[Roughness]:
-        """The data inside the domain for which the standard rule does not do."""
+        """The coefficients inside the domain for which the standard rule does not do."""
         data = self.m, self.a, self.b, self.c, self.d, self.x0
         return [f.rough for f in data if f.rough is not None]
 
@@ -220,30 +247,31 @@ class P1Operators(Operators):
     def diffusivity(self) -> float:
         return float(np.exp(np.log(self.a.means() / self.m.means()).mean()))
 
-    def _kept(self, name: str, t: float, compute: Callable[[float], Any]) -> Any:
-        """``compute(t)``, which is not repeated while the time stays the same."""
+    def _kept(self, name: str, t: float, compute: Callable[[float], T]) -> T:
+        """The result of ``compute(t)``, which is kept under a name until another time is asked."""
         if name not in self._latest or self._latest[name][0] != t:
             self._latest[name] = t, compute(t)
-        return self._latest[name][1]
+        return cast(T, self._latest[name][1])
 
     def _drift(self, t: float) -> sp.csr_array:
-        """B on all vertices."""
+        """The matrix B on all vertices."""
         if self.reaction is not None:
             return self.reaction * self.mass
         assemble, t = self.forms.advection_reaction, 0.0 if self.is_autonomous else t
         return self._kept("drift", t, lambda t: assemble(self.b(t), self.c(t)))
 
-    def _of_walls(self, matrix: Callable[[], sp.csr_array], t: float) -> np.ndarray:
-        """What a matrix on all vertices makes of the Dirichlet values."""
+    def _on_wall_values(self, matrix: Callable[[], sp.csr_array], t: float) -> np.ndarray:
+        """A matrix on all vertices times the Dirichlet values, as loads of the unknowns.
+
+        The matrix is not built if those values are zero.
+        """
         values = self._kept("values", t, self.boundary.values)
         return self.on_unknowns(matrix() @ values if values.any() else values)
 
     def B(self, t: float = 0.0) -> sp.csr_array:
-        return (
-            self.unknowns.restrict(self._drift(t))
-            if self.reaction is None
-            else self.reaction * self.M
-        )
+        if self.reaction is not None:
+            return self.reaction * self.M
+        return self.unknowns.restrict(self._drift(t))
 
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
         if self.reaction is not None:
@@ -257,12 +285,12 @@ class P1Operators(Operators):
         return self.forms.comm.max(rates.max())
 
     def _initial_heat(self) -> np.ndarray:
-        """m X(0) at the points."""
+        """The product m X(0) at the points, which has a rule of its own if both are rough."""
         if self.m.rough is None or self.x0.rough is None:
             return self.m() * self.x0()
         m, x0 = self.coefficients.m, self.coefficients.x0
         heat = Coefficient(x0.name, lambda x: m(x) * x0(x)).on(self.mesh)
-        return Sampled(heat, self.forms, np.zeros(1), self.effort)()
+        return Sampled(heat, self.forms, effort=self.effort)()
 
     def initial_load(self) -> np.ndarray:
         """M x(0) for the projection that conserves heat, and has the Dirichlet values of t = 0."""
@@ -270,15 +298,17 @@ class P1Operators(Operators):
         return self.on_unknowns(loads) - self.wall_mass(0.0)
 
     def source(self, t: float) -> np.ndarray:
-        when = t * self.coefficients.d.depends_on_time
+        when = t if self.coefficients.d.depends_on_time else 0.0
         loads = self._kept("source", when, lambda t: self.forms.load(self.d(t)))
-        return self.on_unknowns(loads) + self._of_walls(partial(self._drift, t), t)
+        return self.on_unknowns(loads) + self._on_wall_values(partial(self._drift, t), t)
 
     def wall_load(self, t: float) -> np.ndarray:
-        return self.on_unknowns(self.boundary.load(t)) - self._of_walls(lambda: self.stiffness, t)
+        return self.on_unknowns(self.boundary.load(t)) - self._on_wall_values(
+            lambda: self.stiffness, t
+        )
 
     def wall_mass(self, t: float) -> np.ndarray:
-        return self._of_walls(lambda: self.mass, t)
+        return self._on_wall_values(lambda: self.mass, t)
 
     def on_nodes(self, x: np.ndarray, t: float) -> np.ndarray:
         return self.unknowns.on_nodes(x) + self.boundary.values(t)

@@ -1,15 +1,16 @@
 """A coefficient as the values at the standard rule's points that dolfinx's forms take.
 
-On a cell where it is rough, these are the values of its L² projection on the quadratics. The
-standard rule then gives its exact integral against any two P1 functions.
+On a cell that is cut into pieces because the coefficient is rough there, these are the values of
+its L² projection on the quadratics. The standard rule then gives the same integral against any two
+P1 functions as the rule on the pieces does.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import cast
 
 import numpy as np
 
+from ..geometry.simplices import in_space
 from ..linalg.piecewise import spanning_rows
 from ..linalg.sparse import csc
 from ..model.coefficients import Coefficient, VectorCoefficient
@@ -19,13 +20,16 @@ from .pieces import Pieces, composite_rule
 from .quadrature import reference_rule
 from .rough import SCAN_POINTS, Roughness, quadratics, roughness
 
+#: From points x of shape (3, n) and a time t, the values, or a row of those for each component.
 Field = Callable[[np.ndarray, float], np.ndarray]
-# The search for telling times takes a million values, and the finer rule 2^24 over all steps.
-_SEARCH_TIMES, _SEARCH_POINTS, _TELLING_TIMES, _VALUES_OVER_TIME = 256, 4096, 4, 2**24
+# A field that changes is scanned at a few telling times, whose values best span those at the other
+# times. The search for them takes a million values.
+_TELLING_TIMES, _SEARCH_TIMES, _SEARCH_POINTS = 4, 256, 4096
+_VALUES_OVER_TIME = 2**24  # the budget of a finer rule, summed over all the times
 
 
 def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:
-    """Points of shape (3, count), evenly spread. Each ``offset`` gives other ones."""
+    """Points of shape (3, count), evenly distributed in pieces. Each ``offset`` gives others."""
     order = pieces.order
     ends, index = np.cumsum(pieces.volumes[order]), np.arange(count)
     chosen = order[np.searchsorted(ends, ends[-1] * (index + (offset * 2**0.5 + 0.3) % 1) / count)]
@@ -34,10 +38,8 @@ def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:
     table = composite_rule(pieces.dim, 12 // pieces.dim)[0]
     barycentric = table[((index + count * offset) * 5**0.5 % 1 * len(table)).astype(int)]
     vertices = pieces.points[pieces.simplices[pieces.owner[chosen]]]
-    x = np.zeros((3, count))
-    within = np.einsum("nc,nck->nk", barycentric, pieces.corners[chosen])
-    x[: vertices.shape[2]] = np.einsum("nk,nkd->dn", within, vertices)
-    return x
+    in_owner = np.einsum("nc,nck->nk", barycentric, pieces.corners[chosen])
+    return in_space(np.einsum("nk,nkd->dn", in_owner, vertices).T)
 
 
 def scan(
@@ -51,7 +53,7 @@ def scan(
 ) -> Roughness | None:
     """One finer rule for some fields at all the ``times``, or None if the standard one serves.
 
-    ``grain`` is the volume below which they have no features, if that is known.
+    The other arguments are passed on to ``roughness``.
     """
     if pieces.dim == 0 or not fields:
         return None
@@ -63,7 +65,7 @@ def scan(
         snapshots = np.array([np.concatenate([f(x, t).ravel() for f in fields]) for t in some])
         times = np.unique([some[-1], *(some[k] for k in spanning_rows(snapshots, _TELLING_TIMES))])
     functions = [partial(_at_time, f, t) for f in fields for t in times.tolist()]
-    return roughness(name, pieces, functions, budget, effort, comm=comm, grain=grain)
+    return roughness(name, pieces, functions, budget=budget, effort=effort, comm=comm, grain=grain)
 
 
 def _at_time(field: Field, t: float, x: np.ndarray) -> np.ndarray:
@@ -71,40 +73,54 @@ def _at_time(field: Field, t: float, x: np.ndarray) -> np.ndarray:
 
 
 class Sampled:
-    """A scalar or vector coefficient on one mesh, prepared for the given times."""
+    """A scalar or vector coefficient at the quadrature points of one mesh.
+
+    Args:
+        times: The times for which the rule must do, if the coefficient changes.
+        effort: A factor on the work if it is rough.
+        scanners: The ranks that share the scan. By default they are those of ``forms``.
+
+    Attributes:
+        times: Those times, or just t = 0 for a coefficient that does not change.
+        rough: The finer rule that the coefficient needs, if any.
+    """
+
+    rough: Roughness | None = None
+    _steady: np.ndarray | None = None  # the values, once known, if they do not change
 
     def __init__(
         self,
         coefficient: Coefficient,
         forms: Forms,
-        times: np.ndarray,
+        times: np.ndarray | None = None,
         effort: float = 1.0,
         scanners: Communicator | None = None,
     ) -> None:
-        """The ``scanners`` share the scan. By default they are the ranks of the space."""
         self._coefficient, self._forms = coefficient, forms
         self._barycentric, self._weights = reference_rule(forms.dim)
-        self.rough: Roughness | None = None
-        self._x, self._steady = np.empty((3, 0)), cast(np.ndarray | None, None)
+        self.times = np.zeros(1) if times is None or not coefficient.depends_on_time else times
+        self._fine_x = np.empty((3, 0))  # the points of the rule on the pieces of the cut cells
         if not coefficient.is_cellwise:
-            cells, times = forms.pieces, times if coefficient.depends_on_time else np.zeros(1)
-            name, comm, grain = coefficient.name, scanners or forms.comm, coefficient.grain
-            self.rough = scan(name, cells, self._fields(), times, effort, comm, grain)
+            cells, comm = forms.pieces, scanners or forms.comm
+            self.rough = scan(
+                coefficient.name, cells, self._fields(), self.times, effort, comm, coefficient.grain
+            )
             if self.rough is not None:
                 self._prepare(forms.held_pieces(self.rough.pieces), cells.volumes[forms.numbers])
 
     def _prepare(self, pieces: Pieces, volumes: np.ndarray) -> None:
         """Find the cut cells, and the map from values in them to the means against quadratics."""
         pieces = pieces.take(np.bincount(pieces.owner)[pieces.owner] > 1)
-        self._cells, local = np.unique(pieces.owner, return_inverse=True)
-        self._x = pieces.at(self._barycentric)
+        self._cut_cells, local = np.unique(pieces.owner, return_inverse=True)
+        self._fine_x = pieces.at(self._barycentric)
         shares = np.outer(pieces.volumes / volumes[pieces.owner], self._weights)
-        entries = quadratics(pieces.barycentric()) * shares.reshape(-1, 1)
+        in_owner = (self._barycentric @ pieces.corners).reshape(-1, pieces.dim + 1)
+        entries = quadratics(in_owner) * shares.reshape(-1, 1)
         count = entries.shape[1]
         rows = count * np.repeat(local, len(self._weights))[:, None] + np.arange(count)
         self._moments = csc(
             (entries.ravel(), rows.ravel(), count * np.arange(len(rows) + 1)),
-            shape=(count * len(self._cells), len(rows)),
+            shape=(count * len(self._cut_cells), len(rows)),
         )
 
     def _fields(self) -> list[Field]:
@@ -112,17 +128,21 @@ class Sampled:
         return [self.evaluate]
 
     def evaluate(self, x: np.ndarray, t: float) -> np.ndarray:
+        """The coefficient's own values at any points x of shape (3, n)."""
         if isinstance(self._coefficient, VectorCoefficient):
             return self._coefficient.components(x, t, self._forms.dim)
         return self._coefficient(x, t)
 
     def _projected(self, standard: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        """The ``standard`` values, but in cut cells the projection of the ``fine`` ones."""
         if standard.ndim > 1:
             return np.array([self._projected(*pair) for pair in zip(standard, fine, strict=True)])
         basis = quadratics(self._barycentric)
         to_points = np.linalg.solve(basis.T * self._weights @ basis, basis.T)
         values = standard.reshape(-1, len(self._weights)).copy()
-        values[self._cells] = (self._moments @ fine).reshape(len(self._cells), -1) @ to_points
+        values[self._cut_cells] = (self._moments @ fine).reshape(
+            len(self._cut_cells), -1
+        ) @ to_points
         return values.ravel()
 
     def __call__(self, t: float = 0.0) -> np.ndarray:
@@ -130,8 +150,8 @@ class Sampled:
         if self._steady is not None:
             return self._steady
         values = self.evaluate(self._forms.quadrature.x, t)
-        if self._x.size:
-            values = self._projected(values, self.evaluate(self._x, t))
+        if self._fine_x.size:
+            values = self._projected(values, self.evaluate(self._fine_x, t))
         if not self._coefficient.depends_on_time:
             self._steady = values
         return values

@@ -21,15 +21,22 @@ from .boundary import BoundaryTerms
 from .quadrature import reference_rule
 from .space import Space
 
-_PENALTY = 0.05  # in 1D, 1/12 is third-order upwinding, and below 0.03 wiggles reach far upstream
+_PENALTY = 0.05  # γ: in 1D, 1/12 is third-order upwinding, and below 0.03 wiggles go far upstream
 _OUTWARD = 0.05  # the cosine from which a flow leaves through a wall, and does not run along it
 _STRETCHED = 1.5  # above this, a cell's length along the flow counts, and not its volume alone
+#: A Péclet number counts as above 1 from here on, so that rounding does not decide.
+CRITICAL_PECLET = 1 + 1e-9
 
 
 class Stabilisation:
-    """``flows`` are b at the quadrature points at some times, and ``along`` gives a along one.
+    """The stabilising terms for some flows, on the cells that this rank holds.
+
+    Args:
+        flows: Functions that each give b at the quadrature points, at one time.
+        along: Gives the diffusion along such a flow.
 
     Attributes:
+        is_swift: For each cell, whether its Péclet number is above 1 in any of the flows.
         crossings: For each cell, the largest Σ |b·∇Φ|, which is twice the speed over the length.
     """
 
@@ -39,64 +46,67 @@ class Stabilisation:
         flows: Sequence[Callable[[], np.ndarray]],
         along: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self._space, self._flows = space, flows
-        self._mesh = mesh = space.mesh
-        self._cells, dim = np.sort(space.forms.cells, axis=1), mesh.dim
-        self._simplices = simplices = Simplices(mesh.points[self._cells])
-        cube, weights = (
-            (math.factorial(dim) * simplices.volumes) ** (1 / dim),
-            reference_rule(dim)[1],
-        )
-        # Row c has b·∇Φ for the corners of cell c, which is the flow in through the facet opposite.
+        self._space, self._flows, self._mesh = space, flows, space.mesh
+        self._cells, dim = np.sort(space.forms.cells, axis=1), space.mesh.dim
+        self._simplices = Simplices(space.mesh.points[self._cells])
+        count, weights = len(self._cells), reference_rule(dim)[1]
+        # The edge of the cube that a uniform mesh would cut into cells of each one's volume.
+        edge = (math.factorial(dim) * self._simplices.volumes) ** (1 / dim)
+        # Row c of ``slopes`` has b·∇Φ for the corners of cell c: the velocity −b out through the
+        # opposite facet, over the height. In swift cells, ``_across`` keeps its largest size times
+        # 1 − 1 / Péclet, and ``_leaving`` its largest value per unit speed.
         self._across, self._leaving = np.zeros((2, *self._cells.shape))
-        self.crossings, self._is_swift = np.zeros(len(cube)), np.zeros(len(cube), dtype=bool)
+        self.crossings, self.is_swift = np.zeros(count), np.zeros(count, dtype=bool)
         for flow in flows:
-            b = (values := flow()).reshape(dim, len(cube), -1) @ weights
-            a = along(values).reshape(len(cube), -1) @ weights
-            slopes, speed = (
-                np.einsum("dc,cdk->ck", b, simplices.gradients),
-                np.linalg.norm(b, axis=0),
-            )
-            crossings = np.abs(slopes).sum(axis=1)
-            length = np.divide(2 * speed, crossings, out=cube.copy(), where=crossings > 0)
-            peclet = speed * np.maximum(cube, length / _STRETCHED) / (2 * a)
-            is_swift = peclet > 1 + 1e-9
+            b = (values := flow()).reshape(dim, count, -1) @ weights
+            a = along(values).reshape(count, -1) @ weights
+            slopes = np.einsum("dc,cdk->ck", b, self._simplices.gradients)
+            speed, crossings = np.linalg.norm(b, axis=0), np.abs(slopes).sum(axis=1)
+            length = np.divide(2 * speed, crossings, out=edge.copy(), where=crossings > 0)
+            peclet = speed * np.maximum(edge, length / _STRETCHED) / (2 * a)
+            is_swift = peclet > CRITICAL_PECLET
             share = is_swift * (1 - 1 / np.maximum(peclet, 1))
             self._across = np.maximum(self._across, share[:, None] * np.abs(slopes))
             outward = slopes * np.divide(is_swift, speed, out=0 * speed, where=is_swift)[:, None]
             self._leaving = np.maximum(self._leaving, outward)
-            self.crossings, self._is_swift = (
-                np.maximum(self.crossings, crossings),
-                self._is_swift | is_swift,
-            )
-
-    def __bool__(self) -> bool:
-        return bool(self._space.comm.max(self._is_swift.any()))
+            self.crossings = np.maximum(self.crossings, crossings)
+            self.is_swift |= is_swift
 
     def matrix(self, boundary: BoundaryTerms, stiffness: sp.csr_array) -> sp.csr_array:
-        """On all vertices."""
-        facets, size = facets_of(self._cells), len(self._mesh.points)
+        """The addition to the ``stiffness`` matrix of the diffusion, on all vertices."""
+        facets = facets_of(self._cells)
         order = np.argsort(keys := row_keys(facets), kind="stable")
         shared = np.flatnonzero(np.diff(keys[order]) == 0)
         pairs, outer = order[[shared, shared + 1]], np.delete(order, np.append(shared, shared + 1))
         outer = outer[among(facets[outer], self._mesh.boundary_facets)]  # and not the patch's rim
         heights = 1 / np.linalg.norm(self._simplices.gradients, axis=1)
-
-        has_layer = np.zeros(size, dtype=bool)
-        has_layer[facets[outer[(self._leaving * heights).ravel()[outer] > _OUTWARD]]] = True
-        holds = boundary.is_fixed.copy()
-        for wall in boundary.walls:
-            if wall.transfer is not None or not wall.datum.is_zero:
-                holds[wall.pieces.simplices] = True
-        has_layer &= holds
-        has_layer[np.setdiff1d(np.flatnonzero(boundary.is_fixed), facets[outer])] = True
-        has_layer = self._space.complete(has_layer)
+        outflow = outer[(self._leaving * heights).ravel()[outer] > _OUTWARD]
+        has_layer = self._layer_vertices(boundary, outer=facets[outer], outflow=facets[outflow])
         is_smooth = ~has_layer[self._cells].any(axis=1)
         pairs = pairs[:, is_smooth[pairs // self._cells.shape[1]].all(axis=0)]
         return self._penalty(pairs, heights) + self._upwinding(has_layer, stiffness)
 
+    def _layer_vertices(
+        self, boundary: BoundaryTerms, outer: np.ndarray, outflow: np.ndarray
+    ) -> np.ndarray:
+        """For each vertex, whether the solution has a layer there.
+
+        That is so on the ``outflow`` facets unless they are insulated, and at fixed vertices that
+        are on none of the ``outer`` facets.
+        """
+        vertices, is_held = np.arange(len(boundary.is_fixed)), boundary.is_fixed.copy()
+        for wall in boundary.walls:
+            if wall.transfer is not None or not wall.datum.is_zero:
+                is_held[wall.pieces.simplices] = True
+        is_fixed_inside = boundary.is_fixed & ~np.isin(vertices, outer)
+        return self._space.complete((is_held & np.isin(vertices, outflow)) | is_fixed_inside)
+
     def _penalty(self, pairs: np.ndarray, heights: np.ndarray) -> sp.csr_array:
-        """``pairs`` has each facet's two places in ``facets_of``."""
+        """The penalty on the jumps of the normal derivative across some inner facets.
+
+        ``pairs``, of shape (2, facets), has each facet's two rows in ``facets_of``. ``heights`` has
+        the distance of each cell's corners from the opposite facets.
+        """
         simplices, (cells, corners) = self._simplices, np.divmod(pairs, self._cells.shape[1])
         h = heights[cells, corners]
         normals = simplices.gradients[cells, :, corners] * h[:, :, None]
@@ -112,7 +122,7 @@ class Stabilisation:
     def _upwinding(self, has_layer: np.ndarray, stiffness: sp.csr_array) -> sp.csr_array:
         """Diffusion along the edges to a layer's vertices, which cancels their pull on the rest."""
         is_near, links = np.zeros(len(has_layer)), csr(stiffness.shape)
-        is_near[self._cells[self._is_swift]] = 1.0
+        is_near[self._cells[self.is_swift]] = 1.0
         rows, columns = diagonal(is_near * ~has_layer), diagonal(1.0 * has_layer)
         for flow in self._flows if has_layer.any() else ():
             K = rows @ (stiffness - self._space.forms.advection_reaction(flow(), 0.0)) @ columns

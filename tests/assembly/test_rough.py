@@ -64,12 +64,11 @@ def test_a_thin_slab_has_its_moments(dim, term):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_two_materials_have_their_cell_means(dim):
     level = level_of(dim, diffusion=lambda x: np.where(x[0] < 0.3, 0.5, 50.0))
-    x, volumes = (
-        level.mesh.points[level.operators.unknowns.nodes, 0],
-        level.operators.forms.pieces.volumes,
-    )
+    x = level.mesh.points[level.operators.unknowns.nodes, 0]
+    a, volumes = level.operators.a, level.operators.forms.pieces.volumes
     assert x @ level.operators.A @ x == pytest.approx(0.3 * 0.5 + 0.7 * 50, rel=allowed(level))
-    assert volumes @ (1 / level.operators.a.means(-1)) == pytest.approx(0.614, rel=allowed(level))
+    harmonic_means = a.means() / (1 + a.excess())
+    assert volumes @ (1 / harmonic_means) == pytest.approx(0.614, rel=allowed(level))
 
 
 @pytest.mark.parametrize("dim", [2, 3])
