@@ -1,17 +1,21 @@
-"""A problem on one level: its operators, its time scheme and its random inputs, checked."""
+"""A problem on one level: its operators, its time scheme and its random inputs.
+
+A ``Discretiser`` holds a problem with the choices for all its levels. Called with a level, it
+assembles the problem there, checks it, and returns a ``Discretisation``.
+"""
 
 import zlib
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
 from .assembly.drift import drift_extremes
 from .assembly.p1 import P1Operators, Scans, assembly_seconds
 from .assembly.rough import Roughness
+from .assembly.stabilisation import CRITICAL_PECLET
 from .errors import InputError
 from .geometry.levels import Level
 from .geometry.mesh import Mesh
@@ -28,49 +32,49 @@ from .solvers.choice import SolverChoice
 #: The number of vertices from which a level is distributed. That decides the order of the unknowns,
 #: and so what a seed means.
 DISTRIBUTED_FROM = 50_000
-_FEWEST = 8  # vertices for each rank, so that none is without cells
-_NOTICEABLE = 1e-3  # of the data: less is below the error of a typical mesh
+_FEWEST_PER_RANK = 8  # vertices of a distributed level, so that no rank is without cells
+_NOTICEABLE = 1e-3  # a smaller missed share of the data is below the error of a typical mesh
 
 
 @dataclass(frozen=True, eq=False)
 class Discretiser:
-    """A problem, with the choices that hold on all its levels."""
+    """A problem, with the choices that hold on all its levels.
+
+    Attributes:
+        scheme_of: Gives the class of a level's time scheme.
+        may_distribute: Whether large levels get low-rank laws, and so can be distributed.
+        scans: The courses in time of the data, which all levels share.
+    """
 
     problem: SPDE
-    scheme_of: Callable[[Level], Any]
+    scheme_of: Callable[[Level], type[Scheme]]
     solver: SolverChoice
-    #: Whether large levels are to get low-rank laws, which can be distributed over the ranks.
     may_distribute: bool = False
     scans: Scans = field(default_factory=dict)
 
     def __call__(self, level: Level, comm: Communicator) -> "Discretisation":
         """Assemble on a level, and find a wrong model before any long computation."""
         mesh = level.mesh
-        mine = zlib.crc32(mesh.points.tobytes()), zlib.crc32(mesh.cells.tobytes()), level.steps
-        if len(set(comm.gather(mine))) > 1:
+        signature = zlib.crc32(mesh.points.tobytes()), zlib.crc32(mesh.cells.tobytes()), level.steps
+        if len(set(comm.gather(signature))) > 1:
             raise InputError(
                 "the ranks were given different levels. Give all the same one, or pass "
                 "comm=MPI.COMM_SELF to let each rank solve its own problem."
             )
         if periodic := [each for each in self.problem.boundary if isinstance(each, Periodic)]:
-            level = _matching(level, periodic, comm)
+            level = _with_matching_walls(level, periodic, comm)
+        is_large = len(mesh.points) >= max(DISTRIBUTED_FROM, _FEWEST_PER_RANK * comm.size)
+        ranks = comm if self.may_distribute and mesh.dim > 1 and is_large else None
         work = f"assembling on {len(mesh.points)} vertices"
         with comm.together(), announced(work, assembly_seconds(mesh), comm):
-            is_large = mesh.dim > 1 and len(mesh.points) >= max(
-                DISTRIBUTED_FROM, _FEWEST * comm.size
-            )
-            discrete = self.assemble(
-                level, 1.0, comm if self.may_distribute and is_large else None, comm
-            )
-        if discrete.operators.claims.has_default and (
-            doubt := _default_in_doubt(self.problem, mesh)
-        ):
-            comm.warn(doubt)
+            discrete = self.assemble(level, comm=ranks, scanners=comm)
+        if discrete.operators.claims.has_default:
+            _warn_of_default_walls(self.problem, mesh, comm)
         discrete.peclet = discrete.operators.once(comm, discrete.check)
         return discrete
 
     def stabilises(self, level: Level) -> bool:
-        """Whether a strong flow is stabilised on a level."""
+        """Whether a strong flow is stabilised on a level: by default, if that has no steps."""
         return level.steps is None if (wish := self.problem.stabilise) is None else bool(wish)
 
     def assemble(
@@ -80,35 +84,44 @@ class Discretiser:
         comm: Communicator | None = None,
         scanners: Communicator | None = None,
     ) -> "Discretisation":
-        """Without the checks, and distributed over any ``comm``.
+        """Assemble on a level, without the checks.
 
-        ``effort`` is that on rough data, for which any ``scanners`` look together.
+        Args:
+            effort: A factor on the work for rough data.
+            comm: The ranks to distribute the level over, or None for each to hold it whole.
+            scanners: The ranks that share the scans for rough data.
         """
-        times = partial(self.scheme_of(level).data_times, self.problem.end_time, level.steps)
-        how = effort, self.scans, self.stabilises(level), comm, scanners
-        operators = P1Operators(self.problem, level.mesh, times, *how)
+        operators = P1Operators(
+            self.problem,
+            level.mesh,
+            times=partial(self.scheme_of(level).data_times, self.problem.end_time, level.steps),
+            effort=effort,
+            scans=self.scans,
+            stabilise=self.stabilises(level),
+            comm=comm,
+            scanners=scanners,
+        )
         return Discretisation(self, level, operators, Inputs(self.problem, operators, scanners))
 
 
-def _default_in_doubt(problem: SPDE, mesh: Mesh) -> str | None:
-    """The warning if X = 0 is probably not meant on the walls that no condition claims."""
+def _warn_of_default_walls(problem: SPDE, mesh: Mesh, comm: Communicator) -> None:
+    """Warn if X = 0 is probably not meant on the walls that no condition claims."""
     kinds = {type(condition) for condition in problem.boundary}
     if mesh._origin.is_periodic and Periodic not in kinds:
-        return (
+        comm.warn(
             "the mesh's file has periodic walls, but the problem has no Periodic condition, "
             "so X = 0 there. Give boundary=[Periodic(shift)], or Dirichlet() if that is meant."
         )
-    if Robin in kinds:
-        return (
+    elif Robin in kinds:
+        comm.warn(
             "beside the Robin condition, some walls have no condition and so are held at X = 0. "
             "Add Neumann(0) to boundary if they are insulated, or Dirichlet(0) if zero is meant. "
             "Without where=, either holds on all walls that no other condition claims."
         )
-    return None
 
 
-def _matching(level: Level, periodic: Sequence[Periodic], comm: Communicator) -> Level:
-    """The level, on another mesh if that is one of our own and its walls do not match."""
+def _with_matching_walls(level: Level, periodic: Sequence[Periodic], comm: Communicator) -> Level:
+    """The level, on a new mesh if its periodic walls do not match and we have meshed it."""
 
     def other() -> Mesh | None:
         mesh = with_twins(level.mesh, [each._shift_on(level.mesh) for each in periodic])
@@ -121,7 +134,16 @@ def _matching(level: Level, periodic: Sequence[Periodic], comm: Communicator) ->
 
 
 class Discretisation:
-    """The three parts. Numerical routines get those that they use, and not the whole."""
+    """The operators, the time scheme and the random inputs of a problem on one level.
+
+    Numerical routines get those of the three that they use, and not the whole.
+
+    Attributes:
+        maker: The ``Discretiser`` that has assembled the level.
+        size: The number of unknowns.
+        peclet: The largest mesh Péclet number, once the level has been checked.
+        has_no_limit: Whether the pointwise variance grows without bound as the mesh is refined.
+    """
 
     def __init__(
         self, maker: Discretiser, level: Level, operators: P1Operators, inputs: Inputs
@@ -132,7 +154,6 @@ class Discretisation:
         self.space, is_advective = operators.space, operators.crossing_rate < np.inf
         solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_advective)
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
-        #: Whether the pointwise variance grows without bound as the mesh is refined.
         self.has_no_limit = self.mesh.dim > 1 and any(
             noise.is_distribution for noise in inputs.with_timing(Timing.WHITE).values()
         )
@@ -144,37 +165,39 @@ class Discretisation:
         return self.operators.rough + of_inputs + self.operators.boundary.rough
 
     def with_effort(self, effort: float) -> "Discretisation":
-        """The same with more or less work on rough data."""
-        return self._again(effort, self._distributed_over)
+        """This level assembled again, with another factor on the work for rough data."""
+        return self._reassembled(effort, self._distributed_over)
 
     def whole(self) -> "Discretisation":
-        """The same with all of it on each rank, as paths need it."""
-        return self._again(self.operators.effort, None) if self.space.is_distributed else self
+        """This level with all of it on each rank, as paths need it."""
+        return self._reassembled(self.operators.effort, None) if self.space.is_distributed else self
 
     def below(self, finer: "Discretisation") -> "Discretisation":
-        """This level for a pair with a finer one, where it is distributed only if that one is."""
+        """This level as the coarse one of a pair: distributed only if the finer one is."""
         return self if finer.space.is_distributed else self.whole()
 
     @property
     def _distributed_over(self) -> Communicator | None:
+        """The ranks that the level is distributed over, or None if each holds it whole."""
         return self.space.comm if self.space.is_distributed else None
 
-    def _again(self, effort: float, comm: Communicator | None) -> "Discretisation":
+    def _reassembled(self, effort: float, comm: Communicator | None) -> "Discretisation":
+        """This level assembled again, which needs no second check."""
         other = self.maker.assemble(self.level, effort, comm)
         other.peclet = self.peclet
         return other
 
     def until(self, time: float) -> "Discretisation":
-        """The level of the same problem with an earlier end, at one of its step times if any."""
+        """This level for the problem that ends at an earlier ``time``, which must end a step."""
         maker, level, end = self.maker, copy(self.level), self.operators.end_time
-        if end == np.inf or time >= end * (1 - 1e-12):
+        if end == np.inf or time >= end * (1 - 1e-12):  # the end itself, up to rounding
             return self
         vars(level).update(steps=level.steps and round(level.steps * time / end))
         maker = replace(maker, problem=replace(maker.problem, end_time=time))
         return maker.assemble(level, self.operators.effort, self._distributed_over)
 
-    def with_data(self, g: np.ndarray | None = None, **data: Any) -> "Discretisation":
-        """The same with other values for the steps' g, or for some of a, b, c and boundary."""
+    def with_data(self, g: np.ndarray | None = None, **data: object) -> "Discretisation":
+        """A copy with other values for the steps' g, or for the operators' a, b, c or boundary."""
         operators = self.operators.with_data(**data)
         other = Discretisation(
             self.maker, self.level, operators, self.inputs.on_unknowns(operators.unknowns)
@@ -201,7 +224,7 @@ class Discretisation:
         return self.scheme.check(partial(drift_extremes, self.operators))
 
     def warn_of_time(self, comm: Communicator, times: np.ndarray | None = None) -> None:
-        """For a level that stands alone: warn if it misses data before the end, or some times."""
+        """Warn if a level that is used alone misses data before the end, or before some times."""
         if (missed := self.scheme.missed(times)).share > _NOTICEABLE:
             comm.warn(
                 f"{missed.cause}, so X may be off by {100 * missed.share:.2g}% of its effect. "
@@ -210,8 +233,8 @@ class Discretisation:
             )
 
     def warn_of_peclet(self, comm: Communicator) -> None:
-        """For the level that an answer rests on: warn if it does not resolve the advection."""
-        if (peclet := self.peclet) > 1 + 1e-9 and not self.maker.stabilises(self.level):
+        """Warn if the level that an answer rests on does not resolve the advection."""
+        if (peclet := self.peclet) > CRITICAL_PECLET and not self.maker.stabilises(self.level):
             comm.warn(
                 f"the mesh Péclet number |b| h / 2a reaches {peclet:.3g} on the finest level. "
                 "Above 1 the solution can oscillate and is unreliable: use a mesh "

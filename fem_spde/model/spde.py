@@ -1,9 +1,8 @@
-"""The equation."""
+"""The stochastic PDE that a user states, with the checks of its arguments."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +14,7 @@ from .coefficients import Coefficient, Scalar, TimeCoefficient, VectorCoefficien
 from .covariance import Covariance, Place, Source, Timing
 from .diffusion import Conductivity
 
-#: The sources that an argument of ``SPDE`` of the same name gives a covariance.
+#: The random sources, each of which gets its covariance from the argument of ``SPDE`` of its name.
 ARGUMENT_SOURCES = (
     Source("noise", Timing.WHITE, Place.VOLUME),
     Source("initial_covariance", Timing.START, Place.STATE),
@@ -35,14 +34,18 @@ class Coefficients:
     x0: Coefficient
 
     def on(self, mesh: Mesh, end_time: float) -> "Coefficients":
-        """Ready to be evaluated on a mesh."""
+        """A copy whose coefficients can be evaluated on a mesh, at times up to ``end_time``."""
         m, c, d, x0 = (f.on(mesh, end_time) for f in (self.m, self.c, self.d, self.x0))
-        return Coefficients(m, self.a.on(mesh), self.b.on(mesh, end_time), c, d, self.g.now(), x0)
+        return Coefficients(
+            m=m, a=self.a.on(mesh), b=self.b.on(mesh, end_time), c=c, d=d, g=self.g.now(), x0=x0
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SPDE:
-    """m dX = (∇·(a∇X) + b·∇X + c X + d) dt + g(t) dW up to ``end_time``, with X(0) Gaussian.
+    """A linear stochastic PDE with Gaussian noise W and a Gaussian initial value X(0).
+
+        m dX = (∇·(a∇X) + b·∇X + c X + d) dt + g(t) dW,    0 < t ≤ T
 
     Functions of x get points of shape (3, n), as in dolfinx. A second required parameter, or one
     named t, is the time. dolfinx's Functions, Constants and UFL expressions may stand for them,
@@ -59,7 +62,8 @@ class SPDE:
         initial: The mean of X(0), a number or f(x).
         initial_covariance: The covariance of X(0), which is independent of W.
         end_time: T, or ``math.inf`` for the stationary law on levels without steps.
-        boundary: ``Dirichlet``, ``Neumann``, ``Robin`` and ``Periodic`` conditions. Else X = 0.
+        boundary: ``Dirichlet``, ``Neumann``, ``Robin`` and ``Periodic`` conditions. Where none
+            holds, X = 0.
         capacity: m, a positive number or f(x).
         stabilise: Whether cells with a Péclet number above 1 are stabilised. By default they are
             on levels without steps.
@@ -70,7 +74,7 @@ class SPDE:
     reaction: Scalar = 0.0
     source: Scalar = 0.0
     noise: Covariance | None = None
-    noise_scale: float | Callable[[float], Any] = 1.0
+    noise_scale: float | Callable[[float], ArrayLike] = 1.0
     initial: Scalar = 0.0
     initial_covariance: Covariance | None = None
     end_time: float = 1.0
@@ -94,8 +98,7 @@ class SPDE:
                     f"{name} must be Matern(…), Kernel(q), Modes([…]), WhiteNoise() or None, "
                     f"not {getattr(self, name)!r}"
                 )
-        conditions: Any = self.boundary
-        conditions = tuple(conditions) if np.iterable(conditions) else (conditions,)
+        conditions = tuple(self.boundary) if np.iterable(self.boundary) else (self.boundary,)
         if not all(isinstance(condition, Condition | Periodic) for condition in conditions):
             raise InputError(
                 "boundary must list Dirichlet, Neumann, Robin and Periodic conditions, "
@@ -114,11 +117,17 @@ class SPDE:
         if not (callable(self.capacity) or isinstance(self.capacity, Mapping)):
             positive_number("capacity", self.capacity)
         object.__setattr__(self, "_coefficients", coefficients)
-        on_walls = (each._datum for each in conditions if not isinstance(each, Periodic))
+        if is_stationary:
+            self._require_steady_data()
+
+    def _require_steady_data(self) -> None:
+        """Refuse data that changes in time, under which there is no stationary law."""
+        coefficients = self._coefficients
+        on_walls = (each._datum for each in self.boundary if not isinstance(each, Periodic))
         data = coefficients.b, coefficients.c, coefficients.d, *on_walls
         changing = [f.name for f in data if f.depends_on_time]
         changing += [] if coefficients.g.is_constant else [coefficients.g.name]
-        if is_stationary and changing:
+        if changing:
             raise InputError(
                 f"there is no stationary law for end_time=inf, since {changing[0]} depends on "
                 "time. Give its final value, or a finite end_time."
@@ -126,7 +135,7 @@ class SPDE:
 
     @property
     def _sources(self) -> dict[Source, Covariance]:
-        """The random inputs that the law feels. A stationary one has forgotten its start."""
+        """The covariance of each source that affects the law. X(0) does not if T is infinite."""
         return {
             source: covariance
             for source in ARGUMENT_SOURCES
