@@ -1,1 +1,1 @@
-"""Gaussian fields as a level sees them: one interface, and a file for each kind."""
+"""Gaussian fields as a level sees them: the interface ``Noise``, and its kinds."""

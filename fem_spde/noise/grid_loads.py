@@ -17,17 +17,21 @@ from ..assembly.quadrature import reference_rule
 from ..linalg.sparse import csr
 from .loads import Loads
 
-_POINTS_PER_BOX = 2  # of the quadrature at least, so that it sees every value of the grid
+_POINTS_PER_BOX = 2  # the fewest quadrature points in a box of the grid, so that no value is missed
+_SHARPENING = [-1 / 12, 7 / 6, -1 / 12]  # the stencil of 1 − δ² ∂² / 12
 
 
 def transfer(x: np.ndarray) -> np.ndarray:
-    """What becomes of the amplitude of a wave along an axis, for x = k δ."""
+    """The factor by which sharpening and interpolation scale a wave along an axis, for x = k δ."""
     return np.sinc(x / (2 * np.pi)) ** 2 * (1 + np.sin(x / 2) ** 2 / 3)
 
 
 @dataclass(frozen=True, eq=False)
 class GridLoads:
-    """``weights`` times the values at ``spacing × (first + index)``, for the indices in a shape."""
+    """A level's loads, as ``weights`` times a field's values on a grid.
+
+    The grid's points are ``spacing × (first + index)``, for all indices of an array of ``shape``.
+    """
 
     spacing: float
     first: np.ndarray
@@ -37,56 +41,58 @@ class GridLoads:
     @classmethod
     def of(cls, loads: Loads, spacing: float) -> "GridLoads":
         """The sums on a grid of this spacing that stand for a level's ``loads``."""
-        space, mesh, dim = loads.space, loads.mesh, loads.mesh.dim
-        first = np.floor(mesh.points.min(axis=0) / spacing).astype(np.int64) - 1
-        last = np.floor(mesh.points.max(axis=0) / spacing).astype(np.int64) + 2
-        shape, cells = tuple((last - first + 1).tolist()), Pieces.whole(mesh.points, mesh.cells)
-        wanted = _POINTS_PER_BOX * cells.volumes / spacing**dim / len(reference_rule(dim)[1])
-        depths, parts = np.ceil(np.log2(wanted) / dim - 1e-6).clip(min=0).astype(int), []
-        for which, depth in cells.blocks(depths):
-            (barycentric, weights), block = composite_rule(dim, depth), cells.take(which)
-            x, dx = block.at(barycentric), np.outer(block.volumes, weights).ravel()
-            dx = dx if loads.density is None else dx * loads.density(x)
-            nodes, shapes = space.shape_functions(np.sort(mesh.cells[which], axis=1), barycentric)
-            weighted = np.tile(shapes, (len(which), 1)) * dx[:, None]
-            hats = _by_point(weighted, nodes.repeat(len(weights), axis=0))
-            interpolation = _interpolation(x[:dim].T / spacing - first, shape)
-            hats.resize(len(dx), space.size)
-            parts.append((hats.T.tocsr() @ interpolation).tocoo())
-        values, *places = map(
-            np.concatenate, zip(*((p.data, p.row, p.col) for p in parts), strict=True)
-        )
-        plain = loads.unknowns.loads(csr((values, places), (space.size, np.prod(shape))))
+        first = np.floor(loads.mesh.points.min(axis=0) / spacing).astype(np.int64) - 1
+        last = np.floor(loads.mesh.points.max(axis=0) / spacing).astype(np.int64) + 2
+        shape = tuple((last - first + 1).tolist())
+        plain = loads.unknowns.loads(_interpolant_loads(loads, spacing, first, shape))
         stencils = (
-            sp.dia_array((np.outer([-1 / 12, 7 / 6, -1 / 12], np.ones(n)), [-1, 0, 1]), (n, n))
-            for n in shape
+            sp.dia_array((np.outer(_SHARPENING, np.ones(n)), [-1, 0, 1]), (n, n)) for n in shape
         )
-        return cls(spacing, first, shape, plain @ csr(reduce(sp.kron, stencils)))
-
-    def __len__(self) -> int:
-        return self.weights.shape[0]
+        return cls(spacing, first, shape, weights=plain @ csr(reduce(sp.kron, stencils)))
 
 
-def _by_point(values: np.ndarray, columns: np.ndarray) -> sp.csr_array:
+def _interpolant_loads(
+    loads: Loads, spacing: float, first: np.ndarray, shape: tuple[int, ...]
+) -> sp.csr_array:
+    """The matrix from the values on a grid to the loads of their interpolant, on all nodes."""
+    space, mesh, dim = loads.space, loads.mesh, loads.mesh.dim
+    cells, parts = Pieces.whole(mesh.points, mesh.cells), []
+    wanted = _POINTS_PER_BOX * cells.volumes / spacing**dim / len(reference_rule(dim)[1])
+    # The margin keeps rounding from deciding a depth.
+    depths = np.ceil(np.log2(wanted) / dim - 1e-6).clip(min=0).astype(int)
+    for which, depth in cells.blocks(depths):
+        (barycentric, weights), block = composite_rule(dim, depth), cells.take(which)
+        x, dx = block.at(barycentric), np.outer(block.volumes, weights).ravel()
+        dx = dx if loads.density is None else dx * loads.density(x)
+        nodes, shapes = space.shape_functions(np.sort(mesh.cells[which], axis=1), barycentric)
+        weighted = np.tile(shapes, (len(which), 1)) * dx[:, None]
+        hats = _by_point(weighted, nodes.repeat(len(weights), axis=0), width=space.size)
+        parts.append((hats.T.tocsr() @ _interpolation(x[:dim].T / spacing - first, shape)).tocoo())
+    values, *places = map(
+        np.concatenate, zip(*((p.data, p.row, p.col) for p in parts), strict=True)
+    )
+    return csr((values, places), (space.size, int(np.prod(shape))))
+
+
+def _by_point(values: np.ndarray, columns: np.ndarray, width: int) -> sp.csr_array:
+    """The matrix of some ``width`` whose row i has ``values[i]`` in the columns ``columns[i]``."""
     starts = np.arange(0, values.size + 1, values.shape[1])
-    return csr((values.ravel(), columns.ravel(), starts))
+    return csr((values.ravel(), columns.ravel(), starts), (len(values), width))
 
 
 def _interpolation(positions: np.ndarray, shape: tuple[int, ...]) -> sp.csr_array:
-    """From the grid's values to those at some positions, which count in its spacings."""
+    """The multilinear interpolation from a grid to ``positions``, (n, d), given in its spacings."""
     boxes = np.floor(positions).astype(np.int64).clip(1, np.array(shape) - 3)
     shares, corners = positions - boxes, np.array(list(product((0, 1), repeat=len(shape))))
     values = np.ones((len(positions), len(corners)))
     for share, is_upper in zip(shares.T, corners.T, strict=True):
         values *= np.where(is_upper, share[:, None], 1 - share[:, None])
     lowest, offsets = (np.ravel_multi_index(tuple(each.T), shape) for each in (boxes, corners))
-    matrix = _by_point(values, lowest[:, None] + offsets)
-    matrix.resize(len(positions), int(np.prod(shape)))
-    return matrix
+    return _by_point(values, lowest[:, None] + offsets, width=int(np.prod(shape)))
 
 
 def common_grid(grids: list[GridLoads]) -> tuple[float, list[int], list[tuple[slice, ...]]]:
-    """The spacing and the shape of a grid that holds some others, and where each lies in it."""
+    """The spacing and the shape of a grid that holds some others, and the slices of each."""
     spacing = min(grid.spacing for grid in grids)
     strides = [round(grid.spacing / spacing) for grid in grids]
     starts = np.array([grid.first * stride for grid, stride in zip(grids, strides, strict=True)])

@@ -1,11 +1,15 @@
-"""Noise that is given by the values q(x, y). A ``Forcing`` may also see its values at points."""
+"""Noise that is given by the values q(x, y) of its kernel.
+
+Its matrix is a double quadrature of q, and its modes come from a pivoted Cholesky factorisation.
+A ``Forcing`` of such noise sees either loads or the field's values at the pivots.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..assembly.pieces import Pieces
 from ..errors import InputError, LimitError
@@ -22,33 +26,37 @@ from ..resources import fits_in_memory
 from .loads import ALL, KernelSums, Loads, PointSums
 from .noise import Forcing, ModeSource, Noise
 
-_MEMORY_BLOCK = 2**21  # values of q: 16 MB
+_MEMORY_BLOCK = 2**21  # the values that ``matrix`` holds at once: 16 MB
 # Each takes a few milliseconds: the points of a check or a fingerprint, and the cells for detail.
 _CHECKED_POINTS, _PRINTED_POINTS, _DETAIL_CELLS, _DETAIL_BLOCK = 200, 256, 2048, 16
 # A kernel's decay is taken in as many cells as cost a few milliseconds, from a cell's size down to
 # 1e-6 of it. The ratio is no simple fraction, on which a kernel's own cut-off might fall.
 _DECAY_CELLS, _DISTANCES = 64, 0.47 ** np.arange(1, 19)
-_MOST_POINTS_FOR_PAIRS = 8000  # whose calls take about five minutes
+_MOST_POINTS_FOR_PAIRS = 8000  # one call for each pair of so many points takes about five minutes
+# A kernel is refused if its asymmetry or a negative eigenvalue is above this relative size.
+_ASYMMETRY, _NEGATIVITY = 1e-8, 1e-7
 
 
 class KernelNoise(Noise):
-    """What follows from the values of q. Points have the shape (3, n)."""
+    """The base class of noise with a kernel. A subclass gives ``values`` and ``variance``."""
 
     typical_rank, costs_pairs = 300, True  # the rank is that of the plate at tol=1e-4
-    #: The vectors that stand for what the modes leave out. Each quiet place needs some of its own.
+    #: So many vectors stand for what the modes leave out. Each quiet place needs some of its own.
     sketch_size = 256
 
     @abstractmethod
     def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """q(x_i, y_k) for all pairs."""
+        """The matrix q(x_i, y_k), of shape (n, m), for points of the shapes (3, n) and (3, m)."""
 
     def sums_to_tolerance(
         self, loads: Loads, rows: slice, tol: float, comm: Communicator
     ) -> PointSums:
-        """Some of the loads, or cheaper sums that are as good at this tolerance."""
+        """The loads of the unknowns ``rows``, or cheaper sums that are as good at ``tol``."""
         return loads.take(rows)
 
-    def matrix(self, rows: Any, columns: Any, which: slice = ALL) -> np.ndarray:
+    def matrix(
+        self, rows: Loads | PointSums, columns: Loads | PointSums, which: slice = ALL
+    ) -> np.ndarray:
         left, right = rows.take(ALL), columns.take(which)
         result = np.zeros((len(left), len(right)))
         width, sums = max(128, _MEMORY_BLOCK // max(1, len(left))), KernelSums(left)
@@ -63,7 +71,7 @@ class KernelNoise(Noise):
         return _PivotedModes(self, pivots, self.sums_to_tolerance(loads, rows, tol, comm))
 
     def detail(self, cells: Pieces) -> np.ndarray:
-        """The deviation at each cell's centre, less the mean at points near the corners."""
+        """The standard deviation of a cell's centre value less the mean near its corners."""
         corners, stride = cells.dim + 1, len(cells) // _DETAIL_CELLS + 1
         places = np.vstack([0.9 * np.eye(corners), np.full(corners, 0.9 / corners)]) + 0.1 / corners
         x = cells.take(slice(None, None, stride)).at(places)
@@ -82,7 +90,7 @@ class KernelNoise(Noise):
         return digest(self.variance(x), self.values(few, few))
 
     def fine_fingerprint(self, loads: Loads) -> list[float]:
-        """The variance everywhere, and the decay within cells, which their centres do not show."""
+        """Digests of the variance everywhere, and of the decay over less than a cell."""
         mesh, rule, decays = loads.mesh, loads.rule, []
         for corners in mesh.points[mesh.cells[:: len(mesh.cells) // _DECAY_CELLS + 1]]:
             centre = corners.mean(axis=0, keepdims=True)
@@ -94,7 +102,10 @@ class KernelNoise(Noise):
 
 
 class _PivotedModes(ModeSource):
-    """The modes L⁻¹ q(P, ·). The vectors are the loads of q(P, ·), so L⁻¹ meets small matrices."""
+    """The modes L⁻¹ q(P, ·), for the pivots P with q(P, P) = L Lᵀ.
+
+    The vectors are the loads of q(P, ·), so that L⁻¹ is only ever applied to small matrices.
+    """
 
     is_complete = False
 
@@ -126,9 +137,14 @@ class _PivotedModes(ModeSource):
 
 @dataclass(frozen=True)
 class Kernel(Covariance):
-    """Any symmetric, positive semidefinite q(x, y). It gets the shapes (3, n, 1) and (3, 1, m)."""
+    """A covariance that is given by a function of two points.
 
-    q: Callable[[np.ndarray, np.ndarray], Any]
+    Args:
+        q: A symmetric, positive semidefinite function q(x, y). It gets arrays of the shapes
+            (3, n, 1) and (3, 1, m), and returns the values at all pairs, of shape (n, m).
+    """
+
+    q: Callable[[np.ndarray, np.ndarray], ArrayLike]
 
     def __post_init__(self) -> None:
         require_arguments("the kernel q", self.q, "x", "y")
@@ -138,6 +154,8 @@ class Kernel(Covariance):
 
 
 class _GivenKernel(KernelNoise):
+    """A user's ``Kernel`` on one mesh. Its standard deviation is scanned for roughness."""
+
     def __init__(self, function: PointFunction) -> None:
         self._function, self.profiles = function, [lambda x: np.sqrt(np.abs(self.variance(x)))]
 
@@ -145,7 +163,7 @@ class _GivenKernel(KernelNoise):
         return self._function(0.0, x, y)[0]
 
     def variance(self, x: np.ndarray) -> np.ndarray:
-        """Point by point if the kernel broadcasts, and else from small square blocks."""
+        """q(x, x): point by point if q broadcasts, and else from small square blocks."""
         if (values := self._function.on_diagonal(x)) is not None:
             return values
         size = 2 if self._function.takes_one_at_a_time else 64
@@ -171,13 +189,13 @@ class _GivenKernel(KernelNoise):
                 f"{loads.point_count**2:.1g} pairs. Write it for the shapes (3, n, 1) and "
                 "(3, 1, m), as in lambda x, y: np.exp(-np.linalg.norm(x - y, axis=0))."
             )
-        if np.abs(q - q.T).max() > 1e-8 * np.abs(q).max():
+        if np.abs(q - q.T).max() > _ASYMMETRY * np.abs(q).max():
             raise InputError(
                 f"the kernel of {name} is not symmetric: q(x, y) and q(y, x) differ by up to "
                 f"{np.abs(q - q.T).max():.3g}. A covariance needs q(x, y) = q(y, x)."
             )
         eigenvalues = np.linalg.eigvalsh(q)
-        if eigenvalues[0] < -1e-7 * np.abs(eigenvalues).max():
+        if eigenvalues[0] < -_NEGATIVITY * np.abs(eigenvalues).max():
             raise InputError(
                 f"the kernel of {name} is not positive semidefinite: on {len(q)} points its "
                 f"eigenvalues run from {eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}. "

@@ -1,4 +1,4 @@
-"""The Matérn kernel, which looks the same around every point."""
+"""The Matérn kernel, which is stationary: it depends only on x − y."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,6 @@ from ..geometry.mesh import Mesh
 from ..linalg.pivots import KernelValues
 from ..model.covariance import Covariance
 from ..parallel.communicator import Communicator
-from .circulant import reach_of
 from .kernel import KernelNoise
 from .loads import Loads, PointSums
 from .matern_correlation import matern_values
@@ -21,16 +20,25 @@ from .noise import Noise, Spectrum
 
 # The share of tol for inexact loads. They enter a covariance twice, and the driver leaves room.
 _INTERPOLATION_SHARE = 0.02
-_GAUSSIANS = 40  # the nodes of a rule for the mixture, which is then good to ten digits
+_GAUSSIANS = (
+    40  # the nodes of a rule for the mixture of Gaussians, which is then good to ten digits
+)
+_NEGLIGIBLE = 1e-9  # a correlation below this may wrap around a periodic grid
 
 
 @dataclass(frozen=True)
 class Matern(Covariance):
-    """q = variance × 2^(1−ν) s^ν K_ν(s) / Γ(ν), with s = √(2ν) |x − y| / length_scale.
+    """The Matérn covariance.
 
-    ``nu=0.5`` is the exponential kernel, and ``nu=inf`` is exp(−|x − y|² / 2 length_scale²).
-    ``length_scale`` may have a length for each axis. In 2D, ``angle`` turns those axes
-    anticlockwise, in radians.
+        q(x, y) = variance × 2^(1−ν) s^ν K_ν(s) / Γ(ν),    s = √(2ν) |x − y| / length_scale
+
+    Args:
+        variance: The value q(x, x), which must not be negative.
+        length_scale: A positive length, or one for each axis.
+        nu: The smoothness ν, a positive number. 0.5 gives the exponential kernel, and ``math.inf``
+            gives the correlation exp(−|x − y|² / 2 length_scale²).
+        angle: In 2D, the angle by which the axes of the lengths are turned anticlockwise, in
+            radians.
     """
 
     variance: float = 1.0
@@ -64,9 +72,9 @@ class Matern(Covariance):
 
 
 class MaternNoise(KernelNoise):
-    """Its values."""
+    """A ``Matern`` covariance as a level sees it."""
 
-    sketch_size = 32  # it loses alike everywhere
+    sketch_size = 32  # few will do, since the modes leave out about as much everywhere
 
     def __init__(self, given: Matern) -> None:
         lengths = np.ravel(given.length_scale)
@@ -78,6 +86,7 @@ class MaternNoise(KernelNoise):
             self._stretch = np.resize(lengths[0] / lengths, (3, 1)) * turn
 
     def _stretched(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two sets of points in the coordinates in which the kernel is isotropic."""
         if self._stretch is None or not x.size:
             return x, y
         return self._stretch @ (x - x[:, :1]), self._stretch @ (y - x[:, :1])
@@ -86,24 +95,31 @@ class MaternNoise(KernelNoise):
         return matern_values(*self._stretched(x, y), self._variance, self._length, self._nu)
 
     def spectrum(self, dim: int) -> Spectrum | None:
+        if not self._variance:
+            return None
         nu, longest = self._nu, max(self._lengths)
 
         def density(x: np.ndarray) -> np.ndarray:
             power = x**2 / 2 if nu == math.inf else (nu + dim / 2) * np.log1p(x**2 / (2 * nu))
             return np.exp(-np.minimum(power, 600))
 
-        def correlation(r: np.ndarray) -> np.ndarray:
-            return matern_values(np.zeros((3, 1)), np.outer([1, 0, 0], r), 1.0, longest, nu)[0]
-
-        reach, smooth = (
-            reach_of(correlation, longest),
-            None if nu == math.inf else self._smooth_part,
+        distances = longest * 1.1 ** np.arange(200)
+        points = np.outer([1, 0, 0], distances)
+        correlations = matern_values(np.zeros((3, 1)), points, 1.0, longest, nu)[0]
+        return Spectrum(
+            density,
+            self._lengths,
+            reach=float(distances[np.argmax(correlations < _NEGLIGIBLE)]),
+            smooth_part=None if nu == math.inf else self._smooth_part,
+            pivots=4 + 4 / nu,
         )
-        spectrum = Spectrum(density, self._lengths, reach, smooth, pivots=4 + 4 / nu)
-        return spectrum if self._variance else None
 
     def _smooth_part(self, shortest: float) -> KernelValues:
-        """q is the mean of the Gaussians of length ℓ √(G / ν), for G ~ Gamma(ν)."""
+        """The part of the kernel that its Gaussians of at least the length ``shortest`` make up.
+
+        The kernel is the mean of the Gaussians of length ℓ √(G / ν), for G ~ Gamma(ν). That mean is
+        taken by Gauss–Legendre quadrature in log G.
+        """
         nu, (nodes, weights) = self._nu, np.polynomial.legendre.leggauss(_GAUSSIANS)
         highest = math.log(special.gammainccinv(nu, 1e-14))
         lowest = max(nu * (shortest / min(self._lengths)) ** 2, special.gammaincinv(nu, 1e-14))
@@ -124,20 +140,17 @@ class MaternNoise(KernelNoise):
     def sums_to_tolerance(
         self, loads: Loads, rows: slice, tol: float, comm: Communicator
     ) -> PointSums:
-        """By quadratic interpolation, if a few points show that its error is small enough."""
-        mesh, rule, survey = loads.mesh, loads.rule, loads.survey
-        if mesh.dim == 1 or loads.density is not None:
+        """The loads by quadratic interpolation, if it is close enough for q(x, ·) at a few x."""
+        rule, survey = loads.rule, loads.survey
+        if loads.mesh.dim == 1 or loads.density is not None:
             return loads.take(rows)
         cheap = loads.by_interpolation(rows)
-        x = survey.x[
-            :, [survey.weights.argmax(), *(len(survey.weights) * np.array([1, 2, 3]) // 4)]
-        ]
-        squares = np.zeros((2, x.shape[1]))
-        for k in range(x.shape[1]):
-            right = rule.loads_of(self.values(x[:, [k]], rule.x)[0])
-            right = loads.unknowns.loads(right, rows)
-            rough = cheap.weights @ self.values(x[:, [k]], cheap.x)[0]
-            squares[:, k] = np.square([rough - right, right]).sum(axis=1)
+        probes = [survey.weights.argmax(), *(len(survey.weights) * np.array([1, 2, 3]) // 4)]
+        squares = np.zeros((2, len(probes)))
+        for k, x in enumerate(survey.x.T[probes, :, None]):
+            standard = loads.unknowns.loads(rule.loads_of(self.values(x, rule.x)[0]), rows)
+            interpolated = cheap.weights @ self.values(x, cheap.x)[0]
+            squares[:, k] = np.square([interpolated - standard, standard]).sum(axis=1)
         differences, norms = comm.sum(squares)
         is_close = (differences <= (_INTERPOLATION_SHARE * tol) ** 2 * norms).all()
         return cheap if is_close else loads.take(rows)

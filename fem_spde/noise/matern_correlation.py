@@ -1,4 +1,8 @@
-"""The Matérn correlation as a function of s = √(2ν) r / length_scale, for any ν."""
+"""The Matérn correlation as a function of s = √(2ν) r / length_scale, for any ν.
+
+The common half-integers and ν = ∞ have closed forms, which ``matern.c`` evaluates. Each other ν
+is looked up in a cubic spline in log s.
+"""
 
 import math
 from functools import lru_cache
@@ -22,7 +26,7 @@ _LOG_SMALLEST, _KNOTS = -40.0, 2**15  # s below rounding, and knots for 13 digit
 
 
 def _exact(nu: float, s: np.ndarray) -> np.ndarray:
-    """2^(1−ν) s^ν K_ν(s) / Γ(ν), accurately but slowly."""
+    """The correlation 2^(1−ν) s^ν K_ν(s) / Γ(ν), accurately but slowly."""
     if nu < 30:
         s = np.maximum(s, 1e-8) if nu > 1 else s  # K_ν overflows where the result is 1 anyway
         scale = (1 - nu) * math.log(2) - special.gammaln(nu)
@@ -44,7 +48,7 @@ def _table(nu: float) -> tuple[float, np.ndarray]:
 def matern_values(
     x: np.ndarray, y: np.ndarray, variance: float, length_scale: float, nu: float
 ) -> np.ndarray:
-    """The kernel at all pairs of points of the shapes (3, n) and (3, m)."""
+    """The kernel at all pairs of points of the shapes (3, n) and (3, m), of shape (n, m)."""
     scale = math.sqrt(0.5 if nu == math.inf else 2 * nu) / length_scale
     if nu not in _CUBICS:
         centre = x[:, :1] if x.size else 0.0
@@ -59,6 +63,7 @@ def matern_values(
 
 
 def _kernel_is_right() -> bool:
+    """Whether the compiled closed forms agree with ``_exact`` on a few points."""
     x, y = np.sin(np.arange(15.0)).reshape(3, 5), np.cos(np.arange(111.0)).reshape(3, 37)
     r = cdist(x.T, y.T) / 0.3
     expected = {nu: _exact(nu, math.sqrt(2 * nu) * r) for nu in _CUBICS if nu < math.inf}
@@ -70,7 +75,7 @@ _KERNEL = Kernel(Path(__file__).with_name("matern.c"), _DECLARATION, _kernel_is_
 
 
 def _tabulated(nu: float, s: np.ndarray) -> np.ndarray:
-    # A Bessel function costs twenty times as much as this look-up.
+    """The correlation from the spline. A Bessel function would cost twenty times as much."""
     spacing, (cubic, square, linear, constant) = _table(nu)
     position = (np.log(np.maximum(s, math.exp(_LOG_SMALLEST))) - _LOG_SMALLEST) / spacing
     np.clip(position, 0, _KNOTS - 2, out=position)

@@ -1,8 +1,10 @@
-"""Noise of a few given modes. What a ``Forcing`` sees of it, as None, is their coefficients."""
+"""Noise that is a sum of a few given modes with random coefficients.
+
+A ``Forcing`` of such noise sees the coefficients themselves, for which it has ``seen=None``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -19,11 +21,19 @@ from .loads import ALL, Loads, PointSums
 from .noise import Factor, Forcing, ModeSource, Noise
 
 _CHECKED_POINTS = 2000  # a mistake in a function shows on any of them
+Seen = Loads | PointSums | None
 
 
 @dataclass(frozen=True)
 class Modes(Covariance):
-    """W = Σ f_k β_k with independent Brownian motions β_k, so q(x, y) = Σ f_k(x) f_k(y)."""
+    """Noise of a few fixed shapes with random amplitudes.
+
+    W = Σ f_k β_k with independent Brownian motions β_k, so q(x, y) = Σ f_k(x) f_k(y).
+
+    Args:
+        functions: The shapes f_k, at least one. Each is a number, a function f(x), or anything else
+            that ``SPDE`` takes for a scalar coefficient that does not depend on time.
+    """
 
     functions: Sequence[Scalar]
     _coefficients: list[Coefficient] = field(init=False, repr=False, compare=False)
@@ -45,7 +55,7 @@ class Modes(Covariance):
 
 
 class ModalNoise(Noise):
-    """The modes on one mesh."""
+    """The functions of ``Modes`` on one mesh."""
 
     default_tol = 1e-8  # given modes are cheap to resolve
 
@@ -54,7 +64,7 @@ class ModalNoise(Noise):
         self.profiles = [f for f in functions if not f.is_cellwise]
         self.grain = min(f.grain for f in functions)
 
-    def _of_each(self, seen: Loads | PointSums | None, which: slice = ALL) -> np.ndarray:
+    def _of_each(self, seen: Seen, which: slice = ALL) -> np.ndarray:
         """Some functionals of each mode, of shape (functionals, modes)."""
         if seen is None:
             return np.eye(len(self._functions))[which]
@@ -64,7 +74,7 @@ class ModalNoise(Noise):
             return np.zeros((len(sums), len(self._functions)))
         return np.column_stack([sums.weights @ f(sums.x) for f in self._functions])
 
-    def matrix(self, rows: Any, columns: Any, which: slice = ALL) -> np.ndarray:
+    def matrix(self, rows: Seen, columns: Seen, which: slice = ALL) -> np.ndarray:
         return self._of_each(rows) @ self._of_each(columns, which).T
 
     def forcing(self, loads: Loads, basis: np.ndarray) -> Forcing:
@@ -75,7 +85,7 @@ class ModalNoise(Noise):
 
     def factor(self, loads: Loads) -> Factor:
         Z = self._of_each(loads)
-        return Factor(Z, Forcing(self, None, np.eye(Z.shape[1])), Z[:, :0])
+        return Factor(Z, Forcing(self, None, np.eye(Z.shape[1])), lost_loads=Z[:, :0])
 
     def check(self, name: str, loads: Loads, thoroughly: bool = False) -> None:
         for function in self._functions:

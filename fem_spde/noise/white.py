@@ -1,17 +1,29 @@
-"""White noise, whose matrix is the mass matrix of the supermesh."""
+"""White noise, whose matrix between two levels is the mass matrix of their supermesh.
+
+Its loads are drawn cell by cell (Croci, Giles, Rognes and Farrell 2018). The noise on disjoint
+regions is independent. Where a fine cell meets a coarse one, the hat functions of both are linear,
+so d + 1 normal numbers give the loads of both. That holds for linear elements only.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
+from ..assembly.quadrature import simplex_quadrature
 from ..geometry.mesh import Mesh
+from ..geometry.search.supermesh import overlaps, unit_mass
+from ..geometry.simplices import Simplices
 from ..linalg.digest import digest
+from ..linalg.products import product
+from ..linalg.sparse import csr, diagonal, side_by_side
 from ..model.covariance import Covariance
 from .loads import ALL, Loads
-from .noise import Draws, Noise
-from .white_draws import WhiteDraws, cell_densities
+from .noise import Draws, Noise, Normals
+
+_UNCOVERED = 1e-9  # a smaller share of a cell is the rounding of the supermesh
 
 
 @dataclass(frozen=True)
@@ -25,16 +37,97 @@ class WhiteNoise(Covariance):
 
 
 class _White(Noise):
+    """``WhiteNoise`` as a level sees it."""
+
     is_distribution = True  # it has all scales, so the levels' corrections show its detail
     is_streamed = True
 
     def matrix(self, rows: Loads, columns: Loads, which: slice = ALL) -> np.ndarray:
-        densities = [] if rows.density is None else [cell_densities(rows), cell_densities(columns)]
+        densities = (
+            [] if rows.density is None else [_cell_densities(rows), _cell_densities(columns)]
+        )
         mass = rows.unknowns.loads(rows.space.mixed_mass(columns.space, densities))
         return columns.unknowns.loads(mass.T, which).T.toarray()
 
-    def draws(self, levels: Sequence[tuple[Any, Loads]]) -> Draws:
-        return WhiteDraws([loads for _, loads in levels])
+    def draws(self, levels: Sequence[tuple[Self, Loads]]) -> Draws:
+        return _WhiteDraws([loads for _, loads in levels])
 
     def fingerprint(self, loads: Loads) -> list[float]:
         return digest(True)
+
+
+def _cell_densities(loads: Loads) -> np.ndarray:
+    """Each cell's mean of the density by which the loads are weighted."""
+    if loads.density is None:
+        return np.ones(len(loads.mesh.cells))
+    rule = simplex_quadrature(loads.mesh.points, loads.mesh.cells)
+    weighted = (rule.weights * loads.density(rule.x)).reshape(len(loads.mesh.cells), -1)
+    return weighted.sum(axis=1) / loads.mesh.volumes
+
+
+def _roots(grams: np.ndarray) -> np.ndarray:
+    """The symmetric square roots of some matrices. Unlike eigenvectors, they are stable."""
+    values, U = np.linalg.eigh(grams)
+    return (U * np.sqrt(values.clip(min=0))[:, None]) @ U.swapaxes(1, 2)
+
+
+def _scattered(loads: Loads, cells: np.ndarray, local: np.ndarray) -> sp.csr_array:
+    """The matrix from normal numbers to the loads of the unknowns, assembled from local blocks.
+
+    ``local`` has the shape (blocks, d + 1, numbers). Block k takes numbers of its own to the loads
+    of the corners of ``cells[k]``.
+    """
+    mesh, local = loads.mesh, local * _cell_densities(loads)[cells, None, None]
+    numbers = np.arange(local.shape[0] * local.shape[2]).reshape(-1, 1, local.shape[2])
+    rows, columns = np.broadcast_arrays(mesh.cells[cells, :, None], numbers)
+    entries = local.ravel(), (rows.ravel(), columns.ravel())
+    return loads.unknowns.loads(csr(entries, (loads.space.size, numbers.size)))
+
+
+def _alone(loads: Loads) -> sp.csr_array:
+    """A sparse factor of one level's mass matrix.
+
+    A cell's mass matrix is a multiple of I + 11ᵀ, so one number for each cell and one for each
+    vertex will do.
+    """
+    mesh, size = loads.mesh, loads.mesh.dim + 1
+    roots = np.sqrt(mesh.volumes / (size * (size + 1)))[:, None, None].repeat(size, axis=1)
+    cells = np.arange(len(mesh.cells))
+    own = _scattered(loads, cells, roots * np.eye(size)).power(2).sum(axis=1)
+    return side_by_side([diagonal(np.sqrt(own)), _scattered(loads, cells, roots)])
+
+
+def _uncovered(mesh: Mesh, cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that some blocks do not fill, as at a curved wall, and blocks for the rest."""
+    rest = mesh.volumes[:, None, None] * unit_mass(mesh.dim)
+    np.subtract.at(rest, cells, local @ local.swapaxes(1, 2))
+    open_cells = np.flatnonzero(rest.sum(axis=(1, 2)) > _UNCOVERED * mesh.volumes)
+    return open_cells, _roots(rest[open_cells])
+
+
+def _together(fine: Loads, coarse: Loads) -> list[sp.csr_array]:
+    """The fine and the coarse rows of a sparse factor of two levels' joint mass matrix."""
+    i, j, grams = overlaps(fine.mesh, coarse.mesh)  # fine cell i[k] meets coarse cell j[k]
+    coarse_cells, roots = Simplices(coarse.mesh.points[coarse.mesh.cells]), _roots(grams)
+    hats = coarse_cells.barycentric(j, fine.mesh.points[fine.mesh.cells[i]]).swapaxes(1, 2)
+    (fine_shared, fine_rest), (coarse_shared, coarse_rest) = (
+        (_scattered(loads, cells, local), _scattered(loads, *_uncovered(loads.mesh, cells, local)))
+        for loads, cells, local in ((fine, i, roots), (coarse, j, hats @ roots))
+    )
+    # The numbers of the intersections are shared, and each level has its own for the rest.
+    return [
+        side_by_side([fine_shared, fine_rest, csr((len(fine), coarse_rest.shape[1]))]),
+        side_by_side([coarse_shared, csr((len(coarse), fine_rest.shape[1])), coarse_rest]),
+    ]
+
+
+class _WhiteDraws(Draws):
+    """Draws of the loads on one level or two, as sparse factors times normal numbers."""
+
+    def __init__(self, levels: Sequence[Loads]) -> None:
+        self._matrices = [_alone(*levels)] if len(levels) == 1 else _together(*levels)
+        self.normals, self.products = self._matrices[0].shape[1], sum(m.nnz for m in self._matrices)
+
+    def __call__(self, source: Normals, count: int) -> list[np.ndarray]:
+        numbers = source.standard_normal((self.normals, count))
+        return [product(matrix, numbers) for matrix in self._matrices]
