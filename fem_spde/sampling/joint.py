@@ -9,13 +9,14 @@ A sample has the values of each wanted time in turn.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
 from ..linalg.principal import columns_needed
 from ..moments.costs import FLOP, NORMAL
 from ..moments.law import Law
+from ..noise.noise import Normals as Normals
 from ..resources import memory_per_rank
 from .coupling import Coupling
 from .process import ByTime, Process
@@ -23,13 +24,6 @@ from .process import ByTime, Process
 _ROUNDING = 1e-9  # the share of the variance in the columns whose number rounding can change
 _BATCH_SHARE = 0.4  # of the memory, for the samples that are worked on together
 _SMOOTHER_PASSES = 4  # over the times, for each sample that is conditioned on readings
-
-
-class Normals(Protocol):
-    """A source of standard normal numbers, such as numpy's ``Generator``."""
-
-    def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
-        """An array of shape (coordinates, samples). A row does not depend on how many follow."""
 
 
 def batch_size(nodes: int, entries: int, fewest: int, most: int) -> int:
