@@ -54,7 +54,7 @@ def means_in(
     loads = loads @ W
     loads[0] = dynamics.first_loads(loads[:1].T)[:, 0]
     y = dynamics.means(loads, tol, times)
-    return y @ W.T, dynamics.spoils(y[-1], loads)
+    return y @ W.T, dynamics.spoils_mean(y[-1], loads)
 
 
 def forcing_in(W: np.ndarray, first: np.ndarray, inputs: Inputs) -> dict[Source, Forcing]:

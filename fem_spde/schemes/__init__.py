@@ -1,1 +1,1 @@
-"""How time passes: one interface, and a file for each scheme."""
+"""The treatment of time: one interface, and a folder for each kind of scheme."""

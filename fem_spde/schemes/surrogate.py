@@ -1,7 +1,10 @@
-"""The scheme on a few long steps, which shows cheaply what becomes of a load by the end time.
+"""A scheme's surrogate: a few long steps that show cheaply what becomes of a load by the end time.
 
-The steps shrink towards the end time, since fine detail survives only from the latest ones.
-Vectors are the rows of an array, as in a block.
+Step i is L_i x ← E_i x + load_i, with an implicit matrix L_i and an explicit matrix E_i. The steps
+shrink towards the end time, since fine detail survives only from the latest ones. The low-rank
+method runs random loads through them to estimate its error.
+
+Vectors are the rows of an array.
 """
 
 import math
@@ -18,23 +21,29 @@ from ..model.covariance import Source, Timing
 
 # Loads are formed for this many steps at once, since reading the modes costs more than using them.
 _CHUNK = 12
+#: The fewest long steps, the ratio between two lengths, and the steps of each shorter length. Each
+#: length costs a factorisation. With these, no step is over 2.5 times as long as all after it, and
+#: a mode's stationary variance is right to within 40%.
+FEWEST_STEPS, RATIO, REPEATS = 5, 10, 3
+#: Takes a step's number, some rows, and whether to transpose, to the rows under the step's matrix.
+StepMap = Callable[[int, np.ndarray, bool], np.ndarray]
 
 
 class ModeLoads(Protocol):
-    """The loads of some modes."""
+    """The load vectors of some modes, which need not be stored as one array."""
 
     def __len__(self) -> int: ...
 
     def loads(self, combinations: np.ndarray) -> np.ndarray:
-        """The loads of the combinations that are given as columns."""
+        """A row of loads for each column of ``combinations``, which has a row for each mode."""
 
     def inner(self, block: np.ndarray) -> np.ndarray:
-        """The inner products of each mode's loads with each of some vectors."""
+        """The inner products of the modes' loads with a block, of shape (modes, vectors)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Loads that are at hand. ``total`` sums over the ranks if they are a block."""
+    """``ModeLoads`` that are stored as ``rows``. For a block, ``total`` sums over the ranks."""
 
     rows: np.ndarray
     total: Callable[[np.ndarray], np.ndarray] = np.asarray
@@ -50,48 +59,53 @@ class Rows:
 
 
 class Stepper(ABC):
-    """The steps and their adjoints, in the coordinates of a subclass.
+    """The long steps and their adjoints, in the coordinates of a subclass.
 
     Attributes:
+        lengths: The length of each step, in a unit that the subclass chooses.
         variances: For each timing, the variance of a mode's coefficient in each step that it
-            enters. The initial value enters the first alone.
+            enters. The initial value enters only the first.
+        most_vectors: The most vectors that the loads of several steps may have together.
     """
 
     lengths: np.ndarray
     variances: dict[Timing, np.ndarray]
-    #: The most vectors in the loads of several steps.
-    most = sys.maxsize
+    most_vectors = sys.maxsize
 
     def _chunks(self, steps: Iterable[np.ndarray], axis: int) -> Iterator[list[np.ndarray]]:
+        """Group the arrays of consecutive steps, whose vectors lie along ``axis``."""
         steps = iter(steps)
         for first in steps:
-            count = min(_CHUNK, max(self.most // max(first.shape[axis], 1), 1))
+            count = min(_CHUNK, max(self.most_vectors // max(first.shape[axis], 1), 1))
             yield [first, *islice(steps, count - 1)]
 
     @abstractmethod
     def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        """Solve with the matrix on the left of step i."""
+        """Solve with L_i, or with its transpose."""
 
     @abstractmethod
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        """Multiply by the matrix on the right of step i."""
+        """Multiply by E_i, or by its transpose."""
 
     def enter(self, timing: Timing, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        """The loads of a step, from those of a source with this timing."""
+        """Turn the loads of a source with this timing into those of a step, or do the transpose."""
         return rows
 
     def _loads(
         self, source: Source, modes: ModeLoads, weights: Iterable[np.ndarray]
     ) -> Iterator[np.ndarray]:
+        """The loads of one source in each step that it enters."""
         for chunk in self._chunks(weights, axis=1):
-            yield from np.split(
-                self.enter(source.timing, modes.loads(np.hstack(chunk)), False), len(chunk)
-            )
+            loads = self.enter(source.timing, modes.loads(np.hstack(chunk)), transposed=False)
+            yield from np.split(loads, len(chunk))
 
     def respond(
         self, modes: Mapping[Source, ModeLoads], weights: Mapping[Source, Iterable[np.ndarray]]
     ) -> np.ndarray:
-        """The final states, for an array of shape (modes, states) in each step that they enter."""
+        """The final states as rows, for given coefficients of the modes.
+
+        A source's ``weights`` have an array of shape (modes, states) for each step that it enters.
+        """
         loads = [self._loads(source, modes[source], weights[source]) for source in modes]
         x = self._implicit(0, np.sum([next(each) for each in loads], axis=0), False)
         for i in range(1, len(self.lengths)):
@@ -102,7 +116,7 @@ class Stepper(ABC):
     def sample(
         self, modes: Mapping[Source, ModeLoads], count: int, random: np.random.Generator
     ) -> np.ndarray:
-        """Random final states, scaled so that their outer products add up to the covariance."""
+        """``count`` random final states as rows, whose outer products add up to about Σ."""
 
         def weights(source: Source) -> Iterator[np.ndarray]:
             for variance in self.variances[source.timing]:
@@ -113,38 +127,52 @@ class Stepper(ABC):
         return self.respond(modes, {source: weights(source) for source in modes})
 
     def adjoints(self, probes: np.ndarray) -> Iterator[np.ndarray]:
-        """From the last step to the first, the u with u · load = probe · (its final state)."""
+        """For each step from the last to the first, the u with u · load = probe · final state."""
         for i in reversed(range(len(self.lengths))):
             yield (u := self._implicit(i, probes, True))
             probes = self._explicit(i, u, True)
 
     def covariance_times(self, modes: Mapping[Source, ModeLoads], probes: np.ndarray) -> np.ndarray:
-        """Σ times each probe."""
-        adjoints, seen = self.adjoints(probes), {source: list[np.ndarray]() for source in modes}
-        for chunk in self._chunks(adjoints, axis=0):
-            first = chunk[-1]
+        """The final covariance Σ times each probe, by one pass backwards and one forwards."""
+        products = {source: list[np.ndarray]() for source in modes}  # with each step's adjoints
+        for chunk in self._chunks(self.adjoints(probes), axis=0):
             for source in (each for each in modes if each.timing is Timing.WHITE):
-                seen[source] += np.hsplit(modes[source].inner(np.vstack(chunk)), len(chunk))
+                products[source] += np.hsplit(modes[source].inner(np.vstack(chunk)), len(chunk))
+        # The last chunk ends with the adjoints of the first step.
         for source in (each for each in modes if each.timing is Timing.START):
-            seen[source].append(modes[source].inner(self.enter(Timing.START, first, True)))
+            products[source] = [modes[source].inner(self.enter(Timing.START, chunk[-1], True))]
         weights = {
-            source: map(np.multiply, self.variances[source.timing], seen[source][::-1])
+            source: map(np.multiply, self.variances[source.timing], products[source][::-1])
             for source in modes
         }
         return self.respond(modes, weights)
 
 
 class Surrogate(Stepper):
-    """The steps on the whole space, for blocks.
+    """The long steps on the whole space, for blocks.
 
     Attributes:
-        needed: How many of the longest steps there are.
-        is_exact: Whether more steps would change nothing.
+        resolution: How many of the longest steps would fill the whole time.
+        is_exact: Whether a higher resolution would change nothing.
     """
 
-    needed: float
+    resolution: float
     is_exact: bool
 
     @abstractmethod
     def reduced(self, dynamics: Any) -> Stepper:
-        """The same steps in the coordinates of the scheme's projection."""
+        """The same steps in the coordinates of a projection, whose ``Dynamics`` is given."""
+
+
+class ReducedStepper(Stepper):
+    """The steps of a ``surrogate`` in a few coordinates, where two maps apply L_i⁻¹ and E_i."""
+
+    def __init__(self, surrogate: Surrogate, implicit: StepMap, explicit: StepMap) -> None:
+        self.lengths, self.variances = surrogate.lengths, surrogate.variances
+        self._solve, self._multiply = implicit, explicit
+
+    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        return self._solve(i, rows, transposed)
+
+    def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        return self._multiply(i, rows, transposed)

@@ -115,7 +115,7 @@ def solve(
             return moments
         return replace(moments, cross=cross_with(coarser, scheme, moments.reduced, tol, comm))
 
-    is_simple = scheme.stationary_solver and stationary.suits(expansions)
+    is_simple = scheme.stationary_solver and not scheme.drifts and stationary.suits(expansions)
     if is_simple and (found := stationary.moments(scheme, partition, expansions, 0.9 * tol)):
         return mean, paired(found)
     tol = weighted_tol(tol, estimator, expansions)

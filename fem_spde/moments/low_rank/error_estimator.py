@@ -76,15 +76,15 @@ class ErrorEstimator:
 
         It is not made to follow a decay below ``negligible``. Its findings are scaled instead.
         """
-        before, self._scale = (self.surrogate.needed, self._scale), 1.0
+        before, self._scale = (self.surrogate.resolution, self._scale), 1.0
         while not self.surrogate.is_exact:
             seen = self.trace(self.sample(modes, _PROBES))
             if seen <= _TOO_LARGE * max(trace, self.negligible):
                 self._scale = trace / seen if seen > _TOO_LARGE * trace > 0 else 1.0
                 break
-            needed = _TOO_LARGE * self.surrogate.needed
+            needed = _TOO_LARGE * self.surrogate.resolution
             self.surrogate = self._scheme.surrogate(self._partition, needed)
-        return (self.surrogate.needed, self._scale) != before
+        return (self.surrogate.resolution, self._scale) != before
 
     @cached_property
     def _probes(self) -> np.ndarray:
@@ -165,7 +165,7 @@ class ErrorEstimator:
         a low rank, and less otherwise.
         """
         partition, surrogate = self._partition, self.surrogate
-        if self._truth[0] != (key := (self.surrogate.needed, *map(len, modes.values()))):
+        if self._truth[0] != (key := (self.surrogate.resolution, *map(len, modes.values()))):
             self._truth = key, self._trials(surrogate, modes, self._probes)
         probes = partition.inner(self._probes, basis) @ W
 

@@ -41,7 +41,7 @@ def stationary_mean(scheme: Any, source: np.ndarray, tol: float) -> np.ndarray |
 
     Each step adds the response to the true residual. Returns None if s is too large for that.
     """
-    (shift, solve), M = scheme.least_shifted(), scheme.operators.M
+    (shift, solve), M = scheme.stationary_solver, scheme.operators.M
     x = correction = solve(source[:, None])
     while (size := linalg.norm(correction[:, 0])) > tol * linalg.norm(x[:, 0]):
         correction = solve(shift * (M @ correction))

@@ -1,4 +1,8 @@
-"""The operators' dependence on time, as fixed matrices and loads with weights that change."""
+"""The operators' dependence on time, separated into fixed vectors and weights that change.
+
+Each of the drift B(t), the loads and the walls' masses is written as Σ_k θ_k(t) v_k, with fixed
+matrices or vectors v_k and piecewise polynomials θ_k. Only the v_k then have to be projected.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,12 +17,14 @@ from ...linalg.separation import WHOLE, Entries, separated
 from ...linalg.sparse import csr
 from ..scheme import MissedData
 
-_HALVINGS = 64  # beyond the scan's cells. Smooth data needs a few, and a moving edge any number
+# The most times that cells of time are halved, beyond those that the scan of the data has found.
+# Smooth data needs a few, and a moving edge any number.
+_HALVINGS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The weights of the drifts, of the loads and of the walls' masses, and g²."""
+    """The weights θ(t) of the drifts, of the loads and of the walls' masses, and g(t)²."""
 
     drift: Piecewise
     load: Piecewise
@@ -31,15 +37,19 @@ class Weights:
         return Piecewise.side_by_side([self.load, self.wall])
 
     def edges(self, start: float, stop: float, *parts: Piecewise) -> np.ndarray:
-        """The breaks of the drift and of some other parts between two times."""
+        """The rising times from start to stop at which the drift or one of the ``parts`` breaks."""
         return reduce(merged_breaks, (x.breaks_between(start, stop) for x in (self.drift, *parts)))
 
 
 class TimeData:
-    """B(t) = weights.drift(t) @ drifts, and likewise the loads. ``span`` is finite.
+    """The separated data of a level, from time zero to a finite ``span``.
+
+    Without ``has_drift`` there are no drifts, since B is then part of the stiffness matrix.
 
     Attributes:
-        loads: Rows for M x(0) + wall_mass(0), for the loads, and for the walls' masses.
+        weights: The weights in time.
+        drifts: The matrices of B(t) = weights.drift(t) @ drifts.
+        loads: A row for M x(0) + wall_mass(0), then rows for the loads, then for the walls' masses.
     """
 
     def __init__(self, operators: Operators, span: float, has_drift: bool) -> None:
@@ -49,23 +59,23 @@ class TimeData:
         rows = operators.rows
         # Rows are weighed by their response, so that a good conductor does not drown the rest.
         scale = 1 / operators.diagonal(operators.M + span * operators.A)
-        drift, entries = self._part(
+        drift, entries = self._separate(
             lambda t: operators.B(t).sorted_indices().data,
             np.repeat(1 / operators.diagonal(operators.M), np.diff(B.indptr)),
             operators.courses(DRIFT) if size else [],
-            is_there=has_drift,
+            is_present=has_drift,
             is_load=False,
             entries=Entries(rows.comm, slice(B.indptr[rows.mine.start], B.indptr[rows.mine.stop])),
         )
         self.drifts = [csr((row, B.indices, B.indptr), B.shape) for row in entries]
-        load, loads = self._part(
+        load, loads = self._separate(
             lambda t: operators.source(t) + operators.wall_load(t),
             scale,
             operators.courses(SOURCE, WALLS, DRIFT) if size else [],
         )
         courses = operators.courses(WALLS) if size else []
-        wall, masses = self._part(operators.wall_mass, scale, courses, is_there=bool(courses))
-        g2, squares = self._part(
+        wall, masses = self._separate(operators.wall_mass, scale, courses, is_present=bool(courses))
+        g2, squares = self._separate(
             lambda t: operators.g(np.array([t])) ** 2,
             np.ones(1),
             operators.courses(SCALE),
@@ -78,18 +88,27 @@ class TimeData:
         )
         self.weights = Weights(drift, load, wall, g2)
 
-    def _part(
+    def _separate(
         self,
         f: Callable[[float], np.ndarray],
         scale: np.ndarray,
         courses: list[tuple[str, Piecewise]],
-        is_there: bool = True,
+        is_present: bool = True,
         is_load: bool = True,
         entries: Entries = WHOLE,
     ) -> tuple[Piecewise, np.ndarray]:
-        """The weights and the rows of one part, from the ``courses`` of the data in it."""
-        if not (courses and is_there):
-            rows = np.array([f(0.0)] if is_there else [])
+        """The weights and the fixed rows of one part of the data: f(t) = weights(t) @ rows.
+
+        Args:
+            f: The part as a vector, at a time.
+            scale: The weight of each entry of that vector in the error of the separation.
+            courses: The name and the course in time of each changing datum that enters the part.
+            is_present: Whether the problem has this part. If not, there are no rows.
+            is_load: Whether the part affects only the mean.
+            entries: The entries of the vector that this rank holds.
+        """
+        if not (courses and is_present):
+            rows = np.array([f(0.0)] if is_present else [])
             return Piecewise.constant(np.ones(len(rows)), self._span), rows
         halvings = round(_HALVINGS * max(self._operators.effort, 1.0))
         steady = Piecewise.constant([1.0], self._span)
@@ -100,7 +119,7 @@ class TimeData:
         return weights, rows / scale
 
     def missed(self, times: np.ndarray) -> MissedData:
-        """The worst of the data that could not be followed, as it is felt at some times."""
+        """The datum that was followed worst, as it is felt at some times."""
         found = [MissedData()]
         for name, weights, is_load in self._changing if len(times) else ():
             share, when = weights.shortfall(times)

@@ -1,6 +1,8 @@
 """The moments of y′ = (−Λ + B(t)) y + load(t) + g(t) Ẇ, with a diagonal Λ.
 
-    Σ′ = −ΛΣ − ΣΛ̃ + BΣ + ΣB̃ᵀ + g² Q,        for the tilde of another level or of the same.
+The covariance of y with the ỹ of a finer level, or of the same level, follows
+
+    Σ′ = −ΛΣ − ΣΛ̃ + BΣ + ΣB̃ᵀ + g² Q.
 
 Without B, Σ_ij = Q_ij ∫ g²(T − s) e^{−(λ_i + λ̃_j) s} ds. If B and g are constant, a short
 interval is doubled. Both are exact. Otherwise exponential steps follow the equation to a tolerance.
@@ -11,7 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -21,24 +23,28 @@ from ...linalg.exponential import Integrator, Slope, decay, gramian
 from ...linalg.piecewise import gauss_rule, merged_breaks
 from ...linalg.responses import responses
 from ...model.covariance import Timing
-from ..scheme import EXACT, Dynamics
+from ..scheme import EXACT, Dynamics, error_columns
 from .data import Weights
 
 _EPSILON = math.ulp(1.0)
-_LOST_COLUMNS = 16  # the leading directions of the steps' error, which hold nearly all of it
-_AGES_AT_ONCE, _FORGOTTEN = 1024, 230  # the second is the exponent at which ``decay`` gives zero
-_UNSEEN = 5e-9  # the aim of steps that are to pass as exact, which a tol of zero asks for
+_AGES_AT_ONCE = 1024  # quadrature points in one matrix product
+_FORGOTTEN = 230  # the rate times the age at which ``decay`` gives zero
+_EXACT_TOL = EXACT / 2  # the tolerance of time steps if tol is zero, so that they pass as exact
 
 
 @dataclass(frozen=True, eq=False)
 class ContinuousDynamics(Dynamics):
-    """The end time may be infinite.
+    """A level without steps in M-orthonormal coordinates.
 
     Attributes:
-        drifts: Of shape (count, size, size), which ``weights.drift`` combines into B(t).
-        longest: The longest step in which B is stable.
-        spreads_growth: Whether rounding in these coordinates can grow where the solution does not.
-        start: When the covariances start.
+        rates: The diagonal of Λ.
+        drifts: An array of shape (count, size, size), which ``weights.drift`` combines into B(t).
+        weights: The data's dependence on time.
+        end_time: The end time, which is infinite for a stationary law.
+        span: The end time if it is finite, and else about the time that the law remembers.
+        longest_step: The longest explicit step in which B is stable.
+        amplifies_rounding: Whether rounding errors can grow where the solution does not.
+        start: The time at which the covariances start.
     """
 
     rates: np.ndarray
@@ -46,8 +52,8 @@ class ContinuousDynamics(Dynamics):
     weights: Weights
     end_time: float
     span: float
-    longest: float
-    spreads_growth: bool = False
+    longest_step: float
+    amplifies_rounding: bool = False
     start: float = 0.0
 
     @property
@@ -60,12 +66,15 @@ class ContinuousDynamics(Dynamics):
 
     @cached_property
     def generator(self) -> np.ndarray:
-        """−Λ + B, for the mean of B over the time."""
+        """The matrix −Λ + B, for the mean of B over the time."""
         mean = self.weights.drift.integrals(np.array([0, self.span]))[0] / self.span
         return np.tensordot(mean, self.drifts, 1) - np.diag(self.rates)
 
-    def _history(self, edges: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The times, weights and ages of a rule for ∫ e^{−λ age} f(t) dt up to the last edge."""
+    def _quadrature(self, edges: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The times, weights and ages of a rule for ∫ e^{−λ age} f(t) dt, for all ``rates`` λ.
+
+        f is smooth between the ``edges``, and an age is the time that is left until the last one.
+        """
         length, fastest = edges[-1] - edges[0], max(rates.max(), 0.0)
         # Twelve points integrate any decay to rounding on a cell no longer than its age, and a
         # growth by e⁴.
@@ -77,7 +86,7 @@ class ContinuousDynamics(Dynamics):
     def _stepped_mean(
         self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
     ) -> np.ndarray:
-        """z = y + the walls' mass, from one time to another, under a drift that changes."""
+        """Take z = y + the walls' mass from one time to another, under a drift that changes."""
         weights, rates = self.weights, self.rates
         sources, masses = np.split(loads[1:], [len(weights.load)])
 
@@ -90,11 +99,11 @@ class ContinuousDynamics(Dynamics):
             return lambda k, z: theta[k] @ (self.drifts @ (z - mass[k])) + f[k]
 
         edges = weights.edges(start, stop, weights.load, weights.wall)
-        t, w, ages = self._history(edges, rates)
+        t, w, ages = self._quadrature(edges, rates)
         forced = decay(rates, ages[:, None]) * forcing(t)[0].reshape(len(w), -1)
         typical = linalg.norm(np.abs(decay(rates, stop - start) * z) + w @ np.abs(forced))
-        integrate = Integrator(rates, slope_at, self.longest)
-        return integrate(z, edges, max(tol or _UNSEEN, 1e-11), typical)[0]
+        integrate = Integrator(rates, slope_at, self.longest_step)
+        return integrate(z, edges, max(tol or _EXACT_TOL, 1e-11), typical)[0]
 
     def _exact_means(self, loads: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
         """z = y + the walls' mass at some times, under a steady drift: z′ = G (z − mass) + load."""
@@ -112,7 +121,7 @@ class ContinuousDynamics(Dynamics):
             return _integral(self.rates, math.inf) * source
         return gramian(self.generator, source[:, None], np.zeros((1, 1)), math.inf)[0][:, 0]
 
-    def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
+    def means(self, loads: np.ndarray, tol: float, times: np.ndarray | None = None) -> np.ndarray:
         if self.end_time == math.inf:
             return self._stationary_mean(loads[1])[None]
         times = np.array([self.end_time] if times is None else times)
@@ -120,21 +129,20 @@ class ContinuousDynamics(Dynamics):
             with np.errstate(over="ignore", invalid="ignore"):  # growth is reported by the caller
                 z = list(self._exact_means(loads, times))
         else:
-            z = [loads[0]]
-            for start, stop in pairwise([0.0, *times.tolist()]):
-                z.append(self._stepped_mean(z[-1], loads, start, stop, tol))
-            del z[0]
+            intervals, state = pairwise([0.0, *times.tolist()]), loads[0]
+            z = [state := self._stepped_mean(state, loads, a, b, tol) for a, b in intervals]
         masses = loads[1 + len(self.weights.load) :]
         return np.array(z) - self.weights.wall.just_before(times) @ masses
 
     def _without_drift(self, fine: Self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
+        """The cross-covariance if B were zero, where each entry is an integral of its own."""
         g2, T = fine.weights.g2, self.end_time - self.start
         rates = np.add.outer(self.rates, fine.rates)
         sigma = Q[Timing.START] * decay(rates, T) if Timing.START in Q else np.zeros(rates.shape)
         if Timing.WHITE in Q and g2.is_constant:
             sigma += Q[Timing.WHITE] * g2.coefficients.item() * _integral(rates, T)
         elif Timing.WHITE in Q:
-            t, w, ages = self._history(g2.breaks_between(self.start, self.end_time), rates)
+            t, w, ages = self._quadrature(g2.breaks_between(self.start, self.end_time), rates)
             w, total = w * g2(t).ravel(), np.zeros(rates.shape)
             for first in range(0, len(w), _AGES_AT_ONCE):
                 part = slice(first, first + _AGES_AT_ONCE)
@@ -146,20 +154,27 @@ class ContinuousDynamics(Dynamics):
             sigma += Q[Timing.WHITE] * total
         return sigma
 
-    def _moments(
+    def _by_doubling(
+        self, fine: Self, Q: dict[Timing, np.ndarray], length: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """This level's propagator Φ and the cross-covariance after a time, for constant B and g."""
+        noise = Q.get(Timing.WHITE, np.zeros((len(self.rates), len(fine.rates))))
+        noise = fine.weights.g2.coefficients.item() * noise
+        sigma, left, right = gramian(self.generator, noise, fine.generator, length)
+        if Timing.START in Q:
+            sigma = sigma + series.sandwich(left, Q[Timing.START], right)
+        return left, sigma
+
+    def _cross_covariance_and_error(
         self, fine: Self, Q: dict[Timing, np.ndarray], tol: float
-    ) -> tuple[np.ndarray, Any]:
-        """The cross-covariance, and the error of its steps or None."""
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The cross-covariance, and the estimated error of its time steps if it has taken any."""
         if not (Q and (len(self.drifts) or len(fine.drifts))):
             return self._without_drift(fine, Q), None
+        if not (self.needs_time_steps or fine.needs_time_steps):
+            return self._by_doubling(fine, Q, self.end_time - self.start)[1], None
         g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
         noise, initial = Q.get(Timing.WHITE, zero), Q.get(Timing.START, zero)
-        if not (self.needs_time_steps or fine.needs_time_steps):
-            noise, length = g2.coefficients.item() * noise, self.end_time - self.start
-            total, left, right = gramian(self.generator, noise, fine.generator, length)
-            return total + series.sandwich(
-                left, initial, right
-            ) if Timing.START in Q else total, None
 
         def slope_at(t: np.ndarray) -> Slope:
             squares, left = g2(t)[:, 0], np.tensordot(self.weights.drift(t), self.drifts, 1)
@@ -175,20 +190,18 @@ class ContinuousDynamics(Dynamics):
 
         rates, typical = np.add.outer(self.rates, fine.rates), self._without_drift(fine, Q)
         edges = self.weights.edges(self.start, self.end_time, fine.weights.drift, g2)
-        integrate = Integrator(rates, slope_at, min(self.longest, fine.longest))
-        return integrate(initial, edges, tol / 2 or _UNSEEN, linalg.norm(typical.ravel()))
+        integrate = Integrator(rates, slope_at, min(self.longest_step, fine.longest_step))
+        return integrate(initial, edges, tol / 2 or _EXACT_TOL, linalg.norm(typical.ravel()))
 
     def cross_covariance(self, fine: Self, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
-        return self._moments(fine, Q, tol)[0]
+        return self._cross_covariance_and_error(fine, Q, tol)[0]
 
     def covariance(self, Q: dict[Timing, np.ndarray], tol: float) -> tuple[np.ndarray, np.ndarray]:
-        sigma, error = self._moments(self, {timing: (q + q.T) / 2 for timing, q in Q.items()}, tol)
+        symmetric = {timing: (q + q.T) / 2 for timing, q in Q.items()}
+        sigma, error = self._cross_covariance_and_error(self, symmetric, tol)
         if error is None or not np.isfinite(error).all():
             return sigma, sigma[:, :0]
-        sizes, directions = np.linalg.eigh(error)
-        largest = np.argsort(-(sizes := np.abs(sizes)))[:_LOST_COLUMNS]
-        share = sizes.sum() / (sizes[largest].sum() or 1.0)
-        return sigma, directions[:, largest] * np.sqrt(share * sizes[largest])
+        return sigma, error_columns(error)
 
     @property
     def is_invariant(self) -> bool:
@@ -201,32 +214,23 @@ class ContinuousDynamics(Dynamics):
             B = np.tensordot(self.weights.drift(t), self.drifts, 1)
             return lambda k, carry: B[k] @ carry
 
-        integrate = Integrator(self.rates[:, None], slope_at, self.longest)
+        integrate = Integrator(self.rates[:, None], slope_at, self.longest_step)
         eye, typical = np.eye(len(self.rates)), linalg.norm(decay(self.rates, stop - start))
-        return integrate(eye, self.weights.edges(start, stop), tol / 2 or _UNSEEN, typical)[0]
+        return integrate(eye, self.weights.edges(start, stop), tol / 2 or _EXACT_TOL, typical)[0]
 
     def transition(
         self, start: float, stop: float, Q: dict[Timing, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        part, eye = replace(self, start=start, end_time=stop), np.eye(len(self.rates))
         if not len(self.drifts) or stop == math.inf:
             carry = decay(self.rates, stop - start)
-        elif self.is_invariant:  # one doubling gives both
-            G, (noise, initial) = (
-                self.generator,
-                (Q.get(n, 0 * eye) for n in (Timing.WHITE, Timing.START)),
-            )
-            total, carry, _ = gramian(
-                G, self.weights.g2.coefficients.item() * noise, G, stop - start
-            )
-            return carry, total + series.sandwich(
-                carry, initial, carry
-            ) if Timing.START in Q else total
+        elif self.is_invariant:
+            return self._by_doubling(self, Q, stop - start)
         elif self.weights.drift.is_constant:
-            carry = gramian(self.generator, eye[:, :1], np.zeros((1, 1)), stop - start)[1]
+            column = np.eye(len(self.rates), 1)  # only the exponential is wanted, not the integral
+            carry = gramian(self.generator, column, np.zeros((1, 1)), stop - start)[1]
         else:
             carry = self._stepped_carry(start, stop, tol)
-        return carry, part.covariance(Q, tol)[0]
+        return carry, replace(self, start=start, end_time=stop).covariance(Q, tol)[0]
 
     def rough_covariance(self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
         return (
@@ -241,16 +245,18 @@ class ContinuousDynamics(Dynamics):
         return float(np.linalg.norm(gramian(G, G[:, :1], np.zeros((1, 1)), self.span)[1]))
 
     def rounding_error(self, Q: dict[Timing, np.ndarray], sigma: np.ndarray) -> float:
-        total = self.weights.g2.integrals(np.array([0, self.span])).item()
-        seen = sum(
-            np.diag(q) @ (total / self.damping if n is Timing.WHITE else 1 / self.damping)
-            for n, q in Q.items()
+        g2_integral = self.weights.g2.integrals(np.array([0, self.span])).item()
+        # The rounding of the trace that diffusion alone would leave.
+        rounding = _EPSILON * sum(
+            np.diag(q) @ ((g2_integral if timing is Timing.WHITE else 1) / self.damping)
+            for timing, q in Q.items()
         )
-        is_flushed = len(self.drifts) and _EPSILON * seen > EXACT * np.trace(sigma)
-        return _EPSILON * seen * self._gain() ** 2 if self.spreads_growth or is_flushed else 0.0
+        # A flow may carry the noise out of the domain, and leave the rounding behind.
+        is_flushed = len(self.drifts) and rounding > EXACT * np.trace(sigma)
+        return rounding * self._gain() ** 2 if self.amplifies_rounding or is_flushed else 0.0
 
-    def spoils(self, mean: np.ndarray, loads: np.ndarray) -> bool:
-        if not self.spreads_growth:
+    def spoils_mean(self, mean: np.ndarray, loads: np.ndarray) -> bool:
+        if not self.amplifies_rounding:
             return False
         sources = loads[1 : 1 + len(self.weights.load)] / self.damping
         largest = np.abs(self.weights.load.coefficients).max(axis=(0, 1))

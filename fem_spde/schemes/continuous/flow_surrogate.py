@@ -1,7 +1,9 @@
-"""The long steps (M + θh K) x ← (M − (1 − θ) h K) x + load, for K = A − B with a steady flow.
+"""The surrogate of a level without steps under a steady flow, which it takes implicitly.
 
-They are functions of K alone and have the Krylov space's shifts. So a space that holds the true
-solution holds theirs too, which it would not if they took the flow explicitly.
+For K = A − B, a step of length h is (M + θh K) x ← (M − (1 − θ) h K) x + load.
+
+The steps are functions of K alone and have the Krylov space's shifts. So a space that holds the
+true solution holds theirs too, which it would not if they took the flow explicitly.
 
 A wave of frequency ω decays at the rate ω² / ρ, where ρ = |b|² / a. Implicit Euler steps (θ = 1)
 would wipe out the waves with ω < ρ, so the shifts below ρ take midpoint steps (θ = ½). Those keep
@@ -18,42 +20,47 @@ import scipy.sparse as sp
 
 from ...linalg.partition import Map, Partition
 from ...linalg.piecewise import Piecewise
-from ..surrogate import Stepper, Surrogate
+from ..surrogate import RATIO, REPEATS, ReducedStepper, Stepper, Surrogate
 from .dynamics import ContinuousDynamics
-from .surrogate import MOST_STEPS, RATIO, REPEATS, graded_powers, step_variances
+from .surrogate import MOST_STEPS, Rates, graded_powers, step_variances
 
 # With twice the steps that build up a wave's variance, it is right to within 40% for any shift.
 _BUILD_UPS = 2.0
 
 
-def _steps(
-    shifts: np.ndarray, span: float, transport: float, fastest_wave: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The shift 1 / θh and the θ of each step, for some rising ``shifts``. The last is shortest."""
-    steps, left = list[tuple[float, float]](), span
+def _steps(shifts: np.ndarray, span: float, transport: float, fastest_wave: float) -> np.ndarray:
+    """Two rows, with the shift 1 / θh and the θ of each step. The last step is the shortest.
+
+    The steps are laid out backwards from the end time, from the largest of the rising ``shifts``.
+    """
+    steps, time_left = list[tuple[float, float]](), span
     for shift in shifts[::-1].tolist():
         has_waves = shift < min(transport, fastest_wave) * (1 - 1e-9)
         theta, count = (0.5, _BUILD_UPS * transport / shift) if has_waves else (1.0, REPEATS)
-        fitting = left * theta * shift
+        fitting = time_left * theta * shift
         # The small margins keep rounding, and so the units, from deciding a count.
         is_last = shift == shifts[0] or fitting < count + RATIO
         count = max(math.floor((fitting if is_last else count) + 0.5 + 1e-9), REPEATS)
         steps += count * [(shift, theta)]
-        left -= count / (theta * shift)
+        time_left -= count / (theta * shift)
         if is_last:
             break
-    return np.array(steps[::-1]).T  # type: ignore[return-value]
+    return np.array(steps[::-1]).T
 
 
 class FlowSurrogate(Surrogate):
-    """The steps on the whole space.
+    """The long steps on the whole space.
 
     Args:
-        solver: From a shift s, and whether to transpose, the solver of K + s M.
+        M: The mass matrix.
+        K: The matrix A − B.
+        solver: Takes a shift s, and whether to transpose, to the solver of K + s M.
         g2: The square of the noise's scale.
-        rates: The inverse of the time, and about the inverse of the shortest step.
-        needed: How many of the longest Euler steps would fill the time.
-        waves: The rate ρ, and the highest frequency that the mesh carries.
+        partition: How the vectors are split over the ranks.
+        rates: The range of rates that the steps cover.
+        resolution: How many of the longest Euler steps would fill the time.
+        transport: The rate ρ.
+        fastest_wave: The highest frequency that the mesh carries.
     """
 
     def __init__(
@@ -63,17 +70,18 @@ class FlowSurrogate(Surrogate):
         solver: Callable[[float, bool], Map],
         g2: Piecewise,
         partition: Partition,
-        rates: tuple[float, float],
-        needed: float,
-        waves: tuple[float, float],
+        rates: Rates,
+        resolution: float,
+        transport: float,
+        fastest_wave: float,
     ) -> None:
-        self.needed, powers = graded_powers(rates, needed)
-        self.is_exact, span = self.needed >= MOST_STEPS, 1 / rates[0]
-        shifts = self.needed / span * RATIO ** np.unique(powers)
-        self.shifts, self.thetas = _steps(shifts, span, *waves)
+        self.resolution, powers = graded_powers(rates, resolution)
+        self.is_exact, span = self.resolution >= MOST_STEPS, 1 / rates.slowest
+        shifts = self.resolution / span * RATIO ** np.unique(powers)
+        self.shifts, self.thetas = _steps(shifts, span, transport, fastest_wave)
         self.lengths = 1 / (self.thetas * self.shifts)
         self.variances = step_variances(self.lengths, span, g2)[1]
-        self._solver, self._partition, self.most = solver, partition, partition.most
+        self._solver, self._partition, self.most_vectors = solver, partition, partition.most
         self._times_M, self._times_K = partition.operator(M), [*map(partition.operator, (K, K.T))]
 
     def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
@@ -86,22 +94,15 @@ class FlowSurrogate(Surrogate):
         return self._times_M(rows) - self._times_K[transposed](rows) / self.shifts[i]
 
     def reduced(self, dynamics: ContinuousDynamics) -> Stepper:
-        return _Reduced(self, dynamics.generator)
+        G = dynamics.generator  # in these coordinates M = I and K = −G
+        inverse = cache(lambda shift: np.linalg.inv(np.eye(len(G)) - G / shift))
 
+        def implicit(i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+            return rows @ (inverse(self.shifts[i]) if transposed else inverse(self.shifts[i]).T)
 
-class _Reduced(Stepper):
-    """A ``Stepper`` in a small space, where M = I and K = −G."""
+        def explicit(i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+            if self.thetas[i] == 1:
+                return rows
+            return rows + rows @ (G if transposed else G.T) / self.shifts[i]
 
-    def __init__(self, surrogate: FlowSurrogate, G: np.ndarray) -> None:
-        self.lengths, self.variances = surrogate.lengths, surrogate.variances
-        self._shifts, self._thetas, self._G = surrogate.shifts, surrogate.thetas, G
-        self._inverse = cache(lambda shift: np.linalg.inv(np.eye(len(G)) - G / shift))
-
-    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        inverse = self._inverse(self._shifts[i])
-        return rows @ (inverse if transposed else inverse.T)
-
-    def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        if self._thetas[i] == 1:
-            return rows
-        return rows + rows @ (self._G if transposed else self._G.T) / self._shifts[i]
+        return ReducedStepper(self, implicit, explicit)

@@ -1,15 +1,18 @@
-"""No steps: the semi-discrete equation itself, exactly or to a tolerance.
+"""The scheme of a level without steps, which follows the semi-discrete equation itself.
 
-A symmetric drift that does not change joins A in K. Any other stays apart as B(t).
+    M dx = (−K x + B(t) x + load(t)) dt + g(t) dW
+
+A symmetric drift that does not change is merged into K = A − B. Any other stays apart as B(t), and
+then K = A. The moments are exact, or are integrated to a tolerance where the drift changes.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,83 +26,111 @@ from ...linalg.piecewise import Piecewise, merged_breaks
 from ...parallel.communicator import Communicator
 from ...solvers.choice import Solvers
 from ...solvers.ksp import Scaled, Solver
-from ..scheme import Dynamics, MissedData, Scheme, eigenbasis, spanning_times
-from ..surrogate import Surrogate
+from ..scheme import (
+    HARMLESS_GROWTH,
+    DriftExtremes,
+    Dynamics,
+    MissedData,
+    Period,
+    Scheme,
+    eigenbasis,
+    spanning_times,
+)
+from ..surrogate import RATIO, Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
 from .flow_surrogate import FlowSurrogate
 from .stationary import least_shift, memory_time
-from .surrogate import RATIO, ContinuousSurrogate
+from .surrogate import ContinuousSurrogate, Rates
 
 # For P1 elements the fastest rate is up to four times the largest A_ii / M_ii, which smooth loads
 # hardly excite. It is the end of the shifts and of the surrogate's steps.
 _FASTEST = 4.0
 _MEMORIES = 3.0  # a stationary variance is built up to 99.8% in so many times the slowest decay
 _CROSSING = 1.25  # the fastest wave's frequency is up to twice this times the crossing rate
-_MARCHED_LOADS, _MARCHED_STEPS = 16, 1e4  # beyond these, the snapshots cost more than they save
-_CHECKED_CELLS = 8  # of the data, in which a mean's residual is taken
-_CHECKED_TIMES, _DRIFT_CELLS = 64, 1025  # the drift's extremes are taken at these, and in those
+# With more loads or more steps than these, marching a Krylov space costs more than it saves.
+_MARCHED_LOADS, _MARCHED_STEPS = 16, 1e4
+_CHECKED_CELLS = 8  # a mean's residual is taken in up to so many of the data's cells of time
+# A drift that changes is sampled at so many even times, and in up to so many of its cells of time.
+_CHECKED_TIMES, _DRIFT_CELLS = 64, 1025
+
+
+def _middles(edges: np.ndarray, most: int) -> np.ndarray:
+    """The middles of up to ``most`` of the cells between some edges, taken at equal strides."""
+    return (edges[1:] + edges[:-1])[:: len(edges) // most + 1] / 2
 
 
 class Continuous(Scheme):
-    """``K`` is symmetric, and ``fastest`` bounds its rates."""
+    """The semi-discrete equation of one level.
+
+    Attributes:
+        K: The symmetric stiffness matrix.
+        data: The drift, the loads and g², separated into fixed vectors and weights in time.
+        fastest: An upper bound on the decay rates of K.
+        drift_rate: The rate that an explicit step of B has to follow.
+        corrections: How often such a step corrects its midpoint. Two corrections make it stable
+            without diffusion.
+    """
 
     def __init__(self, operators: Operators, steps: None, solver_for: Solvers) -> None:
         super().__init__(operators, steps, solver_for)
         self._has_drift = not (operators.is_symmetric and operators.is_autonomous)
         self.K = operators.A if self._has_drift else operators.A - operators.B()
-        self._solvers: dict[tuple[float, float | None], Solver] = {}
         M, self.span = operators.M, operators.end_time
-        typical = np.abs(operators.diagonal(self.K) / operators.diagonal(M)).max(initial=0.0)
+        diagonal_rate = np.abs(operators.diagonal(self.K) / operators.diagonal(M)).max(initial=0.0)
         if self.span == math.inf:
-            self.span, self._least_shift = 1.0, least_shift(operators, typical)
+            self.span, self._least_shift = 1.0, least_shift(operators, diagonal_rate)
             if operators.size:
-                solve = self.shifted_solver(self._least_shift, 0.0)
-                self.span = _MEMORIES * memory_time(operators, solve, typical)
-        self.fastest = max(_FASTEST * typical, 4 / self.span)
+                solve = self.shifted_solver(self._least_shift, t=0.0)
+                self.span = _MEMORIES * memory_time(operators, solve, diagonal_rate)
+        self.fastest = max(_FASTEST * diagonal_rate, 4 / self.span)
         self.last_time = self.span * (1 - 1e-9)
         self.data = TimeData(operators, self.span, self._has_drift)
-        self.drifts = self.data.drifts
-        cells = self.data.weights.drift.breaks
-        self._times = np.zeros(1)
-        if not operators.is_autonomous:
-            even = (np.arange(_CHECKED_TIMES) + 0.5) * self.span / _CHECKED_TIMES
-            middles = (cells[1:] + cells[:-1])[:: len(cells) // _DRIFT_CELLS + 1] / 2
-            self._times = np.union1d(even, middles)
-        least, greatest = np.transpose([operators.reaction_range(t) for t in self._times.tolist()])
-        self.growth = max(greatest.max(), 0.0)
-        #: The rate that an explicit step of B has to follow.
-        self.drift_rate = 0.0
-        #: How often such a step corrects B's midpoint. Twice makes it stable without diffusion.
-        self.corrections = 0
-        if self._has_drift:
-            transport = max(map(operators.transport_rate, self._times.tolist()))
-            if 3 * (crossing := _CROSSING * operators.crossing_rate) < transport:
-                transport, self.corrections = crossing, 2
-            self.drift_rate = max(transport, -least.min(), greatest.max())
-        # This balances the eigenvalues' rounding between the slowest mode and the fastest.
+        self.drifts, self._times = self.data.drifts, self._drift_times()
+        self.growth, self.drift_rate, self.corrections = self._measure_drift()
+        self.may_grow = bool(self.growth * self.span > HARMLESS_GROWTH)
+        # In R, the time τ balances the eigenvalues' rounding between the slowest mode and the
+        # fastest. The lift keeps R positive definite if K includes growth.
         self._tau = math.sqrt(self.span / self.fastest)
-        self._lift = self.growth * (not self._has_drift)
+        self._lift = 0.0 if self._has_drift else self.growth
         self.R = M + self._tau * (self.K + self._lift * M)
-        self.may_grow = bool(self.growth * self.span > 4)
+
+    def _drift_times(self) -> np.ndarray:
+        """The times at which the extremes of the drift are taken."""
+        if self.operators.is_autonomous:
+            return np.zeros(1)
+        even = (np.arange(_CHECKED_TIMES) + 0.5) * self.span / _CHECKED_TIMES
+        return np.union1d(even, _middles(self.data.weights.drift.breaks, _DRIFT_CELLS))
+
+    def _measure_drift(self) -> tuple[float, float, int]:
+        """The attributes ``growth``, ``drift_rate`` and ``corrections``."""
+        operators, times = self.operators, self._times.tolist()
+        least, greatest = np.transpose([operators.reaction_range(t) for t in times])
+        growth, corrections = max(greatest.max(), 0.0), 0
+        if not self._has_drift:
+            return growth, 0.0, corrections
+        transport = max(map(operators.transport_rate, times))
+        # A step with two corrections takes three solves, but need only follow the fastest wave.
+        if 3 * (crossing := _CROSSING * operators.crossing_rate) < transport:
+            transport, corrections = crossing, 2
+        return growth, max(transport, -least.min(), greatest.max()), corrections
 
     def _key(self, shift: float, t: float | None = None) -> tuple[float, float | None]:
+        """The key of a solver, which shifts that differ only by rounding have in common."""
         return float(f"{shift:.12g}"), t if self._has_drift else None
 
     def _elliptic(self, shift: float) -> sp.csr_array:
         return self.K + shift * self.operators.M
 
     def shifted_solver(self, shift: float, t: float | None = None) -> Solver:
-        """The solver of K + shift M, less B(t) if a time is given."""
+        """The solver of K + shift M, or of K − B(t) + shift M if a time is given."""
         if (key := self._key(shift, t)) not in self._solvers:
             elliptic = self._elliptic(shift)
-            if key[1] is None:
-                self._solvers[key] = self.solver_for(elliptic)
-            else:
-                self._solvers[key] = self.solver_for(elliptic, elliptic - self.operators.B(key[1]))
+            matrix = elliptic - self.operators.B(t) if self._has_drift and t is not None else None
+            self._solvers[key] = self.solver_for(elliptic, matrix)
         return self._solvers[key]
 
-    def _either_way(self, shift: float, transposed: bool) -> Solver:
+    def _flow_solver(self, shift: float, transposed: bool) -> Solver:
         """The solver of A − B + shift M for a steady drift, or that of the transposed matrix."""
         solve = self.shifted_solver(shift, 0.0)
         if transposed and (key := self._key(-shift)) not in self._solvers:
@@ -110,13 +141,9 @@ class Continuous(Scheme):
 
     @property
     def stationary_solver(self) -> tuple[float, Solver] | None:
-        if self._has_drift or self.operators.end_time < math.inf:
+        if self.operators.end_time < math.inf:
             return None
-        return self.least_shifted()
-
-    def least_shifted(self) -> tuple[float, Solver]:
-        """For a stationary law: a small s that makes A − B + s M regular, and its solver."""
-        return self._least_shift, self.shifted_solver(self._least_shift, 0.0)
+        return self._least_shift, self.shifted_solver(self._least_shift, t=0.0)
 
     def until(self, time: float) -> Self:
         if time == self.end_time or self.end_time == math.inf:
@@ -129,23 +156,30 @@ class Continuous(Scheme):
     def missed(self, times: np.ndarray | None = None) -> MissedData:
         return self.data.missed(np.array([self.span]) if times is None else times[times > 0])
 
-    def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:
+    def check(self, extremes: DriftExtremes) -> float:
         return extremes(self._times)[2]
 
     def _dynamics(self, rates: np.ndarray, drifts: list[np.ndarray]) -> ContinuousDynamics:
-        operators, shape = self.operators, (len(drifts), len(rates), len(rates))
-        longest = min(self.span / 2, 2 / (self.drift_rate or 1 / self.span))
-        spreads = self.may_grow and operators.reaction is None
-        timing = self.data.weights, self.end_time, self.span, longest
-        return ContinuousDynamics(rates, np.reshape(drifts, shape), *timing, spreads)
+        """The scheme in coordinates where K is diag(rates), with the drifts in those."""
+        return ContinuousDynamics(
+            rates=rates,
+            drifts=np.reshape(drifts, (len(drifts), len(rates), len(rates))),
+            weights=self.data.weights,
+            end_time=self.end_time,
+            span=self.span,
+            longest_step=min(self.span / 2, 2 / (self.drift_rate or 1 / self.span)),
+            amplifies_rounding=self.may_grow and self.operators.reaction is None,
+        )
 
-    def project(self, M: np.ndarray, R: np.ndarray, drifts: Any) -> tuple[np.ndarray, Dynamics]:
+    def project(
+        self, M: np.ndarray, R: np.ndarray, drifts: Sequence[np.ndarray | sp.csr_array]
+    ) -> tuple[np.ndarray, Dynamics]:
         inverse, W = eigenbasis(M, R)
         rates = (1 / inverse - 1) / self._tau - self._lift
         return W, self._dynamics(rates, [W.T @ (B @ W) for B in drifts])
 
     def project_locally(self) -> tuple[np.ndarray, Dynamics] | None:
-        """In the Cholesky basis of M. That has no diagonal part, so B and g must be steady."""
+        """The scheme in the Cholesky basis of M. K is full there, so B and g must be steady."""
         operators, weights = self.operators, self.data.weights
         if not (weights.drift.is_constant and weights.g2.is_constant):
             return None
@@ -153,7 +187,7 @@ class Continuous(Scheme):
         W = linalg.solve_triangular(L, np.eye(len(L)), lower=True).T
         dynamics = self._dynamics(np.zeros(len(W)), [W.T @ ((operators.B() - operators.A) @ W)])
         weights = replace(weights, drift=Piecewise.constant([1.0], self.span))
-        return W, replace(dynamics, weights=weights, spreads_growth=False)
+        return W, replace(dynamics, weights=weights, amplifies_rounding=False)
 
     @property
     def _rates(self) -> list[float]:
@@ -168,57 +202,64 @@ class Continuous(Scheme):
             self.solver_for.share(self._solvers, matrices, comm)
 
     def krylov_space(self, partition: Partition, floor: float, sources: int = 0) -> KrylovSpace:
-        """Its shifts are the rates of the surrogate's steps, so they share solvers."""
+        """An empty space whose shifts are the rates of the surrogate's steps, to share solvers.
+
+        Under a strong steady flow with few loads, the space also marches them through time.
+        """
         shifts: Shifts = []
         for s in self._rates:
             # A mode of the rate s remembers the drift of about 1 / s before the end.
             t = 0.0 if self.operators.is_autonomous else self.span - min(1 / s, self.span * 0.75)
             shifts.append((s, self.shifted_solver(s + self.growth, t)))
         M, changes = self.operators.M, not self.operators.is_autonomous
-        arguments = [M, self.R, *self.drifts], M, shifts, partition, floor, changes
+        matrices = [M, self.R, *self.drifts]
         s = self.operators.crossing_rate / 2  # a step then carries the flow across two cells
-        is_simple = 0 < sources <= _MARCHED_LOADS and not (changes or self.may_grow)
-        if not (self.corrections and is_simple and s * self.span < _MARCHED_STEPS):
-            return KrylovSpace(*arguments)
-        solve = self.shifted_solver(s + self.growth, 0.0)
-        return MarchedSpace(*arguments, shift=s, solve=solve, steps=s * self.span + 32)
+        can_march = 0 < sources <= _MARCHED_LOADS and not (changes or self.may_grow)
+        if not (self.corrections and can_march and s * self.span < _MARCHED_STEPS):
+            return KrylovSpace(matrices, M, shifts, partition, floor, changes)
+        solve, steps = self.shifted_solver(s + self.growth, t=0.0), s * self.span + 32
+        return MarchedSpace(
+            matrices, M, shifts, partition, floor, shift=s, solve=solve, steps=steps
+        )
 
-    def release(self) -> None:
-        self._solvers = {}
-
-    def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
-        operators, rates = self.operators, (1 / self.span, self.fastest / _FASTEST / RATIO)
+    def surrogate(self, partition: Partition, resolution: float | None = None) -> Surrogate:
+        operators, rates = self.operators, Rates(1 / self.span, self.fastest / _FASTEST / RATIO)
         for_growth = 4 * self.growth * self.span  # steps with c h ≤ 1/4
         if self._has_drift and operators.is_autonomous:
             return FlowSurrogate(
-                operators.M, self.K - operators.B(), self._either_way, self.data.weights.g2,
-                partition, rates, needed or for_growth,
-                waves=(operators.transport_rate(), operators.crossing_rate),
-            )  # fmt: skip
+                M=operators.M,
+                K=self.K - operators.B(),
+                solver=self._flow_solver,
+                g2=self.data.weights.g2,
+                partition=partition,
+                rates=rates,
+                resolution=resolution or for_growth,
+                transport=operators.transport_rate(),
+                fastest_wave=operators.crossing_rate,
+            )
         # An explicit step h takes h |b|² / 2 from the diffusion, which is then at most half.
-        needed = needed or max(self.span * self.drift_rate, for_growth)
+        resolution = resolution or max(self.span * self.drift_rate, for_growth)
         if not operators.is_autonomous:  # a cell holds up to half a period
-            needed = max(needed, 4 * (len(self.data.weights.drift.breaks) - 1))
+            resolution = max(resolution, 4 * (len(self.data.weights.drift.breaks) - 1))
         return ContinuousSurrogate(
-            self.operators.M,
-            self.data,
-            self.shifted_solver,
-            partition,
-            rates,
-            needed,
-            self.corrections,
+            M=operators.M,
+            data=self.data,
+            elliptic=self.shifted_solver,
+            partition=partition,
+            rates=rates,
+            resolution=resolution,
+            corrections=self.corrections,
         )
 
     def mean_loads(self) -> np.ndarray:
         return self.data.loads
 
     def residual_times(self, wanted: np.ndarray) -> np.ndarray:
-        """Any scheme's times, and the middles of some of the data's cells, which may be short."""
+        """The ``spanning_times`` and the middles of some cells of the data, which may be short."""
         if self.end_time == math.inf:
             return wanted
-        cells = self.data.weights.edges(0, wanted[-1], self.data.weights.load)
-        middles = (cells[1:] + cells[:-1])[:: len(cells) // _CHECKED_CELLS + 1] / 2
-        return merged_breaks(spanning_times(wanted), middles)
+        edges = self.data.weights.edges(0, wanted[-1], self.data.weights.load)
+        return merged_breaks(spanning_times(wanted), _middles(edges, _CHECKED_CELLS))
 
     def mean_residuals(
         self, partition: Partition, loads: np.ndarray, times: np.ndarray, means: np.ndarray
@@ -242,19 +283,19 @@ class Continuous(Scheme):
         return math.sqrt(np.abs(self.data.weights.g2.coefficients).sum(axis=1).max())
 
     def damping(self) -> Map:
-        shift = 1 / (2 * self.span) + self.growth
-        solve = (self.stationary_solver or (shift, self.shifted_solver(shift)))[1]
-        return Scaled(solve, 1 / (2 * self.span))
+        shift = 1 / (2 * self.span)
+        # A stationary law without a drift has a solver that is close enough.
+        at_hand = None if self._has_drift else self.stationary_solver
+        return Scaled(at_hand[1] if at_hand else self.shifted_solver(shift + self.growth), shift)
 
-    def for_smoothing(self, is_timed: bool) -> list[tuple[float, float, float]]:
+    def for_smoothing(self, is_timed: bool) -> list[Period]:
+        T, load = self.span, self.data.weights.load
         if not is_timed:
-            return [(self.span / 2, self.span, 0.0)]
-        ages = self.span * np.array([0, 1 / 256, 1 / 16, 1])
-        looks = [(self.span - (a + b) / 2, b - a, a) for a, b in pairwise(ages.tolist())]
-        load = self.data.weights.load
-        if len(cells := load.breaks) > 2:  # those may all miss a pulse
-            k = (np.linalg.norm(load.coefficients[:, 0], axis=1) * np.diff(cells)).argmax()
-            looks.append(
-                (cells[k : k + 2].mean(), cells[k + 1] - cells[k], self.span - cells[k + 1])
-            )
-        return looks
+            return [Period(time=T / 2, length=T, age=0.0)]
+        ages = [0.0, T / 256, T / 16, T]
+        periods = [Period(time=T - (a + b) / 2, length=b - a, age=a) for a, b in pairwise(ages)]
+        if len(load.breaks) > 2:  # those may all miss a pulse, so the cell with the most load joins
+            k = (np.linalg.norm(load.coefficients[:, 0], axis=1) * np.diff(load.breaks)).argmax()
+            start, stop = load.breaks[k : k + 2]
+            periods.append(Period(time=(start + stop) / 2, length=stop - start, age=T - stop))
+        return periods

@@ -1,12 +1,13 @@
-"""The long steps (M + h K) x ← (M + h B) x + load, for the mean of B over each step.
+"""The surrogate of a level without steps, with the drift B taken explicitly.
 
-A flow that diffusion cannot keep stable has B applied at a corrected midpoint instead of at x.
+A step of length h is (M + h K) x ← (M + h B) x + load, for the mean of B over the step. If
+diffusion cannot keep a flow stable, B is applied at a corrected midpoint instead of at x.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,29 +15,32 @@ import scipy.sparse as sp
 from ...linalg.partition import Map, Partition
 from ...linalg.piecewise import Piecewise
 from ...model.covariance import Timing
-from ..surrogate import Stepper, Surrogate
+from ..surrogate import FEWEST_STEPS, RATIO, REPEATS, ReducedStepper, Stepper, Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
 
-# With these, a mode's stationary variance is right to within 40%, as for a scheme with steps.
-FEWEST_STEPS, RATIO, REPEATS = 5, 10, 3
 MOST_STEPS = 4096  # enough to follow any decay down to rounding
 
 
-def graded_powers(rates: tuple[float, float], needed: float) -> tuple[int, np.ndarray]:
-    """The number of the longest steps, and for each step by what power of RATIO it is shorter.
+class Rates(NamedTuple):
+    """The inverse of the whole time, and about the inverse of a surrogate's shortest step."""
 
-    ``rates`` are the inverse of the time, and about the inverse of the shortest step.
-    """
-    count = math.ceil(max(needed, FEWEST_STEPS) - 1e-9)
-    shorter = math.ceil(math.log(max(rates[1] / rates[0] / count, 1.0), RATIO) - 1e-9)
+    slowest: float
+    fastest: float
+
+
+def graded_powers(rates: Rates, resolution: float) -> tuple[int, np.ndarray]:
+    """The number of the longest steps, and for each step by what power of RATIO it is shorter."""
+    # The small margins keep rounding, and so the units, from deciding a count.
+    count = math.ceil(max(resolution, FEWEST_STEPS) - 1e-9)
+    shorter = math.ceil(math.log(max(rates.fastest / rates.slowest / count, 1.0), RATIO) - 1e-9)
     return count, np.append(np.zeros(count), np.repeat(np.arange(1, shorter + 1), REPEATS))
 
 
 def step_variances(
     lengths: np.ndarray, span: float, g2: Piecewise
 ) -> tuple[np.ndarray, dict[Timing, np.ndarray]]:
-    """The times between steps that about fill a ``span``, and a ``Stepper``'s variances."""
+    """The ends of the steps, scaled to fill the ``span``, and a ``Stepper``'s ``variances``."""
     edges = np.append(0, np.cumsum(lengths)) * (span / lengths.sum())
     return edges, {Timing.WHITE: g2.integrals(edges)[:, 0].clip(min=0), Timing.START: np.ones(1)}
 
@@ -44,7 +48,10 @@ def step_variances(
 def _corrected(
     x: np.ndarray, M: Map, B: Map, solve: Map, corrections: int, transposed: bool
 ) -> np.ndarray:
-    """M x + B z for the midpoint z = (x + solve(M x + B z)) / 2, or that map's transpose."""
+    """M x + B z for the midpoint z, or the transpose of that map.
+
+    z starts as x, and each of the ``corrections`` replaces it by (x + solve(M x + B z)) / 2.
+    """
     if transposed:  # M and B are the transposes here
         total = M(x)
         for _ in range(corrections):
@@ -58,7 +65,17 @@ def _corrected(
 
 
 class ContinuousSurrogate(Surrogate):
-    """On the whole space. ``elliptic(s)`` solves with K + s M, and ``fastest`` bounds the rates."""
+    """The long steps on the whole space.
+
+    Args:
+        M: The mass matrix.
+        data: The drift and the noise's scale, as they change in time.
+        elliptic: Takes a shift s to the solver of K + s M.
+        partition: How the vectors are split over the ranks.
+        rates: The range of rates that the steps cover.
+        resolution: How many of the longest steps would fill the time.
+        corrections: How often the midpoint is corrected in each step.
+    """
 
     def __init__(
         self,
@@ -66,47 +83,46 @@ class ContinuousSurrogate(Surrogate):
         data: TimeData,
         elliptic: Callable[[float], Map],
         partition: Partition,
-        rates: tuple[float, float],
-        needed: float,
+        rates: Rates,
+        resolution: float,
         corrections: int,
     ) -> None:
-        self.needed, powers = graded_powers(rates, needed)
-        span, self.is_exact = 1 / rates[0], self.needed >= MOST_STEPS
-        self.lengths = span / self.needed / RATIO**powers
+        self.resolution, powers = graded_powers(rates, resolution)
+        span, self.is_exact = 1 / rates.slowest, self.resolution >= MOST_STEPS
+        self.lengths = span / self.resolution / RATIO**powers
         edges, self.variances = step_variances(self.lengths, span, data.weights.g2)
-        self.drift_weights = data.weights.drift.integrals(edges)
-        self._elliptic, self._partition, self.corrections = elliptic, partition, corrections
-        self._times_M, self.most = partition.operator(M), partition.most
+        self._drift_weights = data.weights.drift.integrals(edges)
+        self._elliptic, self._partition, self._corrections = elliptic, partition, corrections
+        self._times_M, self.most_vectors = partition.operator(M), partition.most
         self._drifts = [list(map(partition.operator, (B, B.T))) for B in data.drifts]
 
     def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
         return self._partition.solve(self._elliptic(1 / self.lengths[i]), rows) / self.lengths[i]
 
     def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        def drift(x: np.ndarray) -> Any:
-            terms = zip(self.drift_weights[i], self._drifts, strict=True)
-            return sum(w * times[transposed](x) for w, times in terms)
-
-        solve = partial(self._implicit, i, transposed=transposed)
-        return _corrected(rows, self._times_M, drift, solve, self.corrections, transposed)
+        terms = list(zip(self._drift_weights[i], self._drifts, strict=True))
+        return _corrected(
+            rows,
+            M=self._times_M,
+            B=lambda x: np.asarray(sum(w * times[transposed](x) for w, times in terms)),
+            solve=partial(self._implicit, i, transposed=transposed),
+            corrections=self._corrections,
+            transposed=transposed,
+        )
 
     def reduced(self, dynamics: ContinuousDynamics) -> Stepper:
-        return _Reduced(self, dynamics)
+        def implicit(i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+            return rows / (1 + self.lengths[i] * dynamics.rates)
 
+        def explicit(i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
+            terms = list(zip(self._drift_weights[i], dynamics.drifts, strict=True))
+            return _corrected(
+                rows,
+                M=np.copy,
+                B=lambda x: np.asarray(sum(w * x @ (B if transposed else B.T) for w, B in terms)),
+                solve=partial(implicit, i, transposed=transposed),
+                corrections=self._corrections,
+                transposed=transposed,
+            )
 
-class _Reduced(Stepper):
-    def __init__(self, surrogate: ContinuousSurrogate, dynamics: ContinuousDynamics) -> None:
-        self.lengths, self.variances = surrogate.lengths, surrogate.variances
-        self._weights, self._dynamics = surrogate.drift_weights, dynamics
-        self._corrections = surrogate.corrections
-
-    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        return rows / (1 + self.lengths[i] * self._dynamics.rates)
-
-    def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        def drift(x: np.ndarray) -> Any:
-            terms = zip(self._weights[i], self._dynamics.drifts, strict=True)
-            return sum(w * x @ (B if transposed else B.T) for w, B in terms)
-
-        solve = partial(self._implicit, i, transposed=transposed)
-        return _corrected(rows, np.copy, drift, solve, self._corrections, transposed)
+        return ReducedStepper(self, implicit, explicit)

@@ -15,7 +15,7 @@ reaches, or stays behind when a flow has carried the noise out.
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -29,12 +29,14 @@ _EPSILON = math.ulp(1.0)
 
 @dataclass(frozen=True, eq=False)
 class SteppedDynamics(Dynamics):
-    """An autonomous scheme in M-orthonormal coordinates.
+    """A scheme with steps in M-orthonormal coordinates, if b and c do not depend on time.
 
     Attributes:
-        step: S = R⁻¹F, or its diagonal if that is all of it.
+        step: The matrix S = R⁻¹F, or its diagonal as a vector if it is diagonal.
         implicit: The diagonal of R⁻¹.
-        g: A value for each step, or one for all.
+        steps, dt: The number n of steps, and their length Δt.
+        g: The noise's scale, with a value for each step or with one for all.
+        may_grow: Whether the reaction can amplify rounding errors.
     """
 
     step: np.ndarray
@@ -49,22 +51,22 @@ class SteppedDynamics(Dynamics):
         return 1 + 2 * self.steps * (1 / self.implicit - 1)
 
     def first_loads(self, y0: np.ndarray) -> np.ndarray:
-        """F y_0, for some columns."""
+        """The loads F y_0 of the first step, for some columns y_0."""
         return series.times(self.step, y0) / self.implicit[:, None]
 
-    def means(self, loads: np.ndarray, tol: float, times: Any = None) -> np.ndarray:
-        """Sⁿ⁻¹ R⁻¹ first + Σ_{j<n} Sʲ R⁻¹ load."""
+    def means(self, loads: np.ndarray, tol: float, times: np.ndarray | None = None) -> np.ndarray:
+        """The mean after n steps is Sⁿ⁻¹ R⁻¹ first + Σ_{j<n} Sʲ R⁻¹ load, for the two loads."""
         S, (first, load) = self.step, (self.implicit * loads)[:, :, None]
-        n, *later = (
-            [self.steps] if times is None else np.diff(self._count(np.r_[0, times])).tolist()
-        )
+        ends = [self.steps] if times is None else self._step_numbers(times)
+        n, *later = np.diff(ends, prepend=0).tolist()
         means = [series.times(power(S, n - 1), first) + geometric_sum(S, load, IDENTITY, n)]
-        over = lru_cache(2)(lambda n: (power(S, n), geometric_sum(S, load, IDENTITY, n)))
-        for carry, added in map(over, later):
+        # Evenly spaced times are one of at most two numbers of steps apart.
+        interval = lru_cache(2)(lambda n: (power(S, n), geometric_sum(S, load, IDENTITY, n)))
+        for carry, added in map(interval, later):
             means.append(series.times(carry, means[-1]) + added)
         return np.hstack(means).T
 
-    def _count(self, times: Any) -> np.ndarray:
+    def _step_numbers(self, times: np.ndarray | list[float]) -> np.ndarray:
         return np.rint(np.divide(times, self.dt)).astype(int)
 
     @property
@@ -74,12 +76,13 @@ class SteppedDynamics(Dynamics):
     def transition(
         self, start: float, stop: float, Q: dict[Timing, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        first, last = self._count([start, stop]).tolist()
+        first, last = self._step_numbers([start, stop]).tolist()
         g = self.g if self.is_invariant else self.g[first:last]
         part = replace(self, steps=last - first, g=g)
         return power(self.step, part.steps), part.cross_covariance(part, Q, tol)
 
     def cross_covariance(self, fine: Self, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
+        """The sum over n coarse steps, each of which has K fine ones."""
         n, K, g = self.steps, fine.steps // self.steps, fine.g
         S_c, S_f, S_K = self.step, fine.step, power(fine.step, K)
         Q = {timing: sandwich(self.implicit, matrix, fine.implicit) for timing, matrix in Q.items()}
@@ -98,22 +101,23 @@ class SteppedDynamics(Dynamics):
         return sigma
 
     def _gain(self) -> float:
-        """‖Sⁿ‖ in the Frobenius norm."""
+        """The Frobenius norm of Sⁿ, which bounds how much the steps amplify an error."""
         return float(np.linalg.norm(power(self.step, self.steps)))
 
     def rounding_error(self, Q: dict[Timing, np.ndarray], sigma: np.ndarray) -> float:
-        def after(gain: float) -> float:
+        def amplified(gain: float) -> float:
+            """The error if all steps together amplify by ``gain``, and each by the same factor."""
             gains = gain ** np.linspace(2, 0, self.steps)
             weight = {Timing.WHITE: self.dt * np.sum(self.g**2 * gains), Timing.START: gains[0]}
             return _EPSILON * sum(
                 weight[timing] * np.diag(Q[timing]) @ self.implicit**2 for timing in Q
             )
 
-        if self.step.ndim == 1 or not (self.may_grow or after(1) > EXACT * np.trace(sigma)):
+        if self.step.ndim == 1 or not (self.may_grow or amplified(1) > EXACT * np.trace(sigma)):
             return 0.0
-        return after(self._gain())
+        return amplified(self._gain())
 
-    def spoils(self, mean: np.ndarray, loads: np.ndarray) -> bool:
+    def spoils_mean(self, mean: np.ndarray, loads: np.ndarray) -> bool:
         if self.step.ndim == 1 or not self.may_grow:
             return False
         data = np.linalg.norm(self.implicit * np.hypot(loads[0], self.steps * loads[1]))

@@ -1,4 +1,4 @@
-"""The paper's scheme: R = M + Δt A and F_j = M + Δt B(t_j).
+"""The semi-implicit Euler scheme of Petersson (2019): R = M + Δt A and F_j = M + Δt B(t_j).
 
 Diffusion and boundary data are implicit, at t_{j+1}. All else is explicit, at t_j.
 """
@@ -14,7 +14,8 @@ from ...parallel.streams import probe_stream
 from ...solvers.choice import Solvers
 from .scheme import Stepped
 
-# The true solution cannot grow by more than 1. The rest allows for the elements' overshoot.
+# A scheme is unstable if a state exceeds the bound of the maximum principle by this factor. The
+# true solution stays below 1, and the rest allows for the elements' overshoot.
 _BLOW_UP = 2.0
 
 

@@ -1,15 +1,17 @@
-"""Schemes of equal steps. On the unknowns, a step is
+"""The base class of the schemes with equal time steps. On the unknowns, step j is
 
-R x_{j+1} = F_j x_j + load_j + g_j ΔW_j.
+    R x_{j+1} = F_j x_j + load_j + g_j ΔW_j,
+
+with a symmetric positive definite R that is the same in all steps.
 """
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property, partial
 from itertools import islice, pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,22 +25,32 @@ from ...parallel.progress import track
 from ...resources import require_memory
 from ...solvers.choice import Solvers
 from ...solvers.ksp import Scaled, Solver
-from ..scheme import Dynamics, Scheme, eigenbasis, spanning_times
+from ..scheme import (
+    HARMLESS_GROWTH,
+    DriftExtremes,
+    Dynamics,
+    Period,
+    Scheme,
+    eigenbasis,
+    spanning_times,
+)
 from ..surrogate import Surrogate
 from .dynamics import SteppedDynamics
 from .surrogate import SteppedSurrogate, graded_lengths, steps_needed
 
-_CACHED_NONZEROS = 2e7  # 250 MB
+_CACHED_NONZEROS = 2e7  # in all the matrices F_j that are kept, which is 250 MB
 _SHIFT_RATIO = 100  # a further shift costs a factorisation, and closer ones save few sweeps
-#: What a solver is for, and the number that tells those of a kind apart.
+#: A solver's purpose, with its parameter: ("damping", 2T), ("shift", s) or ("step", m).
 Key = tuple[str, float]
 
 
 class Stepped(Scheme):
-    """A variant sets ``R``, and gives F, a step's load and the test of stability.
+    """A scheme with equal steps. A subclass sets ``R``, and gives F, the loads and its stability.
 
     Attributes:
-        explicit_factor: The f of F = f M, if there is one.
+        steps: The number of steps.
+        dt: The length Δt of a step.
+        explicit_factor: The number f if F = f M, and otherwise None.
     """
 
     explicit_factor: float | None = None
@@ -49,9 +61,9 @@ class Stepped(Scheme):
             raise InputError("end_time=inf needs a level without steps: give Level(mesh)")
         self.steps, self.span, self.dt = steps, operators.end_time, operators.end_time / steps
         self.last_time = self.dt * (steps - 1)
-        self.may_grow = bool(operators.reaction_range()[1] * self.span > 4)
+        self.growth = max(operators.reaction_range()[1], 0.0)
+        self.may_grow = bool(self.growth * self.span > HARMLESS_GROWTH)
         self._explicit: dict[int, sp.csr_array] = {}
-        self._solvers: dict[Key, Solver] = {}
 
     @property
     def stepped(self) -> Self:
@@ -64,7 +76,8 @@ class Stepped(Scheme):
     def until(self, time: float) -> Self:
         if (steps := round(time / self.dt)) == self.steps:
             return self
-        _, other = self.largest_g, copy(self)  # the modes are weighed as for the whole time
+        other = copy(self)
+        other.largest_g = self.largest_g  # the modes are weighted as for the whole time
         other.steps, other.g = steps, self.g[:steps]
         other.span = other.end_time = steps * self.dt
         other.release()
@@ -72,17 +85,20 @@ class Stepped(Scheme):
 
     @staticmethod
     def data_times(end_time: float, steps: int, on_walls: bool) -> np.ndarray:
-        """When it takes the data: by default at each step's start, and on the walls at its end."""
+        """The start of each step, or for data ``on_walls`` its end."""
         require_memory(f"a grid of {steps:.3g} time steps", "Use fewer steps", 50 * steps)
         return end_time / steps * np.arange(steps) + on_walls * end_time / steps
 
     @abstractmethod
     def _assemble_F(self, t: float) -> sp.csr_array:
-        """F for the step that starts at t."""
+        """The matrix F of the step that starts at t."""
 
     @abstractmethod
     def _project_F(self, R: np.ndarray, B: np.ndarray) -> np.ndarray:
-        """F where M = I, from the diagonal of R and from B, or its diagonal if that is all."""
+        """F in coordinates where M = I, from the diagonal of R and from B in those coordinates.
+
+        If B is a vector, it stands for a diagonal matrix, and so does the result.
+        """
 
     @abstractmethod
     def load(self, j: int) -> np.ndarray:
@@ -92,7 +108,7 @@ class Stepped(Scheme):
     def require_stable(self, transport: float, smallest_c: float) -> None:
         """Raise ``InputError`` if the steps are too long for this largest |b|² / a and this c."""
 
-    def check(self, extremes: Callable[[np.ndarray], tuple[float, float, float]]) -> float:
+    def check(self, extremes: DriftExtremes) -> float:
         # Evaluating the data is what checks them.
         _ = self.operators.initial_load(), self.load(0), self.load(self.steps - 1), self.g
         transport, smallest_c, peclet = extremes(self.data_times(self.span, self.steps, False))
@@ -101,7 +117,7 @@ class Stepped(Scheme):
 
     @cached_property
     def g(self) -> np.ndarray:
-        """g_j for each step."""
+        """The noise's scale g_j in each step."""
         return self.operators.g(self.data_times(self.operators.end_time, self.steps, False))
 
     @cached_property
@@ -112,14 +128,17 @@ class Stepped(Scheme):
         weights = np.exp(-2 * rate * self.dt) ** np.arange(self.steps)
         return np.sqrt(np.average(self.g[::-1] ** 2, weights=weights))
 
-    def for_smoothing(self, is_timed: bool) -> list[tuple[float, float, float]]:
-        # The solution remembers recent times best, so the source is looked at ever less often.
-        back = [4**k for k in range(self.steps.bit_length() // 2) if is_timed]
-        spans, dt = pairwise([0, *back[:: len(back) // 4 + 1], self.steps]), self.dt
-        return [(dt * (self.steps - (a + b + 1) // 2), dt * (b - a), dt * a) for a, b in spans]
+    def for_smoothing(self, is_timed: bool) -> list[Period]:
+        # The solution remembers recent times best, so earlier periods are ever longer.
+        ages = [4**k for k in range(self.steps.bit_length() // 2) if is_timed]  # in steps
+        ends, dt = [0, *ages[:: len(ages) // 4 + 1], self.steps], self.dt
+        return [
+            Period(time=dt * (self.steps - (a + b + 1) // 2), length=dt * (b - a), age=dt * a)
+            for a, b in pairwise(ends)
+        ]
 
     def F(self, j: int) -> sp.csr_array:
-        """F_j. As many of them are kept as fit in a modest cache."""
+        """The explicit matrix F_j of step j. As many are kept as fit in a modest cache."""
         j = 0 if self.operators.is_autonomous else j
         if j in self._explicit:
             return self._explicit[j]
@@ -128,14 +147,22 @@ class Stepped(Scheme):
             self._explicit[j] = matrix
         return matrix
 
-    def project(self, M: np.ndarray, R: np.ndarray, drifts: Any) -> tuple[np.ndarray, Dynamics]:
+    def project(
+        self, M: np.ndarray, R: np.ndarray, drifts: Sequence[np.ndarray | sp.csr_array]
+    ) -> tuple[np.ndarray, Dynamics]:
         (implicit, W), c = eigenbasis(M, R), self.operators.reaction
         F = self._project_F(1 / implicit, W.T @ drifts[0] @ W if c is None else np.full(len(W), c))
-        timing = self.steps, self.dt, self.g[:1] if self.operators.g.is_constant else self.g
-        return W, SteppedDynamics((implicit * F.T).T, implicit, *timing, self.may_grow)
+        return W, SteppedDynamics(
+            step=(implicit * F.T).T,
+            implicit=implicit,
+            steps=self.steps,
+            dt=self.dt,
+            g=self.g[:1] if self.operators.g.is_constant else self.g,
+            may_grow=self.may_grow,
+        )
 
     def _elliptic(self, key: Key) -> sp.csr_array:
-        """The symmetric matrix that a solver is for, or that is near a shift's under a flow."""
+        """The symmetric matrix of a solver. Under a flow, that of a shift leaves out B."""
         (kind, value), operators = key, self.operators
         if kind == "damping":
             return operators.M + value * operators.A
@@ -146,10 +173,11 @@ class Stepped(Scheme):
         return matrix - (value - 1) / 2 * (self.F(0) + self.F(0).T) if value > 1 else matrix
 
     def _solver(self, key: Key) -> Solver:
+        """The solver for a key, which is kept until ``release``."""
         if key not in self._solvers:
-            near, has_flow = self._elliptic(key), not self.operators.is_symmetric
-            matrix = near - self.operators.B() if has_flow and key[0] == "shift" else None
-            self._solvers[key] = self.solver_for(near, matrix)
+            elliptic, has_flow = self._elliptic(key), not self.operators.is_symmetric
+            matrix = elliptic - self.operators.B() if has_flow and key[0] == "shift" else None
+            self._solvers[key] = self.solver_for(elliptic, matrix)
         return self._solvers[key]
 
     @property
@@ -168,25 +196,25 @@ class Stepped(Scheme):
 
     @property
     def _lengths(self) -> list[float]:
-        """Those of the surrogate's steps, longest first."""
+        """The different lengths m of the surrogate's steps, longest first."""
         return np.unique(graded_lengths(self.steps, steps_needed(self)))[::-1].tolist()
 
-    @property
-    def _growth(self) -> float:
-        return max(self.operators.reaction_range()[1], 0.0)
-
     def _shift_keys(self) -> list[tuple[float, Key]]:
-        """The shifts s of K + s R for K = A − B, which is shifted a little to make it stable."""
-        slowest, growth = 1 / self.span, self._growth
+        """The Krylov space's shifts s, each with the key of the solver of K + s R for K = A − B.
+
+        The solver's own shift is a little larger, so that growth cannot make it singular.
+        """
+        slowest = 1 / self.span
         count = max(3, math.ceil(math.log(self.steps, _SHIFT_RATIO)) + 1)
         shifts = np.geomspace(slowest, max(1 / self.dt, 4 * slowest), count)
-        return [(s, ("shift", s + growth + slowest)) for s in shifts]
+        return [(s, ("shift", s + self.growth + slowest)) for s in shifts]
 
     def _shifts(self) -> Shifts:
+        """The Krylov space's shifts, each with its solver."""
         operators, shifts = self.operators, self._shift_keys()
         if operators.rows.saves_memory and operators.is_symmetric:
             # Factorisations are much of a large level's memory, and the surrogate's serve too.
-            spans, growth = {m: (m - 1) * self.dt for m in self._lengths[:-1]}, self._growth
+            spans, growth = {m: (m - 1) * self.dt for m in self._lengths[:-1]}, self.growth
             if len(spans) >= len(shifts):
                 return [(1 / h - growth, Scaled(self.long_step(m), h)) for m, h in spans.items()]
         return [(s, self._solver(key)) for s, key in shifts]
@@ -201,11 +229,8 @@ class Stepped(Scheme):
         matrices = [self.operators.M, self.R, *self.drifts]
         return KrylovSpace(matrices, self.R, self._shifts(), partition, floor)
 
-    def release(self) -> None:
-        self._solvers = {}
-
-    def surrogate(self, partition: Partition, needed: float | None = None) -> Surrogate:
-        return SteppedSurrogate(self, partition, needed)
+    def surrogate(self, partition: Partition, resolution: float | None = None) -> Surrogate:
+        return SteppedSurrogate(self, partition, resolution)
 
     def mean_loads(self) -> np.ndarray | None:
         if not (self.operators.is_steady and self.operators.is_autonomous):
@@ -213,7 +238,7 @@ class Stepped(Scheme):
         return np.array([self.operators.initial_load(), self.load(0)])
 
     def residual_times(self, wanted: np.ndarray) -> np.ndarray:
-        """Pairs of step times. The first step is left out, since its start is no vector."""
+        """Pairs of consecutive step times. The first step is left out: its start is only a load."""
         steps = np.rint(spanning_times(wanted) / self.dt).clip(min=2)
         return self.dt * np.union1d(steps - 1, steps)
 
@@ -237,8 +262,8 @@ class Stepped(Scheme):
             mean = solve_R(self.F(j) @ mean + load, guess=mean)
             yield mean[:, 0]
 
-    def means(self, comm: Communicator, times: Any = None) -> np.ndarray:
-        """A row for the end, or for each of some later times than the start, step by step."""
+    def means(self, comm: Communicator, times: np.ndarray | None = None) -> np.ndarray:
+        """The mean by plain stepping, with a row for each of some positive times or for the end."""
         wanted = {self.steps} if times is None else {round(t / self.dt) for t in times}
 
         def rows() -> np.ndarray:

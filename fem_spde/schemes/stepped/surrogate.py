@@ -1,4 +1,4 @@
-"""The long steps of a scheme with steps.
+"""The surrogate of a scheme with steps, which takes m of them at once.
 
 With the symmetric part C and the skew part D of F, a step of length m Δt is
 
@@ -9,36 +9,38 @@ explicit advection smears too little, so the surrogate errs towards a larger and
 """
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...linalg.partition import Map, Partition
 from ...model.covariance import Timing
-from ..surrogate import Stepper, Surrogate
+from ..surrogate import FEWEST_STEPS, RATIO, REPEATS, ReducedStepper, Stepper, Surrogate
 from .dynamics import SteppedDynamics
 
-# Each length costs a factorisation. With these, no step is over 2.5 times as long as all after it,
-# and a mode's stationary variance is right to within 40%.
-_FEWEST_STEPS, _LENGTH_RATIO, _REPEATS = 5, 10, 3
+if TYPE_CHECKING:
+    from .scheme import Stepped
 
 
-def steps_needed(scheme: Any) -> float:
-    """How many equal steps follow the advection and the growth."""
+def steps_needed(scheme: "Stepped") -> float:
+    """The number of equal long steps that it takes to follow the advection and the growth."""
     operators, (least, greatest) = scheme.operators, scheme.operators.reaction_range()
     # Below Δt c = −1 the scheme oscillates, which an implicit step would hide.
     if not operators.is_autonomous or scheme.dt * least < -1:
         return scheme.steps
     # A step h takes h |b|² / 2 from the diffusion, which is then at most half. And c h ≤ 1/4.
-    return max(_FEWEST_STEPS, max(4 * greatest, operators.transport_rate()) * scheme.span)
+    return max(FEWEST_STEPS, max(4 * greatest, operators.transport_rate()) * scheme.span)
 
 
-def graded_lengths(steps: int, needed: float) -> np.ndarray:
-    """The m of each step: at most steps / needed, and all 1 unless that saves half the work."""
-    longest = max(steps / needed, 1.0)
+def graded_lengths(steps: int, resolution: float) -> np.ndarray:
+    """The m of each long step, in falling order. They add up to ``steps``.
+
+    None is above steps / resolution, and all are 1 unless longer ones save half the work.
+    """
+    longest = max(steps / resolution, 1.0)
     # The small margins keep rounding, and so the units, from deciding a count.
-    count = math.ceil(math.log(longest, _LENGTH_RATIO) - 1e-9)
-    last = np.repeat(np.geomspace(longest, 1, count + 1)[1:], _REPEATS)
+    count = math.ceil(math.log(longest, RATIO) - 1e-9)
+    last = np.repeat(np.geomspace(longest, 1, count + 1)[1:], REPEATS)
     count = math.ceil((steps - last.sum()) / longest - 1e-9)
     if count < 1 or 2 * (count + len(last)) > steps:
         return np.ones(steps)
@@ -46,12 +48,14 @@ def graded_lengths(steps: int, needed: float) -> np.ndarray:
 
 
 class SteppedSurrogate(Surrogate):
-    """The steps on the whole space, for blocks. By default as many as the scheme needs."""
+    """The long steps on the whole space. The default ``resolution`` is ``steps_needed``."""
 
-    def __init__(self, scheme: Any, partition: Partition, needed: float | None = None) -> None:
-        self._scheme, self._partition, self.most = scheme, partition, partition.most
-        self.needed = needed or steps_needed(scheme)
-        self.lengths, squares = graded_lengths(scheme.steps, self.needed), scheme.g**2
+    def __init__(
+        self, scheme: "Stepped", partition: Partition, resolution: float | None = None
+    ) -> None:
+        self._scheme, self._partition, self.most_vectors = scheme, partition, partition.most
+        self.resolution = resolution or steps_needed(scheme)
+        self.lengths, squares = graded_lengths(scheme.steps, self.resolution), scheme.g**2
         self.is_exact = len(self.lengths) == scheme.steps
         if not self.is_exact:
             sums, ends = np.cumsum([0, *squares]), np.cumsum([0, *self.lengths])
@@ -60,17 +64,17 @@ class SteppedSurrogate(Surrogate):
         self._products: dict[tuple[float, bool], Map] = {}
 
     def _solve(self, m: float, rows: np.ndarray) -> np.ndarray:
-        """With the matrix on the left, or for m = 0 with M."""
+        """Solve with m R − (m − 1) C, or for m = 0 with M."""
         return self._partition.solve(self._scheme.long_step(m), rows)
 
     def _times(self, j: int, m: float, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        """Multiply by F_j + (m − 1) D."""
+        """Multiply by F_j + (m − 1) D, or by its transpose."""
         operators = self._scheme.operators
-        key = (1.0, False) if operators.is_symmetric else (m, transposed)
+        m, transposed = key = (1.0, False) if operators.is_symmetric else (m, transposed)
         if key not in self._products or not operators.is_autonomous:
             F = self._scheme.F(j)
-            F = F + (m - 1) / 2 * (F - F.T) if key[0] > 1 else F
-            self._products[key] = self._partition.operator(F.T if key[1] else F)
+            F = F + (m - 1) / 2 * (F - F.T) if m > 1 else F
+            self._products[key] = self._partition.operator(F.T if transposed else F)
         return self._products[key](rows)
 
     def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
@@ -80,7 +84,20 @@ class SteppedSurrogate(Surrogate):
         return self._times(i, self.lengths[i], rows, transposed)
 
     def reduced(self, dynamics: SteppedDynamics) -> Stepper:
-        return _Reduced(self, dynamics)
+        R, lengths = 1 / dynamics.implicit, self.lengths
+        F = (R * dynamics.step.T).T  # like R, a vector if it is diagonal
+        products = {m: F + (m - 1) / 2 * (F - F.T) for m in set(lengths)}
+        inverses = {
+            m: 1 / (m * R - (m - 1) * F)
+            if F.ndim == 1
+            else np.linalg.inv(m * np.diag(R) - (m - 1) / 2 * (F + F.T))
+            for m in products
+        }
+        return ReducedStepper(
+            self,
+            implicit=lambda i, rows, _: _applied(inverses[lengths[i]], rows, transposed=False),
+            explicit=lambda i, rows, transposed: _applied(products[lengths[i]], rows, transposed),
+        )
 
     def enter(self, timing: Timing, rows: np.ndarray, transposed: bool) -> np.ndarray:
         """F M⁻¹ takes the loads of X(0) to those of the first step. Those of the noise stay."""
@@ -93,29 +110,8 @@ class SteppedSurrogate(Surrogate):
         return self._times(0, 1.0, self._solve(0, rows), False)
 
 
-class _Reduced(Stepper):
-    """The steps of a surrogate for a projected scheme, in the coordinates of its dynamics."""
-
-    def __init__(self, surrogate: Surrogate, dynamics: SteppedDynamics) -> None:
-        self.lengths, self.variances = surrogate.lengths, surrogate.variances
-        R = 1 / dynamics.implicit
-        F = (R * dynamics.step.T).T
-        self._inverses, self._products = {}, {}
-        for m in set(self.lengths):
-            if F.ndim == 1:
-                self._inverses[m] = 1 / (m * R - (m - 1) * F)
-            else:
-                self._inverses[m] = np.linalg.inv(m * np.diag(R) - (m - 1) / 2 * (F + F.T))
-            self._products[m] = F + (m - 1) / 2 * (F - F.T)
-
-    def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        return _applied(self._inverses[self.lengths[i]], rows, False)
-
-    def _explicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:
-        return _applied(self._products[self.lengths[i]], rows, transposed)
-
-
 def _applied(operator: np.ndarray, rows: np.ndarray, transposed: bool) -> np.ndarray:
+    """A matrix or its transpose times each row. A vector stands for a diagonal matrix."""
     if operator.ndim == 1:
         return rows * operator
     return rows @ (operator if transposed else operator.T)
