@@ -1,1 +1,1 @@
-"""From matrices to the mean, the covariance and the cross-covariance: a file a method."""
+"""The methods that compute the mean, the covariance and the cross-covariance of a level."""

@@ -1,7 +1,11 @@
-"""The closed form on the whole space."""
+"""The exact law at the end time, from the eigenvectors of the whole space.
+
+With x = W y for all M-orthonormal eigenvectors W, the scheme's ``Dynamics`` gives the mean and the
+covariance of y in closed form. The cost is N³ for N unknowns. Growth or a flow can amplify the
+rounding errors of that basis, so the result is checked, and is None if they have spoilt it.
+"""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +36,10 @@ def load_covariances(
 def cross_with(
     coarser: Law, scheme: Scheme, reduced: Reduced, tol: float, comm: Communicator
 ) -> np.ndarray:
-    """Cov(ξ_coarse, y), in closed form if the coarser law came from one."""
+    """Cov(ξ_coarse, y) between a coarser law's normal coefficients and a ``reduced`` scheme's y.
+
+    It has a closed form if the coarser law has a reduced scheme too, and otherwise takes steps.
+    """
     if (left := coarser.reduced) is None:
         steps = partial(recursion.cross_with_reduced, coarser, scheme.stepped, reduced)
         return coarser.level.operators.once(comm, steps)
@@ -43,28 +50,48 @@ def cross_with(
 
 
 def whole_space(scheme: Scheme) -> tuple[np.ndarray, Dynamics]:
-    """The scheme in all its eigenvectors."""
+    """All M-orthonormal eigenvectors W of the scheme as columns, and the scheme in that basis."""
     return scheme.project(scheme.operators.M.toarray(), scheme.R.toarray(), scheme.drifts)
 
 
 def means_in(
-    W: np.ndarray, dynamics: Dynamics, loads: np.ndarray, tol: float, times: Any = None
-) -> tuple[np.ndarray, bool]:
-    """Rows of means for some ``mean_loads``, and whether rounding has spoilt them."""
+    W: np.ndarray,
+    dynamics: Dynamics,
+    loads: np.ndarray,
+    tol: float,
+    times: np.ndarray | None = None,
+) -> np.ndarray | None:
+    """The mean on the unknowns, with a row for each of some ``times`` or for the end.
+
+    ``loads`` are the scheme's ``mean_loads``. Returns None if rounding has spoilt the mean.
+    """
     loads = loads @ W
     loads[0] = dynamics.first_loads(loads[:1].T)[:, 0]
     y = dynamics.means(loads, tol, times)
-    return y @ W.T, dynamics.spoils_mean(y[-1], loads)
+    return None if dynamics.spoils_mean(y[-1], loads) else y @ W.T
 
 
-def forcing_in(W: np.ndarray, first: np.ndarray, inputs: Inputs) -> dict[Source, Forcing]:
-    """Each source's loads in the basis W, or in ``first`` if it acts at the start."""
+def forcing_in(
+    W: np.ndarray, dynamics: Dynamics, inputs: Inputs, after_start: bool = True
+) -> dict[Source, Forcing]:
+    """Each source's random loads in the basis W.
+
+    For a law ``after_start``, the initial value enters as the ``first_loads`` of the dynamics.
+    """
+    first = dynamics.first_loads(W.T).T if after_start and inputs.with_timing(Timing.START) else W
     return {
         source: noise.forcing(
             inputs.loads_of(source), first if source.timing is Timing.START else W
         )
         for source, noise in inputs.items()
     }
+
+
+def is_spoilt(
+    dynamics: Dynamics, Q: dict[Timing, np.ndarray], sigma: np.ndarray, tol: float
+) -> bool:
+    """Whether rounding may have changed the covariance ``sigma`` by more than ``tol`` allows."""
+    return bool(dynamics.rounding_error(Q, sigma) > max(tol, EXACT) * np.trace(sigma))
 
 
 def solve(
@@ -76,42 +103,50 @@ def solve(
     is_local: bool = False,
     mean: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Moments] | None:
-    """The mean and the second moments, or None if rounding has spoilt them.
+    """The mean on the unknowns and the second moments, or None if rounding has spoilt them.
 
-    ``tol`` is that of any steps that they need. ``is_local`` selects the basis that is dearer and
-    keeps rounding where it arises. The ``mean`` may be known already.
+    Args:
+        scheme: The level's scheme.
+        inputs: The level's random inputs.
+        coarser: A law with which the cross-covariance is wanted, if any.
+        tol: The relative tolerance of any time steps that the moments need.
+        comm: The ranks that call together.
+        is_local: Whether to take the more expensive basis that keeps rounding where it arises.
+        mean: The mean, if it is known already.
     """
-    if (
-        basis := comm.on_root(scheme.project_locally if is_local else partial(whole_space, scheme))
-    ) is None:
+    basis = comm.on_root(scheme.project_locally if is_local else partial(whole_space, scheme))
+    if basis is None:
         return None
     W, dynamics = basis
     if (loads := scheme.mean_loads()) is None:
         mean = scheme.stepped.means(comm)[0]
     elif mean is None:
-        (mean,), is_spoilt = comm.on_root(partial(means_in, W, dynamics, loads, mean_tol(tol)))
-        if is_spoilt:
+        if (means := comm.on_root(partial(means_in, W, dynamics, loads, mean_tol(tol)))) is None:
             return None
+        mean = means[0]
 
-    forcing = forcing_in(
-        W, dynamics.first_loads(W.T).T if inputs.with_timing(Timing.START) else W, inputs
-    )
-    Q = load_covariances(forcing, forcing, comm)
-    sigma, lost = dynamics.covariance(Q, tol) if comm.is_root else (W[:0], W[:0])
-    trace, lost = comm.on_root(lambda: (np.trace(sigma), W @ lost))
-    if (
-        not is_local
-        and comm.on_root(lambda: dynamics.rounding_error(Q, sigma)) > max(tol, EXACT) * trace
-    ):
+    reduced = Reduced(dynamics, forcing_in(W, dynamics, inputs))
+    Q = load_covariances(reduced.forcing, reduced.forcing, comm)
+    sigma, step_errors = dynamics.covariance(Q, tol) if comm.is_root else (W[:0], W[:0])
+    trace, lost = comm.on_root(lambda: (np.trace(sigma), W @ step_errors))
+    if not is_local and comm.on_root(partial(is_spoilt, dynamics, Q, sigma, tol)):
         return None
     error = np.vdot(lost, scheme.operators.M @ lost)
-    error, columns = (error, (lost,)) if error > min(tol or EXACT, EXACT) * trace else (0.0, ())
-    reduced = Reduced(dynamics, forcing)
-    cross = None if coarser is None else cross_with(coarser, scheme, reduced, tol, comm)
-    maps = partial(comm.product, W), lambda f: f @ W
-    return mean, Moments(sigma, *maps, cross, error, reduced, columns)
+    is_inexact = error > min(tol or EXACT, EXACT) * trace
+    return mean, Moments(
+        sigma,
+        lift=partial(comm.product, W),
+        restrict=lambda loads: loads @ W,
+        cross=None if coarser is None else cross_with(coarser, scheme, reduced, tol, comm),
+        error=error if is_inexact else 0.0,
+        reduced=reduced,
+        lost=(lost,) if is_inexact else (),
+    )
 
 
 def mean_tol(tol: float) -> float:
-    """For a mean that needs steps. They are cheap, and it may be far larger than the deviation."""
+    """The tolerance of a mean's time steps, for the tolerance ``tol`` of the covariance.
+
+    It is tighter, since those steps are cheap, and the mean may be far larger than the deviation.
+    """
     return min(tol / 10, 1e-5)

@@ -1,4 +1,9 @@
-"""From a level's moments to its law: the principal directions, and what is lost with the rest."""
+"""A level's law at the end time, from its moments: X = mean + Z ξ for standard normal ξ.
+
+The columns of Z are the principal directions of the covariance, scaled by their deviations. As
+many of the smallest are dropped as the tolerance allows, and a few random combinations of them
+are kept to show where variance is missing.
+"""
 
 from functools import partial
 
@@ -19,7 +24,7 @@ from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
 from .law import Law, Link
 from .methods import CLOSED_FORM, Options, moments_of
-from .moments import Moments
+from .moments import USABLE_SHARE, Moments
 
 # So many random combinations give the dropped variance at any place to within about 18%.
 _COMBINATIONS = 64
@@ -48,7 +53,11 @@ def _spectrum(level: Discretisation, moments: Moments) -> tuple[np.ndarray, np.n
 def _lost_columns(
     level: Discretisation, moments: Moments, columns: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """The method's own lost columns, and random combinations of the directions that are dropped."""
+    """Columns on the held unknowns, whose outer products stand for all variance that is missing.
+
+    They are the method's own, and random combinations of the factor's dropped ``columns``. Those
+    are in the method's coordinates, and ``directions`` are the same with unit length.
+    """
     M, rows = level.operators.M, level.operators.rows
     parts = [np.empty((rows.width, 0)), *moments.lost]
     if columns.size:
@@ -59,6 +68,7 @@ def _lost_columns(
 
 
 def _plain_gram(level: Discretisation, vectors: np.ndarray, comm: Communicator) -> np.ndarray:
+    """The Gram matrix in the plain L² norm, without the capacity, of rows on the held unknowns."""
     partition = level.operators.partition(comm)
     block = partition.of_held(vectors)
     return partition.inner(block, partition.operator(level.operators.plain_M)(block))
@@ -78,15 +88,19 @@ def solve_at_end(
     require_finite(mean)
 
     variances, U = comm.on_root(partial(_spectrum, level, moments))
-    columns, whitening, missed = U * np.sqrt(variances), U / np.sqrt(variances), moments.error
+    columns, whitening, method_error = U * np.sqrt(variances), U / np.sqrt(variances), moments.error
     if operators.plain_M is not None and len(variances):  # the methods' norm has the capacity
         gram = _plain_gram(level, moments.lift(columns).T, comm)
         variances, turn = comm.on_root(partial(spectrum, gram))
         U, columns, whitening = U @ turn, columns @ turn, whitening @ turn
-        missed /= operators.capacities[0]
+        method_error /= operators.capacities[0]
+
+    # Drop the smallest directions, with what the method has left of the tolerance.
     trace = variances.sum()
-    count = columns_needed(variances, min(0.95 * tol * trace - missed, options.trim * tol * trace))
-    error = float((missed + tail_sums(variances)[count]) / trace) if trace else 0.0
+    count = columns_needed(
+        variances, min(USABLE_SHARE * tol * trace - method_error, options.trim * tol * trace)
+    )
+    error = float((method_error + tail_sums(variances)[count]) / trace) if trace else 0.0
     lost = operators.unknowns.on_held_nodes(
         _lost_columns(level, moments, columns[:, count:], U[:, count:])
     )
@@ -96,13 +110,14 @@ def solve_at_end(
         factor = operators.unknowns.on_held_nodes(moments.lift(columns[:, :count]))
         signature = level.space.product(probes(variances, level.space.size), factor)
         make_canonical(variances, signature, factor, whitening)
-    has_solved = method != CLOSED_FORM.name or level.scheme.mean_loads() is None
+
+    has_used_solver = method != CLOSED_FORM.name or level.scheme.mean_loads() is None
     law = Law.at_end(
         level,
         level.at_end(mean),
         Link.of_factor(factor, variances, error, lost),
         method=method,
-        solver=level.scheme.solver_for.name if has_solved else "none",
+        solver=level.scheme.solver_for.name if has_used_solver else "none",
         reduced=moments.reduced,
         whitening=whitening,
     )

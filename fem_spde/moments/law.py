@@ -19,11 +19,12 @@ from ..discretisation import Discretisation
 from ..linalg.series import sandwich
 from .moments import Reduced
 
+# The arrays of a link that have a row for each node, and the others.
 _ON_NODES, _SMALL = ("basis", "lost"), ("carry", "shock", "variances")
 
 
 class Stored(NamedTuple):
-    """Something as a file holds it: a header that JSON can take, and arrays by name."""
+    """An object in the form that a file holds: a header that JSON can take, and arrays by name."""
 
     header: dict[str, Any]
     arrays: dict[str, Any]
@@ -36,10 +37,14 @@ def has_rows(name: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """One time of a law. A vector stands for a diagonal matrix. The first ``carry`` is empty.
+    """One time of a law: X = mean + basis y, with y = carry y_before + shock η.
+
+    A vector stands for a diagonal matrix.
 
     Attributes:
-        basis: Of shape (held nodes, coordinates). It may lie in a file.
+        basis: An array of shape (held nodes, coordinates). It may lie in a file.
+        carry: The map from the previous time's coordinates to these. The first link's is empty.
+        shock: The factor of the covariance that is new at this time, with a column for each η.
         variances: About the squared norms of the columns of ``basis @ shock``, in decreasing order.
         error: The covariance's estimated relative error in the L² trace norm.
         lost: Columns like those of the basis, whose outer products stand for what is missing.
@@ -67,7 +72,7 @@ class Link:
 
     @property
     def dense_shock(self) -> np.ndarray:
-        """``shock`` as a matrix."""
+        """The ``shock`` as a matrix, even if it is stored as a diagonal."""
         return self.shock if self.shock.ndim == 2 else np.diag(self.shock)
 
 
@@ -77,8 +82,10 @@ class Law:
 
     Attributes:
         space: The finite element space. The links have a row for each node that it holds.
-        means: Of shape (times, nodes), on the whole mesh.
-        method, solver: The names of what computed the law.
+        times: The times, in rising order.
+        means: An array of shape (times, nodes), on the whole mesh.
+        links: The link of each time.
+        method, solver: The names of the method and of the linear solver that computed the law.
         source: The level that it was computed on, unless it was read from a user's file.
         reduced: The scheme that gave a law at the end time, for a cross-covariance in closed form.
         whitening: ξ = ``whitening.T @ y`` for the coordinates y of that scheme.
@@ -111,7 +118,7 @@ class Law:
         return max(len(link.variances) for link in self.links)
 
     def covariances(self) -> Iterator[np.ndarray]:
-        """Cov(y_j), one time after the other."""
+        """Cov(y_j) for one time after the other, each of shape (coordinates, coordinates)."""
         sigma, before = np.empty((0, 0)), None
         for link in self.links:
             if before is None or link.shock is not before.shock:
@@ -153,7 +160,7 @@ class Law:
     def from_stored(
         cls, space: Space, header: Mapping[str, Any], arrays: Mapping[str, Any]
     ) -> Self:
-        """The inverse of ``stored``."""
+        """The law in a ``space``, from the header and the arrays that ``stored`` has given."""
         links = [
             Link(error=link["error"], **{part: arrays[link[part]] for part in _ON_NODES + _SMALL})
             for link in header["links"]
@@ -177,7 +184,7 @@ class Law:
 
     @property
     def factor(self) -> np.ndarray:
-        """Z, of shape (held nodes, rank)."""
+        """The factor Z of X = mean + Z ξ, of shape (held nodes, rank)."""
         return self.links[0].basis
 
     @property
@@ -186,14 +193,18 @@ class Law:
         return self.links[0].variances
 
     def dual(self) -> np.ndarray:
-        """This rank's rows of D with ξ = Dᵀ (x − mean) on the unknowns."""
+        """The dual basis D with ξ = Dᵀ (x − mean), of shape (this rank's unknowns, rank)."""
         operators, deviations = self.level.operators, np.sqrt(self.variances)
         directions = (operators.unknowns.of_held_nodes(self.factor) / deviations).T
         weighted = operators.rows.operator(operators.M)(directions)
         return np.linalg.solve(operators.rows.inner(directions, weighted), weighted).T / deviations
 
     def with_scheme_of(self, again: "Law") -> Self:
-        """This law with the scheme of its recomputation, whose columns may differ by rounding."""
+        """This law with the ``reduced`` scheme of the same law computed ``again``.
+
+        A law that was read from a file has none. The columns of the two factors may differ by
+        rounding, so the whitening is turned to give this law's ξ.
+        """
         operators = self.level.operators
         change = operators.rows.inner(
             operators.unknowns.of_held_nodes(again.factor).T, self.dual().T

@@ -9,6 +9,9 @@ from ..model.covariance import Source
 from ..noise.noise import Forcing
 from ..schemes.scheme import Dynamics
 
+#: The share of the tolerance that the estimated errors of a law may add up to.
+USABLE_SHARE = 0.95
+
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
@@ -25,10 +28,11 @@ class Moments:
     Attributes:
         covariance: Cov(y). Only rank 0 needs it.
         lift: Takes columns of coordinates to the unknowns that this rank holds. It is collective.
-        restrict: Its transpose, from rows of loads to rows of coordinates.
-        cross: Cov(ξ, y), for the ξ of a coarser law if one was given.
-        error: The estimated error of the covariance in the trace norm.
-        lost: Blocks of columns on those unknowns, whose outer products stand for that error.
+        restrict: The transpose of ``lift``, from rows of loads to rows of coordinates.
+        cross: Cov(ξ, y), for the normal coefficients ξ of a coarser law if one was given.
+        error: The estimated absolute error of the covariance in the trace norm.
+        reduced: The scheme in y, if the method has one. A finer level can pair with it.
+        lost: Arrays of columns on the held unknowns, whose outer products stand for the error.
     """
 
     covariance: np.ndarray
@@ -41,5 +45,5 @@ class Moments:
 
     @classmethod
     def none(cls, size: int) -> "Moments":
-        """The moments of a solution that is not random."""
+        """The moments of a solution that is not random, on ``size`` held unknowns."""
         return cls(np.empty((0, 0)), lambda _: np.empty((size, 0)), lambda f: f[:, :0])

@@ -20,12 +20,12 @@ from ..schemes.stepped.scheme import Stepped
 from .law import Law
 from .moments import Moments, Reduced
 
-#: From a timing and some columns, those of its sources' matrix Q. None if it has no sources.
+#: Takes a timing and a slice to those columns of its load covariance Q, or to None if it has none.
 Columns = Callable[[Timing, slice], np.ndarray | None]
 
 
 def columns_between(left: Inputs, right: Inputs) -> Columns:
-    """The columns of the matrices Q whose rows belong to one level, and columns to another."""
+    """The covariances Q between two levels' loads, with a row for each unknown of ``left``."""
 
     def columns(timing: Timing, which: slice) -> np.ndarray | None:
         matrices = {
@@ -38,20 +38,26 @@ def columns_between(left: Inputs, right: Inputs) -> Columns:
 
 
 def _noise(Q: Columns, height: int, which: slice) -> np.ndarray:
-    return (
-        np.zeros((height, which.stop - which.start))
-        if (part := Q(Timing.WHITE, which)) is None
-        else part
-    )
+    """Some columns of the noise's load covariance, which are zero if there is no noise."""
+    columns = Q(Timing.WHITE, which)
+    return np.zeros((height, which.stop - which.start)) if columns is None else columns
 
 
 def _initial(
-    left: Stepped, right: Stepped, Q: Columns, comm: Communicator, splits: tuple[Any, Any]
+    left: Stepped,
+    right: Stepped,
+    Q: Columns,
+    comm: Communicator,
+    rows: np.ndarray,
+    columns: np.ndarray,
 ) -> np.ndarray:
-    """This rank's columns of Cov(x_left, x_right) at the start: M_left⁻¹ Q_0ᵀ M_right⁻¹."""
-    if (Q0 := Q(Timing.START, comm.mine(splits[0]))) is None:
-        return np.zeros((left.operators.size, np.diff(splits[1])[comm.rank]))
-    half = comm.transpose(right.solver_for(right.operators.M)(Q0), *splits)
+    """This rank's columns of Cov(x_left, x_right) at the start: M_left⁻¹ Q_0ᵀ M_right⁻¹.
+
+    ``rows`` and ``columns`` say how the two levels' unknowns are split over the ranks.
+    """
+    if (Q0 := Q(Timing.START, comm.mine(rows))) is None:
+        return np.zeros((left.operators.size, np.diff(columns)[comm.rank]))
+    half = comm.transpose(right.solver_for(right.operators.M)(Q0), rows, columns)
     return left.solver_for(left.operators.M)(half)
 
 
@@ -72,7 +78,7 @@ def covariance(
     split = comm.split(size, solve.block)
     transpose = partial(comm.transpose, columns=split, rows=split)
     noise = transpose(solve(_noise(Q, size, comm.mine(split))))
-    H = sigma = _initial(scheme, scheme, Q, comm, (split, split))
+    H = sigma = _initial(scheme, scheme, Q, comm, rows=split, columns=split)
     for j in track(steps, f"covariance, {size} unknowns", comm):
         H = solve(product(scheme.F(j), sigma), guess=H)
         rhs = product(scheme.F(j), transpose(H))
@@ -98,7 +104,7 @@ def cross_covariance(
     solve_coarse, solve_fine = coarse.solver_for(coarse.R), fine.solver_for(fine.R)
     rows, columns = comm.split(height, solve_fine.block), comm.split(width, solve_coarse.block)
     Q = _noise(Q_fc, width, comm.mine(rows))
-    Y, sigma = np.zeros(Q.shape), _initial(coarse, fine, Q_fc, comm, (rows, columns))
+    Y, sigma = np.zeros(Q.shape), _initial(coarse, fine, Q_fc, comm, rows, columns)
     for m in track(range(coarse.steps), f"cross-covariance, {height} × {width}", comm):
         guess, Y = Y, comm.transpose(product(coarse.F(m), sigma), columns, rows)
         for j in range(m * K, (m + 1) * K):
@@ -115,9 +121,12 @@ def cross_with_reduced(coarser: Law, fine: Stepped, reduced: Reduced) -> np.ndar
     dynamics: Any = reduced.dynamics
     S, implicit, g = dynamics.step, dynamics.implicit, fine.g
     K, solve = fine.steps // coarse.steps, coarse.solver_for(coarse.R)
-    rows, seen = coarse.operators.rows, reduced.forcing.items()
+    rows = coarse.operators.rows
     Q = summed_by_timing(
-        {source: f.covariance_of(loads(source).take(rows.mine)) * implicit for source, f in seen}
+        {
+            source: f.covariance_of(loads(source).take(rows.mine)) * implicit
+            for source, f in reduced.forcing.items()
+        }
     )
     # The initial value is a load of the first fine step, so that step is already in it.
     zero = np.zeros((rows.width, len(S)))

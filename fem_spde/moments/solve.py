@@ -19,6 +19,7 @@ from .methods import Options, Ways, by_cheapest, exact_method
 
 
 def _means(level: Discretisation, times: np.ndarray, tol: float, comm: Communicator) -> np.ndarray:
+    """The mean on all nodes, of shape (times, nodes)."""
     scheme, operators = level.scheme, level.operators
     if operators.end_time == math.inf:
         return np.tile(level.at_end(means_at(scheme, comm, tol)[0]), (len(times), 1))
@@ -41,7 +42,7 @@ def solve_law(
     links, tol = without_noise(level, len(times)), 0.0
     method = exact_method(level, options.method).name
     if level.size and level.inputs:
-        ways: Ways[list[Link]] = Ways(
+        ways = Ways[list[Link]](
             low_rank=partial(low_rank_links, level, times, comm),
             closed_form=partial(in_closed_form, level, times, comm),
             recursion=partial(by_recursion, level, times, comm),

@@ -29,7 +29,7 @@ def test_the_covariance_solves_its_stein_equation(reaction, steps):
 @DRIFTS
 def test_the_mean_is_that_of_the_steps(reaction):
     scheme = euler(RandomOperators(5, 2, reaction), 11)
-    (mean,), _ = means_in(*projected(scheme), scheme.mean_loads(), 0)
+    (mean,) = means_in(*projected(scheme), scheme.mean_loads(), 0)
     assert mean == pytest.approx(scheme.means(Communicator())[0], abs=1e-13)
 
 

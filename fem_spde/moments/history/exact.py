@@ -1,4 +1,4 @@
-"""The links on the whole space: in closed form, or by the paper's recursion."""
+"""The exact links of a law at several times: in closed form, or by the paper's recursion."""
 
 from functools import partial
 from itertools import pairwise
@@ -10,47 +10,50 @@ from ...discretisation import Discretisation
 from ...linalg.products import product
 from ...model.covariance import Timing
 from ...parallel.communicator import Communicator
-from ...schemes.scheme import EXACT
 from .. import recursion
-from ..closed_form import forcing_in, load_covariances, whole_space
+from ..closed_form import forcing_in, is_spoilt, load_covariances, whole_space
 from ..law import Link
-from .links import in_one_basis, principal, require_room
+from .links import Loss, in_one_basis, principal, require_room
 
 
 def in_closed_form(
     level: Discretisation, times: np.ndarray, comm: Communicator, tol: float, is_local: bool
 ) -> list[Link] | None:
-    """None if rounding would spoil them. The arguments are those of ``closed_form.solve``."""
-    scheme, inputs = level.scheme.until(times[-1] or level.scheme.span), level.inputs
+    """The links in a basis of the whole space, or None if rounding would spoil them.
+
+    ``tol`` is the tolerance of any time steps. ``is_local`` selects the more expensive basis that
+    keeps rounding where it arises.
+    """
+    scheme = level.scheme.until(times[-1] or level.scheme.span)
     found = comm.on_root(scheme.project_locally if is_local else partial(whole_space, scheme))
     if found is None:
         return None
     W, dynamics = found
-    first = dynamics.first_loads(W.T).T if inputs.with_timing(Timing.START) and times[0] > 0 else W
-    forcing = forcing_in(W, first, inputs)
+    forcing = forcing_in(W, dynamics, level.inputs, after_start=times[0] > 0)
     Q = load_covariances(forcing, forcing, comm)
-
     basis = level.operators.unknowns.on_held_nodes(W)
-    losses = len(times) * [(tol * dynamics.needs_time_steps, basis[:, :0])]
-
-    def is_spoilt(sigma: np.ndarray) -> bool:
-        return bool(dynamics.rounding_error(Q, sigma) > max(tol, EXACT) * np.trace(sigma))
+    losses = len(times) * [Loss(tol * dynamics.needs_time_steps, basis[:, :0])]
 
     def is_spoilt_at_end() -> bool:
-        return not is_local and comm.on_root(lambda: is_spoilt(dynamics.rough_covariance(Q)))
+        return not is_local and comm.on_root(
+            lambda: is_spoilt(dynamics, Q, dynamics.rough_covariance(Q), tol)
+        )
 
     if scheme.may_grow and is_spoilt_at_end():
         return None
     links = in_one_basis(level, basis, dynamics, Q, times, losses, tol / 2, comm)
     # What the last interval adds is part of the last covariance, and mostly settles the matter.
-    is_doubtful = not scheme.may_grow and comm.on_root(
-        lambda: is_spoilt(np.diag(links[-1].variances))
+    may_be_spoilt = not scheme.may_grow and comm.on_root(
+        lambda: is_spoilt(dynamics, Q, np.diag(links[-1].variances), tol)
     )
-    return None if is_doubtful and is_spoilt_at_end() else links
+    return None if may_be_spoilt and is_spoilt_at_end() else links
 
 
 def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -> list[Link]:
-    """In the coordinates y = Lᵀx for M = L Lᵀ. Each rank takes some columns through the steps."""
+    """The links by the recursion, in the coordinates y = Lᵀx for M = L Lᵀ.
+
+    Each rank takes some columns of the covariance and of the carry through the steps.
+    """
     scheme, size = level.scheme.stepped, level.size
     require_room(len(times), 2 * len(times) * size**2)
     L = linalg.cholesky(level.operators.M.toarray(), lower=True)
@@ -60,7 +63,7 @@ def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -
     columns, known = recursion.columns_between(level.inputs, level.inputs), {}
 
     def Q(timing: Timing, mine: slice) -> np.ndarray | None:
-        """Every interval asks for the same columns, and only the first has the initial value."""
+        """The columns of Q, kept for all intervals. Only the first has the initial value."""
         if timing not in known:
             known[timing] = columns(timing, mine)
         return None if links and timing is Timing.START else known[timing]
@@ -74,6 +77,8 @@ def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -
             for j in steps:
                 x = solve(product(scheme.F(j), x), guess=x)
             carry = comm.stack(x.T @ L).T
-        shock = principal(level, basis, comm.product(L.T, (sigma + sigma.T) / 2, L), comm)
-        links.append(Link(basis, carry, *shock, 0.0, none))
+        shock, variances = principal(
+            level, basis, comm.product(L.T, (sigma + sigma.T) / 2, L), comm
+        )
+        links.append(Link(basis, carry, shock, variances, error=0.0, lost=none))
     return links

@@ -1,9 +1,10 @@
-"""From what a method knows of each interval to the links of a law."""
+"""The links of a law at several times, from the transition over each interval between them."""
 
 import math
 from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,12 @@ from ...resources import require_memory
 from ...schemes.scheme import Dynamics
 from ..law import Link
 
-#: A relative error, and columns on the held nodes that stand for it.
-Loss = tuple[float, np.ndarray]
+
+class Loss(NamedTuple):
+    """A covariance's relative ``error``, and columns on the held nodes that stand for it."""
+
+    error: float
+    lost: np.ndarray
 
 
 def require_room(times: int, entries: float) -> None:
@@ -29,7 +34,10 @@ def require_room(times: int, entries: float) -> None:
 def principal(
     level: Discretisation, basis: np.ndarray, covariance: np.ndarray, comm: Communicator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A factor of a covariance that does not depend on rounding, and its columns' variances."""
+    """A principal factor of a covariance in a ``basis``, and the variance of each of its columns.
+
+    The factor has a row for each coordinate. Its signs and rotations do not depend on rounding.
+    """
     variances, U = comm.on_root(partial(spectrum, covariance, must_be_definite=False))
     factor = U.reshape(len(covariance), len(variances)) * np.sqrt(variances)
     signature = level.space.product(probes(variances, level.space.size), basis)
@@ -47,7 +55,20 @@ def in_one_basis(
     tol: float,
     comm: Communicator,
 ) -> list[Link]:
-    """The links of a projected scheme. If the first time is zero, ``Q`` has X(0)'s own loads."""
+    """The links of a projected scheme, whose coordinates are the same at all times.
+
+    Intervals of the same length share their matrices, unless the dynamics changes in time.
+
+    Args:
+        level: The level of the law.
+        basis: The coordinates' vectors, of shape (held nodes, coordinates).
+        dynamics: The scheme in those coordinates.
+        Q: The covariances of the loads there. If the first time is zero, it has X(0)'s own.
+        times: The rising times.
+        losses: The error of the law at each time.
+        tol: The relative tolerance of any time steps within an interval.
+        comm: The ranks that call together.
+    """
     intervals, size = list(pairwise([0.0, *times.tolist()])), basis.shape[1]
     if level.operators.end_time == math.inf:
         intervals[0] = 0.0, math.inf
@@ -64,11 +85,12 @@ def in_one_basis(
             if intervals[j][1] > 0:
                 task = partial(dynamics.transition, *intervals[j], later if j else Q, tol)
                 carry, covariance = comm.on_root(task)
-            known[keys[j]] = carry if j else np.empty(0), *principal(level, basis, covariance, comm)
-    return [Link(basis, *known[key], *loss) for key, loss in zip(keys, losses, strict=True)]
+            shock, variances = principal(level, basis, covariance, comm)
+            known[keys[j]] = partial(Link, basis, carry if j else np.empty(0), shock, variances)
+    return [known[key](loss.error, loss.lost) for key, loss in zip(keys, losses, strict=True)]
 
 
 def without_noise(level: Discretisation, count: int) -> list[Link]:
-    """The links of a solution that is not random."""
+    """The links at ``count`` times of a solution that is not random."""
     none = np.empty((level.space.held_size, 0))
     return count * [Link.of_factor(none, lost=none)]

@@ -1,17 +1,22 @@
-"""Measures what a low-rank law lacks, by random trials of the true operator on the surrogate.
+"""Estimates the error of a low-rank law, by random trials of the true operator on the surrogate.
 
-The iterations choose their modes and their space by estimates of their own, and are blind where
-those are. This estimator shares neither their points nor their random numbers.
+The surrogate is the scheme on a few long steps. Loads that stand for the omitted modes are run
+through it to measure their effect. A projection is tested by applying the surrogate's covariance
+to random probes, once on the whole space and once in the projection's coordinates.
+
+The iterations choose their modes and their space by estimates of their own, and cannot see where
+those fail. This estimator shares neither their points nor their random numbers.
 """
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.failures import Unresolved
 from ...linalg.partition import Map, Partition
-from ...linalg.principal import white_loads
+from ...linalg.principal import columns_needed, tail_sums, white_loads
 from ...model.covariance import Source, Timing
 from ...parallel.streams import probe_stream
 from ...schemes.scheme import Dynamics, Scheme
@@ -21,42 +26,72 @@ from .expansion import Expansion
 # If one direction holds all the error, a mean of 16 squares falls short of half its expectation
 # in 5% of cases, and the root of a mean of 8 in 2%. Falling short of a sixth is below 1e-4.
 _SAMPLES, _PROBES, MARGIN = 16, 8, 2.0
-# These only show where a projection errs, and not by how much.
+# So many trial solutions show where a projection errs, though not by how much.
 _SOLUTIONS = 4
 # A surrogate whose trace is off by more than this is refined by as much.
 _TOO_LARGE = 4.0
-# Deviations of a millionth of what was put in, as for the mean.
+# A variance has died away below this share of what was put in: a millionth in the deviations.
 _NEGLIGIBLE = 1e-12
 _PLAIN_MARGIN = 0.6  # the surrogate has each variance right to within 40%
 
 
-class ErrorEstimator:
-    """The trials for one level. Errors are absolute, in the trace norm of M.
+class Trials(NamedTuple):
+    """The ``error`` of a projected covariance, and a block of errors of projected solutions."""
+
+    error: float
+    solution_errors: np.ndarray
+
+
+class Compression(NamedTuple):
+    """A shorter expansion: a few orthonormal combinations of the modes.
 
     Attributes:
+        combinations: An array of shape (modes, combinations).
+        effects: The effect of each combination on the solution, as the expansion estimates it.
+        lost: The effect of all that is dropped, by the same estimate.
+        dropped: A block whose outer products stand for the covariance that is dropped.
+    """
+
+    combinations: np.ndarray
+    effects: np.ndarray
+    lost: float
+    dropped: np.ndarray
+
+
+class ErrorEstimator:
+    """The trials for one level and one end time. Errors are absolute, in the trace norm of M.
+
+    Args:
+        scheme: The scheme, which gives the surrogate.
+        partition: How the vectors are split over the ranks.
+        effect: The trace of the covariance that is to be expected if nothing decays.
+        at_points: Takes a vector to its values at the points where the inputs' modes are chosen.
+
+    Attributes:
+        surrogate: The long steps, which ``calibrate`` may refine.
         negligible: A trace below this has died away, and need not be resolved relative to itself.
     """
 
     def __init__(self, scheme: Scheme, partition: Partition, effect: float, at_points: Map) -> None:
-        """``effect`` is the trace to be expected if nothing decays.
-
-        ``at_points`` takes a vector to its values where the inputs' modes are chosen.
-        """
         self.negligible, self.surrogate = _NEGLIGIBLE * effect, scheme.surrogate(partition)
         self._scheme, self._partition, self._at_points = scheme, partition, at_points
         self._times_M = partition.operator(scheme.operators.M)
         self._scale, self._sensitivities = 1.0, dict[Source, np.ndarray]()
+        # The results of the trials on the whole space, after the sizes that they are valid for.
         self._truth: tuple[tuple[float, ...], np.ndarray] = (), partition.empty()
 
     def _gram(self, block: np.ndarray) -> np.ndarray:
         return self._partition.inner(block, self._times_M(block))
 
     def trace(self, block: np.ndarray) -> float:
-        """The sum of the squared L² norms of some vectors."""
+        """The sum of the squared M-norms of a block's vectors."""
         return float(np.trace(self._gram(block)))
 
     def plain_share(self, modes: Mapping[Source, ModeLoads]) -> float:
-        """The relative error in the norm of M that is sure to be at most 1 without the capacity."""
+        """The factor on a tolerance in the norm of M that makes it hold in the plain L² norm.
+
+        The two differ because M is weighted with the capacity.
+        """
         operators, partition = self._scheme.operators, self._partition
         least, greatest = operators.capacities
         if least == greatest or not (weighted := self.trace(sample := self.sample(modes))):
@@ -65,25 +100,25 @@ class ErrorEstimator:
         return max(_PLAIN_MARGIN * least * float(plain) / weighted, least / greatest)
 
     def sample(self, modes: Mapping[Source, ModeLoads], count: int = _SAMPLES) -> np.ndarray:
-        """Vectors whose outer products add up to about the covariance that some modes cause."""
+        """A block whose outer products add up to about the covariance that some modes cause."""
         modes = {source: loads for source, loads in modes.items() if len(loads)}
         if not modes:
             return self._partition.empty()
         return np.sqrt(self._scale) * self.surrogate.sample(modes, count, probe_stream(7))
 
     def calibrate(self, modes: Mapping[Source, ModeLoads], trace: float) -> bool:
-        """Refine the surrogate while it overstates ``trace`` by far. Says whether it has changed.
+        """Refine the surrogate while it overstates ``trace`` by far. Returns whether it changed.
 
         It is not made to follow a decay below ``negligible``. Its findings are scaled instead.
         """
         before, self._scale = (self.surrogate.resolution, self._scale), 1.0
         while not self.surrogate.is_exact:
-            seen = self.trace(self.sample(modes, _PROBES))
-            if seen <= _TOO_LARGE * max(trace, self.negligible):
-                self._scale = trace / seen if seen > _TOO_LARGE * trace > 0 else 1.0
+            found = self.trace(self.sample(modes, _PROBES))
+            if found <= _TOO_LARGE * max(trace, self.negligible):
+                self._scale = trace / found if found > _TOO_LARGE * trace > 0 else 1.0
                 break
-            needed = _TOO_LARGE * self.surrogate.resolution
-            self.surrogate = self._scheme.surrogate(self._partition, needed)
+            finer = _TOO_LARGE * self.surrogate.resolution
+            self.surrogate = self._scheme.surrogate(self._partition, resolution=finer)
         return (self.surrogate.resolution, self._scale) != before
 
     @cached_property
@@ -91,7 +126,7 @@ class ErrorEstimator:
         return white_loads(self._scheme.operators.M, self._partition, _PROBES, probe_stream(8))
 
     def _sensitivity(self, source: Source) -> np.ndarray:
-        """At each point, how much more than usual an input's load there matters."""
+        """At each point, how many times more than usual an input's load there affects the end."""
         surrogate, partition = self.surrogate, self._partition
         if source not in self._sensitivities:
             squares = np.zeros(partition.width)
@@ -112,7 +147,7 @@ class ErrorEstimator:
         return Rows(expansion.sketch(self._sensitivity(source)), self._partition.comm.sum)
 
     def left_out(self, expansions: Mapping[Source, Expansion]) -> np.ndarray:
-        """A sample of what the solution lacks through the modes that are left out."""
+        """A ``sample`` of the covariance that the solution lacks through the omitted modes."""
         return self.sample({source: self.sketch(source, e) for source, e in expansions.items()})
 
     def lengthen(
@@ -121,7 +156,7 @@ class ErrorEstimator:
         allowed: float,
         affordable: Callable[[float], bool],
     ) -> None:
-        """Add modes where they matter, until those left out have at most this effect."""
+        """Add modes where they matter, until those left out have at most the effect ``allowed``."""
         allowed /= sum(not expansion.is_complete for expansion in expansions.values()) or 1
         for source, expansion in expansions.items():
             while (effect := self.trace(self.left_out({source: expansion}))) > allowed:
@@ -129,16 +164,18 @@ class ErrorEstimator:
 
     def compressed(
         self, source: Source, expansion: Expansion, allowance: float, allowed: float
-    ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-        """``expansion.compressed``, so long that what it drops has at most the effect ``allowed``.
+    ) -> Compression:
+        """A compression of the modes that by the trials drops at most the effect ``allowed``.
 
-        The last item is a sample of that effect.
+        The first attempt drops the ``allowance``, by the expansion's own estimate.
         """
+        effects, combinations = expansion.principal()
         while True:
-            combinations, effects, lost = expansion.compressed(allowance)
-            dropped = self.sample({source: expansion.without(combinations)})
+            count = columns_needed(effects, allowance)
+            kept, lost = combinations[:, :count], float(tail_sums(effects)[count])
+            dropped = self.sample({source: expansion.without(kept)})
             if (effect := self.trace(dropped)) <= allowed:
-                return combinations, effects, lost, dropped
+                return Compression(kept, effects[:count], lost, dropped)
             if lost == 0:
                 raise Unresolved
             allowance = lost * allowed / effect / 2
@@ -146,7 +183,7 @@ class ErrorEstimator:
     def _trials(
         self, stepper: Stepper, modes: Mapping[Source, ModeLoads], probes: np.ndarray
     ) -> np.ndarray:
-        """Σ times the probes, and then a few random solutions."""
+        """A row for Σ times each probe, followed by rows for a few random solutions."""
         solutions = stepper.sample(modes, _SOLUTIONS, probe_stream(9))
         return np.vstack([stepper.covariance_times(modes, probes), solutions])
 
@@ -157,12 +194,12 @@ class ErrorEstimator:
         W: np.ndarray,
         dynamics: Dynamics,
         loads: dict[Source, np.ndarray],
-    ) -> tuple[float, np.ndarray]:
-        """The error of a projected covariance, and the errors of some projected solutions.
+    ) -> Trials:
+        """Compare the surrogate with its projection onto the combinations W of a ``basis``.
 
-        The coordinates are the combinations W of a basis, and ``loads`` are the modes' in them.
-        The trace norm is that of the error times the probes. It is the error's own if that has
-        a low rank, and less otherwise.
+        ``dynamics`` and ``loads`` are the scheme and the modes' loads in those coordinates. The
+        error is the trace norm of the covariances' difference times the probes. That is the norm
+        of the difference itself if it has a low rank, and less otherwise.
         """
         partition, surrogate = self._partition, self.surrogate
         if self._truth[0] != (key := (self.surrogate.resolution, *map(len, modes.values()))):
@@ -174,11 +211,12 @@ class ErrorEstimator:
             return self._trials(reduced, {n: Rows(f) for n, f in loads.items()}, probes) @ W.T
 
         errors = self._truth[1] - partition.comm.on_root(projected) @ basis
+        # The squares may overflow in extreme units.
         unit = max(partition.comm.gather(np.abs(errors[:_PROBES]).max(initial=0.0))) or 1.0
         if not np.isfinite(gram := self._gram(errors[:_PROBES] / unit) / _PROBES).all():
-            return np.inf, errors[_PROBES:]
+            return Trials(np.inf, errors[_PROBES:])
         norm = partition.comm.on_root(lambda: np.sqrt(np.linalg.eigvalsh(gram).clip(min=0)).sum())
-        return MARGIN * self._scale * unit * norm, errors[_PROBES:]
+        return Trials(MARGIN * self._scale * unit * norm, errors[_PROBES:])
 
 
 def _excess(values: np.ndarray) -> np.ndarray:

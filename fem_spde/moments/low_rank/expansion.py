@@ -16,7 +16,7 @@ from scipy.linalg import blas
 
 from ...linalg.failures import RankTooHigh, Unresolved
 from ...linalg.partition import Map, Partition
-from ...linalg.principal import columns_needed, spectrum, tail_sums
+from ...linalg.principal import spectrum
 from ...model.covariance import Source, Timing
 from ...noise.inputs import Inputs
 from ...noise.noise import Forcing, ModeSource
@@ -26,15 +26,26 @@ from ...schemes.surrogate import Rows
 
 # Up to this many modes are weighed one by one. A mean of 16 trials is good to about a third.
 FIRST_STAGE, _TRIALS = 32, 16
+# A stage multiplies the number of modes by a factor between these.
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.8
+# Errors fall faster than a power at first. So the predicted rank can end the method only from so
+# many modes on, and only if it is this many times more than is affordable.
+_TRUSTED_RANK, _GROSS_EXCESS = 200, 3
 
 
 class Expansion:
-    """The modes of one input on one level. ``damping`` gives the solver of M + 2T A.
+    """The modes of one input on one level, which are added in stages.
+
+    Args:
+        source: Makes the modes.
+        partition: How the modes' loads are split over the ranks.
+        damping: Returns the solver of M + 2T A.
+        strength: The factor T max g² for the noise, and 1 for the initial value.
 
     Attributes:
-        strength: The factor T max g² for the noise, and 1 for the initial value.
         effects: Each mode's effect on the solution, as an average over its stage if that is long.
-        error: The estimated effect of what is left out.
+        error: The estimated effect of the modes that are left out.
+        is_complete: Whether the input has a finite number of modes, which are all there.
     """
 
     def __init__(
@@ -44,7 +55,7 @@ class Expansion:
         self.strength, self.is_complete = strength, source.is_complete
         self.effects, self.error = np.empty(0), 0.0
         self._stages = [partition.empty()]
-        self._history: list[tuple[int, float]] = []
+        self._history: list[tuple[int, float]] = []  # the rank and the error after each stage
         self._extend(FIRST_STAGE)
 
     def __len__(self) -> int:
@@ -62,7 +73,7 @@ class Expansion:
         return block
 
     def inner(self, block: np.ndarray) -> np.ndarray:
-        """The inner products of each mode's loads with each vector of a block."""
+        """The inner products of the modes' loads with a block, of shape (modes, vectors)."""
         local = np.vstack([stage @ block.T for stage in self._stages])
         return self._source.whitened(self._partition.comm.sum(local))
 
@@ -72,6 +83,7 @@ class Expansion:
         return self.strength * partition.inner(partition.solve(self._damping(), loads), loads)
 
     def _extend(self, count: int) -> None:
+        """Add a stage of about ``count`` modes, measure their effects, and update the ``error``."""
         source, old = self._source, len(self)
         self._stages.append(source.extend(count))
         self.error, count = 0.0, len(self._stages[-1])
@@ -88,7 +100,7 @@ class Expansion:
         self._history.append((len(self), self.error))
 
     def _rank_for(self, error: float) -> float:
-        """Where the error would reach ``error`` if it kept falling as a power of the rank."""
+        """The rank at which the error would reach ``error``, if it kept falling as a power."""
         if len(self._history) < 3:
             return math.inf
         # Two stages back if the last one was short, since each error is an estimate.
@@ -98,20 +110,23 @@ class Expansion:
         return rank * math.exp(min(math.log(latest / error) / slope, 20))
 
     def reach(self, error: Callable[[], float], affordable: Callable[[float], bool]) -> None:
-        """Add modes until the estimated error is at most ``error()``."""
+        """Add modes until the estimated error is at most ``error()``, which may rise with them."""
         while self.error > error():
             rank, predicted = len(self), self._rank_for(max(error(), 1e-30 * self.error))
-            target = round(np.clip(1.03 * predicted, 1.15 * rank + 1, 1.8 * rank + 1))
-            # Errors fall faster than a power at first, so only a gross excess is believed early.
-            believed = predicted if rank >= 200 and predicted < math.inf else 0
-            if not affordable(max(target, believed / 3)):
-                raise RankTooHigh(max(target, believed))
+            least, most = _LEAST_GROWTH * rank + 1, _MOST_GROWTH * rank + 1
+            target = round(np.clip(1.03 * predicted, least, most))
+            trusted = predicted if rank >= _TRUSTED_RANK and predicted < math.inf else 0
+            if not affordable(max(target, trusted / _GROSS_EXCESS)):
+                raise RankTooHigh(max(target, trusted))
             self._extend(target - rank)
 
     def improve(
         self, factor: float, sensitivity: np.ndarray, affordable: Callable[[float], bool]
     ) -> None:
-        """Add modes, by ``sensitivity`` from now on, to shrink the error by about this factor."""
+        """Add modes to shrink the error by about a ``factor``.
+
+        From now on they are chosen by the ``sensitivity``, which is a weight at each point.
+        """
         rank = len(self)
         if self._source.weigh(sensitivity, anew=self.error == 0):
             self._history = []  # the estimate starts from one stage that the weights have chosen
@@ -131,7 +146,7 @@ class Expansion:
         return rows
 
     def without(self, combinations: np.ndarray) -> Rows:
-        """The loads of all that some orthonormal combinations of the modes drop."""
+        """The loads that remain when some orthonormal combinations of the modes are taken out."""
         if combinations.shape[1] == len(self):
             return Rows(self._partition.empty())
         rest = np.eye(len(self)) - combinations @ combinations.T
@@ -141,12 +156,10 @@ class Expansion:
         """The vector ``combinations.T @ ζ``, for the modes' standard normal coefficients ζ."""
         return self._source.forcing(self._source.whitened(combinations, transposed=True))
 
-    def compressed(self, allowance: float) -> tuple[np.ndarray, np.ndarray, float]:
-        """The fewest orthonormal combinations of the modes, their effects, and the effect lost."""
+    def principal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The falling effects of the modes' principal combinations, and those as columns."""
         gram = self._gram(self.loads(np.eye(len(self))))
-        effects, combinations = self._partition.comm.on_root(partial(spectrum, gram))
-        count = columns_needed(effects, allowance)
-        return combinations[:, :count], effects[:count], float(tail_sums(effects)[count])
+        return self._partition.comm.on_root(partial(spectrum, gram))
 
 
 def expansions_of(
@@ -161,14 +174,18 @@ def expansions_of(
     return expansions
 
 
-def count_modes(expansions: dict[Source, Expansion]) -> int:
-    """The number of modes if they are all there, and else zero."""
-    is_complete = all(expansion.is_complete for expansion in expansions.values())
-    return is_complete * sum(map(len, expansions.values()))
+def total_modes(expansions: dict[Source, Expansion]) -> int:
+    """The number of modes that all inputs have so far."""
+    return sum(map(len, expansions.values()))
+
+
+def final_mode_count(expansions: dict[Source, Expansion]) -> int:
+    """The number of modes if no more can come, and otherwise zero."""
+    return total_modes(expansions) if all(each.is_complete for each in expansions.values()) else 0
 
 
 def total_effect(expansions: dict[Source, Expansion]) -> float:
-    """A stand-in for the trace of the solution's covariance, known before that is."""
+    """The effect of all modes, which stands in for the covariance's trace until that is known."""
     return float(sum(expansion.effects.sum() for expansion in expansions.values()))
 
 

@@ -1,8 +1,21 @@
-"""The closed form on a Krylov space, which grows until the answer rests and passes the trials."""
+"""The covariance by Galerkin projection onto a rational Krylov space that grows as needed.
+
+Each sweep adds the responses to random combinations of the modes' loads. The scheme is projected
+onto the space, where its covariance has a closed form. That covariance is accepted once
+
+1. it has settled, so that the changes from sweep to sweep promise a small error,
+2. it passes the random trials of the true operator in ``error_estimator.py``, and
+3. the errors of rounding and of any time steps fit in the tolerance too.
+
+If the covariance needs time steps, it is too expensive to compute after each sweep. A rough one
+without the drift then stands in for it in 1, and the true one is computed only for 3.
+"""
 
 import math
+from collections.abc import Iterator
 from functools import partial, reduce
 from operator import iadd
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,23 +27,27 @@ from ...parallel.streams import probe_stream
 from ...schemes.scheme import Dynamics, Scheme
 from ..moments import Moments, Reduced
 from .budget import Budget
-from .error_estimator import ErrorEstimator
-from .expansion import Expansion
+from .error_estimator import ErrorEstimator, Trials
+from .expansion import Expansion, total_modes
 from .stepping import SKETCH_SIZE
 
-Blocks = dict[Source, np.ndarray]
 MOST_SWEEPS = 200  # only ends a space that stalls: the plate's levels take under ten
 _GROWTH = 0.3  # a sweep's share of all loads so far, so that the projections cost a geometric sum
-_STEPS_SHARE = 0.4  # of the tolerance. Its cost grows only with the fourth root
+_STEPS_SHARE = 0.4  # of the tolerance, for time steps. Their cost grows only with its fourth root
 _SWEEPS_AHEAD = 8  # a space that fails the trials typically needs this many more
 # A covariance that has died away is pursued up to this dimension, beyond twice the modes.
 # The slowest modes, which are all that is left under diffusion, take about a third of it.
-_PATIENCE = 60
-_BORNE_OUT = 10.0  # a relative error ε in the solutions makes one of at most 2ε in the covariance
+_DECAYED_DIMENSION = 60
+# A relative error ε in the solutions makes one of at most 2ε in the covariance. So at most this
+# many times the trial solutions' error is put down to the space.
+_ERROR_AMPLIFICATION = 10.0
 
 
 def remaining_error(changes: list[float]) -> float:
-    """The error that is left: the last change, or the geometric tail if they shrink slowly."""
+    """The error that an iteration has left, from the sizes of its changes so far.
+
+    It is the last change, or the tail of their geometric series if they shrink slowly.
+    """
     if len(changes) < 2:
         return math.inf
     ratio = min(changes[-1] / changes[-2], 0.9) if changes[-2] else 0.0
@@ -43,8 +60,43 @@ def trace_distance(smaller: np.ndarray, larger: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvalsh(difference)).sum())
 
 
+class _Approximation(NamedTuple):
+    """The projected problem after a sweep.
+
+    Attributes:
+        W: The coordinates y, as columns that combine the vectors of the space's basis.
+        dynamics: The scheme in y.
+        loads: For each source, its modes' loads in y, of shape (modes, coordinates).
+        Q: For each timing, the covariance of those loads.
+        covariance: Cov(y), which is only the rough one if the dynamics needs time steps.
+        remaining: The error of that covariance, as its changes from sweep to sweep suggest.
+    """
+
+    W: np.ndarray
+    dynamics: Dynamics
+    loads: dict[Source, np.ndarray]
+    Q: dict[Timing, np.ndarray]
+    covariance: np.ndarray
+    remaining: float
+
+
 class Projection:
-    """The covariance. A later call continues with the same space."""
+    """A Krylov space that gives the moments for some modes. A later call continues with it.
+
+    Args:
+        scheme: The scheme to project.
+        estimator: The estimator of the error at the scheme's end time.
+        partition: How the vectors are split over the ranks.
+        tol: The tolerance of the law, which decides how small a new direction may be.
+        budget: The limits on the dimension of the space.
+        sources: The number of modes if no more will come, and else 0.
+
+    Attributes:
+        space: The Krylov space.
+        latest: The approximation that the last call has accepted.
+    """
+
+    latest: _Approximation
 
     def __init__(
         self,
@@ -55,152 +107,213 @@ class Projection:
         budget: Budget,
         sources: int = 0,
     ) -> None:
-        self._project, self._estimator, self._budget = scheme.project, estimator, budget
+        self._scheme, self._estimator, self._budget = scheme, estimator, budget
         self._partition, self._random, self._drawn = partition, probe_stream(3), 0
-        self._is_stationary = scheme.operators.end_time == math.inf
-        self._space = scheme.krylov_space(partition, max(1e-4 * tol, 1e-12), sources)
+        self.space = scheme.krylov_space(partition, max(1e-4 * tol, 1e-12), sources)
         self._sweeps: list[tuple[int, int]] = []  # the modes of each, and the dimension after it
-        self._resumes = False
-        #: The combinations of the space's basis in the latest moments, and the loads' covariances.
-        self.W, self.Q = np.empty((0, 0)), dict[Timing, np.ndarray]()
+        self._has_new_end = False
 
     def move_to(self, scheme: Scheme, estimator: ErrorEstimator) -> None:
-        """Take another end time, for which the space so far may be enough."""
-        self._project, self._estimator, self._resumes = scheme.project, estimator, True
-
-    def include(self, vectors: np.ndarray) -> None:
-        """Let the space hold some vectors."""
-        self._space.include(vectors)
+        """Go on to another end time, for which the space so far may be enough."""
+        self._scheme, self._estimator, self._has_new_end = scheme, estimator, True
 
     def covariance_of(self, expansion: Expansion) -> np.ndarray:
-        """That of some modes' own loads, in the latest coordinates."""
-        loads = expansion.inner(self._space.basis) @ self.W
+        """The covariance of some modes' own loads, in the ``latest`` coordinates."""
+        loads = expansion.inner(self.space.basis) @ self.latest.W
         return loads.T @ loads
-
-    def _random_loads(
-        self, source: Source, expansion: Expansion, responses: np.ndarray, W: np.ndarray, count: int
-    ) -> np.ndarray:
-        """Random loads, weighed by the size of their response as far as the space has shown it.
-
-        An error e in a response x changes the covariance by 2‖x‖‖e‖, so large ones need more care.
-        """
-        normals, effects = self._random.standard_normal, expansion.effects.clip(min=0)
-        # The first sweep has only each mode's own effect to go by. Later a floor keeps all in play.
-        floor = 0.1 * effects.min(initial=np.inf) if responses.size else effects[:, None]
-        # The numbers belong to the basis, and so turn with W, however rounding has that.
-        seen = math.sqrt(expansion.strength) * responses @ (W.T @ normals((len(W), count)))
-        others = np.sqrt(floor) * normals((len(expansion), count))
-        combinations = math.sqrt(expansion.strength) * (seen + others)
-        return self._estimator.surrogate.enter(source.timing, expansion.loads(combinations), False)
-
-    def _gram(self, loads: dict[Source, np.ndarray]) -> dict[Timing, np.ndarray]:
-        """Q, from the modes' loads in the coordinates y."""
-        comm = self._partition.comm
-        return summed_by_timing(
-            {n: comm.sum((mine := f[comm.share(len(f))]).T @ mine) for n, f in loads.items()}
-        )
-
-    def _stepping_is_cheaper(self, sigma: np.ndarray, modes: int) -> bool:
-        """A spill in a fast flow needs a large space for its whole way, yet has a low rank."""
-        rank = self._partition.comm.on_root(lambda: len(spectrum(sigma, must_be_definite=False)[0]))
-        stepping = self._budget.seconds(rank + modes + SKETCH_SIZE, stepped=True)
-        return stepping < _SWEEPS_AHEAD * self._budget.seconds(len(sigma))
-
-    def _sweep(self, expansions: dict[Source, Expansion], responses: Blocks, W: np.ndarray) -> int:
-        """Grow the space, and return its dimension."""
-        space, modes = self._space, sum(map(len, expansions.values()))
-        if not self._budget.allows(len(space)):
-            raise NoProjection
-        wanted, shifts = max(modes / 4, _GROWTH * self._drawn), len(space.shifts)
-        count = shifts * min(modes, math.ceil(wanted / shifts) + 2)
-        drawn = (self._random_loads(n, e, responses[n], W, count) for n, e in expansions.items())
-        space.sweep(reduce(iadd, drawn))
-        self._drawn += count
-        self._sweeps.append((modes, len(space)))
-        return len(space)
-
-    def _extend(self, loads: Blocks, expansions: dict[Source, Expansion], size: int) -> None:
-        """Take the modes' loads in the first so many vectors of the basis."""
-        for source, known in loads.items():
-            vectors = self._space.basis[known.shape[1] : size]
-            new = self._estimator.surrogate.enter(source.timing, vectors, True)
-            loads[source] = np.hstack([known, expansions[source].inner(new)])
-
-    def _in_first(self, size: int) -> tuple[np.ndarray, Dynamics]:
-        M, R, *drifts = (
-            A[:size, :size] for A in (self._space.M, self._space.R, *self._space.drifts)
-        )
-        return self._project(M, R, drifts)
 
     def __call__(self, expansions: dict[Source, Expansion], tol: float) -> Moments:
         """The moments for these modes, with a relative error of at most ``tol``.
 
-        Where they take steps, a rough covariance and the trials steer the space until the end.
+        Raises ``NoProjection`` if no affordable space reaches that.
         """
-        partition, space, estimator = self._partition, self._space, self._estimator
-        comm, modes = partition.comm, sum(map(len, expansions.values()))
-        loads = {source: np.empty((len(expansion), 0)) for source, expansion in expansions.items()}
-        current, changes, responses = np.empty((0, 0)), list[float](), dict(loads)
-        W = np.empty((0, 0))
-        ratio, before = 1.0, math.inf  # the true trace over the rough one, and the last trial
-        # At a new end time, the last sweep shows by its change whether another one is needed.
-        known = [size for count, size in self._sweeps[-2:] if count == modes and self._resumes]
-        self._resumes = False
-        for _ in range(MOST_SWEEPS):
-            size = known.pop(0) if known else self._sweep(expansions, responses, W)
-            self._extend(loads, expansions, size)
-            W, dynamics = comm.on_root(partial(self._in_first, size))
-            projected = {source: comm.product(f, W) for source, f in loads.items()}
-            responses = {source: f / np.sqrt(dynamics.damping) for source, f in projected.items()}
-            Q = self._gram(projected)
-            if not np.isfinite(sigma := comm.on_root(partial(dynamics.rough_covariance, Q))).all():
-                if self._is_stationary and len(space) < partition.size:
-                    continue  # a projection of a stable flow need not be stable
-                raise NoProjection
-            previous, current = current, comm.product(W, sigma, W.T)
-            changes.append(comm.on_root(partial(trace_distance, previous, current)))
-            rough, of_steps = float(np.trace(sigma)), sigma[:, :0]
-            if dynamics.needs_time_steps and len(changes) == 1:
-                ratio = estimator.trace(estimator.sample(expansions)) / (rough or 1.0)
-            least = estimator.negligible * (len(space) > 2 * modes + _PATIENCE)
-            allowed = (
-                tol * max(ratio * rough, least) * (1 - _STEPS_SHARE * dynamics.needs_time_steps)
-            )
-            if ratio * remaining_error(changes) > allowed:
+        comm, estimator, modes = self._partition.comm, self._estimator, total_modes(expansions)
+        scale, last_trial_error = 1.0, math.inf  # scale is the true trace over the rough one
+        for sweep, current in enumerate(self._approximations(expansions)):
+            dynamics, sigma = current.dynamics, current.covariance
+            has_steps, rough_trace = dynamics.needs_time_steps, float(np.trace(sigma))
+            if has_steps and sweep == 0:
+                scale = estimator.trace(estimator.sample(expansions)) / (rough_trace or 1.0)
+            least_trace = estimator.negligible * (len(self.space) > 2 * modes + _DECAYED_DIMENSION)
+            allowed = tol * max(scale * rough_trace, least_trace) * (1 - _STEPS_SHARE * has_steps)
+
+            # 1. Sweep until the covariance has settled.
+            if scale * current.remaining > allowed:
                 continue
 
-            judge = partial(
-                estimator.of_projection, expansions, space.basis, W, dynamics, projected
-            )
-            found, mistakes = (0.0, partition.empty()) if space.is_exhaustive else judge()
-            if found > tol * ratio * rough and estimator.calibrate(expansions, ratio * rough):
-                found, mistakes = judge()
-            if dynamics.needs_time_steps and found > allowed:
-                if (
-                    found > before / 2 and not space.extend_by_arnoldi()
-                ):  # the sweeps have stopped gaining
-                    raise NoProjection
-                before = found
+            # 2. Test it against the true operator. Only a space that passes is worth time steps.
+            trials = self._run_trials(expansions, current, scale * rough_trace, tol)
+            if has_steps and trials.error > allowed:
+                if trials.error > last_trial_error / 2:  # the sweeps have stopped gaining
+                    self._extend_by_arnoldi()
+                last_trial_error = trials.error
                 continue
-            if dynamics.needs_time_steps:
-                sigma, of_steps = comm.on_root(partial(dynamics.covariance, Q, _STEPS_SHARE * tol))
-                ratio, allowed = np.trace(sigma) / (rough or 1.0), tol * max(np.trace(sigma), least)
-            of_space = max(ratio * remaining_error(changes), found)
-            rounding = comm.on_root(partial(dynamics.rounding_error, Q, sigma))
-            if (error := of_space + rounding + np.sum(of_steps**2)) <= allowed:
+
+            # 3. Add the errors of time steps and of rounding.
+            step_errors = sigma[:, :0]
+            if has_steps:
+                stepped = partial(dynamics.covariance, current.Q, _STEPS_SHARE * tol)
+                sigma, step_errors = comm.on_root(stepped)
+                scale = np.trace(sigma) / (rough_trace or 1.0)
+                allowed = tol * max(np.trace(sigma), least_trace)
+            space_error = max(scale * current.remaining, trials.error)
+            rounding = comm.on_root(partial(dynamics.rounding_error, current.Q, sigma))
+            if (error := space_error + rounding + np.sum(step_errors**2)) <= allowed:
+                self.latest = current._replace(covariance=sigma)
+                lost = self._lost_columns(trials, space_error, rounding, step_errors)
+                return self._moments(expansions, error, lost)
+
+            # A larger space cannot help if the other errors are too large by themselves.
+            can_improve = error - space_error <= max(trials.error, allowed)
+            if not can_improve or self._stepping_is_cheaper(sigma, modes):
                 break
-            is_stuck = not error - of_space <= max(found, allowed)
-            if is_stuck or self._stepping_is_cheaper(sigma, modes) or not space.extend_by_arnoldi():
-                raise NoProjection
-        else:
+            self._extend_by_arnoldi()
+        raise NoProjection
+
+    def _approximations(self, expansions: dict[Source, Expansion]) -> Iterator[_Approximation]:
+        """The projected problem after each sweep. They end if a covariance is not finite."""
+        comm, modes = self._partition.comm, total_modes(expansions)
+        in_basis = {source: np.empty((len(each), 0)) for source, each in expansions.items()}
+        responses, W, before, changes = in_basis, np.empty((0, 0)), np.empty((0, 0)), list[float]()
+        # At a new end time, the last sweep shows by its change whether another one is needed.
+        reused = [size for count, size in self._sweeps[-2:] if count == modes and self._has_new_end]
+        self._has_new_end = False
+        for _ in range(MOST_SWEEPS):
+            size = reused.pop(0) if reused else self._sweep(expansions, responses, W)
+            in_basis = {
+                source: self._loads_in_basis(source, each, in_basis[source], size)
+                for source, each in expansions.items()
+            }
+            W, dynamics = comm.on_root(partial(self._project, size))
+            loads = {source: comm.product(f, W) for source, f in in_basis.items()}
+            responses = {source: f / np.sqrt(dynamics.damping) for source, f in loads.items()}
+            Q = self._load_covariances(loads)
+            if np.isfinite(sigma := comm.on_root(partial(dynamics.rough_covariance, Q))).all():
+                after = comm.product(W, sigma, W.T)
+                changes.append(comm.on_root(partial(trace_distance, before, after)))
+                before = after
+                yield _Approximation(W, dynamics, loads, Q, sigma, remaining_error(changes))
+            elif self._scheme.end_time < math.inf or len(self.space) >= self._partition.size:
+                return  # a stationary law goes on: a projection of a stable flow need not be stable
+
+    def _sweep(
+        self,
+        expansions: dict[Source, Expansion],
+        responses: dict[Source, np.ndarray],
+        W: np.ndarray,
+    ) -> int:
+        """Add the responses to some random loads to the space, and return its dimension."""
+        space, modes = self.space, total_modes(expansions)
+        if not self._budget.allows(len(space)):
             raise NoProjection
-        # The error of the space is put where the trial solutions went wrong, as far as they bear
-        # it out. Beyond that they would only magnify their own rounding.
-        seen = estimator.trace(mistakes)
-        of_space = min(of_space, _BORNE_OUT * math.sqrt(seen) * math.sqrt(abs(np.trace(sigma))))
-        mistakes *= math.sqrt((of_space + rounding) / (seen or np.inf))
-        of_steps = canonical_columns(np.sum(of_steps**2, axis=0), W @ of_steps)
-        lost = partition.held(np.vstack([mistakes, of_steps.T @ space.basis]))
-        self.W, self.Q = W, Q
-        reduced = Reduced(dynamics, {n: expansions[n].forcing(f) for n, f in projected.items()})
-        return Moments(sigma, *partition.maps(space.basis, W), None, error, reduced, (lost,))
+        wanted, shifts = max(modes / 4, _GROWTH * self._drawn), len(space.shifts)
+        count = shifts * min(modes, math.ceil(wanted / shifts) + 2)
+        loads = (
+            self._random_loads(source, each, responses[source], W, count)
+            for source, each in expansions.items()
+        )
+        space.sweep(reduce(iadd, loads))
+        self._drawn += count
+        self._sweeps.append((modes, len(space)))
+        return len(space)
+
+    def _random_loads(
+        self, source: Source, expansion: Expansion, responses: np.ndarray, W: np.ndarray, count: int
+    ) -> np.ndarray:
+        """A block of ``count`` random loads, weighted by the size of their response.
+
+        An error e in a response x changes the covariance by 2‖x‖‖e‖, so large ones need more care.
+        ``responses`` has about the response to each mode, as a row in the coordinates W.
+        """
+        normals, effects = self._random.standard_normal, expansion.effects.clip(min=0)
+        # The first sweep has only each mode's own effect to go by. Later a floor keeps all in play.
+        floor = 0.1 * effects.min(initial=np.inf) if responses.size else effects[:, None]
+        # The numbers belong to the basis, so the loads do not depend on how rounding has turned W.
+        weighted = math.sqrt(expansion.strength) * responses @ (W.T @ normals((len(W), count)))
+        others = np.sqrt(floor) * normals((len(expansion), count))
+        loads = expansion.loads(math.sqrt(expansion.strength) * (weighted + others))
+        return self._estimator.surrogate.enter(source.timing, loads, transposed=False)
+
+    def _extend_by_arnoldi(self) -> None:
+        """Add directions that the sweeps do not find, or give up if there are none."""
+        if not self.space.extend_by_arnoldi():
+            raise NoProjection
+
+    def _loads_in_basis(
+        self, source: Source, expansion: Expansion, known: np.ndarray, size: int
+    ) -> np.ndarray:
+        """The modes' loads on the first ``size`` basis vectors. Some columns are ``known``."""
+        vectors = self.space.basis[known.shape[1] : size]
+        entered = self._estimator.surrogate.enter(source.timing, vectors, transposed=True)
+        return np.hstack([known, expansion.inner(entered)])
+
+    def _project(self, size: int) -> tuple[np.ndarray, Dynamics]:
+        """The coordinates W and the scheme in them, for the first ``size`` basis vectors."""
+        M, R, *drifts = (A[:size, :size] for A in (self.space.M, self.space.R, *self.space.drifts))
+        return self._scheme.project(M, R, drifts)
+
+    def _load_covariances(self, loads: dict[Source, np.ndarray]) -> dict[Timing, np.ndarray]:
+        """Q, from the modes' loads in the coordinates y. Each rank sums over some of the modes."""
+        comm = self._partition.comm
+        mine = {source: f[comm.share(len(f))] for source, f in loads.items()}
+        return summed_by_timing({source: comm.sum(f.T @ f) for source, f in mine.items()})
+
+    def _run_trials(
+        self, expansions: dict[Source, Expansion], current: _Approximation, trace: float, tol: float
+    ) -> Trials:
+        """The errors that the trials find. A failure counts only on a calibrated surrogate."""
+        if self.space.is_exhaustive:
+            return Trials(0.0, self._partition.empty())
+        run = partial(
+            self._estimator.of_projection,
+            expansions,
+            basis=self.space.basis,
+            W=current.W,
+            dynamics=current.dynamics,
+            loads=current.loads,
+        )
+        trials = run()
+        is_recalibrated = trials.error > tol * trace and self._estimator.calibrate(
+            expansions, trace
+        )
+        return run() if is_recalibrated else trials
+
+    def _stepping_is_cheaper(self, sigma: np.ndarray, modes: int) -> bool:
+        """Whether stepping a factor would take less time than some more sweeps.
+
+        A spill in a fast flow needs a large space for its whole way, yet has a low rank.
+        """
+        rank = self._partition.comm.on_root(lambda: len(spectrum(sigma, must_be_definite=False)[0]))
+        stepping = self._budget.seconds(rank + modes + SKETCH_SIZE, stepped=True)
+        return stepping < _SWEEPS_AHEAD * self._budget.seconds(len(sigma))
+
+    def _lost_columns(
+        self, trials: Trials, space_error: float, rounding: float, step_errors: np.ndarray
+    ) -> np.ndarray:
+        """Columns on the held unknowns, whose outer products stand for the ``latest`` error.
+
+        The errors of the space and of rounding are put where the trial solutions went wrong, as
+        far as those bear them out. Beyond that they would only magnify their own rounding.
+        """
+        found, trace = (
+            self._estimator.trace(trials.solution_errors),
+            np.trace(self.latest.covariance),
+        )
+        borne_out = min(
+            space_error, _ERROR_AMPLIFICATION * math.sqrt(found) * math.sqrt(abs(trace))
+        )
+        of_space = trials.solution_errors * math.sqrt((borne_out + rounding) / (found or np.inf))
+        of_steps = canonical_columns(np.sum(step_errors**2, axis=0), self.latest.W @ step_errors)
+        return self._partition.held(np.vstack([of_space, of_steps.T @ self.space.basis]))
+
+    def _moments(
+        self, expansions: dict[Source, Expansion], error: float, lost: np.ndarray
+    ) -> Moments:
+        """The ``latest`` approximation as the method's result."""
+        latest = self.latest
+        lift, restrict = self._partition.maps(self.space.basis, latest.W)
+        forcing = {source: expansions[source].forcing(f) for source, f in latest.loads.items()}
+        reduced = Reduced(latest.dynamics, forcing)
+        return Moments(
+            latest.covariance, lift, restrict, error=error, reduced=reduced, lost=(lost,)
+        )

@@ -10,15 +10,16 @@ trials. Rough modes, such as one material's, also get two larger shifts for thei
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...linalg.krylov import KrylovSpace
-from ...linalg.partition import Map, Partition
+from ...linalg.partition import Partition
 from ...model.covariance import Source, Timing
+from ...schemes.scheme import Scheme, error_columns
 from ..moments import Moments, Reduced
-from .expansion import Expansion, count_modes
+from .expansion import Expansion, final_mode_count
 from .projection import remaining_error, trace_distance
 
 _MOST_MODES = 48  # each costs a solve a block, where the random sweeps share theirs
@@ -26,12 +27,6 @@ _MOST_MODES = 48  # each costs a solve a block, where the random sweeps share th
 _MOST_BLOCKS = 24
 _WIDEST_RANGE = 1e7  # of the rates: faster modes have too little variance to matter
 _AIM = 0.2  # the share of tol at which the space is taken to rest, since the bound is larger
-_LOST_COLUMNS = 16  # the leading directions of the error, which hold nearly all of it
-
-
-def suits(expansions: dict[Source, Expansion]) -> bool:
-    """Whether the modes of all sources are there, and few."""
-    return 0 < count_modes(expansions) <= _MOST_MODES
 
 
 def _padded(matrix: np.ndarray, rows: int) -> np.ndarray:
@@ -41,7 +36,10 @@ def _padded(matrix: np.ndarray, rows: int) -> np.ndarray:
 def error_bound(
     sigma: np.ndarray, V: np.ndarray, HV: np.ndarray, G: np.ndarray, rates: np.ndarray, s: float
 ) -> float:
-    """Of V σ Vᵀ, for G = (K + sM)⁻¹F. All are in coordinates where M = I and K = diag(rates)."""
+    """The bound on the error of the covariance V σ Vᵀ, for HV = H V and G = (K + sM)⁻¹F.
+
+    All are in coordinates where M = I and K = diag(rates).
+    """
     half = (V - s * HV) @ sigma @ HV.T
     weights = (rates + s) / np.sqrt(rates)
     residual = weights[:, None] * (half + half.T - G @ G.T) * weights
@@ -49,98 +47,138 @@ def error_bound(
 
 
 def _is_hopeless(bounds: list[float], tol: float) -> bool:
-    """Whether they would miss ``tol`` if they kept falling as a power of the blocks."""
+    """Whether the error bounds would miss ``tol`` if they kept falling as a power of the blocks."""
     if (count := len(bounds)) < 6:
         return False
     order = math.log(bounds[-3] / bounds[-1]) / math.log(count / (count - 2))
     return bounds[-1] * (count / _MOST_BLOCKS) ** order > tol
 
 
-def _larger_shifts(scheme: Any) -> list[Map]:
-    """The solvers of K + sM for two s, which cut the rates that matter into equal ratios."""
-    ratio = min(scheme.span * scheme.fastest, _WIDEST_RANGE)
-    return [scheme.shifted_solver(ratio ** (k / 3) / scheme.span) for k in (1, 2)]
+class _Galerkin(NamedTuple):
+    """The space's eigenvectors ``W``, the scheme's ``dynamics`` in them, and the covariance."""
+
+    W: np.ndarray
+    dynamics: Any
+    sigma: np.ndarray
 
 
-def moments(
-    scheme: Any, partition: Partition, expansions: dict[Source, Expansion], tol: float
-) -> Moments | None:
-    """The moments with a relative error of at most ``tol``, or None if the bound stays above it.
+class _Lanczos:
+    """The space, with the images of its vectors under H. ``scheme`` is one without steps.
 
-    ``tol`` holds in the plain L² norm, though the moments' error has the capacity as its weight.
+    Attributes:
+        space: The Krylov space, which starts with the responses G to the block of the ``modes``.
+        loads: The inner products of the modes with the basis, of shape (modes, vectors).
     """
-    comm, operators, (s, solve) = partition.comm, scheme.operators, scheme.stationary_solver
-    space = KrylovSpace([operators.M, scheme.R], operators.M, [], partition, 0.0)
-    times_M = partition.operator(operators.M)
-    modes = np.vstack([each.loads(np.eye(len(each))) for each in expansions.values()])
-    G = space.include(partition.solve(solve, modes))
-    G, HV, loads = scheme.largest_g * G, np.empty((0, 0)), np.empty((len(modes), 0))
 
-    def in_space() -> tuple[np.ndarray, Any, np.ndarray]:
-        W, dynamics = scheme.project(space.M, space.R, [])
-        return W, dynamics, dynamics.rough_covariance({Timing.WHITE: W.T @ loads.T @ loads @ W})
+    def __init__(self, scheme: Any, partition: Partition, modes: np.ndarray) -> None:
+        self._scheme, self._partition, self._modes = scheme, partition, modes
+        M, (self._shift, self._solve) = scheme.operators.M, scheme.stationary_solver
+        self.space = KrylovSpace([M, scheme.R], M, shifts=[], partition=partition, floor=0.0)
+        self._times_M = partition.operator(M)
+        # G and HV are columns of coordinates in the basis.
+        self._G = scheme.largest_g * self.space.include(partition.solve(self._solve, modes))
+        self._HV, self.loads = np.empty((0, 0)), np.empty((len(modes), 0))
 
-    def project() -> tuple[np.ndarray, Any, np.ndarray]:
-        """The space's eigenvectors W, the scheme in them, and the covariance."""
-        nonlocal loads
-        loads = np.hstack([loads, partition.inner(modes, space.basis[loads.shape[1] :])])
-        return comm.on_root(in_space)
+    def project(self) -> _Galerkin:
+        """The Galerkin solution in the space as it is now."""
+        new = self._partition.inner(self._modes, self.space.basis[self.loads.shape[1] :])
+        self.loads = F = np.hstack([self.loads, new])
 
-    def judge() -> tuple[float, np.ndarray]:
-        """The bound of the law before the last images, and what those have changed."""
-        to_y = after[0].T @ space.M
-        V, images, first = (to_y @ _padded(part, len(space)) for part in (W, HV @ W, G))
-        return error_bound(sigma, V, images, first, after[1].rates, s), after[2] - V @ sigma @ V.T
+        def solve() -> _Galerkin:
+            W, dynamics = self._scheme.project(self.space.M, self.space.R, [])
+            Q = {Timing.WHITE: W.T @ F.T @ F @ W}
+            return _Galerkin(W, dynamics, dynamics.rough_covariance(Q))
 
-    def sweep_until_rest(aim: float) -> None:
-        """Grow the space by all three shifts, until the covariance changes by less than ``aim``."""
-        solvers, newest = [*_larger_shifts(scheme), solve], space.basis[-len(modes) :]
-        before, changes = np.empty((0, 0)), list[float]()
+        return self._partition.comm.on_root(solve)
+
+    def add_images(self) -> None:
+        """Take a Lanczos step: add the images under H of all vectors that have none yet."""
+        loads = self._times_M(self.space.basis[self._HV.shape[1] :])
+        images = self.space.include(self._partition.solve(self._solve, loads))
+        self._HV = np.hstack([_padded(self._HV, len(self.space)), images])
+
+    def error_of(self, before: _Galerkin, after: _Galerkin) -> tuple[float, np.ndarray]:
+        """The error bound of the solution before a Lanczos step, and the step's change to it."""
+        to_y, size = after.W.T @ self.space.M, len(self.space)
+        V, HV, G = (to_y @ _padded(x, size) for x in (before.W, self._HV @ before.W, self._G))
+        bound = error_bound(before.sigma, V, HV, G, after.dynamics.rates, self._shift)
+        return bound, after.sigma - V @ before.sigma @ V.T
+
+    def sweep_until_settled(self, aim: float) -> None:
+        """Grow the space by three shifts, until the covariance's relative error is about ``aim``.
+
+        The two larger shifts cut the rates that matter into equal ratios.
+        """
+        scheme, space, partition = self._scheme, self.space, self._partition
+        ratio = min(scheme.span * scheme.fastest, _WIDEST_RANGE)
+        larger = [scheme.shifted_solver(ratio ** (k / 3) / scheme.span) for k in (1, 2)]
+        newest, before, changes = space.basis[-len(self._modes) :], np.empty((0, 0)), list[float]()
         while len(newest) and len(changes) < _MOST_BLOCKS and remaining_error(changes) > aim:
-            for solver in solvers:
+            for solver in *larger, self._solve:
                 size = len(space)
                 if len(newest):
-                    space.include(partition.solve(solver, times_M(newest)))
+                    space.include(partition.solve(solver, self._times_M(newest)))
                 newest = space.basis[size:]
-            W, _, sigma = project()
-            distance = comm.on_root(partial(trace_distance, before, before := W @ sigma @ W.T))
-            changes.append(distance / np.trace(sigma))
+            W, _, sigma = self.project()
+            distance = partial(trace_distance, before, before := W @ sigma @ W.T)
+            changes.append(partition.comm.on_root(distance) / np.trace(sigma))
 
-    def plain_share() -> float:
-        """The relative error in the norm of M that is at most 1 in the plain norm."""
+    def plain_share(self, solution: _Galerkin) -> float:
+        """The factor on a tolerance in the norm of M that makes it hold in the plain L² norm."""
+        operators, partition, (W, _, sigma) = self._scheme.operators, self._partition, solution
         if operators.plain_M is None:
             return 1.0
-        basis = space.basis[: len(W)]
+        basis = self.space.basis[: len(W)]
         gram = partition.inner_with_image(basis, partition.operator(operators.plain_M), basis)
         return operators.capacities[0] * np.sum(W.T @ gram @ W * sigma) / np.trace(sigma)
 
-    after, bounds, aims = project(), list[float](), [_AIM * tol, _AIM**3 * tol]
+
+def moments(
+    scheme: Scheme, partition: Partition, expansions: dict[Source, Expansion], tol: float
+) -> Moments | None:
+    """The moments with a relative error of at most ``tol``, or None if the bound stays above it.
+
+    It is also None unless the law is stationary, the drift symmetric, and the modes few.
+    ``tol`` holds in the plain L² norm, though the moments' error has the capacity as its weight.
+    """
+    is_stationary = scheme.end_time == math.inf
+    if not is_stationary or scheme.drifts or not 0 < final_mode_count(expansions) <= _MOST_MODES:
+        return None
+    modes = np.vstack([each.loads(np.eye(len(each))) for each in expansions.values()])
+    lanczos, bounds = _Lanczos(scheme, partition, modes), list[float]()
+    space, aims = lanczos.space, [_AIM * tol, _AIM**3 * tol]
+    solution = after = lanczos.project()
     while True:
+        # Once Lanczos steps alone are hopeless, the larger shifts get one attempt for each aim.
         if len(aims) < 2 or _is_hopeless(bounds, tol):
             if not aims:
                 return None
-            sweep_until_rest(aims.pop(0) * plain_share())
-            after = project()
-        (W, dynamics, sigma), size = after, len(space)
-        images = space.include(partition.solve(solve, times_M(space.basis[HV.shape[1] :])))
-        HV = np.hstack([_padded(HV, len(space)), images])
-        if (after := project())[1].rates.min() <= 0:
+            lanczos.sweep_until_settled(aims.pop(0) * lanczos.plain_share(solution))
+            after = lanczos.project()
+        solution, size = after, len(space)
+        lanczos.add_images()
+        if (after := lanczos.project()).dynamics.rates.min() <= 0:
             return None
-        error, change = comm.on_root(judge)
-        bounds.append(error / np.trace(sigma))
-        if bounds[-1] <= tol and bounds[-1] <= tol * plain_share():
+        error, change = partition.comm.on_root(partial(lanczos.error_of, solution, after))
+        bounds.append(error / np.trace(solution.sigma))
+        if bounds[-1] <= tol and bounds[-1] <= tol * lanczos.plain_share(solution):
             break
         if len(space) == size:
             return None
-    sizes, directions = comm.on_root(partial(np.linalg.eigh, change))
-    largest = np.argsort(-(sizes := np.abs(sizes)))[:_LOST_COLUMNS]
-    sizes *= error / (sizes[largest].sum() or 1.0)
-    lost = after[0] @ (directions[:, largest] * np.sqrt(sizes[largest]))
-    parts = np.split(loads[:, :size] @ W, np.cumsum([*map(len, expansions.values())])[:-1])
-    forcing = {
-        source: each.forcing(part)
-        for (source, each), part in zip(expansions.items(), parts, strict=True)
-    }
-    reduced = Reduced(dynamics, forcing)
-    maps = partition.maps(space.basis[:size], W)
-    return Moments(sigma, *maps, None, error, reduced, (partition.held(lost.T @ space.basis),))
+
+    # The error is put in the directions in which the last step has changed the covariance.
+    lost = after.W @ partition.comm.on_root(partial(error_columns, change, total=error))
+    starts = np.cumsum([len(each) for each in expansions.values()])[:-1]
+    loads = dict(
+        zip(expansions, np.split(lanczos.loads[:, :size] @ solution.W, starts), strict=True)
+    )
+    forcing = {source: each.forcing(loads[source]) for source, each in expansions.items()}
+    lift, restrict = partition.maps(space.basis[:size], solution.W)
+    return Moments(
+        solution.sigma,
+        lift,
+        restrict,
+        error=error,
+        reduced=Reduced(solution.dynamics, forcing),
+        lost=(partition.held(lost.T @ space.basis),),
+    )

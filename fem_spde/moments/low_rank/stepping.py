@@ -23,7 +23,7 @@ from ...parallel.streams import probe_stream
 from ...schemes.stepped.scheme import Stepped
 from ..law import Law
 from ..moments import Moments
-from .error_estimator import MARGIN, ErrorEstimator
+from .error_estimator import MARGIN, Compression, ErrorEstimator
 from .expansion import Expansion, total_effect
 
 # A mean of 32 squares falls short of half its expectation in under 1% of cases.
@@ -31,22 +31,29 @@ SKETCH_SIZE, _SKETCH_MARGIN = 32, 2.0
 
 
 class _CrossCovariance:
-    """Cov(ξ, x_coarse) for the current coefficients ξ of the factor, by the exact coarse scheme."""
+    """Cov(ξ, x_coarse) for the coefficients ξ of the fine factor, as that goes through its steps.
+
+    The coarse solution takes its own exact steps. ``forcing`` has the fine sources' modes.
+    """
 
     def __init__(
         self, coarser: Law, fine: Stepped, forcing: dict[Source, Forcing], comm: Communicator
     ) -> None:
         self._law, self._coarse, self._fine = coarser, coarser.level.scheme.stepped, fine
         self._partition = self._coarse.operators.partition(comm)
-        of, mine = coarser.level.inputs.loads_of, self._partition.mine
+        loads_of, mine = coarser.level.inputs.loads_of, self._partition.mine
         loads = stacked_by_timing(
-            {source: f.covariance_of(of(source).take(mine)).T for source, f in forcing.items()}
+            {
+                source: f.covariance_of(loads_of(source).take(mine)).T
+                for source, f in forcing.items()
+            }
         )
         self._solve = self._coarse.solver_for(self._coarse.R)
         self._noise = loads.get(Timing.WHITE, self._partition.empty())
         self._Y = initial_factor(self._coarse, self._partition, loads)
 
     def step(self, j: int, combinations: np.ndarray) -> None:
+        """Follow fine step j, after which the factor keeps some ``combinations`` of its vectors."""
         K = self._fine.steps // self._coarse.steps
         if j % K == 0:
             self._Y = self._partition.step_operator(self._coarse.F(j // K))(self._Y)
@@ -56,14 +63,14 @@ class _CrossCovariance:
             self._Y = self._partition.solve(self._solve, self._Y)
 
     def final(self) -> np.ndarray:
-        """Cov(ξ_coarse, ξ)."""
+        """Cov(ξ_coarse, ξ) after the last step."""
         return self._partition.inner(self._partition.of_held(self._law.dual().T), self._Y)
 
 
 def initial_factor(
     scheme: Stepped, partition: Partition, loads: dict[Timing, np.ndarray]
 ) -> np.ndarray:
-    """The block of X(0)."""
+    """The factor of the covariance of X(0), as a block."""
     if Timing.START not in loads:
         return partition.empty()
     return partition.solve(scheme.solver_for(scheme.operators.M), loads[Timing.START])
@@ -71,8 +78,8 @@ def initial_factor(
 
 def compressed(
     estimator: ErrorEstimator, expansions: dict[Source, Expansion], tol: float
-) -> dict[Source, tuple[np.ndarray, np.ndarray, float, np.ndarray]]:
-    """Each input's ``estimator.compressed``, within a third of ``tol``."""
+) -> dict[Source, Compression]:
+    """A compression of each input's modes. Together they drop at most a third of ``tol``."""
     share = tol / 3 / len(expansions)
     allowance = share * total_effect(expansions)
     allowed = share * estimator.trace(estimator.sample(expansions))
@@ -84,11 +91,15 @@ def compressed(
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The factor after a step is ``U.T @ Z``, of which the next one takes ``count`` vectors.
+    """The result of a step. The new factor is the block ``U.T @ Z``.
 
     Attributes:
-        Z: The factor before, taken through the step, and then the step's noise.
-        dropped, lost: The trace that earlier steps have dropped, and a sample of it.
+        Z: The block of the old factor taken through the step, followed by the step's noise.
+        U: The principal directions of Z, as columns that combine its vectors.
+        variances: The squared norm of each vector of the new factor, in decreasing order.
+        count: The number of those vectors that the next step keeps.
+        dropped: The trace that the earlier steps have dropped, as it is now.
+        lost: A block whose outer products stand for what they have dropped.
     """
 
     Z: np.ndarray
@@ -106,25 +117,26 @@ def steps(
     tol: float,
     affordable: Callable[[float], bool],
 ) -> Iterator[Step]:
-    """Each step of the recursion, for the block of the sources' loads of each timing."""
+    """Take a factor through all steps, dropping about a third of ``tol`` of its trace at most.
+
+    ``loads`` has the block of the modes' loads for each timing. Raises ``RankTooHigh`` if the
+    factor's rank is no longer ``affordable``.
+    """
     comm, solve = partition.comm, scheme.solver_for(scheme.R)
     Z, sketch = initial_factor(scheme, partition, loads), np.zeros((SKETCH_SIZE, partition.width))
     noise = math.sqrt(scheme.dt) * partition.solve(
         solve, loads.get(Timing.WHITE, partition.empty())
     )
-    times_M, widest = partition.operator(scheme.operators.M), 0.0
-
-    def gram(block: np.ndarray) -> np.ndarray:
-        return partition.inner(block, times_M(block))
-
+    times_M, approved = partition.operator(scheme.operators.M), 0.0
     for j in track(range(scheme.steps), f"low-rank recursion, {partition.size} unknowns", comm):
         both = partition.step(solve, scheme.F(j), np.vstack([sketch, Z]))
         sketch, Z = both[:SKETCH_SIZE], np.vstack([both[SKETCH_SIZE:], scheme.g[j] * noise])
-        dropped = _SKETCH_MARGIN * np.trace(gram(sketch)) / SKETCH_SIZE
-        variances, U = comm.on_root(partial(spectrum, gram(Z)))
+        dropped = _SKETCH_MARGIN * np.trace(partition.inner(sketch, times_M(sketch))) / SKETCH_SIZE
+        variances, U = comm.on_root(partial(spectrum, partition.inner(Z, times_M(Z))))
         U = U.reshape(len(Z), len(variances))
-        if len(variances) > widest and not affordable(widest := 1.2 * len(variances)):
-            raise RankTooHigh(widest)
+        # The budget is asked for a fifth more than is needed, and again when that is used up.
+        if len(variances) > approved and not affordable(approved := 1.2 * len(variances)):
+            raise RankTooHigh(approved)
         if len(variances) < len(Z):  # what is below rounding here may yet grow
             mixing = probe_stream(11, j).standard_normal((len(Z), SKETCH_SIZE))
             sketch += (mixing - U @ (U.T @ mixing)).T @ Z
@@ -152,22 +164,28 @@ def moments(
     expansions: dict[Source, Expansion],
     tol: float,
 ) -> Moments:
-    """The moments for these modes, aiming at a relative error of ``tol``."""
-    kept, pair = compressed(estimator, expansions, tol), None
-    loads = stacked_by_timing(
-        {source: e.loads(kept[source][0]) for source, e in expansions.items()}
-    )
+    """The moments for these modes, aiming at a relative error of ``tol``.
+
+    With a ``coarser`` law, they include the cross-covariance with it.
+    """
+    compressions, pair = compressed(estimator, expansions, tol), None
+    kept = {source: each.combinations for source, each in compressions.items()}
+    loads = stacked_by_timing({source: e.loads(kept[source]) for source, e in expansions.items()})
     if coarser is not None:
-        forcing = {source: e.forcing(kept[source][0]) for source, e in expansions.items()}
+        forcing = {source: e.forcing(kept[source]) for source, e in expansions.items()}
         pair = _CrossCovariance(coarser, scheme, forcing, partition.comm)
     for j, step in enumerate(steps(scheme, partition, loads, tol, affordable)):
         if pair is not None:
             pair.step(j, step.U[:, : step.count])
 
     deviations = np.sqrt(step.variances)
-    cross = None if pair is None else pair.final() * deviations
-    unused = np.vstack([sample for *_, sample in kept.values()])
-    error = step.dropped + MARGIN * estimator.trace(unused)
-    lost = partition.held(np.vstack([step.lost, unused]))
-    maps = partition.maps(step.U.T @ step.Z, np.diag(1 / deviations))
-    return Moments(np.diag(step.variances), *maps, cross, error, lost=(lost,))
+    unused = np.vstack([each.dropped for each in compressions.values()])
+    lift, restrict = partition.maps(step.U.T @ step.Z, np.diag(1 / deviations))
+    return Moments(
+        np.diag(step.variances),
+        lift,
+        restrict,
+        cross=None if pair is None else pair.final() * deviations,
+        error=step.dropped + MARGIN * estimator.trace(unused),
+        lost=(partition.held(np.vstack([step.lost, unused])),),
+    )
