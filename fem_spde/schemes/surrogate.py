@@ -161,7 +161,7 @@ class Surrogate(Stepper):
 
     @abstractmethod
     def reduced(self, dynamics: Any) -> Stepper:
-        """The same steps in the coordinates of a projection, whose ``Dynamics`` is given."""
+        """The long steps in the coordinates of a projection, whose ``Dynamics`` is given."""
 
 
 class ReducedStepper(Stepper):

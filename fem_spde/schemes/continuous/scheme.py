@@ -2,8 +2,8 @@
 
     M dx = (−K x + B(t) x + load(t)) dt + g(t) dW
 
-A symmetric drift that does not change is merged into K = A − B. Any other stays apart as B(t), and
-then K = A. The moments are exact, or are integrated to a tolerance where the drift changes.
+A symmetric drift that does not change is merged into K = A − B. Every other drift stays apart as
+B(t), with K = A. The moments are exact, or are integrated to a tolerance if the drift changes.
 """
 
 import math
