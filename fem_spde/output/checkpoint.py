@@ -3,6 +3,9 @@
 A level's law and its probes are written once, under names of their own. The small state file is
 replaced after every round of sampling, and only names files that are already on disk. So whenever
 the process is killed, the folder holds a state from which the run can go on.
+
+A run goes on only from its own checkpoint. The problem is recognised by its fingerprints (see
+``fingerprint.py``), and the functionals by their values on some fields, the probes (``probes.py``).
 """
 
 import re
@@ -14,7 +17,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,25 +48,41 @@ from .fingerprint import (
 from .lock import locked
 from .probes import Probes
 
+#: Values that JSON can hold, by name: a file's header, or the entry of one level in that header.
+Header = dict[str, Any]
 #: The kind and the version of each file.
 _STATE, _LAW, _PROBES = ("checkpoint", 3), ("checkpoint law", 1), ("checkpoint probes", 1)
-#: What version 2 added to a level's entry, with the values that stand in when version 1 is read.
-_SINCE_VERSION_2: dict[str, Any] = {"details": None, "probes": None, "standard_rule": True}
-#: The same for version 3. Earlier releases had other rules for some rough data and in time.
-_SINCE_VERSION_3: dict[str, Any] = {"earlier_rules": True}
+#: The names that each version added to a level's entry, with the values that stand in for them when
+#: an older file is read.
+_ADDED_IN_VERSION: dict[int, Header] = {
+    2: {"details": None, "probes": None, "standard_rule": True},
+    3: {"earlier_rules": True},
+}
+#: The files of laws and probes, and any file that a killed job has left half written.
 _OUR_FILES = re.compile(
     r"(law|probes)-\d+-[0-9a-f]{8}\.npz"
     r"|\.(state|(law|probes)-[-0-9a-f]+)\.npz\.[0-9a-f]{8}\.partial"
 )
-Header = dict[str, Any]
+#: The attributes of a ``Term`` that its entry holds, and those of its ``Statistics`` in arrays.
 _PROGRESS = ("target", "batches", "setup_seconds", "sampling_seconds")
 _MOMENTS = ("mean", "m2", "m3", "m4", "low", "high", "scramblings")
-Samples = list[tuple[int, np.ndarray, float]]  # each with its functional's number and value
+
+
+class _Extreme(NamedTuple):
+    """A sample on all nodes, on which a functional has had its least or greatest value so far."""
+
+    functional: int
+    sample: np.ndarray
+    value: float
 
 
 @dataclass
 class _Record:
-    """What identifies a term, and its files. What is None has yet to be made."""
+    """The data that identify a term of the telescoping sum, and the names of its files.
+
+    An attribute that is None is made at the next save. ``has_earlier_rules`` says that the term
+    was begun by a release with other quadrature rules.
+    """
 
     fingerprint: Fingerprint
     details: Fingerprint | None = None
@@ -74,22 +93,32 @@ class _Record:
 
 
 class Checkpoint:
-    """Keeps an estimator in a folder. Rank 0 does all reading and writing."""
+    """Saves an estimator in a folder, and restores it. Rank 0 does all reading and writing.
+
+    Args:
+        folder: The folder, which is made if need be.
+        estimator: An estimator that has no terms yet.
+        goal: The call's ``samples`` and its ``rmse`` or ``rtol``. A resumed run may change them.
+        settings: The call's other choices, by name. A resumed run must repeat them.
+    """
 
     def __init__(
         self, folder: archive.PathLike, estimator: Estimator, goal: Header, settings: Header
     ) -> None:
-        """``goal`` holds the call's ``rmse`` and ``samples``, and ``settings`` its choices."""
         self._folder, self._estimator, self._goal = Path(folder), estimator, goal
         self._state = self._folder / "state.npz"
-        self._records: dict[Term, _Record] = {}  # on the ranks that look after a term
+        self._records: dict[Term, _Record] = {}  # on rank 0, or on all if it is distributed
         self._recorders: dict[Term, list[ExtremeRecorder]] = {}
         self._settings = settings | {"functional": [f._describe() for f in estimator.functionals]}
         self._given = given_fingerprint(estimator.levels.question)
 
     @contextmanager
     def attached(self, seed: int | None, most_levels: float) -> Iterator[None]:
-        """A block in which this job owns the folder, and the estimator is restored and saved."""
+        """A block in which this job owns the folder, and the estimator saves itself there.
+
+        The estimator is first restored from any state in the folder. That state is refused if it
+        has more than ``most_levels`` levels, or another seed than a given ``seed``.
+        """
         with ExitStack() as stack:
             self._estimator.comm.on_root(lambda: stack.enter_context(locked(self._make_folder())))
             self._restore(seed, most_levels)
@@ -107,20 +136,21 @@ class Checkpoint:
             ) from error
         return self._folder
 
-    def _refuse(self, cause: str) -> InputError:
+    def _refusal(self, cause: str) -> InputError:
+        """The error for a checkpoint of another run."""
         return InputError(
             f"the checkpoint {self._folder} belongs to another run: {cause}. It was left as it is. "
             "Repeat the call that made it, or give another folder."
         )
 
-    def _watch(self, term: Term) -> list[ExtremeRecorder]:
-        """Have the term's samples pass by recorders from now on."""
+    def _record_extremes(self, term: Term) -> list[ExtremeRecorder]:
+        """Wrap each functional of the term's fine level in a recorder, and return the recorders."""
         recorders = [ExtremeRecorder(evaluate) for evaluate in term.evaluators[0]]
         term.evaluators[0] = [*recorders]
         return recorders
 
     def _evaluators(self, term: Term) -> list[Evaluator]:
-        """The functionals of whole samples."""
+        """The term's functionals for fields on all nodes, of which each rank takes its own part."""
         here = term.sampler.here
         return [
             partial(lambda evaluate, fields: evaluate(fields[:, here]), evaluate)
@@ -128,32 +158,27 @@ class Checkpoint:
         ]
 
     def _save(self) -> None:
-        """Bring the folder up to date."""
+        """Write any new laws and probes, and then the state that names them."""
         comm, terms = self._estimator.comm, self._estimator.terms
-        self._recorders = {t: self._recorders.get(t) or self._watch(t) for t in terms}
+        self._recorders = {t: self._recorders.get(t) or self._record_extremes(t) for t in terms}
         self._records = {t: self._records[t] for t in terms if t in self._records}
         for term, recorders in self._recorders.items():
-            mine = [
-                (k, term.sampler.whole(sample[None])[0], value)
-                for k, each in enumerate(recorders)
-                for sample, value in each.report()
+            own = [
+                _Extreme(number, term.sampler.whole(sample[None])[0], value)
+                for number, recorder in enumerate(recorders)
+                for sample, value in recorder.report()
             ]
-            news = [found for theirs in term.sampler.lanes(comm).gather(mine) for found in theirs]
-            term.sampler.level.operators.once(comm, partial(self._update_record, term, news))
-        comm.on_root(self._write)
+            extremes = list(chain(*term.sampler.lanes(comm).gather(own)))
+            term.sampler.level.operators.once(comm, partial(self._update_record, term, extremes))
+        comm.on_root(self._write_state)
 
-    def _write(self) -> None:
-        estimator, levels, arrays = self._estimator, [], dict[str, np.ndarray]()
-        for term, record in self._records.items():
-            level = {name: getattr(term, name) for name in _PROGRESS} | {
-                "count": term.statistics.count
-            }
-            level |= {"fingerprint": record.fingerprint, "details": record.details}
-            sampler, level["earlier_rules"] = term.sampler, record.has_earlier_rules
-            level |= {"tol": sampler.tol, "standard_rule": not sampler.level.operators.effort}
-            levels.append(level | {"file": record.law_file, "probes": record.probes_file})
+    def _write_state(self) -> None:
+        """Replace the state file, and remove the files that it no longer names."""
+        estimator, arrays = self._estimator, dict[str, np.ndarray]()
+        for term in self._records:
             arrays |= {f"{name}{term.index}": getattr(term.statistics, name) for name in _MOMENTS}
             arrays[f"truncation_bias{term.index}"] = term.truncation_bias
+        entries = [_entry(term, record) for term, record in self._records.items()]
         header = {
             "settings": self._settings,
             "goal": self._goal,
@@ -161,20 +186,21 @@ class Checkpoint:
             "tol": estimator.tol,
             "gridded": estimator.levels.representation.gridded,
             "given": self._given,
+            "levels": entries,
         }
-        archive.write(self._state, *_STATE, header | {"levels": levels}, arrays)
-        in_use = {level[name] for level in levels for name in ("file", "probes")}
+        archive.write(self._state, *_STATE, header, arrays)
+        in_use = {entry[name] for entry in entries for name in ("file", "probes")}
         for path in self._folder.iterdir():
             if _OUR_FILES.fullmatch(path.name) and path.name not in in_use:
                 path.unlink(missing_ok=True)
 
-    def _update_record(self, term: Term, samples: Samples) -> None:
-        """Make and write whatever the term's record lacks."""
+    def _update_record(self, term: Term, extremes: list[_Extreme]) -> None:
+        """Make and write whatever a term's record lacks. The ``extremes`` may add probes."""
         level, evaluators = term.sampler.level, self._evaluators(term)
         record = self._records.get(term) or _Record(level_fingerprint(level))
         record.details = record.details or level_details(level)
         record.probes = record.probes or Probes.survey(term, evaluators)
-        added = [record.probes.include(k, evaluators[k], x, value) for k, x, value in samples]
+        added = [record.probes.include(k, evaluators[k], x, value) for k, x, value in extremes]
         if record.probes_file is None or any(added):
             name = f"probes-{term.index}"
             record.probes_file = self._write_part(name, _PROBES, *record.probes.stored())
@@ -183,51 +209,55 @@ class Checkpoint:
             record.law_file = self._write_part(f"law-{term.index}", _LAW, {"about": about}, arrays)
         self._records[term] = record
 
-    def _write_part(
-        self, stem: str, kind: tuple[str, int], header: dict[str, Any], arrays: dict[str, Any]
-    ) -> str:
+    def _write_part(self, stem: str, kind: tuple[str, int], header: Header, arrays: dict) -> str:
+        """Write a law or some probes to a file with a new name, and return that name."""
         file = f"{stem}-{secrets.token_hex(4)}.npz"
         if self._estimator.comm.is_root:
             archive.write(self._folder / file, *kind, header | {"file": file}, arrays)
-        else:  # the others supply their rows
+        else:  # on a distributed level, going through a factor's blocks sends this rank's rows
             deque(chain(*(arrays[name] for name in arrays if has_rows(name))), maxlen=0)
         return file
 
     @contextmanager
     def _reading_part(
         self, file: str, kind: tuple[str, int], *fits: archive.Fits
-    ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    ) -> Iterator[tuple[Header, dict[str, np.ndarray]]]:
+        """``archive.reading`` for a law or some probes, whose header must have the file's name."""
         with archive.reading(self._folder / file, *kind, *fits) as (header, arrays):
             if header["file"] != file:
                 raise InputError(f"{self._folder / file} is damaged: it holds {header['file']}")
             yield header, arrays
 
-    def _read_state(self, seed: int | None) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+    def _read_state(self, seed: int | None) -> tuple[Header, dict[str, np.ndarray]] | None:
+        """The checked header and arrays of the state, in the newest version, or None if new."""
         if not self._state.exists():
             if any(self._folder.glob("law-[1-9]*.npz")):  # the state is written before level 1
                 raise InputError(f"the checkpoint {self._folder} is damaged: it lacks state.npz")
             return None
         with archive.reading(self._state, *_STATE) as (header, arrays):
-            for version, added in (2, _SINCE_VERSION_2), (3, _SINCE_VERSION_3):
+            for version, added in _ADDED_IN_VERSION.items():
                 if header["version"] < version:
-                    header["levels"] = [added | level for level in header["levels"]]
-            stored = header["settings"] | {"seed": header["seed"]}
-            for name, value in (self._settings | ({} if seed is None else {"seed": seed})).items():
-                if stored[name] != value:
-                    raise self._refuse(f"its {name} is {stored[name]!r}, not {value!r}")
-            if first_difference(header.get("given", {}), self._given):
-                raise self._refuse("it was made with other observations")
-            counts = [level["count"] for level in header["levels"]]
-            wanted = self._goal["samples"] if header["goal"] != self._goal else None
-            if wanted and any(have > want for have, want in zip(counts, wanted, strict=False)):
-                raise self._refuse(f"it has the samples {counts}, which is more than {wanted}")
-            for index, level in enumerate(header["levels"]):
+                    header["levels"] = [added | entry for entry in header["levels"]]
+            self._check_call(header, seed)
+            # These look-ups fail here, where a missing name is reported as damage to the file.
+            names = "tol", *_PROGRESS, *chain(*_ADDED_IN_VERSION.values())
+            for index, entry in enumerate(header["levels"]):
                 _ = [arrays[f"{name}{index}"] for name in (*_MOMENTS, "truncation_bias")]
-                _ = [
-                    level[name]
-                    for name in ("tol", *_PROGRESS, *_SINCE_VERSION_2, *_SINCE_VERSION_3)
-                ]
+                _ = [entry[name] for name in names]
             return header, arrays
+
+    def _check_call(self, header: Header, seed: int | None) -> None:
+        """Refuse a state with other settings or observations, or more samples than are wanted."""
+        stored = header["settings"] | {"seed": header["seed"]}
+        for name, value in (self._settings | ({} if seed is None else {"seed": seed})).items():
+            if stored[name] != value:
+                raise self._refusal(f"its {name} is {stored[name]!r}, not {value!r}")
+        if first_difference(header.get("given", {}), self._given):
+            raise self._refusal("it was made with other observations")
+        counts = [entry["count"] for entry in header["levels"]]
+        wanted = self._goal["samples"] if header["goal"] != self._goal else None
+        if wanted and any(have > want for have, want in zip(counts, wanted, strict=False)):
+            raise self._refusal(f"it has the samples {counts}, which is more than {wanted}")
 
     def _read_law(self, file: str, space: Space) -> Stored:
         """A stored law, of whose factors each rank gets only the rows that it holds."""
@@ -247,17 +277,22 @@ class Checkpoint:
         with self._reading_part(file, _PROBES) as stored:
             return Probes.from_stored(*stored)
 
-    def _require_unchanged(self, part: str | None, index: int) -> None:
-        if part:
-            raise self._refuse(f"it was made with a different {part} (on level {index})")
+    def _require_unchanged(self, changed_part: str | None, index: int) -> None:
+        if changed_part:
+            raise self._refusal(f"it was made with a different {changed_part} (on level {index})")
 
-    def _check_problem(self, discrete: Discretisation, level: dict[str, Any], index: int) -> None:
-        for name, take in (("fingerprint", level_fingerprint), ("details", level_details)):
-            if level[name] is not None and first_difference(level[name], current := take(discrete)):
-                compare = partial(first_difference, level[name], current, load_roundings(discrete))
-                slack = level["earlier_rules"] * error_of_earlier_rules(discrete)
-                self._require_unchanged(compare(slack), index)
-                if part := compare():
+    def _check_problem(self, level: Discretisation, entry: Header, index: int) -> None:
+        """Refuse a problem whose fingerprints on a level are not those in the level's entry.
+
+        A difference that the quadrature rules of an earlier release explain is only warned of.
+        """
+        for name, fingerprint_of in ("fingerprint", level_fingerprint), ("details", level_details):
+            stored = entry[name]
+            if stored is not None and first_difference(stored, current := fingerprint_of(level)):
+                compare = partial(first_difference, stored, current, load_roundings(level))
+                slack = entry["earlier_rules"] * error_of_earlier_rules(level)
+                self._require_unchanged(compare(slack=slack), index)
+                if part := compare(slack=0.0):
                     self._estimator.comm.warn(
                         f"the checkpoint {self._folder} is from an earlier release, which "
                         f"integrated this data by other rules. Its {part} on level {index} agrees "
@@ -265,14 +300,17 @@ class Checkpoint:
                         "work is kept. If you have changed the problem, give another folder."
                     )
 
-    def _check_functionals(self, term: Term, level: dict[str, Any]) -> None:
-        """Refuse other functionals than the stored ones, or else take over the level's record."""
-        fingerprint, evaluators = dict(level["fingerprint"]), self._evaluators(term)
+    def _check_functionals(self, term: Term, entry: Header) -> None:
+        """Refuse other functionals than the stored ones, or else make the term's record.
+
+        The probes decide, or in version 1 a digest of some values. Where those may have missed a
+        change, the stored mean is also compared with fresh samples.
+        """
+        fingerprint, evaluators = dict(entry["fingerprint"]), self._evaluators(term)
         probes, changed, may_hide_a_change = None, None, False
-        if level["probes"] is not None:
-            probes = term.sampler.level.space.comm.on_root(
-                partial(self._read_probes, level["probes"])
-            )
+        if entry["probes"] is not None:
+            comm = term.sampler.level.space.comm
+            probes = comm.on_root(partial(self._read_probes, entry["probes"]))
             changed = probes.first_changed(evaluators)
             may_hide_a_change = any(np.ptp(probes.span(k)) == 0 for k in range(len(evaluators)))
         elif "functional" in fingerprint:
@@ -288,12 +326,12 @@ class Checkpoint:
             which = f" at index {changed} of the list" if len(evaluators) > 1 else ""
             self._require_unchanged(f"functional{which}", term.index)
         self._records[term] = _Record(
-            fingerprint,
-            level["details"],
-            probes,
-            level["file"],
-            level["probes"],
-            level["earlier_rules"],
+            fingerprint=fingerprint,
+            details=entry["details"],
+            probes=probes,
+            law_file=entry["file"],
+            probes_file=entry["probes"],
+            has_earlier_rules=entry["earlier_rules"],
         )
 
     def _restore(self, seed: int | None, most_levels: float) -> None:
@@ -303,23 +341,36 @@ class Checkpoint:
             return
         header, arrays = state
         if len(header["levels"]) > most_levels:
-            raise self._refuse(f"it has {len(header['levels'])} levels, not at most {most_levels}")
+            raise self._refusal(f"it has {len(header['levels'])} levels, not at most {most_levels}")
         estimator.seed, estimator.tol = header["seed"], header["tol"]
         estimator.levels.representation = Representation(tuple(header.get("gridded", ())))
-        for index, level in enumerate(header["levels"]):
-            if level["standard_rule"]:
+        for index, entry in enumerate(header["levels"]):
+            if entry["standard_rule"]:
                 estimator.levels.use_standard_rule(index)
-            discrete = estimator.levels[index]
-            discrete.operators.once(comm, partial(self._check_problem, discrete, level, index))
-            stored = level["file"] and self._read_law(level["file"], discrete.space)
-            term = estimator.append(level["tol"], stored)
+            level = estimator.levels[index]
+            level.operators.once(comm, partial(self._check_problem, level, entry, index))
+            law = entry["file"] and self._read_law(entry["file"], level.space)
+            term = estimator.append(entry["tol"], law)
             for name in _PROGRESS:
-                setattr(term, name, level[name])
-            term.statistics = Statistics(
-                level["count"], *(arrays[f"{name}{index}"] for name in _MOMENTS)
-            )
+                setattr(term, name, entry[name])
+            moments = {name: arrays[f"{name}{index}"] for name in _MOMENTS}
+            term.statistics = Statistics(count=entry["count"], **moments)
             term.truncation_bias = arrays[f"truncation_bias{index}"]
             if header["goal"] != self._goal and term.statistics.count > 1:
-                term.target = term.statistics.count
-            self._recorders[term] = self._watch(term)
-            discrete.operators.once(comm, partial(self._check_functionals, term, level))
+                term.target = term.statistics.count  # the stored target was for the old goal
+            self._recorders[term] = self._record_extremes(term)
+            level.operators.once(comm, partial(self._check_functionals, term, entry))
+
+
+def _entry(term: Term, record: _Record) -> Header:
+    """A term's entry in the list ``levels`` of the state's header."""
+    return {name: getattr(term, name) for name in _PROGRESS} | {
+        "count": term.statistics.count,
+        "fingerprint": record.fingerprint,
+        "details": record.details,
+        "earlier_rules": record.has_earlier_rules,
+        "tol": term.sampler.tol,
+        "standard_rule": not term.sampler.level.operators.effort,
+        "file": record.law_file,
+        "probes": record.probes_file,
+    }

@@ -1,14 +1,20 @@
 """A few numbers that tell whether a checkpoint belongs to this problem.
 
-Functions cannot be compared, but what they give on a level can. Each part of the problem is
-reduced to weighted sums, which agree to rounding on any machine.
+Functions cannot be compared, but the matrices and loads that they give on a level can. So each part
+of the problem is reduced to *digests*: four numbers for an array, which are its size, its norm and
+two weighted sums. They agree to rounding on any machine. Vectors are first put in the order of the
+mesh's vertices, so the number of ranks does not matter either.
+
+Checkpoints store these numbers. Any change in how they are computed is a change of the format.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..assembly.operators import DRIFT, SCALE, SOURCE, WALLS
 from ..assembly.p1 import P1Operators
@@ -19,141 +25,166 @@ from ..estimation.term import Term
 from ..geometry.simplices import in_space
 from ..linalg.digest import digest
 from ..linalg.piecewise import Piecewise
+from ..linalg.sparse import Sparse
 from ..model.spde import ARGUMENT_SOURCES
 from ..sampling.sampler import Question
+from ..schemes.continuous.scheme import Continuous
+from ..schemes.stepped.scheme import Stepped
 
+#: The digests of each part of a problem, one after the other. A part has the name by which a
+#: refusal tells the user what has changed.
 Fingerprint = dict[str, list[float]]
-_POINTS, _TIMES = 256, 4096  # part of the format
-_EXACT_PARTS = "mesh", "steps or end_time"
+_POINTS, _TIMES = 256, 4096  # about the most cell centres and steps at which data is evaluated
+_EXACT_PARTS = "mesh", "steps or end_time"  # no quadrature rule has a say in these
 # The relative error in time of which earlier releases warned, and that of a rough eigenvalue.
 _EARLIER_ERROR, _ROUGH_MEMORY = 1e-3, 1e-2
+_DIGEST_ROUNDING = 1e-9  # relative to the norm: digests that differ by less count as equal
 _SUM_ROUNDING = 1e-13  # some hundred roundings, for a function and the sum of its values
 
 
-def _plain(operators: P1Operators) -> Any:
-    """A without its stabilisation, which follows from the advection."""
-    return operators.unknowns.restrict(operators.stiffness - operators.stabilising)
-
-
-def _tried(operators: P1Operators, matrix: Any) -> np.ndarray:
-    """A matrix times a fixed vector."""
+def _times_test_vector(operators: P1Operators, matrix: Sparse) -> np.ndarray:
+    """The whole product of a matrix with the fixed vector that has cos(i) at the node i."""
     return operators.rows.complete(matrix @ np.cos(operators.unknowns.nodes.astype(float)))
 
 
-def _of_diagonal(entries: np.ndarray) -> list[float]:
-    """Digests in which no large entry drowns the rest."""
-    return digest(entries) + digest(1 + np.log(entries / entries.min(initial=np.inf)))
+def _digest_of_logarithms(entries: np.ndarray) -> list[float]:
+    """The digest of the logarithms of positive numbers, in which no large one drowns the rest."""
+    return digest(1 + np.log(entries / entries.min(initial=np.inf)))
 
 
 def level_fingerprint(level: Discretisation) -> Fingerprint:
-    """The parts of the problem on one level, in the order of the mesh's own vertices."""
-    operators, scheme = level.operators, level.scheme.stepped
-    mesh, boundary, order = level.mesh, operators.boundary, np.argsort(operators.unknowns.nodes)
-    tried, inputs, masses = (
-        partial(_tried, operators),
-        level.inputs,
-        operators.diagonal(operators.M),
-    )
-    loads = replace(inputs.loads, unknowns=operators.unknowns.in_node_order())
-    added = operators.stabilising
-    in_space_alone = {
+    """The fingerprint of the problem on one level: its parts in space, in time, and its noise."""
+    operators, stepped = level.operators, level.scheme.stepped
+    loads = replace(level.inputs.loads, unknowns=operators.unknowns.in_node_order())
+    parts = _parts_in_space(level)
+    if stepped:
+        in_time = _parts_with_steps(level, stepped)
+        parts |= in_time | {"boundary": parts["boundary"] + in_time["boundary"]}
+    else:
+        parts |= _parts_without_steps(operators, cast(Continuous, level.scheme))
+    parts |= {source.name: digest(0) for source in ARGUMENT_SOURCES}
+    return parts | {source.name: noise.fingerprint(loads) for source, noise in level.inputs.items()}
+
+
+def _parts_in_space(level: Discretisation) -> Fingerprint:
+    """The parts of the fingerprint that do not depend on time."""
+    operators, mesh = level.operators, level.mesh
+    nodes, leaders = operators.unknowns.nodes, operators.claims.leaders
+    order, A = np.argsort(nodes), operators.A
+    if operators.stabilising is not None:  # it follows from the advection, and is no diffusion
+        A = operators.unknowns.restrict(operators.stiffness - operators.stabilising)
+    masses = operators.diagonal(operators.M)[order]
+    has_capacity = operators.plain_M is not None
+    return {
         "mesh": digest(mesh.points - mesh.points[0]) + digest(mesh.points[0]) + digest(mesh.cells),
-        "steps or end_time": [],
-        "boundary": digest(np.sort(operators.unknowns.nodes)) + digest(boundary.matrix.diagonal()),
-        "capacity": [] if operators.plain_M is None else _of_diagonal(masses[order]),
-        "stabilise": [] if added is None else digest(True),
-        "diffusion": digest(tried(operators.A if added is None else _plain(operators))[order]),
+        "steps or end_time": [],  # is filled in later. A change in it is to be reported early
+        "boundary": digest(nodes[order])
+        + digest(operators.boundary.matrix.diagonal())
+        + ([] if leaders is None else digest(leaders)),
+        "capacity": digest(masses) + _digest_of_logarithms(masses) if has_capacity else [],
+        "stabilise": [] if operators.stabilising is None else digest(True),
+        "diffusion": digest(_times_test_vector(operators, A)[order]),
     }
-    if (leaders := operators.claims.leaders) is not None:
-        in_space_alone["boundary"] += digest(leaders)
-    of_inputs = {source.name: digest(0) for source in ARGUMENT_SOURCES}
-    of_inputs |= {source.name: noise.fingerprint(loads) for source, noise in inputs.items()}
-    if not scheme:
-        return in_space_alone | _without_steps(level.scheme, operators) | of_inputs
+
+
+def _parts_with_steps(level: Discretisation, scheme: Stepped) -> Fingerprint:
+    """The parts of the fingerprint that may depend on time, on a level with time steps.
+
+    Each is taken everywhere at five steps, and at some cell centres at up to ``_TIMES`` steps.
+    """
+    operators, mesh = level.operators, level.mesh
+    boundary, order = operators.boundary, np.argsort(operators.unknowns.nodes)
     b, c, d = operators.coefficients.b, operators.coefficients.c, operators.coefficients.d
     steps = np.arange(0, scheme.steps, scheme.steps // _TIMES + 1)
-    some_steps = np.unique(np.linspace(0, scheme.steps - 1, 5).astype(int)).tolist()
-    # What changes in time is seen everywhere at a few times, and at a few points at every time.
+    five_steps = np.unique(np.linspace(0, scheme.steps - 1, 5).astype(int)).tolist()
     x = in_space(mesh.points[mesh.cells[:: len(mesh.cells) // _POINTS + 1]].mean(axis=1))
-    x = np.tile(x, 4 if len(x.T) < 4 else 1)
+    x = np.tile(x, 4 if len(x.T) < 4 else 1)  # fewer points could be taken for components
     drift_times = scheme.dt * steps[: 1 if operators.is_autonomous else None]
     source_times = scheme.dt * steps[: None if d.depends_on_time else 1]
     boundary_times = scheme.dt * (1 + steps[: None if boundary.depends_on_time else 1])
-    return (
-        in_space_alone
-        | {
-            "steps or end_time": digest(scheme.steps) + digest(scheme.dt),
-            "boundary": in_space_alone["boundary"]
-            + digest([digest(boundary.values(t), boundary.load(t))[1:] for t in boundary_times]),
-            "advection or reaction": digest(*(tried(scheme.F(j))[order] for j in some_steps))
-            + digest([digest(b.components(x, t, mesh.dim), c(x, t))[1:] for t in drift_times]),
-            "source": digest(*(scheme.load(j)[order] for j in some_steps))
-            + digest([digest(d(x, t))[1:] for t in source_times]),
-            "initial": digest(operators.initial_load()[order]),
-            "noise_scale": digest(scheme.g),
-        }
-        | of_inputs
+    products = [_times_test_vector(operators, scheme.F(j))[order] for j in five_steps]
+    return {
+        "steps or end_time": digest(scheme.steps) + digest(scheme.dt),
+        "boundary": _joined(digest(boundary.values(t), boundary.load(t)) for t in boundary_times),
+        "advection or reaction": digest(*products)
+        + _joined(digest(b.components(x, t, mesh.dim), c(x, t)) for t in drift_times),
+        "source": digest(*(scheme.load(j)[order] for j in five_steps))
+        + _joined(digest(d(x, t)) for t in source_times),
+        "initial": digest(operators.initial_load()[order]),
+        "noise_scale": digest(scheme.g),
+    }
+
+
+def _joined(digests: Iterable[list[float]]) -> list[float]:
+    """One digest of many, which leaves out their sizes."""
+    return digest([each[1:] for each in digests])
+
+
+def _parts_without_steps(operators: P1Operators, scheme: Continuous) -> Fingerprint:
+    """The parts of the fingerprint that may depend on time, on a level without time steps.
+
+    Each is integrated up to some fixed times, so the cells of its fit in time do not matter. The
+    times are evenly spaced, with further ones that crowd towards the end.
+    """
+    weights, loads = scheme.data.weights, scheme.data.loads
+    order = np.argsort(operators.unknowns.nodes)
+    masses, diagonal = operators.diagonal(operators.M), operators.diagonal(scheme.R)
+    row_scales = diagonal.min(initial=np.inf) / diagonal
+    times = scheme.span * np.union1d(np.linspace(0, 1, 65), 1 - 0.5 ** np.arange(30))
+
+    def of_integrals(theta: Piecewise, rows: ArrayLike) -> list[float]:
+        """The digest of the integrals of the vector θ(t) @ rows."""
+        vectors = np.reshape(rows, (len(theta), len(order)))[:, order]
+        return digest(np.cumsum(theta.integrals(times), axis=0) @ vectors)
+
+    last_drift, *drifts = (
+        _times_test_vector(operators, B) / masses
+        for B in (operators.B(scheme.last_time), *scheme.drifts)
     )
-
-
-def _without_steps(scheme: Any, operators: P1Operators) -> Fingerprint:
-    """The parts in time, by their integrals up to some times, which no choice of cells changes."""
-    weights, loads, order = (
-        scheme.data.weights,
-        scheme.data.loads,
-        np.argsort(operators.unknowns.nodes),
-    )
-    tried, diagonal = partial(_tried, operators), operators.diagonal(scheme.R)
-    edges = scheme.span * np.union1d(np.linspace(0, 1, 65), 1 - 0.5 ** np.arange(30))
-    scale = diagonal.min(initial=np.inf) / diagonal
-
-    def over_time(part: Piecewise, rows: Any) -> list[float]:
-        vectors = np.reshape(rows, (len(part), len(order)))[:, order]
-        return digest(np.cumsum(part.integrals(edges), axis=0) @ vectors)
-
-    masses = operators.diagonal(operators.M)
+    sources = row_scales * loads[1 : 1 + len(weights.load)]  # the first row is the initial load
     return {
         "steps or end_time": digest(0) + digest(1 / operators.end_time),
-        "advection or reaction": digest((tried(operators.B(scheme.last_time)) / masses)[order])
-        + over_time(weights.drift, [tried(B) / masses for B in scheme.drifts]),
-        "source or boundary": over_time(weights.load, scale * loads[1 : 1 + len(weights.load)])
+        "advection or reaction": digest(last_drift[order]) + of_integrals(weights.drift, drifts),
+        "source or boundary": of_integrals(weights.load, sources)
         + digest(operators.boundary.values(scheme.span)),
         "initial": digest(loads[0, order]),
-        "noise_scale": digest(np.cumsum(weights.g2.integrals(edges))),
+        "noise_scale": digest(np.cumsum(weights.g2.integrals(times))),
     }
 
 
 def level_details(level: Discretisation) -> Fingerprint:
-    """What can lie between the places and times of ``level_fingerprint``, or below its rounding.
+    """A second, finer fingerprint of a level, for changes that ``level_fingerprint`` can miss.
 
-    This takes every step's matrix and load. The rows are scaled by their diagonal entries, so that
-    neither a large cell nor a good conductor drowns the rest.
+    Such a change lies between that one's places and times, or below its rounding. So this takes
+    every step's matrix and load. Their rows are scaled by diagonal entries, so that neither a large
+    cell nor a good conductor drowns the rest.
     """
     operators, scheme = level.operators, level.scheme.stepped
     order, inputs = np.argsort(operators.unknowns.nodes), level.inputs
-    mass, stiffness = map(operators.diagonal, (operators.M, operators.A))
     details: Fingerprint = {source.name: [] for source in ARGUMENT_SOURCES}
     details |= {s.name: noise.fine_fingerprint(inputs.loads) for s, noise in inputs.items()}
-    details["diffusion"] = digest(1 + np.log(stiffness / stiffness.min(initial=np.inf))[order])
+    details["diffusion"] = _digest_of_logarithms(operators.diagonal(operators.A)[order])
     if not scheme:
         return details
-    weights = (implicit := operators.diagonal(scheme.R)).min(initial=np.inf) / implicit
+    masses, diagonal = operators.diagonal(operators.M), operators.diagonal(scheme.R)
+    row_scales = diagonal.min(initial=np.inf) / diagonal
     drift_steps = range(1 if operators.is_autonomous else scheme.steps)
     load_steps = range(1 if operators.is_autonomous and operators.is_steady else scheme.steps)
     return {
         "boundary": digest(operators.boundary.values(scheme.steps * scheme.dt)),
-        "diffusion": details["diffusion"],
-        "advection or reaction": digest(
-            [digest((_tried(operators, scheme.F(j)) / mass)[order])[1:] for j in drift_steps]
+        "diffusion": details["diffusion"],  # before the parts that a change in it also changes
+        "advection or reaction": _joined(
+            digest((_times_test_vector(operators, scheme.F(j)) / masses)[order])
+            for j in drift_steps
         ),
-        "source or boundary": digest(
-            [digest((weights * scheme.load(j))[order])[1:] for j in load_steps]
+        "source or boundary": _joined(
+            digest((row_scales * scheme.load(j))[order]) for j in load_steps
         ),
     } | details
 
 
 def given_fingerprint(question: Question) -> Fingerprint:
-    """The observations. That of none is empty."""
+    """The fingerprint of the observations that an estimate is conditioned on, if there are any."""
     if (given := question.given) is None:
         return {"given": []}
     times = 0 if question.times is None else question.times[question.places]
@@ -162,14 +193,17 @@ def given_fingerprint(question: Question) -> Fingerprint:
 
 
 def version_1_values(term: Term) -> np.ndarray:
-    """The functionals on the fixed samples whose digest a state of version 1 holds."""
+    """The functionals' values on some fixed samples, of shape (functionals, samples).
+
+    A checkpoint of version 1 has no probes, and knows its functionals by the digest of these.
+    """
     count = int(np.clip(2**18 // len(term.sampler.mean), 8, 256)) if term.sampler.stored() else 32
     normals = np.random.RandomState(0)  # numpy promises never to change this stream
     return term.values(normals, count)[FINE]
 
 
 def load_roundings(level: Discretisation) -> dict[str, float]:
-    """How far rounding can move the first digest of those parts that are loads.
+    """For each part that is a load, by its name, how far rounding can move its first digest.
 
     Data of both signs can cancel, as a sine does on a level with one unknown. All that is left is
     rounding then, and it has to be measured against the loads of the absolute values.
@@ -181,7 +215,7 @@ def load_roundings(level: Discretisation) -> dict[str, float]:
         return _SUM_ROUNDING * digest(level.space.complete(loads))[1]
 
     d = operators.coefficients.d
-    steps = level.level.steps or 64
+    steps = level.level.steps or 64  # without steps, the midpoint rule stands for the integral
     times = scheme.span / steps * (np.arange(steps) + (0 if scheme.stepped else 0.5))
     source = len(times) * rounding(d)
     if d.depends_on_time:
@@ -193,10 +227,12 @@ def load_roundings(level: Discretisation) -> dict[str, float]:
 
 
 def error_of_earlier_rules(level: Discretisation) -> float:
-    """How far a level's data may be from what releases up to checkpoint version 2 made of it.
+    """The relative difference that the rules of earlier releases may cause in a level's data.
 
-    They scanned each entry of a tensor or a vector by itself, scanned data on a mesh as any
-    function, followed data in time with other cells, and refined a stationary law's memory more.
+    The releases that wrote checkpoints of version 1 or 2 scanned each entry of a tensor or a vector
+    for roughness by itself, and scanned data on a mesh like any function. They also fitted data in
+    time on other cells, and computed the memory time of a stationary law more accurately. The
+    result is zero if none of that concerns this level.
     """
     operators, scheme, given = level.operators, level.scheme, level.operators.coefficients
     data = [f for f in (given.m, given.a, given.b, given.c, given.d, given.x0) if not f.is_cellwise]
@@ -216,15 +252,20 @@ def first_difference(
     roundings: dict[str, float] | None = None,
     slack: float = 0.0,
 ) -> str | None:
-    """The name of the first of the current parts that differs by more than rounding.
+    """The name of the first current part that differs from the stored one, or None.
 
-    Any part that is integrated may also differ by a relative ``slack``.
+    Args:
+        stored: The fingerprint in the checkpoint.
+        current: The fingerprint of the problem at hand.
+        roundings: For some parts, an absolute difference that their first digest may have.
+        slack: A relative difference that any part may have which comes from a quadrature rule.
     """
     for name, numbers in current.items():
         if len(numbers) != len(known := stored.get(name, [])):
             return name
+        # Each row is a digest, which starts with its size and its norm.
         old, new = np.reshape(known, (-1, 4)), np.reshape(numbers, (-1, 4))
-        allowed = (1e-9 + slack * (name not in _EXACT_PARTS)) * old[:, 1:2]
+        allowed = (_DIGEST_ROUNDING + slack * (name not in _EXACT_PARTS)) * old[:, 1:2]
         allowed[:1] += (roundings or {}).get(name, 0.0)
         if (old[:, 0] != new[:, 0]).any() or (np.abs(old - new) > allowed).any():
             return name
