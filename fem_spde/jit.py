@@ -8,6 +8,7 @@ import atexit
 import fcntl
 import hashlib
 import os
+import re
 import shutil
 import sysconfig
 import tempfile
@@ -45,6 +46,8 @@ _FLAGS = [
     "-fno-math-errno",
     "-fno-trapping-math",
 ]
+# The files of FFCx, and those of a ``Kernel``: the stem of its source, followed by two digests.
+_ENTRY_FILE = re.compile(r"libffcx_|\w+(_[0-9a-f]{12}){2}\.")
 _SETTINGS = "CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED"
 
 
@@ -81,10 +84,9 @@ def _remove_entries(folder: Path, should_remove: Callable[[list[str]], bool]) ->
     An entry is the files of one stem: a source, a library, and a marker that it is finished.
     """
     entries = defaultdict(list)
-    for name in os.listdir(folder):
-        if name.startswith(("libffcx_", "products_", "matern_", "triangles_", "walk_")):
-            stem, dot, rest = name.partition(".")
-            entries[stem].append(dot + rest)
+    for name in filter(_ENTRY_FILE.match, os.listdir(folder)):
+        stem, dot, rest = name.partition(".")
+        entries[stem].append(dot + rest)
     for stem, suffixes in entries.items():
         if should_remove(suffixes):
             for suffix in suffixes:

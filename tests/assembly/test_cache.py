@@ -3,6 +3,8 @@
 import pytest
 from launch import mpirun
 
+from fem_spde.jit import Kernel
+
 JOB = """
 import errno, fcntl, sys
 import fem_spde as fs
@@ -37,6 +39,18 @@ def test_a_cache_heals_when_its_libraries_are_removed_or_emptied(heat, tmp_path)
         for library in libraries:
             damage(library)
         assert heat() == pytest.approx(2)
+
+
+def test_a_kernel_of_any_name_is_rebuilt_when_its_library_is_gone(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (source := tmp_path / "new_one.c").write_text("int seven(void) { return 7; }")
+    (notes := tmp_path / "fenics" / "fem_spde" / "notes.txt").parent.mkdir(parents=True)
+    notes.touch()
+    for _ in range(2):
+        assert Kernel(source, "int seven(void);", is_right=lambda: True).lib.seven() == 7
+        (library,) = tmp_path.rglob("new_one_*.so")
+        library.unlink()
+    assert notes.exists()
 
 
 def test_without_locks_each_rank_compiles_for_itself(heat, tmp_path):
