@@ -48,6 +48,11 @@ _FLAGS = [
 ]
 # The files of FFCx, and those of a ``Kernel``: the stem of its source, followed by two digests.
 _ENTRY_FILE = re.compile(r"libffcx_|\w+(_[0-9a-f]{12}){2}\.")
+_C_ARRAYS = {
+    np.dtype(float): "double[]",
+    np.dtype(np.int32): "int32_t[]",
+    np.dtype(np.int64): "int64_t[]",
+}
 _SETTINGS = "CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED"
 
 
@@ -149,6 +154,10 @@ class Kernel:
     def ffi(self) -> cffi.FFI:
         """cffi's interface, which makes the functions' arguments."""
         return (self._module or compiled(self._load)).ffi
+
+    def pointer(self, array: np.ndarray) -> object:
+        """A contiguous array as an argument of the C functions. It keeps the array alive."""
+        return self.ffi.from_buffer(_C_ARRAYS[array.dtype], array)
 
     def _load(self, options: dict[str, Path]) -> ModuleType:
         """The extension module from the cache. A missing one is first built and checked."""

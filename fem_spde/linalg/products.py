@@ -33,15 +33,15 @@ def product(matrix: Sparse, x: np.ndarray, out: np.ndarray | None = None) -> np.
         raise ValueError(f"cannot multiply the shapes {stored.shape} and {x.shape} into {y.shape}")
     if max(stored.nnz, len(x)) >= 2**31:
         raise ValueError(f"a matrix of {stored.nnz} entries is too large for 32-bit indices")
-    lib, pointer = _KERNEL.lib, _KERNEL.ffi.from_buffer
+    lib, pointer = _KERNEL.lib, _KERNEL.pointer
     # The tuple keeps any converted arrays alive during the call.
     in_c = (
         shape[0],
-        pointer("int32_t[]", np.ascontiguousarray(stored.indptr, np.int32)),
-        pointer("int32_t[]", np.ascontiguousarray(stored.indices, np.int32)),
-        pointer("double[]", np.ascontiguousarray(stored.data, float)),
+        pointer(np.ascontiguousarray(stored.indptr, np.int32)),
+        pointer(np.ascontiguousarray(stored.indices, np.int32)),
+        pointer(np.ascontiguousarray(stored.data, float)),
     )
-    blocks = pointer("double[]", x.ravel(order)), pointer("double[]", y.ravel(order))
+    blocks = pointer(x.ravel(order)), pointer(y.ravel(order))
     if by_columns:
         lib.by_columns(in_c, shape[1], len(x), *blocks)
     else:

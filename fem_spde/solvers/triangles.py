@@ -38,14 +38,6 @@ class _Lines(NamedTuple):
     values: np.ndarray
 
 
-def _doubles(array: np.ndarray) -> object:
-    return _KERNEL.ffi.from_buffer("double[]", array)
-
-
-def _integers(array: np.ndarray) -> object:
-    return _KERNEL.ffi.from_buffer("int32_t[]", array)
-
-
 def _compressed(factor: Sparse) -> _Lines:
     starts, places = (np.asarray(each, np.int32) for each in (factor.indptr, factor.indices))
     known = _patterns.setdefault(len(places), places)
@@ -64,10 +56,8 @@ def _move(columns: np.ndarray, places: np.ndarray, x: np.ndarray, back: bool) ->
     """Copy row i of ``columns`` to row ``places[i]`` of the work block x, or ``back`` from it."""
     source = _KERNEL.ffi.cast("double *", columns.ctypes.data)
     strides = [stride // columns.itemsize for stride in columns.strides]
-    count, width = columns.shape[1], x.shape[1]
-    _KERNEL.lib.move(
-        len(places), _integers(places), count, source, *strides, width, _doubles(x), back
-    )
+    count, width, pointer = columns.shape[1], x.shape[1], _KERNEL.pointer
+    _KERNEL.lib.move(len(places), pointer(places), count, source, *strides, width, pointer(x), back)
 
 
 class TriangularFactors:
@@ -111,7 +101,7 @@ class TriangularFactors:
 
     def _in_c(self, lines: _Lines) -> tuple[object, ...]:
         """The fields of the C struct ``Lines``, for the eliminated unknowns."""
-        return self._count, _integers(lines.starts), _integers(lines.places), _doubles(lines.values)
+        return self._count, *map(_KERNEL.pointer, lines)
 
     def solve(
         self,
@@ -127,17 +117,17 @@ class TriangularFactors:
             solve_others: Solves with the Schur complement, between the forward and the backward
                 substitution. It is needed if not all unknowns were eliminated.
         """
-        lib = _KERNEL.lib
+        lib, pointer = _KERNEL.lib, _KERNEL.pointer
         result = np.empty(rhs.shape, order="F")
         lower, upper = self._in_c(self._lower), self._in_c(self._upper)
         for first in range(0, rhs.shape[1], _WIDTHS[-1]):
             block = slice(first, first + _WIDTHS[-1])
             x = _work_block(self.size, result[:, block].shape[1])
             _move(np.asarray(rhs[:, block], float), places, x, back=False)
-            lib.forward(lower, x.shape[1], _doubles(x))
+            lib.forward(lower, x.shape[1], pointer(x))
             if solve_others:
                 x[self._count :] = solve_others(x[self._count :])
-            lib.backward(upper, _doubles(self.pivots), x.shape[1], _doubles(x))
+            lib.backward(upper, pointer(self.pivots), x.shape[1], pointer(x))
             _move(result[:, block], places, x, back=True)
         return result
 

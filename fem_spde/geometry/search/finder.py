@@ -62,13 +62,7 @@ class CellFinder:
 
     def _call(self, function: str, x: np.ndarray, cells: np.ndarray, *rows: np.ndarray) -> None:
         """Call a function of ``walk.c``, which writes its result into ``cells`` or ``rows``."""
-        x = np.ascontiguousarray(x, float)
-
-        def pointer(array: np.ndarray) -> object:
-            return _KERNEL.ffi.from_buffer(
-                "double[]" if array.dtype == float else "int64_t[]", array
-            )
-
+        x, pointer = np.ascontiguousarray(x, float), _KERNEL.pointer
         mesh = len(x), pointer(self._frames), pointer(self._neighbours)
         getattr(_KERNEL.lib, function)(mesh, len(cells), *map(pointer, (x, cells, *rows)))
 
