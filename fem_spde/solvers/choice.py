@@ -16,10 +16,10 @@ from ..linalg.partition import DistributedPartition, Partition
 from ..machine import return_freed_memory
 from ..parallel.communicator import Communicator
 from .direct import DENSE_SIZE, DirectSolver
-from .ksp import PREFIX, ColumnSolver, Solver, alone, explained, free_solvers, option_is_set
+from .ksp import PREFIX, ColumnSolver, Solver, alone, explained, option_is_set
 from .multigrid import MultigridSolver
 from .substructures import SubstructuredSolver
-from .superlu import SUPERLU_SIZES, Factors, SuperLUSolver, factorised
+from .superlu import SUPERLU_SIZES, SuperLUSolver, factorised
 
 _ILU_LEVELS = 2  # with this much fill, an incomplete LU leaves some tens of iterations
 #: Returns this rank's rows of each prolongation of a multigrid hierarchy, the finest first.
@@ -103,17 +103,18 @@ class Solvers:
             return
         is_missing = comm.max([key not in known for key in matrices])  # a rank may have made some
         missing = list(compress(matrices, is_missing))
-
-        def factors_of(key: Key) -> Factors | None:
-            return factorised(matrices[key]())
-
-        found = zip(missing, comm.each([partial(factors_of, key) for key in missing]), strict=True)
+        tasks = [partial(lambda key: factorised(matrices[key]()), key) for key in missing]
+        found = zip(missing, comm.each(tasks), strict=True)
         known.update({key: SuperLUSolver(factors) for key, factors in found if factors})
 
     def free_unused(self) -> None:
-        """Free the solvers that are no longer in use. On a distributed level, it is collective."""
+        """Free the PETSc objects of a distributed level's discarded solvers.
+
+        That is collective, so a finaliser cannot do it, as it does for the solvers of one rank.
+        """
         if self.rows:
-            free_solvers(self.rows)
+            if self.rows.comm.size > 1:
+                PETSc.garbage_cleanup(self.rows.comm.checked_mpi_comm())
             return_freed_memory()
 
 

@@ -7,7 +7,7 @@ from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.partition import Partition
 from ..linalg.sparse import Sparse
-from .ksp import PREFIX, Solver, alone
+from .ksp import PREFIX, Solver, alone, destroy
 
 #: Up to this size, a product with the inverse is faster than the sparse triangular solves.
 DENSE_SIZE = 600
@@ -100,6 +100,5 @@ class DirectSolver(Solver):
             comm = self._comm()
             b, x = (PETSc.Mat().createDense(sizes, array=array, comm=comm) for array in arrays)
             self._pc.matApply(b, x)
-            b.destroy()
-            x.destroy()
+            destroy([b, x])
         return result

@@ -2,7 +2,7 @@
 
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -74,13 +74,10 @@ def with_mirrored_entries(own: Sparse, first: int = 0) -> sp.csr_array:
     return csr((values, (rows, columns)), own.shape)
 
 
-def free_solvers(rows: Partition) -> None:
-    """Free the PETSc objects of discarded distributed solvers. That is collective.
-
-    So a finaliser cannot do it, as it does for the solvers of one rank.
-    """
-    if rows.comm.size > 1:
-        PETSc.garbage_cleanup(rows.comm.checked_mpi_comm())
+def destroy(objects: Sequence[PETSc.Object]) -> None:
+    """Free some PETSc objects, which are listed in the order in which they were made."""
+    for petsc_object in reversed(objects):
+        petsc_object.destroy()
 
 
 class Solver(ABC):
@@ -100,8 +97,8 @@ class Solver(ABC):
     def __init__(self, rows: Partition) -> None:
         self.rows = rows
         self._objects: list[PETSc.Object] = []
-        if rows.comm.size == 1:
-            weakref.finalize(self, _destroy, self._objects)
+        if rows.comm.size == 1:  # else freeing is collective, and left to ``Solvers.free_unused``
+            weakref.finalize(self, destroy, self._objects)
 
     def __call__(self, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """The whole solution for each column of ``rhs``. An iteration starts from ``guess``."""
@@ -179,11 +176,6 @@ class Solver(ABC):
 def alone(matrix: Sparse) -> Partition:
     """The partition for a matrix that this rank has whole, and solves with by itself."""
     return Partition(ALONE, matrix.shape[0])
-
-
-def _destroy(objects: list[PETSc.Object]) -> None:
-    for petsc_object in reversed(objects):
-        petsc_object.destroy()
 
 
 class Scaled(Solver):

@@ -19,7 +19,7 @@ from ..linalg.halo import SplitMatrix, summed_rows
 from ..linalg.partition import DistributedPartition, Partition
 from ..linalg.sparse import csr
 from .direct import DirectSolver
-from .ksp import PREFIX, Solver, alone, petsc_matrix, with_mirrored_entries
+from .ksp import PREFIX, Solver, alone, destroy, petsc_matrix, with_mirrored_entries
 
 # A grid of up to this many unknowns is solved exactly.
 _COARSEST_SIZE = 200
@@ -58,11 +58,12 @@ class _System(NamedTuple):
     rhs: PETSc.Vec
 
 
+@dataclass(eq=False)
 class _StackedMatrix:
     """The context of a PETSc shell matrix: ``matrix`` ⊗ I, for a stack of ``width`` columns."""
 
-    def __init__(self, matrix: _LocalRows, width: int) -> None:
-        self.matrix, self.width = matrix, width
+    matrix: _LocalRows
+    width: int
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.matrix.times(x.array_r.reshape(-1, self.width), y.array.reshape(-1, self.width))
@@ -71,11 +72,11 @@ class _StackedMatrix:
         _StackedMatrix(self.matrix.transposed, self.width).mult(shell, x, y)
 
 
+@dataclass(eq=False)
 class _CoarseSolve:
     """The context of a PETSc shell preconditioner: a direct solve on the coarsest grid."""
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
+    solver: Solver
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         shape = self.solver.rows.width, x.getSize() // self.solver.rows.size
@@ -146,8 +147,7 @@ class MultigridSolver(Solver):
         self._configure(pc)
         found = [pc.getMGInterpolation(i) for i in range(pc.getMGLevels() - 1, 0, -1)]
         prolongations = list(map(_own_rows, found))
-        for each in (*found, pc, matrix):
-            each.destroy()
+        destroy([matrix, pc, *found])
         return prolongations
 
     def _galerkin(self, grid: _LocalRows, P: _LocalRows) -> _LocalRows:
@@ -157,8 +157,7 @@ class MultigridSolver(Solver):
         )
         coarse = operator.ptap(prolongation)
         own, rows = _own_rows(coarse), P.columns
-        for each in (coarse, operator, prolongation):
-            each.destroy()
+        destroy([operator, prolongation, coarse])
         own.data[own.indices == _row_of_entries(own, rows)] *= 1 + _REGULARISATION
         return _LocalRows(own, rows, rows)
 
@@ -214,8 +213,7 @@ class MultigridSolver(Solver):
                 self._systems[width] = self._system(width)
             ksp, x, b = self._systems[width]
             b.array[:] = (rhs[:, block] * scale).ravel()
-            start = 0.0 if guess is None else guess[:, block] * scale
-            x.array.reshape(-1, width)[:] = start
+            x.array[:] = 0.0 if guess is None else (guess[:, block] * scale).ravel()
             self._iterate(ksp, b, x)
             result[:, block] = x.array_r.reshape(-1, width) * norms
         return result

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import PETSc
-from .ksp import petsc_matrix, with_mirrored_entries
+from .ksp import destroy, petsc_matrix, with_mirrored_entries
 
 # The orders that are in use, by the checksums of their matrices' patterns.
 _orders: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
@@ -26,6 +26,5 @@ def dissection(matrix: sp.csr_array) -> np.ndarray:
         graph = petsc_matrix(with_mirrored_entries(matrix))
         rows, columns = graph.getOrdering(PETSc.Mat.OrderingType.ND)
         _orders[key] = order = np.array(rows.getIndices())
-        for each in (rows, columns, graph):
-            each.destroy()
+        destroy([graph, rows, columns])
     return order
