@@ -4,7 +4,8 @@ import math
 import sys
 import traceback
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from datetime import date, timedelta
 from decimal import Decimal
 from numbers import Integral, Real
@@ -58,6 +59,15 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(skipped):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, AccuracyWarning, stacklevel=depth)
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Prefix the message of any ``InputError`` or ``PermissionError`` with its ``source``."""
+    try:
+        yield
+    except (InputError, PermissionError) as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def _is_date_or_duration(value: object) -> bool:

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compat import dolfinx
-from ..errors import InputError, warn
+from ..errors import InputError, blaming, warn
 from .checks import check_tiling, check_unattached
 from .frame import Frame
 from .groups import Group, Renumbering
 from .outline import Outline
 from .reading.dolfinx_mesh import gather
 from .reading.elements import Elements
-from .reading.files import blaming, mesh_file, read_elements
+from .reading.files import mesh_file, read_elements
 from .reading.splitting import split, unattached
 from .simplices import (
     check_range,

@@ -63,10 +63,9 @@ class Elements:
                 members = Block(block.dim, block.corners[rows])
                 self.groups.setdefault((block.dim, number, name), []).append(members)
 
-    def warn(self, message: str) -> None:
-        """Note a warning for the user, once."""
-        if message not in self.warnings:
-            self.warnings.append(message)
+    def warn(self, *messages: str) -> None:
+        """Note warnings for the user. One that is already there is not repeated."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *messages]))
 
 
 def renamed(kind: str, name: str, new_name: str) -> str:
@@ -119,8 +118,7 @@ def joined(pieces: Sequence[Elements]) -> Elements:
             whole.groups.setdefault(label, []).extend(renumbered)
         for key, nodes in piece.node_sets.items():
             whole.node_sets[key] = np.union1d(whole.node_sets.get(key, nodes[:0]), numbers[nodes])
-        for message in piece.warnings:
-            whole.warn(message)
+        whole.warn(*piece.warnings)
     whole.blocks = without_repeats(whole.blocks)
     whole.groups = {label: without_repeats(blocks) for label, blocks in whole.groups.items()}
     return whole

@@ -1,11 +1,10 @@
 """Choosing the reader for a mesh file."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 
-from ...errors import InputError, positive_number
+from ...errors import InputError, blaming, positive_number
 from .abaqus.reader import read_abaqus
 from .elements import Elements
 from .freefem import is_freefem, read_freefem
@@ -74,12 +73,3 @@ def read_elements(
         with blaming(f"facets={facets}"):
             add_facet_tags(elements, facets)
     return elements
-
-
-@contextmanager
-def blaming(source: object) -> Iterator[None]:
-    """Prefix the message of any ``InputError`` or ``PermissionError`` with its ``source``."""
-    try:
-        yield
-    except (InputError, PermissionError) as error:
-        raise InputError(f"{source}: {error}") from None

@@ -145,7 +145,7 @@ def _elements(contents: tuple) -> Elements:
         for number, name in groups:
             elements.groups.setdefault((dim, number, name), []).append(block)
         if order > 1:
-            elements.warnings = [HIGHER_ORDER]
+            elements.warn(HIGHER_ORDER)
     return elements
 
 
@@ -158,14 +158,14 @@ def mesh_geo(path: Path, h: float | None, factor: float | None = None) -> Elemen
         contents, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h, factor)
     elements = _elements(contents)
     if not all_in_groups:
-        elements.warnings.append(
+        elements.warn(
             "the physical groups leave out some parts of the geometry. gmsh would not save those, "
             "but here they belong to the domain: delete them in the script if they should not"
         )
     if h is not None:
         _check_size(elements, h)
         if scale != 1 and h > np.ptp(elements.points, axis=0).max():
-            elements.warnings.append(
+            elements.warn(
                 f"h = {h:g} exceeds the whole domain. It is in the units after "
                 f"Mesh.ScalingFactor = {scale:g}, so {h * scale:g} may be meant"
             )
@@ -197,7 +197,7 @@ def _check_size(elements: Elements, h: float) -> None:
     curves = [diameters(elements.points[rows]) / h for dim, rows in elements.blocks if dim == 1]
     low, high = _MEAN_SEGMENT
     if any(s.mean() > high or (s.mean() < low and len(s) > _FEW_SEGMENTS) for s in curves):
-        elements.warnings.append(f"{cause}, so their size does not follow h")
+        elements.warn(f"{cause}, so their size does not follow h")
 
 
 def _require_mesh_fits_for_script(script: str, h: float | None) -> None:

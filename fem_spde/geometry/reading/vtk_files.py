@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, blaming
 from .child_process import Server
 from .elements import HIGHER_ORDER, Block, Elements, joined, rows_by_value
 from .text import decoded
@@ -95,10 +95,8 @@ def read_collection(path: Path) -> Elements:
         if entry.get("timestep") == entries[0].get("timestep"):
             if not (part := path.parent / entry.attrib["file"]).is_file():
                 raise InputError(f"its data file {part} is missing")
-            try:
+            with blaming(f"its data file {part}"):
                 pieces.append(read_vtk(part))
-            except InputError as error:
-                raise InputError(f"its data file {part}: {error}") from None
     return joined(pieces)
 
 

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from scipy.spatial import KDTree
 
-from ....errors import InputError
+from ....errors import InputError, blaming
 from ....linalg.sparse import one_below_another
 from ...simplices import coordinates
 from ..elements import HIGHER_ORDER, Block, Elements, joined, without_repeats
@@ -16,6 +16,7 @@ from ..text import whole
 from .document import Documents, setting
 from .grid import Cells, cells_of, points_of, tags_of
 
+_ONE_GRID = "it must hold one grid with points and cells"
 _SAME_POINT = 1e-6  # of the mesh's extent: another grid may repeat a point in single precision
 
 
@@ -63,13 +64,10 @@ class _Reader:
         documents, name = self._documents, grid.get("Name", "")
         topology = next(documents.children(grid, "Topology"))
         parts, geometry = cells_of(documents, topology), documents.child(grid, "Geometry")
-        if geometry is not None:
-            points = points_of(documents, geometry)
-            self._shared = points if self._shared is None else self._shared
-        elif (points := self._shared) is None:  # type: ignore[assignment]
-            raise InputError(
-                f"it must hold one grid with points and cells, but {name!r} has no points"
-            )
+        points = self._shared if geometry is None else points_of(documents, geometry)
+        if points is None:
+            raise InputError(f"{_ONE_GRID}, but {name!r} has no points")
+        self._shared = points if self._shared is None else self._shared
         count = max((part.positions.max() + 1 for part in parts), default=0)
         stated = setting(topology, "NumberOfElements", "Dimensions").split()[:1]
         if (
@@ -112,16 +110,14 @@ class _Reader:
             self.warnings.append(f"its Set {name!r} of {kind}s is not read as a group")
             return
         what = f"Set {name}"
-        members = whole(
-            self._documents.array(self._documents.item(node), what).ravel(), f"its {what}"
-        )
+        listed = self._documents.array(self._documents.item(node), what)
+        members = np.unique(whole(listed, f"its {what}"))
         if ((members < 0) | (members >= (count if kind == "cell" else len(elements.points)))).any():
             raise InputError(f"the file is damaged: its {what} lists a {kind} that does not exist")
         number = self._set_numbers.setdefault(name, first_free + len(self._set_numbers))
         if kind == "node":
-            elements.node_sets[number, name] = np.unique(members)
+            elements.node_sets[number, name] = members
             return
-        members = np.unique(members)
         for (dim, corners), positions, _ in parts:
             # A polyline is one cell of the file, but has a row for each of its segments.
             starts, stops = (np.searchsorted(positions, members, s) for s in ("left", "right"))
@@ -158,19 +154,13 @@ def read_xdmf(path: Path, points: np.ndarray | None = None) -> Elements:
     """
     reader = _Reader(path, points)
     if not (grids := list(reader.meshes())):
-        raise InputError("it must hold one grid with points and cells, but has none")
+        raise InputError(f"{_ONE_GRID}, but has none")
     name, mesh = max(grids, key=lambda g: (_dim(g[1]), sum(len(b.corners) for b in g[1].blocks)))
     for other_name, other in grids:
         if other is not mesh:
-            try:
+            with blaming(f"{_ONE_GRID}, but {other_name!r} is no part of {name!r}"):
                 _add_groups(mesh, other, must_fit=points is None)
-            except InputError as error:
-                raise InputError(
-                    f"it must hold one grid with points and cells, but {other_name!r} is no part "
-                    f"of {name!r}: {error}"
-                ) from None
-    for message in reader.warnings:
-        mesh.warn(message)
+    mesh.warn(*reader.warnings)
     return mesh
 
 
@@ -181,10 +171,8 @@ def add_facet_tags(elements: Elements, path: Path) -> None:
     if not tagged.groups:
         raise InputError("it has no integer tags on facets")
     tagged.blocks = [block for blocks in tagged.groups.values() for block in blocks]
-    try:
+    with blaming("it belongs to another mesh"):
         _add_groups(elements, tagged, must_fit=True)
-    except InputError as error:
-        raise InputError(f"it belongs to another mesh: {error}") from None
     for message in tagged.warnings:
         elements.warn(f"{path.name}: {message}" if message != HIGHER_ORDER else message)
 
@@ -211,10 +199,8 @@ def _add_groups(mesh: Elements, other: Elements, must_fit: bool) -> None:
             raise InputError(f"the mesh has no such facet or cell at {place}")
     for label, blocks in other.groups.items():
         renumbered = [Block(dim, nodes[corners]) for dim, corners in blocks]
-        is_new = label not in mesh.groups
-        mesh.groups[label] = (
-            renumbered if is_new else without_repeats(mesh.groups[label] + renumbered)
-        )
+        known = mesh.groups.get(label)
+        mesh.groups[label] = renumbered if known is None else without_repeats(known + renumbered)
     mesh.node_sets |= {key: nodes[members] for key, members in other.node_sets.items()}
 
 
