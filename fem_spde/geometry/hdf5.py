@@ -5,8 +5,8 @@ fails or crashes on one-dimensional datasets, in which meshio stores tags and mi
 """
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
+from contextlib import ExitStack
 from ctypes import CDLL, byref, c_int64, c_uint64, c_void_p
 from pathlib import Path
 
@@ -24,18 +24,18 @@ class _Failure(Exception):
     """A function of HDF5 has failed. The exception's argument is that function's name."""
 
 
-class _Library:
-    """Calls HDF5's functions, and closes what they have opened."""
+class _Library(ExitStack):
+    """A block in which HDF5's functions are called. At its end, all that they opened is closed."""
 
-    def __init__(self, cleanup: ExitStack) -> None:
+    def __init__(self) -> None:
+        super().__init__()
         self._functions = CDLL(dolfinx.cpp.__file__)  # finds the libraries that it links to
-        self._cleanup = cleanup
         self.call("H5open")
-        # HDF5 would print a stack trace for each error, so its handler is off until the cleanup.
+        # HDF5 would print a stack trace for each error, so its handler is off during the block.
         printer = c_void_p(), c_void_p()
         self.call("H5Eget_auto2", _DEFAULT, *map(byref, printer))
         self.call("H5Eset_auto2", _DEFAULT, None, None)
-        cleanup.callback(self.call, "H5Eset_auto2", _DEFAULT, *printer)
+        self.callback(self.call, "H5Eset_auto2", _DEFAULT, *printer)
 
     def call(self, name: str, *arguments: object, returns: type[c_int64] | None = None) -> int:
         """The result of a function, which is a C int unless it ``returns`` another type."""
@@ -45,15 +45,10 @@ class _Library:
             raise _Failure(name)
         return result
 
-    def open(
-        self, name: str, close: str, *arguments: object, until: ExitStack | None = None
-    ) -> c_int64:
-        """The identifier that the function ``name`` returns.
-
-        The function ``close`` is called on it when ``until`` ends, or else at the cleanup.
-        """
+    def open(self, name: str, close: str, *arguments: object) -> c_int64:
+        """The identifier that the function ``name`` returns, and that ``close`` gets in the end."""
         identifier = c_int64(self.call(name, *arguments, returns=c_int64))
-        (until or self._cleanup).callback(self.call, close, identifier)
+        self.callback(self.call, close, identifier)
         return identifier
 
     def constant(self, name: str) -> c_int64:
@@ -65,18 +60,12 @@ class _Library:
         return self.constant(f"H5T_NATIVE_{_TYPES[array.dtype.name]}")
 
 
-@contextmanager
-def _library() -> Iterator[_Library]:
-    with ExitStack() as cleanup:
-        yield _Library(cleanup)
-
-
 def read_dataset(path: Path, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """All values of a dataset of the given shape in a flat array, of integers if they are such."""
     if not path.is_file():
         raise InputError(f"its data file {path} is missing")
     try:
-        with _library() as hdf5:
+        with _Library() as hdf5:
             file = hdf5.open("H5Fopen", "H5Fclose", bytes(path), _READ_ONLY, _DEFAULT)
             dataset = hdf5.open("H5Dopen2", "H5Dclose", file, name.encode(), _DEFAULT)
             space = hdf5.open("H5Dget_space", "H5Sclose", dataset)
@@ -101,18 +90,16 @@ def write_datasets(path: Path, arrays: Iterable[tuple[str, np.ndarray]]) -> None
     """Write a new file, with each array under its name. Raises ``OSError`` if that fails."""
     path.touch()  # Python says why a file cannot be made, and HDF5 does not
     try:
-        with _library() as hdf5:
+        with _Library() as hdf5:
             file = hdf5.open("H5Fcreate", "H5Fclose", bytes(path), _TRUNCATE, _DEFAULT, _DEFAULT)
             links = hdf5.open("H5Pcreate", "H5Pclose", hdf5.constant("H5P_CLS_LINK_CREATE_ID"))
             hdf5.call("H5Pset_create_intermediate_group", links, 1)
             for name, values in arrays:
                 array = np.ascontiguousarray(values)
                 kind, shape = hdf5.type_of(array), (c_uint64 * array.ndim)(*array.shape)
-                with ExitStack() as per_array:
-                    space = hdf5.open(
-                        "H5Screate_simple", "H5Sclose", array.ndim, shape, None, until=per_array
-                    )
-                    dataset = hdf5.open(
+                with _Library() as per_array:
+                    space = per_array.open("H5Screate_simple", "H5Sclose", array.ndim, shape, None)
+                    dataset = per_array.open(
                         "H5Dcreate2",
                         "H5Dclose",
                         file,
@@ -122,7 +109,6 @@ def write_datasets(path: Path, arrays: Iterable[tuple[str, np.ndarray]]) -> None
                         links,
                         _DEFAULT,
                         _DEFAULT,
-                        until=per_array,
                     )
                     source = c_void_p(array.ctypes.data)
                     hdf5.call("H5Dwrite", dataset, kind, _ALL, _ALL, _DEFAULT, source)

@@ -103,8 +103,7 @@ def mesh_geo(
     script's own sizes.
     """
     dim = _run_script(path)
-    gmsh.option.setNumber("General.NumThreads", 1)
-    gmsh.option.setNumber("Mesh.ElementOrder", 1)
+    _set_options({"General.NumThreads": 1, "Mesh.ElementOrder": 1})
     parts = gmsh.model.getEntities(dim)
     if h is not None:
         _set_size(h / _scale())
@@ -152,8 +151,7 @@ def _bounding_box() -> np.ndarray:
 
 def _generate(dim: int) -> None:
     """Mesh the model. Errors come from the log, since gmsh crashes when it raises them here."""
-    gmsh.option.setNumber("General.AbortOnError", 1)
-    gmsh.option.setNumber("General.Verbosity", 1)
+    _set_options({"General.AbortOnError": 1, "General.Verbosity": 1})
     gmsh.logger.start()
     gmsh.model.mesh.generate(dim)
     errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
@@ -200,9 +198,13 @@ def _group_name(dim: int, number: int) -> str:
         return error.object.decode(errors="backslashreplace")
 
 
+def _set_options(options: dict[str, float]) -> None:
+    for name, value in options.items():
+        gmsh.option.setNumber(name, value)
+
+
 def _set_size(h: float) -> None:
-    for option, value in ("Min", h), ("Max", h), ("Factor", 1):
-        gmsh.option.setNumber(f"Mesh.MeshSize{option}", value)
+    _set_options({"Mesh.MeshSizeMin": h, "Mesh.MeshSizeMax": h, "Mesh.MeshSizeFactor": 1})
 
 
 def _nodes() -> tuple[np.ndarray, np.ndarray]:
@@ -223,9 +225,8 @@ def _answer(name: str, arguments: tuple) -> tuple[str, object]:
     """The status and the result of one request, for which gmsh is started afresh."""
     gmsh.initialize([], False)  # without the user's configuration files
     try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.option.setNumber("General.NumThreads", 1)
-        gmsh.option.setNumber("Mesh.MaxRetries", 0)  # retries never end on curves that cross
+        # Retries would never end on curves that cross.
+        _set_options({"General.Terminal": 0, "General.NumThreads": 1, "Mesh.MaxRetries": 0})
         return "done", globals()[name](*arguments)
     except Exception as error:  # gmsh raises nothing more specific
         return "refused", str(error)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
 from ....errors import InputError
@@ -135,26 +136,22 @@ def read_cards(job: Path) -> list[Card]:
             read(included, depth + 1)
 
     def read(path: Path, depth: int) -> None:
-        unfinished = None
-        for line in map(str.strip, decoded(path.read_bytes()).split("\n")):
-            if not line or line.startswith("**"):
+        stripped = map(str.strip, decoded(path.read_bytes()).split("\n"))
+        lines = [line for line in stripped if line and not line.startswith("**")]
+        card = None  # the card whose keyword line may still go on
+        for previous, line in pairwise(["", *lines]):
+            if card and previous.endswith(",") and line[0] != "*" and _holds_parameters(card, line):
+                card.add_parameters(_words(line))
                 continue
-            if unfinished and (line[0] == "*" or not _holds_parameters(unfinished, line)):
-                finish(unfinished, path, depth)
-                unfinished = None
-            if unfinished:
-                unfinished.add_parameters(_words(line))
-            elif line[0] == "*":
-                unfinished = _card(line[1:])
-            elif cards:
-                cards[-1].lines.append(_words(line))
-            else:
+            if card:
+                finish(card, path, depth)
+            card = _card(line[1:]) if line[0] == "*" else None
+            if not (card or cards):
                 raise InputError("unknown format: an .inp file of Abaqus starts with a *keyword")
-            if unfinished and not line.endswith(","):
-                finish(unfinished, path, depth)
-                unfinished = None
-        if unfinished:
-            finish(unfinished, path, depth)
+            if not card:
+                cards[-1].lines.append(_words(line))
+        if card:
+            finish(card, path, depth)
 
     read(job, depth=0)
     return cards

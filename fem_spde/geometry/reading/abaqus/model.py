@@ -66,16 +66,11 @@ class Model:
     def __init__(self) -> None:
         self.nodes: dict[Key, tuple[float, ...]] = {}
         self.elements: dict[Key, Element | None] = {}
-        self._warnings: dict[object, str] = {}
+        self.warnings: dict[object, str] = {}  # by their kind
 
     def warn(self, message: str, kind: object = None) -> None:
         """Note a warning for the user, unless there is one of this ``kind`` or wording."""
-        self._warnings.setdefault(kind or message, message)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The warnings so far."""
-        return list(self._warnings.values())
+        self.warnings.setdefault(kind or message, message)
 
     def _define(self, known: dict, keys: list[Key], values: list, what: str) -> None:
         for key, value in zip(keys, values, strict=True):

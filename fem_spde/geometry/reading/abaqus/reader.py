@@ -75,6 +75,7 @@ class _Reader:
             )
 
     def _surface(self, card: Card, instance: str, last: bool) -> None:
+        """Note the set that a *SURFACE defines. ``last`` is its ``comes_last``."""
         kind, name = card.choice("TYPE", ("ELEMENT", "NODE")), card["NAME"]
         if "COMBINE" in card.parameters:
             self.spelling.setdefault(name.upper(), name)
@@ -212,7 +213,9 @@ def read_abaqus(path: Path) -> Elements:
         return [Block(dim, np.array(rows)) for (dim, _), rows in alike.items()]
 
     points = np.reshape(list(model.nodes.values()), (-1, 3))
-    elements = Elements(points, blocks(sets.shapes(model.elements)), warnings=model.warnings)
+    elements = Elements(
+        points, blocks(sets.shapes(model.elements)), warnings=[*model.warnings.values()]
+    )
     instances_with = Counter(
         name for _, name in {each[1:] for each in names if each.kind != "MATERIAL"}
     )

@@ -1,5 +1,6 @@
 """The points, the cells and the groups of one uniform grid."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
@@ -7,7 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ....errors import InputError
-from ..elements import Block, rows_by_value
+from ..elements import Block
 from ..text import numbers, whole
 from .document import Documents, setting, shape_of
 
@@ -150,8 +151,8 @@ def _mixed_cells(stream: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]
     The stream has, for each cell in turn, its code, perhaps its number of nodes, and the nodes.
     """
     values, end = [*stream.tolist(), 0], 0
-    kinds, starts = dict[tuple[int, int], int](), []
-    kind_of_cell = []
+    starts: list[int] = []  # of each cell's nodes in the stream
+    positions = defaultdict(list)  # of the cells with each code and size
     while end < len(stream):
         if (code := values[end]) not in _MIXED:
             raise InputError(f"its mixed Topology has the cell type {code}, which cannot be read")
@@ -159,11 +160,11 @@ def _mixed_cells(stream: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]
         starts.append(end + 1 + (not _MIXED[code][1]))
         if (end := starts[-1] + size) > len(stream) or size < min(code, 3):
             raise InputError("its mixed Topology is truncated or damaged")
-        kind_of_cell.append(kinds.setdefault((code, size), len(kinds)))
-    positions, firsts = dict(rows_by_value(np.array(kind_of_cell, dtype=int))), np.array(starts)
+        positions[code, size].append(len(starts) - 1)
+    firsts = np.array(starts)
     return [
-        (_MIXED[code][0], stream[firsts[positions[k], None] + np.arange(size)], positions[k])
-        for (code, size), k in sorted(kinds.items())
+        (_MIXED[code][0], stream[firsts[cells, None] + np.arange(size)], np.array(cells))
+        for (code, size), cells in sorted(positions.items())
     ]
 
 
