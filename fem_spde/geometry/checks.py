@@ -39,16 +39,14 @@ def check_tiling(points: np.ndarray, cells: np.ndarray) -> list[str]:
     owners = boundary // cells.shape[1]
     facet_corners = points[facets[boundary]]
     glued = _inspect_boundary(corners, facet_corners, owners)
-
-    warnings = []
-    if glued.any():
-        warnings.append(
-            f"cells touch without sharing their nodes near {_place(facet_corners[glued][0])} "
-            f"(coincident or hanging nodes), so {glued.sum()} facets inside the domain count as "
-            "boundary, and get a boundary condition. Unless a slit is meant, merge the nodes "
-            "(in gmsh: Coherence or BooleanFragments; in Abaqus: Merge/Cut Instances)"
-        )
-    return warnings
+    if not glued.any():
+        return []
+    return [
+        f"cells touch without sharing their nodes near {_place(facet_corners[glued][0])} "
+        f"(coincident or hanging nodes), so {glued.sum()} facets inside the domain count as "
+        "boundary, and get a boundary condition. Unless a slit is meant, merge the nodes "
+        "(in gmsh: Coherence or BooleanFragments; in Abaqus: Merge/Cut Instances)"
+    ]
 
 
 def check_unattached(corners: np.ndarray, frame: Frame, wall: Outline) -> list[str]:

@@ -177,9 +177,8 @@ class _Polytope(Domain):
         calls = []
         for distance, h in enumerate(sizes):
             cells = self._cells(h)
-            if (distance and cells > _MOST_CELLS_FAR_AHEAD) or not fits_in_memory(
-                0.0, _BYTES_PER_CELL_AHEAD * cells
-            ):
+            fits = fits_in_memory(each_rank=0.0, once=_BYTES_PER_CELL_AHEAD * cells)
+            if not fits or (distance and cells > _MOST_CELLS_FAR_AHEAD):
                 break
             if cells > _FEWEST_CELLS_AHEAD:
                 calls.append(self._request(h))
@@ -297,15 +296,15 @@ class Polyhedron(_Polytope):
         corners = np.unique(hull.simplices)
         triangles = np.searchsorted(corners, hull.simplices)
         self._unit, self._unit_measure = self._unit[corners], hull.volume
-        self._faces = []
-        for plane in np.unique(hull.equations, axis=0):
-            face = np.unique(triangles[(hull.equations == plane).all(axis=1)])
-            self._faces.append(_loop(self._unit, face, normal=plane[:3]))
-        self._faces.sort()
+        self._faces = sorted(
+            _loop(self._unit, triangles[(hull.equations == plane).all(axis=1)], normal=plane[:3])
+            for plane in np.unique(hull.equations, axis=0)
+        )
 
 
-def _loop(points: np.ndarray, face: np.ndarray, normal: np.ndarray) -> list[int]:
-    """The vertices of a convex face, in order around it."""
+def _loop(points: np.ndarray, triangles: np.ndarray, normal: np.ndarray) -> list[int]:
+    """The vertices of the convex face that some triangles make up, in order around it."""
+    face = np.unique(triangles)
     spokes = points[face] - points[face].mean(axis=0)
     angles = np.arctan2(np.cross(spokes[0], spokes) @ normal, spokes @ spokes[0])
     return face[np.argsort(angles % (2 * np.pi))].tolist()

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import InputError
 from .search.nearby import within_reach
-from .simplices import Simplices, diameters, facets_of, resolution, row_keys, unmatched
+from .simplices import Simplices, diameters, facets_of, matched, resolution, row_keys, unmatched
 
 # Angles between the normals of neighbouring facets, in radians.
 _FLAT = 1e-3  # rounded coordinates bend a flat wall by up to this
@@ -33,17 +33,14 @@ class Outline:
         owners, opposite = np.divmod(boundary, dim + 1)
         inward = Simplices(points[cells[owners]]).gradients[np.arange(len(owners)), :, opposite]
         self.facets = facets[boundary]
-        self.normals = -inward / _lengths(inward)[:, None]
+        self.normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
         self.corners = points[self.facets]
         self.diameters = diameters(self.corners)
         self.blur = _FILE_PRECISION * np.ptp(points, axis=0).max() + resolution(points)
         self._angles = np.zeros(self.facets.shape)
         if dim > 1:
-            keys = row_keys(facets_of(self.facets))
-            order = np.argsort(keys, kind="stable")
-            shared = np.flatnonzero(np.diff(keys[order]) == 0)
-            pairs = order[[shared, shared + 1]]
-            chords = _lengths(np.subtract(*self.normals[pairs // dim]))
+            pairs = matched(row_keys(facets_of(self.facets)))
+            chords = np.linalg.norm(np.subtract(*self.normals[pairs // dim]), axis=1)
             self._angles.flat[pairs.ravel()] = np.tile(2 * np.arcsin(chords.clip(max=2) / 2), 2)
         self.bends = np.where(self._angles < _CORNER, self._angles, 0.0)
 
@@ -75,7 +72,3 @@ class Outline:
                 f"{subject} whose mesh does not cover the domain: "
                 f"x = {outside[is_near.argmin()].tolist()} is outside it"
             )
-
-
-def _lengths(vectors: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(vectors, axis=1)

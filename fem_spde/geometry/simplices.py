@@ -150,6 +150,13 @@ def unmatched(keys: np.ndarray) -> np.ndarray:
     return order[changes[:-1] & changes[1:]]
 
 
+def matched(keys: np.ndarray) -> np.ndarray:
+    """The positions of the keys that occur twice, of shape (2, pairs), the earlier one first."""
+    order = np.argsort(keys, kind="stable")
+    shared = np.flatnonzero(np.diff(keys[order]) == 0)
+    return order[[shared, shared + 1]]
+
+
 def evenly_spaced(x: np.ndarray, count: int) -> np.ndarray:
     """At most ``count`` entries or columns, evenly spaced from the first to the last."""
     return x[..., np.unique(np.linspace(0, x.shape[-1] - 1, count).astype(int))]

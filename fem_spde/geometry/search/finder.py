@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...jit import Kernel, agrees
-from ..simplices import Simplices, facets_of, row_keys
+from ..simplices import Simplices, facets_of, matched, row_keys
 from .boxes import Boxes, bounding_boxes
 from .nearby import ROUNDING, find_cells, rounding_margins
 
@@ -28,11 +28,8 @@ _NEAREST = 24
 
 def _neighbours(cells: np.ndarray) -> np.ndarray:
     """The cell across the facet opposite each corner, or −1, flat in the order of ``cells``."""
-    keys = row_keys(np.sort(facets_of(cells), axis=1))
-    order = np.argsort(keys)
-    shared = np.flatnonzero(np.diff(keys[order]) == 0)
-    first, second = order[shared], order[shared + 1]
-    neighbours = np.full(len(keys), -1, np.int64)
+    first, second = matched(row_keys(np.sort(facets_of(cells), axis=1)))
+    neighbours = np.full(cells.size, -1, np.int64)
     neighbours[first], neighbours[second] = second // cells.shape[1], first // cells.shape[1]
     return neighbours
 

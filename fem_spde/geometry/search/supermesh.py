@@ -1,6 +1,6 @@
 """Exact integrals of products of P1 functions that live on two unrelated meshes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +10,7 @@ from ...linalg.sparse import csr
 from ..mesh import Mesh
 from ..simplices import Simplices
 from .boxes import bounding_boxes, meeting_pairs
-from .clipping import Pieces, intersect
+from .clipping import intersect
 
 _SLIVER = 1e-11  # of the smaller cell's volume: a smaller intersection comes from rounding
 
@@ -25,13 +25,11 @@ def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sp.csr_a
     if a.dim != b.dim:
         raise InputError(f"the meshes must have the same dimension, not {a.dim} and {b.dim}")
     shape = len(a.points), len(b.points)
-    cells_a, cells_b = Simplices(a.points[a.cells]), Simplices(b.points[b.cells])
     blocks = [sp.coo_array(shape)]
-    for i, j in meeting_pairs(bounding_boxes(cells_a.corners), bounding_boxes(cells_b.corners)):
-        pairs, local = _local_matrices(intersect(cells_a, i, cells_b, j))
+    for i, j, local in _local_matrices(a, b, is_mixed=True):
         if weights:
-            local *= (weights[0][i[pairs]] * weights[1][j[pairs]])[:, None, None]
-        rows, columns = np.broadcast_arrays(a.cells[i[pairs], :, None], b.cells[j[pairs], None, :])
+            local *= (weights[0][i] * weights[1][j])[:, None, None]
+        rows, columns = np.broadcast_arrays(a.cells[i, :, None], b.cells[j, None, :])
         block = sp.coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape)
         block.sum_duplicates()
         blocks.append(block)
@@ -46,12 +44,7 @@ def overlaps(a: Mesh, b: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     Returns the cell of ``a`` and the cell of ``b`` of each pair, sorted in that order, and the mass
     matrix ∫ λ_i λ_k dx of a's cell over the intersection, of shape (pairs, d + 1, d + 1).
     """
-    cells_a, cells_b = Simplices(a.points[a.cells]), Simplices(b.points[b.cells])
-    found = []
-    for i, j in meeting_pairs(bounding_boxes(cells_a.corners), bounding_boxes(cells_b.corners)):
-        pairs, local = _local_matrices(intersect(cells_a, i, cells_b, j), is_mixed=False)
-        found.append((i[pairs], j[pairs], local))
-    i, j, local = map(np.concatenate, zip(*found, strict=True))
+    i, j, local = map(np.concatenate, zip(*_local_matrices(a, b, is_mixed=False), strict=True))
     volumes = local.sum(axis=(1, 2))
     kept = np.flatnonzero(volumes > _SLIVER * np.minimum(a.volumes[i], b.volumes[j]))
     kept = kept[np.lexsort((j[kept], i[kept]))]
@@ -63,14 +56,20 @@ def unit_mass(dim: int) -> np.ndarray:
     return (1 + np.eye(dim + 1)) / ((dim + 1) * (dim + 2))
 
 
-def _local_matrices(pieces: Pieces, is_mixed: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of cells that intersect, and ∫ λ_i λ'_k dx over each intersection.
+def _local_matrices(
+    a: Mesh, b: Mesh, is_mixed: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield, in blocks, the pairs of cells that intersect, and ∫ λ_i λ'_k dx over each overlap.
 
-    λ belongs to the first cell. λ' belongs to the second if ``is_mixed``, and else to the first.
+    λ belongs to the cell of ``a``. λ' belongs to that of ``b`` if ``is_mixed``, and else is λ too.
     """
-    count, size, _ = pieces.weights.shape
-    in_a, in_b = np.split(pieces.weights, 2, axis=2)
-    means = in_a.swapaxes(1, 2) @ (unit_mass(size - 1) @ (in_b if is_mixed else in_a))
-    pairs, owners = np.unique(pieces.pair, return_inverse=True)
-    integrate = csr((pieces.volumes, (owners, np.arange(count))), (len(pairs), count))
-    return pairs, (integrate @ means.reshape(count, size**2)).reshape(-1, size, size)
+    cells_a, cells_b = Simplices(a.points[a.cells]), Simplices(b.points[b.cells])
+    for i, j in meeting_pairs(bounding_boxes(cells_a.corners), bounding_boxes(cells_b.corners)):
+        pieces = intersect(cells_a, i, cells_b, j)
+        count, size, _ = pieces.weights.shape
+        in_a, in_b = np.split(pieces.weights, 2, axis=2)
+        means = in_a.swapaxes(1, 2) @ (unit_mass(a.dim) @ (in_b if is_mixed else in_a))
+        pairs, owners = np.unique(pieces.pair, return_inverse=True)
+        integrate = csr((pieces.volumes, (owners, np.arange(count))), (len(pairs), count))
+        local = integrate @ means.reshape(count, size**2)
+        yield i[pairs], j[pairs], local.reshape(-1, size, size)
