@@ -42,9 +42,7 @@ class Group:
     def __post_init__(self) -> None:
         dim = whole_number("a group's dim", self.dim, minimum=0)
         simplices = indices("a group's simplices", self.simplices, (dim + 1,))
-        for field, value in ("number", int(self.number)), ("dim", dim), ("simplices", simplices):
-            object.__setattr__(self, field, value)
-        read_only(simplices)
+        vars(self).update(number=int(self.number), dim=dim, simplices=read_only(simplices))
 
     def __reduce__(self) -> tuple:
         return Group, (self.name, self.number, self.dim, self.simplices, self._is_whole)

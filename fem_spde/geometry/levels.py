@@ -42,13 +42,12 @@ class Level:
                 f"mesh must be a Mesh or a dolfinx mesh, not {mesh!r}. "
                 "Use domain.mesh(h) or Mesh.read(path)."
             )
-        object.__setattr__(self, "mesh", mesh)
-        object.__setattr__(self, "steps", None if steps is None else whole_number("steps", steps))
+        vars(self).update(mesh=mesh, steps=None if steps is None else whole_number("steps", steps))
 
     def _above(self, coarser: "Level") -> "Level":
         """A copy of this level that offers multigrid ``coarser`` and the meshes below it."""
         level = Level(self.mesh, self.steps)
-        object.__setattr__(level, "_coarser", (coarser.mesh, *coarser._coarser))
+        vars(level).update(_coarser=(coarser.mesh, *coarser._coarser))
         return level
 
 

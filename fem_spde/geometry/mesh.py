@@ -44,7 +44,7 @@ class Origin:
     """
 
     base: "Mesh | None" = None
-    base_facets: Any = None
+    base_facets: np.ndarray | None = None
     polytope: tuple[Any, float] | None = None
     is_periodic: bool = False
 
@@ -111,10 +111,16 @@ class Mesh:
         return copy
 
     @classmethod
-    def _read_quietly(cls, path: Path, **options: Any) -> tuple["Mesh", list[str]]:
-        """The mesh in a file, and its warnings. The options are those of ``read_elements``."""
+    def _read_quietly(
+        cls,
+        path: Path,
+        h: float | None = None,
+        facets: Path | None = None,
+        factor: float | None = None,
+    ) -> tuple["Mesh", list[str]]:
+        """The mesh in a file, and its warnings. The arguments are those of ``read_elements``."""
         with blaming(path):
-            mesh, warnings = cls._from_elements(read_elements(path, **options))
+            mesh, warnings = cls._from_elements(read_elements(path, h, facets, factor))
         return mesh, [f"{path}: {message}" for message in warnings]
 
     @classmethod
@@ -161,12 +167,11 @@ class Mesh:
         frame = Frame.of(points[used], dim=cells.shape[1] - 1)
         cells = numbers[cells]
         renumbered = Renumbering(points, list(frame.axes), numbers, cells)
-        object.__setattr__(self, "points", read_only(points[used].take(frame.axes, axis=1)))
-        object.__setattr__(self, "cells", read_only(cells))
+        vertices = points[used].take(frame.axes, axis=1)
+        vars(self).update(points=read_only(vertices), cells=read_only(cells), _frame=frame)
         # The groups come after the check, since placing them needs sound cells.
         warnings = check_tiling(self.points, self.cells) if check else []
-        object.__setattr__(self, "groups", tuple(map(renumbered, groups)))
-        object.__setattr__(self, "_frame", frame)
+        vars(self).update(groups=tuple(map(renumbered, groups)))
         return warnings
 
     @property

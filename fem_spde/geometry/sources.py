@@ -31,9 +31,9 @@ class Script(Domain):
         self._warned: set[str] = set()
         self._first: Mesh | None = None
 
-    def _run(self, **size: float) -> Mesh:
+    def _run(self, h: float | None = None, factor: float | None = None) -> Mesh:
         """Mesh the script with ``h`` or ``factor``, and issue each kind of warning only once."""
-        mesh, warnings = Mesh._read_quietly(self.path, **size)
+        mesh, warnings = Mesh._read_quietly(self.path, h=h, factor=factor)
         for message in warnings:
             # From level to level, a warning differs only in its numbers.
             if (words := "".join(filter(str.isalpha, message))) not in self._warned:

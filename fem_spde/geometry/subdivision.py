@@ -65,6 +65,6 @@ def subdivided(mesh: Mesh) -> Mesh:
 
     walls = midpoints.children(mesh.boundary_facets)
     parents = positions_among(fine.boundary_facets, walls) // 2 ** (mesh.dim - 1)
-    facets = parents if origin.base is None else origin.base_facets[parents]
+    facets = parents if origin.base_facets is None else origin.base_facets[parents]
     origin = replace(origin, base=origin.base or mesh, base_facets=facets, polytope=None)
     return fine._with(mesh._frame, origin)

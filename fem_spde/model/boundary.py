@@ -49,8 +49,7 @@ class _Condition:
                 "where must be a function of x, or a physical group's name or number, "
                 f"not {where!r}"
             )
-        object.__setattr__(self, "_place", place)
-        object.__setattr__(self, "_datum", _OnWall(name, datum))
+        vars(self).update(_place=place, _datum=_OnWall(name, datum))
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ class Robin(_Condition):
         transfer = _Transfer("the coefficient of Robin", self.coefficient, timed=False)
         if transfer.is_constant:
             transfer(np.zeros((3, 1)))  # refuses a negative number at once
-        object.__setattr__(self, "_transfer", transfer)
+        vars(self).update(_transfer=transfer)
 
 
 class _Transfer(_OnWall):
@@ -140,7 +139,7 @@ class Periodic:
         )
         if not any(shift):
             raise InputError(f"the shift of Periodic must not be zero, as {self.shift!r} is")
-        object.__setattr__(self, "shift", shift)
+        vars(self).update(shift=shift)
 
     def _shift_on(self, mesh: Mesh) -> np.ndarray:
         """The shift in the coordinates that the mesh keeps, of shape (d,)."""

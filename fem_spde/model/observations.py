@@ -99,9 +99,7 @@ class Observations:
             if name in ("times", "noise_std") and array.min() < 0:
                 raise InputError(f"{name} of Observations must not be negative: {array.min():g}")
         kept = _without_repeats(**arrays)
-        object.__setattr__(self, "times", None)
-        for name, array in arrays.items():
-            object.__setattr__(self, name, read_only(array[kept]))
+        vars(self).update({"times": None} | {k: read_only(v[kept]) for k, v in arrays.items()})
 
     def __len__(self) -> int:
         return len(self.values)
