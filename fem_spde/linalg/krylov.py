@@ -39,7 +39,7 @@ _ARNOLDI_FLOOR = 1e-8
 # A block's direction with a smaller share of the largest squared norm is partly rounding, and so
 # would differ with the number of ranks.
 _RELIABLE_SHARE = 1e-9
-_DEEPENING = 1.25  # the factor by which ``deepen`` grows the space
+_DEEPENING = 1.25  # the factor by which ``extend_by_arnoldi`` grows the space
 _LARGEST_COPY = 1e8  # bytes: a larger basis gets all its room at once, and is never copied again
 # One correction shrinks a residual to about this share, so smaller residuals can wait for the next.
 _LEADING_SHARE = 0.03
@@ -166,9 +166,9 @@ class KrylovSpace:
         If the drift changes, each B z is mixed in at random, since a solver has the drift of one
         time only and would miss the directions of the others.
         """
-        terms = [self._times_S(z), *(times(z) for times, _ in self._times_B if self._drift_changes)]
-        if len(terms) == 1:
-            return terms[0]
+        if not (self._drift_changes and self._times_B):
+            return self._times_S(z)
+        terms = [self._times_S(z), *(times(z) for times, _ in self._times_B)]
         norms = np.sqrt(self._partition.comm.sum(np.square(terms).sum(axis=(1, 2))))
         mixing = probe_stream(14, len(self)).standard_normal((len(terms), len(z), 1))
         return (mixing * terms / np.where(norms > 0, norms, 1)[:, None, None]).sum(axis=0)

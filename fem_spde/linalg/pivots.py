@@ -194,9 +194,8 @@ class Pivots:
         """
         self._random = probe_stream(1, len(self.L))
         self._pool = pool = self._draw(self._random, self.sensitivity)
-        self._weights = pool.weights
-        if self.sensitivity is not None:
-            self._weights = pool.weights * self.sensitivity[pool.indices]
+        sensitivity = 1.0 if self.sensitivity is None else self.sensitivity[pool.indices]
+        self._weights = pool.weights * sensitivity
         self.left_out = float(pool.residual @ self._weights)
         self.newest = float(
             self._squared_norms(pool.modes[:, len(self.L) - newest :]) @ self._weights

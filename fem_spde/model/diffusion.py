@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
 from itertools import product
 from typing import Any, Self
 
@@ -122,7 +121,7 @@ class Conductivity(Coefficient):
     def _part_function(self, part: Self, mesh: Mesh) -> Evaluator:
         if not any(each.is_tensor for each in self._parts.values()):
             return super()._part_function(part, mesh)
-        return partial(_entries_of, part)
+        return lambda t, x: part.tensors(x).reshape(-1, x.shape[1])
 
     def _checked_tensors(self, a: np.ndarray, x: np.ndarray | None) -> np.ndarray:
         """The symmetric parts of the tensors a, of shape (d, d, n), at the points x.
@@ -165,7 +164,3 @@ class Conductivity(Coefficient):
         if self.is_constant:
             return np.broadcast_to(harmonic(self.tensors(np.zeros((3, 1)))), x.shape[1:])
         return harmonic(self.tensors(x))
-
-
-def _entries_of(part: Conductivity, t: float, x: np.ndarray) -> np.ndarray:
-    return part.tensors(x).reshape(-1, x.shape[1])

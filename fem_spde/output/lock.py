@@ -55,15 +55,13 @@ def locked(folder: Path) -> Iterator[None]:
     """Hold the folder for a block, or raise a ``StorageError`` if another job holds it."""
     path = folder / "lock"
     remove = not os.path.exists(path)  # a refused call leaves even a killed job's file as it is
-    if (descriptor := _acquire(path)) is None:
-        yield
-        return
-    _held.add(descriptor)
+    if (descriptor := _acquire(path)) is not None:
+        _held.add(descriptor)
     try:
         yield
         remove = True
     finally:
-        if descriptor in _held:
+        if descriptor in _held:  # unless no lock could be made, or this is a forked child
             _held.remove(descriptor)
             if remove:
                 with suppress(OSError):

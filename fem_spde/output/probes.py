@@ -181,8 +181,7 @@ def _where_defined(evaluate: Evaluator, fields: np.ndarray) -> np.ndarray:
     A batch that raises an error is halved until the fields at fault are alone.
     """
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             values = np.array(evaluate(fields), dtype=float)
     except Exception:
         if len(fields) == 1:

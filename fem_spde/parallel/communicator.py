@@ -26,7 +26,7 @@ from .failures import portable, report_once
 T = TypeVar("T")
 _thread_pools = cache(ThreadpoolController)
 # The seconds for which a waiting rank polls before it starts to sleep: briefly if another process
-# needs its core, and else long enough that waking up costs little beside the wait.
+# needs its core, and else long enough that waking up adds little to the wait.
 _BRIEF_POLLING, _LONG_POLLING = 2e-3, 0.1
 _SLEEP = 2e-4  # seconds between two later polls
 

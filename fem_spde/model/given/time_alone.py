@@ -61,7 +61,7 @@ def check_is_profile(
     """
     low, high = mesh.points.min(), mesh.points.max()
     knots = _knots(f)
-    doubt = None
+    suspicion = None
     if knots is not None and mesh.dim > 1:
         raise InputError(f"{name} is a table of one variable, on a {mesh.dim}D mesh. {_ADVICE}")
     if knots is not None and len(knots) > _TURNS + 1:
@@ -74,8 +74,8 @@ def check_is_profile(
                 + _ADVICE
             )
         if misfit_in_time < _SAME_RANGE and (misfit_in_time < misfit_in_space or is_on_wall):
-            doubt = suits
+            suspicion = suits
     if mesh.dim == 1 and end_time < math.inf and _varies_only_over_time(f, mesh, end_time):
-        doubt = f"it hardly changes there, and much between 0 and end_time={end_time:g}"
-    if doubt:
-        warn(f"{name} is read as a profile on {low:g} ≤ x ≤ {high:g}, but {doubt}. {_ADVICE}")
+        suspicion = f"it hardly changes there, and much between 0 and end_time={end_time:g}"
+    if suspicion:
+        warn(f"{name} is read as a profile on {low:g} ≤ x ≤ {high:g}, but {suspicion}. {_ADVICE}")

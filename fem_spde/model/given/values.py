@@ -33,19 +33,20 @@ def guarded_call(function: Callable[..., Result], *arguments: object) -> Result:
         raise
 
 
+def _succeeds(function: Callable[..., object], *arguments: object) -> bool:
+    """Whether a call ends without an error."""
+    with suppress(Exception):
+        function(*arguments)
+        return True
+    return False
+
+
 def check_time(name: str, at: Callable[[float], object], t: float, others: Iterable[float]) -> None:
     """Raise an error that blames the time if ``at(t)`` fails, but works at one of ``others``."""
-
-    def works(t: float) -> bool:
-        with suppress(Exception):
-            at(t)
-            return True
-        return False
-
     try:
         at(t)
     except Mismatch as error:
-        if error.__cause__ and any(map(works, others)):
+        if error.__cause__ and any(_succeeds(at, other) for other in others):
             raise InputError(
                 f"{name} works at other times, but at t = {t:g} it {error}. It must take every "
                 "time from 0 to end_time, so a log must cover the whole run."
@@ -57,10 +58,7 @@ def ignores_arguments(function: Callable[..., object], count: int) -> bool:
 
     It is called with bare objects, on which any operation would fail.
     """
-    with suppress(Exception):
-        function(*(object() for _ in range(count)))
-        return True
-    return False
+    return _succeeds(function, *(object() for _ in range(count)))
 
 
 def broadcast_real(name: str, values: object, shape: tuple[int, ...]) -> np.ndarray:
