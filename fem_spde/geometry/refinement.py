@@ -35,9 +35,7 @@ class ThinFacets:
     def of(cls, mesh: Mesh) -> "ThinFacets":
         """The thin facets of a mesh."""
         cells = np.sort(mesh.cells, axis=1)
-        outer = np.zeros(len(mesh.points), dtype=bool)
-        outer[mesh.boundary_facets] = True
-        cells = cells[outer[cells].sum(axis=1) >= mesh.dim]
+        cells = cells[np.isin(cells, mesh.boundary_facets).sum(axis=1) >= mesh.dim]
         facets = facets_of(cells)
         keys = row_keys(np.vstack([facets, mesh.boundary_facets]))
         rows = np.flatnonzero(np.isin(keys[: len(facets)], keys[len(facets) :]))
@@ -82,9 +80,7 @@ class Fineness:
         corners, weights = mesh.points[mesh.cells], mesh.volumes / mesh.measure
         sizes = diameters(corners)
         h = sizes.max() * (weights @ (sizes / sizes.max()) ** _MEAN_POWER) ** (1 / _MEAN_POWER)
-        is_thin = np.zeros(len(mesh.points), dtype=bool)
-        is_thin[ThinFacets.of(mesh).cells] = True
-        weights = weights * ~is_thin[mesh.cells].all(axis=1)
+        weights = weights * ~np.isin(mesh.cells, ThinFacets.of(mesh).cells).all(axis=1)
         if weights.sum() < _LEAST_THICK_SHARE:
             return cls(h=float(h), edges=None)
         edges = (corners[:, i] - corners[:, k] for i, k in combinations(range(mesh.dim + 1), 2))

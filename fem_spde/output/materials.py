@@ -65,6 +65,5 @@ def cell_arrays(mesh: Mesh) -> Iterator[tuple[str, np.ndarray]]:
             yield f"{name or 'group'} number", numbers
     for group in groups:
         if group not in shown:
-            is_in = np.zeros(len(mesh.cells), np.float32)
-            is_in[cells[group]] = 1
+            is_in = np.isin(np.arange(len(mesh.cells)), cells[group]).astype(np.float32)
             yield f"in {group.name or 'group'} ({group.number})", is_in

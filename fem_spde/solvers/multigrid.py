@@ -19,7 +19,7 @@ from ..linalg.halo import SplitMatrix, summed_rows
 from ..linalg.partition import DistributedPartition, Partition
 from ..linalg.sparse import csr
 from .direct import DirectSolver
-from .ksp import PREFIX, Solver, alone, destroy, petsc_matrix, with_mirrored_entries
+from .ksp import PREFIX, Solver, alone, destroy, petsc_matrix
 
 # A grid of up to this many unknowns is solved exactly.
 _COARSEST_SIZE = 200
@@ -138,8 +138,7 @@ class MultigridSolver(Solver):
 
     def _algebraic_prolongations(self, own: sp.csr_array) -> list[sp.csr_array]:
         """This rank's rows of the prolongations that GAMG finds, the finest first."""
-        own = with_mirrored_entries(own, self.rows.mine.start)  # GAMG factorises its coarsest grid
-        matrix = petsc_matrix(own, width=own.shape[0], comm=self._comm())
+        matrix = self._matrix(own)  # with a pattern that GAMG can factorise on its coarsest grid
         pc = PETSc.PC().create(self._comm())
         pc.setOptionsPrefix(PREFIX)
         pc.setOperators(matrix, matrix)

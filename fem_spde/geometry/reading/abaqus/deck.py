@@ -145,11 +145,13 @@ def read_cards(job: Path) -> list[Card]:
                 continue
             if card:
                 finish(card, path, depth)
-            card = _card(line[1:]) if line[0] == "*" else None
-            if not (card or cards):
-                raise InputError("unknown format: an .inp file of Abaqus starts with a *keyword")
-            if not card:
+                card = None
+            if line[0] == "*":
+                card = _card(line[1:])
+            elif cards:
                 cards[-1].lines.append(_words(line))
+            else:
+                raise InputError("unknown format: an .inp file of Abaqus starts with a *keyword")
         if card:
             finish(card, path, depth)
 
