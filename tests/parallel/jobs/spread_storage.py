@@ -19,7 +19,7 @@ from fem_spde.linalg import row_file
 
 sys.excepthook = lambda *error: (traceback.print_exception(*error), comm.Abort(1))
 comm, folder, how = MPI.COMM_WORLD, Path(sys.argv[1]), {"tol": 1e-3, "method": "low-rank"}
-discretisation.DISTRIBUTED_FROM, row_file._BLOCK, distributed._WHOLE_VALUES = 40, 200, 600
+discretisation.DISTRIBUTED_FROM, row_file._BLOCK_ENTRIES, distributed._WHOLE_VALUES = 40, 200, 600
 level, is_last = fs.Level(SQUARE.mesh(1 / 12), 16), comm.rank == comm.size - 1
 
 field = fs.solve(HEAT, level, **how)
