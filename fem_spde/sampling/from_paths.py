@@ -1,44 +1,110 @@
-"""The sampler that simulates paths (Algorithms 1 and 3). One Wiener path drives both levels."""
+"""The sampler that simulates paths (Petersson 2019, Algorithms 1 and 3).
+
+One Wiener path drives both levels of a term.
+"""
 
 import math
-from collections import deque
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 
 from ..discretisation import Discretisation
 from ..errors import InputError
 from ..model.covariance import Timing
-from ..moments.costs import Costs
-from ..noise.noise import Draws
+from ..moments.costs import Costs, draw_seconds
 from ..parallel.communicator import Communicator
+from .paths.factors import NoiseLink
 from .paths.graded import GradedPaths
-from .paths.paths import Paths
+from .paths.paths import Paths, draws_for
 from .paths.stepped import SteppedPaths
 from .sampler import Normals, Sampler, Settings, Stored, Truncation
 
+# From these modelled seconds of a sample on, the truncation is measured on fewer paths, and is not
+# measured again above a level that has lost the same modes.
+_SLOW, _VERY_SLOW = 0.01, 0.1
+_EMPTY_SUM = cast(np.ndarray, 0.0)  # the first += makes an array of it
+
+
+class CoupledPaths:
+    """The paths of a fine level, and of any coarse level under the same noise.
+
+    Attributes:
+        seconds: The modelled cost of one sample of all levels.
+    """
+
+    def __init__(self, fine: Paths, coarse: Paths | None, comm: Communicator) -> None:
+        self.fine, self.coarse, self.seconds = fine, coarse, fine.seconds
+        if coarse is None:
+            return
+        self._links: dict[Timing, NoiseLink] = comm.on_root(lambda: fine.links_to(coarse))
+        with comm.together():
+            self._draws = draws_for([fine, coarse])
+        self.seconds += coarse.seconds
+        if Timing.WHITE in fine.draws:  # one joint draw takes the place of each level's own
+            own = sum(
+                len(x.variances) * draw_seconds(x.draws[Timing.WHITE]) for x in (fine, coarse)
+            )
+            self.seconds += len(fine.variances) * draw_seconds(self._draws[Timing.WHITE]) - own
+
+    def _for_coarse(
+        self, timing: Timing, increment: np.ndarray, variance: float, normals: Normals
+    ) -> np.ndarray:
+        """An increment with some variance, with its fine coefficients changed to coarse ones."""
+        if timing not in self._links:
+            return increment
+        (shared, own), rank = self._links[timing], self.fine.ranks[timing]
+        unseen = normals.standard_normal((own.shape[1], increment.shape[1]))
+        coefficients = shared @ increment[:rank] + math.sqrt(variance) * (own @ unseen)
+        return np.vstack([coefficients, increment[rank:]])
+
+    def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
+        """Samples of X(T) for each level, the fine one first, of shape (count, vertices)."""
+        fine, coarse = self.fine, self.coarse
+        if coarse is None:
+            return fine.draw(normals, count)
+        zetas = fine.inputs(Timing.START, normals, count, self._draws.get(Timing.START))
+        x = fine.start(zetas[0])
+        y = coarse.start(self._for_coarse(Timing.START, zetas[-1], 1, normals))
+        # Each level adds up the increments of the intervals until its next step, j or m, ends.
+        j = m = 0
+        fine_sum, coarse_sum, coarse_variance = _EMPTY_SUM, _EMPTY_SUM, 0.0
+        for variance, ends_fine, ends_coarse in fine.shared_with(coarse):
+            zetas = fine.inputs(Timing.WHITE, normals, count, self._draws.get(Timing.WHITE))
+            if ends_fine is not None:
+                fine_sum += math.sqrt(variance) * zetas[0]
+            if ends_fine:
+                x, j, fine_sum = fine.step(x, j, fine_sum), j + 1, _EMPTY_SUM
+            if ends_coarse is not None:
+                coarse_sum += math.sqrt(variance) * zetas[-1]
+                coarse_variance += variance
+            if ends_coarse:
+                increment = self._for_coarse(Timing.WHITE, coarse_sum, coarse_variance, normals)
+                y, m = coarse.step(y, m, increment), m + 1
+                coarse_sum, coarse_variance = _EMPTY_SUM, 0.0
+        return [fine.field(x), coarse.field(y)]
+
 
 class PathSampler(Sampler):
-    """It stores nothing, since its set-up is cheap."""
+    """Simulates a path for each sample. A checkpoint stores nothing, since the set-up is cheap."""
 
-    _fine: Paths
+    _paths: CoupledPaths
     method, fewest = "paths", 16  # on a fine level, a path takes seconds
 
     def __init__(
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
     ) -> None:
         super().__init__(level, below, settings, stored)
-        coarse = None if below is None else below._fine
-        kind: Any = SteppedPaths if level.scheme.stepped else GradedPaths
-        self._take(kind(level, self.tol, settings.comm, coarse), coarse)
+        coarse = None if below is None else below._paths.fine
+        kind: type[Paths] = SteppedPaths if level.scheme.stepped else GradedPaths
+        self._adopt(kind(level, self.tol, self._comm, coarse), coarse)
         costs, pilot = Costs(level), self.fewest * self.seconds
         self.level_seconds = costs.low_rank(max(self.rank, 1)) + pilot + costs.assembly()
 
-    def _take(self, fine: Paths, coarse: Paths | None) -> None:
-        self._fine, self._coarse, self._joint_draws = fine, coarse, dict[Timing, Draws]()
+    def _adopt(self, fine: Paths, coarse: Paths | None) -> None:
+        """Draw from these paths, and report their properties as the sampler's."""
+        self._paths = CoupledPaths(fine, coarse, self._comm)
         self.mean, self.rank, self.error = fine.mean, sum(fine.ranks.values()), fine.error
-        self.solver, self.batch = fine.solver, fine.batch
-        self.seconds = fine.seconds + (0.0 if coarse is None else coarse.seconds)
+        self.solver, self.batch, self.seconds = fine.solver, fine.batch, self._paths.seconds
 
     @classmethod
     def may_draw(cls, settings: Settings) -> bool:
@@ -54,47 +120,11 @@ class PathSampler(Sampler):
                 "sampler='covariance' or 'qmc', or sample_paths for paths at several times."
             )
 
-    def _for_coarse(
-        self, timing: Timing, total: np.ndarray, variance: float, normals: Normals
-    ) -> np.ndarray:
-        """The coarse level's view of an increment of this variance on the fine level."""
-        if timing not in self._fine.links:
-            return total
-        (shared, own), rank = self._fine.links[timing], self._fine.ranks[timing]
-        unseen = normals.standard_normal((own.shape[1], total.shape[1]))
-        coefficients = shared @ total[:rank] + math.sqrt(variance) * (own @ unseen)
-        return np.vstack([coefficients, total[rank:]])
-
-    def _increments(self, timing: Timing, normals: Normals, count: int) -> list[np.ndarray]:
-        """The fine level's ζ, and the one from which the coarse level's view follows."""
-        inputs = self._fine.inputs(timing, normals, count, self._joint_draws.get(timing))
-        return [inputs[0], inputs[-1]]
-
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
-        fine, coarse = self._fine, self._coarse
-        if coarse is None:
-            return [fine.field(deque(fine.fluctuations(normals, count), maxlen=1).pop())]
-        zeta, seen = self._increments(Timing.START, normals, count)
-        x, y = fine.start(zeta), coarse.start(self._for_coarse(Timing.START, seen, 1, normals))
-        j = m = 0  # each level's next step, and what it has gathered for it
-        own: Any = 0.0
-        total: Any = 0.0
-        elapsed = 0.0
-        for variance, ends_fine, ends_coarse in fine.shared_with(coarse):
-            zeta, seen = self._increments(Timing.WHITE, normals, count)
-            if ends_fine is not None:
-                own += math.sqrt(variance) * zeta
-            if ends_fine:
-                x, j, own = fine.step(x, j, own), j + 1, 0.0
-            if ends_coarse is not None:
-                total += math.sqrt(variance) * seen
-                elapsed += variance
-            if ends_coarse:
-                y = coarse.step(y, m, self._for_coarse(Timing.WHITE, total, elapsed, normals))
-                m, total, elapsed = m + 1, 0.0, 0.0
-        return [fine.field(x), coarse.field(y)]
+        return self._paths.draw(normals, count)
 
     def truncation(self, normals: Normals, comm: Communicator) -> Truncation | None:
-        if self.seconds > 0.1 and self._coarse is not None and self._coarse.error > 0:
-            return None  # paths are dear, and the modes are the same
-        return self._fine.truncation(normals, 8 if self.seconds > 0.01 else 32, comm)
+        coarse = self._paths.coarse
+        if self.seconds > _VERY_SLOW and coarse is not None and coarse.error > 0:
+            return None
+        return self._paths.fine.truncation(normals, 8 if self.seconds > _SLOW else 32, comm)

@@ -103,7 +103,7 @@ class Sampler(ABC):
         """With what an earlier one has ``stored``, it draws the same samples."""
         self.level, self.options, self.tol = level, settings.options, settings.options.tol
         self.unknowns, self.steps, self.dim = level.size, level.level.steps, level.mesh.dim
-        self.has_no_limit = level.has_no_limit
+        self.has_no_limit, self._comm = level.has_no_limit, settings.comm
         self.drawn_on = [each.level for each in (self, below) if each is not None]
 
     @property

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,17 @@ from ...resources import fits_in_memory
 _EXACT_UP_TO, _EXACT_UP_TO_WITH_TOL = 1500, 200
 # The error's estimates scatter and err on the high side, so only an excess by this factor counts.
 _SLACK = 3.0
+_MODES_SHARE = 0.4  # of the error, for the modes that are never computed. Compression gets the rest
 _PATIENCE = 3.0  # modelled seconds of a truncation, even if the exact factor would take less
 
 
 def _truncated(level: Discretisation, tol: float) -> dict[Source, Factor]:
+    """Short factors that together lose about ``tol`` of the solution's variance.
+
+    Each source is expanded in modes until those left out hardly affect the solution. The modes are
+    then compressed to the combinations with the largest effect. This raises ``Unresolved`` if too
+    many modes would be needed.
+    """
     costs = Costs(level)
 
     def affordable(rank: float) -> bool:
@@ -33,11 +41,13 @@ def _truncated(level: Discretisation, tol: float) -> dict[Source, Factor]:
         )
 
     partition, budget = level.operators.rows, Budget(affordable)
-    expansions, estimator = first_modes(level.scheme, level.inputs, partition, tol, 0.4, budget)
+    expansions, estimator = first_modes(
+        level.scheme, level.inputs, partition, tol, _MODES_SHARE, budget
+    )
     trace, share = estimator.trace(estimator.sample(expansions)), estimator.plain_share(expansions)
     tol *= share
     allowed = _SLACK * tol * trace
-    estimator.lengthen(expansions, 0.4 * allowed, affordable)
+    estimator.lengthen(expansions, _MODES_SHARE * allowed, affordable)
     total, factors = total_effect(expansions) or 1.0, {}
     for source, expansion in expansions.items():
         allowance = tol * total / len(expansions) - expansion.error
@@ -47,11 +57,11 @@ def _truncated(level: Discretisation, tol: float) -> dict[Source, Factor]:
         sketch = estimator.sketch(source, expansion)
         found = estimator.trace(dropped) + estimator.trace(estimator.sample({source: sketch}))
         factors[source] = Factor(
-            expansion.loads(combinations).T,
-            expansion.forcing(combinations),
-            np.vstack([expansion.without(combinations).rows, sketch.rows]).T,
-            max((lost + expansion.error) / total, found / (trace or 1.0)) / share,
-            effects / total,
+            loads=expansion.loads(combinations).T,
+            forcing=expansion.forcing(combinations),
+            lost_loads=np.vstack([expansion.without(combinations).rows, sketch.rows]).T,
+            lost=max((lost + expansion.error) / total, found / (trace or 1.0)) / share,
+            effects=effects / total,
         )
     return factors
 
@@ -66,11 +76,18 @@ def noise_factors(level: Discretisation, tol: float | None) -> dict[Source, Fact
     return {source: noise.factor(inputs.loads_of(source)) for source, noise in inputs.items()}
 
 
-def link(coarse: Factor, fine: Factor) -> tuple[np.ndarray, np.ndarray]:
-    """C and E such that ζ_c = C ζ_f + E η, with η standard normal and independent of ζ_f."""
+class NoiseLink(NamedTuple):
+    """The coarse coefficients ζ_c = shared ζ_f + own η, with η standard normal and independent."""
+
+    shared: np.ndarray
+    own: np.ndarray
+
+
+def link(coarse: Factor, fine: Factor) -> NoiseLink:
+    """The link between two levels' factors of one source, from the SVD of Cov(ζ_c, ζ_f)."""
     U, cosines, Vt = np.linalg.svd(coarse.forcing.covariance_with(fine.forcing, ALONE))
     cosines = np.minimum(cosines, 1.0)
     squared_sines = 1 - np.pad(cosines, (0, len(U) - len(cosines))) ** 2
     own = squared_sines > 1e-12
     shared = (U[:, : len(cosines)] * cosines) @ Vt[: len(cosines)]
-    return shared, U[:, own] * np.sqrt(squared_sines[own])
+    return NoiseLink(shared, own=U[:, own] * np.sqrt(squared_sines[own]))

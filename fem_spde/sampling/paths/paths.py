@@ -5,10 +5,11 @@ A path is the mean plus a centred fluctuation, so the source is handled once for
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from copy import copy
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -22,122 +23,145 @@ from ...moments.low_rank.mean import final_mean
 from ...noise.noise import Draws, Factor
 from ...parallel.communicator import Communicator, blas_threads
 from ...parallel.progress import announced
-from ..sampler import Normals, batch_size
+from ..joint import JointLaw, Normals, batch_size
 from ..truncation import LastColumns, Truncation
-from .factors import link, noise_factors
+from .factors import NoiseLink, link, noise_factors
+
+
+class SharedSpan(NamedTuple):
+    """A span of time in which neither of two levels ends a step, except at the span's end.
+
+    Attributes:
+        variance: The variance of a mode's increment over the span.
+        ends_fine, ends_coarse: Whether that level's step ends with it. This is None if the level's
+            paths have not yet started, which happens in a stationary problem.
+    """
+
+    variance: float
+    ends_fine: bool | None
+    ends_coarse: bool | None
 
 
 class Paths(ABC):
-    """The fluctuation of X on one level.
+    """The paths of X on one level. A subclass says how a step is taken.
 
     The random input ζ of the start or of a step has standard normal coefficients for the columns of
-    the sources' factors. With ``streams``, a source may do without a factor. The loads that are
-    drawn for all such sources then follow those coefficients.
+    the sources' factors. The loads that are drawn for the sources without a factor follow below
+    them.
+
+    Args:
+        coarser: The paths of the level below, whose steps this level's are to nest in.
+        times: The times at which the paths must have the right law, if not only at the end.
+        streams: Whether a source that can draw its loads directly is to do without a factor.
 
     Attributes:
-        variances: That of a mode's increment in each step.
-        links: For each timing, how the ``coarser`` level's coefficients follow from this one's.
+        mean: The mean of X(T), on all nodes.
+        variances: For each step, the variance of a mode's increment.
         draws: For each timing, what draws the loads of the sources that have no factor.
-        ranks: For each timing, the columns of the factors of the other sources.
+        ranks: For each timing, the number of columns in the factors of the other sources.
         error, time_error: The share of the variance that is wrong, and the steps' part of it.
         seconds: The modelled cost of one path.
     """
 
     variances: np.ndarray
     solver: str
-    time_error, _solves = 0.0, 1
+    time_error, _solves = 0.0, 1  # the second is the number of sparse solves in a step
 
     def __init__(
         self,
         level: Discretisation,
         tol: float | None,
         comm: Communicator,
-        coarser: Self | None,
+        coarser: Self | None = None,
+        *,
+        times: np.ndarray | None = None,
         streams: bool = False,
     ) -> None:
-        self.operators, self._level = level.operators, level
-        self._factors: dict[Source, Factor] = {}
+        self.operators, self.level, self._tol, self._times = level.operators, level, tol, times
         self._streamed = [source for source, q in level.inputs.items() if streams and q.is_streamed]
-        factored = level.inputs.replaced(dict.fromkeys(self._streamed))
-
-        def factors() -> dict[Source, tuple]:
-            # One rank and one thread give the same digits, and so the same paths, in every job.
-            with blas_threads(1):
-                self._factors = found = noise_factors(level.with_inputs(factored), tol)
-            return {n: (f.loads, f.effects, f.lost, f.lost_loads) for n, f in found.items()}
-
-        costs = Costs(level)
+        factored, costs = level.inputs.replaced(dict.fromkeys(self._streamed)), Costs(level)
         seconds = costs.low_rank(min(factored.typical_rank, level.size))
         with announced(f"factorising the noise on {level.size} unknowns", seconds, comm):
-            self._inputs, self.links = comm.on_root(factors), self._links(coarser, comm)
-        self._loads = _side_by_side({source: loads for source, (loads, *_) in self._inputs.items()})
+            self._factors = comm.on_root(partial(self._factorise, level.with_inputs(factored)))
+        self._loads = _side_by_side({source: f.loads for source, f in self._factors.items()})
         self.ranks = {timing: loads.shape[1] for timing, loads in self._loads.items()}
         self._noise = self._loads.get(Timing.WHITE, none := np.empty((level.size, 0)))
         self._start = self._from_loads(self._loads.get(Timing.START, none))
+
         with announced(f"preparing paths of {level.size} unknowns", costs.factorisations(), comm):
             with comm.together():
                 self.draws = draws_for([self])
-            self._prepare(tol, comm, coarser)
+            self._prepare(comm, coarser)
             self.mean = level.at_end(final_mean(level.scheme, comm, tol or 0.0))
-        self.error = sum(lost for _, _, lost, _ in self._inputs.values()) + self.time_error
-        self.error += level.inputs.error
-        self.batch = batch_size(len(self.mean), 2**16, 16, 1024)
+
+        self.error = (
+            sum(f.lost for f in self._factors.values()) + self.time_error + level.inputs.error
+        )
+        self.batch = batch_size(len(self.mean), entries=2**16, fewest=16, most=1024)
         noise = self.ranks.get(Timing.WHITE, 0) * (NORMAL + 2 * level.size * FLOP)
         noise += draw_seconds(self.draws[Timing.WHITE]) if Timing.WHITE in self.draws else 0.0
         self.seconds = len(self.variances) * (self._solves * costs.solve + noise + NORMAL)
 
-    def _links(self, coarser: Self | None, comm: Communicator) -> dict[Timing, list[np.ndarray]]:
-        def links() -> dict[Timing, list[np.ndarray]]:
-            with blas_threads(1):
-                theirs = {} if coarser is None else coarser._factors
-                each = {
-                    source: link(factor, self._factors[source]) for source, factor in theirs.items()
-                }
-            return {
-                timing: [linalg.block_diag(*blocks) for blocks in zip(*pairs, strict=True)]
-                for timing, pairs in by_timing(each).items()
+    def _factorise(self, level: Discretisation) -> dict[Source, Factor]:
+        """The sources' factors as all ranks get them. Their forcings stay on rank 0."""
+        # One rank and one thread give the same digits, and so the same paths, in every job.
+        with blas_threads(1):
+            self._root_factors = factors = noise_factors(level, self._tol)
+        return {source: replace(f, forcing=None) for source, f in factors.items()}  # type: ignore[arg-type]
+
+    def links_to(self, coarse: "Paths") -> dict[Timing, NoiseLink]:
+        """For each timing, how a coarse level's coefficients follow from ours. For rank 0 only."""
+        with blas_threads(1):
+            links = {
+                source: link(factor, self._root_factors[source])
+                for source, factor in coarse._root_factors.items()
             }
-
-        return comm.on_root(links)
-
-    def linked_to(self, other: Self, comm: Communicator) -> Self:
-        """The same paths, with another level in the place of the coarser one."""
-        twin = copy(self)
-        twin.links = self._links(other, comm)
-        return twin
-
-    @abstractmethod
-    def _prepare(self, tol: float | None, comm: Communicator, coarser: Self | None) -> None:
-        """Set up the steps."""
+        return {
+            timing: NoiseLink(
+                shared=linalg.block_diag(*(each.shared for each in of_sources)),
+                own=linalg.block_diag(*(each.own for each in of_sources)),
+            )
+            for timing, of_sources in by_timing(links).items()
+        }
 
     @abstractmethod
-    def advance(self, x: np.ndarray, j: int, loads: Any, increment: np.ndarray) -> np.ndarray:
-        """x_{j+1}, for the increments that drive some loads, or for None those of the loads."""
+    def _prepare(self, comm: Communicator, coarser: Self | None) -> None:
+        """Set up the steps, and with them ``variances`` and ``solver``."""
 
     @abstractmethod
-    def shared_with(self, coarse: Self) -> Iterable[tuple[float, bool | None, bool | None]]:
-        """For each interval of both levels' times: its variance, and whether it ends a step.
+    def advance(
+        self, x: np.ndarray, j: int, loads: np.ndarray | None, increment: np.ndarray
+    ) -> np.ndarray:
+        """Take step j from x_j to x_{j+1}, both of shape (unknowns, paths).
 
-        That is said of this level and of the coarse one, and is None before a level has started.
+        The step's random loads are ``loads @ increment``, or ``increment`` if ``loads`` is None.
         """
 
     @abstractmethod
-    def outputs(self, times: np.ndarray, comm: Communicator) -> tuple[np.ndarray, Iterable[Any]]:
-        """After how many steps some times are reached, and the mean on the unknowns at each."""
+    def shared_with(self, coarse: Self) -> Iterable[SharedSpan]:
+        """The intervals into which the steps of this level and of a coarse one cut the time."""
+
+    @abstractmethod
+    def outputs(
+        self, times: np.ndarray, comm: Communicator
+    ) -> tuple[np.ndarray, Iterable[np.ndarray]]:
+        """The number of steps up to each of some times, and the mean on the unknowns at each."""
 
     @cached_property
     def _solve_M(self) -> Map:
-        return self._level.scheme.solver_for(self._level.operators.M)
+        return self.level.scheme.solver_for(self.level.operators.M)
 
     def _from_loads(self, loads: np.ndarray) -> np.ndarray:
+        """The fields x with M x = loads, for columns of loads."""
         return self._solve_M(loads) if loads.size else loads
 
     def inputs(
         self, timing: Timing, normals: Normals, count: int, draws: Draws | None = None
     ) -> list[np.ndarray]:
-        """ζ of the start or of one step, with a column for each path.
+        """Draw ζ for the start or for one step, with a column for each of ``count`` paths.
 
-        Joint ``draws`` of two levels give a second ζ, with the other level's drawn loads.
+        The list has one ζ, or two for the joint ``draws`` of two levels. The second has the same
+        coefficients, but the other level's drawn loads.
         """
         coefficients = normals.standard_normal((self.ranks.get(timing, 0), count))
         if (draws := draws or self.draws.get(timing)) is None:
@@ -152,18 +176,18 @@ class Paths(ABC):
         return self._from_loads(self._all_loads(Timing.START, zeta))
 
     def _all_loads(self, timing: Timing, zeta: np.ndarray) -> np.ndarray:
-        """The loads of a ζ that has drawn ones."""
+        """The loads of all sources, for a ζ with drawn loads below its coefficients."""
         rank = self.ranks.get(timing, 0)
         return zeta[rank:] + self._loads[timing] @ zeta[:rank] if rank else zeta
 
     def step(self, x: np.ndarray, j: int, increment: np.ndarray) -> np.ndarray:
-        """``advance`` under the level's own noise."""
+        """Take step j under the level's own noise. The ``increment`` is √variance × ζ."""
         if Timing.WHITE not in self.draws:
             return self.advance(x, j, self._noise, increment)
         return self.advance(x, j, None, self._all_loads(Timing.WHITE, increment))
 
     def fluctuations(self, normals: Normals, count: int) -> Iterator[np.ndarray]:
-        """x_0, x_1, …, each of shape (unknowns, count)."""
+        """Simulate ``count`` paths, and yield x_0, x_1, … of shape (unknowns, count)."""
         x = self.start(self.inputs(Timing.START, normals, count)[0])
         yield x
         for j, variance in enumerate(self.variances):
@@ -174,10 +198,18 @@ class Paths(ABC):
         """The values of X(T), of shape (count, vertices), for a final fluctuation."""
         return self.mean + self.operators.unknowns.on_nodes(x).T
 
-    def _final(
+    def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
+        """Samples of X(T), as a list of one array of shape (count, vertices)."""
+        return [self.field(deque(self.fluctuations(normals, count), maxlen=1).pop())]
+
+    def _sample_factor(
         self, columns: dict[Source, np.ndarray], normals: Normals, count: int, comm: Communicator
     ) -> np.ndarray:
-        """A factor of the sample covariance of paths under other loads. The ranks share them."""
+        """A factor of the sample covariance of X(T), if the sources had other ``columns``.
+
+        It has the shape (nodes, count), or no columns if there are no loads. The ranks share the
+        paths.
+        """
         none, mine, loads = self._noise[:, :0], comm.share(count), _side_by_side(columns)
         if not any(each.size for each in loads.values()):
             return self.operators.unknowns.on_nodes(none)
@@ -192,27 +224,32 @@ class Paths(ABC):
     def truncation(
         self, normals: Normals, count: int, comm: Communicator, drawn: np.ndarray | None = None
     ) -> Truncation:
-        """A law of low rank that stands in for the paths, with each part from ``count`` of them.
+        """A law of low rank that stands in for the paths, with stand-ins for what they have lost.
 
-        ``drawn`` is a factor of whole paths. It takes the body's place if some noise has no factor.
+        Its body, its last columns and its sketch each come from ``count`` paths, which are driven
+        by that part of the noise alone. If some noise has no factor, ``drawn`` is a sample factor
+        of whole paths, which takes the place of the body.
         """
         body, last, lost = {}, {}, {}
-        for source, (loads, effects, share, lost_loads) in self._inputs.items():
+        for source, factor in self._factors.items():
+            loads = factor.loads
             start, scale = (
-                (loads.shape[1], 0.0)
-                if effects is None
-                else LastColumns.standing_for(share, effects)
+                LastColumns(start=loads.shape[1], scale=0.0)
+                if factor.effects is None
+                else LastColumns.standing_for(factor.lost, factor.effects)
             )
             body[source], last[source] = loads[:, :start], scale * loads[:, start:]
             of_steps = [math.sqrt(self.time_error) * loads] if self.time_error else []
-            lost[source] = np.hstack([lost_loads, *of_steps])
-        main = self._final(body, normals, count, comm) if drawn is None else drawn
-        tail, sketch = (self._final(part, normals, count, comm) for part in (last, lost))
+            lost[source] = np.hstack([factor.lost_loads, *of_steps])
+        main = self._sample_factor(body, normals, count, comm) if drawn is None else drawn
+        tail, sketch = (self._sample_factor(part, normals, count, comm) for part in (last, lost))
         if drawn is not None:
-            share = self.time_error + self._level.inputs.error
+            share = self.time_error + self.level.inputs.error
             sketch = np.hstack([sketch, math.sqrt(share) * drawn])
-        law = Law.at_end(self._level, self.mean, Link.of_factor(np.hstack([main, tail])))
-        return Truncation.of_factor(law, LastColumns(start=main.shape[1], scale=1.0), sketch)
+        law = Law.at_end(
+            self.level, self.mean, Link.of_factor(np.hstack([main, tail]), lost=sketch)
+        )
+        return Truncation(JointLaw.of(law), LastColumns(start=main.shape[1], scale=1.0))
 
 
 def _side_by_side(columns: dict[Source, np.ndarray]) -> dict[Timing, np.ndarray]:
@@ -235,8 +272,8 @@ class _Sum(Draws):
 
 
 def draws_for(paths: Sequence[Paths]) -> dict[Timing, Draws]:
-    """For each timing, what draws its sources without a factor, on all levels of some paths."""
-    inputs = [each._level.inputs for each in paths]
+    """For each timing, what draws the sources without a factor jointly on some levels."""
+    inputs = [each.level.inputs for each in paths]
     with blas_threads(1):
         draws = {
             source: inputs[0][source].draws(

@@ -2,32 +2,31 @@
 
 from collections.abc import Iterable
 from itertools import compress
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ...linalg.products import product
 from ...parallel.communicator import Communicator
 from ...solvers.direct import DENSE_SIZE
-from .paths import Paths
+from .paths import Paths, SharedSpan
 
 
 class SteppedPaths(Paths):
-    """On a small level, a step is two dense products."""
+    """Paths of a level with steps. On a small level, a step is two dense products."""
 
-    def _prepare(self, tol: float | None, comm: Communicator, coarser: Self | None) -> None:
-        self._scheme = scheme = self._level.scheme.stepped
-        self.variances, self.solve = (
-            np.broadcast_to(scheme.dt, scheme.steps),
-            scheme.solver_for(scheme.R),
-        )
+    def _prepare(self, comm: Communicator, coarser: Self | None) -> None:
+        self._scheme = scheme = self.level.scheme.stepped
+        self.variances = np.broadcast_to(scheme.dt, scheme.steps)
+        self.solve = scheme.solver_for(scheme.R)
         self.solver, self._dense = self.solve.name, None
-        if scheme.operators.is_autonomous and self._level.size <= DENSE_SIZE:
+        if scheme.operators.is_autonomous and self.level.size <= DENSE_SIZE:
             self._dense = self.solve(scheme.F(0).toarray()), self.solve(self._noise)
 
     def advance(
-        self, x: np.ndarray, j: int, loads: np.ndarray, increment: np.ndarray
+        self, x: np.ndarray, j: int, loads: np.ndarray | None, increment: np.ndarray
     ) -> np.ndarray:
+        assert loads is not None  # with steps, every source has a factor
         forcing = self._scheme.g[j] * increment
         if self._dense is not None and loads is self._noise:
             x = self._dense[0] @ x
@@ -38,11 +37,16 @@ class SteppedPaths(Paths):
         rhs += np.matmul(loads, forcing, out=np.empty_like(rhs))
         return self.solve(rhs, guess=x)
 
-    def shared_with(self, coarse: Self) -> Iterable[tuple[float, bool, bool | None]]:
-        K, dt = len(self.variances) // len(coarse.variances), self._scheme.dt
-        return ((dt, True, (j + 1) % K == 0) for j in range(len(self.variances)))
+    def shared_with(self, coarse: Self) -> Iterable[SharedSpan]:
+        ratio = len(self.variances) // len(coarse.variances)
+        return (
+            SharedSpan(self._scheme.dt, ends_fine=True, ends_coarse=(j + 1) % ratio == 0)
+            for j in range(len(self.variances))
+        )
 
-    def outputs(self, times: np.ndarray, comm: Communicator) -> tuple[np.ndarray, Iterable[Any]]:
+    def outputs(
+        self, times: np.ndarray, comm: Communicator
+    ) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         steps = np.rint(times / self._scheme.dt).astype(int)
         is_kept = np.isin(np.arange(len(self.variances) + 1), steps)
         return steps, compress(self._scheme.mean_path(self.solve), is_kept)
