@@ -84,7 +84,9 @@ def _results(
     estimator: Estimator, shortfall: str | None, multilevel: bool, goal: Goal | None, sampler: str
 ) -> list[Result]:
     finest, rmse = estimator.terms[-1], goal.rmse(estimator.terms) if goal else None
-    contradiction, surprise = finest.sampler.doubts()
+    posterior = finest.sampler.posterior
+    contradiction = posterior.contradiction() if posterior else None
+    surprise = posterior.surprise() if posterior else None
     if contradiction and not multilevel:
         raise InputError(contradiction)
     results = []

@@ -1,8 +1,9 @@
-"""The sampler that computes each level's law once (the paper's Algorithms 2 and 4)."""
+"""The sampler that computes each level's law once (Petersson 2019, Algorithms 2 and 4)."""
 
 import math
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -27,7 +28,7 @@ from .process import Process
 from .sampler import Normals, Question, Sampler, Settings, Snapshot, Stored
 from .truncation import LastColumns, Truncation
 
-_HELD_SAMPLES = 100  # those on which an event, the truncation and the resolution are tried
+_HELD_SAMPLES = 100  # in memory at once to test an event, the truncation or the resolution
 _SAMPLE_COPIES = 4  # the states, the fields at each time, those joined, and a functional's own
 _SNAPSHOTS = 3  # times at which a history's resolution is judged. Each costs an assembly
 _BACKGROUNDS = 32  # samples of the other times, against which one time is perturbed
@@ -49,24 +50,26 @@ class LawSampler(Sampler):
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
     ) -> None:
         super().__init__(level, below, settings, stored)
-        self._question, self._comm = question, comm = settings.question, settings.comm
-        times, coarse, couplings = _times(level, question), None, list[Coupling]()
-        if stored is None and question.needs_law:
+        self._question, comm = settings.question, settings.comm
+        times, coarse, couplings = _times(level, self._question), None, list[Coupling]()
+        if stored is None and self._question.needs_law:
             require_law("this estimate", level, self.options, comm)
         if below is not None:
             needs_scheme = stored is None and times is None and settings.coupler.shares_noise
             coarse = (below._law_with_scheme() if needs_scheme else below._law).below(level)
+
         if stored is not None:
             law, couplings = stored_laws.restored(level, stored)
         elif coarse is None:
             law = solve_law(level, self.options, comm, times)
         else:
             law, couplings = settings.coupler.solve_above(coarse, level, self.options, comm, times)
-        processes = [self._given(law)]
+
+        processes = [self._conditioned(law)]
         if below is not None and coarse is not None:
             known = below._joint.processes[0]
-            processes.append(known if coarse.links is known.links else self._given(coarse))
-        self._adopt(JointLaw(processes, couplings, question.wanted), couplings)
+            processes.append(known if coarse.links is known.links else self._conditioned(coarse))
+        self._adopt(JointLaw(processes, couplings, self._question.wanted))
         if times is not None:
             require_memory(
                 f"sampling {self._joint.size} values at {len(times)} times",
@@ -74,29 +77,35 @@ class LawSampler(Sampler):
                 8.0 * self.batch * self._joint.length
                 + 8.0 * _HELD_SAMPLES * self._joint.size / law.space.comm.size,
             )
+
         costs = Costs(level)
         exact = [m.seconds(costs) for m in (CLOSED_FORM, RECURSION) if m.name == law.method]
         low_rank = costs.low_rank(max(self.rank, 1))
-        self.level_seconds = min([low_rank, *exact]) if times is None else 2 * low_rank
-        self.level_seconds += costs.assembly()
+        law_seconds = min([low_rank, *exact]) if times is None else 2 * low_rank
+        self.level_seconds = law_seconds + costs.assembly()
 
-    def _given(self, law: Law) -> Process:
-        given, places = self._question.given, self._question.places
-        return Process(law) if given is None else Posterior(law, given, places)
+    def _conditioned(self, law: Law) -> Process:
+        """A law as a map of normal numbers, given the question's readings if it has any."""
+        given = self._question.given
+        return Process(law) if given is None else Posterior(law, given, self._question.places)
 
-    def _adopt(self, joint: JointLaw, couplings: list[Coupling]) -> None:
-        """Draw from a joint law from now on."""
-        self._joint, self._couplings = joint, couplings
-        self._law = law = joint.processes[0].law
+    def _adopt(self, joint: JointLaw) -> None:
+        """Draw from a joint law, and report its properties as the sampler's."""
+        self._joint, fine = joint, joint.processes[0]
+        self._law = law = fine.law
         self.joint = joint if self._question.needs_law else None
+        self.posterior = fine if isinstance(fine, Posterior) else None
         self.drawn_on = [process.law.level for process in joint.processes]
-        self.mean = joint.processes[0].mean[list(joint.wanted)].ravel()
+        self.mean = fine.mean[list(joint.wanted)].ravel()
         self.rank, self.error = law.rank, law.error + self.level.inputs.error
         self.method, self.solver = law.method, law.solver
         self.batch, self.seconds = joint.batch, joint.seconds
 
     def _law_with_scheme(self) -> Law:
-        """A checkpoint keeps the law, but not the much larger scheme that it came from."""
+        """The law with the reduced scheme that a pathwise coupling needs.
+
+        A checkpoint keeps the law but not the much larger scheme, which is then computed again.
+        """
         may_have_one = self.level.operators.is_autonomous or not self.steps
         has_lost_it = self.rank and self.method != RECURSION.name and self._law.reduced is None
         if may_have_one and has_lost_it:
@@ -117,13 +126,6 @@ class LawSampler(Sampler):
         if question.needs_law:
             require_law("this estimate", level, settings.options, settings.comm)
 
-    @property
-    def here(self) -> slice | np.ndarray:
-        return self.level.space.held_entries(len(self._joint.wanted))
-
-    def whole(self, samples: np.ndarray) -> np.ndarray:
-        return np.hstack([*map(super().whole, np.hsplit(samples, len(self._joint.wanted)))])
-
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
         return self._joint.draw(normals, count)
 
@@ -142,25 +144,27 @@ class LawSampler(Sampler):
             return Truncation(JointLaw(self._joint.processes[:1], wanted=self._joint.wanted))
         law, sketch = self._law, self._law.links[0].lost
         last = LastColumns.standing_for(law.error * law.variances.sum(), law.variances)
-        if of_grid := self.level.inputs.error:
-            sketch = np.hstack([sketch, math.sqrt(of_grid) * law.factor])
-        return Truncation.of_factor(
-            law, last if law.error else last._replace(start=law.rank), sketch
+        if grid_error := self.level.inputs.error:
+            sketch = np.hstack([sketch, math.sqrt(grid_error) * law.factor])
+        link = Link.of_factor(law.factor, law.variances, law.error, lost=sketch)
+        return Truncation(
+            JointLaw.of(replace(law, links=[link])),
+            last if law.error else last._replace(start=law.rank),
         )
 
     def stored(self) -> Stored:
-        header, arrays = stored_laws.stored(self._law, self._couplings, self._question)
+        header, arrays = stored_laws.stored(self._law, self._joint.couplings, self._question)
         space = self._law.space
-        arrays |= {
-            n: space.to_write(x, space.comm.is_root) for n, x in arrays.items() if has_rows(n)
-        }
-        return Stored(header, arrays)
+        return Stored(
+            header,
+            {
+                name: space.to_write(array, space.comm.is_root) if has_rows(name) else array
+                for name, array in arrays.items()
+            },
+        )
 
     def law(self, comm: Communicator) -> Law:
         return self._law
-
-    def doubts(self) -> tuple[str | None, str | None]:
-        return self._joint.processes[0].contradiction(), self._joint.processes[0].surprise()
 
     def snapshots(self) -> list[Snapshot]:
         """Up to three groups of times, each of which is judged at its last."""
@@ -184,11 +188,12 @@ class LawSampler(Sampler):
             link = Link.of_factor(link.basis @ factor, variances, link.error)
             law = Law.at_end(level, law.means[j], link, method=law.method, solver=law.solver)
         other._question = Question()
-        other._adopt(JointLaw.of(law), [])
+        other._adopt(JointLaw.of(law))
         return other
 
     @cached_property
     def _backgrounds(self) -> np.ndarray:
+        """A few fixed samples, which supply the times that a perturbation does not change."""
         xi = probe_stream(21).standard_normal((self._joint.length, _BACKGROUNDS))
         return self._joint.samples(xi, 0)
 

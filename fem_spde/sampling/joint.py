@@ -55,7 +55,8 @@ class JointLaw:
         couplings: Sequence[Coupling] = (),
         wanted: Sequence[int] = (0,),
     ) -> None:
-        self.processes, self.wanted, self._readings = processes, wanted, processes[0].readings
+        self.processes, self.couplings, self.wanted = processes, couplings, wanted
+        self._readings = processes[0].readings
         self.spaces, links = [each.law.space for each in processes], processes[0].links
         #: For each level and time, the matrix from ξ's part to the shock. None takes its start.
         self._loadings: list[list[np.ndarray | None]] = [[None] * len(links)] * len(processes)

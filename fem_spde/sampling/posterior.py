@@ -198,9 +198,13 @@ class Posterior(Process):
         y = self._forward(self._smooth(read)[0])
         return {j: fields[j] - self.links[j].basis @ y[j] for j in wanted}
 
-    def lost_means(self) -> dict[int, np.ndarray]:
-        seen = self._seen.items()
-        return {j: self.links[j].lost @ (x.lost.T @ self._weights[j]) for j, x in seen}
+    def lost_shift(self, wanted: Sequence[int]) -> dict[int, np.ndarray]:
+        """A sample of what truncation has dropped from the mean, as a column for each time."""
+        lost = {
+            j: self.links[j].lost @ (seen.lost.T @ self._weights[j])
+            for j, seen in self._seen.items()
+        }
+        return self.responses(lost, wanted)
 
     def contradiction(self) -> str | None:
         """Why the readings cannot be, if the model is certain of something else."""

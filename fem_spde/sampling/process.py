@@ -79,17 +79,5 @@ class Process:
             for j in wanted
         }
 
-    def lost_means(self) -> dict[int, np.ndarray]:
-        """A sample of what the truncation lacks of the mean, as changes of the field."""
-        return {}
-
-    def contradiction(self) -> str | None:
-        """Why the readings are impossible, if they are."""
-        return None
-
-    def surprise(self) -> str | None:
-        """A warning if the readings are very unlikely."""
-        return None
-
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_cursor": None}

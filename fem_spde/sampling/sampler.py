@@ -1,4 +1,7 @@
-"""Where a term's samples come from: all that an estimator knows of a level."""
+"""The interface between an estimator and a level: the sampler of one term.
+
+from_laws.py, quasi_random.py, from_paths.py and from_draws.py each have a kind of sampler.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,28 +17,30 @@ from ..discretisation import Discretisation
 from ..errors import LimitError
 from ..geometry.refinement import Fineness
 from ..model.observations import Observations
-from ..moments.law import Law, Link
-from ..moments.law import Stored as Stored
+from ..moments.law import Law, Link, Stored
 from ..moments.methods import Options
 from ..moments.solve import solve_law
 from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
 from .choice import represented_like
 from .coupling import Coupler, Optimal
-from .joint import JointLaw
-from .joint import Normals as Normals
+from .joint import JointLaw, Normals
 from .joint import batch_size as batch_size
-from .truncation import Truncation as Truncation
+from .posterior import Posterior
+from .truncation import Truncation
+
+_ROUGH_TOL = 1e-4  # of a law that only serves to judge the resolution, if no tol is set
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The times that an estimate looks at, and what is known.
+    """The times that an estimate looks at, and the readings that it is conditioned on.
 
     Attributes:
-        times: All of them, or None for the end alone.
-        wanted: The indices of those that the functionals see.
-        places: The index of each reading's time.
+        times: The times of all functionals and readings, or None for the end time alone.
+        wanted: The indices in ``times`` of those that the functionals see.
+        given: The readings, if there are any.
+        places: For each reading, the index of its time.
         needs_law: Whether paths cannot answer it, or not nearly as well, as for a rare event.
     """
 
@@ -73,6 +78,7 @@ class Sampler(ABC):
 
     Attributes:
         mean: The mean of a sample, on all nodes.
+        posterior: The level's law given the question's readings, if there are any.
         joint: The samples as a linear map of normal numbers, if the question needs the law.
         drawn_on: The discretisations that its samples are on: this level, and any below it.
         method, solver, rank, error: As in ``LevelSummary``.
@@ -93,14 +99,15 @@ class Sampler(ABC):
     level_seconds: float
     leaves_open = False
     joint: JointLaw | None = None
-    #: Whether a large level can be distributed for it.
+    posterior: Posterior | None = None
+    #: Whether this kind of sampler can work on a level that is distributed over the ranks.
     may_distribute = False
     fewest, scramblings = 256, 0  # so many give a variance to about a tenth
 
     def __init__(
         self, level: Discretisation, below: Self | None, settings: Settings, stored: Stored | None
     ) -> None:
-        """With what an earlier one has ``stored``, it draws the same samples."""
+        """Set up a level. Given what an earlier sampler has ``stored``, it draws the same."""
         self.level, self.options, self.tol = level, settings.options, settings.options.tol
         self.unknowns, self.steps, self.dim = level.size, level.level.steps, level.mesh.dim
         self.has_no_limit, self._comm = level.has_no_limit, settings.comm
@@ -108,8 +115,8 @@ class Sampler(ABC):
 
     @property
     def here(self) -> slice | np.ndarray:
-        """The entries of a sample that this rank draws."""
-        return self.level.space.held
+        """The entries of a sample that this rank draws. A sample has the nodes of each time."""
+        return self.level.space.held_entries(len(self.mean) // self.level.space.size)
 
     @property
     def mean_here(self) -> np.ndarray:
@@ -117,8 +124,9 @@ class Sampler(ABC):
         return self.mean[self.here]
 
     def whole(self, samples: np.ndarray) -> np.ndarray:
-        """All entries of some samples, from those that each rank has drawn."""
-        return self.level.space.whole(samples.T).T
+        """All entries of some samples, which are rows, from the entries that each rank holds."""
+        at_times = np.hsplit(samples, len(self.mean) // self.level.space.size)
+        return np.hstack([self.level.space.whole(each.T).T for each in at_times])
 
     def least_bytes(self, ranks: int) -> float:
         """The memory that each of so many ranks takes for its level at the very least."""
@@ -130,16 +138,16 @@ class Sampler(ABC):
 
     @classmethod
     def may_draw(cls, settings: Settings) -> bool:
-        """Whether paths without a factor of the noise may take its place."""
+        """Whether a ``DrawSampler``, which needs no factor of the noise, may replace this kind."""
         return False
 
     @classmethod  # noqa: B027
     def require_possible(cls, level: Discretisation, settings: Settings) -> None:
-        """Refuse at once what is sure to fail."""
+        """Raise an error, before any long work, if this kind of sampler cannot serve a level."""
 
     @classmethod  # noqa: B027
     def require_count(cls, samples: float) -> None:
-        """Refuse more samples on a level than it can give."""
+        """Raise an error if this kind cannot give so many samples on one level."""
 
     @abstractmethod
     def draw(self, normals: Normals, count: int) -> list[np.ndarray]:
@@ -151,32 +159,32 @@ class Sampler(ABC):
 
     @abstractmethod
     def truncation(self, normals: Normals, comm: Communicator) -> Truncation | None:
-        """The level's law with what it has lost, or None if the level below has lost the same."""
+        """The level's law with stand-ins for what truncation has dropped from it.
+
+        None says that the level below has lost the same, so that its bias need not be measured
+        again.
+        """
 
     def snapshots(self) -> list[Snapshot]:
         """The times whose hidden biases add up to those of the level."""
         return [Snapshot(self, lambda fields: fields)]
 
-    def doubts(self) -> tuple[str | None, str | None]:
-        """Why the question's readings are impossible on this level, and why they are unlikely."""
-        return None, None
-
     def stored(self) -> Stored | None:
-        """What is too dear to compute again."""
+        """The part of the set-up that a checkpoint keeps, or None if it is cheap to repeat."""
         return None
 
     def law(self, comm: Communicator) -> Law:
         """The level's law, to a rough tolerance, or only its mean if the law does not fit."""
         try:
             with comm.together():
-                options = Options(tol=self.tol or 1e-4, trim=self.options.trim)
+                options = Options(tol=self.tol or _ROUGH_TOL, trim=self.options.trim)
                 return solve_law(self.level, options, comm)
         except LimitError:
             no_factor = np.empty((self.level.space.held_size, 0))
             return Law.at_end(self.level, self.mean, Link.of_factor(no_factor))
 
     def coupled_with(self, law: Law, level: Discretisation, comm: Communicator) -> JointLaw:
-        """The joint law of another discretisation on the same mesh, and of this one's ``law``."""
+        """The joint law of another ``level`` on the same mesh, and of this level's ``law``."""
         options = Options(tol=self.tol, trim=self.options.trim)
         other, couplings = Optimal().solve_above(
             law, represented_like(level, self.level), options, comm
@@ -188,7 +196,8 @@ class Sampler(ABC):
     ) -> Iterator[tuple[Normals, int, int | None]]:
         """This rank's random numbers, size and scrambling for each batch of ``count`` samples.
 
-        The level ``index`` has already ``drawn`` some samples, in some batches.
+        ``index`` is the level's number, and ``drawn`` has its numbers of samples and of batches so
+        far. The scrambling is None for independent samples.
         """
         for number, first in list(enumerate(range(0, count, self.batch)))[comm.rank :: comm.size]:
             normals = stream(seed, Purpose.SAMPLES, index, drawn[1] + number)

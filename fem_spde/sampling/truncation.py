@@ -5,14 +5,14 @@ scaled to the lost variance, cover the domain evenly, but miss a place that has 
 A random sketch of the lost part shows that place, but has too few columns for an even cover.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..linalg.principal import columns_needed
-from ..moments.law import Law, Link
 from .joint import JointLaw, Normals
+from .posterior import Posterior
 from .process import ByTime
 
 # The last columns stand for a little more than was lost, as a functional may feel finer ones more.
@@ -53,18 +53,10 @@ class Truncation:
     law: JointLaw
     last: LastColumns | None = None
 
-    @classmethod
-    def of_factor(cls, law: Law, last: LastColumns, sketch: np.ndarray) -> Self:
-        """The truncation of a law at the end time, with another ``sketch`` than its own."""
-        link = Link.of_factor(law.factor, law.variances, law.error, sketch)
-        return cls(JointLaw.of(replace(law, links=[link])), last)
-
     def shift(self) -> ByTime | None:
         """A sample of what the truncation changes in the mean given readings, if there are any."""
         process = self.law.processes[0]
-        return (
-            process.responses(means, self.law.wanted) if (means := process.lost_means()) else None
-        )
+        return process.lost_shift(self.law.wanted) if isinstance(process, Posterior) else None
 
     def trial(self, normals: Normals, count: int) -> Trial:
         """A new batch."""
