@@ -1,11 +1,16 @@
-"""A law given readings, by a square-root Kalman filter.
+"""A law given readings, by a square-root Kalman filter and a smoother.
 
-A sample of the posterior is one of the prior, less what a smoother makes of that sample's own
-simulated readings (Matheron's rule). So two levels stay coupled if they share the readings' errors.
+The law's coordinates and the readings v_j of the time j follow
 
-A truncated law is too smooth, and precise readings would pin it down completely. So what it has
-lost at the sensors counts as a further error of theirs: once with the correlation of its sketch,
-and once node by node, since the sketch may have fewer columns than there are sensors.
+    y_j = carry_j y_{j−1} + shock_j η_j,        v_j = H_j y_j + root_j ε_j,
+
+for standard normal η and ε. A sample of the posterior is one of the prior, less the smoother's
+estimate from that sample's own simulated readings (Matheron's rule). So two levels stay coupled if
+they share the readings' errors ε.
+
+A truncated law is too smooth, and precise readings would pin it down completely. So the variance
+that it has lost at the sensors counts as further sensor noise: once with the correlation of its
+sketch, and once node by node, since the sketch may have fewer columns than there are sensors.
 """
 
 import math
@@ -33,16 +38,22 @@ _PROBES = 16  # samples, which give a deviation to within a half
 
 @dataclass(eq=False)
 class _Readings:
-    """Those of one time: v = H y + root ε. Their innovations are e = W (v − H E[y | earlier]).
+    """The readings of one time, v = H y + root ε, less their prior mean.
+
+    Their innovations e = W (v − H E[y | earlier readings]) are standard normal. ``whiten`` sets W
+    and the attributes after it.
 
     Attributes:
-        numbers: Their places in the observations, and so in ε.
-        nodes, weights: Their interpolation.
-        misfit: The values less the prior mean.
-        lost: What they see of the link's lost columns.
-        scale: About their prior deviations.
+        numbers: Their indices in the observations, and so in ε.
+        nodes, weights: The nodes around the sensors, and the matrix that interpolates from those.
+        misfit: The values that were read, less the prior mean.
+        lost: The link's lost columns at the sensors.
+        scale: Their prior deviations, roughly.
         gain: Cov(y, e).
-        certain: Combinations of them that have no variance, in units of ``scale``.
+        certain: Rows with the combinations of readings that have no variance, in units of
+            ``scale``.
+        log_determinant: The logarithm of the determinant of Cov(v | earlier readings), on its
+            range.
     """
 
     numbers: np.ndarray
@@ -59,7 +70,10 @@ class _Readings:
     log_determinant: float = 0.0
 
     def whiten(self, factor: np.ndarray) -> np.ndarray:
-        """Take in a factor of the predicted y. Returns the covariance of e with its normals."""
+        """Set the innovations, given a factor F of y = F u before these readings.
+
+        Returns Cov(e, (u, ε)), of shape (innovations, columns of F + readings).
+        """
         array = np.hstack([self.H @ factor, self.root]) / self.scale[:, None]
         U, s, Vt = linalg.svd(array, full_matrices=False)
         count = np.count_nonzero(s > _CERTAIN)
@@ -73,7 +87,13 @@ class _Readings:
 
 
 class Posterior(Process):
-    """``places`` has the index of each reading's time."""
+    """A law given readings, as a linear map of the shocks and the readings' errors.
+
+    Args:
+        law: The prior.
+        given: The readings.
+        places: For each reading, the index of its time in the law.
+    """
 
     def __init__(self, law: Law, given: Observations, places: np.ndarray) -> None:
         super().__init__(law)
@@ -87,8 +107,10 @@ class Posterior(Process):
             for j in np.unique(places).tolist()
         }
         self.read_times = set(self._seen)
-        for _ in self._filter(max(self._seen) + 1, False):
-            pass
+        F, last = np.empty((0, 0)), max(self._seen)
+        for j in range(last + 1):  # the filter's pass, which sets the gain of each time
+            F = self._filter_step(j, F)[0]
+            F = np.linalg.qr(F.T, "r").T if j < last and F.size else F[:, :0]
         misfits = {j: seen.misfit[:, None] for j, seen in self._seen.items()}
         self._innovations = list(self._innovate(misfits))
         shocks, self._weights = self._smooth(misfits)
@@ -98,6 +120,10 @@ class Posterior(Process):
     def _readings(
         self, j: int, numbers: np.ndarray, matrix: sp.csr_array, probes: np.ndarray
     ) -> _Readings:
+        """The readings of time j, which are some ``numbers`` of all.
+
+        ``matrix`` interpolates at all sensors, and ``probes`` has prior samples of y_j as columns.
+        """
         link, rows, values = self.links[j], matrix[numbers], self.given.values[numbers]
         nodes = np.unique(rows.indices)
         weights, root = rows[:, nodes], np.diag(self.given.noise_std[numbers])
@@ -110,32 +136,36 @@ class Posterior(Process):
         scale = linalg.norm(np.hstack([H @ probes / math.sqrt(_PROBES), root]), axis=1)
         size = max(np.abs(values).max(), np.abs(self.law.means[j]).max()) or 1.0
         scale[scale == 0] = size * _MEAN_ROUNDING / _CONTRADICTION
-        return _Readings(numbers, nodes, weights, values - prior, H, weights @ lost, root, scale)
+        return _Readings(
+            numbers,
+            nodes,
+            weights,
+            misfit=values - prior,
+            H=H,
+            lost=weights @ lost,
+            root=root,
+            scale=scale,
+        )
 
-    def _filter(self, stop: int, for_smoothing: bool) -> Iterator[tuple[np.ndarray, ...]]:
-        """For each time a factor F of y = F u given the readings so far, with u standard normal.
+    def _filter_step(self, j: int, F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Predict time j from a factor F of the time before, and take in any readings at j.
 
-        If it ``for_smoothing``, the covariances of the last time's u with this u and with e follow.
+        Returns the new factor, of y_j = F u given the readings so far, and the covariance of the
+        innovations with the standard normal u. The old u is the start of the new one.
         """
-        F = np.empty((0, 0))
-        for j, link in enumerate(self.links[:stop]):
-            before = F.shape[1]
-            F = np.hstack([times(link.carry, F), link.dense_shock]) if j else link.dense_shock
-            E = np.empty((0, F.shape[1]))
-            if seen := self._seen.get(j):
-                E = seen.whiten(F)
-                F = np.pad(F, ((0, 0), (0, len(seen.root)))) - seen.gain @ E
-            if not for_smoothing:
-                F = np.linalg.qr(F.T, "r").T if j + 1 < stop and F.size else F[:, :0]
-                yield (F,)
-            elif j and F.size:
-                Q, R = np.linalg.qr(F.T)
-                yield (F := R.T), Q[:before], E[:, :before].T
-            else:
-                yield F, np.eye(before, F.shape[1]), E[:, :before].T
+        link = self.links[j]
+        F = np.hstack([times(link.carry, F), link.dense_shock]) if j else link.dense_shock
+        if not (seen := self._seen.get(j)):
+            return F, np.empty((0, F.shape[1]))
+        E = seen.whiten(F)
+        return np.pad(F, ((0, 0), (0, len(seen.root)))) - seen.gain @ E, E
 
     def _innovate(self, misfits: ByTime) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each time with readings: what earlier ones leave of some misfits, and their e."""
+        """Filter some misfits, which have a column for each sample.
+
+        For each time j with readings this yields j, the misfits less their prediction from earlier
+        readings, and the innovations e.
+        """
         y = np.zeros((len(self.links[0].shock), next(iter(misfits.values())).shape[1]))
         for j, link in enumerate(self.links[: max(self._seen) + 1]):
             y = times(link.carry, y) if j else y
@@ -145,7 +175,7 @@ class Posterior(Process):
                 yield j, rest, e
 
     def _smooth(self, misfits: ByTime) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
-        """The shocks' mean given some misfits, and those over their covariance."""
+        """The mean of the shocks given some misfits v, and the weights Cov(v)⁻¹ v by time."""
         innovations = {j: e for j, _, e in self._innovate(misfits)}
         count = innovations[max(innovations)].shape[1]
         shocks, weights, r = [], {}, np.zeros((len(self.links[-1].shock), count))
@@ -157,10 +187,10 @@ class Posterior(Process):
             r = times(link.carry.T, r) if j else r
         return shocks[::-1], weights
 
-    def _unseen(
+    def _project(
         self, shocks: Sequence[np.ndarray], errors: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Their orthogonal projection on what changes no reading."""
+        """Project shocks and errors orthogonally on those that change no reading."""
         y, errors = self._forward(shocks), errors.copy()
         read = {j: x.H @ y[j] + x.root @ errors[x.numbers] for j, x in self._seen.items()}
         found, weights = self._smooth(read)
@@ -169,19 +199,30 @@ class Posterior(Process):
         return [eta - part for eta, part in zip(shocks, found, strict=True)], errors
 
     def states(self, shocks: Sequence[np.ndarray], errors: np.ndarray) -> list[np.ndarray]:
-        return self._forward(self._unseen(shocks, errors)[0])
+        return self._forward(self._project(shocks, errors)[0])
 
     def gradient(self, loads: ByTime, count: int) -> tuple[list[np.ndarray], np.ndarray]:
-        return self._unseen(self._backward(loads, count), np.zeros((self.readings, count)))
+        return self._project(self._backward(loads, count), np.zeros((self.readings, count)))
 
     @cached_property
     def _covariances(self) -> list[np.ndarray]:
-        """Backwards in time, D = I − Cov(u | all readings) gathers what later ones tell."""
+        """Cov(y_j | all readings) for each time, by a pass forwards and one backwards."""
         entries = sum(len(link.shock) ** 2 for link in self.links)
         what = f"the conditioned law at {len(self.links)} times"
         require_memory(what, "Use fewer times, or method='low-rank'", 16.0 * entries)
-        steps, covariances = list(self._filter(len(self.links), True)), []
-        D = np.zeros(2 * steps[-1][0].shape[1:])
+        # For each time: F, and the covariances of the u before with its u and with its innovations.
+        steps, F = [], np.empty((0, 0))
+        for j in range(len(self.links)):
+            before = F.shape[1]
+            F, E = self._filter_step(j, F)
+            if j and F.size:
+                Q, R = np.linalg.qr(F.T)
+                F, A = R.T, Q[:before]
+            else:
+                A = np.eye(before, F.shape[1])
+            steps.append((F, A, E[:, :before].T))
+        # D = I − Cov(u | all readings) gathers what the later readings tell.
+        covariances, D = [], np.zeros((F.shape[1], F.shape[1]))
         while steps:
             F, A, E = steps.pop()
             covariances.append((F - F @ D) @ F.T if D.any() else F @ F.T)
@@ -207,7 +248,11 @@ class Posterior(Process):
         return self.responses(lost, wanted)
 
     def contradiction(self) -> str | None:
-        """Why the readings cannot be, if the model is certain of something else."""
+        """The message that the readings are impossible, or None if they are possible.
+
+        They are impossible if the model and the other readings leave no variance, and fix another
+        value.
+        """
         for j, rest, _ in self._innovations:
             seen = self._seen[j]
             misses = np.abs(seen.certain.T @ (seen.certain @ (rest[:, 0] / seen.scale)))
@@ -230,7 +275,11 @@ class Posterior(Process):
         return -float(np.sum(e**2) + determinant + len(e) * math.log(2 * math.pi)) / 2
 
     def surprise(self) -> str | None:
-        """A warning if the readings are wildly unlikely, all together or one among the others."""
+        """The warning that the readings are very unlikely, or None if they are not.
+
+        One test takes the χ² of all readings, and one the reading that is furthest from what the
+        others suggest.
+        """
         scores = np.zeros(self.readings)
         for j, _, e in self._innovations:
             W, numbers = self._seen[j].W, self._seen[j].numbers
