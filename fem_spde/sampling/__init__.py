@@ -1,1 +1,1 @@
-"""All that yields batches of fields: laws, couplings of two laws, and paths."""
+"""The samplers, which draw batches of fields from laws, from two coupled laws or by paths."""

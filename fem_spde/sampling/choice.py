@@ -1,6 +1,7 @@
-"""Under white or rough noise: whether a level's law is worth computing, or paths are drawn.
+"""The choice between computing a level's law and drawing paths, under white or rough noise.
 
-The answers come from the cost model, so they are the same on any number of ranks.
+Such a law has no low rank, so it is dense. The choice follows the cost model and not the clock, so
+it is the same on any number of ranks.
 """
 
 import math
@@ -18,18 +19,18 @@ SMALL = 1500
 # A path's steps, and the normal numbers that white noise takes for an unknown of a pair.
 _STEPS, _WHITE_NORMALS = 25, 15
 _DRAW, _COLUMN = 2, 6  # what a point of a torus costs in a field and in a law's column, in normals
-_PATIENCE = 300.0  # modelled seconds of a dense law, which has some 6,000 unknowns then
-_SET_UP = 64  # in paths: the factorisations, the pilot and the trials
+_PATIENCE = 300.0  # the most modelled seconds for a dense law, which is some 6,000 unknowns
+_SET_UP = 64  # the cost, in paths, of their factorisations, their pilot and their trials
 
 
 def can_draw(level: Discretisation) -> bool:
-    """Whether the level has no steps, and some input that needs no factor."""
+    """Whether a level has no steps, and some source whose loads can be drawn without a factor."""
     is_streamed = any(noise.is_streamed for noise in level.inputs.values())
     return bool(is_streamed and not level.scheme.stepped)
 
 
 def cheapest_representation(level: Discretisation, tol: float | None) -> Representation:
-    """How the sources are best represented. A level with steps keeps their quadrature."""
+    """The cheapest representation of the sources. A level with steps keeps the exact one."""
     if level.scheme.stepped:
         return Representation()
     return Representation.cheapest(level.inputs, level.scheme.span, tol)
@@ -38,7 +39,7 @@ def cheapest_representation(level: Discretisation, tol: float | None) -> Represe
 def represented(
     level: Discretisation, representation: Representation, tol: float | None
 ) -> Discretisation:
-    """A level with its sources in a representation. Only an exact one can be distributed."""
+    """A level with its sources in a representation. Unless that is exact, it is not distributed."""
     if representation.is_exact:
         return level
     level = level.whole()
@@ -51,22 +52,22 @@ def represented_like(level: Discretisation, twin: Discretisation) -> Discretisat
     return level.with_inputs(level.inputs.replaced(approximated))
 
 
-def law_seconds(level: Discretisation, comm: Communicator) -> float:
-    """Those of the dense law, or infinity if it does not fit."""
+def _law_seconds(level: Discretisation, comm: Communicator) -> float:
+    """The modelled seconds of the dense law, or infinity if it does not fit on every rank."""
     costs = Costs(level)
     fits = all(comm.gather(fits_in_memory(*costs.closed_form_bytes(comm.size))))
     return costs.closed_form() if fits else math.inf
 
 
 def is_only_drawn(level: Discretisation, options: Options, comm: Communicator) -> bool:
-    """Whether the noise is too rough, and the mesh too fine, for a law that nobody insists on."""
-    if options.method != Method() or law_seconds(level, comm) <= _PATIENCE:
+    """Whether paths replace the law: it costs too much, and the user has named no method."""
+    if options.method != Method() or _law_seconds(level, comm) <= _PATIENCE:
         return False
     return can_draw(level) or not cheapest_representation(level, options.tol).is_exact
 
 
 def require_law(what: str, level: Discretisation, options: Options, comm: Communicator) -> None:
-    """Refuse what the paths of white or rough noise cannot give."""
+    """Raise an error if a level ``is_only_drawn``. ``what`` names the task that needs its law."""
     if is_only_drawn(level, options, comm):
         raise LimitError(
             f"{what} needs the law, and under this white or rough noise that of {level.size} "
@@ -77,8 +78,10 @@ def require_law(what: str, level: Discretisation, options: Options, comm: Commun
 
 
 def paths_are_cheaper(level: Discretisation, samples: float, comm: Communicator) -> bool:
-    """For about so many samples."""
+    """Whether about so many samples cost less as paths than from the dense law, with set-up."""
     size, points = level.size, sum(noise.grid_points for noise in level.inputs.values())
     path = _STEPS * (Costs(level).solve + NORMAL * (_DRAW * points or _WHITE_NORMALS * size))
-    law = law_seconds(level, comm) + NORMAL * _COLUMN * points * size + samples * 2 * FLOP * size**2
+    law = (
+        _law_seconds(level, comm) + NORMAL * _COLUMN * points * size + samples * 2 * FLOP * size**2
+    )
     return size > SMALL // 4 and (samples + _SET_UP) * path < law

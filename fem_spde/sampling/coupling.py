@@ -19,15 +19,17 @@ from ..moments.methods import Options
 from ..moments.solve import solve_law
 from ..parallel.communicator import Communicator
 
-_UNMET = 1e-9  # of the largest overlap: such a direction has no say in any correction
+_TIE_BREAK = 1e-9  # of the largest overlap: a direction with less does not affect any correction
+_ROUNDING = 1e-11  # the relative gain in variance that shows a joint covariance to be indefinite
 
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """At one time, ξ_c = coarse η and ξ_f = fine η for one standard normal vector η.
+    """The joint law at one time: ξ_c = coarse η and ξ_f = fine η, for a standard normal η.
 
     Attributes:
-        fine: None if ξ_f is the start of η.
+        coarse, fine: The loadings, with a column for each entry of η. ``fine`` is None if ξ_f is
+            the start of η.
         variances: The variance that each entry of η gives the pair, in decreasing order.
     """
 
@@ -47,7 +49,10 @@ def _polar(matrix: np.ndarray, cut: float = 0.0) -> np.ndarray:
 def _principal(
     coarse: np.ndarray, fine: np.ndarray, correlation: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The variances of a pair, from those of its levels, and the loadings of both levels' ξ."""
+    """The principal components of a pair, from its levels' variances and their correlation C.
+
+    Returns their variances, and the loadings with the rows of ξ_c above those of ξ_f.
+    """
     split, deviations = len(coarse), np.sqrt(np.concatenate([coarse, fine]))[:, None]
 
     def joint(C: np.ndarray) -> np.ndarray:
@@ -56,7 +61,7 @@ def _principal(
         return deviations * blocks * deviations.T
 
     variances, vectors = spectrum(joint(correlation), must_be_definite=False)
-    if variances.sum() > (1 + 1e-11) * np.sum(deviations**2):
+    if variances.sum() > (1 + _ROUNDING) * np.sum(deviations**2):
         # Two truncated laws need not fit their cross-covariance: negative eigenvalues were cut
         # off. Rotate each level's exact factor as close as it goes to its part of the joint one.
         factor = deviations * vectors * np.sqrt(variances)
@@ -66,7 +71,10 @@ def _principal(
 
 
 def _couple(coarse: Law, fine: Law, correlation: np.ndarray, comm: Communicator) -> Coupling:
-    """Factorise the joint covariance of a pair."""
+    """The coupling of two laws at the end time, whose normal numbers have a given correlation.
+
+    Its columns are made canonical, so that rounding does not change what a seed gives.
+    """
     split, levels = len(coarse.variances), (coarse.variances, fine.variances)
     variances, loadings = comm.on_root(partial(_principal, *levels, correlation))
     signature = sum(
@@ -90,7 +98,9 @@ def _couple_shocks(coarse: Law, fine: Law, comm: Communicator) -> list[Coupling]
         overlap = c.dense_shock.T @ overlaps[id(c.basis), id(f.basis)] @ f.dense_shock
         overlap = np.pad(overlap, ((0, 0), (0, max(len(overlap) - overlap.shape[1], 0))))
         # Directions that meet no other would be paired by rounding. This pairs them by number.
-        return _polar(overlap + _UNMET * np.abs(overlap).max(initial=0.0) * np.eye(*overlap.shape))
+        return _polar(
+            overlap + _TIE_BREAK * np.abs(overlap).max(initial=0.0) * np.eye(*overlap.shape)
+        )
 
     shocks = {(id(c.shock), id(f.shock)): (c, f) for c, f in links}
     known = {key: comm.on_root(partial(rotation, *pair)) for key, pair in shocks.items()}
@@ -129,7 +139,7 @@ class Coupler(ABC):
 
 
 class Pathwise(Coupler):
-    """One Wiener process drives both levels (Theorem 4.1)."""
+    """The C that results if one Wiener process drives both levels (Petersson 2019, Theorem 4.1)."""
 
     shares_noise = True
 

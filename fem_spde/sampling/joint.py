@@ -27,7 +27,7 @@ _SMOOTHER_PASSES = 4  # over the times, for each sample that is conditioned on r
 
 
 def batch_size(nodes: int, entries: int, fewest: int, most: int) -> int:
-    """A power of two for which a batch has about ``entries`` values."""
+    """The samples in a batch of about ``entries`` values: a power of two within bounds."""
     return int(np.clip(2 ** round(np.log2(entries / nodes)), fewest, most))
 
 
@@ -44,7 +44,7 @@ class JointLaw:
 
     Attributes:
         length: The length of ξ.
-        dimension: How many of its entries matter.
+        dimension: The number of leading entries of ξ that carry more variance than rounding.
         batch: The samples of a full batch. It depends on the meshes alone, as part of a seed.
         seconds: The modelled cost of one sample.
     """
@@ -69,7 +69,9 @@ class JointLaw:
         self.dimension = self._readings + len(links) * columns
         #: The number of values in one sample of all levels.
         self.size = len(wanted) * sum(space.size for space in self.spaces)
-        self.batch = batch_size(self.size, 2**17, 128 if self.size < 2**18 else 16, 4096)
+        self.batch = batch_size(
+            self.size, entries=2**17, fewest=128 if self.size < 2**18 else 16, most=4096
+        )
         passes = (len(links) > 1) * len(processes) * (_SMOOTHER_PASSES if self._readings else 1)
         products = columns * (self.size + passes * len(links) * columns)
         self.seconds = (self.dimension + self.size / 4) * NORMAL + 2 * products * FLOP
@@ -86,13 +88,13 @@ class JointLaw:
 
     @cached_property
     def _room(self) -> float:
-        """The samples that fit in the memory of each rank."""
+        """The number of samples that fit in the memory of the rank that has least."""
         comm = self.spaces[0].comm
         entries = max(self.size / comm.size, self.length)
         return float(-comm.max(-_BATCH_SHARE * memory_per_rank() / (8 * entries)))
 
     def parts(self, count: int, copies: int) -> list[slice]:
-        """Runs of ``count`` samples, of each of which so many ``copies`` fit in memory at once."""
+        """Slices that cut ``count`` samples into parts, of which ``copies`` fit in memory."""
         size = max(int(min(self._room / copies, count)), 1)
         return [slice(first, first + size) for first in range(0, count, size)]
 
@@ -124,19 +126,18 @@ class JointLaw:
 
     @cached_property
     def _shortcuts(self) -> dict[int, np.ndarray]:
-        """By level, the one matrix from ξ to X − μ, where it costs less than its factors do."""
+        """By level, the one matrix from ξ to X − μ, if there is one that beats its factors."""
         found = {}
         for level, process in enumerate(self.processes):
-            (link, *later), loadings = process.links, self._loadings[level][0]
-            if later or self._readings or link.shock.ndim > 1:
+            link, loadings = process.links[0], self._loadings[level][0]
+            if len(process.links) > 1 or self._readings or link.shock.ndim > 1:
                 continue
-            basis = link.basis
             if loadings is None:
-                found[level] = basis
-            elif isinstance(basis, np.ndarray) and (
-                len(basis) * loadings.shape[1] <= basis.size + loadings.size
+                found[level] = link.basis
+            elif isinstance(link.basis, np.ndarray) and (
+                len(link.basis) * loadings.shape[1] <= link.basis.size + loadings.size
             ):
-                found[level] = basis @ loadings
+                found[level] = link.basis @ loadings
         return found
 
     def samples(self, xi: np.ndarray, level: int) -> np.ndarray:

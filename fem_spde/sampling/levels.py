@@ -5,8 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
-from ..discretisation import Discretisation as Discretisation
-from ..discretisation import Discretiser
+from ..discretisation import Discretisation, Discretiser
 from ..errors import InputError
 from ..geometry.levels import Hierarchy, Level
 from ..geometry.pairs import check_pair
@@ -29,7 +28,18 @@ _AHEAD = 4  # levels: the ranks wait too little on one level for the next mesh a
 
 
 class Levels:
-    """Makes samplers of one ``kind``. ``tol`` is the user's, and ``least_tol`` its bound."""
+    """The levels of an estimate. ``levels[i]`` is the i-th one, assembled on first use.
+
+    Args:
+        levels: The user's hierarchy, or list of levels from coarse to fine.
+        discretise: Assembles the problem on a level.
+        kind: The sampler that was asked for. Under rough noise a ``DrawSampler`` may replace it.
+        settings: The choices that all samplers share.
+
+    Attributes:
+        tol: The user's tolerance, or None if the estimator is to choose one.
+        least_tol: The smallest tolerance that a law can have.
+    """
 
     least_tol = SMALLEST_TOL
 
@@ -79,7 +89,7 @@ class Levels:
 
     @contextmanager
     def meshing_ahead(self, most: float) -> Iterator[None]:
-        """A block in which the next of at ``most`` so many levels are meshed in the background."""
+        """A block in which the next levels, of ``most`` in all, are meshed in the background."""
         self._most_ahead = most
         try:
             self._mesh_from(len(self._known))
@@ -89,6 +99,7 @@ class Levels:
             stop_ahead()
 
     def _mesh_from(self, first: int) -> None:
+        """Start to mesh the levels from ``first`` on, if this is inside ``meshing_ahead``."""
         if isinstance(self._levels, Hierarchy) and self._most_ahead:
             ahead = range(first, int(min(first + _AHEAD, self._most_ahead)))
             self._comm.leaves_cores = self._levels._mesh_ahead(ahead, self._comm)
@@ -132,20 +143,26 @@ class Levels:
         stored: Stored | None = None,
         samples: float | None = None,
     ) -> Sampler:
-        """That of a level, given the one below it, for about so many ``samples``.
+        """The sampler of the level ``index``, of the kind that is cheapest.
 
-        Without those it is one that a checkpoint has had, and that has ``stored`` any law.
+        Args:
+            below: The sampler of the level below, or None on level 0.
+            tol: The tolerance of the level's law or paths.
+            stored: The law that a checkpoint has kept.
+            samples: About how many samples will be drawn. It is None for a level from a checkpoint,
+                which has drawn paths unless it has ``stored`` a law.
         """
         settings = replace(self._settings, options=replace(self._settings.options, tol=tol))
         level, kind = represented(self[index], self.representation, tol), self.kind
         if stored is None and kind.may_draw(settings) and can_draw(level):
-            has_to = issubclass(kind, PathSampler) or isinstance(below, PathSampler)
-            if has_to or samples is None or paths_are_cheaper(level, samples, self._comm):
+            needs_paths = issubclass(kind, PathSampler) or isinstance(below, PathSampler)
+            if needs_paths or samples is None or paths_are_cheaper(level, samples, self._comm):
                 kind = DrawSampler
         return kind(level, below, settings, stored)
 
 
 def _require_finer(coarse: Level, fine: Level) -> None:
+    """Raise an error unless ``fine`` has more cells than ``coarse``, or other steps."""
     if fine.steps == coarse.steps and len(fine.mesh.cells) <= len(coarse.mesh.cells):
         raise InputError(
             "levels must be in order from coarse to fine, each with more cells or more steps "

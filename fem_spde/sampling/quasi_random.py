@@ -11,9 +11,12 @@ from .sampler import Normals
 
 
 class QuasiRandomSampler(LawSampler):
-    """Each scrambling is one rank's work, and gets the same number of points."""
+    """Draws from the law with Sobol points, in independent scramblings of equal length.
 
-    scramblings = 16  # their spread gives the error to about a fifth
+    Each scrambling is one rank's work.
+    """
+
+    scramblings = 16  # the scatter of their means gives the error to about a fifth
 
     @classmethod
     def require_count(cls, samples: float) -> None:
@@ -26,6 +29,7 @@ class QuasiRandomSampler(LawSampler):
 
     @cached_property
     def _sequence(self) -> Callable[[int, int, int], SobolNormals]:
+        """The Sobol sequence of a seed, a level and a scrambling. Each is made only once."""
         return cache(partial(SobolNormals, dimension=self._joint.dimension))
 
     def batches(

@@ -10,7 +10,10 @@ from .sampler import Question
 
 
 def stored(law: Law, couplings: Sequence[Coupling], question: Question) -> Stored:
-    """The header and the arrays. A law at the end time keeps its lost part only for readings."""
+    """The header and the arrays for a law and its couplings to the level below.
+
+    A law at the end time alone keeps the sketch of its lost part only if there are readings.
+    """
     if question.times is not None:
         header, arrays = law.stored()
         names = {id(each.coarse): f"coupling{j}" for j, each in enumerate(couplings)}
@@ -24,7 +27,7 @@ def stored(law: Law, couplings: Sequence[Coupling], question: Question) -> Store
 
 
 def restored(level: Discretisation, kept: Stored) -> tuple[Law, list[Coupling]]:
-    """The inverse of ``stored``."""
+    """The law and the couplings that ``stored`` has turned into a header and arrays."""
     header, arrays = kept
     if "links" in header:
         law = replace(Law.from_stored(level.space, header, arrays), source=level)
@@ -33,5 +36,6 @@ def restored(level: Discretisation, kept: Stored) -> tuple[Law, list[Coupling]]:
     lost = arrays.get("factor_lost")
     link = Link.of_factor(arrays["factor"], arrays["variances"], header["error"], lost)
     law = Law.at_end(level, arrays["mean"], link, method=header["method"], solver=header["solver"])
-    names = [f"coupling_{each.name}" for each in fields(Coupling)]
-    return law, [Coupling(*map(arrays.__getitem__, names))] if names[0] in arrays else []
+    if "coupling_coarse" not in arrays:
+        return law, []
+    return law, [Coupling(**{x.name: arrays[f"coupling_{x.name}"] for x in fields(Coupling)})]

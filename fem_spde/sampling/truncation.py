@@ -1,6 +1,6 @@
 """Samples with and without a stand-in for what truncation has dropped from a law.
 
-There are two stand-ins, since each is blind where the other sees. The law's own last columns,
+There are two stand-ins, since each can miss what the other shows. The law's own last columns,
 scaled to the lost variance, cover the domain evenly, but miss a place that has lost all its noise.
 A random sketch of the lost part shows that place, but has too few columns for an even cover.
 """
@@ -20,14 +20,14 @@ _EXCESS = 1.25
 
 
 class LastColumns(NamedTuple):
-    """Where the columns of a factor start that stand in for a lost variance, and their scale."""
+    """A stand-in for a lost variance: ``scale`` times a factor's columns from ``start`` on."""
 
     start: int
     scale: float
 
     @classmethod
     def standing_for(cls, lost: float, variances: np.ndarray) -> Self:
-        """The last of the columns with some decreasing ``variances``."""
+        """The stand-in for a ``lost`` variance, among columns with decreasing ``variances``."""
         if not len(variances):
             return cls(0, 0.0)
         start = min(columns_needed(variances, _EXCESS * lost), len(variances) - 1)
@@ -48,7 +48,12 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Truncation:
-    """One level's law, with the sketch in its links and any ``last`` columns of its factor."""
+    """A truncated law with its stand-ins.
+
+    Attributes:
+        law: One level's law. The ``lost`` columns of its links are the sketch.
+        last: The last columns of its factor, if the samples are μ + Z ξ.
+    """
 
     law: JointLaw
     last: LastColumns | None = None
@@ -59,7 +64,7 @@ class Truncation:
         return process.lost_shift(self.law.wanted) if isinstance(process, Posterior) else None
 
     def trial(self, normals: Normals, count: int) -> Trial:
-        """A new batch."""
+        """Draw a batch of ``count`` samples, with a tail from each stand-in."""
         law, process = self.law, self.law.processes[0]
         xi = normals.standard_normal((law.length, count))
         lost = {

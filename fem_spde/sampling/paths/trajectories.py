@@ -12,7 +12,10 @@ from .paths import Paths
 def trajectories(
     paths: Paths, count: int, times: np.ndarray, seed: int, comm: Communicator
 ) -> np.ndarray:
-    """Vertex values of shape (count, times, vertices). The ranks share the batches."""
+    """Simulate ``count`` paths, and return their values of shape (count, times, vertices).
+
+    The ranks share the batches, and all get the whole result.
+    """
     (steps, means), mine = paths.outputs(times, comm), comm.mine(comm.split(count, paths.batch))
     is_kept = np.isin(np.arange(steps[-1] + 1), steps)
     values = np.zeros((mine.stop - mine.start, len(times), len(paths.mean)))
