@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..assembly.space import Space
 from ..assembly.user_forms import scalar_form
 from ..errors import InputError
 from ..geometry.mesh import Mesh
@@ -14,37 +16,51 @@ from ..model.given.values import real_array
 from .base import BaseFunctional, Evaluator, Level
 
 
-def _one_each(name: str, result: Any, count: int) -> np.ndarray:
-    if np.shape(result) != (count,):
-        raise InputError(
-            f"{name} must give one number for each sample, the shape ({count},), but it gave "
-            f"{np.shape(result)}. Its values are (samples, vertices): reduce over axis=1."
-        )
-    return real_array(name, result, (count,))
+def _checked(name: str, function: Callable[[np.ndarray], ArrayLike], space: Space) -> Evaluator:
+    """The evaluator of a user's function of whole samples, which must give a number for each."""
+
+    def evaluate(values: np.ndarray) -> np.ndarray:
+        result, count = function(values), len(values)
+        if np.shape(result) != (count,):
+            raise InputError(
+                f"{name} must give one number for each sample, the shape ({count},), but it gave "
+                f"{np.shape(result)}. Its values are (samples, vertices): reduce over axis=1."
+            )
+        return real_array(name, result, (count,))
+
+    return space.on_whole_samples(evaluate)
 
 
 @dataclass(frozen=True)
 class Functional(BaseFunctional):
-    """Any ``function(values, mesh)`` from the shape (n, vertices) to (n,)."""
+    """A functional that is given as a function of the vertex values.
 
-    function: Callable[[np.ndarray, Mesh], Any]
+    ``mc`` and ``mlmc`` also take the function itself.
+
+    Args:
+        function: Takes ``values`` of shape (samples, vertices) and their ``mesh``, and returns an
+            array of shape (samples,).
+    """
+
+    function: Callable[[np.ndarray, Mesh], ArrayLike]
 
     def __post_init__(self) -> None:
         require_arguments("the functional", self.function, "values", "mesh")
 
     def _on(self, level: Level) -> Evaluator:
         mesh = level.space.node_mesh
-
-        def evaluate(values: np.ndarray) -> np.ndarray:
-            # A copy, since the function may change values that other functionals have yet to see.
-            return _one_each("the functional", self.function(values.copy("K"), mesh), len(values))
-
-        return level.space.on_whole_samples(evaluate)
+        # A copy, since the function may change values that other functionals have yet to see.
+        return _checked("the functional", lambda x: self.function(x.copy("K"), mesh), level.space)
 
 
 @dataclass(frozen=True)
 class Form(BaseFunctional):
-    """A UFL form of the solution, as in ``Form(lambda u: ufl.grad(u) ** 2 * ufl.dx)``."""
+    """A UFL form of the solution, as in ``Form(lambda u: ufl.grad(u) ** 2 * ufl.dx)``.
+
+    Args:
+        form: Takes the solution as a UFL function, and returns a scalar form. The form is assembled
+            once for each sample.
+    """
 
     form: Callable[[Any], Any]
 
@@ -53,11 +69,7 @@ class Form(BaseFunctional):
 
     def _on(self, level: Level) -> Evaluator:
         assemble = scalar_form(self.form, level.space.node_mesh)
-
-        def evaluate(values: np.ndarray) -> np.ndarray:
-            return _one_each("the functional Form", [*map(assemble, values)], len(values))
-
-        return level.space.on_whole_samples(evaluate)
+        return _checked("the functional Form", lambda x: [*map(assemble, x)], level.space)
 
 
 def as_functional(functional: Any) -> BaseFunctional:
