@@ -1,10 +1,14 @@
-"""From an ``Exceeds`` to its half-spaces, if it has any."""
+"""Writing the event of an ``Exceeds`` as a union of half-spaces, or as its complement.
+
+That is possible if the event's functional is linear, or the largest or least of some values, both
+in space and over the times. A user's function does not say which it is, so shapes.py finds that out
+on trial fields. faces.py holds the half-spaces, and lines.py samples them.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +28,14 @@ _COLUMNS = 2**22  # entries of the basis that a functional gets at once: 32 MB
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """``reduce`` of ``inner`` at some of a sample's times is beyond a threshold."""
+    """The event that ``reduce`` of ``inner`` at some of a sample's times is beyond a threshold.
+
+    Attributes:
+        inner: A functional of one time.
+        reduce: Takes its values of shape (samples, times) to the shape (samples,).
+        below: Whether the event is to fall below the threshold, and not to exceed it.
+        places: The indices of the event's times among those of a sample.
+    """
 
     inner: BaseFunctional
     reduce: Evaluator
@@ -33,13 +44,12 @@ class Event:
     places: Sequence[int] = (0,)
 
     def importance(self, joint: JointLaw) -> Lines | None:
-        """Its estimator on some levels, or None if it has no half-spaces or none is in reach."""
-        found = [self._faces(process, joint.wanted) for process in joint.processes]
-        if not all(found) or len({each[1] for each in found if each}) > 1:
+        """The event's estimator on a term's levels, or None if no half-space of it is in reach."""
+        found = (self._faces(process, joint.wanted) for process in joint.processes)
+        faces = [each for each in found if each is not None]
+        if len(faces) < len(joint.processes) or faces[0].is_union != faces[-1].is_union:
             return None
-        faces, is_union = zip(*filter(None, found), strict=True)
-        margin = self._margin(joint.processes[0].law.level, len(joint.wanted))
-        lines = Lines(joint, faces, is_union[0], margin)
+        lines = Lines(joint, faces, self._margin(joint.processes[0].law.level, len(joint.wanted)))
         return lines if len(lines.shifts) else None
 
     def _margin(self, level: Level, count: int) -> Evaluator:
@@ -54,14 +64,15 @@ class Event:
         return of_samples
 
     def _shapes(self, trials: "_Trials", times: list[int]) -> tuple[Shape | None, Shape | None]:
-        """That of ``inner`` and that of ``reduce``."""
+        """The shapes of ``inner`` and of ``reduce``, each None if it is not recognised."""
         level = trials.process.law.level
-        evaluate, space = self.inner._on(level), level.space
+        evaluate = self.inner._on(level)
         # These fields are far from anything that the functions were written for.
-        with suppress(Exception), space.comm.together(), np.errstate(all="ignore"):
-            inner: Shape | None = Shape.extreme(self.inner._extreme)
-            if not self.inner._extreme:
-                rows = np.vstack([*map(trials.at, trials.telling(times))])
+        with suppress(Exception), level.space.comm.together(), np.errstate(all="ignore"):
+            if sign := self.inner._extreme:
+                inner: Shape | None = Shape(offset=0.0, scale=sign, members={sign: slice(None)})
+            else:
+                rows = np.vstack([trials.at(j) for j in trials.representative(times)])
                 inner = shape_of(evaluate, rows, is_whole=level.operators.rows.allows_dense)
             values = np.column_stack([evaluate(trials.at(j)) for j in times])
             size = np.abs(values).max() + abs(self.threshold) or 1.0
@@ -69,35 +80,49 @@ class Event:
             return inner, shape_of(self.reduce, np.vstack([values, around]))
         return None, None
 
-    def _faces(self, process: Process, wanted: Sequence[int]) -> tuple[Faces, bool] | None:
-        """Its faces on one level, and whether it is their union or what that leaves."""
+    def _faces(self, process: Process, wanted: Sequence[int]) -> Faces | None:
+        """The event's faces on one level, or None if it is not made of half-spaces.
+
+        ``wanted`` has the law's index of each time of a sample.
+        """
         times, trials = [wanted[k] for k in self.places], _Trials(process)
         inner, outer = self._shapes(trials, times)
         if inner is None or outer is None:
             return None
+
         # The event's functional is offset + scale × the largest of, or the sum of, some terms.
-        # Each is a weight times ``inner`` at one time.
+        # A term (j, w) is the weight w times ``inner`` at the time j.
         scale, is_sum = outer.scale, outer.members is None
         if outer.members is None:
             weights = self.reduce(np.eye(len(times))) - outer.offset
             terms = [(j, w) for j, w in zip(times, weights.tolist(), strict=True) if w]
-            if len(terms) == 1:
+            if (
+                len(terms) == 1
+            ):  # a sum of one term is its largest, with a sign that suits ``inner``
                 scale, is_sum = np.sign(terms[0][1] * inner.scale), False
                 terms = [(terms[0][0], scale * terms[0][1])]
         else:
-            terms = [(times[k], s) for s, its in outer.members.items() for k in np.flatnonzero(its)]
-        bound, space = (self.threshold - outer.offset) / scale, process.law.space
+            terms = [
+                (times[k], s)
+                for s, mask in outer.members.items()
+                for k in np.arange(len(times))[mask]
+            ]
+        # A sum of maxima, or the largest of some minima, is not the largest of some linear terms.
         if not terms or (inner.members and (is_sum or any(w * inner.scale < 0 for _, w in terms))):
             return None
-        terms, bound = sorted(terms), bound / (len(terms) if is_sum else 1)
+
+        terms, space = sorted(terms), process.law.space
+        bound = (self.threshold - outer.offset) / scale / (len(terms) if is_sum else 1)
         if inner.members:
-            blocks = [b for term in terms for b in _at_nodes(process, inner, bound, *term)]
+            blocks = [b for j, w in terms for b in _at_nodes(process, inner, bound, j, w)]
         else:
-            size = max(space.comm.max(np.abs(trials.at(j)).max()) for j in trials.telling(times))
+            size = max(
+                space.comm.max(np.abs(trials.at(j)).max()) for j in trials.representative(times)
+            )
             f = self.inner._on(process.law.level)
             blocks = _of_linear(process, f, inner.offset, size or 1.0, bound, terms)
-            space = Space(space.mesh)
-        return Faces(process, space, blocks, is_sum), bool(scale > 0) != self.below
+            space = Space(space.mesh)  # all ranks hold these faces
+        return Faces(process, space, blocks, is_sum, is_union=bool(scale > 0) != self.below)
 
 
 class _Trials:
@@ -113,19 +138,20 @@ class _Trials:
         process, held = self.process, self.process.law.space.held
         return process.mean[j, held] + (process.links[j].basis @ self._states[j] * _SCALES).T
 
-    def telling(self, times: list[int]) -> list[int]:
-        """Of some times, the ends and those at which the mean and the deviation are largest."""
+    def representative(self, times: list[int]) -> list[int]:
+        """The first and last of some times, and those with the largest mean and deviation."""
         highest = max(times, key=lambda j: np.abs(self.process.mean[j]).max())
-        loudest = max(times, key=lambda j: np.abs(self._states[j]).max(initial=0.0))
-        return sorted({times[0], times[-1], highest, loudest})
+        widest = max(times, key=lambda j: np.abs(self._states[j]).max(initial=0.0))
+        return sorted({times[0], times[-1], highest, widest})
 
 
 def _at_nodes(process: Process, shape: Shape, bound: float, j: int, w: float) -> list[Block]:
+    """The faces of w f(X_j) > bound, for an f with the ``shape`` of a maximum: one a node."""
     blocks = []
     for sign, members in (shape.members or {}).items():
         weight, gaps = w * shape.scale * sign, np.full(process.mean.shape[1], np.inf)
         gaps[members] = bound - w * shape.offset - weight * process.mean[j, members]
-        blocks.append(Block(j, process.links[j].basis, weight, gaps, np.asarray))
+        blocks.append(Block(j, process.links[j].basis, weight, gaps, of_fields=np.asarray))
     return blocks
 
 
@@ -135,22 +161,32 @@ def _of_linear(
     offset: float,
     size: float,
     bound: float,
-    terms: list[tuple[int, Any]],
+    terms: list[tuple[int, float]],
 ) -> list[Block]:
+    """The face w f(X_j) > bound of each term (j, w), for an f that is linear plus ``offset``.
+
+    f is known to be linear only on fields of the ``size`` of the trials, so each is scaled to that.
+    """
     space = process.law.space
 
     def of_fields(columns: np.ndarray) -> np.ndarray:
-        """Each is taken at the ``size`` of the trials, where f is known to be linear."""
+        """The linear part of f for each column, as one row."""
         factors = size / np.maximum(space.comm.max(np.abs(columns).max(axis=0)), 1e-100 * size)
         step = _COLUMNS // process.mean.shape[1] + 1
         parts = (slice(first, first + step) for first in range(0, len(factors), step))
         values = [f((columns[:, part] * factors[part]).T) for part in parts]
         return ((np.concatenate([[], *values]) - offset) / factors)[None]
 
+    # Times that share a basis share its row.
     bases = {id(link.basis): link.basis for link in process.links}
     rows: Callable[[int], np.ndarray] = cache(lambda key: of_fields(bases[key]))
     return [
-        Block(j, rows(id(process.links[j].basis)), w, bound - w * f(mean[None]), of_fields)
+        Block(
+            time=j,
+            rows=rows(id(process.links[j].basis)),
+            weight=w,
+            gaps=bound - w * f(process.mean[j, space.held][None]),
+            of_fields=of_fields,
+        )
         for j, w in terms
-        for mean in [process.mean[j, space.held]]
     ]

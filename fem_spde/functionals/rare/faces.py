@@ -1,4 +1,12 @@
-"""Half-spaces of a level's normal numbers. An event is their union, or what that leaves."""
+"""Half-spaces of a level's normal numbers, which are called faces.
+
+A face holds where its left side, a linear function of the coordinates y_j of the law, exceeds its
+right side, the gap. For example, "the maximum exceeds c" has a face for each node v:
+
+    (basis_j y_j)_v > c − mean_j[v].
+
+An event is the union of its faces, or the complement of that union.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,8 +24,10 @@ class Block:
     """The faces ``weight × rows @ y > gaps`` of one time.
 
     Attributes:
-        rows: This rank's. The gaps are those of all faces, and may be infinite.
-        of_fields: What ``rows @ y`` is for other fields than the basis, given as columns.
+        time: The index of the time whose coordinates are y.
+        rows: A row for each face that this rank holds.
+        gaps: The right sides of the faces of all ranks. A face that never holds has infinity.
+        of_fields: Takes fields as columns, and gives what ``rows`` would be if they were the basis.
     """
 
     time: int
@@ -29,14 +39,22 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Faces:
-    """Blocks of equal size. If it ``is_sum``, their single faces add up to one."""
+    """All faces of an event on one level, in blocks of equal size.
+
+    Attributes:
+        space: Says which faces of a block this rank holds.
+        is_sum: Whether each block has one face, and these add up to the event's only face.
+        is_union: Whether the event is the union of the faces, and not its complement.
+    """
 
     process: Process
     space: Space
     blocks: Sequence[Block]
     is_sum: bool = False
+    is_union: bool = True
 
     def _stacked(self, parts: list[np.ndarray]) -> np.ndarray:
+        """An array with a row for each face, from such an array for each block."""
         return np.sum(parts, axis=0) if self.is_sum else np.concatenate(parts)
 
     def values(self, states: Sequence[np.ndarray]) -> np.ndarray:
@@ -44,7 +62,7 @@ class Faces:
         return self._stacked([b.rows @ (b.weight * states[b.time]) for b in self.blocks])
 
     def of_fields(self, fields: ByTime) -> np.ndarray:
-        """What some changes of the field add to those."""
+        """The changes of this rank's left sides, if some fields are added to the samples."""
         return self._stacked([b.weight * b.of_fields(fields[b.time]) for b in self.blocks])
 
     @cached_property
@@ -54,23 +72,23 @@ class Faces:
 
     @cached_property
     def here(self) -> np.ndarray:
-        """The numbers of this rank's faces."""
+        """The indices of the faces that this rank holds."""
         numbers = np.arange(len(self.gaps)).reshape(-1, len(self.blocks[0].gaps))
         return numbers[:, self.space.held].ravel()
 
     @cached_property
     def is_own(self) -> np.ndarray:
-        """Whether each of those is no copy of another rank's."""
+        """For each face that this rank holds, whether it is the owner and has no mere copy."""
         return np.resize(self.space.is_own(), len(self.here))
 
     def whole(self, values: np.ndarray) -> np.ndarray:
-        """A number for all faces, from one for each of this rank's."""
+        """A value for each face of all ranks, from a value for each face that this rank holds."""
         columns = values.reshape(1 if self.is_sum else len(self.blocks), -1).T
         return self.space.whole(columns).T.ravel()
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        """Those of all left sides."""
+        """The standard deviation of each face's left side."""
         if self.is_sum:
             return np.linalg.norm(self.gradients(np.zeros(1, int)), axis=0)
         variances = [
@@ -90,12 +108,12 @@ class Faces:
         return loads
 
     def gradients(self, chosen: np.ndarray) -> np.ndarray:
-        """Those of some faces by the level's own normal numbers, as columns."""
+        """The gradients of some faces' left sides by the level's normal numbers, as columns."""
         shocks, errors = self.process.gradient(self.loads(chosen), len(chosen))
         return np.vstack([*shocks, errors])
 
     def combined(self, chosen: np.ndarray, weights: np.ndarray) -> "Faces":
-        """The one face that is a weighted sum of some."""
+        """The single face that is the sum of the ``chosen`` ones with some weights."""
         blocks = [
             replace(self.blocks[0], time=j, rows=(x @ weights)[None], weight=1.0, gaps=np.zeros(1))
             for j, x in self.loads(chosen).items()

@@ -1,7 +1,7 @@
 """The probability of an event along random lines.
 
-In a level's normal numbers ξ, the event is a union of half-spaces, or what that union leaves. Each
-half-space is called a face (faces.py), and it holds where its left side exceeds its right.
+In a level's normal numbers ξ, the event is a union of half-spaces, or that union's complement.
+Each half-space is called a face (faces.py), and it holds where its left side exceeds its right.
 
 A face is chosen by its own probability, and the normal numbers are shifted along its gradient to
 its edge. The weight against that mixture of all shifts is smooth, and at most about the sum of the
@@ -13,7 +13,7 @@ Weighing by the number of faces that hold a sample (Owen, Maximov and Chertkov 2
 level as well, but that count jumps by O(1) from one mesh to the next.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,37 +73,31 @@ class Lines:
     Args:
         joint: The samples of the levels, as a linear map of normal numbers.
         faces: The half-spaces of each level, the fine one first.
-        is_union: Whether the event is their union, and not what that leaves.
         margin: How far the fine level's samples are above the threshold.
     """
 
     cost = 4.0  # the time of a line, in plain samples
 
-    def __init__(
-        self, joint: JointLaw, faces: Sequence[Faces], is_union: bool, margin: Evaluator
-    ) -> None:
-        self.joint, self.faces, self.is_union, self._margin = joint, faces, is_union, margin
+    def __init__(self, joint: JointLaw, faces: Sequence[Faces], margin: Evaluator) -> None:
+        self.joint, self.faces, self._margin = joint, faces, margin
+        self.is_union = faces[0].is_union
         self.length = _EXTRA + joint.length
-        self.mixtures = [_Mixture.of(f if is_union else towards_the_inside(f)) for f in faces]
+        self.mixtures = [_Mixture.of(f if f.is_union else towards_the_inside(f)) for f in faces]
         logs = np.concatenate([mixture.log_shares for mixture in self.mixtures])
         self.log_total = np.logaddexp.reduce(logs) if len(logs) else -np.inf
         self.cumulative = np.cumsum(np.exp(logs - self.log_total))
         nearest = min(mixture.shifts.min(initial=np.inf) for mixture in self.mixtures)
         # A face with no variance that holds at the mean makes the event certain.
-        is_sure = is_union and any(((f.deviations == 0) & (f.gaps < 0)).any() for f in faces)
+        is_sure = self.is_union and any(((f.deviations == 0) & (f.gaps < 0)).any() for f in faces)
         if is_sure or special.ndtr(-nearest) > _LIKELY:
             for mixture in self.mixtures:
                 mixture.shifts[:] = _LEAST_SHIFT * (len(faces[0].gaps) == 1)
         self.shifts = np.concatenate([mixture.shifts for mixture in self.mixtures])
 
-    def _batches(self, numbers: np.ndarray) -> Iterator[tuple[slice, "_Batch"]]:
-        """The lines for some columns of normal numbers, in runs that fit in memory together."""
-        for part in self.joint.parts(numbers.shape[1], _LINE_COPIES):
-            yield part, _Batch(self, numbers[:_EXTRA, part], numbers[_EXTRA:, part])
-
     def values(self, numbers: np.ndarray) -> np.ndarray:
         """A row of corrections and one of fine values, with an entry for each column of numbers."""
-        return np.hstack([batch.values() for _, batch in self._batches(numbers)])
+        parts = self.joint.parts(numbers.shape[1], _LINE_COPIES)
+        return np.hstack([_Batch(self, numbers[:, part]).values() for part in parts])
 
     def changed(self, numbers: np.ndarray, fields: ByTime, factors: Sequence[int]) -> np.ndarray:
         """A row of fine values for each factor, if that multiple of some fields is added to X.
@@ -111,7 +105,8 @@ class Lines:
         The fields have a column for each line, or one for all.
         """
         values = np.empty((len(factors), numbers.shape[1]))
-        for part, batch in self._batches(numbers):
+        for part in self.joint.parts(numbers.shape[1], _LINE_COPIES):
+            batch = _Batch(self, numbers[:, part])
             own = {j: x if x.shape[1] == 1 else x[:, part] for j, x in fields.items()}
             changes = self.faces[0].of_fields(own)
             values[:, part] = [batch.changed(factor * changes) for factor in factors]
@@ -140,13 +135,13 @@ class _Batch:
     """The lines through some samples ξ, each along the gradient of a face that is drawn for it.
 
     A point on a line is start + t × direction, where the start is orthogonal to the unit direction.
-    ``extra`` and ``xi`` have a column of normal numbers for each line. The level k is 0 for the
-    fine one and 1 for the coarse one.
+    ``numbers`` has a column of normal numbers for each line: the extra ones, and then ξ. The level
+    k is 0 for the fine one and 1 for the coarse one.
     """
 
-    def __init__(self, lines: Lines, extra: np.ndarray, xi: np.ndarray) -> None:
-        self._lines, joint = lines, lines.joint
-        choice, *self._uniforms = special.ndtr(extra)
+    def __init__(self, lines: Lines, numbers: np.ndarray) -> None:
+        self._lines, joint, xi = lines, lines.joint, numbers[_EXTRA:]
+        choice, *self._uniforms = special.ndtr(numbers[:_EXTRA])
         chosen = np.searchsorted(lines.cumulative[:-1], choice)
         self._shift = lines.shifts[chosen]
         direction, first = np.empty(xi.shape), 0

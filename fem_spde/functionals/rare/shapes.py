@@ -1,7 +1,6 @@
 """Recognising a function as linear, or as the largest of some entries, by what it does."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -23,12 +22,7 @@ class Shape:
 
     offset: float
     scale: float = 1.0
-    members: dict[int, Any] | None = None
-
-    @classmethod
-    def extreme(cls, sign: int) -> "Shape":
-        """The shape of the largest entry if ``sign`` is 1, and of the least if it is −1."""
-        return cls(0.0, sign, {sign: slice(None)})
+    members: dict[int, np.ndarray | slice] | None = None
 
 
 def shape_of(f: Evaluator, trials: np.ndarray, is_whole: bool = True) -> Shape | None:
