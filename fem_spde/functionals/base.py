@@ -1,4 +1,8 @@
-"""What the estimators need of a functional."""
+"""The interface of a functional φ, as the estimators use it.
+
+A functional is bound to a level once, by ``_on``. That gives an evaluator, which takes samples of
+shape (samples, held nodes) to the values of φ, of shape (samples,).
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,8 +14,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from ..assembly.operators import Operators
-from ..assembly.space import Evaluator as Evaluator
-from ..assembly.space import Space
+from ..assembly.space import Evaluator, Space
 from ..assembly.space import of_shares as of_shares
 from ..errors import InputError
 from ..geometry.mesh import Mesh
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Level(Protocol):
-    """What a functional is bound to: the space of its samples, and the problem's operators."""
+    """A level as a functional sees it: the space of its samples, and the problem's operators."""
 
     @property
     def space(self) -> Space: ...
@@ -136,7 +139,7 @@ class BaseFunctional(ABC):
 
 
 class Outer(BaseFunctional):
-    """A function of the values of an inner ``functional``."""
+    """A functional that is a function of the values of an inner ``functional``."""
 
     functional: Any
 

@@ -19,7 +19,13 @@ _MOST_POINTS = 2_000_000  # of the rule for the expected area, which then takes 
 
 @dataclass(frozen=True)
 class ExceedanceArea(BaseFunctional):
-    """The exact length, area or volume where X > threshold, a number or f(x)."""
+    """The length, area or volume of the set where X is above a threshold.
+
+    It is exact for the piecewise linear field.
+
+    Args:
+        threshold: A number, or a function f(x), which is interpolated at the vertices.
+    """
 
     threshold: Scalar
     _threshold: Coefficient = field(init=False, repr=False, compare=False)
@@ -35,13 +41,13 @@ class ExceedanceArea(BaseFunctional):
 
     def _on(self, level: Level) -> Evaluator:
         part, nodes = level.space.own_part
-        measure, threshold = positive_measure(part.node_mesh), self._at_nodes(level.space)[nodes]
+        measure, threshold = _positive_measure(part.node_mesh), self._at_nodes(level.space)[nodes]
         return level.space.summed(lambda values: measure(values.T - threshold[:, None]))
 
     def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
         mesh, excess = space.node_mesh, mean - self._at_nodes(space)
         if not factor.size:
-            return float(positive_measure(mesh)(excess[:, None])[0])
+            return float(_positive_measure(mesh)(excess[:, None])[0])
         # The probability changes fast where the variance is small, so coarse cells are subdivided.
         weights, mu, sigma = pointwise_law(mesh, excess, factor, points=_MOST_POINTS)
         return float(weights @ probability_above_zero(mu, sigma))
@@ -56,11 +62,15 @@ def probability_above_zero(mean: np.ndarray, deviation: np.ndarray) -> np.ndarra
 
 
 def _positive_fractions(values: np.ndarray) -> np.ndarray:
-    """The part of a simplex where a linear function is positive, for corners of mixed sign."""
+    """The share of each simplex in which a linear function is positive.
+
+    ``values`` has a row for each simplex, with the values at its corners. They have mixed signs.
+    """
     values = np.sort(values, axis=1)
     positives, fractions = (values > 0).sum(axis=1), np.empty(len(values))
 
     def corner(tip: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The share of the small simplex around the one corner whose sign differs."""
         return np.prod(tip / (tip - others), axis=1)
 
     alone = positives == values.shape[1] - 1
@@ -74,8 +84,8 @@ def _positive_fractions(values: np.ndarray) -> np.ndarray:
     return fractions
 
 
-def positive_measure(mesh: Mesh) -> Callable[[np.ndarray], np.ndarray]:
-    """The exact measure of {X > 0} for P1 functions, given as the columns of an array."""
+def _positive_measure(mesh: Mesh) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from P1 functions X, as columns, to the exact measures of {X > 0}."""
     corners = mesh.dim + 1
     incidence = csr(
         (

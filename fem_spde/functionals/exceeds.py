@@ -14,11 +14,21 @@ from .rare.events import Event
 
 @dataclass(frozen=True)
 class Exceeds(Outer):
-    """1 if ``functional`` is above the threshold, and else 0. With ``below``, if it is below."""
+    """The indicator that a functional exceeds a threshold. Its expectation is a probability.
+
+    If the functional is a maximum, a minimum or linear, rare events are sampled by importance.
+
+    Args:
+        threshold: The value to exceed.
+        functional: A functional, or a function of (values, mesh). The default is ``Maximum()``.
+        below: Whether the event is instead that the functional is below the threshold.
+    """
 
     threshold: float
     functional: Any = field(default_factory=Maximum)
     below: bool = field(default=False, kw_only=True)
+
+    _grows_under_white_noise = False  # whatever the inner functional does
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", finite_number("threshold", self.threshold))
@@ -26,10 +36,6 @@ class Exceeds(Outer):
         if not isinstance(self.below, bool | np.bool_):
             raise InputError(f"below must be True or False, not {self.below!r}")
         object.__setattr__(self, "below", bool(self.below))
-
-    @property
-    def _grows_under_white_noise(self) -> bool:  # type: ignore[override]
-        return False
 
     def _event(self) -> Event:
         inner, reduce = self.functional._at_each_time()

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..assembly.space import Space
 from ..errors import InputError, warn
@@ -16,14 +16,20 @@ from .base import BaseFunctional, Evaluator, Level
 from .pointwise import pointwise_law
 
 _BATCH_VALUES, _VALUES = 2**18, 2**21  # a block that stays in the cache, and one of 16 MB
+# The relative error of an expectation that ends its refinement, and the one that is warned of.
+_CONVERGED, _UNCERTAIN = 1e-11, 1e-3
 _TAIL = 12.0  # standard deviations, beyond which the normal law has the mass 4e-33
 
 
 @dataclass(frozen=True)
 class Integral(BaseFunctional):
-    """∫ f(X(x)) dx by quadrature, for a function f that works on arrays entry by entry."""
+    """The integral ∫ f(X(x)) dx over the domain, by quadrature.
 
-    f: Callable[[np.ndarray], Any]
+    Args:
+        f: A function that works on arrays entry by entry, such as ``np.exp``.
+    """
+
+    f: Callable[[np.ndarray], ArrayLike]
 
     def __post_init__(self) -> None:
         require_arguments("f of Integral", self.f, "values")
@@ -46,7 +52,7 @@ class Integral(BaseFunctional):
         return _expected_integral(self._f(), *pointwise_law(space.node_mesh, mean, factor))
 
     def _survives_white_noise(self) -> bool:
-        # A straight line on every scale, since X may come in any unit.
+        """Whether f is a straight line. All scales are tested, since X may have any unit."""
         try:
             with np.errstate(all="ignore"):
                 values = self._f()(
@@ -68,18 +74,20 @@ def _expected_integral(
     """
 
     def terms(xi: np.ndarray) -> np.ndarray:
+        """The sum over q at each ξ, times the normal density there."""
         parts = np.array_split(xi, min(len(xi), len(xi) * len(mu) // _VALUES + 1))
         sums = np.concatenate([f(mu + part[:, None] * sigma) @ weights for part in parts])
         return sums * np.exp(-(xi**2) / 2) / math.sqrt(2 * math.pi)
 
     step, first = 1.0, terms(np.arange(-_TAIL, _TAIL + 1))
     value, scale, changes = first.sum(), np.abs(first).sum(), [math.inf, math.inf]
-    while max(changes[-2:]) > 1e-11 * scale and step > np.clip(1e-7 * len(mu), 2e-4, 0.05):
+    shortest = np.clip(1e-7 * len(mu), 2e-4, 0.05)  # so the work is about the same on most meshes
+    while max(changes[-2:]) > _CONVERGED * scale and step > shortest:
         refined = (value + step * terms(np.arange(step / 2 - _TAIL, _TAIL, step)).sum()) / 2
         changes.append(abs(refined - value))
         value, step = refined, step / 2
     error = max(changes[-2:]) + abs(first[0]) + abs(first[-1])
-    if error > 1e-3 * max(scale, abs(value)):
+    if error > _UNCERTAIN * max(scale, abs(value)):
         warn(
             f"the expectation {value:.6g} is uncertain by about {error:.1g}, because f jumps or "
             "grows very fast. For the area above a threshold, use ExceedanceArea."

@@ -1,4 +1,4 @@
-"""The peak and the trough."""
+"""The largest and the least value of the solution."""
 
 from dataclasses import dataclass
 

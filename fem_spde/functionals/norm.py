@@ -12,7 +12,7 @@ from .base import BaseFunctional, Evaluator, Level
 
 @dataclass(frozen=True)
 class SquaredNorm(BaseFunctional):
-    """‖X‖² = ∫ X² dx."""
+    """The squared L² norm ‖X‖² = ∫ X² dx."""
 
     _grows_under_white_noise = True
 
@@ -21,6 +21,7 @@ class SquaredNorm(BaseFunctional):
         return level.space.summed(lambda X: np.einsum("in,in->n", product(M, X.T), X.T))
 
     def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
+        """meanᵀ M mean + trace(factorᵀ M factor). The factor is read in blocks of rows."""
         M = space.forms.mass
         total = mean @ (M @ mean)
         for rows in row_blocks(factor.shape):

@@ -1,4 +1,7 @@
-"""Functionals of several times."""
+"""Functionals of the solution at several times.
+
+A sample of several times is one row, with the values of each time in turn.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -15,15 +18,19 @@ from .base import BaseFunctional, Evaluator, Outer
 from .custom import as_functional
 from .rare.events import Event
 
-_MISFITS = TypeError, ValueError, IndexError, AttributeError
+# The errors by which a user's ``reduce`` shows that it has to be called in another way.
+_WRONG_CALL = TypeError, ValueError, IndexError, AttributeError
 
 
 @dataclass(frozen=True)
 class OverTime(Outer):
-    """A functional at each of some rising ``times``, reduced to one number.
+    """A functional at each of several times, reduced to one number.
 
-    ``reduce`` is a function such as ``np.max`` or ``np.mean`` that takes ``axis=1``. It may also
-    take the values of shape (n, times) alone, or those of one sample.
+    Args:
+        functional: A functional of one time, or a function of (values, mesh).
+        times: Rising times up to the problem's end. On levels with steps they must be step times.
+        reduce: A function such as ``np.max`` or ``np.mean`` that takes ``axis=1``. It may also take
+            only the values of shape (samples, times), or those of one sample.
     """
 
     functional: Any
@@ -47,7 +54,7 @@ class OverTime(Outer):
         return f"OverTime({self.functional._describe()})[{times}]"
 
     def _event(self) -> Event | None:
-        """That an event happens at any of the times is an event of the largest or least value."""
+        """The event that the inner one happens at any of the times, if that is what is asked."""
         if self.reduce not in (np.max, np.any, max) or (event := self.functional._event()) is None:
             return None
         return replace(event, reduce=partial(np.min if event.below else np.max, axis=1))
@@ -56,8 +63,11 @@ class OverTime(Outer):
         return self.functional, self._reduction()
 
     def _reduction(self) -> Evaluator:
-        """``reduce``, from the shape (n, times) to (n,)."""
-        forms: list[Evaluator] = [
+        """``reduce`` as a map from the shape (samples, times) to (samples,).
+
+        The first batch decides how it is called: the first way that gives the right shape is kept.
+        """
+        calls: list[Evaluator] = [
             partial(self.reduce, axis=1),
             self.reduce,
             lambda values: np.array([self.reduce(row) for row in values]),
@@ -67,13 +77,13 @@ class OverTime(Outer):
             # No batch has the shape of its transpose, so the result shows which axis was meant.
             extra = int(len(values) == len(self.times))
             rows = np.vstack([values, values[:extra]])
-            while len(forms) > 1:
-                with suppress(*_MISFITS):
-                    if np.shape(forms[0](rows.copy())) == (len(rows),):
-                        del forms[1:]
+            while len(calls) > 1:
+                with suppress(*_WRONG_CALL):
+                    if np.shape(calls[0](rows.copy())) == (len(rows),):
+                        del calls[1:]
                         break
-                del forms[0]
-            if np.shape(result := forms[0](rows)) != (len(rows),):
+                del calls[0]
+            if np.shape(result := calls[0](rows)) != (len(rows),):
                 raise InputError(
                     "reduce must give one number for each sample, as np.max does with axis=1, but "
                     f"it gave the shape {np.shape(result)} for {rows.shape}"
@@ -91,7 +101,12 @@ class OverTime(Outer):
 
 @dataclass(frozen=True, eq=False)
 class AmongTimes(Outer):
-    """A functional of samples that have ``count`` times, of which it sees some ``places``."""
+    """A functional on samples that also have the times of other functionals.
+
+    Attributes:
+        places: The indices of its own times among those of a sample.
+        count: The number of times in a sample.
+    """
 
     functional: BaseFunctional
     places: Sequence[int]

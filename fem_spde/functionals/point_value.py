@@ -1,4 +1,4 @@
-"""A sensor."""
+"""The value of the solution at a point."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,11 @@ from .base import BaseFunctional, Evaluator, Level
 
 @dataclass(frozen=True)
 class PointValue(BaseFunctional):
-    """X at a point."""
+    """The value of X at a point, interpolated in the cell that holds it.
+
+    Args:
+        point: The coordinates of a point in the domain. In 1D a number will do.
+    """
 
     point: Sequence[float] | float
 

@@ -13,8 +13,9 @@ _BLOCK = 2**21  # entries of the factor: 16 MB
 def pointwise_law(
     mesh: Mesh, mean: np.ndarray, factor: np.ndarray, points: int = 0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Quadrature weights, and the mean and the deviation of the field at the quadrature points.
+    """Quadrature weights, and the mean and the deviation of X at the quadrature points.
 
+    X is ``mean + factor ξ``, and all three results are flat arrays with an entry for each point.
     The standard rule is subdivided for as long as that gives at most ``points`` points.
     """
     barycentric, weights = reference_rule(mesh.dim)
