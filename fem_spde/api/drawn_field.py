@@ -1,7 +1,6 @@
 """What ``solve`` returns where the noise is too rough, and the mesh too fine, for a factor."""
 
 import math
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,10 @@ import numpy as np
 from ..errors import LimitError, whole_number
 from ..functionals.custom import as_functional
 from ..functionals.point_value import PointValue
-from ..geometry.mesh import Mesh
 from ..output import xdmf
 from ..output.archive import PathLike
-from ..parallel.communicator import ALONE
-from ..parallel.streams import agreed_seed
-from ..resources import require_memory
 from ..sampling.paths.paths import Paths
-from ..sampling.sampler import plain_batches
-from .fields import GaussianField
+from .fields import GaussianField, draw_samples
 
 _FOR_PICTURES = 50  # samples, which give a deviation to a tenth
 
@@ -27,10 +21,16 @@ class DrawnField(GaussianField):
 
     _paths: Paths
 
-    def __init__(self, mesh: Mesh, paths: Paths, has_no_limit: bool) -> None:
-        about = {"error": paths.error, "method": "paths", "solver": paths.solver}
-        vars(self).update(mesh=mesh, mean=paths.mean, _paths=paths, _has_no_limit=has_no_limit)
-        vars(self).update(about)
+    def __init__(self, paths: Paths) -> None:
+        vars(self).update(
+            mesh=paths.level.space.node_mesh,
+            mean=paths.mean,
+            error=paths.error,
+            method="paths",
+            solver=paths.solver,
+            _has_no_limit=paths.level.has_no_limit,
+            _paths=paths,
+        )
 
     @property
     def factor(self) -> np.ndarray:  # type: ignore[override]
@@ -43,13 +43,7 @@ class DrawnField(GaussianField):
         )
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
-        n, paths = whole_number("n", n, minimum=0), self._paths
-        require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * len(self.mean))
-        samples = np.empty((n, len(self.mean)))
-        for rows, normals in plain_batches(n, paths.batch, agreed_seed(seed, ALONE)):
-            steps = paths.fluctuations(normals, rows.stop - rows.start)
-            samples[rows] = paths.field(deque(steps, maxlen=1).pop())
-        return samples
+        return draw_samples(self._paths, [self.mesh], n, seed)[0]
 
     def expectation(self, functional: Any) -> float:
         """That of a ``PointValue``, which needs the mean alone."""

@@ -29,6 +29,7 @@ from ..parallel.streams import agreed_seed
 from ..resources import require_memory
 from ..sampling.coupling import Coupling
 from ..sampling.joint import JointLaw
+from ..sampling.paths.paths import Paths
 from ..sampling.posterior import Posterior
 from ..sampling.sampler import plain_batches
 from .conditioning import checked, principal_factor, stand_in_for_lost
@@ -37,7 +38,10 @@ from .question import require_observations
 _ABOUT = ("error", "method", "solver", "has_no_limit")
 
 
-def _draw(sampler: JointLaw, meshes: Sequence[Mesh], n: int, seed: int | None) -> list[np.ndarray]:
+def draw_samples(
+    sampler: JointLaw | Paths, meshes: Sequence[Mesh], n: int, seed: int | None
+) -> list[np.ndarray]:
+    """For each of a sampler's meshes, ``n`` samples of shape (n, vertices), drawn in batches."""
     n, vertices = whole_number("n", n, minimum=0), sum(len(mesh.points) for mesh in meshes)
     require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * vertices)
     samples = [np.empty((len(mesh.points), n)).T for mesh in meshes]
@@ -107,7 +111,7 @@ class GaussianField:
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """Independent samples, of shape (n, vertices)."""
-        return _draw(JointLaw.of(self._law()), [self.mesh], n, seed)[0]
+        return draw_samples(JointLaw.of(self._law()), [self.mesh], n, seed)[0]
 
     def expectation(self, functional: Any) -> float:
         """E φ(X) without sampling: for SquaredNorm, PointValue, Integral and ExceedanceArea."""
@@ -130,7 +134,7 @@ class GaussianField:
         excess = self.mean - ExceedanceArea(threshold)._at_nodes(Space(self.mesh))
         return probability_above_zero(excess, self.std)
 
-    def _given(self, observations: Observations) -> Posterior:
+    def _posterior(self, observations: Observations) -> Posterior:
         given, rows, lost = (
             require_observations("observations", observations),
             self._rows,
@@ -150,7 +154,7 @@ class GaussianField:
 
     def condition(self, observations: Observations) -> "GaussianField":
         """The law given some readings. What truncation has dropped stays in its variance."""
-        posterior = checked(self._given(observations))
+        posterior = checked(self._posterior(observations))
         link = posterior.links[0]
         factor, error = principal_factor(self.mesh, link.basis, posterior.covariance(0), link.lost)
         about = error, self.method, self.solver, self._has_no_limit, link.lost, self._time
@@ -158,7 +162,7 @@ class GaussianField:
 
     def log_likelihood(self, observations: Observations) -> float:
         """The logarithm of the readings' density. It is −∞ if they are impossible."""
-        return self._given(observations).log_likelihood()
+        return self._posterior(observations).log_likelihood()
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically. Under MPI it is enough that one rank calls this."""
@@ -267,7 +271,7 @@ class GaussianPair:
     def sample(self, n: int, seed: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Coupled samples: the coarse ones and the fine ones, each of shape (n, vertices)."""
         sampler = JointLaw.of(self.fine._law(), self.coarse._law(), couplings=[self._coupling])
-        fine, coarse = _draw(sampler, [self.fine.mesh, self.coarse.mesh], n, seed)
+        fine, coarse = draw_samples(sampler, [self.fine.mesh, self.coarse.mesh], n, seed)
         return coarse, fine
 
     def mean_square_distance(self) -> float:

@@ -107,8 +107,7 @@ def solve(
         discrete.warn_of_time(comm)
         if is_only_drawn(discrete, options, comm):
             drawn = _for_paths(discrete, options.tol)
-            paths = GradedPaths(drawn, options.tol or DEFAULT_TOL, comm, None, streams=True)
-            return DrawnField(drawn.space.node_mesh, paths, drawn.has_no_limit)
+            return DrawnField(GradedPaths(drawn, options.tol or DEFAULT_TOL, comm, streams=True))
         return _field(solve_law(discrete, options, comm))
 
 
