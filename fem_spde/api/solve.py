@@ -22,7 +22,7 @@ from ..moments.methods import require_method_fits
 from ..moments.solve import solve_law
 from ..noise.representation import DEFAULT_TOL
 from ..output.scratch import gather_to_file
-from ..parallel.communicator import collective
+from ..parallel.communicator import Communicator, collective
 from ..parallel.progress import announced
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
@@ -34,6 +34,7 @@ from ..sampling.choice import (
     require_law,
 )
 from ..sampling.paths.graded import GradedPaths
+from ..sampling.paths.paths import Paths
 from ..sampling.paths.stepped import SteppedPaths
 from ..sampling.paths.trajectories import trajectories
 from ..sampling.process import Process
@@ -45,7 +46,7 @@ from .history import GaussianHistory
 _DEFAULT_TIMES = 10  # enough for a first picture
 
 
-def _at_hand(space: Space, rows: np.ndarray) -> np.ndarray | RowFile:
+def _all_rows(space: Space, rows: np.ndarray) -> np.ndarray | RowFile:
     """The rows of all nodes in a form that any one rank can read alone, from the held rows."""
     if space.comm.size > 1 and rows.shape[1]:
         return gather_to_file(space, rows)
@@ -54,7 +55,7 @@ def _at_hand(space: Space, rows: np.ndarray) -> np.ndarray | RowFile:
 
 def _field(law: Law) -> GaussianField:
     """A law at the end time, as users get it."""
-    factor, lost = _at_hand(law.space, law.factor), _at_hand(law.space, law.links[0].lost)
+    factor, lost = _all_rows(law.space, law.factor), _all_rows(law.space, law.links[0].lost)
     kind: Callable[..., GaussianField] = (
         FiledField if isinstance(factor, RowFile) else GaussianField
     )
@@ -78,6 +79,14 @@ def _for_paths(level: Discretisation, tol: float | None) -> Discretisation:
     return represented(level, cheapest_representation(level, tol), tol)
 
 
+def _warn_if_unresolved(
+    level: Discretisation, comm: Communicator, times: np.ndarray | None = None
+) -> None:
+    """Warn if the level that an answer rests on misses the advection, or data in time."""
+    level.warn_of_peclet(comm)
+    level.warn_of_time(comm, times)
+
+
 def solve(
     problem: SPDE,
     level: Level | Mesh,
@@ -88,23 +97,26 @@ def solve(
     comm: Any = None,
     progress: bool = True,
 ) -> GaussianField:
-    """The mean and the covariance of X(T) on a level (Petersson 2019, Theorem 3.1).
-
-    Under white or rough noise on a fine level without steps, it has only a mean and samples.
+    """Compute the mean and the covariance of X(T) on a level (Petersson 2019, Theorem 3.1).
 
     Args:
+        problem: The equation with its data.
+        level: A mesh with a number of time steps, or a mesh alone for no steps in time.
         method: "recursion", "closed-form", "low-rank", or "auto" for the cheapest that applies.
         solver: "direct", "multigrid" or "auto", for the sparse systems.
         tol: The low-rank method's relative error in the L² trace norm. By default it is 1e-4, or
             1e-8 for ``Modes``, and "auto" stays exact for as long as that is affordable.
         comm: The ranks that make this call together, by default ``MPI.COMM_WORLD``.
         progress: Whether long work shows a bar on a terminal.
+
+    Returns:
+        The law of X(T), on every rank. Under white or rough noise on a fine level without steps, it
+        has only a mean and samples.
     """
     with collective(comm, progress) as comm:
         options = options_of(method, tol)
         discrete = discretiser(problem, solver, options)(require_level("level", level), comm)
-        discrete.warn_of_peclet(comm)
-        discrete.warn_of_time(comm)
+        _warn_if_unresolved(discrete, comm)
         if is_only_drawn(discrete, options, comm):
             drawn = _for_paths(discrete, options.tol)
             return DrawnField(GradedPaths(drawn, options.tol or DEFAULT_TOL, comm, streams=True))
@@ -122,9 +134,18 @@ def solve_history(
     comm: Any = None,
     progress: bool = True,
 ) -> GaussianHistory:
-    """The joint law of X at some rising ``times``, which on a level with steps are step times.
+    """Compute the joint law of X at several times.
 
-    The other arguments are those of ``solve``, and ``tol`` holds at each time.
+    Args:
+        problem: The equation with its data.
+        level: A mesh with a number of time steps, or a mesh alone for no steps in time.
+        times: Rising times from 0 to the end time. On a level with steps they must be step times.
+        method, solver: As in ``solve``.
+        tol: As in ``solve``. It holds at each of the times.
+        comm, progress: As in ``solve``.
+
+    Returns:
+        The joint law, on every rank.
     """
     with collective(comm, progress) as comm:
         options, level = options_of(method, tol), require_level("level", level)
@@ -132,11 +153,10 @@ def solve_history(
         kept = rising(times, end)
         discrete = discretise(level, comm)
         kept = round_to_steps(kept, level.steps, end)
-        discrete.warn_of_peclet(comm)
-        discrete.warn_of_time(comm, kept)
+        _warn_if_unresolved(discrete, comm, kept)
         require_law("solve_history", discrete, options, comm)
         law = solve_law(discrete, options, comm, kept)
-        law = law.on(Space(discrete.space.node_mesh), partial(_at_hand, law.space))
+        law = law.on(Space(discrete.space.node_mesh), partial(_all_rows, law.space))
         return GaussianHistory(Process(law), end, discrete.has_no_limit)
 
 
@@ -152,32 +172,42 @@ def solve_pair(
     comm: Any = None,
     progress: bool = True,
 ) -> GaussianPair:
-    """The joint law of X(T) on two levels whose meshes need not be nested (Theorem 4.1).
+    """Compute the joint law of X(T) on two levels (Petersson 2019, Theorem 4.1).
 
-    With ``coupling="pathwise"`` one Wiener process drives both, and the fine level's steps must be
-    a multiple of the coarse level's. ``"optimal"`` minimises E‖X_f − X_c‖² and takes any steps.
-    The other arguments are those of ``solve``.
+    Args:
+        problem: The equation with its data.
+        coarse, fine: The two levels. Their meshes need not be nested.
+        coupling: With "pathwise" one Wiener process drives both levels, and the fine level's steps
+            must be a multiple of the coarse level's. "optimal" minimises E‖X_f − X_c‖², and takes
+            any steps.
+        method, solver, tol, comm, progress: As in ``solve``.
+
+    Returns:
+        The two laws and their coupling, on every rank.
     """
     with collective(comm, progress) as comm:
         options, coupler = options_of(method, tol), chosen("coupling", coupling, COUPLINGS)
         coarse, fine = require_level("coarse", coarse), require_level("fine", fine)
         check_pair(coarse, fine, coupler.shares_noise)
-        fine, discretise = (
-            fine if fine._coarser else fine._above(coarse),
-            discretiser(problem, solver, options),
-        )
-        below, above = discretise(coarse, comm), discretise(fine, comm)
-        above.warn_of_peclet(comm)
-        above.warn_of_time(comm)
+        discretise = discretiser(problem, solver, options)
+        below = discretise(coarse, comm)
+        above = discretise(fine if fine._coarser else fine._above(coarse), comm)
+        _warn_if_unresolved(above, comm)
         require_method_fits(above, options.method, comm)
         coarse_law = solve_law(below, options, comm).below(above)
-        fine_law, (link,) = coupler.solve_above(coarse_law, above, options, comm)
-        return GaussianPair(_field(coarse_law), _field(fine_law), link)
+        fine_law, (coupling_at_end,) = coupler.solve_above(coarse_law, above, options, comm)
+        return GaussianPair(_field(coarse_law), _field(fine_law), coupling_at_end)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectories:
-    """Whole paths: ``values[i, j]`` holds the vertex values of path i at ``times[j]``."""
+    """The paths that ``sample_paths`` has simulated.
+
+    Attributes:
+        mesh: The mesh that they are on.
+        times: The times at which they were kept.
+        values: The vertex values, of shape (paths, times, vertices).
+    """
 
     mesh: Mesh
     times: np.ndarray
@@ -189,8 +219,8 @@ class Trajectories:
         )
 
 
-def _kept_times(level: Level, end_time: float, every: int, times: Any) -> np.ndarray:
-    """The times that are given, or else every so many steps, or tenths of the time."""
+def _kept_times(level: Level, end_time: float, every: int, times: object) -> np.ndarray:
+    """The ``times`` that are given, or else every so many steps, or each tenth of the time."""
     if end_time == math.inf:
         raise InputError("paths need a finite end_time. For the stationary law, use solve.")
     if every != 1 and (times is not None or level.steps is None):
@@ -214,18 +244,24 @@ def sample_paths(
     comm: Any = None,
     progress: bool = True,
 ) -> Trajectories:
-    """Simulate ``n`` paths, and keep them at some rising ``times``.
+    """Simulate paths of X, and keep them at several times.
 
-    By default those are the start, every ``every``-th step and the end, or on a level without
-    steps the start and each tenth of the time. The other arguments are those of ``solve``.
+    Args:
+        problem: The equation with its data. Its end time must be finite.
+        level: A mesh with a number of time steps, or a mesh alone, for which steps are chosen.
+        n: The number of paths.
+        seed: The same seed gives the same paths on any number of ranks. None takes a new one.
+        every: On a level with steps, keep the start, every so many steps and the end.
+        times: The rising times to keep, in place of ``every``. On a level without steps, the
+            default is the start and each tenth of the time.
+        solver, tol, comm, progress: As in ``solve``.
+
+    Returns:
+        All the paths, on every rank.
     """
     with collective(comm, progress) as comm:
-        tol, n, discretise = (
-            options_of("auto", tol).tol,
-            whole_number("n", n),
-            discretiser(problem, solver),
-        )
-        level = require_level("level", level)
+        tol, n = options_of("auto", tol).tol, whole_number("n", n)
+        discretise, level = discretiser(problem, solver), require_level("level", level)
         kept = _kept_times(level, problem.end_time, whole_number("every", every), times)
         require_memory(
             f"{n} paths at {len(kept)} times",
@@ -233,11 +269,9 @@ def sample_paths(
             each_rank=16.0 * n * len(kept) * len(level.mesh.points),
         )
         discrete = discretise(level, comm)
-        discrete.warn_of_peclet(comm)
-        discrete.warn_of_time(comm, kept)
-        kind: Any = SteppedPaths if level.steps else partial(GradedPaths, times=kept, streams=True)
-        discrete = _for_paths(discrete, tol)
-        paths = kind(discrete, tol, comm, None)
+        _warn_if_unresolved(discrete, comm, kept)
+        kind: type[Paths] = SteppedPaths if level.steps else GradedPaths
+        paths = kind(_for_paths(discrete, tol), tol, comm, times=kept, streams=not level.steps)
         with announced(f"drawing {n} paths", n * paths.seconds / comm.size, comm):
             values = trajectories(paths, n, kept, agreed_seed(seed, comm), comm)
         return Trajectories(discrete.space.node_mesh, kept, values)
