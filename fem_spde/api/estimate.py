@@ -12,11 +12,13 @@ from ..model.spde import SPDE
 from ..output.archive import PathLike
 from ..parallel.communicator import collective
 from .choices import require_level
-from .run import Result, run_estimate
+from .run import Result, Target, run_estimate
 
 
 class _Keywords(TypedDict, total=False):
-    rtol: float | Sequence[float] | None
+    """The keywords of ``mc``, for the overloads that tell one result from a list of them."""
+
+    rtol: Target
     given: Observations | None
     sampler: str
     seed: int | None
@@ -34,27 +36,27 @@ class _MultilevelKeywords(_Keywords, total=False):
     checkpoint: PathLike | None
 
 
+# The argument ``functional``: one functional, or several that share the samples.
 One = Callable[[np.ndarray, Mesh], Any]
 Several = list[Any] | tuple[One, ...]
-Rmse = float | Sequence[float] | None
 
 
 # fmt: off
 @overload
 def mc(problem: SPDE, level: Level | Mesh, functional: Several, samples: int | None = None,
-       rmse: Rmse = None, **keywords: Unpack[_Keywords]) -> list[Result]: ...
+       rmse: Target = None, **keywords: Unpack[_Keywords]) -> list[Result]: ...
 @overload
 def mc(problem: SPDE, level: Level | Mesh, functional: One, samples: int | None = None,
-       rmse: Rmse = None, **keywords: Unpack[_Keywords]) -> Result: ...
+       rmse: Target = None, **keywords: Unpack[_Keywords]) -> Result: ...
 # fmt: on
 def mc(
     problem: SPDE,
     level: Level | Mesh,
     functional: One | Several,
     samples: int | None = None,
-    rmse: Rmse = None,
+    rmse: Target = None,
     *,
-    rtol: Rmse = None,
+    rtol: Target = None,
     given: Observations | None = None,
     sampler: str = "covariance",
     seed: int | None = None,
@@ -65,29 +67,56 @@ def mc(
     comm: Any = None,
     progress: bool = True,
 ) -> Result | list[Result]:
-    """Estimate E φ(X(T)) on one level (Petersson 2019, Algorithms 1 and 2).
+    """Estimate E φ(X(T)) by Monte Carlo on one level (Petersson 2019, Algorithms 1 and 2).
 
-    ``rmse`` bounds the error against this level's own expectation, since one level cannot show its
-    discretisation error. The arguments and the result are otherwise those of ``mlmc``.
+    Args:
+        problem: The equation with its data.
+        level: A mesh with a number of time steps, or a mesh alone for no steps in time.
+        functional: φ, or a list of functionals that share the samples.
+        samples: The number of samples. Give this, ``rmse`` or ``rtol``.
+        rmse: The root mean square error to reach, or one for each functional. It is measured
+            against this level's own expectation, since one level cannot show its discretisation
+            error.
+        rtol: The same error, as a share of the estimate.
+        given: Observations, on which the expectation is conditional.
+        sampler: "covariance", "qmc" for scrambled Sobol points, or "path".
+        seed: The same seed gives the same estimate on any number of ranks. None takes a new one.
+        method, solver, tol: As in ``solve``. By default ``tol`` follows from ``rmse``.
+        time_budget: About the most seconds to take. Running out of them gives the best estimate so
+            far, with ``converged=False`` and a warning.
+        comm, progress: As in ``solve``.
+
+    Returns:
+        A ``Result``, or for a list of functionals a list of them.
     """
     with collective(comm, progress) as comm:
-        choices = {"method": method, "solver": solver, "tol": tol, "sampler": sampler}
-        levels = [require_level("level", level)]
         return run_estimate(
-            problem, levels, functional, choices | {"coupling": "pathwise"}, comm,
-            multilevel=False, samples=None if samples is None else [samples], rmse=rmse,
-            rtol=rtol, given=given, seed=seed, time_budget=time_budget,
-        )  # fmt: skip
+            problem,
+            [require_level("level", level)],
+            functional,
+            comm,
+            multilevel=False,
+            samples=None if samples is None else [samples],
+            rmse=rmse,
+            rtol=rtol,
+            given=given,
+            sampler=sampler,
+            seed=seed,
+            method=method,
+            solver=solver,
+            tol=tol,
+            time_budget=time_budget,
+        )
 
 
 # fmt: off
 @overload
 def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level | Mesh], functional: Several,
-         samples: Sequence[int] | None = None, rmse: Rmse = None,
+         samples: Sequence[int] | None = None, rmse: Target = None,
          **keywords: Unpack[_MultilevelKeywords]) -> list[Result]: ...
 @overload
 def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level | Mesh], functional: One,
-         samples: Sequence[int] | None = None, rmse: Rmse = None,
+         samples: Sequence[int] | None = None, rmse: Target = None,
          **keywords: Unpack[_MultilevelKeywords]) -> Result: ...
 # fmt: on
 def mlmc(
@@ -95,9 +124,9 @@ def mlmc(
     levels: Hierarchy | Sequence[Level | Mesh],
     functional: One | Several,
     samples: Sequence[int] | None = None,
-    rmse: Rmse = None,
+    rmse: Target = None,
     *,
-    rtol: Rmse = None,
+    rtol: Target = None,
     given: Observations | None = None,
     sampler: str = "covariance",
     coupling: str = "pathwise",
@@ -114,15 +143,16 @@ def mlmc(
     """Estimate E φ(X(T)) by multilevel Monte Carlo (Petersson 2019, Algorithms 3 and 4).
 
     Args:
+        problem: The equation with its data.
         levels: A hierarchy, or a list of levels from coarse to fine.
         functional: φ, or a list of functionals that share the samples.
-        samples: The samples on each level. Give this, ``rmse`` or ``rtol``.
+        samples: The number of samples on each level. Give this, ``rmse`` or ``rtol``.
         rmse: The root mean square error to reach, bias included, or one for each functional.
-        rtol: The same as a share of the estimate.
+        rtol: The same error, as a share of the estimate.
         given: Observations, on which the expectation is conditional.
         sampler: "covariance", "qmc" for scrambled Sobol points, or "path".
         coupling: "pathwise" or "optimal", as in ``solve_pair``.
-        seed: The same seed gives the same estimate on any number of ranks.
+        seed: The same seed gives the same estimate on any number of ranks. None takes a new one.
         method, solver, tol: As in ``solve``. By default ``tol`` follows from ``rmse``.
         max_levels, time_budget: The most levels, and about the most seconds. Running out of
             either gives the best estimate so far, with ``converged=False`` and a warning.
@@ -133,9 +163,23 @@ def mlmc(
         A ``Result``, or for a list of functionals a list of them.
     """
     with collective(comm, progress) as comm:
-        choices = {"method": method, "solver": solver, "tol": tol, "sampler": sampler}
         return run_estimate(
-            problem, levels, functional, choices | {"coupling": coupling}, comm, multilevel=True,
-            samples=samples, rmse=rmse, rtol=rtol, given=given, seed=seed, time_budget=time_budget,
-            max_levels=max_levels, checkpoint=checkpoint,
-        )  # fmt: skip
+            problem,
+            levels,
+            functional,
+            comm,
+            multilevel=True,
+            samples=samples,
+            rmse=rmse,
+            rtol=rtol,
+            given=given,
+            sampler=sampler,
+            coupling=coupling,
+            seed=seed,
+            method=method,
+            solver=solver,
+            tol=tol,
+            max_levels=max_levels,
+            time_budget=time_budget,
+            checkpoint=checkpoint,
+        )

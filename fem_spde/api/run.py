@@ -1,10 +1,10 @@
-"""What ``mc`` and ``mlmc`` share: the checks of their arguments, and the run."""
+"""The work that ``mc`` and ``mlmc`` share: checking the arguments, and running the estimator."""
 
 import math
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..estimation.goal import Goal, RelativeGoal
 from ..estimation.results import Estimate
 from ..functionals.custom import as_functional
 from ..geometry.levels import Hierarchy, Level
+from ..model.observations import Observations
 from ..model.spde import SPDE
 from ..output.archive import PathLike
 from ..output.checkpoint import Checkpoint
@@ -37,8 +38,12 @@ from .question import question_of, sampled_plainly
 
 # Where white noise rules out a limit, finer levels with steps would only cost more.
 _LEVELS_WITHOUT_LIMIT = 3
-# A longer factor makes samples only a little dearer, while every lost column adds to the bias.
+# The share of tol that may go to shortening a factor. It is small, since a longer factor makes
+# samples only a little more expensive, while every lost column adds to the bias.
 _TRIM = 0.05
+
+#: An rmse or an rtol: one for all functionals, or one for each.
+Target = float | Sequence[float] | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,10 +55,12 @@ class Result(Estimate):
         return plot_levels(self)
 
 
-def _goal(rmse: Any, rtol: Any, functionals: int) -> Goal:
+def _goal(rmse: Target, rtol: Target, functionals: int) -> Goal:
+    """The accuracy to reach for each of so many functionals, from ``rmse`` or else ``rtol``."""
     name, given, kind = ("rmse", rmse, Goal) if rtol is None else ("rtol", rtol, RelativeGoal)
     is_list = np.iterable(given) and not isinstance(given, str)
-    if len(targets := list(given) if is_list else [given] * functionals) != functionals:
+    targets = list(cast(Sequence[float], given)) if is_list else [given] * functionals
+    if len(targets) != functionals:
         raise InputError(
             f"{name} must be a number, or one for each of the {functionals} functionals"
         )
@@ -63,7 +70,8 @@ def _goal(rmse: Any, rtol: Any, functionals: int) -> Goal:
     return goal
 
 
-def _counts(samples: Any, most_levels: float) -> list[int]:
+def _counts(samples: object, most_levels: float) -> list[int]:
+    """The checked number of samples on each level."""
     counts = [whole_number("samples", n) for n in samples] if np.iterable(samples) else []
     if not 0 < len(counts) <= most_levels:
         there_are = f", of which there are {most_levels}" if most_levels < math.inf else ""
@@ -72,7 +80,8 @@ def _counts(samples: Any, most_levels: float) -> list[int]:
     return counts
 
 
-def _as_levels(levels: Any) -> Hierarchy | list[Level]:
+def _as_levels(levels: object) -> Hierarchy | list[Level]:
+    """The checked argument ``levels``. A mesh in a list becomes a level without steps."""
     if isinstance(levels, Hierarchy):
         return levels
     if not np.iterable(levels) or not (levels := list(levels)):
@@ -83,6 +92,10 @@ def _as_levels(levels: Any) -> Hierarchy | list[Level]:
 def _results(
     estimator: Estimator, shortfall: str | None, multilevel: bool, goal: Goal | None, sampler: str
 ) -> list[Result]:
+    """The result for each functional. Their warnings are also issued, each once.
+
+    ``shortfall`` says why the run ended before its goal, if it did.
+    """
     finest, rmse = estimator.terms[-1], goal.rmse(estimator.terms) if goal else None
     posterior = finest.sampler.posterior
     contradiction = posterior.contradiction() if posterior else None
@@ -100,79 +113,103 @@ def _results(
     return results
 
 
+def _prepare_levels(estimator: Estimator, counts: list[int] | None, count: int | None) -> None:
+    """Check the levels before any is solved, and choose how they represent the noise.
+
+    ``count`` is the number of levels if it is known, and ``counts`` has any given sample sizes.
+    Only those levels are checked that are sure to be needed, or that cost no meshing.
+    """
+    levels = estimator.levels
+    if any(functional._event() for functional in estimator.functionals):
+        levels.prefer_laws(count or 1)
+    for index in range(count or 1):
+        if counts or index == 0:
+            levels.require_possible(index)
+        estimator.evaluators(levels[index])
+    levels.choose_representation(count)
+    if counts and levels.has_linear_error and levels.tol is None:  # far below the sampling error
+        estimator.tol = float(np.clip(0.1 / math.sqrt(sum(counts)), 1e-4, 1e-2))
+
+
+def _reach(goal: Goal, estimator: Estimator, most_levels: float, multilevel: bool) -> str | None:
+    """Add levels and samples until the goal is reached. Returns why it was not, or None."""
+    first = estimator.levels[0]
+    has_no_limit = any(f._white_noise_warning(first.has_no_limit) for f in estimator.functionals)
+    if has_no_limit and most_levels == math.inf and first.level.steps:
+        most_levels = _LEVELS_WITHOUT_LIMIT
+    with estimator.levels.meshing_ahead(most_levels):
+        return run_to_goal(estimator, goal, most_levels, multilevel)
+
+
 def run_estimate(
     problem: SPDE,
-    levels: Any,
-    functional: Any,
-    choices: dict[str, Any],
+    levels: object,
+    functional: object,
     comm: Communicator,
     *,
     multilevel: bool,
-    samples: Any,
-    rmse: Any,
-    rtol: Any,
-    given: Any,
+    samples: object,
+    rmse: Target,
+    rtol: Target,
+    given: Observations | None,
+    sampler: str,
     seed: int | None,
+    method: str,
+    solver: str,
+    tol: float | None,
     time_budget: float | None,
+    coupling: str = "pathwise",
     max_levels: int | None = None,
     checkpoint: PathLike | None = None,
 ) -> Result | list[Result]:
-    """``choices`` has the arguments that name a variant, and ``tol``."""
-    options = options_of(choices["method"], choices["tol"], _TRIM)
-    coupler = chosen("coupling", choices["coupling"], COUPLINGS)
-    kind, levels = chosen("sampler", choices["sampler"], SAMPLERS), _as_levels(levels)
-    most = len(levels) if (is_list := isinstance(levels, list)) else math.inf
-    is_several = isinstance(functional, list | tuple)
-    if not (
-        functionals := [as_functional(f) for f in (functional if is_several else [functional])]
-    ):
+    """Run ``mlmc`` with its arguments, or ``mc`` on a list of one level if not ``multilevel``."""
+    options, coupler = options_of(method, tol, _TRIM), chosen("coupling", coupling, COUPLINGS)
+    kind, levels = chosen("sampler", sampler, SAMPLERS), _as_levels(levels)
+    several = functional if isinstance(functional, list | tuple) else [functional]
+    if not (functionals := [as_functional(f) for f in several]):
         raise InputError("functional must not be an empty list")
+
+    # When to stop: after given counts of samples, or at a goal, and within the limits.
     if sum(aim is not None for aim in (samples, rmse, rtol)) != 1:
         raise InputError("give either samples or rmse or rtol, and only one of them")
-    if is_list and isinstance(samples, Sized) and np.iterable(samples) and len(samples) < most:
+    most = len(levels) if isinstance(levels, list) else math.inf
+    if isinstance(samples, Sized) and np.iterable(samples) and len(samples) < most < math.inf:
         raise InputError(f"samples has {len(samples)} counts for {most} levels: give one for each")
     if max_levels is not None:
         most = min(most, whole_number("max_levels", max_levels))
     counts = None if samples is None else _counts(samples, most)
     kind.require_count(max(counts or [0]))
-    goal = None if counts else _goal(rmse, rtol, len(functionals))
+    goal, most = (None, len(counts)) if counts else (_goal(rmse, rtol, len(functionals)), most)
     budget = math.inf if time_budget is None else positive_number("time_budget", time_budget)
-    discretise = discretiser(problem, choices["solver"], options if kind.may_distribute else None)
+
+    discretise = discretiser(problem, solver, options if kind.may_distribute else None)
     question, functionals = question_of(functionals, given, problem.end_time)
-    settings = Settings(options, coupler, comm, question)
-    discrete = Levels(levels, discretise, kind, settings)
+    discrete = Levels(levels, discretise, kind, Settings(options, coupler, comm, question))
     estimator = Estimator(discrete, functionals, agreed_seed(seed, comm), comm, budget)
+    _prepare_levels(estimator, counts, int(most) if counts or isinstance(levels, list) else None)
 
-    # Check all levels that are sure to be needed, or that cost no meshing, before any is solved.
-    most = len(counts) if counts else most
-    known = int(most) if counts or is_list else 1
-    if any(functional._event() for functional in functionals):
-        discrete.prefer_laws(known)
-    for index in range(known):
-        if counts or index == 0:
-            discrete.require_possible(index)
-        estimator.evaluators(estimator.levels[index])
-    discrete.choose_representation(known if counts or is_list else None)
-    if counts and discrete.has_linear_error and options.tol is None:  # far below the sampling error
-        estimator.tol = float(np.clip(0.1 / math.sqrt(sum(counts)), 1e-4, 1e-2))
-    stored: AbstractContextManager[None] = nullcontext()
+    saving: AbstractContextManager[None] = nullcontext()
     if checkpoint is not None:
-        aims: dict[str, Any] = {"samples": counts, "rmse": None}
+        aims: dict[str, object] = {"samples": counts, "rmse": None}
         aims |= {"rtol" if goal.is_relative else "rmse": goal.targets.tolist()} if goal else {}
-        store = Checkpoint(checkpoint, estimator, aims, choices | {"tol": options.tol})
-        stored = store.attached(None if seed is None else estimator.seed, most)
+        choices = {
+            "method": method,
+            "solver": solver,
+            "tol": options.tol,
+            "sampler": sampler,
+            "coupling": coupling,
+        }
+        store = Checkpoint(checkpoint, estimator, aims, choices)
+        saving = store.attached(None if seed is None else estimator.seed, most)
+    with saving:
+        shortfall = (
+            _reach(goal, estimator, most, multilevel)
+            if goal
+            else run_given(estimator, counts or [])
+        )
 
-    with stored:
-        if goal is None:
-            shortfall = run_given(estimator, counts or [])
-        else:
-            rough = any(f._white_noise_warning(discrete[0].has_no_limit) for f in functionals)
-            if rough and most == math.inf and discrete[0].level.steps:
-                most = _LEVELS_WITHOUT_LIMIT
-            with discrete.meshing_ahead(most):
-                shortfall = run_to_goal(estimator, goal, most, multilevel)
     discrete[len(estimator.terms) - 1].warn_of_peclet(comm)
     if not multilevel:
         discrete[0].warn_of_time(comm, question.times)
-    results = _results(estimator, shortfall, multilevel, goal, choices["sampler"])
-    return results if is_several else results[0]
+    results = _results(estimator, shortfall, multilevel, goal, sampler)
+    return results if isinstance(functional, list | tuple) else results[0]
