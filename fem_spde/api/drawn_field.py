@@ -1,4 +1,4 @@
-"""What ``solve`` returns where the noise is too rough, and the mesh too fine, for a factor."""
+"""The field that ``solve`` returns if the noise is too rough and the mesh too fine for a law."""
 
 import math
 from typing import Any
@@ -17,7 +17,7 @@ _FOR_PICTURES = 50  # samples, which give a deviation to a tenth
 
 
 class DrawnField(GaussianField):
-    """A law that has its mean, and draws a path for each sample."""
+    """A field that has its mean but no factor, and simulates a path for each sample."""
 
     _paths: Paths
 
@@ -34,7 +34,7 @@ class DrawnField(GaussianField):
 
     @property
     def factor(self) -> np.ndarray:  # type: ignore[override]
-        """It has none, and so no variance, quantiles, conditioning or file."""
+        """Raise ``LimitError``. The variance, quantiles, conditioning and saving fail with it."""
         raise LimitError(
             f"under this noise the law on {self.mesh!r} has no low rank, so the field has only its "
             "mean and samples, by paths that cannot serve here. Use field.sample(n).var(axis=0), "
@@ -45,14 +45,14 @@ class DrawnField(GaussianField):
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         return draw_samples(self._paths, [self.mesh], n, seed)[0]
 
-    def expectation(self, functional: Any) -> float:
-        """That of a ``PointValue``, which needs the mean alone."""
+    def expectation(self, functional: object) -> float:
+        """The expectation of a ``PointValue``, which needs the mean alone. Others are refused."""
         if isinstance(functional := as_functional(functional), PointValue):
             return float(functional(self.mean[None], self.mesh)[0])
         return super().expectation(functional)
 
     def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
-        """Write the mean, samples and the materials for ParaView, beside an .h5 file."""
+        """Write the file of a ``GaussianField``, but without the standard deviation."""
         drawn = {f"sample_{k}": values for k, values in enumerate(self.sample(samples, seed))}
         xdmf.write(path, self.mesh, [(None, {"mean": self.mean, **drawn})])
 

@@ -1,7 +1,7 @@
 """The laws that ``solve`` and ``solve_pair`` return. Their methods need no other rank."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -35,8 +35,6 @@ from ..sampling.sampler import plain_batches
 from .conditioning import checked, principal_factor, stand_in_for_lost
 from .question import require_observations
 
-_ABOUT = ("error", "method", "solver", "has_no_limit")
-
 
 def draw_samples(
     sampler: JointLaw | Paths, meshes: Sequence[Mesh], n: int, seed: int | None
@@ -54,6 +52,7 @@ def draw_samples(
 
 
 def _dense(what: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The matrix ``left @ right.T``, if it fits in memory. The error calls it ``what``."""
     size = f"{what} of {len(left)} × {len(right)} entries"
     require_memory(size, "Work with .factor or .variance instead", 8.0 * len(left) * len(right))
     return left @ right.T
@@ -61,12 +60,17 @@ def _dense(what: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianField:
-    """The law of X(T) on all vertices, in the order of ``mesh.points``: X = mean + factor ξ.
+    """The Gaussian law of X(T) on the vertices: X = mean + factor ξ, with ξ standard normal.
+
+    All arrays have the vertices in the order of ``mesh.points``.
 
     Attributes:
+        mesh: The mesh that the field is on.
+        mean: The mean, of shape (vertices,).
         factor: Of shape (vertices, rank), with columns in order of decreasing variance in L².
         error: The covariance's estimated relative error in the L² trace norm. 0 means exact.
-        method, solver: What computed the law. The closed form needs no sparse solver: "none".
+        method: The name of the method that computed the law.
+        solver: The name of the sparse solver, or "none" for the closed form, which needs none.
     """
 
     mesh: Mesh
@@ -75,13 +79,13 @@ class GaussianField:
     error: float = 0.0
     method: str = "given"
     solver: str = "none"
-    _has_no_limit: bool = False
-    _lost: Any = None
-    _time: float | None = None
+    _has_no_limit: bool = False  # whether the variance grows without bound under refinement
+    _lost: Any = None  # a sketch of what truncation has dropped: an array, a RowFile or None
+    _time: float | None = None  # the time of the law, if it is known
 
     @property
     def _rows(self) -> Any:
-        """The factor, for what takes it a block of rows at a time."""
+        """The factor as an array or a ``RowFile``, for methods that read it in blocks of rows."""
         return self.factor
 
     def _law(self, lost: np.ndarray | None = None) -> Law:
@@ -96,25 +100,35 @@ class GaussianField:
 
     @property
     def variance(self) -> np.ndarray:
-        """The variance at each vertex."""
+        """The variance at each vertex, of shape (vertices,)."""
         blocks = (self._rows[rows] for rows in row_blocks(self._rows.shape))
         return np.concatenate([np.einsum("ik,ik->i", block, block) for block in blocks])
 
     @property
     def std(self) -> np.ndarray:
-        """The standard deviation at each vertex."""
+        """The standard deviation at each vertex, of shape (vertices,)."""
         return np.sqrt(self.variance)
 
     def covariance(self) -> np.ndarray:
-        """The dense covariance matrix of the vertex values."""
+        """The dense covariance matrix of the vertex values, of shape (vertices, vertices)."""
         return _dense("a covariance matrix", self.factor, self.factor)
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
-        """Independent samples, of shape (n, vertices)."""
+        """Draw independent samples, of shape (n, vertices).
+
+        Args:
+            n: The number of samples.
+            seed: The same seed gives the same samples. None takes a new one.
+        """
         return draw_samples(JointLaw.of(self._law()), [self.mesh], n, seed)[0]
 
-    def expectation(self, functional: Any) -> float:
-        """E φ(X) without sampling: for SquaredNorm, PointValue, Integral and ExceedanceArea."""
+    def expectation(self, functional: object) -> float:
+        """The expectation E φ(X), without sampling.
+
+        Args:
+            functional: A ``SquaredNorm``, ``PointValue``, ``Integral`` or ``ExceedanceArea``. Any
+                other functional needs ``mc`` or ``mlmc``.
+        """
         functional = as_functional(functional)
         value = functional._expectation(Space(self.mesh), self.mean, self._rows)
         # The expectation of a point value is the mean's, which the noise does not touch.
@@ -124,22 +138,27 @@ class GaussianField:
         return value
 
     def quantile(self, probability: float) -> np.ndarray:
-        """At each vertex, the value that X stays below with this probability."""
+        """The quantile of X at each vertex, of shape (vertices,).
+
+        Args:
+            probability: The probability, strictly between 0 and 1, that X is below the quantile.
+        """
         if not 0 < (probability := finite_number("probability", probability)) < 1:
             raise InputError(f"probability must lie between 0 and 1, not {probability!r}")
         return self.mean + ndtri(probability) * self.std
 
     def exceedance_probability(self, threshold: Scalar) -> np.ndarray:
-        """P(X > threshold) at each vertex, for a number or f(x)."""
+        """The probability P(X > threshold) at each vertex, of shape (vertices,).
+
+        Args:
+            threshold: A number, or a function f(x).
+        """
         excess = self.mean - ExceedanceArea(threshold)._at_nodes(Space(self.mesh))
         return probability_above_zero(excess, self.std)
 
     def _posterior(self, observations: Observations) -> Posterior:
-        given, rows, lost = (
-            require_observations("observations", observations),
-            self._rows,
-            self._lost,
-        )
+        """The law given some readings, which must be of the field's own time."""
+        given, lost = require_observations("observations", observations), self._lost
         if given.times is not None and self._time != math.inf:
             if self._time is None or not np.allclose(given.times, self._time, rtol=1e-9, atol=0):
                 own = "is not known" if self._time is None else f"is {self._time:g}"
@@ -149,41 +168,85 @@ class GaussianField:
                 )
         elif given.times is not None and np.ptp(given.times):
             raise InputError("the Observations have several times, so use solve_history")
-        lost = stand_in_for_lost(self.mesh, rows, self.error) if lost is None else lost
-        return Posterior(self._law(lost), given, np.zeros(len(given), int))
+        lost = stand_in_for_lost(self.mesh, self._rows, self.error) if lost is None else lost
+        return Posterior(self._law(lost), given, places=np.zeros(len(given), int))
 
     def condition(self, observations: Observations) -> "GaussianField":
-        """The law given some readings. What truncation has dropped stays in its variance."""
+        """The law of X given some readings, as a new field.
+
+        A low-rank law omits a little variance. Conditioning treats that variance as extra sensor
+        noise and keeps it in the result, so exact readings are matched only approximately.
+
+        Args:
+            observations: Readings at the field's time. Impossible ones raise an ``InputError``, and
+                very unlikely ones give a warning.
+        """
         posterior = checked(self._posterior(observations))
         link = posterior.links[0]
         factor, error = principal_factor(self.mesh, link.basis, posterior.covariance(0), link.lost)
-        about = error, self.method, self.solver, self._has_no_limit, link.lost, self._time
-        return GaussianField(self.mesh, posterior.mean[0], factor, *about)
+        return GaussianField(
+            self.mesh,
+            posterior.mean[0],
+            factor,
+            error=error,
+            method=self.method,
+            solver=self.solver,
+            _has_no_limit=self._has_no_limit,
+            _lost=link.lost,
+            _time=self._time,
+        )
 
     def log_likelihood(self, observations: Observations) -> float:
-        """The logarithm of the readings' density. It is −∞ if they are impossible."""
+        """The logarithm of the density of some readings, or −∞ if they are impossible.
+
+        Args:
+            observations: Readings at the field's time.
+        """
         return self._posterior(observations).log_likelihood()
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically. Under MPI it is enough that one rank calls this."""
-        values = self.error, self.method, self.solver, self._has_no_limit
-        about = dict(zip(_ABOUT, values, strict=True)) | {"time": saved_field.as_json(self._time)}
+        """Write the field to one file, atomically. Under MPI it is enough that one rank calls this.
+
+        Args:
+            path: The file to write or replace.
+        """
+        about = {
+            "error": self.error,
+            "method": self.method,
+            "solver": self.solver,
+            "has_no_limit": self._has_no_limit,
+            "time": saved_field.as_json(self._time),
+        }
         saved_field.save(path, self.mesh, self.mean, self._rows, self._lost, about)
 
     @classmethod
     def load(cls, path: PathLike) -> "GaussianField":
-        """Read a file that ``save`` wrote, in this or an earlier version."""
+        """Read a field from a file.
+
+        Args:
+            path: A file that ``save`` wrote, in this or an earlier version.
+        """
         mesh, mean, factor, lost, about = saved_field.load(path)
-        time = None if about.get("time") is None else float(about["time"])
-        kind = FiledField if isinstance(factor, RowFile) else cls
-        rest: list[Any] = [*(about[key] for key in _ABOUT), lost, time]
-        return kind(mesh, mean, factor, *rest)
+        kind: Callable[..., GaussianField] = FiledField if isinstance(factor, RowFile) else cls
+        return kind(
+            mesh,
+            mean,
+            factor,
+            error=about["error"],
+            method=about["method"],
+            solver=about["solver"],
+            _has_no_limit=about["has_no_limit"],
+            _lost=lost,
+            _time=None if about.get("time") is None else float(about["time"]),
+        )
 
     def to_dolfinx(self, values: Any = "mean", space: Any = None) -> Any:
-        """A ``fem.Function`` of "mean", "std", "variance" or an array of vertex values.
+        """The mean, or other values on the vertices, as a dolfinx ``fem.Function``.
 
-        It lives on a serial copy of the mesh, or in ``space``: a scalar Lagrange space on any
-        mesh of the same domain, serial or distributed.
+        Args:
+            values: "mean", "std", "variance", or an array with a value for each vertex.
+            space: A scalar Lagrange space on any mesh of the same domain, serial or distributed. By
+                default the function lives on a serial copy of the field's mesh.
         """
         name = "values"
         if isinstance(values, str):
@@ -203,7 +266,10 @@ class GaussianField:
     def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
         """Write the mean, the standard deviation, samples and the materials for ParaView.
 
-        The numbers go into an .h5 file of the same name.
+        Args:
+            path: The .xdmf file. The numbers go into an .h5 file of the same name.
+            samples: The number of samples to write.
+            seed: The seed of the samples.
         """
         drawn = {f"sample_{k}": values for k, values in enumerate(self.sample(samples, seed))}
         xdmf.write(path, self.mesh, [(None, {"mean": self.mean, "std": self.std, **drawn})])
@@ -213,15 +279,20 @@ class GaussianField:
     ) -> Any:
         """A matplotlib figure of the mean, the standard deviation and samples.
 
-        In 3D it shows the slice where the coordinate ``axis`` equals ``at``, by default the middle.
+        Args:
+            samples: The number of samples to show.
+            seed: The seed of the samples.
+            axis: In 3D, the coordinate that is constant on the slice shown: "x", "y" or "z".
+            at: The value of that coordinate, by default the middle of the domain.
         """
         return self._figure(self.std, self.sample(samples, seed), axis, at)
 
     def _figure(self, std: np.ndarray, samples: np.ndarray, axis: str, at: float | None) -> Any:
-        shown = self.mesh, self.mean, std, samples
+        """The figure of ``plot``, for a given deviation and given samples."""
         if self.mesh.dim == 1:
-            return plots.plot_curves(*shown)
-        return plots.plot_maps(*shown, "xyz".index(one_of("axis", axis, ("x", "y", "z"))), at)
+            return plots.plot_curves(self.mesh, self.mean, std, samples)
+        normal = "xyz".index(one_of("axis", axis, ("x", "y", "z")))
+        return plots.plot_maps(self.mesh, self.mean, std, samples, normal, at)
 
     def __repr__(self) -> str:
         accuracy = f"error about {self.error:.1e}" if self.error else "exact"
@@ -235,7 +306,7 @@ class FiledField(GaussianField):
 
     @property
     def factor(self) -> np.ndarray:
-        """It is read on first use, by this rank alone."""
+        """The whole factor, which this rank alone reads from the file on first use."""
         if isinstance(rows := self._rows, RowFile):
             require_memory(
                 f"the whole factor of {rows.shape[0]} × {rows.shape[1]} entries",
@@ -253,7 +324,11 @@ class FiledField(GaussianField):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianPair:
-    """The joint law of X(T) on two levels."""
+    """The joint law of X(T) on two levels, as ``solve_pair`` returns it.
+
+    Attributes:
+        coarse, fine: The law on each level.
+    """
 
     coarse: GaussianField
     fine: GaussianField
@@ -269,13 +344,21 @@ class GaussianPair:
         return _dense("a cross-covariance matrix", self.coarse.factor, self._fine_seen_by_coarse)
 
     def sample(self, n: int, seed: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Coupled samples: the coarse ones and the fine ones, each of shape (n, vertices)."""
+        """Draw coupled samples: the coarse ones and the fine ones, each of shape (n, vertices).
+
+        Args:
+            n: The number of pairs.
+            seed: The same seed gives the same samples. None takes a new one.
+        """
         sampler = JointLaw.of(self.fine._law(), self.coarse._law(), couplings=[self._coupling])
         fine, coarse = draw_samples(sampler, [self.fine.mesh, self.coarse.mesh], n, seed)
         return coarse, fine
 
     def mean_square_distance(self) -> float:
-        """E‖X_fine − X_coarse‖², exact on the supermesh. Each is zero outside its own mesh."""
+        """E‖X_fine − X_coarse‖² in L², integrated exactly on the supermesh.
+
+        Each field counts as zero outside its own mesh.
+        """
         coarse, fine = self.coarse, self.fine
         M = Space(coarse.mesh).mixed_mass(Space(fine.mesh))
         overlap = coarse.mean @ M @ fine.mean + np.vdot(

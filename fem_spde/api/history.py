@@ -30,7 +30,10 @@ from .question import require_observations
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianHistory:
-    """The joint law of X at some times. ``history[j]`` is the ``GaussianField`` at ``times[j]``."""
+    """The joint Gaussian law of X at several times, as ``solve_history`` returns it.
+
+    ``history[j]`` is the ``GaussianField`` at ``times[j]``, and iterating gives each in turn.
+    """
 
     _process: Process
     _end_time: float
@@ -38,52 +41,56 @@ class GaussianHistory:
 
     @property
     def mesh(self) -> Mesh:
-        """The level's."""
+        """The mesh that the fields are on."""
         return self._process.law.space.mesh
 
     @property
     def times(self) -> np.ndarray:
-        """Those that were asked for."""
+        """The times of the history, in rising order."""
         return self._process.law.times.copy()
 
     @property
     def mean(self) -> np.ndarray:
-        """Of shape (times, vertices)."""
+        """The mean, of shape (times, vertices)."""
         return self._process.mean
 
     @cached_property
     def variance(self) -> np.ndarray:
-        """Of shape (times, vertices)."""
+        """The variance, of shape (times, vertices)."""
         blocks = list(row_blocks((len(self.mesh.points), len(self._process.links[-1].shock))))
-        return np.array([
-            np.concatenate([self._variance(j, rows) for rows in blocks]) for j in range(len(self))
-        ])  # fmt: skip
+        return np.array(
+            [np.concatenate([self._variance(j, rows) for rows in blocks]) for j in range(len(self))]
+        )
 
     @property
     def std(self) -> np.ndarray:
-        """Of shape (times, vertices)."""
+        """The standard deviation, of shape (times, vertices)."""
         return np.sqrt(self.variance)
 
     @property
     def _given(self) -> Observations | None:
+        """The readings that the history is conditioned on, if there are any."""
         return self._process.given if isinstance(self._process, Posterior) else None
 
-    def _rows(self, j: int, vertices: Any, weights: Any = None) -> list[np.ndarray]:
-        """Some rows, or combinations of them: of the basis, and of what is added given readings."""
+    def _rows(self, j: int, vertices: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some rows of the basis at time j, and of the lost part that is added given readings."""
         link = self._process.links[j]
         basis = link.basis[vertices]
-        lost = link.lost[vertices] if self._given else basis[:, :0]
-        return [basis, lost] if weights is None else [weights @ basis, weights @ lost]
+        return basis, link.lost[vertices] if self._given else basis[:, :0]
 
-    def _variance(self, j: int, vertices: Any, weights: Any = None) -> np.ndarray:
-        basis, lost = self._rows(j, vertices, weights)
+    def _variance(
+        self, j: int, vertices: slice | np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The variance at time j of some vertices' values, or of rows of ``weights`` on those."""
+        basis, lost = (x if weights is None else weights @ x for x in self._rows(j, vertices))
         own = np.einsum("ik,ik->i", basis @ self._process.covariance(j), basis)
         return own.clip(min=0) + np.einsum("ik,ik->i", lost, lost)
 
     def __len__(self) -> int:
         return len(self._process.links)
 
-    def _index(self, j: Any) -> int:
+    def _index(self, j: int) -> int:
+        """The checked index of a time. A negative one counts from the end."""
         try:
             return range(len(self))[operator.index(j)]
         except TypeError:
@@ -96,16 +103,28 @@ class GaussianHistory:
         link, covariance = law.links[j := self._index(j)], self._process.covariance(j)
         added = link.lost if self._given else None
         factor, share = principal_factor(self.mesh, link.basis, covariance, added)
-        about = max(share, link.error), law.method, law.solver, self._has_no_limit
         return GaussianField(
-            self.mesh, self.mean[j], factor, *about, link.lost, float(law.times[j])
+            self.mesh,
+            self.mean[j],
+            factor,
+            error=max(share, link.error),
+            method=law.method,
+            solver=law.solver,
+            _has_no_limit=self._has_no_limit,
+            _lost=link.lost,
+            _time=float(law.times[j]),
         )
 
     def __iter__(self) -> Iterator[GaussianField]:
         return map(self.__getitem__, range(len(self)))
 
     def cross_covariance(self, i: int, j: int) -> np.ndarray:
-        """Cov(X(times[i]), X(times[j])), of shape (vertices, vertices)."""
+        """The matrix Cov(X(times[i]), X(times[j])), of shape (vertices, vertices).
+
+        Args:
+            i: The index of the time of the rows.
+            j: The index of the time of the columns.
+        """
         i, j, size = self._index(i), self._index(j), len(self.mesh.points)
         what = f"a cross-covariance matrix of {size} × {size} entries"
         require_memory(what, "Work with .sample or .variance instead", 16.0 * size**2)
@@ -113,30 +132,36 @@ class GaussianHistory:
         covariance = left @ self._process.cross_covariance(i, j) @ right.T
         return covariance + lost @ lost.T if i == j else covariance
 
-    def _draw(self, n: int, seed: int | None, vertices: Any = None) -> np.ndarray:
+    def _draw(self, n: int, seed: int | None, vertices: np.ndarray | None = None) -> np.ndarray:
+        """Samples at some vertices or at all, of shape (n, times, vertices)."""
         process, links = self._process, self._process.links
         mean = self.mean if vertices is None else self.mean[:, vertices]
         n = whole_number("n", n, minimum=0)
         require_memory(f"{n} samples", "Draw fewer at a time, or use mc", 8.0 * n * mean.size)
         samples = np.empty((n, *mean.shape))
-        batch, seed = batch_size(self.mean.size, 2**20, 16, 4096), agreed_seed(seed, ALONE)
-        for rows, random in plain_batches(n, batch, seed):
+        batch = batch_size(self.mean.size, entries=2**20, fewest=16, most=4096)
+        for rows, random in plain_batches(n, batch, agreed_seed(seed, ALONE)):
             count = rows.stop - rows.start
             errors = random.standard_normal((process.readings, count))
             added = [random.standard_normal((x.lost.shape[1], count)) for x in links if self._given]
             for j, y in enumerate(process.states(process.shocks(random, count), errors)):
-                basis, lost = links[j].basis, links[j].lost
-                if vertices is not None:
-                    basis, lost = self._rows(j, vertices)
+                basis, lost = (
+                    (links[j].basis, links[j].lost) if vertices is None else self._rows(j, vertices)
+                )
                 samples[rows, j] = mean[j] + (basis @ y + (lost @ added[j] if added else 0.0)).T
         return samples
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
-        """Independent samples, of shape (n, times, vertices)."""
+        """Draw independent samples, of shape (n, times, vertices).
+
+        Args:
+            n: The number of samples.
+            seed: The same seed gives the same samples. None takes a new one.
+        """
         return self._draw(n, seed)
 
-    def _with(self, observations: Observations) -> Posterior:
-        """The prior, given these readings and any earlier ones."""
+    def _posterior(self, observations: Observations) -> Posterior:
+        """The law given some readings, and those that the history is already conditioned on."""
         given, times = require_observations("observations", observations), self.times
         is_latest = given.times is None and self._end_time == math.inf
         when = given._times_up_to(times[-1] if is_latest else self._end_time)
@@ -149,28 +174,45 @@ class GaussianHistory:
                 f"the times of Observations must be among the history's, and {t:g} is not. The "
                 f"nearest are {nearest}. Give that time to solve_history too."
             )
-        parts = [given.points, given.values, given.noise_std, times[found]]
-        if old := self._given:
-            width = max(old.points.shape[1], given.points.shape[1])
-            before = [old.points, old.values, old.noise_std, np.asarray(old.times)]
-            for each in parts, before:
-                each[0] = np.pad(each[0], ((0, 0), (0, width - each[0].shape[1])))
-            parts = [np.concatenate(pair) for pair in zip(before, parts, strict=True)]
-        given = Observations(*parts)
+        parts = [old, given] if (old := self._given) else [given]
+        width = max(x.points.shape[1] for x in parts)
+        given = Observations(
+            points=np.vstack(
+                [np.pad(x.points, ((0, 0), (0, width - x.points.shape[1]))) for x in parts]
+            ),
+            values=np.concatenate([x.values for x in parts]),
+            noise_std=np.concatenate([x.noise_std for x in parts]),
+            times=np.append(np.asarray(old.times if old else []), times[found]),
+        )
         return Posterior(self._process.law, given, places(np.asarray(given.times), times))
 
     def condition(self, observations: Observations) -> "GaussianHistory":
-        """The law at all times, given readings at some of them."""
-        posterior = checked(self._with(observations))
-        return GaussianHistory(posterior, self._end_time, self._has_no_limit)
+        """The law at all times given some readings, as a new history.
+
+        Args:
+            observations: Readings at some of the history's times. Without times they are of the end
+                time. Impossible ones raise an ``InputError``, and very unlikely ones give a
+                warning.
+        """
+        return replace(self, _process=checked(self._posterior(observations)))
 
     def log_likelihood(self, observations: Observations) -> float:
-        """The logarithm of the readings' density. It is −∞ if they are impossible."""
+        """The logarithm of the density of some readings, or −∞ if they are impossible.
+
+        If the history is conditioned on earlier readings, so is the density.
+
+        Args:
+            observations: Readings at some of the history's times.
+        """
         known = self._process.log_likelihood() if isinstance(self._process, Posterior) else 0.0
-        return self._with(observations).log_likelihood() - known
+        return self._posterior(observations).log_likelihood() - known
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically. Under MPI it is enough that one rank calls this."""
+        """Write the history to one file, atomically. Under MPI one rank's call is enough.
+
+        Args:
+            path: The file to write or replace.
+        """
         about = {
             "end_time": saved_field.as_json(self._end_time),
             "has_no_limit": self._has_no_limit,
@@ -179,13 +221,23 @@ class GaussianHistory:
 
     @classmethod
     def load(cls, path: PathLike) -> "GaussianHistory":
-        """Read a file that ``save`` wrote, in this or an earlier version."""
+        """Read a history from a file.
+
+        Args:
+            path: A file that ``save`` wrote, in this or an earlier version.
+        """
         law, given, about = saved_field.load_history(path)
         prior = cls(Process(law), float(about["end_time"]), about["has_no_limit"])
-        return prior if given is None else replace(prior, _process=prior._with(given))
+        return prior if given is None else replace(prior, _process=prior._posterior(given))
 
     def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
-        """Write the mean, the standard deviation and samples as a time series for ParaView."""
+        """Write the mean, the standard deviation and samples as a time series for ParaView.
+
+        Args:
+            path: The .xdmf file. The numbers go into an .h5 file of the same name.
+            samples: The number of samples to write.
+            seed: The seed of the samples.
+        """
         drawn = {f"sample_{k}": values for k, values in enumerate(self.sample(samples, seed))}
         fields = {"mean": self.mean, "std": self.std, **drawn}
         series = (
@@ -195,7 +247,13 @@ class GaussianHistory:
         xdmf.write(path, self.mesh, series)
 
     def plot(self, point: Sequence[float] | float, samples: int = 2, seed: int | None = 0) -> Any:
-        """A matplotlib figure of X at a point: its mean within a band, and samples."""
+        """A matplotlib figure of X at a point over time: its mean within a band, and samples.
+
+        Args:
+            point: The coordinates of a point in the domain. In 1D a number will do.
+            samples: The number of samples to show.
+            seed: The seed of the samples.
+        """
         row = (sensor := PointValue(point))._row(self._process.law.space)
         variances = [self._variance(j, row.indices, row.data[None])[0] for j in range(len(self))]
         mean, drawn = self.mean[:, row.indices] @ row.data, self._draw(samples, seed, row.indices)
@@ -203,7 +261,7 @@ class GaussianHistory:
         return plots.plot_over_time(self.times, mean, np.sqrt(variances), drawn @ row.data, name)
 
     def __repr__(self) -> str:
-        times, error = self.times, max(link.error for link in self._process.links)
+        times, error = self.times, self._process.law.error
         accuracy = f"error about {error:.1e}" if error else "exact"
         given = f", given {len(self._given)} readings" if self._given else ""
         return (
