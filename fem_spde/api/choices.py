@@ -1,4 +1,4 @@
-"""Where each argument that names a variant becomes an object. A new variant gets a line here."""
+"""The tables from the names of variants to their objects. A new variant gets a line here."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -37,12 +37,12 @@ T = TypeVar("T")
 
 
 def chosen(name: str, value: str, choices: Mapping[str, T]) -> T:
-    """The variant that an argument names."""
+    """The variant among ``choices`` that the argument ``name`` selects by its ``value``."""
     return choices[one_of(name, value, choices)]
 
 
 def options_of(method: str, tol: float | None, trim: float = 1.0) -> Options:
-    """How to compute a law."""
+    """The options for computing a law, from the checked arguments ``method`` and ``tol``."""
     if tol is not None and not SMALLEST_TOL <= (tol := positive_number("tol", tol)) < 1:
         raise InputError(
             f"tol must lie between {SMALLEST_TOL:g} and 1, not {tol!r}. "
@@ -52,7 +52,11 @@ def options_of(method: str, tol: float | None, trim: float = 1.0) -> Options:
 
 
 def discretiser(problem: SPDE, solver: str = "auto", law: Options | None = None) -> Discretiser:
-    """What assembles a problem on any level: for a ``law`` with some options, or else for paths."""
+    """The ``Discretiser`` of a problem, which assembles it on any level.
+
+    ``law`` has the options if laws are to be computed, and is None for paths. Only low-rank laws
+    can be distributed over the ranks.
+    """
     if not isinstance(problem, SPDE):
         raise InputError(f"problem must be an SPDE, not {problem!r}")
     has_modes = all(covariance._has_modes for covariance in problem._sources.values())
@@ -68,7 +72,7 @@ def discretiser(problem: SPDE, solver: str = "auto", law: Options | None = None)
 
 
 def require_level(name: str, level: Any) -> Level:
-    """A level, or a mesh as one without steps."""
+    """The argument ``name`` as a level. A mesh, ours or of dolfinx, becomes one without steps."""
     if not (isinstance(level, Level | Mesh) or hasattr(level, "topology")):
         raise InputError(f"{name} must be a Level(mesh, steps), a mesh or levels[i], not {level!r}")
     return level if isinstance(level, Level) else Level(level)

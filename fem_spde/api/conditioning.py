@@ -1,6 +1,4 @@
-"""What fields and histories share when they are given observations."""
-
-from typing import Any
+"""The linear algebra and the checks by which fields and histories are conditioned on readings."""
 
 import numpy as np
 from scipy import linalg
@@ -10,14 +8,14 @@ from ..errors import InputError, warn
 from ..geometry.mesh import Mesh
 from ..linalg.principal import canonical_columns, spectrum
 from ..linalg.products import product
-from ..linalg.row_file import row_blocks
+from ..linalg.row_file import RowFile, row_blocks
 from ..resources import require_memory
 from ..sampling.posterior import Posterior
 from ..sampling.truncation import LastColumns
 
 
 def checked(posterior: Posterior) -> Posterior:
-    """Refuse impossible readings, and warn of very unlikely ones."""
+    """Return a posterior, but refuse impossible readings and warn of very unlikely ones."""
     if cause := posterior.contradiction():
         raise InputError(cause)
     if message := posterior.surprise():
@@ -25,8 +23,8 @@ def checked(posterior: Posterior) -> Posterior:
     return posterior
 
 
-def _gram(mesh: Mesh, *parts: Any) -> np.ndarray:
-    """That of some matrices' columns in L². They are read a block of rows at a time."""
+def _gram(mesh: Mesh, *parts: np.ndarray | RowFile) -> np.ndarray:
+    """The Gram matrix in L² of the columns of all ``parts``, which are read in blocks of rows."""
     M, width = forms_of(mesh).mass, sum(part.shape[1] for part in parts)
     gram = np.zeros((width, width))
     for rows in row_blocks((M.shape[0], width)):
@@ -39,8 +37,11 @@ def _gram(mesh: Mesh, *parts: Any) -> np.ndarray:
     return gram
 
 
-def stand_in_for_lost(mesh: Mesh, factor: Any, error: float) -> np.ndarray:
-    """For a field that has not kept a sketch: its last columns, scaled to the lost variance."""
+def stand_in_for_lost(mesh: Mesh, factor: np.ndarray | RowFile, error: float) -> np.ndarray:
+    """Columns that stand for the lost part of a field that has kept no sketch of it.
+
+    They are the factor's last columns, scaled to the lost share ``error`` of the variance.
+    """
     if not error:
         return np.empty((len(mesh.points), 0))
     variances = np.diag(_gram(mesh, factor))
@@ -49,9 +50,16 @@ def stand_in_for_lost(mesh: Mesh, factor: Any, error: float) -> np.ndarray:
 
 
 def principal_factor(
-    mesh: Mesh, basis: Any, covariance: np.ndarray, lost: Any = None
+    mesh: Mesh,
+    basis: np.ndarray | RowFile,
+    covariance: np.ndarray,
+    lost: np.ndarray | RowFile | None = None,
 ) -> tuple[np.ndarray, float]:
-    """The factor of ``basis @ y``, plus any independent ``lost`` columns, and those ones' share."""
+    """The principal factor in L² of basis y + lost η, with η standard normal.
+
+    y has the given ``covariance``, and is independent of η. Returns the factor, of shape (vertices,
+    rank), and the share of its variance that comes from ``lost``.
+    """
     parts = [basis] if lost is None else [basis, lost]
     variances, U = spectrum(covariance, must_be_definite=False)
     root = U.reshape(len(covariance), len(variances)) * np.sqrt(variances)

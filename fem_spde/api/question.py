@@ -1,8 +1,7 @@
-"""What an estimate's functionals and observations ask of its sampler, and what to warn of."""
+"""The times and the readings that an estimate's functionals ask of its sampler."""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from ..model.times import merged, places, rising
 from ..sampling.sampler import Question
 
 
-def require_observations(name: str, given: Any) -> Observations:
-    """Those that an argument holds."""
+def require_observations(name: str, given: object) -> Observations:
+    """Return the argument ``name`` if it is ``Observations``, or raise an ``InputError``."""
     if not isinstance(given, Observations):
         raise InputError(
             f"{name} must be Observations(points, values, noise_std), not {given!r:.200}"
@@ -25,11 +24,12 @@ def require_observations(name: str, given: Any) -> Observations:
 
 
 def question_of(
-    functionals: Sequence[BaseFunctional], given: Any, end_time: float
+    functionals: Sequence[BaseFunctional], given: Observations | None, end_time: float
 ) -> tuple[Question, list[BaseFunctional]]:
-    """The question, and the functionals for samples of its times.
+    """The question of some functionals and readings, and the functionals for its samples.
 
-    A stationary law's end is the latest time that is named.
+    A sample has every time that some functional sees, so each functional is wrapped to pick its
+    own. For a stationary law, the latest time that is named counts as the end.
     """
     given = None if given is None else require_observations("given", given)
     name = "the times of OverTime"
@@ -56,7 +56,7 @@ def question_of(
 
 
 def sampled_plainly(finest: Term, functional: BaseFunctional, column: int) -> Iterator[str]:
-    """Why an event was not sampled by importance, if it was not."""
+    """Yield a note if the functional ``column`` is an event that was not sampled by importance."""
     if functional._event() and finest.sampler.joint is None:
         yield (
             "the event was sampled plainly, since importance sampling needs the law, and paths "
