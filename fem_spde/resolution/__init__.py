@@ -1,1 +1,1 @@
-"""What a level may fail to resolve although its neighbours agree with it."""
+"""Tests for features of the data that a level misses although its neighbours agree with it."""

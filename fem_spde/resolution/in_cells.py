@@ -38,25 +38,26 @@ class Cells:
 
     @classmethod
     def of(cls, level: Discretisation) -> "Cells":
-        """All those of a level's mesh."""
+        """The cells of a level's whole mesh."""
         pieces, a = level.operators.forms.pieces, level.operators.a.means()
         h, m = diameters(pieces.points[pieces.simplices]), level.operators.m.means()
         return cls(level, pieces, h, a, m, np.pi**2 * a / m / h**2)
 
     def at_vertices(self, values: np.ndarray) -> np.ndarray:
-        """The largest of some cells' values around each vertex."""
+        """For each vertex, the largest of the ``values`` of the cells around it."""
         largest = np.zeros(len(self.pieces.points))
         cells, order = self.pieces.simplices, np.argsort(values, kind="stable")
         largest[cells[order].ravel()] = np.repeat(values[order], cells.shape[1])
         return largest
 
     def place(self, values: np.ndarray) -> str:
-        """Where some cells' values are largest."""
+        """The words by which a warning names the cell with the largest of some ``values``."""
         cell = self.pieces.simplices[np.argmax(values)]
         return near(self.pieces.points[cell].mean(axis=0))
 
 
 def _detail(cells: Cells, name: str, sizes: np.ndarray) -> Iterator[Perturbation]:
+    """Yield the perturbation for structure of some size in each cell, unless all are zero."""
     if sizes.any():
         vertices = cells.at_vertices(sizes) * ~cells.level.operators.boundary.is_fixed
         yield FieldPerturbation.detail(
@@ -69,8 +70,8 @@ def _forced(cells: Cells, f: Coefficient) -> np.ndarray:
     scheme, sizes, comm = cells.level.scheme, np.zeros(len(cells.h)), cells.level.space.comm
     if f.is_cellwise:
         return sizes
-    for t, span, age in (looks := scheme.for_smoothing(f.depends_on_time)):
-        peak, mean = linear_misfit(cells.pieces, partial(f, t=t), 1 / len(looks), comm)
+    for t, span, age in (instants := scheme.for_smoothing(f.depends_on_time)):
+        peak, mean = linear_misfit(cells.pieces, partial(f, t=t), 1 / len(instants), comm)
         sizes += np.minimum(peak * span, mean / cells.rate) * np.exp(-cells.rate * age)
     return sizes / cells.m
 
@@ -78,8 +79,8 @@ def _forced(cells: Cells, f: Coefficient) -> np.ndarray:
 def _left_over(cells: Cells, peak: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """The size at the end time of structure in the initial value. A spike spreads, then decays."""
     decay = cells.rate * cells.level.operators.end_time
-    spread = (np.pi / 4 / decay) ** (cells.pieces.dim / 2)
-    return np.minimum(peak, mean * np.maximum(spread, 1.0)) * np.exp(-decay)
+    diffused = (np.pi / 4 / decay) ** (cells.pieces.dim / 2)
+    return np.minimum(peak, mean * np.maximum(diffused, 1.0)) * np.exp(-decay)
 
 
 def _random(cells: Cells, source: Source, noise: Noise) -> np.ndarray:
@@ -109,9 +110,10 @@ def details(cells: Cells, law: Law) -> Iterator[Perturbation]:
 
 
 def layers(cells: Cells, coarser: Diffusion, ratio: float) -> Iterator[Perturbation]:
-    """Elements take a cell's arithmetic mean of a, but heat that crosses layers feels the harmonic.
+    """Yield the perturbation that gives each cell the harmonic mean of the diffusion.
 
-    For a smooth diffusion the gap falls like h², and the corrections show its effect.
+    Elements take a cell's arithmetic mean of a, but heat that crosses layers feels the harmonic
+    mean. For a smooth diffusion the gap falls like h², and the corrections show its effect.
     """
     level, operators = cells.level, cells.level.operators
     if operators.coefficients.a.is_cellwise:
@@ -125,9 +127,11 @@ def layers(cells: Cells, coarser: Diffusion, ratio: float) -> Iterator[Perturbat
 
 
 def quadrature(level: Discretisation) -> Iterator[Perturbation]:
-    """Rough data may need more points than its rule was allowed."""
+    """Yield the level with more quadrature points, if rough data needs more than it was given."""
     if rough := level.rough:
         worst = max(rough, key=lambda found: found.error)
         cause = f"{worst.name} is too fine to integrate {near(worst.place)}"
         is_load = {found.name for found in rough} <= {"source", "initial"}
-        yield DataPerturbation(cause, partial(level.with_effort, 4.0), is_load, size=worst.error)
+        yield DataPerturbation(
+            cause, partial(level.with_effort, 4.0), moves_only_the_mean=is_load, size=worst.error
+        )

@@ -26,6 +26,7 @@ def _squared(g: TimeCoefficient, x: np.ndarray, t: float) -> np.ndarray:
 def _scan(
     level: Discretisation, field: Field, pieces: Pieces | None, implicit: bool
 ) -> Missed | None:
+    """Scan some data for what the level's steps miss of it."""
     return missed(field, pieces, level.operators.end_time, level.scheme.stepped.steps, implicit)
 
 
@@ -41,7 +42,10 @@ def _response(level: Discretisation, loads: np.ndarray, weights: np.ndarray) -> 
 def _of_loads(
     level: Discretisation, cause: str, miss: Missed, own: np.ndarray, right: np.ndarray
 ) -> Iterator[Perturbation]:
-    """``own`` has the level's loads of each snapshot, and ``right`` their best integrals."""
+    """Yield the shifts of X(T) by what the steps miss of a load, and by its phase at the end.
+
+    ``own`` has a column with the level's load for each snapshot, and ``right`` its best integral.
+    """
     operators = level.operators
     own, right = operators.on_unknowns(own), operators.on_unknowns(right)
     weights = np.hstack([miss.steps, miss.taken * (own != right).any(axis=0)])
@@ -63,16 +67,20 @@ def _snapshots(level: Discretisation, coefficient: Coefficient, miss: Missed) ->
 
 
 def _source(level: Discretisation) -> Iterator[Perturbation]:
+    """Yield the perturbations for a source that changes between the steps."""
     operators = level.operators
     d, load = operators.coefficients.d, operators.forms.load
-    if d.depends_on_time and (miss := _scan(level, d, operators.forms.pieces, False)):
+    if d.depends_on_time and (miss := _scan(level, d, operators.forms.pieces, implicit=False)):
         own = np.column_stack([load(operators.d(t)) for t in miss.times.tolist()])
         right = np.column_stack([load(values) for values in _snapshots(level, d, miss)])
         yield from _of_loads(level, _cause(d.name, miss), miss, own, right)
 
 
 def _wall(level: Discretisation, wall: Wall) -> Iterator[Perturbation]:
-    if wall.datum.depends_on_time and (miss := _scan(level, wall.datum, wall.pieces, True)):
+    """Yield the perturbations for boundary data that changes between the steps."""
+    if wall.datum.depends_on_time and (
+        miss := _scan(level, wall.datum, wall.pieces, implicit=True)
+    ):
         loads = np.column_stack([wall(t) for t in miss.times.tolist()])
         if wall.is_fixed:
             loads = -(level.operators.stiffness @ loads)
@@ -80,11 +88,12 @@ def _wall(level: Discretisation, wall: Wall) -> Iterator[Perturbation]:
 
 
 def _drift(level: Discretisation, letter: str) -> Iterator[Perturbation]:
+    """Yield the perturbation for the advection "b" or the reaction "c", by its ``letter``."""
     operators = level.operators
     coefficient, own = getattr(operators.coefficients, letter), getattr(level.operators, letter)
     if not coefficient.depends_on_time:
         return
-    if (miss := _scan(level, own.evaluate, operators.forms.pieces, False)) is None:
+    if (miss := _scan(level, own.evaluate, operators.forms.pieces, implicit=False)) is None:
         return
 
     def averaged() -> Callable[[float], np.ndarray]:
@@ -98,10 +107,11 @@ def _drift(level: Discretisation, letter: str) -> Iterator[Perturbation]:
 
 
 def _noise_scale(level: Discretisation) -> Iterator[Perturbation]:
+    """Yield the perturbation that gives each step the mean of g² over it."""
     g = level.operators.coefficients.g
     if g.is_constant or not level.inputs.with_timing(Timing.WHITE):
         return
-    if miss := _scan(level, partial(_squared, g), None, False):
+    if miss := _scan(level, partial(_squared, g), None, implicit=False):
         averaged = np.sqrt(
             np.maximum(level.scheme.stepped.g**2 + miss.steps @ g(miss.times) ** 2, 0.0)
         )
@@ -111,13 +121,15 @@ def _noise_scale(level: Discretisation) -> Iterator[Perturbation]:
 
 
 def perturbations(level: Discretisation) -> Iterator[Perturbation]:
-    """For each term that depends on time, the effect of taking its mean over each step.
+    """For each term that depends on time, yield the effect of taking its mean over each step.
 
-    Without steps it is that of looking more closely, where the data could not be followed.
+    On a level without steps, the perturbation instead follows the data with more effort.
     """
     if not level.scheme.stepped:
         size, cause, is_load = level.scheme.missed()
-        yield DataPerturbation(cause, partial(level.with_effort, 4.0), is_load, size=size)
+        yield DataPerturbation(
+            cause, partial(level.with_effort, 4.0), moves_only_the_mean=is_load, size=size
+        )
         return
     yield from _source(level)
     for wall in level.operators.boundary.walls:

@@ -14,7 +14,10 @@ _FROZEN = 20.0
 
 
 def stiff_steps(law: Law) -> Iterator[Perturbation]:
-    """Implicit steps divide the variance of a mode that decays at the rate λ by 1 + λ Δt / 2."""
+    """Yield the perturbation that restores the variance which long steps damp, if any is lost.
+
+    Implicit steps divide the variance of a mode that decays at the rate λ by 1 + λ Δt / 2.
+    """
     level, operators = law.level, law.level.operators
     if not (level.scheme.stepped and level.inputs.with_timing(Timing.WHITE) and len(law.variances)):
         return
@@ -47,9 +50,10 @@ def stiff_steps(law: Law) -> Iterator[Perturbation]:
 
 
 def overshoots(cells: Cells, law: Law) -> FieldPerturbation | None:
-    """Beside a layer thinner than a cell, an L² projection overshoots by up to 27% in 1D.
+    """The perturbation that removes overshoots, or None if no layer is thinner than a cell.
 
-    The change takes each value back into the range of the weighted means around it.
+    Next to such a layer, an L² projection overshoots by up to 27% in 1D. The change takes each
+    value back into the range of the weighted means around it.
     """
     level, operators, forms = law.level, law.level.operators, law.level.operators.forms
     last = level.scheme.last_time

@@ -24,7 +24,10 @@ _PATCH_PIECES = {2: 2**14, 3: 2**17}  # by the mesh's dimension: each takes one 
 
 
 def _values_between(level: Discretisation, wall: Wall) -> Iterator[Perturbation]:
-    """Dirichlet values are taken at the vertices, which misses their mean and their extremes."""
+    """Yield the perturbations for the mean and the extremes of one wall's Dirichlet values.
+
+    The level takes those values only at the vertices.
+    """
     operators = level.operators
     T, points = level.scheme.span, level.mesh.points
     rough = scan(wall.datum.name, wall.pieces, [partial(_at_end, wall, T)], np.zeros(1), 1.0)
@@ -56,7 +59,7 @@ def _at_end(wall: Wall, end_time: float, x: np.ndarray, t: float) -> np.ndarray:
 
 
 def wall_values(level: Discretisation) -> Iterator[Perturbation]:
-    """What the vertices miss of the Dirichlet values at the end time."""
+    """Yield the perturbations for what the vertices miss of the Dirichlet values at the end."""
     for wall in level.operators.boundary.walls:
         if wall.is_fixed and not wall.datum.is_constant and wall.pieces.dim:
             yield from _values_between(level, wall)
@@ -65,13 +68,17 @@ def wall_values(level: Discretisation) -> Iterator[Perturbation]:
 def _with_owners(
     level: Discretisation, ordered: list[Condition], pieces: Pieces, owner: np.ndarray
 ) -> Discretisation:
+    """The level in which each piece of the boundary has the condition ``ordered[owner]``."""
     walls = [(ordered[index], pieces.take(owner == index)) for index in np.unique(owner)]
     walls = [wall for wall in walls if not isinstance(wall[0], Periodic)]
     return level.with_data(boundary=level.operators.boundary_on(walls))
 
 
 def patches(level: Discretisation) -> Iterator[Perturbation]:
-    """A facet has one condition, although a ``where`` may end inside it."""
+    """Yield the perturbations for a ``where`` that ends inside a facet.
+
+    The level gives the whole facet one condition.
+    """
     mesh, conditions = level.mesh, level.maker.problem.boundary
     if mesh.dim == 1 or not any(callable(getattr(each, "where", None)) for each in conditions):
         return
@@ -108,7 +115,10 @@ def patches(level: Discretisation) -> Iterator[Perturbation]:
 
 
 def pins(level: Discretisation) -> Iterator[Perturbation]:
-    """A value on a point in 2D, or a line in 3D, acts ever less as the cells around it shrink."""
+    """Yield the level without its Dirichlet values on points in 2D, or on lines in 3D.
+
+    Such a value acts ever less as the cells around it shrink.
+    """
     operators, mesh = level.operators, level.mesh
     if thin := [part for _, part in operators.claims.inner if part.shape[1] < mesh.dim]:
         walls = [(on, Pieces.whole(mesh.points, facets)) for on, facets in operators.claims.outer]
@@ -133,7 +143,11 @@ def _between_fixed_walls(level: Discretisation, x: np.ndarray, rate: np.ndarray)
 
 
 def thin_parts(level: Discretisation) -> Iterator[Perturbation]:
-    """Across one cell X is linear, where a parabola would bulge by w/4 times its slope's error."""
+    """Yield the perturbation for parts of the mesh that are one cell thick.
+
+    Across a cell of width w, X is linear, where a parabola would bulge by w/4 times the error of
+    its slope.
+    """
     operators = level.operators
     mesh, T = level.mesh, level.scheme.span
     thin = ThinFacets.of(mesh)

@@ -1,6 +1,6 @@
-"""The two ways to ask what something unresolved does to a functional.
+"""The two kinds of perturbation: a change of the samples, and a change of the data.
 
-A perturbation is no correction. It has about the size and the place of what the level misses, so
+A perturbation is not a correction. It has about the size and the place of what the level misses, so
 the change that it makes in E φ tells whether that matters.
 """
 
@@ -41,15 +41,15 @@ class Perturbation(ABC):
 
     @abstractmethod
     def pairs(self, law: Law, couple: Couple, comm: Communicator) -> Pairs:
-        """What draws the level with and without it."""
+        """A function that draws samples of a level's ``law`` with and without this change."""
 
 
 @dataclass(frozen=True, eq=False)
 class FieldPerturbation(Perturbation):
-    """Something to add to the level's samples.
+    """A field that is added to each of the level's samples.
 
     Attributes:
-        change: From samples of shape (n, vertices) and random numbers, what to add.
+        change: Takes samples of shape (n, vertices) and random numbers, and gives the fields.
         has_no_sign: Whether it is added and subtracted, so that a linear φ feels nothing.
     """
 
@@ -68,12 +68,12 @@ class FieldPerturbation(Perturbation):
 
     @classmethod
     def shift(cls, cause: str, values: np.ndarray) -> "FieldPerturbation":
-        """The same vertex values for each sample."""
+        """The perturbation that adds the same vertex values to each sample."""
         return cls(cause, lambda fields, random: values)
 
     @classmethod
     def detail(cls, cause: str, sizes: np.ndarray) -> "FieldPerturbation":
-        """Structure finer than the mesh: values of a given size, with random signs."""
+        """The perturbation for structure finer than the mesh: ``sizes`` with random signs."""
 
         def change(fields: np.ndarray, random: np.random.Generator) -> np.ndarray:
             return np.copysign(sizes, random.random(fields.shape) - 0.5)
@@ -83,7 +83,12 @@ class FieldPerturbation(Perturbation):
 
 @dataclass(frozen=True, eq=False)
 class DataPerturbation(Perturbation):
-    """The level with other data, which is not worth building unless ``size`` is large enough."""
+    """The level with other data, which is not worth building unless ``size`` is large enough.
+
+    Attributes:
+        build: Assembles the level with the other data.
+        moves_only_the_mean: Whether the covariance stays, so that no second law is needed.
+    """
 
     build: Callable[[], Discretisation]
     moves_only_the_mean: bool = False
@@ -104,5 +109,5 @@ class DataPerturbation(Perturbation):
 
 
 def near(point: np.ndarray) -> str:
-    """A place, for a warning."""
+    """The words by which a warning names a point."""
     return f"near x = ({', '.join(f'{value:.6g}' for value in point)})"

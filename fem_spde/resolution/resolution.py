@@ -1,4 +1,4 @@
-"""All the perturbations of one level, and the samples on which they are tried."""
+"""All the perturbations of one level, and the samples to which they are applied."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,11 @@ from .perturbations import Pairs, Perturbation
 
 
 class Resolution:
-    """They act on the level's law. It stands in for paths too, of which even a few are dear."""
+    """The perturbations that show what a level does not resolve.
+
+    They act on the level's law. A sampler of paths supplies a law for this too, since even a few
+    paths are expensive.
+    """
 
     def __init__(self, sampler: Sampler, comm: Communicator) -> None:
         self._level, self._law, self._comm = sampler.level, sampler.law(comm), comm
@@ -20,7 +24,10 @@ class Resolution:
         self.plain = JointLaw.of(self._law)
 
     def perturbations(self, coarser: Sampler, ratio: float) -> Iterator[Perturbation]:
-        """All but the overshoots. The ``coarser`` level's cells are ``ratio`` times larger."""
+        """Yield all perturbations but the overshoots.
+
+        The cells of the ``coarser`` level are ``ratio`` times larger than this level's.
+        """
         level = self._level
         yield from in_time.perturbations(level)
         yield from in_cells.layers(self._cells, coarser.level.operators.a, ratio)
@@ -33,9 +40,9 @@ class Resolution:
         yield from on_walls.pins(level)
 
     def overshoots(self) -> Perturbation | None:
-        """The one that changes a smooth field too, but by O(h)."""
+        """The perturbation that removes overshoots. It changes a smooth field too, by O(h)."""
         return of_scheme.overshoots(self._cells, self._law)
 
     def pairs(self, perturbation: Perturbation) -> Pairs:
-        """What draws the level with and without a perturbation."""
+        """A function that draws samples of the level with and without a perturbation."""
         return perturbation.pairs(self._law, self._couple, self._comm)

@@ -1,4 +1,4 @@
-"""What a level's step times miss of data that depends on time: pulses, switches and cycles.
+"""A scan for pulses, switches and cycles in the data that a level's step times miss.
 
 The data is watched at a few hundred points, at some ten thousand times. Its changes there are
 combinations of a few snapshots, and the same combinations are taken to hold everywhere.
@@ -45,7 +45,10 @@ class Missed:
 
 
 def _rule(steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Midpoints in a step, of a prime number against aliasing, and a point just inside each end."""
+    """The nodes and the weights of a rule for the mean over a step, on the interval (0, 1).
+
+    It has a prime number of midpoints, against aliasing, and a point just inside each end.
+    """
     count = max(5, -(-_SCAN_TIMES // steps))
     while any(count % k == 0 for k in range(2, int(count**0.5) + 1)):
         count += 1
@@ -56,7 +59,7 @@ def _rule(steps: int) -> tuple[np.ndarray, np.ndarray]:
 def missed(
     field: Field, pieces: Pieces | None, end_time: float, steps: int, implicit: bool
 ) -> Missed | None:
-    """What steps miss that take the data at their start, or at their end if ``implicit``.
+    """Scan for what steps miss that take the data at their start, or end if ``implicit``.
 
     Where the step times follow the data, the levels' corrections show the scheme's error. Only what
     a spline through them misses counts then. Returns None if the data never changes. Without
@@ -99,13 +102,13 @@ def missed(
         return np.concatenate([parts, total - parts.sum(axis=-1, keepdims=True)], axis=-1)
 
     return Missed(
-        times[[*rows, 1]],
-        of_snapshots(miss, 0.0),
-        of_snapshots(taken, 1.0),
-        float(shares.max()),
-        float(when),
-        of_snapshots(dt * tails[short], 0.0),
-        dt * float(weights[::-1][: short + 1].sum()),
+        times=times[[*rows, 1]],
+        steps=of_snapshots(miss, 0.0),
+        taken=of_snapshots(taken, 1.0),
+        size=float(shares.max()),
+        when=float(when),
+        end=of_snapshots(dt * tails[short], 0.0),
+        end_span=dt * float(weights[::-1][: short + 1].sum()),
     )
 
 
