@@ -13,6 +13,7 @@ from ..linalg.sparse import csc, csr
 
 #: The degree and the scheme in each dimension. These rules have positive weights and no point on
 #: a cell's boundary, and they are symmetric, so the order of a cell's vertices does not matter.
+#: Degree 4 is exact for a quadratic times two P1 functions. In 1D, more points cost little.
 RULES = {1: (11, "default"), 2: (4, "default"), 3: (5, "Xiao-Gimbutas")}
 
 
@@ -112,16 +113,16 @@ def quadratic_loads(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
     The nodes, of shape (3, n), are the cells' vertices and the midpoints of their edges. They are a
     third as many as the standard rule's points in 2D, and a tenth in 3D.
     """
-    corners, cells = cells.shape[1], cells.astype(np.int64)
-    i, k = np.triu_indices(corners)  # a node lies midway between these corners
-    barycentric, weights = reference_rule(corners - 1)
+    dim, cells = cells.shape[1] - 1, cells.astype(np.int64)
+    i, k = np.triu_indices(dim + 1)  # a node lies midway between these corners
+    barycentric, weights = reference_rule(dim)
     shapes = np.where(i == k, 2 * barycentric[:, i] - 1, 4 * barycentric[:, i]) * barycentric[:, k]
-    local = (barycentric.T * weights) @ shapes / math.factorial(corners - 1)
+    local = (barycentric.T * weights) @ shapes / math.factorial(dim)  # on the reference cell
     keys = np.minimum(cells[:, i], cells[:, k]) * len(points) + np.maximum(cells[:, i], cells[:, k])
     unique, first, nodes = np.unique(keys.ravel(), return_index=True, return_inverse=True)
     order = np.argsort(first)  # in the order of the cells, which keeps neighbours together
     x = in_space(points[np.array(np.divmod(unique[order], len(points)))].mean(axis=0))
-    sizes = math.factorial(corners - 1) * simplex_volumes(points, cells)
+    sizes = math.factorial(dim) * simplex_volumes(points, cells)  # the Jacobians
     numbers, loads = np.argsort(order)[nodes].ravel(), csc((len(points), len(order)))
     del keys, nodes
     for corner, row in zip(cells.T, local, strict=True):  # one at a time, which bounds the memory

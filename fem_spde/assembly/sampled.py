@@ -29,7 +29,11 @@ _VALUES_OVER_TIME = 2**24  # the budget of a finer rule, summed over all the tim
 
 
 def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:
-    """Points of shape (3, count), evenly distributed in pieces. Each ``offset`` gives others."""
+    """Points of shape (3, count), evenly distributed in pieces. Each ``offset`` gives others.
+
+    The pieces are laid end to end by their volumes, and sampled at equal distances. In each, a
+    sequence with an irrational stride picks one of the points of a rule on 2¹² parts.
+    """
     order = pieces.order
     ends, index = np.cumsum(pieces.volumes[order]), np.arange(count)
     chosen = order[np.searchsorted(ends, ends[-1] * (index + (offset * 2**0.5 + 0.3) % 1) / count)]
@@ -53,7 +57,9 @@ def scan(
 ) -> Roughness | None:
     """One finer rule for some fields at all the ``times``, or None if the standard one serves.
 
-    The other arguments are passed on to ``roughness``.
+    ``effort`` multiplies the points that are spent, and ``grain`` is the volume below which the
+    fields are known to have no features. The rule may add about as many points as the standard one
+    has, or half of a scan's on a coarse mesh.
     """
     if pieces.dim == 0 or not fields:
         return None
@@ -109,7 +115,11 @@ class Sampled:
                 self._prepare(forms.held_pieces(self.rough.pieces), cells.volumes[forms.numbers])
 
     def _prepare(self, pieces: Pieces, volumes: np.ndarray) -> None:
-        """Find the cut cells, and the map from values in them to the means against quadratics."""
+        """Find the cut cells, and the map from values in them to the means against quadratics.
+
+        That matrix has a column for each fine point, and a row for each quadratic of each cut cell.
+        ``volumes`` are those of the cells that own the ``pieces``.
+        """
         pieces = pieces.take(np.bincount(pieces.owner)[pieces.owner] > 1)
         self._cut_cells, local = np.unique(pieces.owner, return_inverse=True)
         self._fine_x = pieces.at(self._barycentric)

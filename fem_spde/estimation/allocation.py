@@ -2,7 +2,7 @@
 
 A new level gets a pilot. After that, level ℓ gets Giles' optimum N_ℓ ∝ √(V_ℓ / C_ℓ), where V_ℓ is
 the variance of its correction and C_ℓ the cost of a sample. This module sets the terms'
-targets, and ``Estimator.fill`` draws the samples. All seconds are those of the cost model.
+targets, and ``Estimator.sample_to_targets`` draws them. All seconds are the cost model's.
 """
 
 import math

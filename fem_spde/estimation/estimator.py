@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from itertools import takewhile
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -35,14 +34,14 @@ class Estimator:
         self.levels, self.functionals, self.seed, self.comm = levels, functionals, seed, comm
         self.terms: list[Term] = []
         self.tol = levels.tol
-        #: That of each φ, as far as terms have shown it that were then dropped.
+        #: The variance of each φ, as the terms showed it that were dropped for a smaller tol.
         self.variance: np.ndarray | None = None
         #: Whether the rmse to reach follows the estimate.
         self.has_relative_goal = False
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._evaluators: WeakKeyDictionary[object, list[Evaluator]] = WeakKeyDictionary()
-        self._hidden: WeakKeyDictionary[Term, dict[Any, list[HiddenBias]]] = WeakKeyDictionary()
+        self._hidden: WeakKeyDictionary[Term, dict[tuple, list[HiddenBias]]] = WeakKeyDictionary()
         self._start, self._time_budget = time.perf_counter(), time_budget
 
     def clock(self) -> float:
@@ -50,7 +49,7 @@ class Estimator:
         return self.comm.gather(time.perf_counter() - self._start)[0]
 
     def seconds_left(self) -> float:
-        """What remains of the time budget."""
+        """The seconds that remain of the time budget."""
         return self._time_budget - self.clock()
 
     def evaluators(self, level: Discretisation) -> list[Evaluator]:
@@ -99,7 +98,7 @@ class Estimator:
         return term
 
     def hidden_biases(self, rmse: np.ndarray, index: int = -1) -> list[HiddenBias]:
-        """What a level does not resolve, with effects known to a fraction of ``rmse``."""
+        """The biases from what a level does not resolve, each known to a fraction of ``rmse``."""
         term = self.terms[index]
         if not (term.index and term.sampler.unknowns):
             return []
@@ -120,7 +119,7 @@ class Estimator:
 
     @property
     def knows_hidden_biases(self) -> bool:
-        """Whether those of the finest level are known, and so take no time."""
+        """Whether the finest level's hidden biases are known, and so take no time."""
         return bool(self._hidden.get(self.terms[-1]))
 
     def drop_unsampled(self) -> None:

@@ -1,7 +1,8 @@
 """How far truncating a law, or the noise of a path, moves the expectation of a functional.
 
 The lost part of the law is not known, so a stand-in for it, called a tail, is added to samples of
-the part that was kept. sampling/truncation.py makes the tails.
+the part that was kept. sampling/truncation.py makes the tails. An event that is sampled by
+importance has no plain samples, so its estimator adds the tail to its own lines.
 """
 
 import math
@@ -23,8 +24,8 @@ _BATCH, _BATCH_ENTRIES = 32, 2**23  # the samples at a time, and the most values
 # Factors on a tail. The last takes a loss of 1e-4 of the variance, the usual tol, to about half the
 # deviation.
 _AMPLIFICATIONS = 1, 4, 16, 64
-# An effect counts from so many standard errors. A step needs more, since up to eight flips say
-# nothing, and each amplification gives it another chance to stand out by accident.
+# An effect counts from so many standard errors. A step needs more, since each amplification gives
+# it another chance to stand out by accident. n flips of an indicator are √n errors, so it needs 9.
 _SMOOTH_ERRORS, _STEP_ERRORS = 2, 3
 # The indices of two stand-ins: the sketch of the lost part, which always comes first, and the
 # change that truncation makes in the mean given readings, which is put last.
@@ -44,11 +45,10 @@ class _Trials:
 
     def __init__(self, term: Term, truncation: Truncation, seed: int, comm: Communicator) -> None:
         self._term, self._truncation, self._seed = term, truncation, seed
-        self._lanes, self.shift = term.sampler.lanes(comm), truncation.shift()
-        self._size = batch_size(len(term.sampler.mean), _BATCH_ENTRIES, 8, _BATCH)
-        self._batches = range(
-            batch_size(len(term.sampler.mean), _ENTRIES, 32, _SAMPLES) // self._size
-        )
+        self._lanes = term.sampler.lanes(comm)  # the ranks that take different batches
+        self.shift, nodes = truncation.shift(), len(term.sampler.mean)
+        self._size = batch_size(nodes, _BATCH_ENTRIES, fewest=8, most=_BATCH)
+        self._batches = range(batch_size(nodes, _ENTRIES, fewest=32, most=_SAMPLES) // self._size)
         self._known: dict[_Case, np.ndarray] = {}
 
     def _on_batch(self, number: int, cases: Sequence[_Case]) -> np.ndarray:
@@ -136,6 +136,7 @@ def truncation_bias(terms: Sequence[Term], seed: int, comm: Communicator) -> np.
             abs(np.mean(trials.values(k, _SHIFT, 1) - trials.values(k, _SKETCH, 0)))
             for k in columns
         ]
+    # A level's truncation cancels between its two terms, unless the upper one draws it by paths.
     return bias + sum(
         below.truncation_bias for below, above in pairwise(terms) if above.sampler.leaves_open
     )

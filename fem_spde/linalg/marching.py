@@ -2,7 +2,9 @@
 
 The rates then lie near the imaginary axis, where sweeps over real shifts stall. But the response
 is a sum of the iterates of z ← z − 2s (K + sM)⁻¹ M z, with Laguerre functions of the time as
-weights. Those are midpoint steps, and a few principal directions hold hundreds of them.
+weights. Here K is the whole operator, flow included. Those iterates are midpoint steps, and a few
+principal directions hold hundreds of them. A direction is kept if its singular value is above the
+floor, a share of the first iterate's norm. Each call of ``sweep`` enlarges the space once.
 """
 
 import math
@@ -30,7 +32,7 @@ class MarchedSpace(KrylovSpace):
         steps: The number of steps in the first sweep.
     """
 
-    is_exhaustive = True
+    is_exhaustive = True  # a sweep takes in the whole response, so no residual need be checked
 
     def __init__(self, *arguments: Any, shift: float, solve: Map, steps: float) -> None:
         super().__init__(*arguments)
@@ -41,7 +43,10 @@ class MarchedSpace(KrylovSpace):
         return math.sqrt(self._partition.comm.sum(np.einsum("ki,ki->k", self._times_M(z), z)).sum())
 
     def sweep(self, loads: np.ndarray) -> None:
-        """March the first shift's part of the loads until it decays, and then sweep as usual."""
+        """March some loads until they decay, and then sweep as usual.
+
+        ``loads`` has equally many rows for each shift in turn, and the first shift's are marched.
+        """
         partition = self._partition
         floor = self._floor * (1 if len(self) else _FIRST_FLOOR_FACTOR)
         z = partition.solve(self._solve, loads[: len(loads) // len(self.shifts)])

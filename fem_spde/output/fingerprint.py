@@ -62,19 +62,19 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
         parts |= in_time | {"boundary": parts["boundary"] + in_time["boundary"]}
     else:
         parts |= _parts_without_steps(operators, cast(Continuous, level.scheme))
-    parts |= {source.name: digest(0) for source in ARGUMENT_SOURCES}
+    parts |= {source.name: digest(0) for source in ARGUMENT_SOURCES}  # the format's absent source
     return parts | {source.name: noise.fingerprint(loads) for source, noise in level.inputs.items()}
 
 
 def _parts_in_space(level: Discretisation) -> Fingerprint:
     """The parts of the fingerprint that do not depend on time."""
     operators, mesh = level.operators, level.mesh
-    nodes, leaders = operators.unknowns.nodes, operators.claims.leaders
+    nodes, leaders = operators.unknowns.nodes, operators.claims.leaders  # of periodic twins
     order, A = np.argsort(nodes), operators.A
     if operators.stabilising is not None:  # it follows from the advection, and is no diffusion
         A = operators.unknowns.restrict(operators.stiffness - operators.stabilising)
     masses = operators.diagonal(operators.M)[order]
-    has_capacity = operators.plain_M is not None
+    has_capacity = operators.plain_M is not None  # M without m is only kept if m is not 1
     return {
         "mesh": digest(mesh.points - mesh.points[0]) + digest(mesh.points[0]) + digest(mesh.cells),
         "steps or end_time": [],  # is filled in later. A change in it is to be reported early
@@ -221,6 +221,7 @@ def load_roundings(level: Discretisation) -> dict[str, float]:
     if d.depends_on_time:
         source = sum(rounding(partial(d, t=t)) for t in times)
     roundings = dict.fromkeys(("source", "source or boundary"), scheme.span / steps * source)
+    # A kernel, which costs pairs of points, is known by its matrix, and not by loads that cancel.
     for each, noise in level.inputs.items():
         roundings[each.name] = 0.0 if noise.costs_pairs else sum(map(rounding, noise.profiles))
     return roundings | {"initial": rounding(operators.coefficients.x0)}
@@ -236,12 +237,14 @@ def error_of_earlier_rules(level: Discretisation) -> float:
     """
     operators, scheme, given = level.operators, level.scheme, level.operators.coefficients
     data = [f for f in (given.m, given.a, given.b, given.c, given.d, given.x0) if not f.is_cellwise]
+    # Data on a mesh has a grain, its smallest cell. Data that changes has a course in time.
     is_rescanned = any(f.grain or f is given.b or (f is given.a and f.is_tensor) for f in data)
     is_rescanned |= any(noise.grain and noise.profiles for noise in level.inputs.values())
     is_followed = bool(operators.courses(DRIFT, SOURCE, WALLS, SCALE))
     has_growth = scheme.end_time == np.inf and operators.reaction_range()[1] > 0
     if not (is_rescanned or is_followed or has_growth):
         return 0.0
+    # Both rules have an error, and ours is only an estimate, so it counts three times.
     of_rules = _EARLIER_ERROR + 3 * sum(rough.error for rough in level.rough)
     return max(of_rules, has_growth * _ROUGH_MEMORY)
 

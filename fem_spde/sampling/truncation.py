@@ -3,6 +3,10 @@
 There are two stand-ins, since each can miss what the other shows. The law's own last columns,
 scaled to the lost variance, cover the domain evenly, but miss a place that has lost all its noise.
 A random sketch of the lost part shows that place, but has too few columns for an even cover.
+
+A law has a link for each of its times (moments/law.py), and each link has its own sketch. Fields
+``ByTime`` have the shape (held nodes, samples) for each time. A sample is a row, with the nodes of
+each time that the functionals see.
 """
 
 from dataclasses import dataclass
@@ -30,6 +34,7 @@ class LastColumns(NamedTuple):
         """The stand-in for a ``lost`` variance, among columns with decreasing ``variances``."""
         if not len(variances):
             return cls(0, 0.0)
+        # The columns from ``start`` on are the most whose variances add up to no more than that.
         start = min(columns_needed(variances, _EXCESS * lost), len(variances) - 1)
         return cls(start, np.sqrt(_EXCESS * lost / variances[start:].sum()))
 
@@ -59,7 +64,7 @@ class Truncation:
     last: LastColumns | None = None
 
     def shift(self) -> ByTime | None:
-        """A sample of what the truncation changes in the mean given readings, if there are any."""
+        """The sketch's estimate of what truncation does to the mean given readings, if any."""
         process = self.law.processes[0]
         return process.lost_shift(self.law.wanted) if isinstance(process, Posterior) else None
 
@@ -73,9 +78,10 @@ class Truncation:
             if j in law.wanted or j in process.read_times
         }
         sketch = process.responses(lost, law.wanted)
-        samples = law.samples(xi, 0)
+        samples = law.samples(xi, level=0)
         stand_ins = [(samples, law.joined(sketch))]
         if self.last is not None:
             tail = (process.law.factor[:, self.last.start :] @ xi[self.last.start :]).T
+            # Without their own last columns, the samples are independent of the tail.
             stand_ins.append((samples - tail, self.last.scale * tail))
         return Trial(stand_ins, sketch)

@@ -1,8 +1,9 @@
 """The program in which VTK's files are read. ``vtk_files`` starts it, and nothing imports it.
 
-It answers requests as ``child_process`` describes. Each reader returns a list of pieces. A piece
-has its points, its cells' VTK types, their offsets into the connectivity, that connectivity, and
-the arrays of one integer a cell, by name.
+A process of its own keeps VTK's libraries and crashes away from the user's. It answers requests as
+``child_process`` describes. Each reader returns a list of pieces. A piece has its points, its
+cells' VTK types, their offsets into the connectivity, that connectivity, and the arrays of one
+integer a cell, by name.
 """
 
 import io

@@ -66,6 +66,7 @@ def _local_matrices(
     cells_a, cells_b = Simplices(a.points[a.cells]), Simplices(b.points[b.cells])
     for i, j in meeting_pairs(bounding_boxes(cells_a.corners), bounding_boxes(cells_b.corners)):
         pieces = intersect(cells_a, i, cells_b, j)
+        # Each corner of a piece has its barycentric coordinates in both cells, side by side.
         count, size, _ = pieces.weights.shape
         in_a, in_b = np.split(pieces.weights, 2, axis=2)
         means = in_a.swapaxes(1, 2) @ (unit_mass(a.dim) @ (in_b if is_mixed else in_a))

@@ -4,6 +4,21 @@
 
 A symmetric drift that does not change is merged into K = A − B. Every other drift stays apart as
 B(t), with K = A. The moments are exact, or are integrated to a tolerance if the drift changes.
+
+This class does not compute moments itself. It gives the methods in ``moments/`` three tools, whose
+contracts are documented in the base class ``Scheme``:
+
+1. ``krylov_space``, a small subspace that holds the solution. It is spanned by the responses
+   (K + sM)⁻¹ to the loads, for a few shifts s between the slowest decay rate and the fastest.
+2. ``project``, the equation in the eigenvectors of that subspace, or of the whole space. There the
+   mean and the covariance have a closed form (dynamics.py).
+3. ``surrogate``, a few long implicit time steps of the lengths 1 / s, with the same factorisations.
+   They roughly show what becomes of a load by the end time, and serve only to estimate what a
+   subspace misses. These are the only "steps" that this file speaks of.
+
+A flow has two rates. The transport rate |b|² / (a m) limits an explicit step of B that relies on
+diffusion for its stability. The crossing rate Σ |b·∇Φ| / m is twice the number of cells that the
+flow crosses in unit time.
 """
 
 import math
@@ -50,6 +65,7 @@ _MEMORIES = 3.0  # a stationary variance is built up to 99.8% in so many times t
 _CROSSING = 1.25  # the fastest wave's frequency is up to twice this times the crossing rate
 # With more loads or more steps than these, marching a Krylov space costs more than it saves.
 _MARCHED_LOADS, _MARCHED_STEPS = 16, 1e4
+_EXTRA_STEPS = 32  # of a march beyond the end time, since its weights in time fade only gradually
 _CHECKED_CELLS = 8  # a mean's residual is taken in up to so many of the data's cells of time
 # A drift that changes is sampled at so many even times, and in up to so many of its cells of time.
 _CHECKED_TIMES, _DRIFT_CELLS = 64, 1025
@@ -65,9 +81,12 @@ class Continuous(Scheme):
 
     Attributes:
         K: The symmetric stiffness matrix.
+        R: M + τ K for a short time τ. It has the eigenvectors of K, but is positive definite.
+        span: The end time, or for a stationary law about the time that it remembers.
+        growth: The greatest c / m, or zero. Shifts are raised by it to keep K + sM regular.
         data: The drift, the loads and g², separated into fixed vectors and weights in time.
         fastest: An upper bound on the decay rates of K.
-        drift_rate: The rate that an explicit step of B has to follow.
+        drift_rate: The rate that a surrogate's explicit step of B has to follow.
         corrections: How often such a step corrects its midpoint. Two corrections make it stable
             without diffusion.
     """
@@ -133,6 +152,7 @@ class Continuous(Scheme):
     def _flow_solver(self, shift: float, transposed: bool) -> Solver:
         """The solver of A − B + shift M for a steady drift, or that of the transposed matrix."""
         solve = self.shifted_solver(shift, 0.0)
+        # Shifts are positive, so a negative one is free as the key of the transposed solver.
         if transposed and (key := self._key(-shift)) not in self._solvers:
             elliptic = self._elliptic(shift)
             matrix = (elliptic - self.operators.B()).T.tocsr()
@@ -157,7 +177,8 @@ class Continuous(Scheme):
         return self.data.missed(np.array([self.span]) if times is None else times[times > 0])
 
     def check(self, extremes: DriftExtremes) -> float:
-        return extremes(self._times)[2]
+        _, _, peclet = extremes(self._times)  # no step has to be checked for stability
+        return peclet
 
     def _dynamics(self, rates: np.ndarray, drifts: list[np.ndarray]) -> ContinuousDynamics:
         """The scheme in coordinates where K is diag(rates), with the drifts in those."""
@@ -168,6 +189,7 @@ class Continuous(Scheme):
             end_time=self.end_time,
             span=self.span,
             longest_step=min(self.span / 2, 2 / (self.drift_rate or 1 / self.span)),
+            # Growth that is faster in some places lifts the rounding there above the solution.
             amplifies_rounding=self.may_grow and self.operators.reaction is None,
         )
 
@@ -208,7 +230,8 @@ class Continuous(Scheme):
         """
         shifts: Shifts = []
         for s in self._rates:
-            # A mode of the rate s remembers the drift of about 1 / s before the end.
+            # A mode of the rate s remembers the drift of about 1 / s before the end. The slowest
+            # ones take it a quarter into the time, since the drift at the start may be untypical.
             t = 0.0 if self.operators.is_autonomous else self.span - min(1 / s, self.span * 0.75)
             shifts.append((s, self.shifted_solver(s + self.growth, t)))
         M, changes = self.operators.M, not self.operators.is_autonomous
@@ -217,7 +240,8 @@ class Continuous(Scheme):
         can_march = 0 < sources <= _MARCHED_LOADS and not (changes or self.may_grow)
         if not (self.corrections and can_march and s * self.span < _MARCHED_STEPS):
             return KrylovSpace(matrices, M, shifts, partition, floor, changes)
-        solve, steps = self.shifted_solver(s + self.growth, t=0.0), s * self.span + 32
+        solve = self.shifted_solver(s + self.growth, t=0.0)
+        steps = s * self.span + _EXTRA_STEPS
         return MarchedSpace(
             matrices, M, shifts, partition, floor, shift=s, solve=solve, steps=steps
         )
@@ -265,6 +289,7 @@ class Continuous(Scheme):
         self, partition: Partition, loads: np.ndarray, times: np.ndarray, means: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         weights, when = self.data.weights, times.clip(max=self.span)
+        # After the initial value's row come those of the loads, and of M times the walls' values.
         sources, masses = np.split(loads[1:], [len(weights.load)])
         residuals = weights.load.just_before(when) @ sources - partition.operator(self.K)(means)
         if len(masses):
@@ -283,6 +308,7 @@ class Continuous(Scheme):
         return math.sqrt(np.abs(self.data.weights.g2.coefficients).sum(axis=1).max())
 
     def damping(self) -> Map:
+        """The solver of M + 2T K, which weighs a load by about its effect at the end time."""
         shift = 1 / (2 * self.span)
         # A stationary law without a drift has a solver that is close enough.
         at_hand = None if self._has_drift else self.stationary_solver
