@@ -127,6 +127,16 @@ def entity_vertices(mesh: "dolfinx.mesh.Mesh", dim: int) -> np.ndarray:
     return point_of_vertex[_as_table(topology.connectivity(dim, 0))]
 
 
+def refine(mesh: "dolfinx.mesh.Mesh", edges: np.ndarray) -> "dolfinx.mesh.Mesh":
+    """A serial mesh of triangles or tetrahedra, refined so that at least some edges are halved."""
+    refine, edges = dolfinx.mesh.refine, np.sort(edges).astype(np.int32)
+    if _accepts(refine, "redistribute"):
+        found = refine(mesh, edges, redistribute=False)
+    else:
+        found = refine(mesh, edges, partitioner=None)
+    return found[0] if isinstance(found, tuple) else found
+
+
 def tags(mesh: "dolfinx.mesh.Mesh", dim: int, entities: np.ndarray) -> "dolfinx.mesh.MeshTags":
     """Mesh tags with the value 1 on ``entities``, which are sorted and of dimension ``dim``."""
     return dolfinx.mesh.meshtags(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,11 @@ class Origin:
     base_facets: np.ndarray | None = None
     polytope: tuple[Any, float] | None = None
     is_periodic: bool = False
+
+    def after_cutting(self, mesh: "Mesh", parents: np.ndarray) -> "Origin":
+        """The origin of a subdivision of ``mesh``, whose boundary facets lie in its ``parents``."""
+        facets = parents if self.base_facets is None else self.base_facets[parents]
+        return replace(self, base=self.base or mesh, base_facets=facets, polytope=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)

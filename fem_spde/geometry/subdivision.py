@@ -59,12 +59,10 @@ class _Midpoints:
 
 def subdivided(mesh: Mesh) -> Mesh:
     """The mesh with every cell split into 2^d. The old vertices keep their numbers."""
-    midpoints, origin = _Midpoints(mesh), mesh._origin
+    midpoints = _Midpoints(mesh)
     cells = midpoints.children(mesh.cells)
     fine = Mesh._unchecked(midpoints.points, cells, groups=map(midpoints.group, mesh.groups))
 
     walls = midpoints.children(mesh.boundary_facets)
     parents = positions_among(fine.boundary_facets, walls) // 2 ** (mesh.dim - 1)
-    facets = parents if origin.base_facets is None else origin.base_facets[parents]
-    origin = replace(origin, base=origin.base or mesh, base_facets=facets, polytope=None)
-    return fine._with(mesh._frame, origin)
+    return fine._with(mesh._frame, mesh._origin.after_cutting(mesh, parents))
