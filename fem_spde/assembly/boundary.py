@@ -28,6 +28,7 @@ class Wall:
 
     Attributes:
         pieces: The facets, or the parts of facets, on which the condition holds.
+        fine_pieces: The same, but cut for a flux that is rough.
         datum: The condition's value or flux.
         x: The points at which the datum is taken, of shape (3, n).
         weights: The matrix from the datum there to all vertices' Dirichlet values or loads.
@@ -36,6 +37,7 @@ class Wall:
     """
 
     pieces: Pieces
+    fine_pieces: Pieces
     datum: Coefficient
     x: np.ndarray
     weights: Sparse
@@ -111,7 +113,8 @@ class BoundaryTerms:
         vertices = vertices[~self.is_fixed[vertices]]
         self.is_fixed[vertices] = True
         weights = diagonal(np.ones(len(self.is_fixed))).tocsc()[:, vertices]
-        return Wall(pieces, datum, in_space(pieces.points[vertices]), weights, is_fixed=True)
+        x = in_space(pieces.points[vertices])
+        return Wall(pieces, pieces, datum, x, weights, is_fixed=True)
 
     def _integrate(
         self,
@@ -125,12 +128,12 @@ class BoundaryTerms:
         fields = [f for f in (datum, transfer) if f is not None and not f.is_constant]
         if rough := scan(f"the data of {kind}", pieces, fields, times, self._effort):
             self.rough.append(rough)
-        rule = (rough.pieces if rough else pieces).quadrature()
+        rule = (fine := rough.pieces if rough else pieces).quadrature()
         if transfer is None:
-            return Wall(pieces, datum, rule.x, rule.loads)
+            return Wall(pieces, fine, datum, rule.x, rule.loads)
         weights = rule.loads @ diagonal(transfer(rule.x))
         self.matrix += weights @ rule.basis
-        return Wall(pieces, datum, rule.x, weights, transfer)
+        return Wall(pieces, fine, datum, rule.x, weights, transfer)
 
     def values(self, t: float) -> np.ndarray:
         """The Dirichlet values at the fixed vertices, and zero at the others."""

@@ -139,3 +139,11 @@ class Diffusion(Positive):
         other = copy(self)
         other._factors = np.repeat(factors[self._forms.numbers], len(self._weights))
         return other
+
+    def mean_tensors(self) -> np.ndarray:
+        """The mean tensor in each cell of the whole mesh, of shape (cells, d, d)."""
+        dim, on_all_cells = self._forms.dim, self._forms.on_all_cells
+        if not self._coefficient.is_tensor:
+            return self.means()[:, None, None] * np.eye(dim)
+        means = self._tensors.reshape(dim**2, -1, len(self._weights)) @ self._weights
+        return np.transpose([on_all_cells(entry) for entry in means]).reshape(-1, dim, dim)

@@ -67,6 +67,15 @@ class Space:
         """
         return cells, barycentric
 
+    def gradients(self, values: np.ndarray, nodes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """A function's gradient at the corners of some cells, of shape (cells, corners, d).
+
+        ``nodes`` are those of ``shape_functions``, and ``slopes`` has the gradients of the cells'
+        barycentric coordinates, of shape (cells, d, corners).
+        """
+        inside = np.einsum("cdk,ck->cd", slopes, values[nodes] - values[nodes[:, :1]])
+        return np.broadcast_to(inside[:, None], (*nodes.shape, slopes.shape[1]))
+
     def evaluation(self, points: np.ndarray, name: str) -> sp.csr_array:
         """The matrix from node values to values at a user's points, which errors call ``name``."""
         return sensor_matrix(self.mesh, points, name)

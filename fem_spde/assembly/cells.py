@@ -1,0 +1,90 @@
+"""The cells of a level's whole mesh, with the sizes and rates that tell what each can resolve."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..geometry.search.locate import finder_of
+from ..geometry.simplices import Simplices, diameters, positions_among
+from ..linalg.sparse import csr
+from .p1 import P1Operators
+from .pieces import Pieces
+
+
+def largest_by(owners: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """For each of ``count`` owners, the largest of its non-negative ``values``, or zero."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, owners.ravel(), np.broadcast_to(values, owners.shape).ravel())
+    return largest
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A level's cells, in the order of its forms' ``pieces``.
+
+    Attributes:
+        nodes: The space's nodes in each cell.
+        h: The diameters.
+        a, m: The means of the diffusion and of the capacity. A tensor counts as one number.
+        rate: The rate λ = π² a / (m h²) at which structure of a cell's size decays.
+    """
+
+    operators: P1Operators
+    pieces: Pieces
+    nodes: np.ndarray
+    h: np.ndarray
+    a: np.ndarray
+    m: np.ndarray
+    rate: np.ndarray
+
+    @classmethod
+    def of(cls, operators: P1Operators) -> "Cells":
+        """The cells of the mesh that some operators are on."""
+        pieces, a, m = operators.forms.pieces, operators.a.means(), operators.m.means()
+        nodes, _ = operators.space.shape_functions(pieces.simplices, np.eye(pieces.dim + 1))
+        h = diameters(pieces.points[pieces.simplices])
+        return cls(operators, pieces, nodes, h=h, a=a, m=m, rate=np.pi**2 * a / m / h**2)
+
+    def __len__(self) -> int:
+        return len(self.h)
+
+    @cached_property
+    def simplices(self) -> Simplices:
+        """The cells with their barycentric coordinates."""
+        return Simplices(self.pieces.points[self.pieces.simplices])
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The cells' centres, of shape (cells, d)."""
+        return self.simplices.corners.mean(axis=1)
+
+    @cached_property
+    def of_mesh(self) -> np.ndarray:
+        """For each row of the mesh's own ``cells``, its index here."""
+        return positions_among(self.operators.mesh.cells, self.pieces.simplices)
+
+    @cached_property
+    def neighbours(self) -> sp.csr_array:
+        """The matrix that gives each node the mean of the nodes in the cells around it."""
+        owners = np.arange(len(self)).repeat(self.nodes.shape[1])
+        incidence = csr((np.ones(self.nodes.size), (owners, self.nodes.ravel())))
+        counts = csr(incidence.T @ incidence)
+        return csr(counts.multiply(1 / (counts @ np.ones(counts.shape[1]))[:, None]))
+
+    def holding(self, points: np.ndarray) -> np.ndarray:
+        """The cell of each point, or one nearby. The points have the shape (n, d)."""
+        return self.of_mesh[finder_of(self.operators.mesh)(points.T)[0]]
+
+    def at_nodes(self, values: np.ndarray) -> np.ndarray:
+        """For each node, the largest of the non-negative ``values`` of the cells around it."""
+        return largest_by(self.nodes, values[:, None], self.operators.space.size)
+
+    def left_over(self, peak: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """The height by the end time of structure with a ``peak`` and a ``mean`` size at the start.
+
+        A spike spreads over its cell. Its decay after that, by exp(−λT), is not included.
+        """
+        spread = (np.pi / 4 / (self.rate * self.operators.end_time)) ** (self.pieces.dim / 2)
+        return np.minimum(peak, mean * np.maximum(spread, 1.0))
