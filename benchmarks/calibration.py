@@ -4,7 +4,7 @@ Each problem has an answer that owes nothing to the library, and is posed in ran
 *flagged* if the call warns, raises an ``fs.Error`` or does not converge. Otherwise it is *right*
 within 3 × rmse, and *wrong* beyond. The name, such as thin_film-3, holds the family and the seed.
 
-The exit status is 1 unless at most 1% are wrong, none is off by 6 × rmse, and at most 5% of the
+The exit status is 1 unless at most 1% are wrong, none is off by 6 × rmse, and at most 2% of the
 smooth ones are flagged.
 """
 
@@ -21,7 +21,7 @@ from calibration_problems import FAMILIES, KINDS, SMOOTH, Outcome, judge
 from calibration_problems.cases import is_on_hierarchy
 from threadpoolctl import threadpool_limits
 
-MOST_WRONG, MOST_ERROR, MOST_FALSE_ALARMS = 0.01, 6, 0.05
+MOST_WRONG, MOST_ERROR, MOST_FALSE_ALARMS = 0.01, 6, 0.02
 
 
 def arguments():
@@ -37,8 +37,10 @@ def arguments():
     add("--jobs", type=int, default=1, help="the number of processes")
     add("--plain-units", action="store_true", help="do not rescale the problems")
     add("--no-steps", action="store_true", help="pose those on a hierarchy without time steps")
+    add("--adaptive", action="store_true", help="the same, on an adaptive hierarchy")
     add("--verbose", action="store_true", help="print a line for the right problems too")
     args = parser.parse_args()
+    args.no_steps |= args.adaptive
     if args.name:
         family, _, seed = args.name.rpartition("-")
         if family not in FAMILIES or not seed.isdigit():
@@ -59,23 +61,23 @@ def chosen_names(args):
     ]
 
 
-def run(name, rescaled, has_steps):
+def run(name, args):
     """A crash is infinitely wrong, and does not end the run."""
     try:
         with threadpool_limits(1):
-            return judge(name, rescaled, has_steps)
+            return judge(name, not args.plain_units, not args.no_steps, args.adaptive)
     except Exception:
         traceback.print_exc()
         return Outcome(name, math.inf, "", 0, 0.0, "")
 
 
-def run_all(names, rescaled, has_steps, jobs):
-    task = partial(run, rescaled=rescaled, has_steps=has_steps)
-    if jobs == 1:
+def run_all(names, args):
+    task = partial(run, args=args)
+    if args.jobs == 1:
         yield from map(task, names)
         return
     # MPI has started in this process, which therefore must not fork.
-    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
+    with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
         yield from pool.map(task, names)
 
 
@@ -122,13 +124,13 @@ def failures(outcomes):
 def main():
     args = arguments()
     if args.name:
-        outcome = run(args.name, not args.plain_units, not args.no_steps)
+        outcome = run(args.name, args)
         print(outcome.details, line(outcome), outcome.flag, sep="\n")
         return int(outcome.verdict == "wrong")
 
     outcomes = []
     names = [name for name in chosen_names(args) if not args.no_steps or is_on_hierarchy(name)]
-    for outcome in run_all(names, not args.plain_units, not args.no_steps, args.jobs):
+    for outcome in run_all(names, args):
         outcomes.append(outcome)
         if args.verbose or outcome.verdict != "right":
             print(line(outcome), flush=True)

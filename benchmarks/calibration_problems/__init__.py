@@ -10,6 +10,7 @@ from . import (  # noqa: F401  (importing a module registers its families)
     questions,
     real_models,
     rough_noise,
+    shared_errors,
     smooth,
     stopping,
     truncation,

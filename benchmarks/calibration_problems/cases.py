@@ -26,9 +26,10 @@ KINDS = (
     "real models",
     "rough noise",
     "times, sensors and tails",
+    "errors that all levels share",
 )
 SMOOTH, UNRESOLVED, UNREFINED, STOPPING, ZERO_ERRORS, LOW_RANK, TRUNCATION, REAL, ROUGH = range(9)
-QUESTIONS = 9
+QUESTIONS, SHARED = 9, 10
 
 RIGHT_WITHIN = 3  # times the rmse
 # A call that would exceed these raises a LimitError, and so counts as flagged.
@@ -61,8 +62,9 @@ class Case:
 class Draw:
     """The random choices of one case."""
 
-    def __init__(self, rng, units, has_steps=True):
-        self._rng, self._units, self.dim, self.has_steps = rng, units, units.dim, has_steps
+    def __init__(self, rng, units, has_steps=True, adaptive=False):
+        self._rng, self._units, self.dim = rng, units, units.dim
+        self.has_steps, self.adaptive = has_steps, adaptive
 
     def uniform(self, low, high, size=None):
         return self._rng.uniform(low, high, size)
@@ -116,7 +118,7 @@ class Draw:
             options = options | ({"method": "auto"} if options.get("method") == "recursion" else {})
         is_stepped = most_steps < math.inf
         h0 = h0 or (1 / 4 if self.dim < 3 else 1 / 2 if is_stepped else 1 / 3)
-        levels = fs.Hierarchy(domain or u.box(sides), h0 * u.length, steps0)
+        levels = fs.Hierarchy(domain or u.box(sides), h0 * u.length, steps0, adaptive=self.adaptive)
         sides = np.ones(self.dim) if sides is None else np.array(sides)
 
         def is_affordable(index):
@@ -162,13 +164,13 @@ def parse(name):
     return FAMILIES[family_name], int(seed)
 
 
-def draw_case(name, rescaled=True, has_steps=True):
+def draw_case(name, rescaled=True, has_steps=True, adaptive=False):
     """The case of this name, and its units: random powers of ten, or else all 1."""
     family, seed = parse(name)
     rng = np.random.default_rng(zlib.crc32(name.encode()))
     factors = 10.0 ** rng.integers([-6, -6, -9, -9], [4, 7, 6, 9], endpoint=True)
     units = Units(family.dims[seed % len(family.dims)], *(factors.tolist() if rescaled else ()))
-    return family.build(Draw(rng, units, has_steps), units), units
+    return family.build(Draw(rng, units, has_steps, adaptive), units), units
 
 
 @dataclass(frozen=True)
@@ -203,9 +205,9 @@ def _within_limits():
         fs.limits.memory, fs.limits.samples = before
 
 
-def judge(name, rescaled=True, has_steps=True):
+def judge(name, rescaled=True, has_steps=True, adaptive=False):
     """Run the case of this name, and hold its estimate against its answer."""
-    case, units = draw_case(name, rescaled, has_steps)
+    case, units = draw_case(name, rescaled, has_steps, adaptive)
     details = (
         f"{units.dim}D, {units}\n{case.options}\nanswer {case.answer:.6g}, rmse {case.rmse:.3g}"
     )
