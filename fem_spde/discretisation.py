@@ -5,10 +5,11 @@ assembles the problem there, checks it, and returns a ``Discretisation``.
 """
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from .assembly.drift import drift_extremes
 from .assembly.p1 import P1Operators, Scans, assembly_seconds
 from .assembly.rough import Roughness
 from .assembly.stabilisation import CRITICAL_PECLET
-from .errors import InputError
+from .errors import InputError, MeshTooCoarse, NoStationaryLaw
 from .geometry.levels import Level
 from .geometry.mesh import Mesh
 from .geometry.twins import with_twins
@@ -33,6 +34,7 @@ from .solvers.choice import SolverChoice
 #: and so what a seed means.
 DISTRIBUTED_FROM = 50_000
 _FEWEST_PER_RANK = 8  # vertices of a distributed level, so that no rank is without cells
+_RESOLVED_PECLET = 0.5  # at 1, a cell passes no heat against the flow
 _NOTICEABLE = 1e-3  # a smaller missed share of the data is below the error of a typical mesh
 
 
@@ -43,14 +45,20 @@ class Discretiser:
     Attributes:
         scheme_of: Gives the class of a level's time scheme.
         may_distribute: Whether large levels get low-rank laws, and so can be distributed.
+        cuts_outflow_off: Whether to stabilise as the releases before checkpoint version 3 did.
         scans: The courses in time of the data, which all levels share.
+        solved: By mesh, the deterministic solutions that judging and adapting the levels has made.
     """
 
     problem: SPDE
     scheme_of: Callable[[Level], type[Scheme]]
     solver: SolverChoice
     may_distribute: bool = False
+    cuts_outflow_off: bool = False
     scans: Scans = field(default_factory=dict)
+    solved: WeakKeyDictionary[Mesh, dict[tuple, list[np.ndarray]]] = field(
+        default_factory=WeakKeyDictionary
+    )
 
     def __call__(self, level: Level, comm: Communicator) -> "Discretisation":
         """Assemble on a level, and find a wrong model before any long computation."""
@@ -61,8 +69,7 @@ class Discretiser:
                 "the ranks were given different levels. Give all the same one, or pass "
                 "comm=MPI.COMM_SELF to let each rank solve its own problem."
             )
-        if periodic := [each for each in self.problem.boundary if isinstance(each, Periodic)]:
-            level = _with_matching_walls(level, periodic, comm)
+        level = self.with_matching_walls(level, comm)
         is_large = len(mesh.points) >= max(DISTRIBUTED_FROM, _FEWEST_PER_RANK * comm.size)
         ranks = comm if self.may_distribute and mesh.dim > 1 and is_large else None
         work = f"assembling on {len(mesh.points)} vertices"
@@ -72,6 +79,19 @@ class Discretiser:
             _warn_of_default_walls(self.problem, mesh, comm)
         discrete.peclet = discrete.operators.once(comm, discrete.check)
         return discrete
+
+    def with_matching_walls(self, level: Level, comm: Communicator) -> Level:
+        """The level, on a new mesh if its periodic walls do not match and we have meshed it."""
+
+        def other() -> Mesh | None:
+            mesh = with_twins(level.mesh, self.problem._shifts_on(level.mesh))
+            return None if mesh is level.mesh else mesh
+
+        is_periodic = any(isinstance(each, Periodic) for each in self.problem.boundary)
+        if not is_periodic or (mesh := comm.on_root(other)) is None:
+            return level
+        vars(matching := copy(level)).update(mesh=mesh)
+        return matching
 
     def stabilises(self, level: Level) -> bool:
         """Whether a strong flow is stabilised on a level: by default, if that has no steps."""
@@ -98,10 +118,27 @@ class Discretiser:
             effort=effort,
             scans=self.scans,
             stabilise=self.stabilises(level),
+            cuts_outflow_off=self.cuts_outflow_off,
             comm=comm,
             scanners=scanners,
         )
-        return Discretisation(self, level, operators, Inputs(self.problem, operators, scanners))
+        try:
+            return Discretisation(self, level, operators, Inputs(self.problem, operators, scanners))
+        except NoStationaryLaw as error:
+            _blame_unresolved_flow(operators, error)
+            raise
+
+
+def _blame_unresolved_flow(operators: P1Operators, error: NoStationaryLaw) -> None:
+    """Raise ``MeshTooCoarse`` if heat has a way out, which an unresolved flow may have closed."""
+    _, least_reaction, peclet = drift_extremes(operators, np.zeros(1))
+    boundary = operators.boundary
+    has_way_out = boundary.is_fixed.any() or boundary.matrix.count_nonzero() or least_reaction < 0
+    if has_way_out and peclet > _RESOLVED_PECLET:
+        raise MeshTooCoarse(
+            f"{error} Or the mesh is at fault, since its Péclet number |b| h / 2a is {peclet:.3g}: "
+            f"try one that is {peclet / _RESOLVED_PECLET:.2g} times finer."
+        ) from None
 
 
 def _warn_of_default_walls(problem: SPDE, mesh: Mesh, comm: Communicator) -> None:
@@ -118,19 +155,6 @@ def _warn_of_default_walls(problem: SPDE, mesh: Mesh, comm: Communicator) -> Non
             "Add Neumann(0) to boundary if they are insulated, or Dirichlet(0) if zero is meant. "
             "Without where=, either holds on all walls that no other condition claims."
         )
-
-
-def _with_matching_walls(level: Level, periodic: Sequence[Periodic], comm: Communicator) -> Level:
-    """The level, on a new mesh if its periodic walls do not match and we have meshed it."""
-
-    def other() -> Mesh | None:
-        mesh = with_twins(level.mesh, [each._shift_on(level.mesh) for each in periodic])
-        return None if mesh is level.mesh else mesh
-
-    if (mesh := comm.on_root(other)) is None:
-        return level
-    vars(matching := copy(level)).update(mesh=mesh)
-    return matching
 
 
 class Discretisation:
@@ -167,6 +191,11 @@ class Discretisation:
     def with_effort(self, effort: float) -> "Discretisation":
         """This level assembled again, with another factor on the work for rough data."""
         return self._reassembled(effort, self._distributed_over)
+
+    def with_outflow_cut_off(self) -> "Discretisation":
+        """This level with the stabilisation of earlier releases, for their checkpoints."""
+        vars(other := copy(self)).update(maker=replace(self.maker, cuts_outflow_off=True))
+        return other._reassembled(self.operators.effort, self._distributed_over)
 
     def whole(self) -> "Discretisation":
         """This level with all of it on each rank, as paths need it."""
@@ -205,6 +234,12 @@ class Discretisation:
         if stepped := other.scheme.stepped:
             stepped.g = self.scheme.stepped.g if g is None else g
         return other
+
+    def with_problem(self, problem: SPDE, mesh: Mesh | None = None) -> "Discretisation":
+        """Another problem with the same operator, on this level or on a refinement of its mesh."""
+        level = self.level if mesh is None else Level(mesh, self.level.steps)._above(self.level)
+        maker = replace(self.maker, problem=problem)
+        return maker.assemble(level, self.operators.effort, self._distributed_over)
 
     def with_inputs(self, inputs: Inputs) -> "Discretisation":
         """This level with other random inputs on the same unknowns."""

@@ -22,6 +22,14 @@ class InputError(Error, ValueError):
     """An argument or a file is wrong. The message names it and the cause."""
 
 
+class NoStationaryLaw(InputError):
+    """The discrete problem has a mode that does not decay."""
+
+
+class MeshTooCoarse(NoStationaryLaw):
+    """A mode does not decay, which may be the fault of a mesh too coarse for a flow."""
+
+
 class LimitError(Error):
     """The request would exceed ``fem_spde.limits``."""
 

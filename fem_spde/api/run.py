@@ -23,6 +23,7 @@ from ..output.checkpoint import Checkpoint
 from ..output.plots import plot_levels
 from ..parallel.communicator import Communicator
 from ..parallel.streams import agreed_seed
+from ..resolution.adaptivity import adapted_mesh
 from ..resources import require_samples
 from ..sampling.levels import Levels
 from ..sampling.sampler import Settings
@@ -184,8 +185,11 @@ def run_estimate(
 
     discretise = discretiser(problem, solver, options if kind.may_distribute else None)
     question, functionals = question_of(functionals, given, problem.end_time)
-    discrete = Levels(levels, discretise, kind, Settings(options, coupler, comm, question))
+    settings = Settings(options, coupler, comm, question)
+    discrete = Levels(levels, discretise, kind, settings, adapt=adapted_mesh)
     estimator = Estimator(discrete, functionals, agreed_seed(seed, comm), comm, budget)
+    if multilevel and not counts:
+        most = min(most, discrete.skip_singular())
     _prepare_levels(estimator, counts, int(most) if counts or isinstance(levels, list) else None)
 
     saving: AbstractContextManager[None] = nullcontext()

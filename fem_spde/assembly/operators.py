@@ -46,6 +46,7 @@ class Operators(ABC):
         capacities: The least and the greatest m.
         has_rough_capacity: Whether m needs a finer rule than the standard one.
         crossing_rate: If A is stabilised, about twice the cells that the flow crosses in unit time.
+        wave_rate: The same without a few far smaller cells, which carry no waves of their own.
         is_autonomous: Whether B is the same at all times.
         is_steady: Whether the loads are the same at all times, provided that B is.
         is_symmetric: Whether B is symmetric, as it is without advection.
@@ -68,7 +69,7 @@ class Operators(ABC):
     is_symmetric: bool
     is_uniform: bool
     reaction: float | None
-    effort, capacities, crossing_rate = 1.0, (1.0, 1.0), math.inf
+    effort, capacities, crossing_rate, wave_rate = 1.0, (1.0, 1.0), math.inf, math.inf
     plain_M: sp.csr_array | None = None
 
     @property

@@ -55,6 +55,7 @@ Walls = Sequence[tuple[Condition, Pieces]]
 # Without steps, a datum is scanned in space at so many evenly spaced times, and in the middle of so
 # many intervals of its course.
 _EVEN_TIMES, _INTERVAL_TIMES = 32, 200
+_MOST_CELLS = 0.9  # cells that are crossed over twice as fast as this share of them count as few
 
 
 def assembly_bytes(mesh: Mesh, ranks: int) -> float:
@@ -76,6 +77,7 @@ class P1Operators(Operators):
         effort: A factor on the work for rough data.
         scans: The courses in time that other levels have found, to which this one adds.
         stabilise: Whether a strong flow is stabilised.
+        cuts_outflow_off: As for ``Stabilisation``.
         comm: The ranks that the level is distributed over, or None if each holds it whole.
         scanners: The ranks that share the scans for rough data.
 
@@ -98,6 +100,7 @@ class P1Operators(Operators):
         effort: float,
         scans: Scans,
         stabilise: bool = False,
+        cuts_outflow_off: bool = False,
         comm: Communicator | None = None,
         scanners: Communicator | None = None,
     ) -> None:
@@ -118,7 +121,7 @@ class P1Operators(Operators):
         self._sample_data()
         self._classify()
         self.mass = self.forms.mass if self._has_unit_capacity else self.forms.reaction(self.m())
-        self._stabilisation = self._stabilisation_if_needed() if stabilise else None
+        self._stabilisation = self._stabilisation_if_needed(cuts_outflow_off) if stabilise else None
         self._assemble()
 
     def _sample_data(self) -> None:
@@ -154,8 +157,8 @@ class P1Operators(Operators):
         self.reaction = c.value / least if is_multiple_of_mass else None
         self.is_uniform = is_multiple_of_mass and given.a.is_constant and least == greatest
 
-    def _stabilisation_if_needed(self) -> Stabilisation | None:
-        """The stabilisation if some cell has a Péclet number above 1. Sets ``crossing_rate``."""
+    def _stabilisation_if_needed(self, cuts_outflow_off: bool) -> Stabilisation | None:
+        """The stabilisation if some cell has a Péclet number above 1. Sets the flow's rates."""
         flows = [partial(self.b, t) for t in evenly_spaced(self.b.times, _EVEN_TIMES).tolist()]
         comm, mesh = self.forms.comm, self.mesh
         # A cheap upper bound on the Péclet numbers settles most cases.
@@ -163,12 +166,13 @@ class P1Operators(Operators):
         widest = comm.max(diameters(mesh.points[self.forms.cells]).max())
         if speed * widest <= 2 * comm.range(self.a())[0]:
             return None
-        found = Stabilisation(self.space, flows, self.a.along)
+        found = Stabilisation(self.space, flows, self.a.along, cuts_outflow_off)
         if not comm.max(found.is_swift.any()):
             return None
-        self.crossing_rate = float(
-            (self.forms.on_all_cells(found.crossings) / self.m.means()).max()
-        )
+        rates = self.forms.on_all_cells(found.crossings) / self.m.means()
+        of_most = np.quantile(rates[self.forms.on_all_cells(1.0 * found.is_swift) > 0], _MOST_CELLS)
+        self.crossing_rate = float(rates.max())
+        self.wave_rate = min(self.crossing_rate, 2 * float(of_most))
         return found
 
     def _assemble(self) -> None:

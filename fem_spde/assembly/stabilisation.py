@@ -2,8 +2,8 @@
 
 Inside the domain it is the penalty γ h² |b·n| ∮ [∂u/∂n] [∂v/∂n] on the facets (Burman and Hansbo
 2004). That vanishes on the true solution, so mass, source and noise stay as they are. An outflow
-layer is no smooth solution, and the penalty would overshoot there. So the last cells get just the
-diffusion that keeps the wall's values from reaching upstream.
+layer is no smooth solution, and the penalty would overshoot there. So the last cells get the
+diffusion that leaves them the exact layer's link to the wall (Scharfetter and Gummel 1969).
 
 A flow that changes gets the largest of these terms over the times, so that A stays the same.
 """
@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy import special
 
 from ..geometry.groups import among
 from ..geometry.simplices import Simplices, facets_of, row_keys
@@ -24,6 +25,7 @@ from .space import Space
 _PENALTY = 0.05  # γ: in 1D, 1/12 is third-order upwinding, and below 0.03 wiggles go far upstream
 _OUTWARD = 0.05  # the cosine from which a flow leaves through a wall, and does not run along it
 _STRETCHED = 1.5  # above this, a cell's length along the flow counts, and not its volume alone
+_NO_LINK = 700.0  # e to a larger power overflows
 #: A Péclet number counts as above 1 from here on, so that rounding does not decide.
 CRITICAL_PECLET = 1 + 1e-9
 
@@ -34,6 +36,7 @@ class Stabilisation:
     Args:
         flows: Functions that each give b at the quadrature points, at one time.
         along: Gives the diffusion along such a flow.
+        cuts_outflow_off: Whether that link is zero instead, as it was in earlier releases.
 
     Attributes:
         is_swift: For each cell, whether its Péclet number is above 1 in any of the flows.
@@ -45,7 +48,9 @@ class Stabilisation:
         space: Space,
         flows: Sequence[Callable[[], np.ndarray]],
         along: Callable[[np.ndarray], np.ndarray],
+        cuts_outflow_off: bool = False,
     ) -> None:
+        self._cuts_outflow_off = cuts_outflow_off
         self._space, self._flows, self._mesh = space, flows, space.mesh
         self._cells, dim = np.sort(space.forms.cells, axis=1), space.mesh.dim
         self._simplices = Simplices(space.mesh.points[self._cells])
@@ -120,14 +125,22 @@ class Stabilisation:
         return jumps.T.tocsr() @ weighted
 
     def _upwinding(self, has_layer: np.ndarray, stiffness: sp.csr_array) -> sp.csr_array:
-        """Diffusion along the edges to a layer's vertices, which cancels their pull on the rest."""
+        """Diffusion along the edges to a layer's vertices, which turns their pull into a weak link.
+
+        Diffusion links a vertex to the layer with a strength D, and the flow adds a pull P D / 2 of
+        the other sign, for twice the Péclet number P. The exact layer has the link D P / (e^P − 1).
+        """
         is_near, links = np.zeros(len(has_layer)), csr(stiffness.shape)
         is_near[self._cells[self.is_swift]] = 1.0
         rows, columns = diagonal(is_near * ~has_layer), diagonal(1.0 * has_layer)
+        D = -np.ravel((rows @ stiffness @ columns).sum(axis=1))
         for flow in self._flows if has_layer.any() else ():
             K = rows @ (stiffness - self._space.forms.advection_reaction(flow(), 0.0)) @ columns
             pulls = K.maximum(0)
             net, total = (np.ravel(matrix.sum(axis=1)) for matrix in (K, pulls))
+            if not self._cuts_outflow_off:
+                P = np.divide(2 * (net + D), D, out=np.full(len(D), np.inf), where=D > 0)
+                net += D / special.exprel(P.clip(0, _NO_LINK))
             links = links.maximum(diagonal(net.clip(min=0) / np.where(total > 0, total, 1)) @ pulls)
         links = links + links.T
         return csr(diagonal(np.ravel(links.sum(axis=1))) - links)

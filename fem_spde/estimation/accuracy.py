@@ -21,7 +21,9 @@ _CLEARLY_FINER, BARELY_FINER = 1.25, 1.01
 # (test_an_indicator_that_the_pilot_misses_is_found).
 UNSEEN_EVENTS = 3
 _ROUNDING = 1e-10  # relative to φ: the tolerance of the iterative solvers
-_NEGLIGIBLE = 1e-3  # of the rmse: growing fourfold, a correction would take five levels to matter
+# Of the rmse. Growing fourfold, such a correction takes five levels to matter (the family
+# robin_patch).
+_NEGLIGIBLE = 1e-3
 # Richardson extrapolation is used once the bias exceeds this share of the rmse. At order 2, it
 # leaves about the last correction divided by this.
 _WORTH_EXTRAPOLATING, _RICHARDSON_GAIN = 1 / 2, 5
@@ -144,8 +146,10 @@ def extrapolated_bias(terms: list[Term], rmse: np.ndarray, at_best: bool = False
 
 
 def _may_extrapolate(terms: list[Term]) -> bool:
-    """Whether there are three corrections, and no steps that would add an error of their own."""
-    return len(terms) > 3 and not any(term.sampler.steps for term in terms)
+    """Whether there are three corrections, whose one source of error is a mesh size h."""
+    samplers = [term.sampler for term in terms]
+    is_local = any(coarse.is_refined_locally_to(fine) for coarse, fine in pairwise(samplers[-3:]))
+    return len(terms) > 3 and not (is_local or any(sampler.steps for sampler in samplers))
 
 
 def richardson(terms: list[Term], rmse: np.ndarray) -> Weighting:

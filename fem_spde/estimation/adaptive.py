@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import LimitError, OutOfMemory
-from . import accuracy, allocation, stopping, tolerance
+from . import accuracy, allocation, hidden_bias, stopping, tolerance
 from .estimator import Estimator
 from .goal import BIAS_SHARE, Goal, allowed_variance
 from .stopping import FIRST_LEVELS, OUT_OF_TIME, TOO_FEW_LEVELS
@@ -109,6 +109,8 @@ def _sample_and_judge_bias(
         # A relative goal gives no rmse until the estimate can be told from zero.
         if (is_unclear := goal.is_unclear(terms)).any():
             column = int(is_unclear.argmax())
+            if multilevel and estimator.nears_threshold(column):
+                return is_unclear, None  # it is the level, and not the samples, that sees no event
             if reason := stopping.why_not_tell_from_zero(estimator, column):
                 return is_unclear, reason
             allocation.double_most_useful_term(terms, column)
@@ -119,7 +121,7 @@ def _sample_and_judge_bias(
         bias = accuracy.visible_bias(terms, rmse) if multilevel else terms[-1].truncation_bias
         is_biased = is_visibly_biased = bias > BIAS_SHARE * rmse
         if multilevel and not is_biased.any():
-            hidden = sum(each.sizes for each in estimator.hidden_biases(rmse))
+            hidden = hidden_bias.total(estimator.hidden_biases(rmse))
             bias = np.maximum(bias, terms[-1].truncation_bias + hidden)
             is_biased = bias > BIAS_SHARE * rmse
 

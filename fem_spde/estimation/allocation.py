@@ -26,10 +26,11 @@ _SEARCH_SECONDS, _SEARCH_SAMPLES = 1.0, 2**18
 # small samples misjudge the variance.
 _SURPLUS, _MULTIPLE, _MOST_GROWTH = 1.02, 8, 64
 # A correction is blurred if its standard error is above these shares of both itself and the rmse.
-# It then stands under four errors from zero, and its noise can pass for bias.
+# It then stands under four errors from zero, and its noise can pass for bias (the families
+# qmc_indicator and rare_event).
 _BLURRED_OF_ITSELF, _BLURRED_OF_RMSE = 1 / 4, 1 / 8
 # Where more samples may save a level, that blur is taken down to this share of both, as long as
-# the samples so far have cost less than this share of the level.
+# the samples so far have cost less than this share of the level (the family short_noise).
 _SLIGHTLY_BLURRED, _SHARE_OF_NEXT_LEVEL = 1 / 32, 1 / 4
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from . import accuracy
+from . import accuracy, hidden_bias, stopping
 from .estimator import Estimator
 from .extrapolation import CLEAR_ERRORS, fitted_rate
 from .results import Estimate, LevelSummary
@@ -106,7 +106,11 @@ def _warnings(levels: Sequence[LevelSummary], beta: float, rmse: float | None) -
                 f"the telescoping check fails on level {index}: level {index - 1} has different "
                 "means in its two pairs. Check that the functional depends only on its arguments."
             )
-    if len(levels) > 3 and beta < _FLAT_BETA and _saves_little(levels):
+    # A probability that is 0 on the first levels has no variance there, which spoils the fit of β.
+    is_flat = (
+        len(levels) > 3 and beta < _FLAT_BETA and levels[-1].variance > levels[-3].variance / 4
+    )
+    if is_flat and _saves_little(levels):
         yield (
             f"the variance of the corrections hardly falls from level to level (β = {beta:.2f}), "
             "so the levels save little over mc. A finer first level may help."
@@ -134,7 +138,7 @@ def _discretisation_bias(
     ):
         return float(visible[column]), None
     biases = sorted(estimator.hidden_biases(rmse), key=lambda each: -each.sizes[column])
-    hidden = math.fsum(each.sizes[column] for each in biases)
+    hidden = float(np.broadcast_to(hidden_bias.total(biases), rmse.shape)[column])
     # The causes that are named have at least half of the average effect.
     causes = [each.cause for each in biases if each.sizes[column] >= hidden / len(biases) / 2]
     text = (
@@ -150,8 +154,16 @@ def _failures(
 ) -> Iterator[str]:
     """The warnings that say why an estimate has not converged, but for a hidden bias alone."""
     terms, first = estimator.terms, estimator.terms[0].statistics
+    lacks_cells = cause is not None or str(shortfall).startswith(stopping.FOR_LACK_OF_CELLS)
     if shortfall is not None:
-        yield f"the estimate has not converged: {shortfall}." + (f" The {cause}" if cause else "")
+        may_adapt = (
+            multilevel
+            and lacks_cells
+            and not (terms[0].sampler.steps or estimator.levels.is_adaptive)
+        )
+        advice = " Hierarchy(…, adaptive=True) puts small cells only where they are needed."
+        details = (f" The {cause}" if cause else "") + advice * may_adapt
+        yield f"the estimate has not converged: {shortfall}.{details}"
     can_vary = terms[-1].sampler.is_random or (multilevel and len(terms) > 1)
     if can_vary and accuracy.value_range(terms)[column] == 0 and first.count > 1:
         yield (

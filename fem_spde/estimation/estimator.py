@@ -14,10 +14,14 @@ from ..parallel.communicator import Communicator
 from ..parallel.progress import announced, bar, log
 from ..sampling.levels import Discretisation, Levels
 from ..sampling.sampler import Stored
-from .hidden_bias import HiddenBias, find_hidden_biases
-from .statistics import FINE, Statistics
+from .hidden_bias import Checks, HiddenBias, score_steps
+from .statistics import CORRECTION, FINE, Statistics
 from .term import Term
 from .truncation import truncation_bias
+
+# An event's score has not settled while it rises by a deviation from level to level. Importance
+# sampling reaches the second score, which is that of p = 1e-140.
+_LARGE_STEP, _LEAST_SCORE = 1.0, -25.0
 
 
 class Estimator:
@@ -41,7 +45,7 @@ class Estimator:
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._evaluators: WeakKeyDictionary[object, list[Evaluator]] = WeakKeyDictionary()
-        self._hidden: WeakKeyDictionary[Term, dict[tuple, list[HiddenBias]]] = WeakKeyDictionary()
+        self._checks: dict[Term, dict[tuple, Checks | None]] = {}  # None if they did not fit
         self._start, self._time_budget = time.perf_counter(), time_budget
 
     def clock(self) -> float:
@@ -105,22 +109,30 @@ class Estimator:
         key: tuple[float, ...] = ()
         if self.has_relative_goal:  # the result must not depend on when a run was resumed
             key = tuple(rmse := 4 ** np.floor(np.log(rmse) / np.log(4)))
-        if key not in (known := self._hidden.setdefault(term, {})):
-            work = f"checking what level {term.index} does not resolve"
-            try:
-                with self.comm.together(), announced(work, term.setup_seconds, self.comm):
-                    pairs = zip(term.snapshots, self.terms[term.index - 1].snapshots, strict=True)
-                    found = (find_hidden_biases(*x, rmse, self.seed, self.comm) for x in pairs)
-                    known[key] = [bias for each in found for bias in each]
-            except OutOfMemory:
-                cause = "the memory ran out before that could be ruled out"
-                known[key] = [HiddenBias(cause, np.full(len(rmse), math.inf))]
-        return known[key]
+        known = self._checks.setdefault(term, {})
+        work = f"checking what level {term.index} does not resolve"
+        try:
+            with self.comm.together(), announced(work, term.setup_seconds, self.comm):
+                if key not in known:
+                    below = self.terms[term.index - 1]
+                    known[key] = Checks(term, below, self.functionals, rmse, self.seed, self.comm)
+                if checks := known[key]:
+                    return checks.biases(term.statistics.mean[CORRECTION])
+        except OutOfMemory:
+            known[key] = None
+        cause = "the memory ran out before that could be ruled out"
+        return [HiddenBias(cause, np.full(len(rmse), math.inf))]
 
     @property
     def knows_hidden_biases(self) -> bool:
         """Whether the finest level's hidden biases are known, and so take no time."""
-        return bool(self._hidden.get(self.terms[-1]))
+        return bool(self._checks.get(self.terms[-1]))
+
+    def nears_threshold(self, column: int) -> bool:
+        """Whether a functional is an event that one more level may bring within reach."""
+        steps = score_steps(self.terms[-1], self.functionals) if len(self.terms) > 1 else {}
+        score, step = steps.get(column, (0.0, 0.0))
+        return step > _LARGE_STEP and score + step > _LEAST_SCORE
 
     def drop_unsampled(self) -> None:
         """Give up the levels that have no samples yet, and free their memory."""
@@ -131,6 +143,7 @@ class Estimator:
         """Lower the tolerance, and keep the first terms whose error is at most ``allowed``."""
         self.tol, self.variance = tol, self.terms[0].statistics.variance[FINE]
         self.terms = list(takewhile(lambda term: term.sampler.error <= allowed, self.terms))
+        self._checks = {term: self._checks[term] for term in self.terms if term in self._checks}
 
     def sample_to_targets(self) -> bool:
         """Sample each term up to its target. Returns False if the time runs out first."""

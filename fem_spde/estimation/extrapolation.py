@@ -12,27 +12,27 @@ import numpy as np
 
 #: A mean that stands so many standard errors from zero is clear: it is known to about a quarter.
 CLEAR_ERRORS = 4.0
-#: The weak order in h. Giles' algorithm assumes at least 1/2, and the theory gives at most 2.
+#: The weak order in h. Giles' algorithm assumes at least 1/2, and the theory gives at most 2. Noisy
+#: corrections need that floor (the families qmc_indicator and rare_event).
 _ASSUMED_ORDER, THEORETICAL_ORDER = 0.5, 2.0
 # A lower order cannot be told from none on a few levels
-# (test_corrections_that_do_not_shrink_bound_nothing).
+# (the families quench and fast_growth).
 _SLOWEST_ORDER = 0.25
 # An order above the first of these comes from two errors that cancel. The lower of their orders
 # will take over, so it is then taken as at most the second, or the third with only two corrections
-# (test_errors_of_two_orders_that_cancel_are_not_taken_for_convergence).
+# (the family fast_noise_scale).
 _TOO_FAST_ORDER, _CANCELLING_ORDER, _CANCELLING_ORDER_OF_TWO = 3.0, 1.5, 1.0
 # Without a rate, the error is bounded by a multiple of the last correction. The first holds for a
 # single correction at any order above 0.14. The second is for one that follows a chance low.
 _SINGLE_FACTOR, _ERRATIC_FACTOR = 10.0, 4.0
 # Richardson extrapolation needs an order this close to 2, which leaves out the 4/3 of a re-entrant
 # corner and a correction that is low by chance. Its error is what an order lower by a half would
-# add (test_richardsons_step_is_exact_at_order_two_and_waits_for_a_rate).
+# add (the family cold_skin, test_richardsons_step_is_exact_at_order_two_and_waits_for_a_rate).
 _ORDER_BAND, _ORDER_DOUBT = 0.6, 0.5
-# The rate comes from this many corrections. If the levels refine slowly, it comes from all within
-# this factor in h, which two halvings span, with a little to spare.
-_RECENT_COUNT, _RECENT_SPAN = 3, 4.1
+# The rate comes from this many corrections (the families fast_growth, long_end_time and cold_skin).
+_RECENT_COUNT = 3
 # A correction may be this many standard errors from its mean
-# (test_noise_is_neither_growth_nor_a_change_of_sign).
+# (the families stored_heat and matern_rod).
 _MARGIN_ERRORS = 2
 
 
@@ -72,14 +72,9 @@ class Corrections:
         """Whether the ``last`` few corrections all stand so many standard errors from zero."""
         return bool((np.abs(self.means) > errors * self.errors)[-last:].all())
 
-    def _recent(self) -> int:
-        """The number of the latest corrections that tell the rate."""
-        in_span = int(np.sum(self.h[1:] <= _RECENT_SPAN * self.h[-1]))
-        return min(len(self.means), max(_RECENT_COUNT, in_span))
-
     def rate(self, sizes: np.ndarray | None = None) -> float:
         """The order in h of the latest corrections, or of other ``sizes`` in their place."""
-        sizes = self.sizes[-self._recent() :] if sizes is None else sizes
+        sizes = self.sizes[-_RECENT_COUNT:] if sizes is None else sizes
         fine, coarse = self.h[-len(sizes) :], self.h[-len(sizes) - 1 : -1]
         # A correction spans a step in log h, so it is taken per unit of that, at the step's middle.
         return fitted_rate(np.sqrt(fine * coarse), sizes / np.log(coarse / fine))
@@ -93,10 +88,10 @@ class Corrections:
     def _sum_beyond(self, order: float, sizes: np.ndarray) -> float:
         """The sum of all finer corrections if the error is C h^order.
 
-        C is the largest that the latest corrections imply, since one can be small by chance.
+        C is the larger that the last two corrections imply, since one can be small by chance.
         """
         constants = sizes / -np.diff(self.h**order)
-        return float(constants[-max(2, self._recent() - 1) :].max() * self.h[-1] ** order)
+        return float(constants[-2:].max() * self.h[-1] ** order)
 
     def richardson(self) -> tuple[float, float]:
         """The sum of the finer corrections in units of the last, and the error of adding that.

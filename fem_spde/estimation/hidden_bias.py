@@ -1,37 +1,33 @@
 """The bias that corrections cannot show, because all levels so far miss the same thing.
 
-A perturbation changes the finest level by about as much as that level may be missing. Its effect on
-E φ is measured on pairs of samples with and without it. The result depends on the level, the seed
-and the rmse alone, so a resumed run finds the same.
+``resolution`` changes the finest level by about as much as that level may be missing, and
+sensitivity.py measures the effect on E φ. The result depends on the level, the seed, the rmse and
+the last correction alone, so a resumed run finds the same.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..errors import Error
+from ..functionals.base import BaseFunctional, of_shares
 from ..parallel.communicator import Communicator
-from ..parallel.streams import Purpose, stream
-from ..resolution.perturbations import Pairs, Perturbation
-from ..resolution.resolution import Resolution
-from .extrapolation import CLEAR_ERRORS
-from .statistics import CORRECTION, FINE, Statistics
+from ..parallel.streams import Purpose, probe_stream, stream
+from ..resolution.perturbations import Perturbation
+from ..resolution.resolution import MeshError, Resolution, blurred_readings
+from ..sampling.sampler import Snapshot
+from .sensitivity import MINOR, Sensitivity, measures, probability_change, scores
 from .term import Term
 
-# A perturbation's samples start at the first count, and double until its effect is known. From the
-# second count on, they also stop once the plain ones have cost these modelled seconds, since the
-# check only needs the effect's rough size.
-_FIRST_SAMPLES, _ENOUGH_SAMPLES, _ENOUGH_SECONDS = 64, 256, 0.25
-_MINOR = 1 / 8  # an effect below this share of the rmse adds under 1% to it
-_SIGNIFICANT_ERRORS = 2  # an effect within so many standard errors of zero is taken as noise
+# The first samples of a perturbation that differs from sample to sample, and of the many that
+# measure a mesh's error, whose effects vary far less.
+_FIRST_SAMPLES, _FEW_SAMPLES = 64, 16
 # How many times more E φ may change than the data does, relatively: as exp(−λT) does at λT = 10.
 _SENSITIVITY = 10.0
-# Extrapolating to h = 0 divides by the ratio of two mesh sizes less 1, so it needs a ratio above
-# this, or it would amplify the noise over tenfold.
-_LEAST_RATIO = 1.1
+_LARGEST_UNIT = 1e150  # effects are divided by the rmse, which must not make them overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,118 +38,141 @@ class HiddenBias:
         cause: The words in which a warning names it.
         sizes: About how far it moves each E φ.
         stiffness: For time steps that are too long, the λ Δt / 2 of the modes that they miss.
+        is_by_reference: Whether a solution on a finer mesh has shown it.
     """
 
     cause: str
     sizes: np.ndarray
     stiffness: float = 0.0
+    is_by_reference: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Sensitivity:
-    """Measures what perturbations do to the functionals on one level, to a fraction of ``rmse``."""
+def total(biases: Sequence[HiddenBias]) -> np.ndarray | float:
+    """The joint size of some hidden biases.
 
-    term: Term
-    rmse: np.ndarray
-    seed: int
-    comm: Communicator
+    A reference sees a part of what the perturbations see, so the two kinds do not simply add up.
+    """
+    by_reference = sum(each.sizes for each in biases if each.is_by_reference)
+    return np.hypot(by_reference, sum(each.sizes for each in biases if not each.is_by_reference))
 
-    @cached_property
-    def resolution(self) -> Resolution:
-        """The level's perturbations, and the means to sample it with and without them."""
-        return Resolution(self.term.sampler, self.comm)
 
-    def _values(self, fields: np.ndarray) -> np.ndarray:
-        """φ of some fields, of shape (functionals, fields)."""
-        return np.array([evaluate(fields) for evaluate in self.term.evaluators[0]])
+class _AtOneTime:
+    """Measures the perturbations of one of a level's snapshots."""
+
+    def __init__(self, snapshot: Snapshot, sensitivity: Sensitivity) -> None:
+        self.resolution = Resolution(snapshot.sampler, sensitivity.comm)
+        plain = self.resolution.plain
+        self._sensitivity = replace(
+            sensitivity, lift=snapshot.lift, batch=plain.whole_batch, seconds=plain.seconds
+        )
 
     @cached_property
     def _scale(self) -> np.ndarray:
         """The largest |φ| on a few samples, for each functional, or infinity if all gave zero."""
-        normals = stream(self.seed, Purpose.PERTURBATIONS, self.term.index)
-        fields = self.resolution.plain.draw(normals, _FIRST_SAMPLES)[0]
-        largest = np.abs(self._values(fields)).max(axis=1)
+        sensitivity = self._sensitivity
+        normals = stream(sensitivity.seed, Purpose.PERTURBATIONS, sensitivity.term.index)
+        values = sensitivity.values(self.resolution.plain.draw(normals, _FIRST_SAMPLES)[0])
+        largest = np.abs(values).max(axis=1)
+        for column in np.flatnonzero(sensitivity.is_event).tolist():
+            # A relative change of the data moves a margin by that share of its inner functional.
+            largest[column] = sensitivity.steepness(column, values[column])
         return np.where(largest > 0, largest, np.inf)
 
-    def _changes(self, pairs: Pairs, random: np.random.Generator, count: int) -> np.ndarray:
-        """The changes of φ and its unperturbed values, of shape (2, functionals, count)."""
-        fields, perturbed = pairs(random, count)
-        before = self._values(fields)
-        return np.array([np.mean([self._values(x) for x in perturbed], axis=0) - before, before])
+    def _effect(self, perturbation: Perturbation, key: int, first: int) -> np.ndarray:
+        """The signed effect of a perturbation, which is infinite if it cannot be computed.
 
-    def _is_known(self, changes: Statistics) -> bool:
-        """Whether the samples tell each mean change from zero, or show it to be minor."""
-        # An indicator may have flipped in none of the n samples, so its error is at least 1/n.
-        jump = np.where(changes.is_two_valued, changes.high[FINE] - changes.low[FINE], 0.0)
-        if self.resolution.plain.dimension and not changes.varies[FINE].all():
-            jump = np.where(changes.varies[FINE], jump, self.term.amplified_range)
-        error = np.maximum(np.sqrt(changes.variance_of_mean), jump / changes.count)
-        allowed = np.maximum(np.abs(changes.mean[CORRECTION]) / CLEAR_ERRORS, _MINOR * self.rmse)
-        return bool((error <= allowed).all())
+        The other data may blow up, or a functional may fail on fields that are no samples. Neither
+        is a reason to stop the run.
+        """
+        sensitivity = self._sensitivity
+        with suppress(Exception), sensitivity.comm.together(), np.errstate(all="ignore"):
+            pairs = self.resolution.pairs(perturbation)
+            return sensitivity.effect(pairs, key, first, perturbation.finer)
+        return np.full(len(sensitivity.rmse), math.inf)
 
-    def _mean_change(self, pairs: Pairs, key: int) -> np.ndarray:
-        """|E φ(perturbed) − E φ(plain)| for each functional, or 0 where that is only noise."""
-        comm, sampler = self.term.sampler.lanes(self.comm), self.resolution.plain
-        statistics, batches = Statistics.empty(len(self.rmse)), range(0)
-        while True:
-            wanted = max(_FIRST_SAMPLES, statistics.count)
-            size = min(wanted, sampler.whole_batch)
-            batches = range(batches.stop, batches.stop + wanted // size)
-            mine = Statistics.empty(len(self.rmse))
-            for number in batches[comm.rank :: comm.size]:
-                random = stream(self.seed, Purpose.PERTURBATIONS, self.term.index, key, number)
-                mine = mine.including(self._changes(pairs, random, size))
-            statistics = sum(comm.gather(mine), statistics)
-            is_long = statistics.count * sampler.seconds > _ENOUGH_SECONDS
-            if self._is_known(statistics) or (is_long and statistics.count >= _ENOUGH_SAMPLES):
-                change = np.abs(statistics.mean[CORRECTION])
-                noise = _SIGNIFICANT_ERRORS * np.sqrt(statistics.variance_of_mean)
-                return np.where(change > noise, change, 0.0)
+    def in_rmse(self, perturbation: Perturbation) -> np.ndarray:
+        """The signed effect of a change of the samples, in units of each rmse."""
+        return self._effect(perturbation, 0, _FEW_SAMPLES) / self._sensitivity.rmse
 
-    def effect(self, perturbation: Perturbation, key: int) -> np.ndarray:
+    def bias(self, perturbation: Perturbation, key: int) -> HiddenBias:
         """How far a perturbation moves each E φ. ``key`` selects the random numbers."""
+        size, sensitivity = perturbation.size, self._sensitivity
+        sizes = np.zeros(len(sensitivity.rmse))
         # A small enough change of the data needs no samples.
-        size = perturbation.size
-        if not size or (
-            size < math.inf and all(_SENSITIVITY * size * self._scale <= _MINOR * self.rmse)
+        if size == math.inf or (
+            size and any(_SENSITIVITY * size * self._scale > MINOR * sensitivity.rmse)
         ):
-            return np.zeros(len(self.rmse))
-        try:
-            with self.comm.together(), np.errstate(all="ignore"):
-                sizes = self._mean_change(self.resolution.pairs(perturbation), key)
-        except Error:  # such as a blow-up under the other data, which is no reason to stop
-            return np.full(len(self.rmse), math.inf)
-        return perturbation.share * sizes
+            sizes = np.abs(self._effect(perturbation, key, _FIRST_SAMPLES))
+        return HiddenBias(perturbation.cause, perturbation.share * sizes, perturbation.stiffness)
 
 
-def _lasting_overshoot(
-    fine: Sensitivity, coarse: Sensitivity, ratio: float
-) -> Iterator[HiddenBias]:
-    """The hidden bias of overshoots, if the fine level has any.
+def score_steps(
+    term: Term, functionals: Sequence[BaseFunctional]
+) -> dict[int, tuple[float, float]]:
+    """By the index of each event, its score on a term's level, and its step from the one below."""
+    if not (columns := [k for k, functional in enumerate(functionals) if functional._event()]):
+        return {}
+    sampler, events, found = term.sampler, [functionals[k] for k in columns], []
+    pairs = sampler.draw(probe_stream(25, term.index), min(sampler.fewest, _FIRST_SAMPLES))
+    for level, samples in zip(sampler.drawn_on, pairs, strict=True):
+        lanes = level.space.lanes(sampler.level.space.comm)
+        margins = [of_shares(margin, lanes)(samples) for margin in measures(events, term, level)]
+        found.append([float(scores(values[None])[0]) for values in margins])
+    return {
+        k: (term.scores.get(k, fine), fine - coarse)
+        for k, fine, coarse in zip(columns, *found, strict=True)
+    }
 
-    Limiting the values changes a smooth field too, but by O(h). So its effects on two levels, whose
-    mesh sizes have this ``ratio``, are extrapolated to h = 0, and only what is left counts.
-    """
-    if (limiting := fine.resolution.overshoots()) is None:
-        return
-    sizes = fine.effect(limiting, key=0)
-    matters = (
-        (sizes > _MINOR * fine.rmse).any() and ratio > _LEAST_RATIO and np.isfinite(sizes).all()
-    )
-    if matters and (before := coarse.resolution.overshoots()) is not None:
-        sizes = np.clip((ratio * sizes - coarse.effect(before, key=0)) / (ratio - 1), 0.0, sizes)
-    yield HiddenBias(limiting.cause, sizes)
 
+class Checks:
+    """The checks of a term's level, given the term below. Their results are kept."""
 
-def find_hidden_biases(
-    term: Term, coarser: Term, rmse: np.ndarray, seed: int, comm: Communicator
-) -> list[HiddenBias]:
-    """The hidden biases of a term's level, one for each perturbation, given the level below."""
-    fine, coarse = (Sensitivity(each, rmse, seed, comm) for each in (term, coarser))
-    with comm.together():
-        ratio = coarser.sampler.refinement_to(term.sampler)[0]
-        biases = [
-            HiddenBias(each.cause, fine.effect(each, key), each.stiffness)
-            for key, each in enumerate(fine.resolution.perturbations(coarser.sampler, ratio), 1)
+    def __init__(
+        self,
+        term: Term,
+        coarser: Term,
+        functionals: Sequence[BaseFunctional],
+        rmse: np.ndarray,
+        seed: int,
+        comm: Communicator,
+    ) -> None:
+        rmse = rmse.clip(1 / _LARGEST_UNIT, _LARGEST_UNIT)  # a constant φ has an rmse of zero
+        self._sensitivity = sensitivity = Sensitivity(term, functionals, rmse, seed, comm)
+        self._found = [*self._of_scores(), *self._of_sensors()]
+        self._mesh_errors: list[MeshError] = []
+        for own, below in zip(term.sampler.snapshots(), coarser.sampler.snapshots(), strict=True):
+            at_time = _AtOneTime(own, sensitivity)
+            resolution = at_time.resolution
+            self._found += [
+                at_time.bias(x, key)
+                for key, x in enumerate(resolution.perturbations(below.sampler), 1)
+            ]
+            self._mesh_errors += resolution.mesh_errors(below.sampler, at_time.in_rmse, own.shift)
+
+    def _of_scores(self) -> Iterator[HiddenBias]:
+        """How much more a further step of each event's score would change than the last one did.
+
+        A probability can be 0 or 1 on all levels so far, while its score is still on its way.
+        """
+        sensitivity = self._sensitivity
+        sizes = np.zeros(len(sensitivity.rmse))
+        for column, (score, step) in score_steps(sensitivity.term, sensitivity.functionals).items():
+            ahead, behind = np.abs(probability_change(score, np.array([step, -step])))
+            sizes[column] = max(ahead - behind, 0.0)
+        yield HiddenBias("the event's functional still moves towards the threshold", sizes)
+
+    def _of_sensors(self) -> Iterator[HiddenBias]:
+        """The effect of the variance that the level lacks at its sensors, if it has any."""
+        sampler = self._sensitivity.term.sampler
+        if blurred := blurred_readings(sampler):
+            cause, pairs = blurred
+            sensitivity = replace(self._sensitivity, batch=sampler.batch, seconds=sampler.seconds)
+            yield HiddenBias(cause, np.abs(sensitivity.effect(pairs, 0, _FEW_SAMPLES)))
+
+    def biases(self, correction: np.ndarray) -> list[HiddenBias]:
+        """The hidden biases, given the last ``correction`` of each functional."""
+        rmse = self._sensitivity.rmse
+        found = filter(None, (error.beyond(correction / rmse) for error in self._mesh_errors))
+        return self._found + [
+            HiddenBias(cause, effects * rmse, is_by_reference=True) for cause, effects in found
         ]
-        return [*biases, *_lasting_overshoot(fine, coarse, ratio)]

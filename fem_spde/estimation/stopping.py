@@ -20,6 +20,8 @@ TOO_FEW_LEVELS = (
     "the time budget ran out before the third level, and fewer do not show how fast the bias "
     "falls. Raise time_budget, or start from a coarser level"
 )
+#: The first words of the reasons that finer cells would remove.
+FOR_LACK_OF_CELLS = "the bias is too large", "this rmse is out of reach", "the next level cannot"
 
 # A cheap level is tried even if the levels seem to lead nowhere: it costs about what starting
 # Python and dolfinx does, and the corrections of a fast growth rise for long before they fall
@@ -30,7 +32,7 @@ _CHEAP_SECONDS, _BRIEF_SECONDS = 0.5, 2.0
 _PATIENCE_SECONDS, _PATIENCE_FACTOR = 20.0, 100
 # Corrections stall if their order is still about zero once h has fallen about 16-fold, and every
 # hidden bias is too small a share of them to explain that
-# (test_corrections_that_do_not_shrink_end_the_run).
+# (the families heated_strip and noisy_strip, test_corrections_that_do_not_shrink_end_the_run).
 _STALLED_ORDER, _STALLED_H, _EXPLAINING_SHARE = 0.1, 1 / 15, 1 / 16
 # Under white noise, a φ may have no limit, so less evidence suffices: two corrections that stand
 # this many errors from zero, and fall more slowly than Giles' algorithm assumes
@@ -146,11 +148,13 @@ def _estimate_may_be_all_bias(estimator: Estimator, bias: np.ndarray) -> str | N
     """Why a relative goal is given up if an estimate is still under twice its bias, or None.
 
     Such an estimate may shrink with each level, and its rmse with it. It gets two levels beyond the
-    first ones to settle (test_rtol_ends_where_only_the_bias_differs_from_zero).
+    first ones to settle (test_rtol_ends_where_only_the_bias_differs_from_zero). A probability does
+    not vanish, however much it changes at first.
     """
     terms = estimator.terms
     estimate = accuracy.means(terms).sum(axis=0)
     may_vanish = np.isfinite(bias) & (2 * bias > np.abs(estimate))
+    may_vanish &= [not functional._event() for functional in estimator.functionals]
     is_late = len(terms) >= FIRST_LEVELS + 2 and next_level_seconds(terms) > _CHEAP_SECONDS
     if is_late and may_vanish[column := may_vanish.argmax()]:
         return _like_zero(estimate[column], f"with a bias of about {bias[column]:.2g}")
@@ -186,8 +190,10 @@ def _out_of_reach(estimator: Estimator, bias: np.ndarray, rmse: np.ndarray) -> s
         return None
     coarse, fine = (term.sampler for term in estimator.terms[-2:])
     count = math.ceil(_levels_needed(estimator, bias, rmse) - 1e-9)  # rounding must not add one
-    # The two bounds only keep the power from overflowing.
-    growth = min(coarse.refinement_to(fine)[0] ** fine.dim, 1e3) ** min(count, 50)
+    growth = coarse.refinement_to(fine)[0] ** fine.dim
+    if coarse.is_refined_locally_to(fine):
+        growth = fine.unknowns / max(coarse.unknowns, 1)
+    growth = min(growth, 1e3) ** min(count, 50)  # the bounds only keep it from overflowing
     size = growth * fine.least_bytes(estimator.comm.size)
     if count < 2 or all(estimator.comm.gather(fits_in_memory(size))):
         return None

@@ -1,12 +1,12 @@
 """One term of the telescoping sum, and the parallel loop that samples it."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from ..errors import InputError
 from ..functionals.base import Evaluator, Importance
@@ -28,10 +28,6 @@ class _Drawn:
 
     def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
         return self.numbers[: size[0]]
-
-
-def _composed(evaluate: Evaluator, lift: Callable[[np.ndarray], np.ndarray]) -> Evaluator:
-    return lambda fields: evaluate(lift(fields))
 
 
 @dataclass(eq=False)
@@ -119,25 +115,10 @@ class Term:
         return values
 
     @cached_property
-    def snapshots(self) -> list["Term"]:
-        """A term for each time at which the level's resolution is judged.
-
-        Their hidden biases add up to that of this term. In them, a smooth functional stands in for
-        each event that is sampled by importance.
-        """
-        smooth = [
-            self.importance[column].smooth_stand_in() if column in self.importance else evaluate
-            for column, evaluate in enumerate(self.evaluators[0])
-        ]
-        return [
-            replace(
-                self,
-                sampler=sampler,
-                evaluators=[[_composed(f, lift) for f in smooth]],
-                importance={},
-            )
-            for sampler, lift in self.sampler.snapshots()
-        ]
+    def scores(self) -> dict[int, float]:
+        """Φ⁻¹(p) on this level, by the index of each event whose importance sampling gives a p."""
+        rough = {column: each.rough_probability() for column, each in self.importance.items()}
+        return {column: float(special.ndtri(p)) for column, p in rough.items() if 0 < p < 1}
 
     def sample_round(self, seed: int, comm: Communicator, seconds_left: float = math.inf) -> None:
         """Draw some of the missing samples. How they are cut into rounds does not change them."""

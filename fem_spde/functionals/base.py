@@ -63,8 +63,8 @@ class Importance(Protocol):
     ) -> np.ndarray:
         """A row of fine values for each factor, if that multiple of some fields is added to X."""
 
-    def smooth_stand_in(self) -> Evaluator:
-        """A smooth functional whose mean changes with the law as the probability does."""
+    def rough_probability(self) -> float:
+        """The event's probability on the fine level, from a few fixed samples."""
 
 
 class BaseFunctional(ABC):

@@ -7,16 +7,18 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import overload
 
+import numpy as np
+
 from ..compat import dolfinx
 from ..errors import InputError, finite_number, positive_number, whole_number
 from ..machine import bound_cores, job_cores
 from ..parallel.communicator import ALONE, Communicator
 from ..parallel.progress import announced
 from ..resources import ranks_on_node
-from .domains import GMSH_SECONDS_PER_CELL, Domain
+from .domains import GMSH_SECONDS_PER_CELL, Domain, Interval
 from .mesh import Mesh
 from .simplices import diameters
-from .sources import Script, as_source
+from .sources import Script, Subdivisions, as_source
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -33,6 +35,8 @@ class Level:
     steps: int | None
     #: The coarser meshes of the same domain that multigrid may use, finest first.
     _coarser: tuple[Mesh, ...] = field(default=(), repr=False, init=False)
+    #: On an adaptive level, how many times smaller its error is to be than that of the one below.
+    _error_ratio: float | None = field(default=None, repr=False, init=False)
 
     def __init__(self, mesh: "Mesh | dolfinx.mesh.Mesh", steps: int | None = None) -> None:
         if hasattr(mesh, "topology"):
@@ -44,10 +48,10 @@ class Level:
             )
         vars(self).update(mesh=mesh, steps=None if steps is None else whole_number("steps", steps))
 
-    def _above(self, coarser: "Level") -> "Level":
+    def _above(self, coarser: "Level", error_ratio: float | None = None) -> "Level":
         """A copy of this level that offers multigrid ``coarser`` and the meshes below it."""
         level = Level(self.mesh, self.steps)
-        vars(level).update(_coarser=(coarser.mesh, *coarser._coarser))
+        vars(level).update(_coarser=(coarser.mesh, *coarser._coarser), _error_ratio=error_ratio)
         return level
 
 
@@ -64,6 +68,10 @@ class Hierarchy:
             the levels have no steps.
         refinement: The ratio of one level's mesh size to the next one's. It must be above 1, and
             for a mesh or a mesh file a power of two.
+        adaptive: Whether ``mlmc`` refines each level locally, where the last one's error is large.
+            The largest estimated error then falls by ``refinement**2`` from level to level, and in
+            2D and 3D the other cells shrink only by the root of ``refinement``. ``levels[ℓ]`` is
+            the level that the latest call of ``mlmc`` has made. The levels cannot have steps.
     """
 
     def __init__(
@@ -72,6 +80,8 @@ class Hierarchy:
         h0: float | None = None,
         steps0: int | None = None,
         refinement: float = 2,
+        *,
+        adaptive: bool = False,
     ) -> None:
         self.h0 = None if h0 is None else positive_number("h0", h0)
         self.steps0 = None if steps0 is None else whole_number("steps0", steps0)
@@ -79,18 +89,37 @@ class Hierarchy:
         if self.refinement <= 1:
             raise InputError(f"refinement must be above 1, not {refinement!r}")
         self.domain = as_source(domain, has_h0=h0 is not None, refinement=self.refinement)
-        self._levels: list[Level] = []
+        if not isinstance(adaptive, bool | np.bool_):
+            raise InputError(f"adaptive must be True or False, not {adaptive!r}")
+        if adaptive and steps0 is not None:
+            raise InputError("adaptive=True needs levels without time steps: leave out steps0")
+        self.adaptive = bool(adaptive)
+        self._levels: list[Level] = []  # if it is adaptive, those before their local refinement
+        self._adapted: list[Level] = []
+
+    def _factor(self, index: int) -> float:
+        """The size of a level's cells relative to level 0, before any local refinement."""
+        is_rod = isinstance(self.domain, Interval) or getattr(self.domain, "dim", 0) == 1
+        return self.refinement ** -(index / 2 if self.adaptive and not is_rod else index)
+
+    def _lacks_half_a_step(self, index: int) -> bool:
+        """Whether a level's ``_factor`` lies between two that halving a mesh's edges can give."""
+        halvings = -math.log2(self._factor(index))
+        return isinstance(self.domain, Subdivisions) and abs(halvings - round(halvings)) > 1 / 4
 
     def h(self, index: int) -> float:
-        """The mesh size of level ``index``. Without ``h0``, level 0 has its longest edge as h."""
+        """The mesh size of level ``index``. Without ``h0``, level 0 has its longest edge as h.
+
+        On an adaptive level, this is the size of the cells that were not refined locally.
+        """
         if (h0 := self.h0) is None:
             first = self.domain.scaled(1.0)
             h0 = float(diameters(first.points[first.cells]).max())
-        return h0 * self.refinement**-index
+        return h0 * self._factor(index)
 
     def _mesh(self, index: int) -> Mesh:
         if self.h0 is None:
-            return self.domain.scaled(self.refinement**-index)
+            return self.domain.scaled(self._factor(index))
         return self.domain.mesh(self.h(index))
 
     def _meshing_seconds(self, index: int) -> float:
@@ -156,7 +185,13 @@ class Hierarchy:
     def __getitem__(self, index: slice) -> list[Level]: ...
     def __getitem__(self, index: int | slice) -> Level | list[Level]:
         if not isinstance(index, slice):
-            return self._level(whole_number("the index of a level", index, minimum=0), ALONE)
+            index = whole_number("the index of a level", index, minimum=0)
+            if self.adaptive and index >= max(len(self._adapted), 1):
+                raise InputError(
+                    f"level {index} of an adaptive hierarchy depends on the problem, and mlmc has "
+                    "not made it. Call mlmc first, and take a level that its result lists."
+                )
+            return self._adapted[index] if self._adapted else self._level(index, ALONE)
         start, stop = operator.index(index.start or 0), index.stop
         if stop is None or min(start, stop) < 0:
             raise InputError("a hierarchy has no last level: give a slice such as levels[:4]")
@@ -168,4 +203,5 @@ class Hierarchy:
     def __repr__(self) -> str:
         size = "" if self.h0 is None else f"h0={self.h0:g}, "
         rest = f"{size}steps0={self.steps0}, refinement={self.refinement:g}"
+        rest += ", adaptive=True" * self.adaptive
         return f"Hierarchy({self.domain!r}, {rest})"

@@ -12,6 +12,9 @@ from .simplices import Simplices, diameters, facets_of, row_keys
 _OPPOSED = -0.5  # the cosine between the normals of two walls that face each other
 _MEAN_POWER = 6  # of the mean diameter: so high that the large cells count most
 _LEAST_THICK_SHARE = 0.5  # of the volume, for the cells that are not thin to stand for the mesh
+_FEW_CELLS = 3  # so many of the very smallest cells may be accidents of the meshing
+_SAME_RATIO = 0.03  # relative: Richardson's weight then changes by under a tenth
+_SAME_SIZE, _SMALLER = 1.25, 1.6  # ratios of diameters. Halving one direction gives up to 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +72,14 @@ class Fineness:
         edges: The mean of e eᵀ over the edges, which gives the size in each direction. It leaves
             out parts that are one cell thick, since a thin insulated fin may well stay so.
             It is None if most of the mesh is that thin.
+        smallest: The diameter of the smallest cells.
+        mean: The edge of a cube with the mean volume of the cells.
     """
 
     h: float
     edges: np.ndarray | None
+    smallest: float
+    mean: float
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Fineness":
@@ -81,10 +88,22 @@ class Fineness:
         sizes = diameters(corners)
         h = sizes.max() * (weights @ (sizes / sizes.max()) ** _MEAN_POWER) ** (1 / _MEAN_POWER)
         weights = weights * ~np.isin(mesh.cells, ThinFacets.of(mesh).cells).all(axis=1)
+        smallest = float(np.partition(sizes, rank := min(_FEW_CELLS, len(sizes) // 4))[rank])
+        mean = (mesh.measure / len(sizes)) ** (1 / mesh.dim)
         if weights.sum() < _LEAST_THICK_SHARE:
-            return cls(h=float(h), edges=None)
+            return cls(h=float(h), edges=None, smallest=smallest, mean=mean)
         edges = (corners[:, i] - corners[:, k] for i, k in combinations(range(mesh.dim + 1), 2))
-        return cls(h=float(h), edges=sum(e.T * weights @ e for e in edges) / weights.sum())
+        squares = sum(e.T * weights @ e for e in edges) / weights.sum()
+        return cls(h=float(h), edges=squares, smallest=smallest, mean=mean)
+
+    def is_scaled_to(self, fine: "Fineness", ratio: float) -> bool:
+        """Whether another mesh's large cells and its average ones are ``ratio`` times smaller."""
+        ratios = np.array([self.h / fine.h, self.mean / fine.mean])
+        return bool(np.allclose(ratios, ratio, rtol=_SAME_RATIO))
+
+    def is_graded_to(self, fine: "Fineness") -> bool:
+        """Whether another mesh has much smaller small cells, but about the same large ones."""
+        return self.h < _SAME_SIZE * fine.h and self.smallest > _SMALLER * fine.smallest
 
     def ratio_to(self, fine: "Fineness") -> float:
         """How many times smaller another mesh's cells are, in the direction that gains least."""

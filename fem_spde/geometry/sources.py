@@ -59,12 +59,15 @@ class Subdivisions:
     """A mesh, and those that come from halving its edges again and again."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._meshes = [mesh]
+        self._meshes, self.dim = [mesh], mesh.dim
 
     def scaled(self, factor: float) -> Mesh:
-        """The mesh whose edges are ``factor`` times the first one's: 1, 1/2, 1/4 and so on."""
+        """The mesh whose edges are ``factor`` times the first one's: 1, 1/2, 1/4 and so on.
+
+        A factor in between gives the coarser of the two meshes.
+        """
         _require_fits(self._meshes[0], factor)
-        halvings = round(-math.log2(factor))
+        halvings = math.floor(1e-6 - math.log2(factor))
         while len(self._meshes) <= halvings:
             self._meshes.append(subdivided(self._meshes[-1]))
         return self._meshes[halvings]

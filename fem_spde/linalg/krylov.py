@@ -108,6 +108,11 @@ class KrylovSpace:
 
     def include(self, z: np.ndarray, floor: float = 1e-12) -> np.ndarray:
         """Add all new directions of a block z. Returns its coordinates, as (len(self), len(z))."""
+        overlaps = self._take_in(z, floor)
+        return linalg.solve(self.M, overlaps, assume_a="pos")
+
+    def _take_in(self, z: np.ndarray, floor: float) -> np.ndarray:
+        """Add all new directions of a block z, and return VᵀMz."""
         partition, Mz = self._partition, self._times_M(z)
         least = floor**2 * partition.comm.sum(np.einsum("ki,ki->k", Mz, z)).sum()
         overlaps = partition.inner(self.basis, Mz)
@@ -115,7 +120,7 @@ class KrylovSpace:
         # One pass takes only directions of a like size.
         while len(self) < largest_size and self._add_orthogonal_part(z.copy(), overlaps, least):
             overlaps = np.vstack([overlaps, partition.inner(self._newest, Mz)])
-        return linalg.solve(self.M, overlaps, assume_a="pos")
+        return overlaps
 
     def extend_by_arnoldi(self) -> bool:
         """Add a quarter more directions by Arnoldi's method. Returns False if there are none."""

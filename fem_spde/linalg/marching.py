@@ -60,6 +60,6 @@ class MarchedSpace(KrylovSpace):
             block = np.vstack(snapshots)
             if (size := self._norm(block)) <= negligible:
                 break
-            self.include(block, floor=max(negligible / size, _LOWEST_FLOOR))
+            self._take_in(block, floor=max(negligible / size, _LOWEST_FLOOR))
         self._steps *= _GROWTH_OF_STEPS
         super().sweep(loads)

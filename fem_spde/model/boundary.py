@@ -1,6 +1,7 @@
 """The boundary conditions."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Self
@@ -50,6 +51,11 @@ class _Condition:
                 f"not {where!r}"
             )
         vars(self).update(_place=place, _datum=_OnWall(name, datum))
+
+    def _homogeneous(self) -> Self:
+        """The same condition with the value or the flux zero."""
+        vars(other := copy(self)).update(_datum=_OnWall(self._datum.name, 0.0))
+        return other
 
 
 @dataclass(frozen=True)

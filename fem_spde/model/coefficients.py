@@ -74,6 +74,15 @@ class Coefficient:
             self._read_signature(timed, at_start)
         self._read_value()
 
+    @classmethod
+    def derived(
+        cls, name: str, f: Callable[[np.ndarray], np.ndarray], may_be_rough: bool
+    ) -> "Coefficient":
+        """A steady coefficient that the library has made itself, and so need not check."""
+        coefficient = _Derived(name, f, timed=False)
+        coefficient._function, coefficient.is_cellwise = lambda t, x: f(x)[None], not may_be_rough
+        return coefficient
+
     def _read_signature(self, timed: bool, at_start: bool) -> None:
         """Find from a function's parameters whether it takes the time, and refuse a wrong count."""
         self._signature = signature = Signature.of(self._given)
@@ -196,6 +205,13 @@ class Coefficient:
         if self.is_constant or self._expression or not isinstance(self._function, PointFunction):
             return self(x, t)
         return self._function.with_strict_isclose(t, x, share)[0]
+
+
+class _Derived(Coefficient):
+    """A coefficient that holds on any mesh as it is. It passes for cellwise to spare its scan."""
+
+    def on(self, mesh: Mesh, end_time: float = 0.0) -> Self:
+        return self
 
 
 class VectorCoefficient(Coefficient):

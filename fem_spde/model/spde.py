@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -132,6 +133,26 @@ class SPDE:
                 f"there is no stationary law for end_time=inf, since {changing[0]} depends on "
                 "time. Give its final value, or a finite end_time."
             )
+
+    def _shifts_on(self, mesh: Mesh) -> list[np.ndarray]:
+        """The shift of each periodic condition, in the coordinates that a mesh keeps."""
+        return [each._shift_on(mesh) for each in self.boundary if isinstance(each, Periodic)]
+
+    def _without_noise(self) -> "SPDE":
+        """The problem whose solution is this one's mean."""
+        vars(other := copy(self)).update((source.name, None) for source in ARGUMENT_SOURCES)
+        return other
+
+    def _driven_by(self, datum: Coefficient, timing: Timing) -> "SPDE":
+        """The problem without noise whose only datum is a source, or the value at the start."""
+        given, walls = self._coefficients, self.boundary
+        zero = Coefficient(datum.name, 0.0)
+        d, x0 = (zero, datum) if timing is Timing.START else (datum, zero)
+        vars(other := self._without_noise()).update(
+            _coefficients=replace(given, g=TimeCoefficient(given.g.name, 1.0), d=d, x0=x0),
+            boundary=tuple(x if isinstance(x, Periodic) else x._homogeneous() for x in walls),
+        )
+        return other
 
     @property
     def _sources(self) -> dict[Source, Covariance]:

@@ -28,12 +28,13 @@ from ..estimation.estimator import Estimator
 from ..estimation.statistics import Statistics
 from ..estimation.term import Term
 from ..functionals.base import Evaluator
+from ..geometry.mesh import Mesh
 from ..linalg.digest import digest
 from ..linalg.row_file import RowFile
 from ..moments.law import has_rows
 from ..noise.representation import Representation
 from ..sampling.sampler import Stored
-from . import archive
+from . import archive, stored_mesh
 from .evidence import ExtremeRecorder, first_contradicted
 from .fingerprint import (
     Fingerprint,
@@ -52,16 +53,17 @@ from .probes import Probes
 Header = dict[str, Any]
 #: The kind and the version of each file.
 _STATE, _LAW, _PROBES = ("checkpoint", 3), ("checkpoint law", 1), ("checkpoint probes", 1)
+_MESH = "checkpoint mesh", 1
 #: The names that each version added to a level's entry, with the values that stand in for them when
 #: an older file is read.
 _ADDED_IN_VERSION: dict[int, Header] = {
     2: {"details": None, "probes": None, "standard_rule": True},
     3: {"earlier_rules": True},
 }
-#: The files of laws and probes, and any file that a killed job has left half written.
+#: The files of laws, probes and meshes, and any file that a killed job has left half written.
 _OUR_FILES = re.compile(
-    r"(law|probes)-\d+-[0-9a-f]{8}\.npz"
-    r"|\.(state|(law|probes)-[-0-9a-f]+)\.npz\.[0-9a-f]{8}\.partial"
+    r"(law|probes|mesh)-\d+-[0-9a-f]{8}\.npz"
+    r"|\.(state|(law|probes|mesh)-[-0-9a-f]+)\.npz\.[0-9a-f]{8}\.partial"
 )
 #: The attributes of a ``Term`` that its entry holds, and those of its ``Statistics`` in arrays.
 _PROGRESS = ("target", "batches", "setup_seconds", "sampling_seconds")
@@ -89,6 +91,7 @@ class _Record:
     probes: Probes | None = None
     law_file: str | None = None
     probes_file: str | None = None
+    mesh_file: str | None = None
     has_earlier_rules: bool = False
 
 
@@ -189,7 +192,7 @@ class Checkpoint:
             "levels": entries,
         }
         archive.write(self._state, *_STATE, header, arrays)
-        in_use = {entry[name] for entry in entries for name in ("file", "probes")}
+        in_use = {entry[name] for entry in entries for name in ("file", "probes", "mesh")}
         for path in self._folder.iterdir():
             if _OUR_FILES.fullmatch(path.name) and path.name not in in_use:
                 path.unlink(missing_ok=True)
@@ -204,13 +207,16 @@ class Checkpoint:
         if record.probes_file is None or any(added):
             name = f"probes-{term.index}"
             record.probes_file = self._write_part(name, _PROBES, *record.probes.stored())
+        if record.mesh_file is None and self._estimator.levels.is_adaptive and term.index:
+            name = f"mesh-{term.index}"
+            record.mesh_file = self._write_part(name, _MESH, *stored_mesh.stored(level.mesh))
         if record.law_file is None and (stored := term.sampler.stored()):
             about, arrays = stored
             record.law_file = self._write_part(f"law-{term.index}", _LAW, {"about": about}, arrays)
         self._records[term] = record
 
     def _write_part(self, stem: str, kind: tuple[str, int], header: Header, arrays: dict) -> str:
-        """Write a law or some probes to a file with a new name, and return that name."""
+        """Write a law, some probes or a mesh to a file with a new name, and return that name."""
         file = f"{stem}-{secrets.token_hex(4)}.npz"
         if self._estimator.comm.is_root:
             archive.write(self._folder / file, *kind, header | {"file": file}, arrays)
@@ -222,7 +228,7 @@ class Checkpoint:
     def _reading_part(
         self, file: str, kind: tuple[str, int], *fits: archive.Fits
     ) -> Iterator[tuple[Header, dict[str, np.ndarray]]]:
-        """``archive.reading`` for a law or some probes, whose header must have the file's name."""
+        """``archive.reading`` for such a part, whose header must have the file's name."""
         with archive.reading(self._folder / file, *kind, *fits) as (header, arrays):
             if header["file"] != file:
                 raise InputError(f"{self._folder / file} is damaged: it holds {header['file']}")
@@ -276,6 +282,10 @@ class Checkpoint:
     def _read_probes(self, file: str) -> Probes:
         with self._reading_part(file, _PROBES) as stored:
             return Probes.from_stored(*stored)
+
+    def _read_mesh(self, file: str) -> Mesh:
+        with self._reading_part(file, _MESH) as stored:
+            return stored_mesh.restored(*stored, like=self._estimator.levels[0].mesh)
 
     def _require_unchanged(self, changed_part: str | None, index: int) -> None:
         if changed_part:
@@ -331,6 +341,7 @@ class Checkpoint:
             probes=probes,
             law_file=entry["file"],
             probes_file=entry["probes"],
+            mesh_file=entry.get("mesh"),
             has_earlier_rules=entry["earlier_rules"],
         )
 
@@ -345,6 +356,11 @@ class Checkpoint:
         estimator.seed, estimator.tol = header["seed"], header["tol"]
         estimator.levels.representation = Representation(tuple(header.get("gridded", ())))
         for index, entry in enumerate(header["levels"]):
+            if entry.get("mesh") and estimator.levels.is_adaptive:
+                mesh = comm.on_root(partial(self._read_mesh, entry["mesh"]))
+                estimator.levels.use_mesh(index, mesh)
+            if entry["earlier_rules"]:
+                estimator.levels.use_earlier_stabilisation(index)
             if entry["standard_rule"]:
                 estimator.levels.use_standard_rule(index)
             level = estimator.levels[index]
@@ -373,4 +389,5 @@ def _entry(term: Term, record: _Record) -> Header:
         "standard_rule": not term.sampler.level.operators.effort,
         "file": record.law_file,
         "probes": record.probes_file,
+        "mesh": record.mesh_file,
     }

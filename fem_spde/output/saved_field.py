@@ -25,17 +25,22 @@ def as_json(time: float | None) -> float | str | None:
     return "inf" if time == math.inf else time
 
 
+def stored_mesh(mesh: Mesh) -> tuple[list[dict], dict[str, np.ndarray]]:
+    """A header's entries for the groups of a mesh, and the mesh's arrays."""
+    groups = [{"name": g.name, "number": g.number, "dim": g.dim} for g in mesh.groups]
+    arrays = {f"group{index}": group.simplices for index, group in enumerate(mesh.groups)}
+    return groups, {"points": mesh.points, "cells": mesh.cells, **arrays}
+
+
 def _write(
     path: archive.PathLike, kind: tuple[str, int], mesh: Mesh, header: dict, arrays: dict
 ) -> None:
     """Write a file, with the mesh and its groups added to the header and the arrays."""
-    groups = [{"name": g.name, "number": g.number, "dim": g.dim} for g in mesh.groups]
-    arrays = {"points": mesh.points, "cells": mesh.cells, **arrays}
-    arrays |= {f"group{index}": group.simplices for index, group in enumerate(mesh.groups)}
-    archive.write(path, *kind, header | {"groups": groups}, arrays)
+    groups, of_mesh = stored_mesh(mesh)
+    archive.write(path, *kind, {"groups": groups} | header, of_mesh | arrays)
 
 
-def _mesh(entries: list[dict], arrays: Mapping[str, np.ndarray]) -> Mesh:
+def mesh_of(entries: list[dict], arrays: Mapping[str, np.ndarray]) -> Mesh:
     """The mesh of a file, from the header's entries for its groups and from its arrays."""
     groups = [Group(**entry, simplices=arrays[f"group{k}"]) for k, entry in enumerate(entries)]
     return Mesh._unchecked(arrays["points"], arrays["cells"], groups)
@@ -71,7 +76,7 @@ def load(path: archive.PathLike) -> tuple[Mesh, np.ndarray, Any, Any, dict[str, 
     A matrix that does not fit in memory comes back as a ``RowFile``.
     """
     with archive.reading(path, *_FIELD, _fits) as (header, arrays):
-        mesh, mean, factor = _mesh(header["groups"], arrays), arrays["mean"], arrays["factor"]
+        mesh, mean, factor = mesh_of(header["groups"], arrays), arrays["mean"], arrays["factor"]
         if not mean.shape == factor.shape[:-1] == (len(mesh.points),):
             raise InputError(f"{path} is damaged: its mean and factor do not fit its mesh")
         return mesh, mean, factor, arrays.get("factor_lost"), header["about"]
@@ -89,7 +94,7 @@ def save_history(
 def load_history(path: archive.PathLike) -> tuple[Law, Observations | None, dict[str, Any]]:
     """Read the file of a history. Returns the law, the readings or None, and ``about``."""
     with archive.reading(path, *_HISTORY, _fits) as (header, arrays):
-        mesh = _mesh(header["groups"], arrays)
+        mesh = mesh_of(header["groups"], arrays)
         law = Law.from_stored(Space(mesh), header, arrays)
         if law.means.shape != (len(law.links), len(mesh.points)):
             raise InputError(f"{path} is damaged: its means do not fit its mesh and its times")

@@ -16,9 +16,12 @@ from ..moments.law import Law
 from ..moments.low_rank.mean import final_mean
 from ..parallel.communicator import Communicator
 from ..sampling.joint import JointLaw
+from ..sampling.sampler import Finer
 
 #: From random numbers and a count: samples of the level, and their perturbed versions.
 Pairs = Callable[[np.random.Generator, int], tuple[np.ndarray, list[np.ndarray]]]
+#: From samples of shape (n, all nodes) and random numbers: a field for each, or one for all.
+Change = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 #: A sampler's ``coupled_with``.
 Couple = Callable[[Law, Discretisation, Communicator], JointLaw]
 
@@ -32,12 +35,14 @@ class Perturbation(ABC):
         size: The relative change of the data, if that bounds its effect.
         share: The part of the effect that the level really misses.
         stiffness: For a fault of steps that are too long, the λ Δt / 2 of the modes that they miss.
+        finer: The refinement of the level that the change is on, if it is not on the level.
     """
 
     cause: str
     size: float = field(default=math.inf, kw_only=True)
     share: float = field(default=1.0, kw_only=True)
     stiffness: float = field(default=0.0, kw_only=True)
+    finer: Finer | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def pairs(self, law: Law, couple: Couple, comm: Communicator) -> Pairs:
@@ -49,19 +54,20 @@ class FieldPerturbation(Perturbation):
     """A field that is added to each of the level's samples.
 
     Attributes:
-        change: Takes samples of shape (n, vertices) and random numbers, and gives the fields.
+        change: Gives the fields, on the nodes of any ``finer`` level.
         has_no_sign: Whether it is added and subtracted, so that a linear φ feels nothing.
     """
 
-    change: Callable[[np.ndarray, np.random.Generator], np.ndarray]
+    change: Change
     has_no_sign: bool = False
 
     def pairs(self, law: Law, couple: Couple, comm: Communicator) -> Pairs:
-        plain = JointLaw.of(law)
+        plain, held = JointLaw.of(law), (self.finer or law).level.space.held
 
         def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
             fields = plain.draw(random, count)[0]
-            change = self.change(law.space.whole(fields.T).T, random)[..., law.space.held]
+            change = self.change(law.space.whole(fields.T).T, random)[..., held]
+            fields = self.finer.of_held(fields) if self.finer else fields
             return fields, [fields + change, *([fields - change] if self.has_no_sign else [])]
 
         return draw

@@ -1,48 +1,106 @@
-"""All the perturbations of one level, and the samples to which they are applied."""
+"""All the checks of one level, and the samples to which they are applied."""
 
 from collections.abc import Iterator
+from functools import partial
 
+import numpy as np
+
+from ..assembly.cells import Cells
 from ..parallel.communicator import Communicator
 from ..sampling.joint import JointLaw
 from ..sampling.sampler import Sampler
-from . import in_cells, in_time, of_scheme, on_walls
-from .perturbations import Pairs, Perturbation
+from . import in_time, of_data, of_noise, on_walls
+from .mesh_error import Measure, amplitudes_of
+from .mesh_error import MeshError as MeshError
+from .perturbations import FieldPerturbation, Pairs, Perturbation, near
+from .reference import Solution, fluctuations
+
+# References may take these modelled seconds, or this share of the level's own set-up and pilot.
+_REFERENCE_SECONDS, _REFERENCE_SHARE = 0.5, 0.25
+# A fluctuation needs no check if φ hardly changes, by this share of the rmse, when the fluctuation
+# is added to each sample so many times more.
+_UNFELT, _EXAGGERATION = 1 / 4, 3.0
 
 
 class Resolution:
-    """The perturbations that show what a level does not resolve.
+    """The checks that show what a level does not resolve.
 
     They act on the level's law. A sampler of paths supplies a law for this too, since even a few
     paths are expensive.
     """
 
     def __init__(self, sampler: Sampler, comm: Communicator) -> None:
-        self._level, self._law, self._comm = sampler.level, sampler.law(comm), comm
-        self._couple = sampler.coupled_with
-        self._cells = in_cells.Cells.of(sampler.level)
+        self._sampler, self._level, self._comm = sampler, sampler.level, comm
+        self._law = sampler.law(comm)
         #: Draws the level as it is.
         self.plain = JointLaw.of(self._law)
 
-    def perturbations(self, coarser: Sampler, ratio: float) -> Iterator[Perturbation]:
-        """Yield all perturbations but the overshoots.
+    def mesh_errors(
+        self, coarser: Sampler, measure: Measure, shift: np.ndarray | None
+    ) -> Iterator[MeshError]:
+        """Yield the error of the level's mean, and those of its fluctuation if φ feels that.
 
-        The cells of the ``coarser`` level are ``ratio`` times larger than this level's.
+        Args:
+            coarser: The sampler of the level below.
+            measure: Gives the effect of a perturbation.
+            shift: How far any readings have moved the mean.
         """
-        level = self._level
-        yield from in_time.perturbations(level)
-        yield from in_cells.layers(self._cells, coarser.level.operators.a, ratio)
-        yield from in_cells.quadrature(level)
-        yield from in_cells.details(self._cells, self._law)
-        yield from on_walls.wall_values(level)
-        yield from on_walls.patches(level)
-        yield from on_walls.thin_parts(level)
-        yield from of_scheme.stiff_steps(self._law)
-        yield from on_walls.pins(level)
+        level, comm, mean = self._level, self._comm, self._law.mean
+        error_of = partial(
+            MeshError,
+            ratio=coarser.refinement_to(self._sampler)[0],
+            measure=measure,
+            seconds=max(_REFERENCE_SECONDS, _REFERENCE_SHARE * self._sampler.level_seconds),
+            comm=comm,
+        )
+        below = Solution.on(coarser.level, comm, coarser.mean)
+        yield error_of(Solution.on(level, comm, mean), below, amplitudes=None)
 
-    def overshoots(self) -> Perturbation | None:
-        """The perturbation that removes overshoots. It changes a smooth field too, by O(h)."""
-        return of_scheme.overshoots(self._cells, self._law)
+        larger = FieldPerturbation(
+            "", lambda fields, random: _EXAGGERATION * (fields - mean), has_no_sign=True
+        )
+        if shift is None and (np.abs(measure(larger)) <= _UNFELT).all():
+            return
+        pairs = zip(fluctuations(level, comm), fluctuations(coarser.level, comm), strict=False)
+        for (solution, size), (below, _) in pairs:
+            amplitudes = amplitudes_of(solution, size, mean if shift is None else mean - shift)
+            yield error_of(solution, below, amplitudes=amplitudes)
+
+    def perturbations(self, coarser: Sampler) -> Iterator[Perturbation]:
+        """Yield the perturbations for faults that a reference would not show."""
+        level, cells = self._level, Cells.of(self._level.operators)
+        yield from in_time.perturbations(level)
+        yield from of_data.layers(
+            level, cells, coarser.level, coarser.refinement_to(self._sampler)[0]
+        )
+        yield from of_data.quadrature(level)
+        yield from of_noise.details(level, cells, coarser.level)
+        yield from on_walls.patches(level)
+        yield from of_noise.stiff_steps(self._law)
+        yield from on_walls.pins(level)
 
     def pairs(self, perturbation: Perturbation) -> Pairs:
         """A function that draws samples of the level with and without a perturbation."""
-        return perturbation.pairs(self._law, self._couple, self._comm)
+        return perturbation.pairs(self._law, self._sampler.coupled_with, self._comm)
+
+
+def blurred_readings(sampler: Sampler) -> tuple[str, Pairs] | None:
+    """A cause, and pairs of samples whose second takes the readings as less precise, or None.
+
+    A level has no variance of its own between the vertices, so it trusts a sensor there too much.
+    The missing variance is added to that of the readings' errors.
+    """
+    if (posterior := sampler.posterior) is None:
+        return None
+    level, errors = sampler.level, posterior.given.noise_std**2
+    points = posterior.matrix @ level.space.node_mesh.points
+    if not (missing := of_noise.missing_at(level, Cells.of(level.operators), points)).any():
+        return None
+    joint = sampler.beside_readings_with(np.sqrt(errors + missing))
+
+    def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        before, after = joint.draw(random, count)
+        return before, [after]
+
+    worst = np.argmax(missing / (errors + missing.max()))
+    return f"the solution varies within the cell of a sensor {near(points[worst])}", draw

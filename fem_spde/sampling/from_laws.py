@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
 from ..discretisation import Discretisation
+from ..model.observations import Observations
 from ..model.times import round_to_steps
 from ..moments.costs import Costs
 from ..moments.history.links import principal
@@ -25,7 +26,7 @@ from .coupling import Coupling
 from .joint import JointLaw
 from .posterior import Posterior
 from .process import Process
-from .sampler import Normals, Question, Sampler, Settings, Snapshot, Stored
+from .sampler import Finer, Normals, Question, Sampler, Settings, Snapshot, Stored
 from .truncation import LastColumns, Truncation
 
 _HELD_SAMPLES = 100  # in memory at once to test an event, the truncation or the resolution
@@ -175,8 +176,14 @@ class LawSampler(Sampler):
             if times[group[-1]] > 0 or self.level.operators.end_time == math.inf:
                 sampler = self._prior_at(int(group[-1]))
                 lift = partial(self._lifted, group.tolist(), sampler.mean_here)
-                snapshots.append(Snapshot(sampler, lift))
+                shift = self._joint.processes[0].mean[group[-1]] - sampler.mean
+                snapshots.append(Snapshot(sampler, lift, shift if self.posterior else None))
         return snapshots
+
+    def beside_readings_with(self, noise_std: np.ndarray) -> JointLaw:
+        vars(given := copy(self._question.given)).update(noise_std=noise_std)
+        other = Posterior(self._law, cast(Observations, given), self._question.places)
+        return JointLaw([self._joint.processes[0], other], wanted=self._joint.wanted)
 
     def _prior_at(self, j: int) -> Self:
         """The sampler of the prior law at one of the times, as if that were the end."""
@@ -197,10 +204,20 @@ class LawSampler(Sampler):
         xi = probe_stream(21).standard_normal((self._joint.length, _BACKGROUNDS))
         return self._joint.samples(xi, 0)
 
-    def _lifted(self, group: list[int], mean: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    def _lifted(
+        self, group: list[int], mean: np.ndarray, fields: np.ndarray, finer: Finer | None
+    ) -> np.ndarray:
         """Samples in which a group of times deviates as some fields do from their ``mean``."""
-        joint, deviations = self._joint, (fields - mean).T
-        changes = joint.processes[0].responses(dict.fromkeys(group, deviations), joint.wanted)
-        is_in_group = np.repeat(np.isin(joint.wanted, group), len(mean))
+        joint, onto = self._joint, finer.of_held if finer else np.asarray
+        deviations = fields - onto(mean[None])
+        is_in_group = np.isin(joint.wanted, group)
         others = self._backgrounds[np.arange(len(fields)) % _BACKGROUNDS]
-        return np.where(is_in_group, self.mean_here, others) + joint.joined(changes)
+        samples = np.where(is_in_group.repeat(len(mean)), self.mean_here, others)
+        if posterior := self.posterior:
+            matrix = finer.matrix_of(posterior.given) if finer else posterior.matrix
+            space, nodes = (finer or self).level.space, np.unique(matrix.indices)
+            read = matrix[:, nodes] @ space.rows_at(deviations.T, nodes)
+            read *= np.isin(self._question.places, group)[:, None]
+            samples -= joint.joined(posterior.explained(read, joint.wanted))
+        parts = zip(np.hsplit(samples, len(joint.wanted)), is_in_group, strict=True)
+        return np.hstack([onto(part) + has * deviations for part, has in parts])

@@ -1,17 +1,24 @@
 """The levels of an estimate, meshed and assembled as they are needed, and their samplers."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+from ..assembly.p1 import assembly_seconds
 from ..discretisation import Discretisation, Discretiser
-from ..errors import InputError
+from ..errors import InputError, MeshTooCoarse
+from ..geometry.bisection import bisected
 from ..geometry.levels import Hierarchy, Level
+from ..geometry.mesh import Mesh
 from ..geometry.pairs import check_pair
 from ..geometry.reading.gmsh_process import stop_ahead
+from ..model.observations import Observations
 from ..moments.methods import SMALLEST_TOL
 from ..noise.representation import Representation
+from ..parallel.communicator import Communicator
+from ..parallel.progress import announced
 from .choice import (
     SMALL,
     can_draw,
@@ -24,6 +31,12 @@ from .from_draws import DrawSampler
 from .from_paths import PathSampler
 from .sampler import Question, Sampler, Settings, Stored
 
+#: From the levels so far, the next plain mesh, the ratio of the errors and any readings: its mesh.
+Adapt = Callable[[Sequence[Discretisation], Mesh, float, Observations | None, Communicator], Mesh]
+_ADAPTING_ASSEMBLIES = 40  # of the last level: about the time to make the next one's mesh
+# A stationary law that remembers more passages of the flow through the domain than the first number
+# depends on a leak. A level is skipped if its memory is off by the second, unless it is large.
+_MANY_PASSAGES, _FAR_OFF, _MOST_SKIPPED_CELLS = 30, 4, 50_000
 _AHEAD = 4  # levels: the ranks wait too little on one level for the next mesh alone
 
 
@@ -35,6 +48,7 @@ class Levels:
         discretise: Assembles the problem on a level.
         kind: The sampler that was asked for. Under rough noise a ``DrawSampler`` may replace it.
         settings: The choices that all samplers share.
+        adapt: Makes the meshes of an adaptive hierarchy.
 
     Attributes:
         tol: The user's tolerance, or None if the estimator is to choose one.
@@ -49,11 +63,15 @@ class Levels:
         discretise: Discretiser,
         kind: type[Sampler],
         settings: Settings,
+        adapt: Adapt,
     ) -> None:
         self._levels, self._discretise, self._comm = levels, discretise, settings.comm
         self.kind, self._settings, self.tol = kind, settings, settings.options.tol
         self._known: list[Discretisation] = []
-        self._most_ahead = 0.0
+        self._most_ahead, self._adapt = 0.0, adapt
+        self._skipped = 0  # the given levels that are too coarse to be used
+        self._stored_meshes: dict[int, Mesh] = {}
+        self.is_adaptive = isinstance(levels, Hierarchy) and levels.adaptive
         #: How all levels see the sources.
         self.representation = Representation()
 
@@ -66,6 +84,27 @@ class Levels:
     def has_linear_error(self) -> bool:
         """Whether the error that ``tol`` allows moves an expectation in proportion to itself."""
         return not self.representation.is_exact
+
+    def skip_singular(self) -> float:
+        """Start above any levels that lack a stationary law only because they are too coarse.
+
+        If a flow carries heat away from the only walls that cool, it leaks out at a rate that is
+        exponentially small. A mesh that does not resolve the flow may give that rate either sign.
+        Returns the number of levels that are left.
+        """
+        given = self._levels
+        count = math.inf if isinstance(given, Hierarchy) else len(given)
+        while True:
+            try:
+                with self._comm.together():
+                    if self._skipped + 1 >= count or not _is_misled(self[0], lambda: self[1]):
+                        return count - self._skipped
+                self._skipped, self._known = self._skipped + 1, []
+            except MeshTooCoarse:
+                failed = self._skipped + len(self._known)
+                if failed + 1 >= count or len(self._given(failed).mesh.cells) > _MOST_SKIPPED_CELLS:
+                    raise
+                self._skipped, self._known = failed + 1, []
 
     def prefer_laws(self, count: int) -> None:
         """Draw no paths in the place of laws, unless one of the first ``count`` levels must."""
@@ -101,15 +140,41 @@ class Levels:
     def _mesh_from(self, first: int) -> None:
         """Start to mesh the levels from ``first`` on, if this is inside ``meshing_ahead``."""
         if isinstance(self._levels, Hierarchy) and self._most_ahead:
-            ahead = range(first, int(min(first + _AHEAD, self._most_ahead)))
+            ahead = range(
+                first + self._skipped, int(min(first + _AHEAD, self._most_ahead)) + self._skipped
+            )
             self._comm.leaves_cores = self._levels._mesh_ahead(ahead, self._comm)
+
+    def _given(self, index: int) -> Level:
+        """A level as the user has given it."""
+        given = self._levels
+        return given._level(index, self._comm) if isinstance(given, Hierarchy) else given[index]
+
+    def _adapted(self, hierarchy: Hierarchy, plain: Level) -> Level:
+        """The next level of an adaptive hierarchy, from its ``plain`` form or a checkpoint."""
+        index, ratio, comm = len(self._known), hierarchy.refinement**2, self._comm
+        if (mesh := self._stored_meshes.get(index)) is None:
+            mesh = self._discretise.with_matching_walls(plain, comm).mesh
+            seconds = _ADAPTING_ASSEMBLIES * assembly_seconds(self._known[-1].mesh)
+            with comm.together(), announced(f"adapting level {index}", seconds, comm):
+                if hierarchy._lacks_half_a_step(index + self._skipped):
+                    mesh = bisected(mesh, self._discretise.problem._shifts_on(mesh))
+                mesh = self._adapt(self._known, mesh, ratio, self.question.given, comm)
+        return Level(mesh)._above(self._known[-1].level, error_ratio=ratio)
+
+    def use_mesh(self, index: int, mesh: Mesh) -> None:
+        """Give a level of an adaptive hierarchy the mesh that a checkpoint has kept."""
+        self._stored_meshes[index] = mesh
+        self.forget_from(index)
 
     def __getitem__(self, index: int) -> Discretisation:
         """Mesh, assemble and check the levels up to ``index``."""
         given, comm = self._levels, self._comm
         while (i := len(self._known)) <= index:
-            level = given._level(i, comm) if isinstance(given, Hierarchy) else given[i]
+            level = self._given(i + self._skipped)
             self._mesh_from(i + 1)
+            if i and isinstance(given, Hierarchy) and given.adaptive:
+                level = self._adapted(given, level)
             if i:
                 coarser = self._known[-1].level
                 comm.on_root(
@@ -122,6 +187,8 @@ class Levels:
             self._known.append(
                 replace(self._discretise, may_distribute=may_distribute)(level, comm)
             )
+            if isinstance(given, Hierarchy) and given.adaptive:
+                given._adapted = [each.level for each in self._known]
         if not self.representation.is_exact:
             self._known[index] = self._known[index].whole()
         return self._known[index]
@@ -134,6 +201,11 @@ class Levels:
         """Let a level take rough data at the standard points, as a stored law of it has done."""
         if self[index].rough:
             self._known[index] = self[index].with_effort(0.0)
+
+    def use_earlier_stabilisation(self, index: int) -> None:
+        """Let a level cut its outflow walls off, as the release that stored its samples did."""
+        if self[index].operators.crossing_rate < math.inf:
+            self._known[index] = self[index].with_outflow_cut_off()
 
     def sampler(
         self,
@@ -159,6 +231,17 @@ class Levels:
             if needs_paths or samples is None or paths_are_cheaper(level, samples, self._comm):
                 kind = DrawSampler
         return kind(level, below, settings, stored)
+
+
+def _is_misled(level: Discretisation, finer: Callable[[], Discretisation]) -> bool:
+    """Whether a flow is so unresolved on a level that its stationary law's memory is far off."""
+    operators, memory = level.operators, level.scheme.span
+    if operators.end_time < math.inf or operators.crossing_rate == math.inf:
+        return False
+    passages = memory * operators.crossing_rate / 2 / len(level.mesh.cells) ** (1 / level.mesh.dim)
+    if passages < _MANY_PASSAGES or len(level.mesh.cells) > _MOST_SKIPPED_CELLS:
+        return False
+    return not 1 / _FAR_OFF < memory / finer().scheme.span < _FAR_OFF
 
 
 def _require_finer(coarse: Level, fine: Level) -> None:

@@ -100,7 +100,8 @@ class Posterior(Process):
         self.given, self.readings = given, len(given)
         most = np.bincount(places).max()
         require_memory(f"{most} readings at one time", "Use fewer sensors", 80.0 * most**2)
-        matrix = given._matrix(law.space.evaluation)
+        #: The matrix from the values at the nodes to the readings.
+        self.matrix = matrix = given._matrix(law.space.evaluation)
         probes = self._forward(self.shocks(probe_stream(17), _PROBES))
         self._seen = {
             j: self._readings(j, np.flatnonzero(places == j), matrix, probes[j])
@@ -234,10 +235,15 @@ class Posterior(Process):
 
     def responses(self, changes: ByTime, wanted: Sequence[int]) -> dict[int, np.ndarray]:
         fields = super().responses(changes, sorted({*wanted, *self._seen}))
-        rows_at = self.law.space.rows_at
-        read = {j: x.weights @ rows_at(fields[j], x.nodes) for j, x in self._seen.items()}
-        y = self._forward(self._smooth(read)[0])
-        return {j: fields[j] - self.links[j].basis @ y[j] for j in wanted}
+        read = np.empty((self.readings, next(iter(changes.values())).shape[1]))
+        for j, seen in self._seen.items():
+            read[seen.numbers] = seen.weights @ self.law.space.rows_at(fields[j], seen.nodes)
+        return {j: fields[j] - part for j, part in self.explained(read, wanted).items()}
+
+    def explained(self, read: np.ndarray, wanted: Sequence[int]) -> dict[int, np.ndarray]:
+        """The change of the mean at the ``wanted`` times, for each column of changed readings."""
+        y = self._forward(self._smooth({j: read[x.numbers] for j, x in self._seen.items()})[0])
+        return {j: self.links[j].basis @ y[j] for j in wanted}
 
     def lost_shift(self, wanted: Sequence[int]) -> dict[int, np.ndarray]:
         """A sample of what truncation has dropped from the mean, as a column for each time."""

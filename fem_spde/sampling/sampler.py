@@ -11,8 +11,10 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..assembly.p1 import assembly_bytes
+from ..assembly.space import Space
 from ..discretisation import Discretisation
 from ..errors import LimitError
 from ..geometry.refinement import Fineness
@@ -61,16 +63,69 @@ class Settings:
     question: Question = field(default_factory=Question)
 
 
+@dataclass(frozen=True, eq=False)
+class Finer:
+    """A refinement of a level's mesh, with the map that takes the level's fields onto it.
+
+    Attributes:
+        level: The problem on the finer mesh.
+        coarse: The level's own space.
+        prolongation: The matrix from the values at its nodes to those at the finer ones.
+    """
+
+    level: Discretisation
+    coarse: Space
+    prolongation: sp.csr_array
+    _readings: dict[Observations, sp.csr_array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, coarse: Discretisation, level: Discretisation) -> "Finer":
+        """The refinement from a ``coarse`` level to another ``level``."""
+        nodes = level.space.node_mesh.points
+        return cls(level, coarse.space, coarse.space.evaluation(nodes, "a finer node"))
+
+    def of_whole(self, fields: np.ndarray) -> np.ndarray:
+        """Fields on all finer nodes, from those on all coarse ones. The last axis has the nodes."""
+        return (self.prolongation @ fields.T).T
+
+    def of_held(self, samples: np.ndarray) -> np.ndarray:
+        """Samples on the held finer nodes, from those on the held coarse ones."""
+        return self.of_whole(self.coarse.whole(samples.T).T)[:, self.level.space.held]
+
+    def restricted(self, samples: np.ndarray) -> np.ndarray:
+        """The inverse of ``of_held``, which takes the values at the coarse nodes."""
+        space = self.level.space
+        matrix = space.evaluation(self.coarse.node_mesh.points, "a coarser node")
+        return (matrix @ space.whole(samples.T))[self.coarse.held].T
+
+    def matrix_of(self, given: Observations) -> sp.csr_array:
+        """The matrix from the values at the finer nodes to some readings."""
+        if given not in self._readings:
+            self._readings[given] = given._matrix(self.level.space.evaluation)
+        return self._readings[given]
+
+
+#: Takes fields of one time, on a level or on a ``Finer`` one, to samples of the whole question.
+Lift = Callable[[np.ndarray, Finer | None], np.ndarray]
+
+
+def as_they_are(fields: np.ndarray, finer: Finer | None) -> np.ndarray:
+    """The ``Lift`` of a question that has one time and no readings."""
+    return fields
+
+
 class Snapshot(NamedTuple):
     """One time of a level, at which its resolution is judged.
 
     Attributes:
         sampler: Draws the level's prior law at that time, as if it were the end.
         lift: Takes such fields to samples of the whole question that deviate in the same way.
+        shift: How far any readings move the mean at that time, on all nodes.
     """
 
     sampler: "Sampler"
-    lift: Callable[[np.ndarray], np.ndarray]
+    lift: Lift = as_they_are
+    shift: np.ndarray | None = None
 
 
 class Sampler(ABC):
@@ -167,7 +222,11 @@ class Sampler(ABC):
 
     def snapshots(self) -> list[Snapshot]:
         """The times whose hidden biases add up to those of the level."""
-        return [Snapshot(self, lambda fields: fields)]
+        return [Snapshot(self)]
+
+    def beside_readings_with(self, noise_std: np.ndarray) -> JointLaw:
+        """The level's law given its readings, jointly with that for other errors of those."""
+        raise NotImplementedError("only a sampler of laws takes readings")
 
     def stored(self) -> Stored | None:
         """The part of the set-up that a checkpoint keeps, or None if it is cheap to repeat."""
@@ -212,9 +271,21 @@ class Sampler(ABC):
     def _fineness(self) -> Fineness:
         return Fineness.of(self.level.mesh)
 
+    def is_refined_locally_to(self, fine: "Sampler") -> bool:
+        """Whether a finer level without steps has gained its cells in some places only."""
+        if (error_ratio := fine.level.level._error_ratio) is not None:
+            return not self._fineness.is_scaled_to(fine._fineness, math.sqrt(error_ratio))
+        return not fine.steps and self._fineness.is_graded_to(fine._fineness)
+
     def refinement_to(self, fine: "Sampler") -> tuple[float, float]:
-        """How many times smaller h and √Δt are on another level. Without steps, h counts twice."""
+        """How many times smaller h and √Δt are on another level. Without steps, h counts twice.
+
+        A locally refined level has no one h. It counts as the uniform refinement that it is meant
+        to match, and the corrections have to show at which order it does.
+        """
         space = self._fineness.ratio_to(fine._fineness)
+        if self.is_refined_locally_to(fine):
+            space = math.sqrt(fine.level.level._error_ratio or 4.0)
         return space, math.sqrt(fine.steps / self.steps) if fine.steps and self.steps else space
 
 

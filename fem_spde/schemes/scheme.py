@@ -60,14 +60,6 @@ class MissedData(NamedTuple):
     is_load: bool = True
 
 
-class Period(NamedTuple):
-    """A period of some ``length``, which the ``time`` stands for. It ends ``age`` before T."""
-
-    time: float
-    length: float
-    age: float
-
-
 class Dynamics(ABC):
     """A scheme in a few M-orthonormal coordinates y, where its moments have a closed form."""
 
@@ -269,12 +261,9 @@ class Scheme(ABC):
     def release_damping(self) -> None:  # noqa: B027
         """Free the solver of ``damping`` until it is asked for again, unless it has other uses."""
 
-    @abstractmethod
-    def for_smoothing(self, is_timed: bool) -> list[Period]:
-        """A few periods in which to judge how well the mesh resolves a source.
-
-        One period covers the whole time, unless the source ``is_timed``, that is, changes in time.
-        """
+    def busiest_times(self) -> np.ndarray:
+        """A few times around the largest part of the loads, which other times may miss."""
+        return np.empty(0)
 
 
 def eigenbasis(M: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

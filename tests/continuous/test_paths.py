@@ -11,6 +11,7 @@ import fem_spde as fs
 from fem_spde.api.choices import discretiser
 from fem_spde.moments.methods import Options
 from fem_spde.parallel.communicator import Communicator
+from fem_spde.resolution.adaptivity import adapted_mesh
 from fem_spde.sampling.coupling import Pathwise
 from fem_spde.sampling.from_paths import PathSampler
 from fem_spde.sampling.levels import Levels
@@ -34,7 +35,7 @@ def factors(problem, meshes, tol):
     """The exact linear maps from the random numbers to the last level's paths, and its error."""
     settings = Settings(Options(tol=tol), Pathwise(), Communicator())
     levels, sampler = (
-        Levels([*map(fs.Level, meshes)], discretiser(problem), PathSampler, settings),
+        Levels([*map(fs.Level, meshes)], discretiser(problem), PathSampler, settings, adapted_mesh),
         None,
     )
     for index in range(len(meshes)):

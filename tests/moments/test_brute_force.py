@@ -15,6 +15,7 @@ import fem_spde as fs
 from fem_spde.api.choices import SAMPLERS, discretiser
 from fem_spde.moments.methods import Options
 from fem_spde.parallel.communicator import Communicator
+from fem_spde.resolution.adaptivity import adapted_mesh
 from fem_spde.sampling.coupling import Pathwise
 from fem_spde.sampling.levels import Levels
 from fem_spde.sampling.sampler import Settings
@@ -71,7 +72,9 @@ def test_samplers_have_the_brute_force_moments(dim, kind, sampler):
     (coarse_mean, Zc), (fine_mean, Zf) = reference(dim, kind, 3)
     levels = [fs.Level(mesh, n) for mesh, n in zip(unstructured_pair(dim), (5, 15), strict=True)]
     settings = Settings(Options(), Pathwise(), Communicator())
-    made = Levels(levels, discretiser(model(dim, kind)[1]), SAMPLERS[sampler], settings)
+    made = Levels(
+        levels, discretiser(model(dim, kind)[1]), SAMPLERS[sampler], settings, adapted_mesh
+    )
     pair = made.sampler(1, made.sampler(0, None, None), None)
     count = 20_000
     samples = np.hstack(pair.draw(np.random.default_rng(3), count))

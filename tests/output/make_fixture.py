@@ -49,6 +49,22 @@ def run_rough(folder, samples=(64, 32), heat=1.0):
     return fs.mlmc(problem, levels, fs.SquaredNorm(), samples, seed=1, checkpoint=folder)
 
 
+def run_swift(folder, samples=(64, 32)):
+    """An outflow wall that version 3 links to the last cells, and version 2 does not."""
+    problem = fs.SPDE(diffusion=0.02, advection=-1.0, source=1.0, noise=fs.Modes([1.0]))
+    levels = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 4)
+    return fs.mlmc(problem, levels, fs.SquaredNorm(), samples, seed=1, checkpoint=folder)
+
+
+def run_adaptive(folder, samples=(64, 32)):
+    walls = [fs.Dirichlet(lambda x: 1.0 * (x[0] + x[1] < 0.1))]
+    problem = fs.SPDE(noise=fs.Modes([1.0]), boundary=walls)
+    levels = fs.Hierarchy(fs.Rectangle((0, 0), (1, 1)), h0=1 / 2, adaptive=True)
+    return fs.mlmc(problem, levels, fs.SquaredNorm(), samples, seed=1, checkpoint=folder)
+
+
 if __name__ == "__main__":
-    shutil.rmtree(folder := Path(__file__).parent / "data/checkpoint-3-rough", ignore_errors=True)
-    print(run_rough(folder).estimate)
+    for name, call in {"rough": run_rough, "adaptive": run_adaptive}.items():
+        folder = Path(__file__).parent / f"data/checkpoint-3-{name}"
+        shutil.rmtree(folder, ignore_errors=True)
+        print(name, call(folder).estimate)

@@ -268,6 +268,22 @@ def test_format_version_3_still_opens_and_is_compared_closely(tmp_path):
     assert_tells_apart(folder, run, 1.0, 1.000001, "source")
 
 
+@pytest.mark.parametrize(
+    ("name", "call", "stored"),
+    [
+        ("2-swift", "run_swift", 0.5196334320421507),
+        ("3-adaptive", "run_adaptive", 0.016162426356434716),
+    ],
+)
+def test_stored_levels_keep_their_outflow_condition_and_their_mesh(name, call, stored, tmp_path):
+    folder = copy_of(f"checkpoint-{name}", tmp_path)
+    run = partial(run_path(str(HERE / "make_fixture.py"))[call], folder)
+    assert run().estimate == pytest.approx(stored, rel=1e-12)
+    for _ in range(2):  # the second run reads what this release has written
+        levels = run([64, 32, 16]).levels
+        assert levels[0].mean + levels[1].mean == pytest.approx(stored, rel=1e-12)
+
+
 def test_version_1_keeps_its_rule_for_rough_data_and_new_levels_mend_it(tmp_path):
     """The stored levels miss the source, which puts in the heat 1."""
     problem = fs.SPDE(

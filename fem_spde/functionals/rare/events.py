@@ -49,17 +49,17 @@ class Event:
         faces = [each for each in found if each is not None]
         if len(faces) < len(joint.processes) or faces[0].is_union != faces[-1].is_union:
             return None
-        lines = Lines(joint, faces, self._margin(joint.processes[0].law.level, len(joint.wanted)))
+        lines = Lines(joint, faces)
         return lines if len(lines.shifts) else None
 
-    def _margin(self, level: Level, count: int) -> Evaluator:
-        """How far a level's samples of ``count`` times are above the threshold."""
+    def margin(self, level: Level, count: int) -> Evaluator:
+        """How far a level's samples of ``count`` times are beyond the threshold."""
         evaluate = self.inner._on(level)
 
         def of_samples(values: np.ndarray) -> np.ndarray:
             parts = np.hsplit(values, count)
             at_times = np.column_stack([evaluate(parts[k]) for k in self.places])
-            return self.reduce(at_times) - self.threshold
+            return (self.reduce(at_times) - self.threshold) * (-1 if self.below else 1)
 
         return of_samples
 

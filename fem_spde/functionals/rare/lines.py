@@ -22,12 +22,11 @@ from scipy import special
 from ...parallel.streams import probe_stream
 from ...sampling.joint import JointLaw
 from ...sampling.process import ByTime
-from ..base import Evaluator
 from .faces import Faces
 from .inside import towards_the_inside
 
 _EXTRA = 3  # normal numbers that a line takes before ξ: one for its face, and two for points on it
-_PILOT = 32  # samples, which give a deviation to an eighth
+_PILOT = 32  # lines, which give a probability to about a fifth
 _FAR = 50.0  # deviations, beyond which no probability is left in floating point
 _LIKELY = 0.05  # if a face has this probability, the lines need no shift
 _RELEVANT = 25.0  # a face e^25 times less likely than the likeliest is never chosen
@@ -73,13 +72,12 @@ class Lines:
     Args:
         joint: The samples of the levels, as a linear map of normal numbers.
         faces: The half-spaces of each level, the fine one first.
-        margin: How far the fine level's samples are above the threshold.
     """
 
     cost = 4.0  # the time of a line, in plain samples
 
-    def __init__(self, joint: JointLaw, faces: Sequence[Faces], margin: Evaluator) -> None:
-        self.joint, self.faces, self._margin = joint, faces, margin
+    def __init__(self, joint: JointLaw, faces: Sequence[Faces]) -> None:
+        self.joint, self.faces = joint, faces
         self.is_union = faces[0].is_union
         self.length = _EXTRA + joint.length
         self.mixtures = [_Mixture.of(f if f.is_union else towards_the_inside(f)) for f in faces]
@@ -112,23 +110,9 @@ class Lines:
             values[:, part] = [batch.changed(factor * changes) for factor in factors]
         return values
 
-    def smooth_stand_in(self) -> Evaluator:
-        """A smooth functional whose mean changes with the law as the probability does.
-
-        The probability changes by the density at the threshold, times how far the quantile of the
-        margin moves. That is the move of its mean, and z times the move of its deviation.
-        """
-        numbers = probe_stream(22).standard_normal((self.length, _PILOT))
-        typical = self._margin(self.joint.samples(numbers[_EXTRA:], 0))
-        mean, deviation = typical.mean(), typical.std() or 1.0
-        p, z = min(self.values(numbers)[1].mean(), 1.0), -mean / deviation
-        density = min(p, 1 - p) * max(abs(z), 1.0)
-
-        def evaluate(samples: np.ndarray) -> np.ndarray:
-            scores = (self._margin(samples) - mean) / deviation
-            return density * (scores + z * scores**2 / 2)
-
-        return evaluate
+    def rough_probability(self) -> float:
+        """The event's probability on the fine level, from a few fixed lines."""
+        return float(self.values(probe_stream(22).standard_normal((self.length, _PILOT)))[1].mean())
 
 
 class _Batch:

@@ -26,7 +26,6 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -46,7 +45,6 @@ from ..scheme import (
     DriftExtremes,
     Dynamics,
     MissedData,
-    Period,
     Scheme,
     eigenbasis,
     spanning_times,
@@ -236,7 +234,7 @@ class Continuous(Scheme):
             shifts.append((s, self.shifted_solver(s + self.growth, t)))
         M, changes = self.operators.M, not self.operators.is_autonomous
         matrices = [M, self.R, *self.drifts]
-        s = self.operators.crossing_rate / 2  # a step then carries the flow across two cells
+        s = self.operators.wave_rate / 2  # a step then carries the flow across two cells
         can_march = 0 < sources <= _MARCHED_LOADS and not (changes or self.may_grow)
         if not (self.corrections and can_march and s * self.span < _MARCHED_STEPS):
             return KrylovSpace(matrices, M, shifts, partition, floor, changes)
@@ -259,7 +257,7 @@ class Continuous(Scheme):
                 rates=rates,
                 resolution=resolution or for_growth,
                 transport=operators.transport_rate(),
-                fastest_wave=operators.crossing_rate,
+                fastest_wave=operators.wave_rate,
             )
         # An explicit step h takes h |b|² / 2 from the diffusion, which is then at most half.
         resolution = resolution or max(self.span * self.drift_rate, for_growth)
@@ -314,14 +312,8 @@ class Continuous(Scheme):
         at_hand = None if self._has_drift else self.stationary_solver
         return Scaled(at_hand[1] if at_hand else self.shifted_solver(shift + self.growth), shift)
 
-    def for_smoothing(self, is_timed: bool) -> list[Period]:
-        T, load = self.span, self.data.weights.load
-        if not is_timed:
-            return [Period(time=T / 2, length=T, age=0.0)]
-        ages = [0.0, T / 256, T / 16, T]
-        periods = [Period(time=T - (a + b) / 2, length=b - a, age=a) for a, b in pairwise(ages)]
-        if len(load.breaks) > 2:  # those may all miss a pulse, so the cell with the most load joins
-            k = (np.linalg.norm(load.coefficients[:, 0], axis=1) * np.diff(load.breaks)).argmax()
-            start, stop = load.breaks[k : k + 2]
-            periods.append(Period(time=(start + stop) / 2, length=stop - start, age=T - stop))
-        return periods
+    def busiest_times(self) -> np.ndarray:
+        """The start and the middle of the cell of time that has the most load."""
+        load = self.data.weights.load
+        k = (np.linalg.norm(load.coefficients[:, 0], axis=1) * np.diff(load.breaks)).argmax()
+        return np.array([load.breaks[k], load.breaks[k : k + 2].mean()])

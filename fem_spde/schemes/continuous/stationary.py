@@ -5,7 +5,7 @@ from scipy import linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from ...assembly.operators import Operators
-from ...errors import InputError
+from ...errors import NoStationaryLaw
 from ...linalg.partition import Map
 
 _DENSE = 40  # with fewer unknowns, ARPACK has no room for its vectors
@@ -46,7 +46,7 @@ def _slowest_rate(operators: Operators, solve: Map, fastest: float) -> float:
 
 
 def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
-    """The time that the solution remembers. Raises ``InputError`` if there is no stationary law.
+    """The time that the solution remembers. Raises an error if there is no stationary law.
 
     It is the longer of the slowest mode's decay time and the residence time, which is the largest
     steady response to a uniform unit load. Under a flow, the second can be much the longer.
@@ -75,7 +75,7 @@ def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
             if rate < -rounding
             else "a mode neither decays nor grows, as the mean temperature behind insulated walls"
         )
-        raise InputError(
+        raise NoStationaryLaw(
             f"there is no stationary law for end_time=inf: {cause}. Give a Dirichlet or Robin "
             "boundary, a smaller reaction, or a finite end_time."
         )

@@ -10,7 +10,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property, partial
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Self
 
 import numpy as np
@@ -29,7 +29,6 @@ from ..scheme import (
     HARMLESS_GROWTH,
     DriftExtremes,
     Dynamics,
-    Period,
     Scheme,
     eigenbasis,
     spanning_times,
@@ -127,15 +126,6 @@ class Stepped(Scheme):
     def recent_g(self, rate: float) -> float:
         weights = np.exp(-2 * rate * self.dt) ** np.arange(self.steps)
         return np.sqrt(np.average(self.g[::-1] ** 2, weights=weights))
-
-    def for_smoothing(self, is_timed: bool) -> list[Period]:
-        # The solution remembers recent times best, so earlier periods are ever longer.
-        ages = [4**k for k in range(self.steps.bit_length() // 2) if is_timed]  # in steps
-        ends, dt = [0, *ages[:: len(ages) // 4 + 1], self.steps], self.dt
-        return [
-            Period(time=dt * (self.steps - (a + b + 1) // 2), length=dt * (b - a), age=dt * a)
-            for a, b in pairwise(ends)
-        ]
 
     def F(self, j: int) -> sp.csr_array:
         """The explicit matrix F_j of step j. As many are kept as fit in a modest cache."""

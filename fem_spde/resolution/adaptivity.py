@@ -1,0 +1,128 @@
+"""The meshes of an adaptive hierarchy, each made from the error indicators of the last.
+
+Level ℓ is to have indicators of at most those of level 0 over r^2ℓ, for the hierarchy's refinement
+r, as a smooth solution has on uniform levels. It starts from a plain mesh of the domain, so the
+levels need not be nested. That mesh is cut to the sizes which the last level's indicators ask for,
+and then further, wherever its own indicators are still too large.
+
+The indicators are those of the mean, of the solutions that stand for the fluctuation, and of the
+variance that is missing within the cells, all in the units of X.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..assembly.cells import Cells, largest_by
+from ..discretisation import Discretisation
+from ..errors import InputError
+from ..geometry.bisection import refined
+from ..geometry.mesh import Mesh
+from ..geometry.search.locate import finder_of
+from ..geometry.simplices import diameters
+from ..model.observations import Observations
+from ..parallel.communicator import Communicator
+from . import of_noise
+from .reference import SMALLEST_CELL, Solution, fluctuations
+
+# A target is raised by an odd little factor. Indicators that fall by exactly r² would otherwise tie
+# with it, and rounding, which depends on the ranks, would choose the cells.
+_UNTIED = 1.0137
+# A cell is cut if it is this much larger than wanted, and so ends within this factor of that.
+_SLACK = 1.43
+_ROUNDS = 10  # of solving and cutting, each of which halves the smallest cells at best
+# A level may have this many times the cells that a uniform refinement of the last one would have,
+# or else the second number. A layer along a wall could otherwise take any number of them.
+_MOST_GROWTH, _FEW_CELLS = 1.5, 2000
+
+
+def _of_fluctuation(level: Discretisation, comm: Communicator) -> np.ndarray:
+    """In each cell, the largest indicator of the solutions that stand for the fluctuation."""
+    sizes = [factor * each.indicators.all_told for each, factor in fluctuations(level, comm)]
+    return np.max(sizes, axis=0) if sizes else np.zeros(1)
+
+
+def _estimated(
+    level: Discretisation,
+    given: Observations | None,
+    comm: Communicator,
+    with_fluctuation: bool = True,
+) -> Solution:
+    """The level's mean, with the largest of all indicators in each cell as its own."""
+    mean = Solution.on(level, comm)
+    cells = mean.cells
+    sizes = np.maximum(mean.indicators.all_told, of_noise.deviations(level, cells))
+    if with_fluctuation:
+        sizes = np.maximum(sizes, _of_fluctuation(level, comm))
+    if given is not None:
+        points = given._matrix(level.space.evaluation) @ level.space.node_mesh.points
+        missing = np.sqrt(of_noise.missing_at(level, cells, points))
+        sizes = np.maximum(sizes, largest_by(cells.holding(points), missing, len(cells)))
+    return replace(mean, indicators=replace(mean.indicators, sizes=sizes))
+
+
+def _cut_to(
+    mesh: Mesh, last: Cells, wanted: np.ndarray, shifts: Sequence[np.ndarray], most: float
+) -> Mesh:
+    """A mesh cut until its cells have about the diameters ``wanted`` in the ``last`` level's."""
+    while len(mesh.cells) < most:
+        corners = mesh.points[mesh.cells]
+        # Each cell is asked at its own centre, and at those of the last level's cells within it.
+        fineness = largest_by(finder_of(mesh)(last.centres.T)[0], 1 / wanted, len(corners))
+        fineness = np.maximum(fineness, 1 / wanted[last.holding(corners.mean(axis=1))])
+        if not (is_marked := diameters(corners) * fineness > _SLACK).any():
+            break
+        mesh = refined(mesh, is_marked, shifts)
+    return mesh
+
+
+def adapted_mesh(
+    below: Sequence[Discretisation],
+    plain: Mesh,
+    ratio: float,
+    given: Observations | None,
+    comm: Communicator,
+) -> Mesh:
+    """The mesh of the next level.
+
+    Args:
+        below: The levels so far.
+        plain: The next level's mesh before its local refinement.
+        ratio: How many times smaller the indicators are to be than on the last level.
+        given: Any readings, whose sensors need small cells too.
+    """
+    first, problem = _estimated(below[0], given, comm), below[-1].maker.problem
+    if not (target := _UNTIED * first.indicators.sizes.max() / ratio ** len(below)):
+        return plain
+    # Once a level has resolved the fluctuation this well, the finer ones need not solve for it.
+    # The margin allows for cells that grow by their slack on each level.
+    with_fluctuation = all(
+        _of_fluctuation(level, comm).max() * _SLACK ** (2 * (len(below) - index)) > target
+        for index, level in enumerate(below)
+    )
+    last = first if len(below) == 1 else _estimated(below[-1], given, comm, with_fluctuation)
+    dim, cells = plain.dim, last.cells
+    most = max(_MOST_GROWTH * ratio ** (dim / 2) * len(cells), _FEW_CELLS) + len(plain.cells)
+
+    # Indicators fall like h². The sizes are raised together if they would take too many cells.
+    shrink = np.sqrt(last.indicators.sizes / target).clip(1, ratio)
+    shrink /= max(1.0, (shrink**dim).sum() / (most / 2)) ** (1 / dim)
+    wanted = np.maximum(cells.h / shrink, SMALLEST_CELL * np.abs(plain.points).max())
+
+    def solved(mesh: Mesh) -> Solution | None:
+        """The indicators on a mesh, or None if the data cannot be taken on cells so small."""
+        with suppress(InputError), comm.together():
+            return _estimated(below[-1].with_problem(problem, mesh), given, comm, with_fluctuation)
+        return None
+
+    now = solved(_cut_to(plain, cells, wanted, problem._shifts_on(plain), most)) or solved(plain)
+    if now is None:
+        return plain
+    for _ in range(_ROUNDS):
+        is_marked = now.marked(_SLACK**2 * target, lambda count: count <= most)
+        if not is_marked.any() or (finer := solved(now.refined_mesh(is_marked))) is None:
+            break
+        now = finer
+    return now.level.mesh
