@@ -1,5 +1,6 @@
 """The cells of a level's whole mesh, with the sizes and rates that tell what each can resolve."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..geometry.search.locate import finder_of
-from ..geometry.simplices import Simplices, diameters, positions_among
+from ..geometry.simplices import Simplices, diameters, facets_of, positions_among, row_keys
 from ..linalg.sparse import csr
 from .p1 import P1Operators
 from .pieces import Pieces
@@ -47,6 +48,12 @@ class Cells:
         h = diameters(pieces.points[pieces.simplices])
         return cls(operators, pieces, nodes, h=h, a=a, m=m, rate=np.pi**2 * a / m / h**2)
 
+    def for_data_of(self, operators: P1Operators) -> "Cells":
+        """These cells for operators that differ only in their loads, with all that is known."""
+        other = copy(self)
+        vars(other).update(operators=operators)
+        return other
+
     def __len__(self) -> int:
         return len(self.h)
 
@@ -64,6 +71,27 @@ class Cells:
     def of_mesh(self) -> np.ndarray:
         """For each row of the mesh's own ``cells``, its index here."""
         return positions_among(self.operators.mesh.cells, self.pieces.simplices)
+
+    @cached_property
+    def _sides(self) -> np.ndarray:
+        return facets_of(self.pieces.simplices)
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """A number for the facet of each side. Entry c (d + 1) + k is opposite corner k of cell c.
+
+        The two sides of a facet have the same number, also across a periodic wall.
+        """
+        leaders = self.operators.claims.leaders
+        keys = row_keys(np.sort(self._sides if leaders is None else leaders[self._sides], axis=1))
+        return np.unique(keys, return_inverse=True)[1]
+
+    def facets_with(self, simplices: np.ndarray) -> np.ndarray:
+        """The number of each of some facets, which are given by their vertices."""
+        is_used = np.zeros(len(self.pieces.points), dtype=bool)
+        is_used[simplices] = True
+        near = np.flatnonzero(is_used[self._sides].all(axis=1))  # far fewer to sort than all
+        return self.facets[near[positions_among(simplices, self._sides[near])]]
 
     @cached_property
     def neighbours(self) -> sp.csr_array:

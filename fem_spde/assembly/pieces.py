@@ -41,6 +41,14 @@ def composite_rule(dim: int, depth: int) -> tuple[np.ndarray, np.ndarray]:
     return (barycentric @ _children(dim)).reshape(-1, dim + 1), np.tile(weights, 2**dim) / 2**dim
 
 
+@cache
+def centres_after_splitting(dim: int, depth: int) -> np.ndarray:
+    """The barycentric centres of a simplex's pieces after ``depth`` splits, in their order."""
+    if depth == 0:
+        return np.full((1, dim + 1), 1 / (dim + 1))
+    return (centres_after_splitting(dim, depth - 1) @ _children(dim)).reshape(-1, dim + 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Pieces:
     """Simplices of dimension d, each of which lies in one of some cells or facets, its owner.

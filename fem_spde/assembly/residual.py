@@ -21,7 +21,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.simplices import facets_of, positions_among, row_keys
 from .boundary import Wall
 from .cells import Cells, largest_by
 from .pieces import Pieces
@@ -105,16 +104,12 @@ class Residual:
         self._fine = [self._fine_rule(f.rough) for f in data if f.rough]
         self._excess = 0.0 if self._given.a.is_cellwise else operators.a.excess().clip(min=0)
 
-        # Row c (d + 1) + k of the sides is the facet of the cell c that is opposite its corner k.
-        self._sides = facets_of(pieces.simplices)
+        # These have an entry for each side of each cell, by the corner that is opposite it.
         self._heights = heights = 1 / np.linalg.norm(slopes, axis=1)
         normals = -slopes * heights[:, None]
         self._a = operators.a.mean_tensors()
         self._conormals = self._a @ normals
         across = np.einsum("cdk,cdk->ck", normals, self._conormals)
-        leaders = operators.claims.leaders
-        keys = row_keys(np.sort(self._sides if leaders is None else leaders[self._sides], axis=1))
-        self._facet = np.unique(keys, return_inverse=True)[1]
         # A flux J on a facet makes the error J / conductance, or at first J √τ / effusivity.
         self._conductance = self._by_facet(4 * across / heights)
         self._effusivity = self._by_facet(np.sqrt(np.pi * across * cells.m[:, None]) / 2)
@@ -127,11 +122,11 @@ class Residual:
 
     def _by_facet(self, of_sides: np.ndarray) -> np.ndarray:
         """For each facet, the sum over its one or two sides."""
-        return np.bincount(self._facet, of_sides.ravel())
+        return np.bincount(self._cells.facets, of_sides.ravel())
 
     def _by_cell(self, of_facets: np.ndarray) -> np.ndarray:
         """For each cell, the largest value of its facets."""
-        return of_facets[self._facet].reshape(len(self._cells), -1).max(axis=1)
+        return of_facets[self._cells.facets].reshape(len(self._cells), -1).max(axis=1)
 
     def _fine_rule(self, rough: Roughness) -> _Rule:
         """The rule on this rank's share of the cells that a rough datum's scan has cut."""
@@ -147,8 +142,7 @@ class Residual:
             end = np.array([min(self._operators.end_time, np.finfo(float).max)])
             rough = scan(wall.datum.name, pieces, [wall.datum], end, effort=1.0)
             pieces = rough.pieces if rough else pieces
-        facets = self._facet[positions_among(pieces.simplices, self._sides)]
-        return _Rule(pieces.quadrature(), facets[pieces.owner])
+        return _Rule(pieces.quadrature(), self._cells.facets_with(pieces.simplices)[pieces.owner])
 
     def _at(self, rule: _Rule, values: np.ndarray) -> np.ndarray:
         """A function of the space at a rule's points, of shape (n,)."""

@@ -6,7 +6,8 @@ levels need not be nested. That mesh is cut to the sizes which the last level's 
 and then further, wherever its own indicators are still too large.
 
 The indicators are those of the mean, of the solutions that stand for the fluctuation, and of the
-variance that is missing within the cells, all in the units of X.
+variance that is missing within the cells, all in the units of X. An error in a good conductor also
+moves X far away, in proportion to its energy a η². So those indicators count with the root of a.
 """
 
 from collections.abc import Sequence
@@ -38,10 +39,10 @@ _ROUNDS = 10  # of solving and cutting, each of which halves the smallest cells 
 _MOST_GROWTH, _FEW_CELLS = 1.5, 2000
 
 
-def _of_fluctuation(level: Discretisation, comm: Communicator) -> np.ndarray:
+def _of_fluctuation(mean: Solution, comm: Communicator) -> np.ndarray:
     """In each cell, the largest indicator of the solutions that stand for the fluctuation."""
-    sizes = [factor * each.indicators.all_told for each, factor in fluctuations(level, comm)]
-    return np.max(sizes, axis=0) if sizes else np.zeros(1)
+    sizes = [factor * each.indicators.all_told for each, factor in fluctuations(mean, comm)]
+    return np.max([np.zeros(len(mean.cells)), *sizes], axis=0)
 
 
 def _estimated(
@@ -55,12 +56,34 @@ def _estimated(
     cells = mean.cells
     sizes = np.maximum(mean.indicators.all_told, of_noise.deviations(level, cells))
     if with_fluctuation:
-        sizes = np.maximum(sizes, _of_fluctuation(level, comm))
+        sizes = np.maximum(sizes, _of_fluctuation(mean, comm))
     if given is not None:
         points = given._matrix(level.space.evaluation) @ level.space.node_mesh.points
         missing = np.sqrt(of_noise.missing_at(level, cells, points))
         sizes = np.maximum(sizes, largest_by(cells.holding(points), missing, len(cells)))
     return replace(mean, indicators=replace(mean.indicators, sizes=sizes))
+
+
+def _weighted(solution: Solution, first: Solution) -> Solution:
+    """A solution whose indicators are raised where their energy is the greater concern.
+
+    The largest energy on the ``first`` level counts as much as the largest indicator there.
+    """
+    sizes = first.indicators.sizes
+    unit = (sizes * np.sqrt(first.cells.a)).max() / sizes.max()
+    sizes = solution.indicators.sizes * np.maximum(np.sqrt(solution.cells.a) / unit, 1.0)
+    return replace(solution, indicators=replace(solution.indicators, sizes=sizes))
+
+
+def _needs_fluctuation(below: Sequence[Discretisation], target: float, comm: Communicator) -> bool:
+    """Whether the next level must solve for the fluctuation, which an earlier one may rule out.
+
+    An indicator is allowed to grow by the slack of the cells on each level.
+    """
+    return all(
+        _of_fluctuation(Solution.on(level, comm), comm).max() * _SLACK ** (2 * age) > target
+        for age, level in zip(range(len(below), 0, -1), below, strict=True)
+    )
 
 
 def _cut_to(
@@ -96,14 +119,9 @@ def adapted_mesh(
     first, problem = _estimated(below[0], given, comm), below[-1].maker.problem
     if not (target := _UNTIED * first.indicators.sizes.max() / ratio ** len(below)):
         return plain
-    # Once a level has resolved the fluctuation this well, the finer ones need not solve for it.
-    # The margin allows for cells that grow by their slack on each level.
-    with_fluctuation = all(
-        _of_fluctuation(level, comm).max() * _SLACK ** (2 * (len(below) - index)) > target
-        for index, level in enumerate(below)
-    )
+    with_fluctuation = _needs_fluctuation(below, target, comm)
     last = first if len(below) == 1 else _estimated(below[-1], given, comm, with_fluctuation)
-    dim, cells = plain.dim, last.cells
+    dim, cells, last = plain.dim, last.cells, _weighted(last, first)
     most = max(_MOST_GROWTH * ratio ** (dim / 2) * len(cells), _FEW_CELLS) + len(plain.cells)
 
     # Indicators fall like h². The sizes are raised together if they would take too many cells.
@@ -114,7 +132,8 @@ def adapted_mesh(
     def solved(mesh: Mesh) -> Solution | None:
         """The indicators on a mesh, or None if the data cannot be taken on cells so small."""
         with suppress(InputError), comm.together():
-            return _estimated(below[-1].with_problem(problem, mesh), given, comm, with_fluctuation)
+            level = below[-1].with_problem(problem, mesh)
+            return _weighted(_estimated(level, given, comm, with_fluctuation), first)
         return None
 
     now = solved(_cut_to(plain, cells, wanted, problem._shifts_on(plain), most)) or solved(plain)

@@ -3,7 +3,7 @@
 The corrections show an error that falls at the usual rate. So two kinds of cells are suspect:
 
 1. Those whose indicators have hardly fallen since the level below, as in a layer or at a corner.
-2. All cells, if changes of the indicators' sizes move φ further than the last correction did.
+2. All cells, if changes of the indicators' sizes move φ clearly further than the last correction.
 
 The suspects are refined, and the solution is computed again, until this reference settles or the
 time for it is spent. Its difference from the level's solution is tried on the level's samples.
@@ -27,13 +27,16 @@ from .reference import Solution
 Measure = Callable[[Perturbation], np.ndarray]
 
 _NOTABLE = 1 / 4  # a smaller effect adds under 3% to the rmse
+# A smooth solution's indicators move its maximum by 1.2 times the last correction.
+_SHOWN = 1.5
 # Indicators fall like h², and at a kink like h. A cell is suspect below this order. Levels that
 # refine by less than the second number are held to what that ratio would give.
 _REGULAR_ORDER, _LEAST_RATIO = 1.25, 1.5
 _PATTERNS = 3  # of random signs. One alone cancels at the middle of a cell once in five times
-# Whatever it costs, a suspect of the first kind is refined once, to at most so many times the
-# cells. It is refined twice if its indicator keeps the second share of its size, as a layer's does.
-_GROWTH, _STUBBORN = 2.0, 0.8
+# If a suspect of the first kind can have more than the first effect, it is refined once whatever
+# that costs, to at most the second number times the cells. It is refined twice if its indicator
+# keeps the third share of its size, as a layer's does.
+_GRAVE, _GROWTH, _STUBBORN = 1.0, 2.0, 0.8
 _FASTEST_FALL = 1 / 2  # of the changes from round to round, since one can be small by chance
 # Changes that grow, while the indicators keep more than this share, are taken not to fall at all.
 _HALF_RESOLVED, _NO_FALL = 0.6, 0.9999
@@ -71,7 +74,8 @@ class MeshError:
 
     def beyond(self, correction: np.ndarray) -> tuple[str, np.ndarray] | None:
         """The cause and the effects of an error that the last ``correction`` misses, or None."""
-        suspects_all = bool((self._local > np.maximum(np.abs(correction), _NOTABLE)).any())
+        shown = np.maximum(_SHOWN * np.abs(correction), _NOTABLE)
+        suspects_all = bool((self._local > shown).any())
         if suspects_all not in self._known:
             self._known[suspects_all] = self._of_suspects(suspects_all)
         return self._known[suspects_all]
@@ -121,7 +125,8 @@ class MeshError:
         # The other cells are only refined if the reference brings out something new in them.
         allowed = np.where(is_suspect, harmless, np.maximum(self._regular, harmless))
         worst = (sizes * (is_irregular & is_suspect)).max()
-        effects = self._by_reference(allowed, must_refine=worst > 0)
+        must_refine = worst > 0 and self._bound(worst).max() > _GRAVE
+        effects = self._by_reference(allowed, must_refine)
         return cause_in(self._solution, sizes * is_suspect), effects
 
     def _references(

@@ -1,11 +1,12 @@
 """Perturbations for conditions that a level puts on the wrong part of its boundary."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from ..assembly.pieces import Pieces
+from ..assembly.pieces import Pieces, centres_after_splitting
 from ..discretisation import Discretisation
 from ..model.boundary import Condition, Dirichlet, Periodic
 from ..model.claims import owners
@@ -32,10 +33,8 @@ def patches(level: Discretisation) -> Iterator[Perturbation]:
     if mesh.dim == 1 or not any(callable(getattr(each, "where", None)) for each in conditions):
         return
     whole = Pieces.whole(mesh.points, mesh.boundary_facets)
-    fine = whole.split().split()
-    while len(fine) < _PATCH_PIECES[mesh.dim]:
-        fine = fine.split()
-    x = fine.at(np.full((1, mesh.dim), 1 / mesh.dim))
+    depth = max(2, math.ceil(math.log2(_PATCH_PIECES[mesh.dim] / len(whole)) / whole.dim))
+    x = whole.at(centres_after_splitting(whole.dim, depth))
     (ordered, owner), wanted = owners(conditions, mesh), owners(conditions, mesh, x)[1]
     is_fixed = np.array([isinstance(condition, Dirichlet) for condition in ordered])
     is_periodic = np.array([isinstance(condition, Periodic) for condition in ordered])
@@ -48,7 +47,10 @@ def patches(level: Discretisation) -> Iterator[Perturbation]:
 
     if (wrong := is_wrong & ~involves_values).any():  # a flux can act on a part of a facet
         shared = wrong.any(axis=1)
-        pieces = whole.take(~shared).joined([fine.take(shared[fine.owner])])
+        fine = whole.take(shared)
+        for _ in range(depth):
+            fine = fine.split()
+        pieces = whole.take(~shared).joined([fine])
         exact = np.append(owner[~shared], np.where(wrong, wanted, owner[:, None])[shared])
         yield DataPerturbation(
             cause(wrong), partial(_with_owners, level, ordered, pieces, exact), size=1.0

@@ -57,9 +57,13 @@ class Solution:
 
     @classmethod
     def on(
-        cls, level: Discretisation, comm: Communicator, mean: np.ndarray | None = None
+        cls,
+        level: Discretisation,
+        comm: Communicator,
+        mean: np.ndarray | None = None,
+        cells: Cells | None = None,
     ) -> "Solution":
-        """Solve on a level. Its ``mean`` at the end time may spare that, if it is known."""
+        """Solve on a level. Give its final ``mean`` and its ``cells`` if they are known."""
         scheme, operators, times = level.scheme, level.operators, _times(level)
         given, known = operators.coefficients, level.maker.solved.setdefault(level.mesh, {})
         key = given.d.name, given.x0.name, operators.end_time, level.level.steps
@@ -76,7 +80,7 @@ class Solution:
             Instant(values, time=t, lag=lag, length=length, age=times[-1] - t)
             for values, t, length in zip(rows, times.tolist(), lengths.tolist(), strict=True)
         ]
-        cells = Cells.of(operators)
+        cells = Cells.of(operators) if cells is None else cells.for_data_of(operators)
         indicators = operators.once(comm, lambda: Residual(cells).indicators(instants))
         return cls(level, cells, rows[-1], indicators)
 
@@ -158,15 +162,16 @@ def _driven_by(level: Discretisation, source: Source) -> SPDE:
     return level.maker.problem._driven_by(datum, source.timing)
 
 
-def fluctuations(level: Discretisation, comm: Communicator) -> Iterator[tuple[Solution, float]]:
-    """For each source, a solution that stands for the fluctuation which it causes.
+def fluctuations(mean: Solution, comm: Communicator) -> Iterator[tuple[Solution, float]]:
+    """For each source on the level of a ``mean``, a solution that stands for its fluctuation.
 
     With it comes about the factor that takes it to the size of that fluctuation. A mode of the
     decay rate λ answers a steady source s with u = s / (m λ), and white noise of the deviation s
     with the variance s² / (2 m² λ), which is u² times s / (2 m u).
     """
-    for source in level.inputs:
-        solution = Solution.on(level.with_problem(_driven_by(level, source)), comm)
+    for source in (level := mean.level).inputs:
+        driven = level.with_problem(_driven_by(level, source))
+        solution = Solution.on(driven, comm, cells=mean.cells)
         yield solution, _white_factor(solution) if source.timing is Timing.WHITE else 1.0
 
 

@@ -31,7 +31,7 @@ class Resolution:
 
     def __init__(self, sampler: Sampler, comm: Communicator) -> None:
         self._sampler, self._level, self._comm = sampler, sampler.level, comm
-        self._law = sampler.law(comm)
+        self._law, self._cells = sampler.law(comm), Cells.of(sampler.level.operators)
         #: Draws the level as it is.
         self.plain = JointLaw.of(self._law)
 
@@ -53,22 +53,23 @@ class Resolution:
             seconds=max(_REFERENCE_SECONDS, _REFERENCE_SHARE * self._sampler.level_seconds),
             comm=comm,
         )
-        below = Solution.on(coarser.level, comm, coarser.mean)
-        yield error_of(Solution.on(level, comm, mean), below, amplitudes=None)
+        own = Solution.on(level, comm, mean, self._cells)
+        coarse = Solution.on(coarser.level, comm, coarser.mean)
+        yield error_of(own, coarse, amplitudes=None)
 
         larger = FieldPerturbation(
             "", lambda fields, random: _EXAGGERATION * (fields - mean), has_no_sign=True
         )
         if shift is None and (np.abs(measure(larger)) <= _UNFELT).all():
             return
-        pairs = zip(fluctuations(level, comm), fluctuations(coarser.level, comm), strict=False)
+        pairs = zip(fluctuations(own, comm), fluctuations(coarse, comm), strict=False)
         for (solution, size), (below, _) in pairs:
             amplitudes = amplitudes_of(solution, size, mean if shift is None else mean - shift)
             yield error_of(solution, below, amplitudes=amplitudes)
 
     def perturbations(self, coarser: Sampler) -> Iterator[Perturbation]:
         """Yield the perturbations for faults that a reference would not show."""
-        level, cells = self._level, Cells.of(self._level.operators)
+        level, cells = self._level, self._cells
         yield from in_time.perturbations(level)
         yield from of_data.layers(
             level, cells, coarser.level, coarser.refinement_to(self._sampler)[0]
