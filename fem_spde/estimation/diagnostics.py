@@ -156,11 +156,9 @@ def _failures(
     terms, first = estimator.terms, estimator.terms[0].statistics
     lacks_cells = cause is not None or str(shortfall).startswith(stopping.FOR_LACK_OF_CELLS)
     if shortfall is not None:
-        may_adapt = (
-            multilevel
-            and lacks_cells
-            and not (terms[0].sampler.steps or estimator.levels.is_adaptive)
-        )
+        is_local = len(terms) > 1 and terms[-2].sampler.is_refined_locally_to(terms[-1].sampler)
+        is_adaptive = is_local or estimator.levels.is_adaptive
+        may_adapt = multilevel and lacks_cells and not (terms[0].sampler.steps or is_adaptive)
         advice = " Hierarchy(…, adaptive=True) puts small cells only where they are needed."
         details = (f" The {cause}" if cause else "") + advice * may_adapt
         yield f"the estimate has not converged: {shortfall}.{details}"

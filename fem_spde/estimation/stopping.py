@@ -15,7 +15,10 @@ from .extrapolation import THEORETICAL_ORDER
 from .goal import BIAS_SHARE, Goal
 
 FIRST_LEVELS = 3  # two corrections are the fewest that show a rate
-OUT_OF_TIME = "the time budget ran out. Raise time_budget, or ask for a larger rmse"
+OUT_OF_TIME = (
+    "the time budget ran out, or what is left of it is too short for the next level. Raise "
+    "time_budget, or ask for a larger error"
+)
 TOO_FEW_LEVELS = (
     "the time budget ran out before the third level, and fewer do not show how fast the bias "
     "falls. Raise time_budget, or start from a coarser level"

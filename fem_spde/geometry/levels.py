@@ -71,7 +71,8 @@ class Hierarchy:
         adaptive: Whether ``mlmc`` refines each level locally, where the last one's error is large.
             The largest estimated error then falls by ``refinement**2`` from level to level, and in
             2D and 3D the other cells shrink only by the root of ``refinement``. ``levels[ℓ]`` is
-            the level that the latest call of ``mlmc`` has made. The levels cannot have steps.
+            the level that the latest call of ``mlmc`` has made, and ``levels[-1]`` is its finest.
+            The levels cannot have steps.
     """
 
     def __init__(
@@ -185,13 +186,17 @@ class Hierarchy:
     def __getitem__(self, index: slice) -> list[Level]: ...
     def __getitem__(self, index: int | slice) -> Level | list[Level]:
         if not isinstance(index, slice):
-            index = whole_number("the index of a level", index, minimum=0)
-            if self.adaptive and index >= max(len(self._adapted), 1):
+            count = len(self._adapted)
+            index = whole_number("the index of a level", index, minimum=-count)
+            if self.adaptive and index >= max(count, 1):
+                known = f"The last call has made {count}, and levels[-1] is the finest."
                 raise InputError(
-                    f"level {index} of an adaptive hierarchy depends on the problem, and mlmc has "
-                    "not made it. Call mlmc first, and take a level that its result lists."
+                    f"level {index} of an adaptive hierarchy depends on the problem, and only mlmc "
+                    f"can make it. {known if count else 'Call mlmc first.'}"
                 )
-            return self._adapted[index] if self._adapted else self._level(index, ALONE)
+            return self._adapted[index] if count else self._level(index, ALONE)
+        if self._adapted and index.stop is None:
+            return self._adapted[index]
         start, stop = operator.index(index.start or 0), index.stop
         if stop is None or min(start, stop) < 0:
             raise InputError("a hierarchy has no last level: give a slice such as levels[:4]")

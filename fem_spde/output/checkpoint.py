@@ -356,7 +356,9 @@ class Checkpoint:
         estimator.seed, estimator.tol = header["seed"], header["tol"]
         estimator.levels.representation = Representation(tuple(header.get("gridded", ())))
         for index, entry in enumerate(header["levels"]):
-            if entry.get("mesh") and estimator.levels.is_adaptive:
+            if index and bool(entry.get("mesh")) != estimator.levels.is_adaptive:
+                raise self._refusal(f"it was made with adaptive={bool(entry.get('mesh'))}")
+            if entry.get("mesh"):
                 mesh = comm.on_root(partial(self._read_mesh, entry["mesh"]))
                 estimator.levels.use_mesh(index, mesh)
             if entry["earlier_rules"]:

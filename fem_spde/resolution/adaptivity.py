@@ -10,6 +10,7 @@ variance that is missing within the cells, all in the units of X. An error in a 
 moves X far away, in proportion to its energy a η². So those indicators count with the root of a.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -26,7 +27,7 @@ from ..geometry.simplices import diameters
 from ..model.observations import Observations
 from ..parallel.communicator import Communicator
 from . import of_noise
-from .reference import SMALLEST_CELL, Solution, fluctuations
+from .reference import SMALLEST_CELL, Solution, fluctuations, worst_that_fit
 
 # A target is raised by an odd little factor. Indicators that fall by exactly r² would otherwise tie
 # with it, and rounding, which depends on the ranks, would choose the cells.
@@ -34,9 +35,10 @@ _UNTIED = 1.0137
 # A cell is cut if it is this much larger than wanted, and so ends within this factor of that.
 _SLACK = 1.43
 _ROUNDS = 10  # of solving and cutting, each of which halves the smallest cells at best
-# A level may have this many times the cells that a uniform refinement of the last one would have,
-# or else the second number. A layer along a wall could otherwise take any number of them.
-_MOST_GROWTH, _FEW_CELLS = 1.5, 2000
+# The rounds also end after these modelled seconds, if those are so many times one solve's.
+_PATIENCE_SECONDS, _PATIENCE_SOLVES = 4.0, 1.5
+_ROUNDING = 1e-8  # of X: a smaller indicator may be the error of the solvers
+_FEW_CELLS = {1: 500, 2: 2000, 3: 2000}  # by dimension: so many are always allowed
 
 
 def _of_fluctuation(mean: Solution, comm: Communicator) -> np.ndarray:
@@ -90,15 +92,15 @@ def _cut_to(
     mesh: Mesh, last: Cells, wanted: np.ndarray, shifts: Sequence[np.ndarray], most: float
 ) -> Mesh:
     """A mesh cut until its cells have about the diameters ``wanted`` in the ``last`` level's."""
-    while len(mesh.cells) < most:
+    while True:
         corners = mesh.points[mesh.cells]
         # Each cell is asked at its own centre, and at those of the last level's cells within it.
         fineness = largest_by(finder_of(mesh)(last.centres.T)[0], 1 / wanted, len(corners))
         fineness = np.maximum(fineness, 1 / wanted[last.holding(corners.mean(axis=1))])
-        if not (is_marked := diameters(corners) * fineness > _SLACK).any():
-            break
+        excess = diameters(corners) * fineness / _SLACK
+        if not (is_marked := worst_that_fit(excess, mesh.dim, lambda count: count <= most)).any():
+            return mesh
         mesh = refined(mesh, is_marked, shifts)
-    return mesh
 
 
 def adapted_mesh(
@@ -117,12 +119,19 @@ def adapted_mesh(
         given: Any readings, whose sensors need small cells too.
     """
     first, problem = _estimated(below[0], given, comm), below[-1].maker.problem
-    if not (target := _UNTIED * first.indicators.sizes.max() / ratio ** len(below)):
+    size = max(
+        np.abs(each.values).max() * k for each, k in [(first, 1), *fluctuations(first, comm)]
+    )
+    if (largest := first.indicators.sizes.max()) <= _ROUNDING * size:
         return plain
+    target = max(_UNTIED * largest / ratio ** len(below), _ROUNDING * size)
     with_fluctuation = _needs_fluctuation(below, target, comm)
     last = first if len(below) == 1 else _estimated(below[-1], given, comm, with_fluctuation)
     dim, cells, last = plain.dim, last.cells, _weighted(last, first)
-    most = max(_MOST_GROWTH * ratio ** (dim / 2) * len(cells), _FEW_CELLS) + len(plain.cells)
+    # A layer along a wall could take any number of cells. So a level may only have those of the
+    # uniform one, or twice those of the last.
+    of_uniform = len(first.cells) * ratio ** (dim / 2 * len(below))
+    most = max(of_uniform, math.sqrt(ratio) * len(cells), 2 * len(plain.cells), _FEW_CELLS[dim])
 
     # Indicators fall like h². The sizes are raised together if they would take too many cells.
     shrink = np.sqrt(last.indicators.sizes / target).clip(1, ratio)
@@ -139,7 +148,11 @@ def adapted_mesh(
     now = solved(_cut_to(plain, cells, wanted, problem._shifts_on(plain), most)) or solved(plain)
     if now is None:
         return plain
+    spent = 0.0
     for _ in range(_ROUNDS):
+        spent += (seconds := now.seconds(len(now.cells)))
+        if spent + seconds > max(_PATIENCE_SECONDS, (1 + _PATIENCE_SOLVES) * seconds):
+            break
         is_marked = now.marked(_SLACK**2 * target, lambda count: count <= most)
         if not is_marked.any() or (finer := solved(now.refined_mesh(is_marked))) is None:
             break

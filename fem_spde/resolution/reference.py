@@ -97,21 +97,15 @@ class Solution:
             seconds += _VECTOR_SECONDS * cells * (crossed / (1 + operators.is_steady)) ** 2
         return seconds
 
-    def cells_after(self, is_marked: np.ndarray) -> float:
-        """About the number of cells once the marked ones are refined."""
-        cut = min(_CLOSURE * is_marked.sum(), len(self.cells))
-        return len(self.cells) + cut * (2**self.level.mesh.dim - 1)
-
     def marked(self, allowed: np.ndarray | float, fits: Callable[[float], bool]) -> np.ndarray:
         """A mask of the cells whose indicators are above the ``allowed`` ones.
 
         Only the worst are marked if the number of cells that would result no longer ``fits``.
         """
         can_be_cut = self.cells.h > SMALLEST_CELL * np.abs(self.level.mesh.points).max()
-        excess = can_be_cut * self.indicators.sizes / allowed
-        while (is_marked := excess > 1).any() and not fits(self.cells_after(is_marked)):
-            excess /= 2
-        return is_marked
+        return worst_that_fit(
+            can_be_cut * self.indicators.sizes / allowed, self.level.mesh.dim, fits
+        )
 
     def refined_mesh(self, is_marked: np.ndarray) -> Mesh:
         """The mesh with the marked cells refined."""
@@ -125,6 +119,18 @@ class Solution:
             found = Solution.on(level, comm)
             return found if np.isfinite(found.indicators.sizes).all() else None
         return None
+
+
+def worst_that_fit(excess: np.ndarray, dim: int, fits: Callable[[float], bool]) -> np.ndarray:
+    """A mask of the cells whose ``excess`` is above 1, or else above 2, 4, ….
+
+    The first bound is taken for which about the number of cells after the refinement ``fits``.
+    """
+    while (is_marked := excess > 1).any():
+        if fits(len(excess) + min(_CLOSURE * is_marked.sum(), len(excess)) * (2**dim - 1)):
+            break
+        excess = excess / 2
+    return is_marked
 
 
 def _crossed(level: Discretisation) -> float:

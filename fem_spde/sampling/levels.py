@@ -182,7 +182,9 @@ class Levels:
                 )
                 if not isinstance(given, Hierarchy):
                     _require_finer(coarser, level)
-                    level = level._above(coarser)
+                    level = level._above(
+                        coarser, level._error_ratio if _was_above(level, coarser) else None
+                    )
             may_distribute = self._discretise.may_distribute and self.representation.is_exact
             self._known.append(
                 replace(self._discretise, may_distribute=may_distribute)(level, comm)
@@ -196,6 +198,8 @@ class Levels:
     def forget_from(self, index: int) -> None:
         """Free the assembled levels from this one on."""
         del self._known[index:]
+        if isinstance(self._levels, Hierarchy):
+            del self._levels._adapted[index:]
 
     def use_standard_rule(self, index: int) -> None:
         """Let a level take rough data at the standard points, as a stored law of it has done."""
@@ -242,6 +246,11 @@ def _is_misled(level: Discretisation, finer: Callable[[], Discretisation]) -> bo
     if passages < _MANY_PASSAGES or len(level.mesh.cells) > _MOST_SKIPPED_CELLS:
         return False
     return not 1 / _FAR_OFF < memory / finer().scheme.span < _FAR_OFF
+
+
+def _was_above(fine: Level, coarse: Level) -> bool:
+    """Whether a level was made as the next one after another, by a hierarchy."""
+    return bool(fine._coarser) and fine._coarser[0] is coarse.mesh
 
 
 def _require_finer(coarse: Level, fine: Level) -> None:

@@ -46,10 +46,25 @@ def test_the_small_cells_gather_at_a_narrow_source(domain):
     levels = fs.Hierarchy(*domain, adaptive=True)
     result = fs.mlmc(HEATED, levels, AT_THE_SPOT, rmse=0.004, seed=1)
     assert_right(result, spot_temperature(), 0.004)
-    mesh = levels[len(result.levels) - 1].mesh
+    mesh = levels[-1].mesh
+    assert len(levels[:]) == len(result.levels)
     smallest = mesh.points[mesh.cells[sizes(mesh).argmin()]]
     assert np.linalg.norm(smallest - (0.4, 0.55), axis=1).max() < 5 * WIDTH
     assert len(mesh.points) < sizes(mesh).min() ** -2 / 30  # of a uniform mesh with such cells
+
+
+def test_the_levels_of_one_call_serve_another_as_a_list():
+    levels = fs.Hierarchy(SQUARE, 1 / 4, adaptive=True)
+    first = fs.mlmc(HEATED, levels, AT_THE_SPOT, rmse=0.01, seed=1)
+    again = fs.mlmc(HEATED, levels[:], AT_THE_SPOT, rmse=0.01, seed=1)
+    assert (again.estimate, again.bias) == pytest.approx((first.estimate, first.bias), rel=1e-8)
+
+
+def test_indicators_that_are_only_rounding_refine_nothing():
+    problem = fs.SPDE(source=1.0, noise=fs.Modes([1.0]), boundary=[fs.Neumann()])
+    levels = fs.Hierarchy(fs.Interval(0, 1), 1 / 4, adaptive=True)
+    result = fs.mlmc(problem, levels, fs.SquaredNorm(), rmse=0.1, seed=1)
+    assert [level.unknowns for level in result.levels] == [5, 9, 17]
 
 
 def test_a_smooth_problem_is_right_too():
@@ -121,7 +136,7 @@ def test_a_checkpoint_of_the_other_kind_of_hierarchy_is_refused(tmp_path, is_sto
         fs.mlmc(PLATE, levels, fs.SquaredNorm(), [64, 64], seed=1, checkpoint=tmp_path)
 
     run(is_stored_adaptive)
-    with pytest.raises(fs.InputError, match="different mesh"):
+    with pytest.raises(fs.InputError, match=f"made with adaptive={is_stored_adaptive}"):
         run(not is_stored_adaptive)
 
 
