@@ -148,8 +148,8 @@ def extrapolated_bias(terms: list[Term], rmse: np.ndarray, at_best: bool = False
 def _may_extrapolate(terms: list[Term]) -> bool:
     """Whether there are three corrections, whose one source of error is a mesh size h."""
     samplers = [term.sampler for term in terms]
-    is_local = any(coarse.is_refined_locally_to(fine) for coarse, fine in pairwise(samplers[-3:]))
-    return len(terms) > 3 and not (is_local or any(sampler.steps for sampler in samplers))
+    has_steps = any(sampler.steps for sampler in samplers)
+    return len(terms) > 3 and not (has_steps or samplers[-2].is_refined_locally_to(samplers[-1]))
 
 
 def richardson(terms: list[Term], rmse: np.ndarray) -> Weighting:

@@ -38,6 +38,7 @@ _ROUNDS = 10  # of solving and cutting, each of which halves the smallest cells 
 # The rounds also end after these modelled seconds, if those are so many times one solve's.
 _PATIENCE_SECONDS, _PATIENCE_SOLVES = 4.0, 1.5
 _ROUNDING = 1e-8  # of X: a smaller indicator may be the error of the solvers
+_HEADROOM = 1.5  # the factor by which a mesh may exceed its planned cells, since cuts only halve
 _FEW_CELLS = {1: 500, 2: 2000, 3: 2000}  # by dimension: so many are always allowed
 
 
@@ -128,14 +129,15 @@ def adapted_mesh(
     with_fluctuation = _needs_fluctuation(below, target, comm)
     last = first if len(below) == 1 else _estimated(below[-1], given, comm, with_fluctuation)
     dim, cells, last = plain.dim, last.cells, _weighted(last, first)
-    # A layer along a wall could take any number of cells. So a level may only have those of the
-    # uniform one, or twice those of the last.
+    # A layer along a wall could take any number of cells. So a level is planned with at most those
+    # of the uniform one, or twice those of the last.
     of_uniform = len(first.cells) * ratio ** (dim / 2 * len(below))
-    most = max(of_uniform, math.sqrt(ratio) * len(cells), 2 * len(plain.cells), _FEW_CELLS[dim])
+    planned = max(of_uniform, math.sqrt(ratio) * len(cells), len(plain.cells), _FEW_CELLS[dim])
+    most = _HEADROOM * planned
 
     # Indicators fall like h². The sizes are raised together if they would take too many cells.
     shrink = np.sqrt(last.indicators.sizes / target).clip(1, ratio)
-    shrink /= max(1.0, (shrink**dim).sum() / (most / 2)) ** (1 / dim)
+    shrink /= max(1.0, (shrink**dim).sum() / planned) ** (1 / dim)
     wanted = np.maximum(cells.h / shrink, SMALLEST_CELL * np.abs(plain.points).max())
 
     def solved(mesh: Mesh) -> Solution | None:

@@ -122,14 +122,14 @@ class Solution:
 
 
 def worst_that_fit(excess: np.ndarray, dim: int, fits: Callable[[float], bool]) -> np.ndarray:
-    """A mask of the cells whose ``excess`` is above 1, or else above 2, 4, ….
+    """A mask of the cells whose ``excess`` is above 1, or else above √2, 2, ….
 
     The first bound is taken for which about the number of cells after the refinement ``fits``.
     """
     while (is_marked := excess > 1).any():
         if fits(len(excess) + min(_CLOSURE * is_marked.sum(), len(excess)) * (2**dim - 1)):
             break
-        excess = excess / 2
+        excess = excess / math.sqrt(2)
     return is_marked
 
 
