@@ -20,6 +20,7 @@ dependencies:
   - threadpoolctl
   - tqdm
   - hypothesis
+  - pandas
   - pytest
   - pytest-xdist
   - pip

@@ -20,10 +20,12 @@ from .geometry.domains import Box, Interval, Polygon, Polyhedron, Rectangle
 from .geometry.groups import Group
 from .geometry.levels import Hierarchy, Level
 from .geometry.mesh import Mesh
-from .model.boundary import Dirichlet, Neumann, Periodic, Robin
+from .model.boundary import Contact, Dirichlet, Neumann, Periodic, Robin
 from .model.mesh_data import MeshData
 from .model.observations import Observations
+from .model.random_input import Random
 from .model.spde import SPDE
+from .model.time_series import TimeSeries
 from .noise.kernel import Kernel
 from .noise.matern import Matern
 from .noise.modes import Modes
@@ -36,12 +38,12 @@ _take_back_sigpipe()
 __version__ = "0.1.0"
 
 __all__ = [
-    "SPDE", "AccuracyWarning", "Box", "Dirichlet", "Error", "ExceedanceArea", "Exceeds", "Form",
-    "Functional", "GaussianField", "GaussianHistory", "GaussianPair", "Group", "Hierarchy",
+    "SPDE", "AccuracyWarning", "Box", "Contact", "Dirichlet", "Error", "ExceedanceArea", "Exceeds",
+    "Form", "Functional", "GaussianField", "GaussianHistory", "GaussianPair", "Group", "Hierarchy",
     "InputError", "Integral", "Interval", "Kernel", "Level", "LimitError", "Matern", "Maximum",
     "Mesh", "MeshData", "Minimum", "Modes", "Neumann", "Observations", "OverTime", "Periodic",
-    "PointValue", "Polygon", "Polyhedron", "Rectangle", "Result", "Robin", "SolverError",
-    "SquaredNorm", "StorageError", "Trajectories", "WhiteNoise", "limits", "mc", "mlmc",
-    "paper_mc_samples", "paper_mlmc_samples", "paper_steps", "sample_paths", "solve",
+    "PointValue", "Polygon", "Polyhedron", "Random", "Rectangle", "Result", "Robin", "SolverError",
+    "SquaredNorm", "StorageError", "TimeSeries", "Trajectories", "WhiteNoise", "limits", "mc",
+    "mlmc", "paper_mc_samples", "paper_mlmc_samples", "paper_steps", "sample_paths", "solve",
     "solve_history", "solve_pair",
 ]  # fmt: skip

@@ -23,6 +23,7 @@ from .geometry.mesh import Mesh
 from .geometry.twins import with_twins
 from .model.boundary import Periodic, Robin
 from .model.covariance import Timing
+from .model.meshing import mesh_for
 from .model.spde import SPDE
 from .noise.inputs import Inputs
 from .parallel.communicator import Communicator
@@ -69,7 +70,10 @@ class Discretiser:
                 "the ranks were given different levels. Give all the same one, or pass "
                 "comm=MPI.COMM_SELF to let each rank solve its own problem."
             )
-        level = self.with_matching_walls(level, comm)
+        if level.steps is not None:
+            _refuse_what_steps_lack(self.problem)
+        level = self._on_own_mesh(self.with_matching_walls(level, comm))
+        mesh = level.mesh
         is_large = len(mesh.points) >= max(DISTRIBUTED_FROM, _FEWEST_PER_RANK * comm.size)
         ranks = comm if self.may_distribute and mesh.dim > 1 and is_large else None
         work = f"assembling on {len(mesh.points)} vertices"
@@ -84,14 +88,21 @@ class Discretiser:
         """The level, on a new mesh if its periodic walls do not match and we have meshed it."""
 
         def other() -> Mesh | None:
-            mesh = with_twins(level.mesh, self.problem._shifts_on(level.mesh))
-            return None if mesh is level.mesh else mesh
+            mesh = with_twins(plain := level.mesh._plain, self.problem._shifts_on(plain))
+            return None if mesh is plain else mesh
 
         is_periodic = any(isinstance(each, Periodic) for each in self.problem.boundary)
         if not is_periodic or (mesh := comm.on_root(other)) is None:
             return level
         vars(matching := copy(level)).update(mesh=mesh)
         return matching
+
+    def _on_own_mesh(self, level: Level) -> Level:
+        """The level with its mesh cut open at any contacts, and turned about any axis."""
+        if (mesh := mesh_for(self.problem, level.mesh)) is level.mesh:
+            return level
+        vars(other := copy(level)).update(mesh=mesh)
+        return other
 
     def stabilises(self, level: Level) -> bool:
         """Whether a strong flow is stabilised on a level: by default, if that has no steps."""
@@ -111,6 +122,7 @@ class Discretiser:
             comm: The ranks to distribute the level over, or None for each to hold it whole.
             scanners: The ranks that share the scans for rough data.
         """
+        level = self._on_own_mesh(level)
         operators = P1Operators(
             self.problem,
             level.mesh,
@@ -127,6 +139,19 @@ class Discretiser:
         except NoStationaryLaw as error:
             _blame_unresolved_flow(operators, error)
             raise
+
+
+def _refuse_what_steps_lack(problem: SPDE) -> None:
+    """Refuse a problem that only a level without time steps can take, and name the reason."""
+    lacking = [f"{x.name} has a memory" for x in problem._inputs if x.timing is Timing.MEMORY]
+    lacking += ["initial is 'stationary'"] * problem._starts_settled
+    transfers = (each._transfer for each in problem.boundary if isinstance(each, Robin))
+    lacking += [f"{f.name} depends on time" for f in transfers if f.depends_on_time]
+    if lacking:
+        raise InputError(
+            f"{lacking[0]}, which needs a level without time steps. Give a mesh in place of "
+            "Level(mesh, steps), or leave steps0 out of Hierarchy."
+        )
 
 
 def _blame_unresolved_flow(operators: P1Operators, error: NoStationaryLaw) -> None:
@@ -167,6 +192,7 @@ class Discretisation:
         size: The number of unknowns.
         peclet: The largest mesh Péclet number, once the level has been checked.
         has_no_limit: Whether the pointwise variance grows without bound as the mesh is refined.
+        has_white_flux: Whether it does so on a wall, whose flux is white in time.
     """
 
     def __init__(
@@ -178,9 +204,16 @@ class Discretisation:
         self.space, is_advective = operators.space, operators.crossing_rate < np.inf
         solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_advective)
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
+        self.scheme.drives, white = inputs.drives, inputs.with_timing(Timing.WHITE)
+        self.has_white_flux = not all(map(inputs.is_inside, white))
         self.has_no_limit = self.mesh.dim > 1 and any(
-            noise.is_distribution for noise in inputs.with_timing(Timing.WHITE).values()
+            noise.is_distribution and inputs.is_inside(source) for source, noise in white.items()
         )
+        if inputs.wall_values and not self.size:
+            raise InputError(
+                f"{self.mesh!r} has no vertex inside, which a random Dirichlet value needs. Use a "
+                "finer mesh."
+            )
 
     @property
     def rough(self) -> list[Roughness]:
@@ -222,14 +255,14 @@ class Discretisation:
         if end == np.inf or time >= end * (1 - 1e-12):  # the end itself, up to rounding
             return self
         vars(level).update(steps=level.steps and round(level.steps * time / end))
-        maker = replace(maker, problem=replace(maker.problem, end_time=time))
+        maker = replace(maker, problem=maker.problem._with(end_time=time))
         return maker.assemble(level, self.operators.effort, self._distributed_over)
 
     def with_data(self, g: np.ndarray | None = None, **data: object) -> "Discretisation":
         """A copy with other values for the steps' g, or for the operators' a, b, c or boundary."""
         operators = self.operators.with_data(**data)
         other = Discretisation(
-            self.maker, self.level, operators, self.inputs.on_unknowns(operators.unknowns)
+            self.maker, self.level, operators, self.inputs.on_operators(operators)
         )
         if stepped := other.scheme.stepped:
             stepped.g = self.scheme.stepped.g if g is None else g

@@ -91,9 +91,7 @@ def _is_date_or_duration(value: object) -> bool:
 def _refuse_dates(name: str, value: object) -> None:
     if _is_date_or_duration(value):
         raise InputError(
-            f"{name} must be given in plain numbers, not as dates or durations: {value!r:.200}. "
-            "Count the time since the start in the problem's own unit, as in "
-            "(dates - start) / np.timedelta64(1, 's')."
+            f"{name} must be given in plain numbers, not as dates or durations: {value!r:.200}"
         )
 
 
@@ -161,7 +159,7 @@ def table_numbers(name: str, given: object) -> np.ndarray:
             if array.ndim == 2 and array.shape[1] > 1 and _is_date_or_duration(entry):
                 raise InputError(
                     f"{refusal}, but its column {index[1]} holds dates or durations. Leave that "
-                    "column out, and give the times as plain numbers since the start."
+                    "column out, and give it as the times."
                 )
             _refuse_dates(name, entry)
             if isinstance(entry, bool) or not isinstance(entry, Real | Decimal):

@@ -43,6 +43,7 @@ WALLS = [
     fs.Robin(2.0, lambda x: x[0], where=top),
     fs.Neumann(0.3),
 ]
+AIR, DAMP = fs.Random(1.0, 0.5, 0.3), fs.Random(0.0, 1.0, 0.1, fs.Matern(1, 0.6, 2.5))
 CASES = {
     "steps": case(256, PLATE),
     "multigrid": case(16, PLATE, 1 / 16, solver="multigrid", advection=(0.3, 0.1), noise=MODES),
@@ -70,5 +71,23 @@ CASES = {
     "drift": case(reaction=lambda x, t: -x[0] * t - np.sin(x[1] * t), noise=MODES),
     "drift in steps": case(16, advection=lambda x, t: [0.3 * t + 0 * x[0], 0.2 * x[0]]),
     "kernel": case(noise=fs.Kernel(lambda x, y: np.exp(-((x - y) ** 2).sum(axis=0)) * x[0] * y[0])),
+    "random walls": case(
+        source=AIR * fs.TimeSeries([0, 1], [1, 2]),
+        noise=None,
+        boundary=[fs.Dirichlet(AIR, left), fs.Robin(2.0, DAMP, top), fs.Neumann(noise=MODES)],
+        initial="stationary",
+    ),
+    "random sources": case(
+        source=DAMP * (lambda x: 1.0 * (x[0] < 0.25)),
+        noise=MODES,
+        boundary=[fs.Dirichlet(replace(DAMP), left), fs.Neumann(where=top, noise=fs.WhiteNoise())],
+        is_adaptive=True,
+    ),
+    "solid with a joint": case(
+        boundary=[fs.Contact(0.7, lambda x: abs(x[1] - 0.5) < 1e-9)],
+        axisymmetric=True,
+        noise=MODES,
+        is_adaptive=True,
+    ),
     "no noise": case(16, noise=None),
 }

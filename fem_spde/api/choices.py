@@ -59,7 +59,7 @@ def discretiser(problem: SPDE, solver: str = "auto", law: Options | None = None)
     """
     if not isinstance(problem, SPDE):
         raise InputError(f"problem must be an SPDE, not {problem!r}")
-    has_modes = all(covariance._has_modes for covariance in problem._sources.values())
+    has_modes = all(given.has_modes for given in problem._inputs.values())
     return Discretiser(
         problem,
         lambda level: SCHEMES[level.steps is not None],

@@ -14,14 +14,17 @@ from ..assembly.space import Space
 from ..errors import InputError, finite_number, one_of, warn, whole_number
 from ..functionals.custom import as_functional
 from ..functionals.exceedance import ExceedanceArea, probability_above_zero
-from ..functionals.norm import SquaredNorm
 from ..functionals.point_value import PointValue
 from ..geometry.mesh import Mesh
 from ..linalg.row_file import RowFile, row_blocks
+from ..model.clock import Clock
 from ..model.coefficients import Scalar
+from ..model.covariance import Covariance
 from ..model.given.values import real_array
+from ..model.mesh_data import MeshData
 from ..model.observations import Observations
 from ..moments.law import Law, Link
+from ..noise.nodal import NodalModes
 from ..output import plots, saved_field, xdmf
 from ..output.archive import PathLike
 from ..parallel.communicator import ALONE
@@ -82,6 +85,13 @@ class GaussianField:
     _has_no_limit: bool = False  # whether the variance grows without bound under refinement
     _lost: Any = None  # a sketch of what truncation has dropped: an array, a RowFile or None
     _time: float | None = None  # the time of the law, if it is known
+    _clock: Clock = Clock()  # noqa: RUF009  (it is frozen)
+    _random_inputs: frozenset[int] = frozenset()  # which tell the inputs that have driven it
+
+    def _as_initial(self) -> tuple[MeshData, Covariance | None]:
+        """The field's mean and covariance, as the initial value of another problem."""
+        mean = MeshData(self.mesh, self.mean, at="vertices")
+        return mean, NodalModes(self.mesh, self.factor) if self.rank else None
 
     @property
     def _rows(self) -> Any:
@@ -158,7 +168,7 @@ class GaussianField:
 
     def _posterior(self, observations: Observations) -> Posterior:
         """The law given some readings, which must be of the field's own time."""
-        given, lost = require_observations("observations", observations), self._lost
+        given, lost = require_observations("observations", observations, self._clock), self._lost
         if given.times is not None and self._time != math.inf:
             if self._time is None or not np.allclose(given.times, self._time, rtol=1e-9, atol=0):
                 own = "is not known" if self._time is None else f"is {self._time:g}"
@@ -194,6 +204,8 @@ class GaussianField:
             _has_no_limit=self._has_no_limit,
             _lost=link.lost,
             _time=self._time,
+            _clock=self._clock,
+            _random_inputs=self._random_inputs,
         )
 
     def log_likelihood(self, observations: Observations) -> float:
@@ -216,6 +228,7 @@ class GaussianField:
             "solver": self.solver,
             "has_no_limit": self._has_no_limit,
             "time": saved_field.as_json(self._time),
+            "start": self._clock.stored(),
         }
         saved_field.save(path, self.mesh, self.mean, self._rows, self._lost, about)
 
@@ -238,6 +251,7 @@ class GaussianField:
             _has_no_limit=about["has_no_limit"],
             _lost=lost,
             _time=None if about.get("time") is None else float(about["time"]),
+            _clock=Clock.starting(about.get("start")),
         )
 
     def to_dolfinx(self, values: Any = "mean", space: Any = None) -> Any:
@@ -357,16 +371,18 @@ class GaussianPair:
     def mean_square_distance(self) -> float:
         """E‖X_fine − X_coarse‖² in L², integrated exactly on the supermesh.
 
-        Each field counts as zero outside its own mesh.
+        Each field counts as zero outside its own mesh. In an axisymmetric problem, each cell has
+        the radius of its centre.
         """
         coarse, fine = self.coarse, self.fine
         M = Space(coarse.mesh).mixed_mass(Space(fine.mesh))
         overlap = coarse.mean @ M @ fine.mean + np.vdot(
             coarse.factor, M @ self._fine_seen_by_coarse
         )
-        norms = sum(
-            SquaredNorm()._expectation(Space(f.mesh), f.mean, f.factor) for f in (coarse, fine)
-        )
+        norms = 0.0
+        for f in coarse, fine:
+            own = Space(f.mesh).mixed_mass(Space(f.mesh))
+            norms += f.mean @ own @ f.mean + np.vdot(f.factor, own @ f.factor)
         return max(float(norms - 2 * overlap), 0.0)
 
     def __repr__(self) -> str:

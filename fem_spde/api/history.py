@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..errors import InputError, whole_number
 from ..functionals.point_value import PointValue
 from ..geometry.mesh import Mesh
 from ..linalg.row_file import row_blocks
+from ..model.clock import Clock
 from ..model.observations import Observations
 from ..model.times import places
 from ..output import plots, saved_field, xdmf
@@ -38,6 +39,8 @@ class GaussianHistory:
     _process: Process
     _end_time: float
     _has_no_limit: bool
+    _clock: Clock = field(default_factory=Clock)
+    _random_inputs: frozenset[int] = frozenset()
 
     @property
     def mesh(self) -> Mesh:
@@ -46,8 +49,13 @@ class GaussianHistory:
 
     @property
     def times(self) -> np.ndarray:
-        """The times of the history, in rising order."""
+        """The times of the history, in rising order. Dates are seconds since the start."""
         return self._process.law.times.copy()
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The times as ``datetime`` objects, or None if the problem has no start."""
+        return None if self._clock.start is None else self._clock.dates(self.times)
 
     @property
     def mean(self) -> np.ndarray:
@@ -113,6 +121,8 @@ class GaussianHistory:
             _has_no_limit=self._has_no_limit,
             _lost=link.lost,
             _time=float(law.times[j]),
+            _clock=self._clock,
+            _random_inputs=self._random_inputs,
         )
 
     def __iter__(self) -> Iterator[GaussianField]:
@@ -160,19 +170,23 @@ class GaussianHistory:
         """
         return self._draw(n, seed)
 
+    def _name(self, time: float) -> str:
+        """A time as a number or a date, for a message."""
+        return f"{time:.12g}" if self._clock.start is None else self._clock.describe(time)
+
     def _posterior(self, observations: Observations) -> Posterior:
         """The law given some readings, and those that the history is already conditioned on."""
-        given, times = require_observations("observations", observations), self.times
+        given, times = require_observations("observations", observations, self._clock), self.times
         is_latest = given.times is None and self._end_time == math.inf
         when = given._times_up_to(times[-1] if is_latest else self._end_time)
         if (found := places(when, times)).min() < 0:
             t = when[found.argmin()]
             nearest = " and ".join(
-                f"{x:.12g}" for x in np.sort(times[np.abs(times - t).argsort()[:2]])
+                self._name(x) for x in np.sort(times[np.abs(times - t).argsort()[:2]])
             )
             raise InputError(
-                f"the times of Observations must be among the history's, and {t:g} is not. The "
-                f"nearest are {nearest}. Give that time to solve_history too."
+                f"the times of Observations must be among the history's, and {self._name(t)} is "
+                f"not. The nearest are {nearest}. Give that time to solve_history too."
             )
         parts = [old, given] if (old := self._given) else [given]
         width = max(x.points.shape[1] for x in parts)
@@ -216,6 +230,7 @@ class GaussianHistory:
         about = {
             "end_time": saved_field.as_json(self._end_time),
             "has_no_limit": self._has_no_limit,
+            "start": self._clock.stored(),
         }
         saved_field.save_history(path, self._process.law, self._given, about)
 
@@ -227,7 +242,8 @@ class GaussianHistory:
             path: A file that ``save`` wrote, in this or an earlier version.
         """
         law, given, about = saved_field.load_history(path)
-        prior = cls(Process(law), float(about["end_time"]), about["has_no_limit"])
+        clock = Clock.starting(about.get("start"))
+        prior = cls(Process(law), float(about["end_time"]), about["has_no_limit"], clock)
         return prior if given is None else replace(prior, _process=prior._posterior(given))
 
     def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
@@ -258,7 +274,8 @@ class GaussianHistory:
         variances = [self._variance(j, row.indices, row.data[None])[0] for j in range(len(self))]
         mean, drawn = self.mean[:, row.indices] @ row.data, self._draw(samples, seed, row.indices)
         name = f"X at ({', '.join(f'{x:g}' for x in np.ravel(sensor.point))})"
-        return plots.plot_over_time(self.times, mean, np.sqrt(variances), drawn @ row.data, name)
+        times = self.times if (dates := self.dates) is None else dates
+        return plots.plot_over_time(times, mean, np.sqrt(variances), drawn @ row.data, name)
 
     def __repr__(self) -> str:
         times, error = self.times, self._process.law.error

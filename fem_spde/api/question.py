@@ -9,32 +9,36 @@ from ..errors import InputError
 from ..estimation.term import Term
 from ..functionals.base import BaseFunctional
 from ..functionals.over_time import AmongTimes
+from ..model.clock import Clock
 from ..model.observations import Observations
+from ..model.spde import SPDE
 from ..model.times import merged, places, rising
 from ..sampling.sampler import Question
 
 
-def require_observations(name: str, given: object) -> Observations:
-    """Return the argument ``name`` if it is ``Observations``, or raise an ``InputError``."""
+def require_observations(name: str, given: object, clock: Clock) -> Observations:
+    """The argument ``name`` with its times on a ``clock``. It must be ``Observations``."""
     if not isinstance(given, Observations):
         raise InputError(
             f"{name} must be Observations(points, values, noise_std), not {given!r:.200}"
         )
-    return given
+    return given._on_clock(clock)
 
 
 def question_of(
-    functionals: Sequence[BaseFunctional], given: Observations | None, end_time: float
+    functionals: Sequence[BaseFunctional], given: Observations | None, problem: SPDE
 ) -> tuple[Question, list[BaseFunctional]]:
     """The question of some functionals and readings, and the functionals for its samples.
 
     A sample has every time that some functional sees, so each functional is wrapped to pick its
     own. For a stationary law, the latest time that is named counts as the end.
     """
-    given = None if given is None else require_observations("given", given)
-    name = "the times of OverTime"
+    clock, end_time, name = problem._clock, problem.end_time, "the times of OverTime"
+    given = None if given is None else require_observations("given", given, clock)
+    offsets = [clock.offset_of(f._clock, "OverTime") for f in functionals]
     own = [
-        None if f._times is None else rising(f._times.tolist(), end_time, name) for f in functionals
+        None if f._times is None else rising((f._times + offset).tolist(), end_time, name, clock)
+        for f, offset in zip(functionals, offsets, strict=True)
     ]
     named = [times for times in own if times is not None]
     if given is not None and given.times is not None:
@@ -49,8 +53,8 @@ def question_of(
     times = merged(np.append(times, read[places(read, times) < 0]))
     wanted = np.unique(places(np.concatenate(seen), times))
     placed: list[BaseFunctional] = [
-        AmongTimes(f, np.searchsorted(wanted, places(each, times)).tolist(), len(wanted))
-        for f, each in zip(functionals, seen, strict=True)
+        AmongTimes(f, np.searchsorted(wanted, places(each, times)).tolist(), len(wanted), offset)
+        for f, each, offset in zip(functionals, seen, offsets, strict=True)
     ]
     return Question(times, wanted.tolist(), given, places(read, times), needs_law=True), placed
 

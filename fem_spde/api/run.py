@@ -16,6 +16,7 @@ from ..estimation.goal import Goal, RelativeGoal
 from ..estimation.results import Estimate
 from ..functionals.custom import as_functional
 from ..geometry.levels import Hierarchy, Level
+from ..model.clock import duration
 from ..model.observations import Observations
 from ..model.spde import SPDE
 from ..output.archive import PathLike
@@ -181,10 +182,10 @@ def run_estimate(
     counts = None if samples is None else _counts(samples, most)
     kind.require_count(max(counts or [0]))
     goal, most = (None, len(counts)) if counts else (_goal(rmse, rtol, len(functionals)), most)
-    budget = math.inf if time_budget is None else positive_number("time_budget", time_budget)
+    budget = math.inf if time_budget is None else duration("time_budget", time_budget)
 
     discretise = discretiser(problem, solver, options if kind.may_distribute else None)
-    question, functionals = question_of(functionals, given, problem.end_time)
+    question, functionals = question_of(functionals, given, problem)
     settings = Settings(options, coupler, comm, question)
     discrete = Levels(levels, discretise, kind, settings, adapt=adapted_mesh)
     estimator = Estimator(discrete, functionals, agreed_seed(seed, comm), comm, budget)

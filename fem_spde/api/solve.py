@@ -69,6 +69,8 @@ def _field(law: Law) -> GaussianField:
         _has_no_limit=law.level.has_no_limit,
         _lost=lost,
         _time=law.level.operators.end_time,
+        _clock=law.level.maker.problem._clock,
+        _random_inputs=law.level.maker.problem._randoms,
     )
 
 
@@ -139,7 +141,8 @@ def solve_history(
     Args:
         problem: The equation with its data.
         level: A mesh with a number of time steps, or a mesh alone for no steps in time.
-        times: Rising times from 0 to the end time. On a level with steps they must be step times.
+        times: Rising times from 0 to the end time, as numbers, durations or dates. On a level with
+            steps they must be step times.
         method, solver: As in ``solve``.
         tol: As in ``solve``. It holds at each of the times.
         comm, progress: As in ``solve``.
@@ -150,14 +153,16 @@ def solve_history(
     with collective(comm, progress) as comm:
         options, level = options_of(method, tol), require_level("level", level)
         discretise, end = discretiser(problem, solver, options), problem.end_time
-        kept = rising(times, end)
+        kept = rising(times, end, clock=problem._clock)
         discrete = discretise(level, comm)
         kept = round_to_steps(kept, level.steps, end)
         _warn_if_unresolved(discrete, comm, kept)
         require_law("solve_history", discrete, options, comm)
         law = solve_law(discrete, options, comm, kept)
         law = law.on(Space(discrete.space.node_mesh), partial(_all_rows, law.space))
-        return GaussianHistory(Process(law), end, discrete.has_no_limit)
+        return GaussianHistory(
+            Process(law), end, discrete.has_no_limit, problem._clock, problem._randoms
+        )
 
 
 def solve_pair(
@@ -219,16 +224,16 @@ class Trajectories:
         )
 
 
-def _kept_times(level: Level, end_time: float, every: int, times: object) -> np.ndarray:
+def _kept_times(level: Level, problem: SPDE, every: int, times: object) -> np.ndarray:
     """The ``times`` that are given, or else every so many steps, or each tenth of the time."""
-    if end_time == math.inf:
+    if (end_time := problem.end_time) == math.inf:
         raise InputError("paths need a finite end_time. For the stationary law, use solve.")
     if every != 1 and (times is not None or level.steps is None):
         raise InputError("every counts the steps of a level. Give it or times, and here times.")
     dt = end_time / (steps := level.steps or _DEFAULT_TIMES)
     if times is None:
         return dt * np.append(np.arange(0, steps, every), steps)
-    return round_to_steps(rising(times, end_time), level.steps, end_time)
+    return round_to_steps(rising(times, end_time, clock=problem._clock), level.steps, end_time)
 
 
 def sample_paths(
@@ -262,7 +267,7 @@ def sample_paths(
     with collective(comm, progress) as comm:
         tol, n = options_of("auto", tol).tol, whole_number("n", n)
         discretise, level = discretiser(problem, solver), require_level("level", level)
-        kept = _kept_times(level, problem.end_time, whole_number("every", every), times)
+        kept = _kept_times(level, problem, whole_number("every", every), times)
         require_memory(
             f"{n} paths at {len(kept)} times",
             "Take fewer paths, fewer times or a larger every",

@@ -80,10 +80,15 @@ class Cells:
     def facets(self) -> np.ndarray:
         """A number for the facet of each side. Entry c (d + 1) + k is opposite corner k of cell c.
 
-        The two sides of a facet have the same number, also across a periodic wall.
+        The two sides of a facet have the same number, also across a periodic wall or a joint.
         """
-        leaders = self.operators.claims.leaders
-        keys = row_keys(np.sort(self._sides if leaders is None else leaders[self._sides], axis=1))
+        sides, leaders, joints = (
+            self._sides,
+            self.operators.claims.leaders,
+            self.operators.mesh._joints,
+        )
+        sides = sides if joints is None else joints.originals[sides]
+        keys = row_keys(np.sort(sides if leaders is None else leaders[sides], axis=1))
         return np.unique(keys, return_inverse=True)[1]
 
     def facets_with(self, simplices: np.ndarray) -> np.ndarray:

@@ -43,9 +43,8 @@ class PatchForms(Forms):
     numbers: np.ndarray
 
     def __init__(self, patch: Patch) -> None:
-        super().__init__(
-            patch.mesh.points, patch.vertices, patch.local(patch.all_cells[patch.numbers])
-        )
+        cells = patch.local(patch.all_cells[patch.numbers])
+        super().__init__(patch.mesh.points, patch.vertices, cells, patch.mesh._is_revolved)
         self._patch, self.comm, self.order = patch, patch.comm, patch.order
         self.numbers = patch.numbers[self.V.mesh.topology.original_cell_index]
 
@@ -118,6 +117,10 @@ class DistributedSpace(Space):
         places, back = np.unique(self.patch.position[nodes], return_inverse=True)
         return Halo(self.comm, self.patch.split, places).fetch(rows)[back]
 
+    def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        mass = self.forms.mass[self.patch.own][:, self.held]
+        return self.comm.sum(left[: self._own_count].T @ (mass @ right))
+
     def overlaps(
         self, coarse: Space, pairs: Iterable[tuple[np.ndarray, np.ndarray]]
     ) -> Iterator[np.ndarray]:
@@ -155,7 +158,8 @@ class DistributedSpace(Space):
     def _own_rows(self) -> tuple[Space, np.ndarray]:
         """The space on the cells that this rank owns, and the held rows of its nodes."""
         cells = self.patch.local(self.patch.all_cells[self.patch.own_cells])
-        return Space(Mesh._unchecked(self.mesh.points[self.held], cells)), np.unique(cells)
+        part = Mesh._unchecked(self.mesh.points[self.held], cells)
+        return Space(part._revolved_as(self.mesh._is_revolved)), np.unique(cells)
 
     @property
     def own_part(self) -> tuple[Space, np.ndarray]:

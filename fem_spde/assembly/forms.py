@@ -5,6 +5,7 @@ for all problems. Matrices and vectors come out in the order of ``mesh.points``.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -34,6 +35,7 @@ class Forms:
         points: The coordinates of all vertices of the mesh.
         vertices: The numbers of the held vertices.
         cells: The held cells, by their rows in ``vertices``.
+        is_revolved: Whether all integrals have the weight 2πr, with the radius r = x[0].
 
     Attributes:
         comm: The ranks that hold the other cells.
@@ -43,8 +45,11 @@ class Forms:
         order: All vertices, in the order that the unknowns are to have.
     """
 
-    def __init__(self, points: np.ndarray, vertices: np.ndarray, cells: np.ndarray) -> None:
+    def __init__(
+        self, points: np.ndarray, vertices: np.ndarray, cells: np.ndarray, is_revolved: bool
+    ) -> None:
         compat.require_real_scalars()
+        self._is_revolved = is_revolved
         self._points, self.dim, self.comm = points, points.shape[1], ALONE
         self._recipe = Recipe(points[vertices], cells)
         nodes = np.asarray(self.V.mesh.geometry.input_global_indices)
@@ -114,7 +119,7 @@ class Forms:
         """The load vector ∫ f Φ_i."""
         loads = np.zeros(len(self._points))
         if np.any(f):
-            form = self._recipe.assembler().form(_load, f)
+            form = self._recipe.assembler().form(_load, *self._weighted(f))
             loads[self.vertex_of_dof] = fem.assemble_vector(form).array
         return loads
 
@@ -124,11 +129,17 @@ class Forms:
         function.x.array[:] = values[self.vertex_of_dof]
         return function
 
+    def _weighted(self, *values: np.ndarray | float) -> Sequence[np.ndarray | float]:
+        """Some coefficients, in each of which a form is linear, times the integrals' weight."""
+        return (
+            [2 * np.pi * self.quadrature.x[0] * f for f in values] if self._is_revolved else values
+        )
+
     def _matrix(self, integrand: Integrand, *values: np.ndarray | float) -> sp.csr_array:
         """The matrix of a bilinear form, renumbered from dolfinx's unknowns to the vertices."""
         vertices, size = self.vertex_of_dof, len(self._points)
         matrix = compat.assemble_matrix(
-            self._recipe.assembler().form(integrand, *values), len(vertices)
+            self._recipe.assembler().form(integrand, *self._weighted(*values)), len(vertices)
         )
         rows, lengths = matrix[np.argsort(vertices)], np.zeros(size + 1, matrix.indptr.dtype)
         lengths[vertices + 1] = np.diff(matrix.indptr)
@@ -162,7 +173,9 @@ _forms: WeakKeyDictionary[Mesh, Forms] = WeakKeyDictionary()
 def forms_of(mesh: Mesh) -> Forms:
     """The forms on all of a mesh, which are built once and live as long as the mesh."""
     if mesh not in _forms:
-        _forms[mesh] = Forms(mesh.points, np.arange(len(mesh.points)), mesh.cells)
+        _forms[mesh] = Forms(
+            mesh.points, np.arange(len(mesh.points)), mesh.cells, mesh._is_revolved
+        )
     return _forms[mesh]
 
 

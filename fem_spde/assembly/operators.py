@@ -7,7 +7,7 @@ On the unknowns x, with the loads W of the Wiener process:
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TypeVar
 
@@ -18,14 +18,18 @@ from ..linalg.partition import Partition
 from ..linalg.piecewise import Piecewise
 from ..linalg.sparse import Sparse
 from ..model.coefficients import TimeCoefficient
+from ..model.sources import Inlet
 from ..model.spde import Coefficients
 from ..parallel.communicator import ALONE, Communicator
+from .channels import Channels
+from .courses import DRIFT as DRIFT
+from .courses import SCALE as SCALE
+from .courses import SOURCE as SOURCE
+from .courses import WALLS as WALLS
 from .space import Space
 from .unknowns import Unknowns
 
 T = TypeVar("T")
-#: The parts of the data that may change in time: b and c, d, the boundary data, and g.
-DRIFT, SOURCE, WALLS, SCALE = "drift", "source", "walls", "scale"
 
 
 class Operators(ABC):
@@ -39,6 +43,7 @@ class Operators(ABC):
         coefficients: The problem's coefficients as functions on the mesh.
         point_count: The number of quadrature points in the whole mesh.
         end_time: The end time T, which is infinite for a stationary law.
+        starts_settled: Whether the start is the stationary law under the data at that time.
         g: The factor g(t) on the noise.
         M: The mass matrix, weighted with the capacity m.
         A: The stiffness matrix, with the Robin terms.
@@ -63,6 +68,7 @@ class Operators(ABC):
     M: sp.csr_array
     A: sp.csr_array
     end_time: float
+    starts_settled: bool
     g: TimeCoefficient
     is_autonomous: bool
     is_steady: bool
@@ -102,7 +108,11 @@ class Operators(ABC):
 
     @abstractmethod
     def B(self, t: float = 0.0) -> sp.csr_array:
-        """The matrix of b·∇ + c on the unknowns, at the time t."""
+        """The matrix of b·∇ + c on the unknowns at the time t, and of changing Robin terms."""
+
+    @abstractmethod
+    def channels(self, inlets: Sequence[Inlet]) -> Channels:
+        """How a random source with some inlets enters the equation."""
 
     @abstractmethod
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
@@ -130,6 +140,10 @@ class Operators(ABC):
     @abstractmethod
     def initial_load(self) -> np.ndarray:
         """The vector M x(0) for the mean of the initial value."""
+
+    @abstractmethod
+    def start_from(self, x: np.ndarray) -> None:
+        """Take some values of the unknowns as the mean of the initial value."""
 
     @abstractmethod
     def source(self, t: float) -> np.ndarray:

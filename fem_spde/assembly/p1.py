@@ -4,7 +4,7 @@ With the hat functions Φ_i, and the equation's letters as in ``SPDE``:
 
     M[i, k] = ∫ m Φ_k Φ_i
     A[i, k] = ∫ a ∇Φ_k·∇Φ_i, plus the Robin terms and any stabilisation
-    B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i
+    B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i, plus what a Robin coefficient is below its largest value
 
 Each is assembled on all vertices and then restricted to the unknowns. Its columns for the fixed
 vertices turn the Dirichlet values into loads.
@@ -22,14 +22,17 @@ from ..geometry.mesh import Mesh
 from ..geometry.patch import Patch
 from ..geometry.simplices import diameters, evenly_spaced
 from ..linalg.piecewise import SINGLE_PRECISION, Piecewise
-from ..model.boundary import Condition
+from ..linalg.sparse import csr
+from ..model.boundary import Condition, Dirichlet
 from ..model.claims import claims
 from ..model.coefficients import Coefficient
+from ..model.sources import Inlet
 from ..model.spde import SPDE
 from ..parallel.communicator import ALONE, Communicator
 from ..resources import require_memory
 from .boundary import BoundaryTerms
-from .courses import course_of
+from .channels import Channels, channels_of
+from .courses import Changing, course_of, with_products
 from .distributed import DistributedSpace
 from .material import Diffusion, Positive
 from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators, T
@@ -105,6 +108,11 @@ class P1Operators(Operators):
         scanners: Communicator | None = None,
     ) -> None:
         self.mesh, self.end_time, self.effort = mesh, problem.end_time, effort
+        self._joints = list(
+            zip(problem._contacts, mesh._joints.sides if mesh._joints else (), strict=True)
+        )
+        self.starts_settled = problem._starts_settled
+        self._settled_load: np.ndarray | None = None
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
         self.g, self._data_times, self._scans, self._scanners = given.g, times, scans, scanners
         self._courses: dict[str, dict[str | int, tuple[str, Piecewise]]] = {}
@@ -129,9 +137,11 @@ class P1Operators(Operators):
         given, forms, effort, scanners = self.coefficients, self.forms, self.effort, self._scanners
 
         def sampled(part: str, f: Coefficient, field: Field) -> Sampled:
-            times = (
-                self._times(part, None, f.name, field, forms.pieces) if f.depends_on_time else None
-            )
+            times = None
+            if f.depends_on_time:
+                times = self._times(
+                    part, Changing(f.name, f.name, field, forms.pieces, f.known_courses)
+                )
             return Sampled(f, forms, times, effort, scanners)
 
         self.m = Positive(given.m, forms, effort=effort, scanners=scanners)
@@ -139,21 +149,27 @@ class P1Operators(Operators):
         self.b = sampled(DRIFT, given.b, partial(given.b.components, dim=self.mesh.dim))
         self.c, self.d = sampled(DRIFT, given.c, given.c), sampled(SOURCE, given.d, given.d)
         self.x0 = Sampled(given.x0, forms, effort=effort, scanners=scanners)
-        if not self.g.is_constant:  # a scheme without steps needs its course
-            self._times(SCALE, None, self.g.name, lambda x, t: self.g(np.array([t])), pieces=None)
+        if not (g := self.g).is_constant:  # a scheme without steps needs the course of its square
+
+            def known(end: float) -> list[Piecewise] | None:
+                return with_products(*2 * [g.known_courses(end)])
+
+            self._times(SCALE, Changing(g.name, g.name, lambda x, t: g(np.array([t])), None, known))
         self.boundary = self.boundary_on(self._as_pieces(self.claims.outer))
 
     def _classify(self) -> None:
         """Find the structure of the data that schemes and solvers can exploit."""
         given = self.coefficients
         m, b, c = given.m, given.b, given.c
-        self.is_autonomous = not (b.depends_on_time or c.depends_on_time)
+        walls_change = self.boundary.has_changing_matrix
+        self.is_autonomous = not (b.depends_on_time or c.depends_on_time or walls_change)
         self.is_steady = not (given.d.depends_on_time or self.boundary.depends_on_time)
         self.is_symmetric, self.has_rough_capacity = b.is_zero, self.m.rough is not None
         self.capacities = least, greatest = self.forms.comm.range(self.m.positive)
         self._has_unit_capacity = least == greatest == 1.0 and not self.has_rough_capacity
         self.capacity: float | np.ndarray = least if m.is_constant else self.m.positive
         is_multiple_of_mass = b.is_zero and (c.is_zero or (c.is_constant and m.is_constant))
+        is_multiple_of_mass &= not walls_change
         self.reaction = c.value / least if is_multiple_of_mass else None
         self.is_uniform = is_multiple_of_mass and given.a.is_constant and least == greatest
 
@@ -205,32 +221,35 @@ class P1Operators(Operators):
         Without ``has_pins``, the values inside that are given on less than a facet are left out.
         """
         inner = [
-            part for part in self.claims.inner if has_pins or part[1].shape[1] == self.mesh.dim
+            (condition, part)
+            for condition, part in self.claims.inner
+            if has_pins or part.shape[1] == self.mesh.dim or not isinstance(condition, Dirichlet)
         ]
-        walls, times = [*walls, *self._as_pieces(inner)], partial(self._times, WALLS)
-        return BoundaryTerms(
+        walls, times = [*walls, *self._as_pieces(inner)], self._times
+        terms = BoundaryTerms(
             walls, self.mesh, self.end_time, times, effort=self.effort, leaders=self.claims.leaders
         )
+        flow = partial(self.coefficients.b.components, t=self.b.times[-1], dim=self.mesh.dim)
+        for contact, sides in self._joints:
+            terms.add_joint(contact, sides, flow)
+        return terms
 
-    def _times(
-        self, part: str, wall: Condition | None, name: str, field: Field, pieces: Pieces | None
-    ) -> np.ndarray:
+    def _times(self, part: str, datum: Changing) -> np.ndarray:
         """The times at which a datum that changes is taken.
 
         With steps, these are the scheme's. Without, the datum's course is found and filed under its
-        ``part`` of the data, and the times sample that course. ``wall`` is the datum's condition.
+        ``part`` of the data, and the times sample that course.
         """
         if (times := self._data_times(part == WALLS)) is not None:
             return times
         end, comm = self.end_time, self._scanners or ALONE
-        datum = name if wall is None else id(wall)
         # More effort is only for a datum that could not be followed.
         for effort in sorted({1.0, max(self.effort, 1.0)}):
-            if (key := (datum, effort)) not in self._scans or self._scans[key].end < end:
-                self._scans[key] = course_of(name, field, pieces, end, effort, comm)
+            if (key := (datum.key, effort)) not in self._scans or self._scans[key].end < end:
+                self._scans[key] = course_of(datum, end, effort, comm)
             if (course := self._scans[key].until(end)).misses.max() <= SINGLE_PRECISION:
                 break
-        self._courses.setdefault(part, {})[datum] = name, course
+        self._courses.setdefault(part, {})[datum.key] = datum.name, course
         even = (np.arange(_EVEN_TIMES) + 0.5) * end / _EVEN_TIMES
         middles = evenly_spaced((course.breaks[1:] + course.breaks[:-1]) / 2, _INTERVAL_TIMES)
         return np.unique(np.r_[even, middles, course.spanning_times()[0]])
@@ -257,12 +276,24 @@ class P1Operators(Operators):
             self._latest[name] = t, compute(t)
         return cast(T, self._latest[name][1])
 
-    def _drift(self, t: float) -> sp.csr_array:
+    def _assembled_drift(self, t: float) -> sp.csr_array:
+        inside = self.forms.advection_reaction(self.b(t), self.c(t))
+        if not self.boundary.has_changing_matrix:
+            return inside
+        # A sum of matrices would drop its zeros, and the entries must be the same at all times.
+        entries = inside.tocoo()
+        parts = (entries.data, entries.row, entries.col), *self.boundary.below_largest(t)
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return csr((values, (rows, columns)), inside.shape)
+
+    def drift_on_nodes(self, t: float) -> sp.csr_array:
         """The matrix B on all vertices."""
         if self.reaction is not None:
             return self.reaction * self.mass
-        assemble, t = self.forms.advection_reaction, 0.0 if self.is_autonomous else t
-        return self._kept("drift", t, lambda t: assemble(self.b(t), self.c(t)))
+        return self._kept("drift", 0.0 if self.is_autonomous else t, self._assembled_drift)
+
+    def channels(self, inlets: Sequence[Inlet]) -> Channels:
+        return channels_of(inlets, self)
 
     def _on_wall_values(self, matrix: Callable[[], sp.csr_array], t: float) -> np.ndarray:
         """A matrix on all vertices times the Dirichlet values, as loads of the unknowns.
@@ -275,7 +306,7 @@ class P1Operators(Operators):
     def B(self, t: float = 0.0) -> sp.csr_array:
         if self.reaction is not None:
             return self.reaction * self.M
-        return self.unknowns.restrict(self._drift(t))
+        return self.unknowns.restrict(self.drift_on_nodes(t))
 
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:
         if self.reaction is not None:
@@ -298,13 +329,18 @@ class P1Operators(Operators):
 
     def initial_load(self) -> np.ndarray:
         """M x(0) for the projection that conserves heat, and has the Dirichlet values of t = 0."""
+        if self._settled_load is not None:
+            return self._settled_load
         loads = self._kept("initial", 0.0, lambda t: self.forms.load(self._initial_heat()))
         return self.on_unknowns(loads) - self.wall_mass(0.0)
+
+    def start_from(self, x: np.ndarray) -> None:
+        self._settled_load = self.rows.complete(self.M @ x)
 
     def source(self, t: float) -> np.ndarray:
         when = t if self.coefficients.d.depends_on_time else 0.0
         loads = self._kept("source", when, lambda t: self.forms.load(self.d(t)))
-        return self.on_unknowns(loads) + self._on_wall_values(partial(self._drift, t), t)
+        return self.on_unknowns(loads) + self._on_wall_values(partial(self.drift_on_nodes, t), t)
 
     def wall_load(self, t: float) -> np.ndarray:
         return self.on_unknowns(self.boundary.load(t)) - self._on_wall_values(

@@ -66,9 +66,17 @@ class Quadrature:
         loads.data *= np.repeat(self.weights, np.diff(loads.indptr))
         return loads
 
+    def take(self, is_kept: np.ndarray) -> "Quadrature":
+        """The rule on some of the simplices, which a mask selects."""
+        points = is_kept.repeat(self.barycentric.shape[1])
+        barycentric = self.barycentric if len(self.barycentric) == 1 else self.barycentric[is_kept]
+        return Quadrature(
+            self.x[:, points], self.weights[points], self.size, self.corners[is_kept], barycentric
+        )
+
     def loads_of(self, f: np.ndarray) -> np.ndarray:
         """The integrals ∫ f Φ_i, as by ``loads @ f`` but without the memory of that matrix."""
-        weighted = (self.weights * f).reshape(len(self.corners), -1)
+        weighted = (self.weights * f).reshape(-1, self.barycentric.shape[1])
         if len(self.barycentric) == 1:
             shares = weighted @ self.barycentric[0]
         else:

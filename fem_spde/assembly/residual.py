@@ -138,7 +138,7 @@ class Residual:
     def _wall_rule(self, wall: Wall) -> _Rule:
         """The rule on a wall's facets. The level itself takes a Dirichlet value only at nodes."""
         pieces: Pieces = wall.fine_pieces
-        if wall.is_fixed and pieces.dim and not wall.datum.is_constant:
+        if wall.is_fixed and pieces.dim and not wall.datum.is_uniform:
             end = np.array([min(self._operators.end_time, np.finfo(float).max)])
             rough = scan(wall.datum.name, pieces, [wall.datum], end, effort=1.0)
             pieces = rough.pieces if rough else pieces
@@ -202,6 +202,9 @@ class Residual:
             decay = np.zeros(len(cells))
             if x.size:
                 residual += given.d(x, t) - given.m(x) * self._at(rule, change)
+            if x.size and self._space.mesh._is_revolved:  # the rest of the divergence
+                radial = np.einsum("cd,ckd->ck", self._a[:, 0], gradients)[rule.owner, :, None]
+                residual += (barycentric @ radial).ravel() / x[0]
             if x.size and not given.b.is_zero:
                 slopes = (barycentric @ gradients[rule.owner]).reshape(-1, dim)
                 residual += np.einsum("dn,nd->n", given.b.components(x, t, dim), slopes)
@@ -230,7 +233,7 @@ class Residual:
                     peak = rule.peak_and_mean(datum - inside, count)[0]
                     yield f"{name} varies between the vertices", self._by_cell(peak)
                 continue
-            transfer = np.zeros(len(datum)) if wall.transfer is None else wall.transfer(x)
+            transfer = np.zeros(len(datum)) if wall.transfer is None else wall.transfer(x, now.time)
             flux = datum if wall.transfer is None else transfer * (datum - inside)
             residual = flux - outflux[rule.owner].repeat(rule.points.barycentric.shape[1])
             peak, mean = rule.peak_and_mean(residual, count)
@@ -253,7 +256,8 @@ class Residual:
     def _at_start(self) -> Iterator[Term]:
         """The indicators of the initial value's misfit, by each rule."""
         operators, x0 = self._operators, self._given.x0
-        if operators.end_time == math.inf or (x0.is_zero and not operators.initial_load().any()):
+        has_start = operators.end_time < math.inf and not operators.starts_settled
+        if not has_start or (x0.is_zero and not operators.initial_load().any()):
             return
         values = operators.on_nodes(self._solve_mass(operators.initial_load()), 0.0)
         rough = operators.x0.rough

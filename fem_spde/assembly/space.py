@@ -83,8 +83,14 @@ class Space:
     def mixed_mass(self, other: "Space", densities: Sequence[np.ndarray] = ()) -> sp.csr_array:
         """The matrix ∫ Φ_i Φ'_k of this space's basis Φ and another's Φ', on all their nodes.
 
-        ``densities`` has a further factor for each cell of either mesh.
+        ``densities`` has a further factor for each cell of either mesh. Without them, a revolved
+        mesh's cells have the root of 2πr at their centres.
         """
+        if self.mesh._is_revolved and not densities:
+            meshes = self.mesh, other.mesh
+            densities = [
+                np.sqrt(x._circumference(x.points[x.cells].mean(axis=1).T)) for x in meshes
+            ]
         if other.mesh is self.mesh and not densities:
             return forms_of(self.mesh).mass
         return mixed_mass(self.mesh, other.mesh, densities)
@@ -135,6 +141,10 @@ class Space:
     def rows_at(self, rows: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The rows of any nodes, from the held rows."""
         return rows[nodes]
+
+    def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The L² inner products of the columns of two arrays of held rows."""
+        return left.T @ (self.forms.mass @ right)
 
     def overlaps(
         self, coarse: "Space", pairs: Iterable[tuple[np.ndarray, np.ndarray]]

@@ -120,6 +120,7 @@ class Stabilisation:
         shape = pairs.shape[1], len(self._mesh.points)
         jumps = csr((slopes.ravel(), (rows.ravel(), self._cells[cells].ravel())), shape)
         area = self._mesh.dim * simplices.volumes[cells[0]] / h[0]
+        area *= self._mesh._circumference(simplices.corners[cells].mean(axis=(0, 2)).T)
         speed = (self._across[cells, corners] * h).min(axis=0)
         weighted = csr(jumps.multiply((_PENALTY * area * h.mean(axis=0) ** 2 * speed)[:, None]))
         return jumps.T.tocsr() @ weighted

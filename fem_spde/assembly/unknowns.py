@@ -57,7 +57,7 @@ class Unknowns:
         count = len(self.leaders)
         return csc((np.ones(count), self.leaders, np.arange(count + 1)), (count, count)) @ loads
 
-    def loads(self, of_nodes: Rows, which: slice = slice(None)) -> Rows:
+    def loads(self, of_nodes: Rows, which: slice | np.ndarray = slice(None)) -> Rows:
         """The loads of the unknowns ``which``, from loads with a row for each node.
 
         On a distributed level, only the rows of this rank's own unknowns are right.

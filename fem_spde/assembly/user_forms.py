@@ -61,6 +61,9 @@ def _tags(mesh: Mesh, kind: str, number: int) -> "dolfinx.mesh.MeshTags":
 def _terms(form: "ufl.Form", mesh: Mesh) -> Iterator["ufl.Form"]:
     """A form for each integral and group, since dolfinx has one set of tags for a whole form."""
     for integral in form.integrals():
+        if mesh._is_revolved:
+            radius = ufl.SpatialCoordinate(integral.ufl_domain())[0]
+            integral = integral.reconstruct(integrand=2 * np.pi * radius * integral.integrand())
         numbers = integral.subdomain_id()
         for number in numbers if isinstance(numbers, tuple) else [numbers]:
             term = integral.reconstruct(subdomain_id=number)

@@ -24,6 +24,7 @@ _ROUNDING = 1e-10  # relative to φ: the tolerance of the iterative solvers
 # Of the rmse. Growing fourfold, such a correction takes five levels to matter (the family
 # robin_patch).
 _NEGLIGIBLE = 1e-3
+_LASTING_SHARE = 0.7  # of a correction's variance from level to level. It falls to half at a kink
 # Richardson extrapolation is used once the bias exceeds this share of the rmse. At order 2, it
 # leaves about the last correction divided by this.
 _WORTH_EXTRAPOLATING, _RICHARDSON_GAIN = 1 / 2, 5
@@ -91,6 +92,17 @@ def variances_of_means(terms: list[Term], unknown_jump: np.ndarray | float = np.
 def standard_error(terms: list[Term]) -> np.ndarray:
     """The standard error of the plain sum of the terms' means."""
     return np.sqrt(variances_of_means(terms).sum(axis=0))
+
+
+def feels_white_flux(terms: list[Term], column: int) -> bool:
+    """Whether a flux that is white in time gives a functional an infinite variance.
+
+    Each halving of h then adds about as much variance as the one before, as it does on that wall.
+    """
+    if len(terms) < 3 or not terms[0].sampler.level.has_white_flux:
+        return False
+    first, *_, before, last = (term.statistics.variance[CORRECTION][column] for term in terms)
+    return bool(last > max(_LASTING_SHARE * before, _ROUNDING**0.5 * first))
 
 
 def unrefined(terms: list[Term]) -> str | None:

@@ -222,6 +222,12 @@ def summarise(
     is_infinite = multilevel and has_no_limit and functional._grows_under_white_noise
     if is_infinite and not any("do not converge" in text for text in failures):
         failures.append("the levels do not converge: the expectation is infinite.")
+    if multilevel and accuracy.feels_white_flux(terms, column):
+        failures.append(
+            "the variance of the functional is infinite, since each level adds as much as the "
+            "last. That is so on a wall whose flux is white in time. Look further inside, or give "
+            "the flux a memory, as in Neumann(Random(0, std, correlation_time))."
+        )
     notes = list(_warnings(levels, beta, None if rmse is None else rmse[column]))
     may_diverge = has_no_limit and (bool(failures) or not _shows_a_limit(levels, alpha))
     if warning := functional._white_noise_warning(may_diverge):

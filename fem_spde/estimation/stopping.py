@@ -93,6 +93,10 @@ def why_not_refine(
         return f"truncating the law to tol={estimator.tol:g} biases it. Use a smaller tol"
     if _corrections_diverge_under_white_noise(estimator, is_biased):
         return "the levels do not converge, since their corrections do not shrink"
+    if any(
+        accuracy.feels_white_flux(terms, column) for column in np.flatnonzero(is_biased).tolist()
+    ):
+        return "the levels do not converge"
     if len(terms) >= most_levels:
         return _out_of_levels(estimator)
     if _corrections_stall(estimator, rmse, is_biased):

@@ -18,6 +18,7 @@ from ..assembly.space import Evaluator, Space
 from ..assembly.space import of_shares as of_shares
 from ..errors import InputError
 from ..geometry.mesh import Mesh
+from ..model.clock import Clock
 
 if TYPE_CHECKING:
     from .rare.events import Event
@@ -87,6 +88,11 @@ class BaseFunctional(ABC):
         """The times that φ takes, which a sample has one after the other. None is the end alone."""
         return None
 
+    @property
+    def _clock(self) -> Clock:
+        """The date from which the ``_times`` count, if they were given as dates."""
+        return Clock()
+
     def _event(self) -> "Event | None":
         """The event whose indicator this functional is, if it is known to be one."""
         return None
@@ -153,6 +159,10 @@ class Outer(BaseFunctional):
     @property
     def _times(self) -> np.ndarray | None:
         return self.functional._times
+
+    @property
+    def _clock(self) -> Clock:
+        return self.functional._clock
 
     def _describe(self) -> str:
         return f"{super()._describe()}({self.functional._describe()})"

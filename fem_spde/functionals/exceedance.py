@@ -61,22 +61,30 @@ def probability_above_zero(mean: np.ndarray, deviation: np.ndarray) -> np.ndarra
     return special.ndtr(scores)
 
 
-def _positive_fractions(values: np.ndarray) -> np.ndarray:
+def _positive_fractions(values: np.ndarray, radii: np.ndarray | None = None) -> np.ndarray:
     """The share of each simplex in which a linear function is positive.
 
     ``values`` has a row for each simplex, with the values at its corners. They have mixed signs.
+    With the ``radii`` of the corners, the shares are those of the rings about the axis.
     """
+    if radii is not None:
+        radii = np.take_along_axis(radii, np.argsort(values, axis=1), axis=1)
     values = np.sort(values, axis=1)
     positives, fractions = (values > 0).sum(axis=1), np.empty(len(values))
 
-    def corner(tip: np.ndarray, others: np.ndarray) -> np.ndarray:
+    def corner(rows: np.ndarray, tip: slice, others: slice) -> np.ndarray:
         """The share of the small simplex around the one corner whose sign differs."""
-        return np.prod(tip / (tip - others), axis=1)
+        edges = values[rows, tip] / (values[rows, tip] - values[rows, others])
+        if radii is None:
+            return np.prod(edges, axis=1)
+        r = radii[rows]
+        centre = r[:, tip].T[0] + (edges * (r[:, others] - r[:, tip])).sum(axis=1) / r.shape[1]
+        return np.prod(edges, axis=1) * centre / r.mean(axis=1)
 
     alone = positives == values.shape[1] - 1
-    fractions[alone] = 1 - corner(values[alone, :1], values[alone, 1:])
+    fractions[alone] = 1 - corner(alone, np.s_[:1], np.s_[1:])
     alone = positives == 1
-    fractions[alone] = corner(values[alone, -1:], values[alone, :-1])
+    fractions[alone] = corner(alone, np.s_[-1:], np.s_[:-1])
     if values.shape[1] == 4:  # two against two: a wedge of three tetrahedra
         d, c, b, a = values[positives == 2].T
         ac, ad, bc, bd = a / (a - c), a / (a - d), b / (b - c), b / (b - d)
@@ -95,11 +103,17 @@ def _positive_measure(mesh: Mesh) -> Callable[[np.ndarray], np.ndarray]:
         )
     )
 
+    radii = mesh.points[mesh.cells, 0] if mesh._is_revolved else None
+    volumes = mesh.volumes * mesh._circumference(mesh.points[mesh.cells].mean(axis=1).T)
+
     def measure(values: np.ndarray) -> np.ndarray:
         positives = incidence @ (values > 0).view(np.int8)
         cell, sample = np.nonzero((positives > 0) & (positives < corners))
-        cut = mesh.volumes[cell] * _positive_fractions(values[mesh.cells[cell], sample[:, None]])
-        whole = mesh.volumes @ (positives == corners).astype(float)
+        at_corners = values[mesh.cells[cell], sample[:, None]]
+        cut = volumes[cell] * _positive_fractions(
+            at_corners, None if radii is None else radii[cell]
+        )
+        whole = volumes @ (positives == corners).astype(float)
         return whole + np.bincount(sample, cut, minlength=values.shape[1])
 
     return measure

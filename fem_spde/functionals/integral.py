@@ -40,11 +40,12 @@ class Integral(BaseFunctional):
     def _on(self, level: Level) -> Evaluator:
         part, _ = level.space.own_part
         rule, f = part.forms.quadrature, self._f()
+        weights = rule.weights * part.mesh._circumference(rule.x)
 
         def evaluate(values: np.ndarray) -> np.ndarray:
             blocks = min(len(values) // 8, len(values) * len(rule.weights) // _BATCH_VALUES) + 1
             parts = (product(rule.basis, part.T) for part in np.array_split(values, blocks))
-            return np.concatenate([rule.weights @ f(part) for part in parts])
+            return np.concatenate([weights @ f(part) for part in parts])
 
         return level.space.summed(evaluate)
 

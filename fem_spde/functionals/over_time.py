@@ -5,13 +5,14 @@ A sample of several times is one row, with the values of each time in turn.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..model.clock import Clock, read_times
 from ..model.given.values import real_array
 from ..model.times import rising
 from .base import BaseFunctional, Evaluator, Outer
@@ -28,7 +29,8 @@ class OverTime(Outer):
 
     Args:
         functional: A functional of one time, or a function of (values, mesh).
-        times: Rising times up to the problem's end. On levels with steps they must be step times.
+        times: Rising times up to the problem's end, as numbers, durations or dates. On levels with
+            steps they must be step times.
         reduce: A function such as ``np.max`` or ``np.mean`` that takes ``axis=1``. It may also take
             only the values of shape (samples, times), or those of one sample.
     """
@@ -36,10 +38,12 @@ class OverTime(Outer):
     functional: Any
     times: Sequence[float] | np.ndarray
     reduce: Callable[..., Any] = np.max
+    _own_clock: Clock = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "functional", inner := as_functional(self.functional))
-        object.__setattr__(self, "times", tuple(rising(self.times).tolist()))
+        clock = read_times("times", self.times).clock
+        vars(self).update(times=tuple(rising(self.times, clock=clock).tolist()), _own_clock=clock)
         if inner._times is not None:
             raise InputError(f"OverTime needs a functional of one time, not {inner!r:.200}")
         if not callable(self.reduce):
@@ -48,6 +52,10 @@ class OverTime(Outer):
     @property
     def _times(self) -> np.ndarray:
         return np.array(self.times)
+
+    @property
+    def _clock(self) -> Clock:
+        return self._own_clock
 
     def _describe(self) -> str:
         times = ", ".join(f"{t:.10g}" for t in self.times)
@@ -106,11 +114,13 @@ class AmongTimes(Outer):
     Attributes:
         places: The indices of its own times among those of a sample.
         count: The number of times in a sample.
+        offset: The time of its first date, if it has dates.
     """
 
     functional: BaseFunctional
     places: Sequence[int]
     count: int
+    offset: float = 0.0
 
     def _around(self, evaluate: Evaluator) -> Evaluator:
         if list(self.places) == list(range(self.count)):
@@ -127,4 +137,4 @@ class AmongTimes(Outer):
         return event and replace(event, places=self.places)
 
     def _describe(self) -> str:
-        return self.functional._describe()
+        return self.functional._describe() + f" from {self.offset:.10g}" * bool(self.offset)

@@ -31,8 +31,9 @@ def pointwise_law(
     for cells in np.array_split(mesh.cells, len(mesh.cells) * factor.shape[1] // _BLOCK + 1):
         local = factor[cells]
         variances.append((local @ local.transpose(0, 2, 1)).reshape(-1, corners.size) @ products)
+    radii = (mesh.points[mesh.cells, 0] @ barycentric.T).reshape(1, -1)
     return (
-        np.outer(mesh.volumes, weights).ravel(),
+        np.outer(mesh.volumes, weights).ravel() * mesh._circumference(radii),
         (mean[mesh.cells] @ barycentric.T).ravel(),
         np.sqrt(np.vstack(variances).clip(min=0)).ravel(),
     )

@@ -28,11 +28,12 @@ def refined(mesh: Mesh, is_marked: np.ndarray, shifts: Sequence[np.ndarray] = ()
 
     Walls that one of the ``shifts`` maps onto each other stay meshed alike.
     """
-    return _with_halved(mesh, _faces(mesh.cells[is_marked], dim=1), shifts)
+    return _with_halved(mesh._plain, _faces(mesh._plain.cells[is_marked], dim=1), shifts)
 
 
 def bisected(mesh: Mesh, shifts: Sequence[np.ndarray] = ()) -> Mesh:
     """The mesh with each cell's longest edge halved, which is about half a subdivision."""
+    mesh = mesh._plain
     edges = _faces(np.sort(mesh.cells, axis=1), dim=1).reshape(len(mesh.cells), -1, 2)
     lengths = np.linalg.norm(np.diff(mesh.points[edges], axis=2)[:, :, 0], axis=2)
     return _with_halved(mesh, edges[np.arange(len(edges)), lengths.argmax(axis=1)], shifts)

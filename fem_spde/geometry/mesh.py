@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,8 @@ from .simplices import (
     unmatched,
 )
 
+_INSET = 1e-4  # of a cell: far more than a search takes for rounding, and far less than an error
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -54,6 +56,18 @@ class Origin:
         return replace(self, base=self.base or mesh, base_facets=facets, polytope=None)
 
 
+class Joints(NamedTuple):
+    """Where a mesh has been cut open.
+
+    Attributes:
+        originals: For each vertex, the one that it is a copy of, or else itself.
+        sides: For each joint, the vertices of its facets on both sides, of shape (2, facets, d).
+    """
+
+    originals: np.ndarray
+    sides: tuple[np.ndarray, ...]
+
+
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Mesh:
     """An immutable mesh of intervals, triangles or tetrahedra.
@@ -71,6 +85,11 @@ class Mesh:
     groups: tuple[Group, ...]
     _frame: Frame
     _origin: Origin = Origin()
+    # A problem that is axisymmetric or has contacts gets a mesh of its own, in model/meshing.py.
+    _is_revolved: bool = False
+    _joints: Joints | None = None
+    _made_from: "Mesh | None" = None
+    _made_for: tuple = (False, ())
 
     def __init__(self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group] = ()) -> None:
         for message in self._store(points, cells, groups, check=True):
@@ -200,12 +219,48 @@ class Mesh:
         facets = facets_of(np.sort(self.cells, axis=1))
         return read_only(facets[unmatched(row_keys(facets))])
 
+    @property
+    def _plain(self) -> "Mesh":
+        """The mesh as the user has given it, which is the one to refine."""
+        if self._made_from is None and self._is_revolved:  # it comes from a file
+            vars(self).update(_made_from=self._unchecked(self.points, self.cells, self.groups))
+        return self._made_from or self
+
+    def _circumference(self, x: np.ndarray) -> np.ndarray | float:
+        """The weight of integrals at points (3, n): 2πr in an axisymmetric problem, and else 1."""
+        return 2 * np.pi * np.abs(x[0]) if self._is_revolved else 1.0
+
+    def _revolved_as(self, is_revolved: bool) -> "Mesh":
+        """Say whether a mesh that has just been made is turned about its axis, and return it."""
+        vars(self).update(_is_revolved=is_revolved, _made_for=() if is_revolved else (False, ()))
+        return self
+
+    @cached_property
+    def _inner_points(self) -> np.ndarray:
+        """The vertices, with those on a joint moved a little into a cell on their own side."""
+        if self._joints is None:
+            return self.points
+        points, centres = self.points.copy(), self.points[self.cells].mean(axis=1)
+        cell, corner = np.nonzero(self._is_on_joint[self.cells])
+        vertices = self.cells[cell, corner]
+        points[vertices] = self.points[vertices] + _INSET * (centres[cell] - self.points[vertices])
+        return points
+
+    @cached_property
+    def _is_on_joint(self) -> np.ndarray:
+        """For each vertex, whether there is a copy of it."""
+        originals = np.arange(len(self.points)) if self._joints is None else self._joints.originals
+        return np.bincount(originals)[originals] > 1
+
     @cached_property
     def _outline(self) -> Outline:
         return Outline(self.points, self.cells)
 
     def __reduce__(self) -> tuple:
-        state = {"_frame": self._frame, "_origin": self._origin}
+        state: dict[str, Any] = {"_frame": self._frame, "_origin": self._origin}
+        if self._made_for != (False, ()):  # which may have functions that cannot be pickled
+            state |= {x: getattr(self, x) for x in ("_is_revolved", "_joints", "_made_from")}
+            state |= {"_made_for": ()}
         return self._unchecked, (self.points, self.cells, self.groups), state
 
     def __repr__(self) -> str:

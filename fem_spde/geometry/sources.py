@@ -85,6 +85,7 @@ def as_source(given: Any, has_h0: bool, refinement: float) -> Any:
     is_path = isinstance(given, str | os.PathLike)
     if is_path and Path(given).suffix.lower() == ".geo":
         return Script(given)
+    given = given._plain if isinstance(given, Mesh) else given
     if isinstance(given, Domain):
         if not has_h0:
             raise InputError(f"{given!r} has no mesh size of its own: give h0")

@@ -143,6 +143,32 @@ class Piecewise:
         misses = self.misses[self._cells_at(times.mean(axis=1))]
         return Piecewise(breaks, transform @ self(times), misses)
 
+    def times_each(self, other: "Piecewise") -> "Piecewise":
+        """The product of each of these functions with each of another's, which has the same end."""
+        breaks, order = merged_breaks(self.breaks, other.breaks), self.order + other.order - 1
+        nodes, transform = gauss_transform(order)
+        times = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
+        values = (self(times)[..., None] * other(times)[:, :, None]).reshape(*times.shape, -1)
+        misses = (each.misses[each._cells_at(times.mean(axis=1))] for each in (self, other))
+        return Piecewise(breaks, transform @ values, np.maximum(*misses))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """A close upper bound on the absolute value of each function."""
+        return np.abs(self.coefficients).sum(axis=1).max(axis=0)
+
+    def scaled(self, factors: np.ndarray | float) -> "Piecewise":
+        """The functions times a factor for each, or one for all."""
+        return replace(self, coefficients=self.coefficients * factors)
+
+    def normalised(self) -> "Piecewise":
+        """The functions scaled to the size one."""
+        return self.scaled(1 / np.where(self.sizes > 0, self.sizes, 1.0))
+
+    def at_start(self) -> np.ndarray:
+        """The value of each function at time zero."""
+        return (-1.0) ** np.arange(self.order) @ self.coefficients[0]
+
     def breaks_between(self, start: float, stop: float) -> np.ndarray:
         """The two times, with the breaks that lie clearly between them."""
         bounds = start * (1 + SHORTEST), stop * (1 - SHORTEST)
@@ -180,9 +206,15 @@ class Piecewise:
         return Shortfall(share=float(felt.max()), time=float(past.breaks[weights.argmax()]))
 
     def integrals(self, edges: np.ndarray) -> np.ndarray:
-        """The integrals between rising times ``edges``, of shape (intervals, functions)."""
+        """The integrals between rising times ``edges``, of shape (intervals, functions).
+
+        Before time zero, the functions have the values that they start with.
+        """
         if self.is_constant:
             return np.diff(edges)[:, None] * self.coefficients[0]
+        if edges[0] < 0:
+            before = np.diff(edges.clip(max=0))[:, None] * self.at_start()
+            return before + self.integrals(edges.clip(min=0))
         merged = np.union1d(edges, self.breaks.clip(edges[0], edges[-1]))
         nodes, weights = gauss_rule(merged)
         totals = np.zeros((len(edges) - 1, len(self)))

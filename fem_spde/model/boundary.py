@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,13 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, finite_number, unwrapped
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space
+from .clock import Clock
 from .coefficients import Coefficient, Scalar
+from .covariance import checked_covariance
+from .sums import mean_of, on_clock, series_in
 
 Where = Callable[[np.ndarray], ArrayLike] | str | int | None
+_TRANSFER = "the coefficient of Robin"
 
 
 class _OnWall(Coefficient):
@@ -36,25 +40,53 @@ class _OnWall(Coefficient):
         return super().__call__(x.clip(*self._box), t)
 
 
+def _checked_place(where: Where) -> Any:
+    """A condition's ``where`` as a coefficient, a group's name or number, or None."""
+    place = Coefficient("where", where, timed=False) if callable(where) else unwrapped(where)
+    if isinstance(place, bool) or not isinstance(place, Coefficient | str | Integral | None):
+        raise InputError(
+            f"where must be a function of x, or a physical group's name or number, not {where!r}"
+        )
+    return place
+
+
 @dataclass(frozen=True)
 class _Condition:
-    """The base of the conditions, with a checked value or flux and a checked ``where``."""
+    """The base of the conditions, with a checked value or flux and a checked ``where``.
 
+    Attributes:
+        _given: The value or the flux with any ``Random`` in it, whose mean ``_datum`` is.
+    """
+
+    _given: Any = field(init=False, repr=False, compare=False)
     _datum: Coefficient = field(init=False, repr=False, compare=False)
     _place: Coefficient | str | int | None = field(init=False, repr=False, compare=False)
 
-    def _prepare(self, name: str, datum: Scalar, where: Where) -> None:
-        place = Coefficient("where", where, timed=False) if callable(where) else unwrapped(where)
-        if isinstance(place, bool) or not isinstance(place, Coefficient | str | Integral | None):
-            raise InputError(
-                "where must be a function of x, or a physical group's name or number, "
-                f"not {where!r}"
-            )
-        vars(self).update(_place=place, _datum=_OnWall(name, datum))
+    def __post_init__(self) -> None:
+        self._read_data(lambda value, name: value)
+        vars(self).update(_place=_checked_place(vars(self)["where"]))
 
-    def _homogeneous(self) -> Self:
-        """The same condition with the value or the flux zero."""
-        vars(other := copy(self)).update(_datum=_OnWall(self._datum.name, 0.0))
+    @property
+    def _data(self) -> dict[str, Any]:
+        """The user's data by their names in messages. The first is the value or the flux."""
+        raise NotImplementedError
+
+    def _read_data(self, convert: Callable[[Any, str], Any]) -> None:
+        """Make coefficients of the data, after they are converted with their names."""
+        name, value = next(iter(self._data.items()))
+        given = convert(value, name)
+        vars(self).update(_given=given, _datum=_OnWall(name, mean_of(given)))
+
+    def _on_clock(self, clock: Clock) -> Self:
+        """The condition with the times of its series counted from the start of a clock."""
+        if not any(series for value in self._data.values() for series in series_in(value)):
+            return self
+        (other := copy(self))._read_data(lambda value, name: on_clock(value, clock, name))
+        return other
+
+    def _with_datum(self, datum: Coefficient) -> Self:
+        """The same condition with another value or flux."""
+        vars(other := copy(self)).update(_datum=datum)
         return other
 
 
@@ -63,7 +95,7 @@ class Dirichlet(_Condition):
     """The boundary condition X = value.
 
     Args:
-        value: A number, f(x) or f(x, t).
+        value: A number, f(x), f(x, t), a ``TimeSeries`` or a ``Random``.
         where: A predicate of x, or a physical group's name or number. By default, all of the
             boundary that no other condition selects. The group may also be of faces, lines or
             points inside the domain.
@@ -72,8 +104,9 @@ class Dirichlet(_Condition):
     value: Scalar = 0.0
     where: Where = None
 
-    def __post_init__(self) -> None:
-        self._prepare("the value of Dirichlet", self.value, self.where)
+    @property
+    def _data(self) -> dict[str, Any]:
+        return {"the value of Dirichlet": self.value}
 
 
 @dataclass(frozen=True)
@@ -81,16 +114,25 @@ class Neumann(_Condition):
     """The boundary condition a ∂X/∂n = flux, with n the outward normal.
 
     Args:
-        flux: A number, f(x) or f(x, t).
-        where: A predicate of x, or the name or number of a physical group of boundary facets. By
-            default, all of the boundary that no other condition selects.
+        flux: A number, f(x), f(x, t), a ``TimeSeries`` or a ``Random``.
+        where: A predicate of x, or a physical group's name or number. By default, all of the
+            boundary that no other condition selects. On a group of faces, lines or points inside
+            the domain, the flux is a source for each unit of area or of length, or for each point.
+        noise: The covariance of a further flux that is white in time, and scaled by the problem's
+            ``noise_scale``.
     """
 
     flux: Scalar = 0.0
     where: Where = None
+    noise: Any = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        self._prepare("the flux of Neumann", self.flux, self.where)
+        super().__post_init__()
+        checked_covariance("the noise of Neumann", self.noise)
+
+    @property
+    def _data(self) -> dict[str, Any]:
+        return {"the flux of Neumann": self.flux}
 
 
 @dataclass(frozen=True)
@@ -98,8 +140,9 @@ class Robin(_Condition):
     """The boundary condition a ∂X/∂n = coefficient × (value − X), with n the outward normal.
 
     Args:
-        coefficient: The transfer coefficient, a number or f(x). It must not be negative.
-        value: The value that X is pulled towards: a number, f(x) or f(x, t).
+        coefficient: The transfer coefficient, which must not be negative: a number, f(x), f(x, t)
+            or a ``TimeSeries``.
+        value: The value that X is pulled towards: any of those, or a ``Random``.
         where: A predicate of x, or the name or number of a physical group of boundary facets. By
             default, all of the boundary that no other condition selects.
     """
@@ -109,24 +152,55 @@ class Robin(_Condition):
     where: Where = None
     _transfer: Coefficient = field(init=False, repr=False, compare=False)
 
-    def __post_init__(self) -> None:
-        self._prepare("the value of Robin", self.value, self.where)
-        transfer = _Transfer("the coefficient of Robin", self.coefficient, timed=False)
+    @property
+    def _data(self) -> dict[str, Any]:
+        return {"the value of Robin": self.value, _TRANSFER: self.coefficient}
+
+    def _read_data(self, convert: Callable[[Any, str], Any]) -> None:
+        super()._read_data(convert)
+        transfer = _Transfer(_TRANSFER, convert(self.coefficient, _TRANSFER))
         if transfer.is_constant:
             transfer(np.zeros((3, 1)))  # refuses a negative number at once
         vars(self).update(_transfer=transfer)
 
 
 class _Transfer(_OnWall):
-    """The coefficient of a Robin condition, whose sign is checked wherever it is evaluated."""
+    """The coefficient of Robin or of Contact, whose sign is checked wherever it is evaluated."""
 
     def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         if ((values := super().__call__(x, t)) < 0).any():
-            raise InputError(
-                "the coefficient of Robin must not be negative: the condition is "
-                "a ∂X/∂n = coefficient × (value − X), so a positive one pulls X towards the value"
+            reason = (
+                ": the condition is a ∂X/∂n = coefficient × (value − X), so a positive one pulls X "
+                "towards the value"
             )
+            raise InputError(f"{self.name} must not be negative{reason * ('Robin' in self.name)}")
         return values
+
+
+@dataclass(frozen=True)
+class Contact:
+    """A joint inside the domain, across which the flux is the conductance times the jump of X.
+
+    The problem's fields are then on a mesh that has two copies of each vertex on the joint.
+
+    Args:
+        conductance: A number or f(x), which must not be negative.
+        where: The name or the number of a physical group of inner facets, or a predicate of x that
+            holds on them.
+    """
+
+    conductance: Scalar
+    where: Where
+    _conductance: Coefficient = field(init=False, repr=False, compare=False)
+    _place: Any = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if (place := _checked_place(self.where)) is None:
+            raise InputError("Contact needs a where, such as the name of a group of inner facets")
+        conductance = _Transfer("the conductance of Contact", self.conductance, timed=False)
+        if conductance.is_constant:
+            conductance(np.zeros((3, 1)))  # refuses a negative number at once
+        vars(self).update(_place=place, _conductance=conductance)
 
 
 @dataclass(frozen=True)

@@ -15,38 +15,42 @@ from ..geometry.mesh import Mesh
 from ..geometry.outline import Outline
 from ..geometry.simplices import in_space
 from ..geometry.twins import Twins, leaders
-from .boundary import Condition, Dirichlet, Periodic
+from .boundary import Condition, Contact, Dirichlet, Neumann, Periodic, Robin
 from .coefficients import Coefficient
 
 Predicate = Callable[[np.ndarray], np.ndarray]
 _STRAIGHT = 1e-7  # radians: a smaller bend keeps a chord within rounding of its arc
 # Where to look for the arc over a chord, in units of twice the sagitta, which is among them.
 _HEIGHTS = np.linspace(-1, 1, 17)
+_NO_WALL = Neumann()  # takes the facets on an axis or a joint from all other conditions
 
 
 def _in_group(mesh: Mesh, condition: Condition, where: str | int) -> tuple[np.ndarray, np.ndarray]:
     """Whether each boundary facet is in a group, and the group's other simplices.
 
-    Those are facets inside the domain, or edges or vertices. Only Dirichlet may have any.
+    Those are facets inside the domain, or edges or vertices. Robin may not have any.
     """
     dims = [
         group.dim for group in groups_named([g for g in mesh.groups if g.dim < mesh.dim], where)
     ]
-    dim = max(dims) if dims and isinstance(condition, Dirichlet) else mesh.dim - 1
+    dim = max(dims) if dims and not isinstance(condition, Robin) else mesh.dim - 1
     simplices = members(mesh.groups, where, dim, f"where={where!r}")
     if dim < mesh.dim - 1:
+        if mesh._joints and isinstance(condition, Neumann):  # a source on a joint is not doubled
+            originals = np.sort(mesh._joints.originals[simplices], axis=1)
+            simplices = simplices[np.unique(originals, axis=0, return_index=True)[1]]
         return np.zeros(len(mesh.boundary_facets), dtype=bool), simplices
     inner = simplices[~among(simplices, mesh.boundary_facets)]
-    if len(inner) and not isinstance(condition, Dirichlet):
+    if len(inner) and isinstance(condition, Robin):
         raise InputError(
             f"where={where!r} is a group that runs inside the domain, as at "
-            f"x = {mesh.points[inner[0]].mean(axis=0).tolist()}, and only Dirichlet can hold "
-            "there. Give its outer part a group of its own."
+            f"x = {mesh.points[inner[0]].mean(axis=0).tolist()}, and Robin cannot hold "
+            "there. Give its outer part a group of its own, or use Contact for a joint."
         )
     return among(mesh.boundary_facets, simplices), inner
 
 
-def _evaluate(where: Predicate, points: np.ndarray) -> np.ndarray:
+def evaluated(where: Predicate, points: np.ndarray) -> np.ndarray:
     """A predicate's checked values, (facets, k), at k points on each facet, (facets, k, d)."""
     holds = where(in_space(points.reshape(-1, points.shape[2])))
     if not np.isin(holds, (0, 1)).all():
@@ -63,7 +67,7 @@ def _selected(where: Predicate, wall: Outline) -> tuple[np.ndarray, np.ndarray]:
     or the predicate holds where the arc would be.
     """
     centres = wall.corners.mean(axis=1, keepdims=True)
-    holds = _evaluate(where, np.concatenate([centres, wall.corners], axis=1))
+    holds = evaluated(where, np.concatenate([centres, wall.corners], axis=1))
     straight = holds[:, 0]
     bends = np.where(wall.bends > _STRAIGHT, wall.bends, np.inf).min(axis=1)
     chords = holds[:, 1:].all(axis=1) & ~straight & np.isfinite(bends)
@@ -71,7 +75,7 @@ def _selected(where: Predicate, wall: Outline) -> tuple[np.ndarray, np.ndarray]:
     if joins.any():  # out to twice the height of a circle's arc
         steps = (wall.diameters * bends / 4)[joins, None] * wall.normals[joins]
         arcs = centres[joins] + _HEIGHTS[:, None] * steps[:, None]
-        chords[joins] = _evaluate(where, arcs).any(axis=1)
+        chords[joins] = evaluated(where, arcs).any(axis=1)
     return straight, chords
 
 
@@ -89,11 +93,22 @@ def loose_isclose_error(name: str, point: np.ndarray) -> InputError:
     )
 
 
+def _is_no_wall(mesh: Mesh) -> np.ndarray:
+    """Whether each boundary facet is on the axis of a revolved mesh, or is a side of a joint."""
+    facets = mesh.boundary_facets
+    found = mesh._is_revolved & (np.abs(mesh.points[facets, 0]) <= mesh._outline.blur).all(axis=1)
+    for sides in mesh._joints.sides if mesh._joints else ():
+        found |= among(facets, sides.reshape(-1, mesh.dim))
+    return found
+
+
 def _matches(mesh: Mesh, condition: Condition | Periodic, x: np.ndarray | None) -> np.ndarray:
     """Whether a condition selects each boundary facet, of shape (facets, 1).
 
     Given points x, k on each facet, a predicate is judged at each, and the shape is (facets, k).
     """
+    if condition is _NO_WALL:
+        return _is_no_wall(mesh)[:, None]
     if isinstance(condition, Periodic):
         twins = Twins.of(mesh, condition._shift_on(mesh))
         return np.isin(np.arange(len(mesh.boundary_facets)), twins.facets)[:, None]
@@ -107,7 +122,7 @@ def _matches(mesh: Mesh, condition: Condition | Periodic, x: np.ndarray | None) 
     if (base := mesh._origin.base) is not None:  # the new vertices lie on chords, not on the wall
         inherited = _selected(where, base._outline)[1][mesh._origin.base_facets]
     if x is not None:
-        return _evaluate(where, x.T.reshape(len(chords), -1, 3)) | (chords | inherited)[:, None]
+        return evaluated(where, x.T.reshape(len(chords), -1, 3)) | (chords | inherited)[:, None]
     strict = np.logical_or(
         *_selected(partial(where.with_strict_isclose, t=0, share=isclose_share(mesh)), wall)
     )
@@ -117,7 +132,7 @@ def _matches(mesh: Mesh, condition: Condition | Periodic, x: np.ndarray | None) 
 
 
 def owners(
-    conditions: Sequence[Condition | Periodic], mesh: Mesh, x: np.ndarray | None = None
+    conditions: Sequence[Condition | Periodic | Contact], mesh: Mesh, x: np.ndarray | None = None
 ) -> tuple[list[Any], np.ndarray]:
     """The conditions in rising precedence, and the index of the one that holds on each facet.
 
@@ -125,7 +140,10 @@ def owners(
     always X = 0, for the facets that are left. The indices have the shape (facets,). Given points x
     of shape (3, facets × k), k on each facet in turn, they have the shape (facets, k).
     """
-    ordered = [Dirichlet(), *sorted(conditions, key=lambda c: getattr(c, "where", 0) is not None)]
+    walls = (each for each in conditions if not isinstance(each, Contact))
+    ordered = [Dirichlet(), *sorted(walls, key=lambda c: getattr(c, "where", 0) is not None)]
+    if mesh._is_revolved or mesh._joints:
+        ordered.append(_NO_WALL)
     count = len(mesh.boundary_facets)
     owner = np.zeros((count, 1 if x is None else x.shape[1] // count), dtype=int)
     for index, condition in enumerate(ordered):
@@ -139,8 +157,8 @@ class Claims:
 
     Attributes:
         outer: Each condition with the vertices of its boundary facets, in rising precedence.
-        inner: Each Dirichlet condition on a group, with those of the group's facets, edges or
-            vertices that are no boundary facets.
+        inner: Each Dirichlet or Neumann condition on a group, with those of the group's facets,
+            edges or vertices that are no boundary facets.
         leaders: For each vertex, the first of those that periodic walls tie it to. It is None
             without periodic walls.
         has_default: Whether some facets are left to X = 0.
@@ -168,7 +186,7 @@ def _tied(mesh: Mesh, ordered: list[Any], owner: np.ndarray) -> np.ndarray | Non
     return leaders(len(mesh.points), np.hstack(pairs)) if pairs else None
 
 
-def claims(conditions: Sequence[Condition | Periodic], mesh: Mesh) -> Claims:
+def claims(conditions: Sequence[Condition | Periodic | Contact], mesh: Mesh) -> Claims:
     """The claims of a problem's conditions on a mesh. Each condition must hold somewhere."""
     ordered, owner = owners(conditions, mesh)
     outer, inner = [], []
@@ -177,8 +195,16 @@ def claims(conditions: Sequence[Condition | Periodic], mesh: Mesh) -> Claims:
         is_group = isinstance(place, str | Integral)
         if is_group and len(simplices := _in_group(mesh, condition, place)[1]):
             inner.append((condition, simplices))
-        elif index and index not in owner:
-            if len(taken := owner[_matches(mesh, condition, x=None)[:, 0]]):
+        elif index and index not in owner and condition is not _NO_WALL:
+            taken = owner[_matches(mesh, condition, x=None)[:, 0]]
+            if len(taken) and ordered[taken.min()] is _NO_WALL:
+                if isinstance(condition, Neumann) and condition == Neumann(where=condition.where):
+                    continue  # that is what holds there anyway
+                raise InputError(
+                    f"the boundary condition {condition!r} is only on the axis or on a Contact, "
+                    "which are no walls and take no condition. Leave it out."
+                )
+            if len(taken):
                 raise InputError(
                     f"the boundary condition {condition!r} matches no boundary facet that is "
                     f"left: other conditions claim them all, such as {ordered[taken.max()]!r}. "
@@ -188,6 +214,6 @@ def claims(conditions: Sequence[Condition | Periodic], mesh: Mesh) -> Claims:
                 f"the boundary condition {condition!r} matches no boundary facet of {mesh!r}. "
                 "Correct its where, or use a finer mesh."
             )
-        if index in owner and not isinstance(condition, Periodic):
+        if index in owner and not (isinstance(condition, Periodic) or condition is _NO_WALL):
             outer.append((condition, mesh.boundary_facets[owner == index]))
     return Claims(outer, inner, leaders=_tied(mesh, ordered, owner), has_default=0 in owner)

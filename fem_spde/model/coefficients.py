@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import copy
 from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -12,17 +13,21 @@ import numpy as np
 from ..errors import InputError, finite_number, warn
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space
+from ..linalg.piecewise import Piecewise
 from .given.entries import one_by_one
 from .given.expressions import Expression, as_expression
 from .given.functions import PointFunction
 from .given.materials import Materials, check_keys
+from .given.products import Products
 from .given.signatures import Signature
 from .given.time_alone import check_is_profile
 from .given.values import agree, check_time, guarded_call, real_array
 from .mesh_data import MeshData
+from .sums import Summable, random_terms
 
-#: A number, a function, MeshData, one of dolfinx's objects, or such a value for each cell group.
-Scalar = float | Callable[..., Any] | Mapping[Any, Any]
+#: A number, a function, MeshData, one of dolfinx's objects, a sum with series or random inputs, or
+#: such a value for each cell group.
+Scalar = float | Callable[..., Any] | Mapping[Any, Any] | Summable
 #: From a time and points of shape (3, n) to values of shape (components, n).
 Evaluator = Callable[[float, np.ndarray], np.ndarray]
 _TRIAL_TIMES = 7e-4, 0.7, 7e2, 7e5  # far apart, since the unit of time is not known
@@ -58,7 +63,10 @@ class Coefficient:
         self._must_ignore_time = self.depends_on_time = self._may_mean_time = False
         self.is_constant = not callable(value)
         self._parts: dict[str | int, Any] = {}  # by group, if it is given as a dict
-        if isinstance(value, Mapping):
+        self._products: Products | None = None
+        if isinstance(value, Summable):
+            self._read_sum(value, timed, at_start)
+        elif isinstance(value, Mapping):
             check_keys(name, value)
             for key, part in value.items():
                 self._parts[key] = type(self)(f"{name}[{key!r}]", part, timed, at_start)
@@ -82,6 +90,26 @@ class Coefficient:
         coefficient = _Derived(name, f, timed=False)
         coefficient._function, coefficient.is_cellwise = lambda t, x: f(x)[None], not may_be_rough
         return coefficient
+
+    def _read_sum(self, value: Summable, timed: bool, at_start: bool) -> None:
+        """Take a sum of products of series and profiles, and refuse a random one."""
+        if any(random_terms(value)):
+            raise InputError(
+                f"{self.name} cannot be Random. The solution is only Gaussian if what is random is "
+                "added to the equation, and does not multiply X: a source, a flux, the value of "
+                "Robin or Dirichlet, or the initial value."
+            )
+        kind = VectorCoefficient if self._is_vector else Coefficient
+
+        def profile(given: Any) -> Coefficient:
+            vars(f := kind(self.name, given, timed, at_start)).update(_is_on_wall=self._is_on_wall)
+            return f
+
+        self._products = products = Products(value._terms, profile)
+        if products.has_series and not (timed or at_start):
+            raise InputError(f"{self.name} cannot depend on time, so it cannot have a TimeSeries")
+        changes = products.has_series or any(f.depends_on_time for f in products.profiles)
+        self.is_constant, self.depends_on_time = False, timed and changes
 
     def _read_signature(self, timed: bool, at_start: bool) -> None:
         """Find from a function's parameters whether it takes the time, and refuse a wrong count."""
@@ -123,6 +151,12 @@ class Coefficient:
             self.grain = math.inf if self.is_constant else float(self._given.mesh.volumes.min())
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether it is known to be the same everywhere, as a number or a series is."""
+        products = self._products
+        return all(f.is_uniform for f in products.profiles) if products else self.is_constant
+
+    @property
     def _other_forms(self) -> str:
         """The forms that the coefficient may take besides a number, for a message."""
         return f", a function f(x){' or f(x, t)' * self._is_timed}, MeshData or a dict by material"
@@ -130,7 +164,7 @@ class Coefficient:
     def _constant(self, value: Any) -> Any:
         """The checked value of a coefficient that is the same everywhere."""
         if np.iterable(value) and not isinstance(value, str) and getattr(value, "size", 2) > 1:
-            log = "a log as lambda x, t: np.interp(t, times, values), and " * self._is_timed
+            log = "a log as TimeSeries(times, values), and " * self._is_timed
             raise InputError(
                 f"{self.name} must be a finite real number{self._other_forms}, not {value!r:.80}. "
                 f"Give {log}values on a mesh as MeshData(mesh, values)."
@@ -141,7 +175,11 @@ class Coefficient:
         """The coefficient on a mesh, with the values that dolfinx's objects have now."""
         bound = copy(self)
         bound._read_value()
-        if self._parts:
+        if self._products is not None:
+            bound._function = bound._products = products = self._products.on(mesh, end_time)
+            bound.is_cellwise = all(f.is_cellwise for f in products.profiles)
+            bound.grain = min((f.grain for f in products.profiles), default=math.inf)
+        elif self._parts:
             bound._parts = {key: part.on(mesh, end_time) for key, part in self._parts.items()}
             bound.is_cellwise = all(part.is_cellwise for part in bound._parts.values())
             functions = {k: bound._part_function(part, mesh) for k, part in bound._parts.items()}
@@ -200,6 +238,21 @@ class Coefficient:
             return np.broadcast_to(self.value, x.shape[1:])
         return self._function(t, x)[0]
 
+    def rows(self, x: np.ndarray, t: float) -> np.ndarray:
+        """The values with a row for each component, and a column for each point or one for all."""
+        return np.reshape(self.value, (-1, 1)) if self.is_constant else self._function(t, x)
+
+    def known_courses(self, end: float) -> list[Piecewise] | None:
+        """The courses in time that this combines, or None if a function hides one of them."""
+        if not self.depends_on_time:
+            return []
+        if self._products is None and not self._parts:
+            return None
+        inner = self._parts.values() if self._products is None else self._products.profiles
+        if None in (known := [f.known_courses(end) for f in inner]):
+            return None
+        return [*chain(*known), *(self._products.courses(end) if self._products else ())]
+
     def with_strict_isclose(self, x: np.ndarray, t: float, share: float) -> np.ndarray:
         """The values, with np.isclose's default tolerances cut to ``share`` of the domain."""
         if self.is_constant or self._expression or not isinstance(self._function, PointFunction):
@@ -230,9 +283,9 @@ class VectorCoefficient(Coefficient):
 
     def components(self, x: np.ndarray, t: float, dim: int) -> np.ndarray:
         """The values at the points ``x``, of shape (dim, n)."""
-        values = np.reshape(self.value, (-1, 1)) if self.is_constant else self._function(t, x)
-        if len(values) == 1 and not isinstance(self.value, tuple):
-            is_plain = self._expression or self.is_constant or isinstance(self._given, MeshData)
+        if len(values := self.rows(x, t)) == 1 and not isinstance(self.value, tuple):
+            is_plain = self.is_constant or isinstance(self._given, MeshData | Summable)
+            is_plain |= self._expression is not None
             if dim > 1 and is_plain and not self.is_zero:
                 raise InputError(f"{self.name} must be {dim} numbers in {dim}D, not {self.value}")
         elif len(values) != dim and (len(values) != 3 or self.is_constant or values[dim:].any()):
@@ -253,10 +306,15 @@ class _NumberForTime(Coefficient):
 
 
 class TimeCoefficient:
-    """A coefficient that depends on the time alone: a number, a dolfinx Constant or f(t)."""
+    """A coefficient that depends on the time alone: a number, a Constant, f(t) or some series."""
 
     def __init__(self, name: str, value: Any) -> None:
         self.name, self._given = name, value
+        self._of_series = Coefficient(name, value) if isinstance(value, Summable) else None
+        if self._of_series and (products := self._of_series._products):
+            if products.profiles:
+                raise InputError(f"{name} can only combine numbers and TimeSeries. {_IN_SPACE}")
+            value = lambda t: products(t, np.zeros((3, 1))).item()  # noqa: E731
         self.is_constant = not callable(value) or as_expression(value) is not None
         self.is_constant |= isinstance(value, MeshData)  # which is then refused
         self.value: Any = value
@@ -269,6 +327,10 @@ class TimeCoefficient:
             raise InputError(
                 f"{name} must be a number or f(t), a function of the time alone. {_IN_SPACE}"
             )
+
+    def known_courses(self, end: float) -> list[Piecewise] | None:
+        """As for a ``Coefficient``."""
+        return self._of_series.known_courses(end) if self._of_series else None
 
     def now(self) -> "TimeCoefficient":
         """A copy with the value that a dolfinx Constant has now."""

@@ -1,6 +1,7 @@
 """Sensor readings, on which a law can be conditioned."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, table_numbers
 from ..geometry.simplices import read_only
+from .clock import Clock, read_times
 from .times import up_to
 
 _ROUNDING = 1e-12  # relative: coordinates, times, values or weights this close count as equal
@@ -55,13 +57,15 @@ class Observations:
         values: Of shape (sensors,), or (times, sensors) if all are read at each of ``times``.
             A NaN, masked or None entry means that there is no reading.
         noise_std: The errors' deviation: a number, or one for each sensor or value. It may be 0.
-        times: A number, or one for each entry or row of ``values``. By default the end time.
+        times: A number, a duration or a date, or one for each entry or row of ``values``. By
+            default the end time. In the attribute, dates become seconds since the earliest.
     """
 
     points: np.ndarray
     values: np.ndarray
     noise_std: np.ndarray
     times: np.ndarray | None
+    _clock: Clock
 
     def __init__(
         self,
@@ -75,7 +79,9 @@ class Observations:
         if x.ndim < 2:  # several sensors in 1D, or the coordinates of one
             is_one = read.shape[-1] == 1 and x.size <= 3
             x = x.reshape(1, x.size) if is_one else x.reshape(x.size, 1)
-        when = None if times is None else _numbers("times", times)
+        when, clock = (
+            (None, Clock()) if times is None else read_times("times of Observations", times)
+        )
         if len(x) == 1 == read.ndim and when is not None and when.shape == read.shape:
             read = read[:, None]  # one sensor's series
         if x.ndim > 2 or read.ndim > 2 or read.shape[-1] != len(x) or not read.size * x.size:
@@ -99,7 +105,9 @@ class Observations:
             if name in ("times", "noise_std") and array.min() < 0:
                 raise InputError(f"{name} of Observations must not be negative: {array.min():g}")
         kept = _without_repeats(**arrays)
-        vars(self).update({"times": None} | {k: read_only(v[kept]) for k, v in arrays.items()})
+        vars(self).update(
+            {"times": None, "_clock": clock} | {k: read_only(v[kept]) for k, v in arrays.items()}
+        )
 
     def __len__(self) -> int:
         return len(self.values)
@@ -108,6 +116,19 @@ class Observations:
         return (
             f"<Observations: {len(self)} readings at {len(np.unique(self.points, axis=0))} points>"
         )
+
+    def _on_clock(self, clock: Clock) -> "Observations":
+        """The readings with any dates counted from the start of a problem's clock."""
+        if self.times is None or self._clock.start is None:
+            return self
+        times = self.times + clock.offset_of(self._clock, "times of Observations")
+        if times.min() < 0:
+            raise InputError(
+                f"the first of Observations is of {self._clock.describe(0.0)}, which is before the "
+                f"start at {clock.describe(0.0)}"
+            )
+        vars(other := copy(self)).update(times=read_only(times), _clock=clock)
+        return other
 
     def _times_up_to(self, end_time: float) -> np.ndarray:
         """The time of each reading, which is ``end_time`` by default and must not exceed it."""
@@ -133,7 +154,7 @@ class Observations:
 
     def _describe(self, reading: int) -> str:
         """A reading's value, place and time, for a message."""
-        when = "" if self.times is None else f" and t = {self.times[reading]:g}"
+        when = "" if self.times is None else f" and {self._clock.describe(self.times[reading])}"
         return f"{self.values[reading]:g} at {tuple(self.points[reading].tolist())}{when}"
 
 

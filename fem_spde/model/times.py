@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..errors import InputError, table_numbers
+from ..errors import InputError
+from .clock import Clock
 
 _ROUNDING = 1e-10  # of the latest time: what adding up many steps leaves
 _SINGLE_PRECISION = 2.5e-7  # relative: two roundings, as in a product of float32 numbers
@@ -26,14 +27,21 @@ def up_to(times: np.ndarray, end_time: float) -> np.ndarray:
     return np.where(is_end & (times > end_time), end_time, times)
 
 
-def rising(times: object, end_time: float = math.inf, name: str = "times") -> np.ndarray:
-    """A user's times as a float array, which must rise and lie between 0 and ``end_time``."""
-    kept = table_numbers(name, times).ravel()
+def rising(
+    times: object, end_time: float = math.inf, name: str = "times", clock: Clock | None = None
+) -> np.ndarray:
+    """A user's times as a float array, which must rise and lie between 0 and ``end_time``.
+
+    Dates count from the start of the ``clock``.
+    """
+    kept = (clock := clock or Clock()).seconds(name, times).ravel()
     if not np.isfinite(kept).all():
         raise InputError(f"each of {name} must be a finite real number, not {times!r:.200}")
     kept = up_to(kept, end_time)
     if not len(kept) or (np.diff(kept) <= 0).any() or kept[0] < 0 or kept[-1] > end_time:
         bounds = "from 0 on" if end_time == math.inf else f"between 0 and end_time={end_time:g}"
+        if clock.start is not None and end_time < math.inf:
+            bounds = f"between {clock.describe(0.0)} and {clock.describe(end_time)}"
         raise InputError(f"{name} must rise, {bounds}, not {times!r:.200}")
     return kept
 

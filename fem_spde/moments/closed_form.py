@@ -5,6 +5,7 @@ covariance of y in closed form. The cost is N³ for N unknowns. Growth or a flow
 rounding errors of that basis, so the result is checked, and is None if they have spoilt it.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -28,9 +29,8 @@ def load_covariances(
     left: dict[Source, Forcing], right: dict[Source, Forcing], comm: Communicator
 ) -> dict[Timing, np.ndarray]:
     """For each timing, the covariance Q between the sources' loads in two sets of coordinates."""
-    return summed_by_timing(
-        {source: f.covariance_with(right[source], comm) for source, f in left.items()}
-    )
+    sources = [x for x in left if x.timing is not Timing.MEMORY or left is not right]
+    return summed_by_timing({x: left[x].covariance_with(right[x], comm) for x in sources})
 
 
 def cross_with(
@@ -71,20 +71,24 @@ def means_in(
     return None if dynamics.spoils_mean(y[-1], loads) else y @ W.T
 
 
-def forcing_in(
-    W: np.ndarray, dynamics: Dynamics, inputs: Inputs, after_start: bool = True
-) -> dict[Source, Forcing]:
-    """Each source's random loads in the basis W.
+def reduced_in(
+    W: np.ndarray, dynamics: Dynamics, inputs: Inputs, comm: Communicator, after_start: bool = True
+) -> Reduced:
+    """A dynamics in the basis W, with each source's random loads there.
 
     For a law ``after_start``, the initial value enters as the ``first_loads`` of the dynamics.
     """
     first = dynamics.first_loads(W.T).T if after_start and inputs.with_timing(Timing.START) else W
-    return {
-        source: noise.forcing(
-            inputs.loads_of(source), first if source.timing is Timing.START else W
-        )
-        for source, noise in inputs.items()
-    }
+    forcing, remembered = {}, {}
+    for source, noise in inputs.items():
+        loads = inputs.loads_of(source)
+        if source.timing is Timing.MEMORY:
+            factor = noise.factor(loads)  # all ranks take the signs of rank 0
+            Z, weights = comm.on_root(partial(tuple, [factor.loads, factor.forcing.weights]))
+            forcing[source], remembered[source] = replace(factor.forcing, weights=weights), Z.T @ W
+        else:
+            forcing[source] = noise.forcing(loads, first if source.timing is Timing.START else W)
+    return Reduced(dynamics.driven_by(remembered), forcing)
 
 
 def is_spoilt(
@@ -125,7 +129,7 @@ def solve(
             return None
         mean = means[0]
 
-    reduced = Reduced(dynamics, forcing_in(W, dynamics, inputs))
+    dynamics = (reduced := reduced_in(W, dynamics, inputs, comm)).dynamics
     Q = load_covariances(reduced.forcing, reduced.forcing, comm)
     sigma, step_errors = dynamics.covariance(Q, tol) if comm.is_root else (W[:0], W[:0])
     trace, lost = comm.on_root(lambda: (np.trace(sigma), W @ step_errors))

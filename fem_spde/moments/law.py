@@ -206,7 +206,9 @@ class Law:
         rounding, so the whitening is turned to give this law's ξ.
         """
         operators = self.level.operators
-        change = operators.rows.inner(
-            operators.unknowns.of_held_nodes(again.factor).T, self.dual().T
-        )
+        if self.level.inputs.wall_values:  # the unknowns alone do not determine ξ
+            change = self.space.inner(again.factor, self.factor) / self.variances
+        else:
+            own = operators.unknowns.of_held_nodes(again.factor)
+            change = operators.rows.inner(own.T, self.dual().T)
         return replace(self, reduced=again.reduced, whitening=again.whitening @ change)

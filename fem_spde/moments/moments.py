@@ -15,7 +15,10 @@ USABLE_SHARE = 0.95
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """A scheme in a method's coordinates, with the random loads of each input there."""
+    """A scheme in a method's coordinates, with the random loads of each input there.
+
+    For an input with a memory, the ``forcing`` is its modes, and the ``dynamics`` has their loads.
+    """
 
     dynamics: Dynamics
     forcing: dict[Source, Forcing]
@@ -33,6 +36,8 @@ class Moments:
         error: The estimated absolute error of the covariance in the trace norm.
         reduced: The scheme in y, if the method has one. A finer level can pair with it.
         lost: Arrays of columns on the held unknowns, whose outer products stand for the error.
+        wall_columns: If the last coordinates are random Dirichlet values, their columns on the held
+            nodes. ``lift`` leaves those coordinates out.
     """
 
     covariance: np.ndarray
@@ -42,6 +47,7 @@ class Moments:
     error: float = 0.0
     reduced: Reduced | None = None
     lost: tuple[np.ndarray, ...] = ()
+    wall_columns: np.ndarray | None = None
 
     @classmethod
     def none(cls, size: int) -> "Moments":

@@ -103,7 +103,13 @@ class GriddedNoise(Noise):
         self.error, self._grids = min(error + self._allowed, 1.0), dict[bytes, GridLoads]()
         box = np.ptp(response.space.mesh.points, axis=0)
         self.grid_points = np.prod((box + np.minimum(box, self._spectrum.reach)) / self._spacing)
-        for name in "variance", "detail", "fingerprint", "fine_fingerprint":  # no grid in these
+        for name in (
+            "variance",
+            "typical",
+            "detail",
+            "fingerprint",
+            "fine_fingerprint",
+        ):  # no grid in these
             setattr(self, name, getattr(kernel, name))
 
     def _grid(self, loads: Loads | GridLoads) -> GridLoads:

@@ -7,11 +7,12 @@ the same law in every pair.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..assembly.boundary import Wall
 from ..assembly.quadrature import Quadrature, reference_rule
 from ..assembly.rough import Function
 from ..assembly.space import Space
@@ -19,7 +20,7 @@ from ..assembly.unknowns import Unknowns
 from ..geometry.mesh import Mesh
 from ..linalg.pivots import KernelValues
 from ..linalg.products import product
-from ..linalg.sparse import Sparse, csc, diagonal
+from ..linalg.sparse import Sparse, csc, diagonal, side_by_side
 
 ALL = slice(None)
 # A block of kernel values of this shape stays in the processor's cache.
@@ -37,6 +38,12 @@ class PointSums:
     def values(cls, x: np.ndarray) -> "PointSums":
         """The functionals f ↦ f(x_i)."""
         return cls(x, diagonal(np.ones(x.shape[1])).tocsc())
+
+    @classmethod
+    def stacked(cls, parts: Sequence["PointSums"]) -> "PointSums":
+        """The functionals of all parts, one part after the other."""
+        weights = sp.block_diag([part.weights for part in parts])
+        return cls(np.hstack([part.x for part in parts]), csc(weights))
 
     def __len__(self) -> int:
         return self.weights.shape[0]
@@ -85,12 +92,38 @@ class Loads:
         survey: A rule on the same pieces of the whole mesh, at whose points modes are chosen. It
             may have fewer points in each.
         density: A weight in the integrals, or None for one.
+        wall: The wall that the rules are on, or None if they are inside the domain.
     """
 
     unknowns: Unknowns
     rule: Quadrature
     survey: Quadrature
     density: Function | None = None
+    wall: Wall | None = None
+
+    @property
+    def parts(self) -> Sequence["Loads"]:
+        """The loads on single places that these are the sum of."""
+        return (self,)
+
+    def where_dense(self) -> "Loads":
+        """These loads on the pieces where the density is not zero, with a survey that has it."""
+        if (density := self.density) is None:
+            return self
+
+        def pruned(rule: Quadrature) -> Quadrature:
+            is_dense = density(rule.x).reshape(-1, rule.barycentric.shape[1]).any(axis=1)
+            return rule if is_dense.all() else rule.take(is_dense)
+
+        if not len((survey := pruned(self.survey)).weights):
+            return self
+        squares = ((values := density(survey.x)) / np.abs(values).max()) ** 2
+        survey = replace(survey, weights=survey.weights * squares)
+        return replace(self, rule=pruned(self.rule), survey=survey)
+
+    def touched(self) -> np.ndarray:
+        """The unknowns whose loads are not zero for all fields."""
+        return np.unique(self.take(ALL).weights.indices)
 
     @property
     def space(self) -> Space:
@@ -113,7 +146,7 @@ class Loads:
     def take(self, which: slice | np.ndarray) -> PointSums:
         """The loads of some unknowns, as weighted sums of values at the rule's points."""
         weights = self.rule.loads
-        if self.density is not None:
+        if self.density is not None and self.rule.x.size:
             weights = weights @ diagonal(self.density(self.rule.x))
         return self._sums(self.rule.x, weights, which)
 
@@ -128,7 +161,9 @@ class Loads:
 
     def of(self, functions: Sequence[Function], which: slice) -> np.ndarray:
         """The loads of some functions, of shape (the unknowns ``which``, functions)."""
-        x, columns = self.rule.x, np.empty((len(functions), self.space.size)).T
+        x, columns = self.rule.x, np.zeros((len(functions), self.space.size)).T
+        if not x.size:  # this rank holds none of the cells that the density is on
+            return self.unknowns.loads(columns, which)
         density = None if self.density is None else self.density(x)
         for column, f in zip(columns.T, functions, strict=True):
             column[:] = self.rule.loads_of(f(x) if density is None else density * f(x))
@@ -137,3 +172,44 @@ class Loads:
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """The function that has these values of the unknowns, at the survey's points."""
         return self.survey.basis @ self.unknowns.on_nodes(values)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadSum(Loads):
+    """The sum of the loads on several places. Its survey gives each place the same weight."""
+
+    places: Sequence[Loads] = ()
+
+    @classmethod
+    def of_parts(cls, parts: Sequence[Loads]) -> "LoadSum":
+        """The sum of some loads of the same unknowns."""
+        first, surveys = parts[0], [part.survey for part in parts]
+        weights = np.concatenate([each.weights / each.weights.sum() for each in surveys])
+        survey = replace(first.survey, x=np.hstack([each.x for each in surveys]), weights=weights)
+        return cls(first.unknowns, first.rule, survey, first.density, places=parts)
+
+    @property
+    def parts(self) -> Sequence[Loads]:
+        return self.places
+
+    def take(self, which: slice | np.ndarray) -> PointSums:
+        sums = [part.take(which) for part in self.places]
+        weights = csc(side_by_side([each.weights for each in sums]))
+        return PointSums(np.hstack([each.x for each in sums]), weights)
+
+    def of(self, functions: Sequence[Function], which: slice) -> np.ndarray:
+        return np.sum([part.of(functions, which) for part in self.places], axis=0)
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.at_points(values) for part in self.places])
+
+
+@dataclass(frozen=True, eq=False)
+class SomeLoads:
+    """The ``loads`` of only the unknowns ``rows``."""
+
+    loads: Loads
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)

@@ -64,6 +64,9 @@ class ModalNoise(Noise):
         self.profiles = [f for f in functions if not f.is_cellwise]
         self.grain = min(f.grain for f in functions)
 
+    def __len__(self) -> int:
+        return len(self._functions)
+
     def _of_each(self, seen: Seen, which: slice = ALL) -> np.ndarray:
         """Some functionals of each mode, of shape (functionals, modes)."""
         if seen is None:
@@ -93,6 +96,11 @@ class ModalNoise(Noise):
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.sum([f(x) ** 2 for f in self._functions], axis=0)
+
+    def typical(self, x: np.ndarray) -> np.ndarray:
+        """A sum of the modes, whose weights differ so that no two cancel."""
+        weights = 1 + np.sin(np.arange(len(self._functions))) / 3
+        return np.sum([w * f(x) for w, f in zip(weights, self._functions, strict=True)], axis=0)
 
     def detail(self, cells: Pieces) -> np.ndarray:
         each = (linear_misfit(cells, f, 1 / len(self.profiles)) for f in self.profiles)

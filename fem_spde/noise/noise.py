@@ -102,6 +102,10 @@ class Noise(ABC):
         """q(x, x) at points of shape (3, n), or zero if the field has no values at points."""
         return np.zeros(x.shape[1])
 
+    def typical(self, x: np.ndarray) -> np.ndarray:
+        """Values at the points x that have the field's size, and its shape if it has few."""
+        return np.sqrt(np.abs(self.variance(x)))
+
     def detail(self, cells: Pieces) -> np.ndarray:
         """The field's largest and mean deviation from a linear one in each cell: (2, cells)."""
         return np.zeros((2, len(cells)))

@@ -40,7 +40,7 @@ class Representation(NamedTuple):
             tuple(
                 source.name
                 for source, noise in inputs.items()
-                if (response := _response(inputs, noise, span))
+                if inputs.is_inside(source) and (response := _response(inputs, noise, span))
                 if response.rank(tol) * response.spectrum.pivots > _MANY_PIVOTS
                 if response.spacing(_USEFUL)[1] <= _USEFUL
             )

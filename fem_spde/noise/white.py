@@ -20,9 +20,11 @@ from ..linalg.digest import digest
 from ..linalg.products import product
 from ..linalg.sparse import csr, diagonal, side_by_side
 from ..model.covariance import Covariance
-from .loads import ALL, Loads
+from .loads import ALL, Loads, SomeLoads
 from .noise import Draws, Noise, Normals
 
+# By a facet's dimension, how often it is split for a rule that follows another mesh's kinks.
+_WALL_SPLITS = 0, 5, 2
 _UNCOVERED = 1e-9  # a smaller share of a cell is the rounding of the supermesh
 
 
@@ -42,18 +44,51 @@ class _White(Noise):
     is_distribution = True  # it has all scales, so the levels' corrections show its detail
     is_streamed = True
 
-    def matrix(self, rows: Loads, columns: Loads, which: slice = ALL) -> np.ndarray:
-        densities = (
-            [] if rows.density is None else [_cell_densities(rows), _cell_densities(columns)]
+    def matrix(
+        self, rows: Loads | SomeLoads, columns: Loads | SomeLoads, which: slice = ALL
+    ) -> np.ndarray:
+        (left, own), (right, theirs) = (
+            (x.loads, x.rows) if isinstance(x, SomeLoads) else (x, ALL) for x in (rows, columns)
         )
-        mass = rows.unknowns.loads(rows.space.mixed_mass(columns.space, densities))
-        return columns.unknowns.loads(mass.T, which).T.toarray()
+        # The noise on different places is independent.
+        masses = [
+            _mixed_mass(a, b) for a in left.parts for b in right.parts if _place(a) == _place(b)
+        ]
+        mass = sum(masses[1:], masses[0]) if masses else csr((left.space.size, right.space.size))
+        mass = left.unknowns.loads(mass, own)
+        return right.unknowns.loads(mass.T, theirs)[which].T.toarray()
 
     def draws(self, levels: Sequence[tuple[Self, Loads]]) -> Draws:
         return _WhiteDraws([loads for _, loads in levels])
 
     def fingerprint(self, loads: Loads) -> list[float]:
         return digest(True)
+
+
+def _place(loads: Loads) -> tuple[int, int] | None:
+    """What tells the wall of some loads from others, on any level. It is None inside the domain."""
+    return (id(loads.wall.condition), loads.wall.pieces.dim) if loads.wall else None
+
+
+def _mixed_mass(rows: Loads, columns: Loads) -> sp.csr_array:
+    """The integrals of the products of two levels' weighted basis functions, on all their nodes.
+
+    The facets of two meshes need not lie in each other, as on a curved wall. So on a wall, the
+    coarser level is evaluated at many points on each facet of the finer one.
+    """
+    if rows.wall is None or columns.wall is None or rows.density is None or columns.density is None:
+        densities = [] if rows.density is None else [*map(_cell_densities, (rows, columns))]
+        return rows.space.mixed_mass(columns.space, densities)
+    if len(rows.wall.pieces) < len(columns.wall.pieces):
+        return csr(_mixed_mass(columns, rows).T)
+    rule, other = rows.rule, rows.rule.basis
+    if rows.mesh is not columns.mesh:
+        pieces = rows.wall.pieces
+        for _ in range(_WALL_SPLITS[pieces.dim]):
+            pieces = pieces.split()
+        rule = pieces.quadrature()
+        other = columns.space.evaluation(rule.x[: rows.mesh.dim].T, "a point of a finer wall")
+    return csr(rule.loads @ diagonal(rows.density(rule.x) * columns.density(rule.x)) @ other)
 
 
 def _cell_densities(loads: Loads) -> np.ndarray:

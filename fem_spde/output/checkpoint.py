@@ -209,7 +209,7 @@ class Checkpoint:
             record.probes_file = self._write_part(name, _PROBES, *record.probes.stored())
         if record.mesh_file is None and self._estimator.levels.is_adaptive and term.index:
             name = f"mesh-{term.index}"
-            record.mesh_file = self._write_part(name, _MESH, *stored_mesh.stored(level.mesh))
+            record.mesh_file = self._write_part(name, _MESH, *stored_mesh.stored(level.mesh._plain))
         if record.law_file is None and (stored := term.sampler.stored()):
             about, arrays = stored
             record.law_file = self._write_part(f"law-{term.index}", _LAW, {"about": about}, arrays)

@@ -63,7 +63,13 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
     else:
         parts |= _parts_without_steps(operators, cast(Continuous, level.scheme))
     parts |= {source.name: digest(0) for source in ARGUMENT_SOURCES}  # the format's absent source
-    return parts | {source.name: noise.fingerprint(loads) for source, noise in level.inputs.items()}
+    parts |= {source.name: noise.fingerprint(loads) for source, noise in level.inputs.items()}
+    others = [source for source in level.inputs if source not in ARGUMENT_SOURCES]
+    for source in others:
+        parts[source.name] += digest(source.rate)
+        parts[source.name] += level.inputs.entries[source].fingerprint(operators.end_time)
+    count = len(others) + operators.starts_settled / 2
+    return parts | {"set of random inputs": digest(count) if count else []}
 
 
 def _parts_in_space(level: Discretisation) -> Fingerprint:

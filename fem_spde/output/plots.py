@@ -54,7 +54,13 @@ def plot_over_time(
     panel.plot(times, mean, ".-" if len(times) < 30 else "-", label="mean")
     if len(samples):
         panel.plot(times, samples.T, color="grey", linewidth=0.6)[0].set_label("samples")
-    panel.set(title=name, xlabel="t")
+    panel.set(title=name, xlabel="t" * (times.dtype != object))
+    if times.dtype == object:  # dates
+        from matplotlib import dates
+
+        locator = dates.AutoDateLocator(tz=(zone := times[0].tzinfo))
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
     panel.legend()
     return figure
 

@@ -29,6 +29,7 @@ def stored_mesh(mesh: Mesh) -> tuple[list[dict], dict[str, np.ndarray]]:
     """A header's entries for the groups of a mesh, and the mesh's arrays."""
     groups = [{"name": g.name, "number": g.number, "dim": g.dim} for g in mesh.groups]
     arrays = {f"group{index}": group.simplices for index, group in enumerate(mesh.groups)}
+    arrays |= {"is_revolved": np.ones(1, bool)} if mesh._is_revolved else {}
     return groups, {"points": mesh.points, "cells": mesh.cells, **arrays}
 
 
@@ -43,7 +44,8 @@ def _write(
 def mesh_of(entries: list[dict], arrays: Mapping[str, np.ndarray]) -> Mesh:
     """The mesh of a file, from the header's entries for its groups and from its arrays."""
     groups = [Group(**entry, simplices=arrays[f"group{k}"]) for k, entry in enumerate(entries)]
-    return Mesh._unchecked(arrays["points"], arrays["cells"], groups)
+    mesh = Mesh._unchecked(arrays["points"], arrays["cells"], groups)
+    return mesh._revolved_as("is_revolved" in arrays)
 
 
 def _fits(name: str, size: int) -> bool:

@@ -4,31 +4,71 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..assembly.cells import Cells
+from ..assembly.cells import Cells, largest_by
 from ..discretisation import Discretisation
-from ..model.covariance import Source, Timing
+from ..geometry.simplices import in_space
+from ..model.covariance import Place, Source, Timing
 from ..moments.law import Law
 from .perturbations import FieldPerturbation, Perturbation, near
 
 
+def _weights(level: Discretisation, cells: Cells, source: Source, place: Place) -> np.ndarray:
+    """At each cell's centre, the size of the factor with which a source enters in some place."""
+    inlets = (inlet for inlet in level.inputs.given[source].inlets if inlet.place is place)
+    factors = (inlet.largest_on(level.mesh)(in_space(cells.centres)) for inlet in inlets)
+    return np.abs(sum(factors, np.zeros(len(cells))))
+
+
+def _variance_factors(level: Discretisation, cells: Cells, source: Source) -> np.ndarray:
+    """The variance that a unit source gives a mode that never decays, and each cell's mode."""
+    span = level.scheme.span + level.scheme.lead
+    if source.timing is Timing.WHITE:
+        g2 = level.scheme.recent_g(cells.rate.min()) ** 2
+        return g2 * np.array([np.full(len(cells), span), 1 / (2 * cells.rate)])
+    lasting = np.full(len(cells), span / (source.rate / 2 + 1 / span))
+    return np.array([lasting, 1 / (cells.rate * (cells.rate + source.rate))])
+
+
+def _beside_walls(level: Discretisation, cells: Cells, source: Source) -> np.ndarray:
+    """The part of ``_deviations`` that comes from a source's structure within a wall's facets."""
+    noise, at_nodes = level.inputs[source], np.zeros((2, level.space.size))
+    for inlet in level.inputs.given[source].inlets:
+        for wall in level.operators.boundary.walls:
+            if wall.condition is inlet.condition and wall.pieces.dim:
+                facets = wall.pieces.simplices[wall.pieces.owner]
+                x = in_space(level.mesh.points[facets].mean(axis=1))
+                sizes = noise.detail(wall.pieces)[0] * np.abs(inlet.largest_on(level.mesh)(x))
+                sizes *= 1.0 if wall.transfer is None else wall.transfer(x, level.scheme.last_time)
+                at_nodes[int(wall.is_fixed)] += largest_by(facets, sizes[:, None], level.space.size)
+    flux, value = at_nodes[:, cells.nodes].max(axis=2)
+    gain = np.sqrt(_variance_factors(level, cells, source).min(axis=0))
+    return value + flux * gain / (cells.h * cells.m)
+
+
 def _deviations(level: Discretisation, cells: Cells, source: Source) -> np.ndarray:
     """The deviation at each cell's centre of the structure that a source leaves within the cell."""
-    scheme, (peak, mean) = level.scheme, level.inputs[source].detail(cells.pieces)
-    if source.timing is Timing.START:
-        return cells.left_over(peak, mean) * np.exp(-cells.rate * scheme.span)
-    built_up = np.minimum(peak * scheme.span**0.5, mean / np.sqrt(2 * cells.rate))
-    return scheme.recent_g(cells.rate.min()) * built_up / cells.m
+    places = {inlet.place for inlet in level.inputs.given[source].inlets}
+    sizes = _beside_walls(level, cells, source) if Place.WALL in places else np.zeros(len(cells))
+    if places == {Place.WALL} or not (detail := level.inputs[source].detail(cells.pieces)).any():
+        return sizes
+    if Place.STATE in places:
+        left = cells.left_over(*detail) * np.exp(-cells.rate * level.scheme.span)
+        sizes += left * _weights(level, cells, source, Place.STATE)
+    if Place.VOLUME in places:
+        built_up = (detail * np.sqrt(_variance_factors(level, cells, source))).min(axis=0)
+        sizes += built_up * _weights(level, cells, source, Place.VOLUME) / cells.m
+    return sizes
 
 
 def _white_variances(level: Discretisation, cells: Cells) -> np.ndarray:
     """The variance at each cell's centre that noise which is white in space has within the cell."""
-    scheme, sources = level.scheme, level.inputs.with_timing(Timing.WHITE).values()
-    if not (count := sum(noise.is_distribution for noise in sources)):
-        return np.zeros(len(cells))
-    memory = np.minimum(np.pi**2 / 8 / cells.rate, scheme.span)  # which is exact for a steady rod
-    return (
-        count * memory * (scheme.recent_g(cells.rate.min()) / cells.m) ** 2 / cells.pieces.volumes
-    )
+    variances = np.zeros(len(cells))
+    for source, noise in level.inputs.items():
+        if noise.is_distribution and source.timing is not Timing.START:
+            lasting, of_cell = _variance_factors(level, cells, source)
+            memory = np.minimum(np.pi**2 / 4 * of_cell, lasting)  # which is exact for a steady rod
+            variances += memory * (_weights(level, cells, source, Place.VOLUME) / cells.m) ** 2
+    return variances / cells.pieces.volumes
 
 
 def deviations(level: Discretisation, cells: Cells) -> np.ndarray:
@@ -45,7 +85,7 @@ def details(level: Discretisation, cells: Cells, coarser: Discretisation) -> Ite
     """
     for source, noise in level.inputs.items():
         sizes = _deviations(level, cells, source)
-        if noise.is_distribution and source.timing is Timing.WHITE:
+        if noise.is_distribution and source.timing is not Timing.START:
             below = Cells.of(coarser.operators)
             is_kept = np.isclose(cells.h, below.h[below.holding(cells.centres)], rtol=1e-6, atol=0)
             sizes = is_kept * np.sqrt(_white_variances(level, cells))

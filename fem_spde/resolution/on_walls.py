@@ -71,7 +71,8 @@ def pins(level: Discretisation) -> Iterator[Perturbation]:
     Such a value acts ever less as the cells around it shrink.
     """
     operators, mesh = level.operators, level.mesh
-    if thin := [part for _, part in operators.claims.inner if part.shape[1] < mesh.dim]:
+    fixed = (part for on, part in operators.claims.inner if isinstance(on, Dirichlet))
+    if thin := [part for part in fixed if part.shape[1] < mesh.dim]:
         walls = [(on, Pieces.whole(mesh.points, facets)) for on, facets in operators.claims.outer]
         cause = (
             f"a Dirichlet value on less than a facet {near(mesh.points[thin[0][0]].mean(axis=0))} "

@@ -1,7 +1,7 @@
 """Deterministic solutions with their error indicators, on ever more refined meshes.
 
 One such solution is the problem's mean. The others stand for its fluctuation. Each of those is the
-response to one random source's pointwise deviation, with all other data zero, so it has the layers,
+response to typical values of one random source, with all other data zero, so it has the layers,
 the corners and the thin parts that the samples have.
 """
 
@@ -20,7 +20,8 @@ from ..errors import Error
 from ..geometry.bisection import refined
 from ..geometry.mesh import Mesh
 from ..model.coefficients import Coefficient
-from ..model.covariance import Source, Timing
+from ..model.covariance import Place, Source, Timing
+from ..model.sources import Inlet
 from ..model.spde import SPDE
 from ..moments.low_rank.mean import means_at
 from ..parallel.communicator import Communicator
@@ -154,18 +155,27 @@ def _times(level: Discretisation) -> np.ndarray:
 
 
 def _driven_by(level: Discretisation, source: Source) -> SPDE:
-    """The problem whose only datum is the pointwise deviation of one of a level's sources."""
+    """The problem whose only data are typical values of one of a level's sources."""
     noise, mesh, scheme = level.inputs[source], level.mesh, level.scheme
-    is_white = source.timing is Timing.WHITE
-    scale = scheme.recent_g(1 / scheme.span) if is_white else 1.0
-    # White noise has no values at points. Its mean over the domain has this deviation.
-    least = mesh.measure**-0.5 if noise.is_distribution else 0.0
-    datum = Coefficient.derived(
-        source.name,
-        lambda x: scale * np.maximum(np.sqrt(np.abs(noise.variance(x))), least),
-        may_be_rough=level.inputs.rough is not None and not noise.costs_pairs,
-    )
-    return level.maker.problem._driven_by(datum, source.timing)
+    scale = scheme.recent_g(1 / scheme.span) if source.timing is Timing.WHITE else 1.0
+    places: dict[Place | int, list[Inlet]] = {}
+    for inlet in level.inputs.given[source].inlets:
+        places.setdefault(id(inlet.condition) if inlet.condition else inlet.place, []).append(inlet)
+
+    def datum(inlets: list[Inlet]) -> Coefficient:
+        factors = [inlet.largest_on(mesh) for inlet in inlets]
+        is_on_wall = inlets[0].place is Place.WALL
+        # White noise has no values at points. Its mean over the domain has this deviation.
+        extent = mesh.measure ** (1 - is_on_wall / mesh.dim)
+        of_white = extent**-0.5 if noise.is_distribution else 0.0
+
+        def typical(x: np.ndarray) -> np.ndarray:
+            return scale * (noise.typical(x) + of_white) * sum(f(x) for f in factors)
+
+        is_rough = level.inputs.rough is not None and not noise.costs_pairs
+        return Coefficient.derived(source.name, typical, may_be_rough=is_rough)
+
+    return level.maker.problem._driven_by(source.name, {x: datum(y) for x, y in places.items()})
 
 
 def fluctuations(mean: Solution, comm: Communicator) -> Iterator[tuple[Solution, float]]:
@@ -173,19 +183,26 @@ def fluctuations(mean: Solution, comm: Communicator) -> Iterator[tuple[Solution,
 
     With it comes about the factor that takes it to the size of that fluctuation. A mode of the
     decay rate λ answers a steady source s with u = s / (m λ), and white noise of the deviation s
-    with the variance s² / (2 m² λ), which is u² times s / (2 m u).
+    with the variance s² / (2 m² λ), which is u² times s / (2 m u). A short memory τ acts as white
+    noise of the deviation s √(2τ). On a wall it also stirs a skin, which a second solution shows.
     """
-    for source in (level := mean.level).inputs:
-        driven = level.with_problem(_driven_by(level, source))
-        solution = Solution.on(driven, comm, cells=mean.cells)
-        yield solution, _white_factor(solution) if source.timing is Timing.WHITE else 1.0
+    level = mean.level
+    for source in level.inputs:
+        problem = _driven_by(level, source)
+        solution = Solution.on(level.with_problem(problem), comm, cells=mean.cells)
+        factor = _white_factor(solution) if source.timing is Timing.WHITE else 1.0
+        if source.rate:
+            factor = min(math.sqrt(2 / source.rate) * _white_factor(solution), 1.0)
+        yield solution, factor
+        if source.rate * problem.end_time > 1 and not level.inputs.is_inside(source):
+            brief = problem._with(end_time=1 / source.rate, _starts_settled=False)
+            yield Solution.on(level.with_problem(brief), comm, cells=mean.cells), 1.0
 
 
 def _white_factor(solution: Solution) -> float:
     """The root of s / (2 m u), as a mean over the domain that is weighted with m u²."""
-    operators, cells = solution.level.operators, solution.cells
-    u, source = solution.values[cells.nodes].mean(axis=1), operators.coefficients.d
-    s = source(np.pad(cells.centres.T, ((0, 3 - cells.pieces.dim), (0, 0))))
-    unit, volumes = np.abs(u).max() or 1.0, cells.pieces.volumes
-    energy = volumes @ (cells.m * (u / unit) ** 2)
-    return math.sqrt(abs(volumes @ (s * u / unit)) / (2 * unit * energy)) if energy else 0.0
+    operators = solution.level.operators
+    u, unit = solution.values[operators.unknowns.nodes], np.abs(solution.values).max() or 1.0
+    energy = (u / unit) @ operators.rows.complete(operators.M @ (u / unit))
+    power = abs((operators.source(0.0) + operators.wall_load(0.0)) @ (u / unit))
+    return math.sqrt(power / (2 * unit * energy)) if energy else 0.0

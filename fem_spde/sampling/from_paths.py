@@ -62,25 +62,36 @@ class CoupledPaths:
         fine, coarse = self.fine, self.coarse
         if coarse is None:
             return fine.draw(normals, count)
-        zetas = fine.inputs(Timing.START, normals, count, self._draws.get(Timing.START))
-        x = fine.start(zetas[0])
-        y = coarse.start(self._for_coarse(Timing.START, zetas[-1], 1, normals))
+
+        def zetas(timing: Timing) -> list[np.ndarray]:
+            return fine.inputs(timing, normals, count, self._draws.get(timing))
+
+        # The modes with a memory are stationary, so both levels may start from the same values.
+        timings = [Timing.WHITE] + [Timing.MEMORY] * bool(fine.memory.count)
+        first = {timing: zetas(timing) for timing in [Timing.START, *timings[1:]]}
+        x = fine.start(*(each[0] for each in first.values()))
+        y = coarse.start(*(self._for_coarse(k, each[-1], 1, normals) for k, each in first.items()))
         # Each level adds up the increments of the intervals until its next step, j or m, ends.
         j = m = 0
-        fine_sum, coarse_sum, coarse_variance = _EMPTY_SUM, _EMPTY_SUM, 0.0
-        for variance, ends_fine, ends_coarse in fine.shared_with(coarse):
-            zetas = fine.inputs(Timing.WHITE, normals, count, self._draws.get(Timing.WHITE))
-            if ends_fine is not None:
-                fine_sum += math.sqrt(variance) * zetas[0]
-            if ends_fine:
-                x, j, fine_sum = fine.step(x, j, fine_sum), j + 1, _EMPTY_SUM
-            if ends_coarse is not None:
-                coarse_sum += math.sqrt(variance) * zetas[-1]
-                coarse_variance += variance
-            if ends_coarse:
-                increment = self._for_coarse(Timing.WHITE, coarse_sum, coarse_variance, normals)
-                y, m = coarse.step(y, m, increment), m + 1
-                coarse_sum, coarse_variance = _EMPTY_SUM, 0.0
+        fine_sums, coarse_sums = [_EMPTY_SUM] * len(timings), [_EMPTY_SUM] * len(timings)
+        coarse_variances = [0.0] * len(timings)
+        for span in fine.shared_with(coarse):
+            for k, variance in enumerate((span.variance, span.length)[: len(timings)]):
+                zeta = zetas(timings[k])
+                if span.ends_fine is not None:
+                    fine_sums[k] += math.sqrt(variance) * zeta[0]
+                if span.ends_coarse is not None:
+                    coarse_sums[k] += math.sqrt(variance) * zeta[-1]
+                    coarse_variances[k] += variance
+            if span.ends_fine:
+                x, j, fine_sums = fine.step(x, j, *fine_sums), j + 1, [_EMPTY_SUM] * len(timings)
+            if span.ends_coarse:
+                sums = zip(timings, coarse_sums, coarse_variances, strict=True)
+                y, m = (
+                    coarse.step(y, m, *(self._for_coarse(*each, normals) for each in sums)),
+                    m + 1,
+                )
+                coarse_sums, coarse_variances = [_EMPTY_SUM] * len(timings), [0.0] * len(timings)
         return [fine.field(x), coarse.field(y)]
 
 

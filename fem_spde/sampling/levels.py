@@ -250,7 +250,7 @@ def _is_misled(level: Discretisation, finer: Callable[[], Discretisation]) -> bo
 
 def _was_above(fine: Level, coarse: Level) -> bool:
     """Whether a level was made as the next one after another, by a hierarchy."""
-    return bool(fine._coarser) and fine._coarser[0] is coarse.mesh
+    return bool(fine._coarser) and fine._coarser[0]._plain is coarse.mesh._plain
 
 
 def _require_finer(coarse: Level, fine: Level) -> None:

@@ -81,7 +81,7 @@ class Finer:
     @classmethod
     def of(cls, coarse: Discretisation, level: Discretisation) -> "Finer":
         """The refinement from a ``coarse`` level to another ``level``."""
-        nodes = level.space.node_mesh.points
+        nodes = level.space.node_mesh._inner_points
         return cls(level, coarse.space, coarse.space.evaluation(nodes, "a finer node"))
 
     def of_whole(self, fields: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ class Finer:
     def restricted(self, samples: np.ndarray) -> np.ndarray:
         """The inverse of ``of_held``, which takes the values at the coarse nodes."""
         space = self.level.space
-        matrix = space.evaluation(self.coarse.node_mesh.points, "a coarser node")
+        matrix = space.evaluation(self.coarse.node_mesh._inner_points, "a coarser node")
         return (matrix @ space.whole(samples.T))[self.coarse.held].T
 
     def matrix_of(self, given: Observations) -> sp.csr_array:

@@ -5,13 +5,14 @@ time, by equal steps or without any. Its Galerkin projection x = W y onto M-orth
 a ``Dynamics``, which has small dense matrices and gives the mean and the covariance of y.
 
 Throughout, ``Q`` holds the covariance matrix of the random loads for each ``Timing``: that of W per
-unit time, and that of the initial value. A block is an array with a row for each vector, and with a
-column for each entry that this rank holds.
+unit time, and that of the initial value. For the inputs with a memory it has the covariance between
+two levels' modes, and on one level nothing. A block is an array with a row for each vector, and
+with a column for each entry that this rank holds.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..assembly.operators import Operators
 from ..linalg.krylov import KrylovSpace
 from ..linalg.partition import Map, Partition
 from ..linalg.piecewise import merged_breaks
-from ..model.covariance import Timing
+from ..model.covariance import Drive, Source, Timing
 from ..parallel.communicator import Communicator
 from ..solvers.choice import Solvers
 from ..solvers.ksp import Solver
@@ -60,6 +61,18 @@ class MissedData(NamedTuple):
     is_load: bool = True
 
 
+class InputModes(NamedTuple):
+    """The modes of an input with a memory, as coordinates.
+
+    Attributes:
+        units: The deviation of each.
+        mass: The projection of each one's Dirichlet values onto y, as a column, if it has any.
+    """
+
+    units: np.ndarray
+    mass: np.ndarray | None
+
+
 class Dynamics(ABC):
     """A scheme in a few M-orthonormal coordinates y, where its moments have a closed form."""
 
@@ -74,6 +87,18 @@ class Dynamics(ABC):
     def first_loads(self, y0: np.ndarray) -> np.ndarray:
         """The loads that stand for some initial values. Both are columns of coordinates."""
         return y0
+
+    def driven_by(self, loads: Mapping[Source, np.ndarray]) -> Self:
+        """This dynamics under the sources with a memory, whose loads are given as rows in y."""
+        return self
+
+    def input_modes(self) -> dict[Source, InputModes]:
+        """The modes of those sources."""
+        return {}
+
+    def showing(self, sources: tuple[Source, ...]) -> Self:
+        """This dynamics with the modes of some of those sources after y in its coordinates."""
+        return self
 
     @abstractmethod
     def means(self, loads: np.ndarray, tol: float, times: np.ndarray | None = None) -> np.ndarray:
@@ -110,6 +135,12 @@ class Dynamics(ABC):
         A diagonal Φ comes back as a vector. An initial value in ``Q`` is part of w.
         """
 
+    def first_covariance(self, time: float, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
+        """Cov(y) at the first time of a history, which may be zero or infinite."""
+        if time > 0:
+            return self.transition(0.0, time, Q, tol)[1]
+        return Q.get(Timing.START, np.zeros((len(self.damping),) * 2))
+
     @abstractmethod
     def rounding_error(self, Q: dict[Timing, np.ndarray], sigma: np.ndarray) -> float:
         """The error that the rounding of ``Q`` causes in the trace of the covariance ``sigma``.
@@ -135,6 +166,8 @@ class Scheme(ABC):
         drifts: The matrices of advection and reaction that those coordinates do not diagonalise.
         end_time: The end time T of the problem, or the earlier one that ``until`` was given.
         span: T if it is finite, and else about the time that the stationary law remembers.
+        lead: If the start has settled, about the time before it that it remembers, and else zero.
+        drives: What the channels of each source with a memory do.
         growth: The fastest rate at which the reaction can make the solution grow, or zero.
         may_grow: Whether that growth can be more than ``HARMLESS_GROWTH`` over the whole time.
         last_time: The latest time at which the scheme takes data inside the domain.
@@ -146,6 +179,8 @@ class Scheme(ABC):
     growth: float
     may_grow: bool
     last_time: float
+    lead = 0.0
+    drives: Mapping[Source, Drive] = {}
 
     def __init__(self, operators: Operators, steps: int | None, solver_for: Solvers) -> None:
         self.operators, self.solver_for, self.end_time = operators, solver_for, operators.end_time

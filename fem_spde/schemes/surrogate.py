@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -58,6 +58,35 @@ class Rows:
         return self.total(self.rows @ block.T)
 
 
+class StepMemory(NamedTuple):
+    """The coefficients of a mode with a memory in the steps, as an autoregressive sequence.
+
+    Attributes:
+        deviations: The deviation in each step.
+        correlations: The correlation of each step's coefficient with that of the step before.
+    """
+
+    deviations: np.ndarray
+    correlations: np.ndarray
+
+    def sequence(self, normals: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """The coefficients, from independent numbers of variance one for each step."""
+        state: Any = 0.0
+        for deviation, rho, new in zip(self.deviations, self.correlations, normals, strict=False):
+            state = rho * state + math.sqrt(max(1 - rho**2, 0.0)) * new
+            yield deviation * state
+
+    def covariance_times(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """The covariance matrix of the steps' coefficients, times an array for each step."""
+        deviations, rho = self.deviations[:, None, None], self.correlations
+        own = deviations * np.array(arrays)
+        earlier, later = own.copy(), own.copy()
+        for i in range(1, len(own)):
+            earlier[i] += rho[i] * earlier[i - 1]
+            later[-i - 1] += rho[-i] * later[-i]
+        return deviations * (earlier + later - own)
+
+
 class Stepper(ABC):
     """The long steps and their adjoints, in the coordinates of a subclass.
 
@@ -65,11 +94,13 @@ class Stepper(ABC):
         lengths: The length of each step, in a unit that the subclass chooses.
         variances: For each timing, the variance of a mode's coefficient in each step that it
             enters. The initial value enters only the first.
+        memories: The coefficients of each source that has a memory.
         most_vectors: The most vectors that the loads of several steps may have together.
     """
 
     lengths: np.ndarray
     variances: dict[Timing, np.ndarray]
+    memories: Mapping[Source, StepMemory] = {}
     most_vectors = sys.maxsize
 
     def _chunks(self, steps: Iterable[np.ndarray], axis: int) -> Iterator[list[np.ndarray]]:
@@ -118,11 +149,16 @@ class Stepper(ABC):
     ) -> np.ndarray:
         """``count`` random final states as rows, whose outer products add up to about Σ."""
 
-        def weights(source: Source) -> Iterator[np.ndarray]:
-            for variance in self.variances[source.timing]:
+        def signs(source: Source, variances: np.ndarray) -> Iterator[np.ndarray]:
+            for variance in variances:
                 yield math.sqrt(variance / count) * random.choice(
                     [-1, 1], (len(modes[source]), count)
                 )
+
+        def weights(source: Source) -> Iterator[np.ndarray]:
+            if source in self.memories:
+                return self.memories[source].sequence(signs(source, np.ones(len(self.lengths))))
+            return signs(source, self.variances[source.timing])
 
         return self.respond(modes, {source: weights(source) for source in modes})
 
@@ -136,13 +172,15 @@ class Stepper(ABC):
         """The final covariance Σ times each probe, by one pass backwards and one forwards."""
         products = {source: list[np.ndarray]() for source in modes}  # with each step's adjoints
         for chunk in self._chunks(self.adjoints(probes), axis=0):
-            for source in (each for each in modes if each.timing is Timing.WHITE):
+            for source in (each for each in modes if each.timing is not Timing.START):
                 products[source] += np.hsplit(modes[source].inner(np.vstack(chunk)), len(chunk))
         # The last chunk ends with the adjoints of the first step.
         for source in (each for each in modes if each.timing is Timing.START):
             products[source] = [modes[source].inner(self.enter(Timing.START, chunk[-1], True))]
-        weights = {
-            source: map(np.multiply, self.variances[source.timing], products[source][::-1])
+        weights: dict[Source, Iterable[np.ndarray]] = {
+            source: self.memories[source].covariance_times(products[source][::-1])
+            if source in self.memories
+            else map(np.multiply, self.variances[source.timing], products[source][::-1])
             for source in modes
         }
         return self.respond(modes, weights)
@@ -169,6 +207,7 @@ class ReducedStepper(Stepper):
 
     def __init__(self, surrogate: Surrogate, implicit: StepMap, explicit: StepMap) -> None:
         self.lengths, self.variances = surrogate.lengths, surrogate.variances
+        self.memories = surrogate.memories
         self._solve, self._multiply = implicit, explicit
 
     def _implicit(self, i: int, rows: np.ndarray, transposed: bool) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Several sources of one timing give the law of one source with the sum of their covariances."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -13,22 +12,11 @@ FIRST, SECOND = (lambda x: np.sin(3 * x[0])), (lambda x: x[0] ** 2)
 MESHES = [fs.Interval(0, 1).mesh(h) for h in (1 / 7, 1 / 16)]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class WithSecondSources(fs.SPDE):
-    second: object = None
-
-    @property
-    def _sources(self):
-        own = super()._sources
-        return own | {source._replace(name=f"second {source.name}"): self.second for source in own}
-
-
 def split_and_whole(**data):
     both, first = fs.Modes([FIRST, SECOND]), fs.Modes([FIRST])
     data |= {"diffusion": 0.2, "capacity": lambda x: 1 + x[0]}
-    split = WithSecondSources(
-        noise=first, initial_covariance=first, second=fs.Modes([SECOND]), **data
-    )
+    summed = first + fs.Modes([SECOND])
+    split = fs.SPDE(noise=summed, initial_covariance=summed, **data)
     return split, fs.SPDE(noise=both, initial_covariance=both, **data)
 
 
@@ -57,7 +45,7 @@ def test_in_a_pair_and_in_a_history(steps, method, data):
 @pytest.mark.parametrize("steps", [None, 8])
 def test_in_coupled_paths_with_and_without_a_factor(steps, second):
     first = fs.Modes([FIRST])
-    problem = WithSecondSources(diffusion=0.2, noise=first, initial_covariance=first, second=second)
+    problem = fs.SPDE(diffusion=0.2, noise=first + second, initial_covariance=first + second)
     levels = [fs.Level(mesh, steps and steps * k) for k, mesh in enumerate(MESHES, 1)]
     pair, probe = fs.solve_pair(problem, *levels), fs.PointValue(0.4)
     coarse, fine = (probe(field.factor.T, field.mesh) for field in (pair.coarse, pair.fine))

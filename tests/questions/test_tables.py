@@ -1,6 +1,5 @@
 """Readings and times as tables hold them: with gaps, in single precision, and as objects."""
 
-import datetime
 from decimal import Decimal
 
 import numpy as np
@@ -68,35 +67,6 @@ def test_columns_of_objects_are_numbers():
     assert data(np.array([[0.1]])) == pytest.approx([4.5])
     with pytest.raises(fs.InputError, match=r"points of Observations .* holds 'north'"):
         fs.Observations(table[:, 0], table[:, 2], 0.1)
-
-
-@pytest.mark.parametrize(
-    "time",
-    [
-        np.timedelta64(2, "h"),
-        np.timedelta64(2, "h").astype("m8[ns]"),
-        np.datetime64("2026-01-01", "ns"),
-        datetime.timedelta(hours=2),
-    ],
-    ids=repr,
-)
-@pytest.mark.parametrize(
-    "use",
-    [
-        lambda t: fs.SPDE(end_time=t),
-        lambda t: fs.SPDE(end_time=np.array([t])),
-        lambda t: fs.OverTime(fs.Maximum(), np.array([t])),
-        lambda t: fs.Observations([0.5], [1.0], 0.1, t),
-        lambda t: fs.Observations([0.5], [1.0, 2.0], 0.1, [t, t]),
-        lambda t: fs.Observations([0.5], [1.0, 2.0], 0.1, [t, None]),
-        lambda t: fs.sample_paths(ROD, MESH, 1, times=[t]),
-        lambda t: fs.mc(ROD, MESH, fs.Maximum(), 8, time_budget=t),
-        lambda t: fs.Level(MESH, t),
-    ],
-)
-def test_a_duration_is_never_its_count_of_nanoseconds(use, time):
-    with pytest.raises(fs.InputError, match="dates or durations"):
-        use(time)
 
 
 def test_an_exact_reading_says_no_more_for_being_repeated_within_rounding():

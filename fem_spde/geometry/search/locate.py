@@ -15,6 +15,7 @@ from .finder import CellFinder
 from .nearby import clamped_weights, find_cells
 
 _finders: WeakKeyDictionary[Mesh, CellFinder] = WeakKeyDictionary()
+_ROUNDED_WEIGHT = 1e-12
 
 
 def finder_of(mesh: Mesh) -> CellFinder:
@@ -75,7 +76,16 @@ def sensor_matrix(mesh: Mesh, points: np.ndarray, name: str) -> sp.csr_array:
             f"{name} {tuple(given[inside.argmin()].tolist())} is outside the domain of {mesh!r}. "
             "Choose a point inside it, or on its wall."
         )
-    return interpolation_matrix(mesh, points[:, : mesh.dim])
+    matrix = interpolation_matrix(mesh, points[:, : mesh.dim])
+    if mesh._joints is not None:
+        is_seen = csr(abs(matrix) > _ROUNDED_WEIGHT).astype(int)
+        is_on_joint = (is_seen @ ~mesh._is_on_joint == 0) & (np.diff(is_seen.indptr) <= mesh.dim)
+        if is_on_joint.any():
+            raise InputError(
+                f"{name} {tuple(given[is_on_joint.argmax()].tolist())} is on a Contact, where X "
+                "jumps. Move it a little to the side that is meant."
+            )
+    return matrix
 
 
 def _as_points(mesh: Mesh, points: ArrayLike) -> np.ndarray:

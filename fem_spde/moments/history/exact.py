@@ -11,7 +11,7 @@ from ...linalg.products import product
 from ...model.covariance import Timing
 from ...parallel.communicator import Communicator
 from .. import recursion
-from ..closed_form import forcing_in, is_spoilt, load_covariances, whole_space
+from ..closed_form import is_spoilt, load_covariances, reduced_in, whole_space
 from ..law import Link
 from .links import Loss, in_one_basis, principal, require_room
 
@@ -29,8 +29,8 @@ def in_closed_form(
     if found is None:
         return None
     W, dynamics = found
-    forcing = forcing_in(W, dynamics, level.inputs, after_start=times[0] > 0)
-    Q = load_covariances(forcing, forcing, comm)
+    reduced = reduced_in(W, dynamics, level.inputs, comm, after_start=times[0] > 0)
+    dynamics, Q = reduced.dynamics, load_covariances(reduced.forcing, reduced.forcing, comm)
     basis = level.operators.unknowns.on_held_nodes(W)
     losses = len(times) * [Loss(tol * dynamics.needs_time_steps, basis[:, :0])]
 

@@ -15,6 +15,7 @@ from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...resources import require_memory
 from ...schemes.scheme import Dynamics
+from ..inputs import mode_columns
 from ..law import Link
 
 
@@ -69,6 +70,9 @@ def in_one_basis(
         tol: The relative tolerance of any time steps within an interval.
         comm: The ranks that call together.
     """
+    if sources := tuple(dynamics.input_modes()):
+        basis = np.hstack([basis, mode_columns(level, basis.dot, dynamics, sources)])
+        dynamics = dynamics.showing(sources)
     intervals, size = list(pairwise([0.0, *times.tolist()])), basis.shape[1]
     if level.operators.end_time == math.inf:
         intervals[0] = 0.0, math.inf
@@ -81,12 +85,14 @@ def in_one_basis(
     later.pop(Timing.START, None)
     for j in track(range(len(times)), f"history, {level.size} unknowns", comm):
         if keys[j] not in known:
-            carry, covariance = np.empty(0), Q.get(Timing.START, np.zeros((size, size)))
-            if intervals[j][1] > 0:
-                task = partial(dynamics.transition, *intervals[j], later if j else Q, tol)
+            if j:
+                task = partial(dynamics.transition, *intervals[j], later, tol)
                 carry, covariance = comm.on_root(task)
+            else:
+                first = partial(dynamics.first_covariance, intervals[0][1], Q, tol)
+                carry, covariance = np.empty(0), comm.on_root(first)
             shock, variances = principal(level, basis, covariance, comm)
-            known[keys[j]] = partial(Link, basis, carry if j else np.empty(0), shock, variances)
+            known[keys[j]] = partial(Link, basis, carry, shock, variances)
     return [known[key](loss.error, loss.lost) for key, loss in zip(keys, losses, strict=True)]
 
 

@@ -78,19 +78,27 @@ class _History:
         operators, later = self._level.operators, self._times[self._times > 0]
         if operators.end_time == np.inf or not len(later):
             return [operators.end_time]
+        is_steady = all(drive.weights.is_constant for drive in self._level.inputs.drives.values())
+        if (
+            operators.starts_settled
+            and operators.is_autonomous
+            and operators.g.is_constant
+            and is_steady
+        ):
+            return later[-1:].tolist()  # the covariance is the same at all times
         if operators.is_autonomous and not operators.g.is_constant:
             return later.tolist()
         chosen = [0]
         while chosen[-1] < len(later) - 1:
             furthest = np.searchsorted(later, _SPACING * later[chosen[-1]] * (1 + 1e-9)) - 1
             chosen.append(max(int(furthest), chosen[-1] + 1))
-        if not operators.is_autonomous:
+        if not (operators.is_autonomous and is_steady):
             chosen += evenly_spaced(np.arange(len(later)), _EVEN_CHECKS).tolist()
         return later[np.unique(chosen)].tolist()
 
     def _checks(self) -> Iterator[_Check]:
         """The check of each time. It is made when it is asked for, from the modes at that point."""
-        at_points = self._level.inputs.loads.at_points
+        at_points = self._level.inputs.at_points
         for scheme in map(self._level.scheme.until, self._ends):
             estimator = ErrorEstimator(scheme, self._partition, total_effect(self.modes), at_points)
             yield _Check(scheme, estimator, weighted_tol(self._tol, estimator, self.modes))
@@ -113,7 +121,7 @@ class _History:
             error = sum(each.error for each in self._start.values())
             lost = self._on_held_nodes(self._partition.solve(self._solve_M, sketch))
             losses[0] = Loss(error / (total_effect(self._start) or 1.0), lost)
-        elif self._times[0] == 0 and self._ends[0] < np.inf:
+        elif self._times[0] == 0 and self._ends[0] < np.inf and not self._level.scheme.lead:
             losses[0] = Loss(0.0, checked[0].lost[:, :0])
         return losses
 

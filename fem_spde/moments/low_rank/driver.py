@@ -47,7 +47,7 @@ def first_modes(
     least, greatest = scheme.operators.capacities
     expansions = expansions_of(scheme, inputs, partition, tol * least / greatest)
     lengthen(expansions, share * tol, budget.allows)
-    effect, at_points = total_effect(expansions), inputs.loads.at_points
+    effect, at_points = total_effect(expansions), inputs.at_points
     return expansions, ErrorEstimator(scheme, partition, effect, at_points)
 
 

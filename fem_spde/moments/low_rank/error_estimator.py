@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.failures import Unresolved
-from ...linalg.partition import Map, Partition
+from ...linalg.partition import Partition
 from ...linalg.principal import columns_needed, tail_sums, white_loads
 from ...model.covariance import Source, Timing
 from ...parallel.streams import probe_stream
@@ -65,14 +65,20 @@ class ErrorEstimator:
         scheme: The scheme, which gives the surrogate.
         partition: How the vectors are split over the ranks.
         effect: The trace of the covariance that is to be expected if nothing decays.
-        at_points: Takes a vector to its values at the points where the inputs' modes are chosen.
+        at_points: Takes a source and a vector to its values where that source's modes are chosen.
 
     Attributes:
         surrogate: The long steps, which ``calibrate`` may refine.
         negligible: A trace below this has died away, and need not be resolved relative to itself.
     """
 
-    def __init__(self, scheme: Scheme, partition: Partition, effect: float, at_points: Map) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        partition: Partition,
+        effect: float,
+        at_points: Callable[[Source, np.ndarray], np.ndarray],
+    ) -> None:
         self.negligible, self.surrogate = _NEGLIGIBLE * effect, scheme.surrogate(partition)
         self._scheme, self._partition, self._at_points = scheme, partition, at_points
         self._times_M = partition.operator(scheme.operators.M)
@@ -136,7 +142,7 @@ class ErrorEstimator:
                     squares += variance * (u**2).sum(axis=0)
                 if source.timing is Timing.START:
                     squares = (surrogate.enter(Timing.START, u, True) ** 2).sum(axis=0)
-            values = self._at_points(partition.whole(squares[None])[:, 0])
+            values = self._at_points(source, partition.whole(squares[None])[:, 0])
             self._sensitivities[source] = _excess(values)
         return self._sensitivities[source]
 

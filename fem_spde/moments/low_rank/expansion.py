@@ -40,7 +40,7 @@ class Expansion:
         source: Makes the modes.
         partition: How the modes' loads are split over the ranks.
         damping: Returns the solver of M + 2T A.
-        strength: The factor T max g² for the noise, and 1 for the initial value.
+        strength: The factor T max g² for white noise, and 1 for the initial value.
 
     Attributes:
         effects: Each mode's effect on the solution, as an average over its stage if that is long.
@@ -169,9 +169,29 @@ def expansions_of(
     expansions = {}
     for source, noise in inputs.items():
         modes = noise.modes(inputs.loads_of(source), partition.mine, tol, partition.comm)
-        strength = scheme.span * scheme.largest_g**2 if source.timing is Timing.WHITE else 1.0
-        expansions[source] = Expansion(modes, partition, scheme.damping, strength)
+        expansions[source] = Expansion(modes, partition, scheme.damping, _strength(scheme, source))
     return expansions
+
+
+def _strength(scheme: Scheme, source: Source) -> float:
+    """About the variance that a unit load of a source gives a mode that does not decay."""
+    span = scheme.span + scheme.lead
+    if source.timing is Timing.MEMORY:
+        return span * scheme.drives[source].weights.sizes.max() ** 2 / (source.rate / 2 + 1 / span)
+    return span * scheme.largest_g**2 if source.timing is Timing.WHITE else 1.0
+
+
+def forcings(
+    scheme: Scheme, expansions: dict[Source, Expansion], loads: dict[Source, np.ndarray]
+) -> dict[Source, Forcing]:
+    """The ``Reduced.forcing`` for the modes' ``loads`` in some coordinates, which are rows."""
+
+    def combinations(source: Source) -> np.ndarray:
+        if (drive := scheme.drives.get(source)) is None:
+            return loads[source]
+        return np.eye(len(loads[source]), len(loads[source]) // drive.channels)
+
+    return {source: each.forcing(combinations(source)) for source, each in expansions.items()}
 
 
 def total_modes(expansions: dict[Source, Expansion]) -> int:

@@ -25,10 +25,11 @@ from ...linalg.principal import canonical_columns, spectrum
 from ...model.covariance import Source, Timing, summed_by_timing
 from ...parallel.streams import probe_stream
 from ...schemes.scheme import Dynamics, Scheme
+from ..inputs import of_memory
 from ..moments import Moments, Reduced
 from .budget import Budget
 from .error_estimator import ErrorEstimator, Trials
-from .expansion import Expansion, total_modes
+from .expansion import Expansion, forcings, total_modes
 from .stepping import SKETCH_SIZE
 
 MOST_SWEEPS = 200  # only ends a space that stalls: the plate's levels take under ten
@@ -111,7 +112,10 @@ class Projection:
         self._partition, self._random, self._drawn = partition, probe_stream(3), 0
         self.space = scheme.krylov_space(partition, max(1e-4 * tol, 1e-12), sources)
         self._sweeps: list[tuple[int, int]] = []  # the modes of each, and the dimension after it
-        self._has_new_end = False
+        self._has_new_end, self._is_stationary = (
+            False,
+            scheme.end_time == math.inf or scheme.lead > 0,
+        )
 
     def move_to(self, scheme: Scheme, estimator: ErrorEstimator) -> None:
         """Go on to another end time, for which the space so far may be enough."""
@@ -128,6 +132,8 @@ class Projection:
         Raises ``NoProjection`` if no affordable space reaches that.
         """
         comm, estimator, modes = self._partition.comm, self._estimator, total_modes(expansions)
+        if not self._sweeps:
+            self._include_undamped(expansions)
         scale, last_trial_error = 1.0, math.inf  # scale is the true trace over the rough one
         for sweep, current in enumerate(self._approximations(expansions)):
             dynamics, sigma = current.dynamics, current.covariance
@@ -170,6 +176,17 @@ class Projection:
             self._extend_by_arnoldi()
         raise NoProjection
 
+    def _include_undamped(self, expansions: dict[Source, Expansion]) -> None:
+        """Add the fields that some inputs are a part of directly, with no time to decay."""
+        scheme, partition = self._scheme, self._partition
+        for source, drive in scheme.drives.items():
+            count = len(expansions[source])
+            if direct := count - count // drive.channels * len(drive.weights):
+                loads = expansions[source].loads(np.eye(count)[:, -direct:])
+                fields = partition.solve(scheme.solver_for(scheme.operators.M), loads)
+                sizes = np.sqrt(partition.comm.sum(np.einsum("ki,ki->k", fields, fields)))
+                self.space.include(fields / np.where(sizes > 0, sizes, 1.0)[:, None])
+
     def _approximations(self, expansions: dict[Source, Expansion]) -> Iterator[_Approximation]:
         """The projected problem after each sweep. They end if a covariance is not finite."""
         comm, modes = self._partition.comm, total_modes(expansions)
@@ -186,6 +203,7 @@ class Projection:
             }
             W, dynamics = comm.on_root(partial(self._project, size))
             loads = {source: comm.product(f, W) for source, f in in_basis.items()}
+            dynamics = dynamics.driven_by(of_memory(loads))
             responses = {source: f / np.sqrt(dynamics.damping) for source, f in loads.items()}
             Q = self._load_covariances(loads)
             if np.isfinite(sigma := comm.on_root(partial(dynamics.rough_covariance, Q))).all():
@@ -193,7 +211,7 @@ class Projection:
                 changes.append(comm.on_root(partial(trace_distance, before, after)))
                 before = after
                 yield _Approximation(W, dynamics, loads, Q, sigma, remaining_error(changes))
-            elif self._scheme.end_time < math.inf or len(self.space) >= self._partition.size:
+            elif not self._is_stationary or len(self.space) >= self._partition.size:
                 return  # a stationary law goes on: a projection of a stable flow need not be stable
 
     def _sweep(
@@ -255,7 +273,7 @@ class Projection:
     def _load_covariances(self, loads: dict[Source, np.ndarray]) -> dict[Timing, np.ndarray]:
         """Q, from the modes' loads in the coordinates y. Each rank sums over some of the modes."""
         comm = self._partition.comm
-        mine = {source: f[comm.share(len(f))] for source, f in loads.items()}
+        mine = {x: f[comm.share(len(f))] for x, f in loads.items() if x.timing is not Timing.MEMORY}
         return summed_by_timing({source: comm.sum(f.T @ f) for source, f in mine.items()})
 
     def _run_trials(
@@ -312,8 +330,7 @@ class Projection:
         """The ``latest`` approximation as the method's result."""
         latest = self.latest
         lift, restrict = self._partition.maps(self.space.basis, latest.W)
-        forcing = {source: expansions[source].forcing(f) for source, f in latest.loads.items()}
-        reduced = Reduced(latest.dynamics, forcing)
+        reduced = Reduced(latest.dynamics, forcings(self._scheme, expansions, latest.loads))
         return Moments(
             latest.covariance, lift, restrict, error=error, reduced=reduced, lost=(lost,)
         )

@@ -6,6 +6,9 @@ Block Lanczos with H = (K + sM)⁻¹M builds the space. For the residual of K Σ
 
 in the trace norm. The space and its image under H hold all of that residual, so the bound needs no
 trials. Rough modes, such as one material's, also get two larger shifts for their fast parts.
+
+For a mode with a memory that fades at the rate κ, the right side is F Yᵀ M + M Y Fᵀ, where
+(K + κM) Y = F. The space gives Y too, and the residual of that equation adds to the bound.
 """
 
 import math
@@ -18,8 +21,9 @@ from ...linalg.krylov import KrylovSpace
 from ...linalg.partition import Partition
 from ...model.covariance import Source, Timing
 from ...schemes.scheme import Scheme, error_columns
+from ..inputs import of_memory
 from ..moments import Moments, Reduced
-from .expansion import Expansion, final_mode_count
+from .expansion import Expansion, final_mode_count, forcings
 from .projection import remaining_error, trace_distance
 
 _MOST_MODES = 48  # each costs a solve a block, where the random sweeps share theirs
@@ -34,15 +38,22 @@ def _padded(matrix: np.ndarray, rows: int) -> np.ndarray:
 
 
 def error_bound(
-    sigma: np.ndarray, V: np.ndarray, HV: np.ndarray, G: np.ndarray, rates: np.ndarray, s: float
+    sigma: np.ndarray,
+    V: np.ndarray,
+    HV: np.ndarray,
+    G: np.ndarray,
+    rates: np.ndarray,
+    s: float,
+    HY: np.ndarray | None = None,
 ) -> float:
     """The bound on the error of the covariance V σ Vᵀ, for HV = H V and G = (K + sM)⁻¹F.
 
-    All are in coordinates where M = I and K = diag(rates).
+    All are in coordinates where M = I and K = diag(rates). The right side is F Yᵀ + Y Fᵀ,
+    where Y = F / 2 unless H Y is given.
     """
-    half = (V - s * HV) @ sigma @ HV.T
+    half = (V - s * HV) @ sigma @ HV.T - G @ (G / 2 if HY is None else HY).T
     weights = (rates + s) / np.sqrt(rates)
-    residual = weights[:, None] * (half + half.T - G @ G.T) * weights
+    residual = weights[:, None] * (half + half.T) * weights
     return float(np.abs(np.linalg.eigvalsh(residual)).sum() / 2)
 
 
@@ -70,14 +81,30 @@ class _Lanczos:
         loads: The inner products of the modes with the basis, of shape (modes, vectors).
     """
 
-    def __init__(self, scheme: Any, partition: Partition, modes: np.ndarray) -> None:
+    def __init__(
+        self, scheme: Any, partition: Partition, expansions: dict[Source, Expansion]
+    ) -> None:
+        modes = np.vstack([each.loads(np.eye(len(each))) for each in expansions.values()])
         self._scheme, self._partition, self._modes = scheme, partition, modes
+        counts = [len(each) for each in expansions.values()]
+        self._sources, self._starts = list(expansions), np.cumsum(counts)[:-1]
+        # For each mode its weight, and the rate κ of its memory, which is infinite if it is white.
+        drives = scheme.drives
+        of_sources = [
+            (drives[x].weights.at_start()[0], x.rate) if x in drives else (scheme.largest_g, np.inf)
+            for x in expansions
+        ]
+        self._weights, self._kappa = np.repeat(of_sources, counts, axis=0).T
         M, (self._shift, self._solve) = scheme.operators.M, scheme.stationary_solver
         self.space = KrylovSpace([M, scheme.R], M, shifts=[], partition=partition, floor=0.0)
         self._times_M = partition.operator(M)
         # G and HV are columns of coordinates in the basis.
-        self._G = scheme.largest_g * self.space.include(partition.solve(self._solve, modes))
+        self._G = self._weights * self.space.include(partition.solve(self._solve, modes))
         self._HV, self.loads = np.empty((0, 0)), np.empty((len(modes), 0))
+
+    def by_source(self, rows: np.ndarray) -> dict[Source, np.ndarray]:
+        """The rows of each source, from a row for each mode."""
+        return dict(zip(self._sources, np.split(rows, self._starts), strict=True))
 
     def project(self) -> _Galerkin:
         """The Galerkin solution in the space as it is now."""
@@ -86,7 +113,11 @@ class _Lanczos:
 
         def solve() -> _Galerkin:
             W, dynamics = self._scheme.project(self.space.M, self.space.R, [])
-            Q = {Timing.WHITE: W.T @ F.T @ F @ W}
+            dynamics, white = (
+                dynamics.driven_by(of_memory(self.by_source(F @ W))),
+                F[self._kappa == np.inf],
+            )
+            Q = {Timing.WHITE: W.T @ white.T @ white @ W}
             return _Galerkin(W, dynamics, dynamics.rough_covariance(Q))
 
         return self._partition.comm.on_root(solve)
@@ -101,7 +132,15 @@ class _Lanczos:
         """The error bound of the solution before a Lanczos step, and the step's change to it."""
         to_y, size = after.W.T @ self.space.M, len(self.space)
         V, HV, G = (to_y @ _padded(x, size) for x in (before.W, self._HV @ before.W, self._G))
-        bound = error_bound(before.sigma, V, HV, G, after.dynamics.rates, self._shift)
+        rates, s, has_memory = after.dynamics.rates, self._shift, self._kappa < np.inf
+        kappa, HY = self._kappa[has_memory], G / 2
+        F = (self._weights[:, None] * self.loads[:, : len(before.W)] @ before.W)[has_memory].T
+        Y = F / np.add.outer(before.dynamics.rates, kappa)
+        HY[:, has_memory], weights = HV @ Y, ((rates + s) / np.sqrt(rates))[:, None]
+        residuals = G[:, has_memory] - V @ Y - (kappa - s) * (HV @ Y)
+        norms = (np.linalg.norm(weights * x, axis=0) for x in (G[:, has_memory], residuals))
+        bound = error_bound(before.sigma, V, HV, G, rates, s, HY)
+        bound += float(np.sum(np.multiply(*norms) / (rates.min() + kappa)))
         return bound, after.sigma - V @ before.sigma @ V.T
 
     def sweep_until_settled(self, aim: float) -> None:
@@ -138,14 +177,16 @@ def moments(
 ) -> Moments | None:
     """The moments with a relative error of at most ``tol``, or None if the bound stays above it.
 
-    It is also None unless the law is stationary, the drift symmetric, and the modes few.
+    It is also None unless the law is stationary, the drift symmetric, and the modes few and no
+    Dirichlet values.
     ``tol`` holds in the plain L² norm, though the moments' error has the capacity as its weight.
     """
     is_stationary = scheme.end_time == math.inf
     if not is_stationary or scheme.drifts or not 0 < final_mode_count(expansions) <= _MOST_MODES:
         return None
-    modes = np.vstack([each.loads(np.eye(len(each))) for each in expansions.values()])
-    lanczos, bounds = _Lanczos(scheme, partition, modes), list[float]()
+    if any(drive.channels > 1 for drive in scheme.drives.values()):
+        return None
+    lanczos, bounds = _Lanczos(scheme, partition, expansions), list[float]()
     space, aims = lanczos.space, [_AIM * tol, _AIM**3 * tol]
     solution = after = lanczos.project()
     while True:
@@ -168,11 +209,7 @@ def moments(
 
     # The error is put in the directions in which the last step has changed the covariance.
     lost = after.W @ partition.comm.on_root(partial(error_columns, change, total=error))
-    starts = np.cumsum([len(each) for each in expansions.values()])[:-1]
-    loads = dict(
-        zip(expansions, np.split(lanczos.loads[:, :size] @ solution.W, starts), strict=True)
-    )
-    forcing = {source: each.forcing(loads[source]) for source, each in expansions.items()}
+    forcing = forcings(scheme, expansions, lanczos.by_source(lanczos.loads[:, :size] @ solution.W))
     lift, restrict = partition.maps(space.basis[:size], solution.W)
     return Moments(
         solution.sigma,

@@ -50,6 +50,9 @@ def _truncated(level: Discretisation, tol: float) -> dict[Source, Factor]:
     estimator.lengthen(expansions, _MODES_SHARE * allowed, affordable)
     total, factors = total_effect(expansions) or 1.0, {}
     for source, expansion in expansions.items():
+        if source in level.inputs.drives and level.inputs.drives[source].channels > 1:
+            factors[source] = level.inputs[source].factor(level.inputs.loads_of(source))
+            continue  # a combination of its modes would mix the channels
         allowance = tol * total / len(expansions) - expansion.error
         combinations, effects, lost, dropped = estimator.compressed(
             source, expansion, allowance, allowed / len(expansions)

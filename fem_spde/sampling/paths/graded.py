@@ -26,7 +26,8 @@ from scipy import linalg
 from ...linalg.partition import Map
 from ...linalg.piecewise import Piecewise
 from ...linalg.products import product
-from ...model.covariance import Timing
+from ...model.covariance import Source, Timing
+from ...moments.inputs import of_memory
 from ...moments.low_rank.mean import means_at
 from ...parallel.communicator import Communicator, blas_threads
 from ...parallel.streams import probe_stream
@@ -34,6 +35,7 @@ from ...schemes.continuous.dynamics import ContinuousDynamics
 from ...schemes.continuous.scheme import Continuous
 from ...solvers.direct import DENSE_SIZE
 from ...solvers.ksp import Solver
+from .memory import PathInputs
 from .paths import Paths, SharedSpan
 
 # With three steps of each length, a mode keeps at most 4e-8 of its old variance. They also add up
@@ -56,6 +58,12 @@ def _edges(lengths: np.ndarray) -> np.ndarray:
     return -np.append(np.cumsum(lengths[::-1])[::-1], 0.0)
 
 
+def _few_modes(loads: np.ndarray, channels: int) -> np.ndarray:
+    """A source's columns of loads, with no more modes than its channels have rows together."""
+    stacked = np.vstack(np.hsplit(loads, channels))
+    return np.hstack(np.vsplit(np.linalg.qr(stacked.T, mode="r").T, channels))
+
+
 class GradedPaths(Paths):
     """Paths whose law is right at the end, and at any other ``times`` that are given."""
 
@@ -66,6 +74,8 @@ class GradedPaths(Paths):
         # A stationary law starts so long before that e^−2λT is below the tolerance.
         is_stationary = operators.end_time == math.inf
         self._horizon = scheme.span * (1 - math.log(tol) / 5 if is_stationary else 1)
+        self._lead = scheme.lead * (1 - math.log(tol) / 5)  # and so does a settled start
+        self._fastest = max([scheme.fastest, *(each.source.rate for each in self.memory)])
         self._is_implicit = (
             operators.is_autonomous and scheme.drift_rate * scheme.span > _MOST_EXPLICIT
         )
@@ -86,20 +96,21 @@ class GradedPaths(Paths):
             self.time_error = coarser.time_error
         else:
             self._longest, self.time_error = comm.on_root(partial(self._fit, allowed))
-        self._lengths, self._ends = self._grid(
-            self._longest, self._times if np.any(self._times) else None
+        self.lengths, self._ends = self._grid(
+            self._longest, self._times if np.any(self._times) or self._lead else None
         )
-        self.variances, self._drift_weights = self._weights(self._lengths)
+        self.variances, self._drift_weights = self._weights(self.lengths)
+        self._input_weights = self._weights_of(self.memory, self.lengths)
 
         self._solver_of = lru_cache(_KEPT_SOLVERS)(self._solver)
         self._dense = lru_cache(_KEPT_SOLVERS)(self._dense_step)
         self._is_dense = (
             operators.is_autonomous
             and self.level.size <= DENSE_SIZE
-            and Timing.WHITE not in self.draws
+            and not (Timing.WHITE in self.draws or self.memory.count)
         )
         self._solves = 1 + self._corrections if self._drifts and not self._is_dense else 1
-        self.solver = self._solver_of(self._lengths[-1]).name
+        self.solver = self._solver_of(self.lengths[-1]).name
 
     def _stable_step(self, h: float) -> float:
         """The step h, halved until it follows the flow and any growth of the solution."""
@@ -124,16 +135,18 @@ class GradedPaths(Paths):
         """The steps' lengths, and the number of steps up to each of some times, or to the end.
 
         Between two times come an odd step for any remainder, then equal steps of at most
-        ``longest``, and then the ever shorter ones into which the last equal step is cut.
+        ``longest``, and then the ever shorter ones into which the last equal step is cut. A
+        settled start comes after equal steps too.
         """
         end, parts = longest * math.ceil(self._horizon / longest - 1e-9), []
-        for start, stop in pairwise([0.0, *([end] if times is None else times)]):
+        lead = longest * math.ceil(self._lead / longest)
+        for start, stop in pairwise([0.0, *(lead + np.array([end] if times is None else times))]):
             h = longest  # an early time needs as many steps as the end does
             while stop > start and h > 1.000001 * min(stop - start, 2 * longest * stop / end):
                 h /= _RATIO
             count = math.floor((stop - start) / h + 1e-9)
             odd = stop - start - count * h
-            depth = math.ceil(math.log(max(h * self._scheme.fastest / 2, 1), _RATIO) - 1e-9)
+            depth = math.ceil(math.log(max(h * self._fastest / 2, 1), _RATIO) - 1e-9)
             short = np.append(np.repeat(np.arange(1, depth + 1), _REPEATS), depth)
             steps = np.r_[
                 [odd] * int(odd > 1e-9 * h), [h] * (count - 1), h / float(_RATIO) ** short
@@ -143,9 +156,24 @@ class GradedPaths(Paths):
 
     def _integrals(self, part: Piecewise, edges: np.ndarray) -> np.ndarray:
         """The integrals of some data between consecutive ``edges``, with a row for each step."""
+        if part.is_constant:
+            return part.integrals(edges)
+        last = self._times[-1] if self._times is not None else self._horizon
         return part.integrals(
-            edges if part.is_constant else (edges - edges[0]).clip(max=self._horizon)
+            (edges + last if self._lead else edges - edges[0]).clip(max=self._horizon)
         )
+
+    def _weights_of(
+        self, inputs: PathInputs, lengths: np.ndarray
+    ) -> list[dict[Source, np.ndarray]]:
+        """For each step, the integrals of the weights of each input with a memory."""
+        found = {x: self._integrals(y.weights, _edges(lengths)) for x, y in inputs.drives.items()}
+        return [{source: rows[j] for source, rows in found.items()} for j in range(len(lengths))]
+
+    def _remember(
+        self, inputs: PathInputs, u: np.ndarray, j: int, increment: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return inputs.step(u, self.lengths[j], self._input_weights[j], increment)
 
     def _weights(self, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """∫ g² and the weights of the explicit ∫ B, over each step."""
@@ -156,30 +184,47 @@ class GradedPaths(Paths):
     def _fit(self, allowed: float) -> tuple[float, float]:
         """The longest step whose relative error on a projection is ``allowed``, and that error."""
         scheme, longest, random = self._scheme, self._longest, probe_stream(15)
-        loads = dict(self._loads)
+        loads, remembered = (
+            dict(self._loads),
+            of_memory({x: f.loads for x, f in self._factors.items()}),
+        )
         for timing, draw in self.draws.items():
             f = draw(random, _STAND_INS)[0]
-            loads[timing] = np.hstack([loads.get(timing, f[:, :0]), f / math.sqrt(_STAND_INS)])
-        if not (loads := {timing: f for timing, f in loads.items() if f.any()}):
+            if timing is Timing.MEMORY:
+                drawn = [each.source for each in self.memory if each.L is None]
+                remembered |= zip(
+                    drawn, np.split(f / math.sqrt(_STAND_INS), len(drawn)), strict=True
+                )
+            else:
+                loads[timing] = np.hstack([loads.get(timing, f[:, :0]), f / math.sqrt(_STAND_INS)])
+        loads = {timing: f for timing, f in loads.items() if f.any()}
+        if not (every := [f for f in (*loads.values(), *remembered.values()) if f.any()]):
             return longest, 0.0
         with blas_threads(1):
             space = scheme.krylov_space(self.operators.rows, floor=1e-6)
             for _ in range(_SWEEPS):
                 count = _LOADS * len(space.shifts)
-                drawn = [
+                each = (
                     random.standard_normal((count, f.shape[1])) @ f.T / linalg.norm(f)
-                    for f in loads.values()
-                ]
-                space.sweep(np.sum(drawn, axis=0))
+                    for f in every
+                )
+                space.sweep(np.sum(list(each), axis=0))
             W, projected = scheme.project(space.M, space.R, space.drifts)
-            dynamics = cast(ContinuousDynamics, projected)
+            remembered = {
+                source: _few_modes(W.T @ (space.basis @ f), scheme.drives[source].channels)
+                for source, f in remembered.items()
+            }
+            rows = {source: f.T for source, f in remembered.items()}
+            dynamics = cast(ContinuousDynamics, projected.driven_by(rows))
+            memory = PathInputs(scheme.drives, remembered, len(W))
             Q = {timing: (seen := W.T @ (space.basis @ f)) @ seen.T for timing, f in loads.items()}
             exact = dynamics.covariance(Q, allowed / 10)[0]
             # An initial variance that has died away counts relative to what it was.
             size = max(np.trace(exact), 1e-12 * np.trace(Q.get(Timing.START, 0 * exact))) or 1.0
             while True:
                 with np.errstate(all="ignore"):
-                    miss = np.nan_to_num(self._covariance(dynamics, Q, longest) - exact, nan=np.inf)
+                    found = self._covariance(dynamics, Q, memory, longest)
+                    miss = np.nan_to_num(found - exact, nan=np.inf)
                 error = (
                     np.abs(np.linalg.eigvalsh(miss)).sum() / size
                     if np.isfinite(miss).all()
@@ -190,16 +235,26 @@ class GradedPaths(Paths):
                 longest /= 2
 
     def _covariance(
-        self, dynamics: ContinuousDynamics, Q: dict[Timing, np.ndarray], longest: float
+        self,
+        dynamics: ContinuousDynamics,
+        Q: dict[Timing, np.ndarray],
+        memory: PathInputs,
+        longest: float,
     ) -> np.ndarray:
         """The final covariance that a grid gives on a projection, whose inputs have covariances Q.
 
-        A step maps x to S x + N ΔW.
+        A step maps x to S x + N ΔW, and its ``memory`` adds to ΔW.
         """
         lengths, eye = self._grid(longest)[0], np.eye(len(dynamics.rates))
         sigma = Q.get(Timing.START, 0 * eye)
         noise, before = Q.get(Timing.WHITE, 0 * eye), None
-        for h, variance, weights in zip(lengths, *self._weights(lengths), strict=True):
+        modes, size = np.eye(memory.count), len(eye)
+        state = np.vstack([memory.first_loads(modes), modes])
+        remembered = state @ state.T  # the covariance of x and the modes, under those alone
+        steps = zip(
+            lengths, *self._weights(lengths), self._weights_of(memory, lengths), strict=True
+        )
+        for h, variance, weights, thetas in steps:
             if h != before or not self.level.operators.is_autonomous:
                 solve: Map = partial(np.multiply, 1 / (1 + h / 2 * dynamics.rates[:, None]))
                 if self._is_implicit:
@@ -209,7 +264,16 @@ class GradedPaths(Paths):
                 N = self._midpoint(0 * eye, eye / 2, solve, drift)
                 added, before = N @ noise @ N.T, h
             sigma = S @ sigma @ S.T + variance * added
-        return sigma
+            if memory.count:
+                (kept, of_kept), (new, of_new) = (
+                    memory.step(u, h, thetas, increment)
+                    for u, increment in [(modes, 0 * modes), (0 * modes, math.sqrt(h) * modes)]
+                )
+                carry = np.block([[S, N @ of_kept], [np.zeros((memory.count, size)), kept]])
+                shock = np.vstack([N @ of_new, new])
+                remembered = carry @ remembered @ carry.T + shock @ shock.T
+        with_mass = np.hstack([eye, memory.mass(modes)])  # the dynamics' coordinates have that
+        return sigma + with_mass @ remembered @ with_mass.T
 
     def _sparse_step(
         self, x: np.ndarray, h: float, weights: Iterable[float], loads: np.ndarray
@@ -231,17 +295,17 @@ class GradedPaths(Paths):
         self, x: np.ndarray, j: int, loads: np.ndarray | None, increment: np.ndarray
     ) -> np.ndarray:
         if self._is_dense and loads is self._noise:
-            S, N = self._dense(self._lengths[j])
+            S, N = self._dense(self.lengths[j])
             x = S @ x
             x += N @ increment
             return x
         forcing = increment if loads is None else np.matmul(loads, increment, out=np.empty_like(x))
-        return self._sparse_step(x, self._lengths[j], self._drift_weights[j], forcing)
+        return self._sparse_step(x, self.lengths[j], self._drift_weights[j], forcing)
 
     def shared_with(self, coarse: Self) -> Iterable[SharedSpan]:
         # The edges are whole multiples of the shortest step.
-        unit = min(self._lengths[-1], coarse._lengths[-1])
-        own, theirs = (np.rint(_edges(each._lengths) / unit) for each in (self, coarse))
+        unit = min(self.lengths[-1], coarse.lengths[-1])
+        own, theirs = (np.rint(_edges(each.lengths) / unit) for each in (self, coarse))
         both = np.union1d(own, theirs)
         variances = self._integrals(self._scheme.data.weights.g2, unit * both)[:, 0].clip(min=0)
         ends_fine, ends_coarse = (
@@ -251,7 +315,7 @@ class GradedPaths(Paths):
             ]
             for edges in (own, theirs)
         )
-        return map(SharedSpan, variances, ends_fine, ends_coarse)
+        return map(SharedSpan, variances, ends_fine, ends_coarse, unit * np.diff(both))
 
     def outputs(
         self, times: np.ndarray, comm: Communicator
@@ -261,7 +325,8 @@ class GradedPaths(Paths):
         means: Iterable[np.ndarray] = (
             means_at(self._scheme, comm, self._tol or 0.0, later) if len(later) else []
         )
-        return self._ends * (times > 0), [*[initial] * (len(times) - len(later)), *means]
+        steps = self._ends if self._lead else self._ends * (times > 0)
+        return steps, [*[initial] * (len(times) - len(later)), *means]
 
     def _midpoint(
         self, x: np.ndarray, rhs: np.ndarray, solve: Map, drift: Map | None

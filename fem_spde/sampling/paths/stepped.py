@@ -17,7 +17,7 @@ class SteppedPaths(Paths):
 
     def _prepare(self, comm: Communicator, coarser: Self | None) -> None:
         self._scheme = scheme = self.level.scheme.stepped
-        self.variances = np.broadcast_to(scheme.dt, scheme.steps)
+        self.lengths = self.variances = np.broadcast_to(scheme.dt, scheme.steps)
         self.solve = scheme.solver_for(scheme.R)
         self.solver, self._dense = self.solve.name, None
         if scheme.operators.is_autonomous and self.level.size <= DENSE_SIZE:

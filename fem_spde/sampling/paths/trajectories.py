@@ -23,7 +23,7 @@ def trajectories(
         if mine.start <= rows.start < mine.stop:
             block = values[rows.start - mine.start : rows.stop - mine.start]
             for k, x in enumerate(compress(paths.fluctuations(normals, len(block)), is_kept)):
-                block[:, k] = paths.operators.unknowns.on_nodes(x).T
+                block[:, k] = paths.on_nodes(x).T
     values += [paths.operators.on_nodes(x, t) for x, t in zip(means, times, strict=True)]
     flat = comm.stack(values.reshape(len(values), values.shape[1] * values.shape[2]))
     return flat.reshape(count, *values.shape[1:])

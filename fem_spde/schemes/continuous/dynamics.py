@@ -20,7 +20,7 @@ from scipy import linalg
 
 from ...linalg import series
 from ...linalg.exponential import Integrator, Slope, decay, gramian
-from ...linalg.piecewise import gauss_rule, merged_breaks
+from ...linalg.piecewise import Piecewise, gauss_rule, merged_breaks
 from ...linalg.responses import responses
 from ...model.covariance import Timing
 from ..scheme import EXACT, Dynamics, error_columns
@@ -70,7 +70,14 @@ class ContinuousDynamics(Dynamics):
         mean = self.weights.drift.integrals(np.array([0, self.span]))[0] / self.span
         return np.tensordot(mean, self.drifts, 1) - np.diag(self.rates)
 
-    def _quadrature(self, edges: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
+    def frozen(self, g2: float | None = None) -> Self:
+        """The stationary dynamics under the drift at the start, and under g² there or as given."""
+        weights, span = self.weights, self.span
+        drift = Piecewise.constant(weights.drift.at_start(), span)
+        squares = Piecewise.constant(weights.g2.at_start() if g2 is None else [g2], span)
+        return replace(self, weights=replace(weights, drift=drift, g2=squares), end_time=math.inf)
+
+    def quadrature(self, edges: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
         """The times, weights and ages of a rule for ∫ e^{−λ age} f(t) dt, for all ``rates`` λ.
 
         f is smooth between the ``edges``, and an age is the time that is left until the last one.
@@ -99,7 +106,7 @@ class ContinuousDynamics(Dynamics):
             return lambda k, z: theta[k] @ (self.drifts @ (z - mass[k])) + f[k]
 
         edges = weights.edges(start, stop, weights.load, weights.wall)
-        t, w, ages = self._quadrature(edges, rates)
+        t, w, ages = self.quadrature(edges, rates)
         forced = decay(rates, ages[:, None]) * forcing(t)[0].reshape(len(w), -1)
         typical = linalg.norm(np.abs(decay(rates, stop - start) * z) + w @ np.abs(forced))
         integrate = Integrator(rates, slope_at, self.longest_step)
@@ -118,7 +125,7 @@ class ContinuousDynamics(Dynamics):
     def _stationary_mean(self, source: np.ndarray) -> np.ndarray:
         """The limit of the mean, which is infinite unless all modes decay."""
         if not len(self.drifts):
-            return _integral(self.rates, math.inf) * source
+            return decay_integral(self.rates, math.inf) * source
         return gramian(self.generator, source[:, None], np.zeros((1, 1)), math.inf)[0][:, 0]
 
     def means(self, loads: np.ndarray, tol: float, times: np.ndarray | None = None) -> np.ndarray:
@@ -140,9 +147,9 @@ class ContinuousDynamics(Dynamics):
         rates = np.add.outer(self.rates, fine.rates)
         sigma = Q[Timing.START] * decay(rates, T) if Timing.START in Q else np.zeros(rates.shape)
         if Timing.WHITE in Q and g2.is_constant:
-            sigma += Q[Timing.WHITE] * g2.coefficients.item() * _integral(rates, T)
+            sigma += Q[Timing.WHITE] * g2.coefficients.item() * decay_integral(rates, T)
         elif Timing.WHITE in Q:
-            t, w, ages = self._quadrature(g2.breaks_between(self.start, self.end_time), rates)
+            t, w, ages = self.quadrature(g2.breaks_between(self.start, self.end_time), rates)
             w, total = w * g2(t).ravel(), np.zeros(rates.shape)
             for first in range(0, len(w), _AGES_AT_ONCE):
                 part = slice(first, first + _AGES_AT_ONCE)
@@ -165,7 +172,7 @@ class ContinuousDynamics(Dynamics):
             sigma = sigma + series.sandwich(left, Q[Timing.START], right)
         return left, sigma
 
-    def _cross_covariance_and_error(
+    def cross_covariance_and_error(
         self, fine: Self, Q: dict[Timing, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The cross-covariance, and the estimated error of its time steps if it has taken any."""
@@ -194,11 +201,11 @@ class ContinuousDynamics(Dynamics):
         return integrate(initial, edges, tol / 2 or _EXACT_TOL, linalg.norm(typical.ravel()))
 
     def cross_covariance(self, fine: Self, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
-        return self._cross_covariance_and_error(fine, Q, tol)[0]
+        return self.cross_covariance_and_error(fine, Q, tol)[0]
 
     def covariance(self, Q: dict[Timing, np.ndarray], tol: float) -> tuple[np.ndarray, np.ndarray]:
         symmetric = {timing: (q + q.T) / 2 for timing, q in Q.items()}
-        sigma, error = self._cross_covariance_and_error(self, symmetric, tol)
+        sigma, error = self.cross_covariance_and_error(self, symmetric, tol)
         if error is None or not np.isfinite(error).all():
             return sigma, sigma[:, :0]
         return sigma, error_columns(error)
@@ -264,7 +271,7 @@ class ContinuousDynamics(Dynamics):
         return bool(_EPSILON * self._gain() * data > EXACT * linalg.norm(mean))
 
 
-def _integral(rates: np.ndarray, time: float) -> np.ndarray:
+def decay_integral(rates: np.ndarray, time: np.ndarray | float) -> np.ndarray:
     """∫ e^{−rates s} ds from 0 to a time that may be infinite."""
     with np.errstate(all="ignore"):
         return np.where(rates == 0, time, -np.expm1(-rates * time) / rates)

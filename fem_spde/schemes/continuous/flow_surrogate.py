@@ -19,10 +19,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linalg.partition import Map, Partition
-from ...linalg.piecewise import Piecewise
 from ..surrogate import RATIO, REPEATS, ReducedStepper, Stepper, Surrogate
 from .dynamics import ContinuousDynamics
-from .surrogate import MOST_STEPS, Rates, graded_powers, step_variances
+from .surrogate import MOST_STEPS, Rates, StepInputs, graded_powers
 
 # With twice the steps that build up a wave's variance, it is right to within 40% for any shift.
 _BUILD_UPS = 2.0
@@ -55,7 +54,7 @@ class FlowSurrogate(Surrogate):
         M: The mass matrix.
         K: The matrix A − B.
         solver: Takes a shift s, and whether to transpose, to the solver of K + s M.
-        g2: The square of the noise's scale.
+        inputs: The sizes of the random inputs.
         partition: How the vectors are split over the ranks.
         rates: The range of rates that the steps cover.
         resolution: How many of the longest Euler steps would fill the time.
@@ -68,7 +67,7 @@ class FlowSurrogate(Surrogate):
         M: sp.csr_array,
         K: sp.csr_array,
         solver: Callable[[float, bool], Map],
-        g2: Piecewise,
+        inputs: StepInputs,
         partition: Partition,
         rates: Rates,
         resolution: float,
@@ -80,7 +79,11 @@ class FlowSurrogate(Surrogate):
         shifts = self.resolution / span * RATIO ** np.unique(powers)
         self.shifts, self.thetas = _steps(shifts, span, transport, fastest_wave)
         self.lengths = 1 / (self.thetas * self.shifts)
-        self.variances = step_variances(self.lengths, span, g2)[1]
+        edges = inputs.edges(self.lengths, span)
+        self.variances, self.memories = (
+            inputs.variances(edges),
+            inputs.memories(self.lengths, edges),
+        )
         self._solver, self._partition, self.most_vectors = solver, partition, partition.most
         self._times_M, self._times_K = partition.operator(M), [*map(partition.operator, (K, K.T))]
 

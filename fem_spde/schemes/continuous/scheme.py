@@ -22,7 +22,7 @@ flow crosses in unit time.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -51,10 +51,11 @@ from ..scheme import (
 )
 from ..surrogate import RATIO, Surrogate
 from .data import TimeData
+from .driven import DrivenDynamics
 from .dynamics import ContinuousDynamics
 from .flow_surrogate import FlowSurrogate
-from .stationary import least_shift, memory_time
-from .surrogate import ContinuousSurrogate, Rates
+from .stationary import least_shift, memory_time, settled_mean
+from .surrogate import ContinuousSurrogate, Rates, StepInputs
 
 # For P1 elements the fastest rate is up to four times the largest A_ii / M_ii, which smooth loads
 # hardly excite. It is the end of the shifts and of the surrogate's steps.
@@ -95,11 +96,16 @@ class Continuous(Scheme):
         self.K = operators.A if self._has_drift else operators.A - operators.B()
         M, self.span = operators.M, operators.end_time
         diagonal_rate = np.abs(operators.diagonal(self.K) / operators.diagonal(M)).max(initial=0.0)
-        if self.span == math.inf:
-            self.span, self._least_shift = 1.0, least_shift(operators, diagonal_rate)
+        if self.span == math.inf or operators.starts_settled:
+            memory, self._least_shift = 1.0, least_shift(operators, diagonal_rate)
             if operators.size:
                 solve = self.shifted_solver(self._least_shift, t=0.0)
-                self.span = _MEMORIES * memory_time(operators, solve, diagonal_rate)
+                memory = _MEMORIES * memory_time(operators, solve, diagonal_rate)
+            if operators.starts_settled and operators.size:
+                operators.start_from(settled_mean(operators, self._least_shift, solve))
+            self.span, self.lead = (
+                (self.span, memory) if operators.starts_settled else (memory, 0.0)
+            )
         self.fastest = max(_FASTEST * diagonal_rate, 4 / self.span)
         self.last_time = self.span * (1 - 1e-9)
         self.data = TimeData(operators, self.span, self._has_drift)
@@ -108,9 +114,14 @@ class Continuous(Scheme):
         self.may_grow = bool(self.growth * self.span > HARMLESS_GROWTH)
         # In R, the time τ balances the eigenvalues' rounding between the slowest mode and the
         # fastest. The lift keeps R positive definite if K includes growth.
-        self._tau = math.sqrt(self.span / self.fastest)
+        self._tau = math.sqrt(self._horizon / self.fastest)
         self._lift = 0.0 if self._has_drift else self.growth
         self.R = M + self._tau * (self.K + self._lift * M)
+
+    @property
+    def _horizon(self) -> float:
+        """The whole time over which the covariance builds up."""
+        return self.span + self.lead
 
     def _drift_times(self) -> np.ndarray:
         """The times at which the extremes of the drift are taken."""
@@ -180,7 +191,10 @@ class Continuous(Scheme):
 
     def _dynamics(self, rates: np.ndarray, drifts: list[np.ndarray]) -> ContinuousDynamics:
         """The scheme in coordinates where K is diag(rates), with the drifts in those."""
-        return ContinuousDynamics(
+        kind: Callable[..., ContinuousDynamics] = ContinuousDynamics
+        if self.drives or self.lead:
+            kind = partial(DrivenDynamics, drives=self.drives, lead=self.lead)
+        return kind(
             rates=rates,
             drifts=np.reshape(drifts, (len(drifts), len(rates), len(rates))),
             weights=self.data.weights,
@@ -212,8 +226,9 @@ class Continuous(Scheme):
     @property
     def _rates(self) -> list[float]:
         """The inverse lengths of the surrogate's steps."""
-        count = max(3, math.ceil(math.log(2 * self.span * self.fastest / _FASTEST, RATIO) - 1e-9))
-        return (RATIO ** np.arange(count) / (2 * self.span)).tolist()
+        span = 2 * self._horizon
+        count = max(3, math.ceil(math.log(span * self.fastest / _FASTEST, RATIO) - 1e-9))
+        return (RATIO ** np.arange(count) / span).tolist()
 
     def share_factorisations(self, comm: Communicator) -> None:
         if not self._has_drift and self.end_time < math.inf:  # a stationary law may need only one
@@ -236,23 +251,25 @@ class Continuous(Scheme):
         matrices = [M, self.R, *self.drifts]
         s = self.operators.wave_rate / 2  # a step then carries the flow across two cells
         can_march = 0 < sources <= _MARCHED_LOADS and not (changes or self.may_grow)
-        if not (self.corrections and can_march and s * self.span < _MARCHED_STEPS):
+        if not (self.corrections and can_march and s * self._horizon < _MARCHED_STEPS):
             return KrylovSpace(matrices, M, shifts, partition, floor, changes)
         solve = self.shifted_solver(s + self.growth, t=0.0)
-        steps = s * self.span + _EXTRA_STEPS
+        steps = s * self._horizon + _EXTRA_STEPS
         return MarchedSpace(
             matrices, M, shifts, partition, floor, shift=s, solve=solve, steps=steps
         )
 
     def surrogate(self, partition: Partition, resolution: float | None = None) -> Surrogate:
-        operators, rates = self.operators, Rates(1 / self.span, self.fastest / _FASTEST / RATIO)
-        for_growth = 4 * self.growth * self.span  # steps with c h ≤ 1/4
+        operators, span = self.operators, self._horizon
+        rates = Rates(1 / span, self.fastest / _FASTEST / RATIO)
+        inputs = StepInputs(self.data.weights.g2, self.drives, self.lead)
+        for_growth = 4 * self.growth * span  # steps with c h ≤ 1/4
         if self._has_drift and operators.is_autonomous:
             return FlowSurrogate(
                 M=operators.M,
                 K=self.K - operators.B(),
                 solver=self._flow_solver,
-                g2=self.data.weights.g2,
+                inputs=inputs,
                 partition=partition,
                 rates=rates,
                 resolution=resolution or for_growth,
@@ -260,12 +277,13 @@ class Continuous(Scheme):
                 fastest_wave=operators.wave_rate,
             )
         # An explicit step h takes h |b|² / 2 from the diffusion, which is then at most half.
-        resolution = resolution or max(self.span * self.drift_rate, for_growth)
+        resolution = resolution or max(span * self.drift_rate, for_growth)
         if not operators.is_autonomous:  # a cell holds up to half a period
             resolution = max(resolution, 4 * (len(self.data.weights.drift.breaks) - 1))
         return ContinuousSurrogate(
             M=operators.M,
             data=self.data,
+            inputs=inputs,
             elliptic=self.shifted_solver,
             partition=partition,
             rates=rates,
@@ -307,7 +325,7 @@ class Continuous(Scheme):
 
     def damping(self) -> Map:
         """The solver of M + 2T K, which weighs a load by about its effect at the end time."""
-        shift = 1 / (2 * self.span)
+        shift = 1 / (2 * self._horizon)
         # A stationary law without a drift has a solver that is close enough.
         at_hand = None if self._has_drift else self.stationary_solver
         return Scaled(at_hand[1] if at_hand else self.shifted_solver(shift + self.growth), shift)

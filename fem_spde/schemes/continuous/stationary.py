@@ -1,11 +1,13 @@
 """Whether a stationary law exists, and how long the solution takes to forget its start."""
 
+import inspect
+
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
 
 from ...assembly.operators import Operators
-from ...errors import NoStationaryLaw
+from ...errors import NoStationaryLaw, SolverError
 from ...linalg.partition import Map
 
 _DENSE = 40  # with fewer unknowns, ARPACK has no room for its vectors
@@ -13,6 +15,9 @@ _DENSE = 40  # with fewer unknowns, ARPACK has no room for its vectors
 _ROUNDING = 1e-14
 # A bound on the shift s times the residence time. That product is 1 if a mode does not decay.
 _CLEARLY_REGULAR = 1e-3
+_MEAN_TOL = 1e-10  # a hundred times that of the iterative solvers
+# scipy 1.12 has renamed the relative tolerance.
+_NO_RTOL = {"rtol" if "rtol" in inspect.signature(gmres).parameters else "tol": 0.0}
 _CLEAR_DECAY = 0.8  # below this, a rough s / (λ + s) shows that λ is positive
 
 
@@ -75,8 +80,27 @@ def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
             if rate < -rounding
             else "a mode neither decays nor grows, as the mean temperature behind insulated walls"
         )
+        asked, other = ("end_time=inf", "a finite end_time")
+        if operators.starts_settled:
+            asked, other = "initial='stationary'", "another initial value"
         raise NoStationaryLaw(
-            f"there is no stationary law for end_time=inf: {cause}. Give a Dirichlet or Robin "
-            "boundary, a smaller reaction, or a finite end_time."
+            f"there is no stationary law for {asked}: {cause}. Give a Dirichlet or Robin "
+            f"boundary, a smaller reaction, or {other}."
         )
     return max(1 / rate, residence)
+
+
+def settled_mean(operators: Operators, shift: float, solve: Map) -> np.ndarray:
+    """The stationary mean under the data at the start. ``solve`` is the solver of A − B + s M."""
+    M, response = operators.M, solve((operators.source(0.0) + operators.wall_load(0.0))[:, None])
+    unit = np.abs(response).max() or 1.0
+    # The equation times that solver is x − s solve(M x) = response, which is close to the identity.
+    matrix = LinearOperator(M.shape, lambda x: x - shift * solve(M @ x[:, None])[:, 0], dtype=float)
+    x, failed = gmres(
+        matrix, response[:, 0] / unit, atol=_MEAN_TOL, restart=100, maxiter=5, **_NO_RTOL
+    )
+    if failed:
+        raise SolverError(
+            "the mean of initial='stationary' was not found. Give another initial value."
+        )
+    return unit * x

@@ -5,17 +5,18 @@ diffusion cannot keep a flow stable, B is applied at a corrected midpoint instea
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...linalg.exponential import phi
 from ...linalg.partition import Map, Partition
 from ...linalg.piecewise import Piecewise
-from ...model.covariance import Timing
-from ..surrogate import FEWEST_STEPS, RATIO, REPEATS, ReducedStepper, Stepper, Surrogate
+from ...model.covariance import Drive, Source, Timing
+from ..surrogate import FEWEST_STEPS, RATIO, REPEATS, ReducedStepper, StepMemory, Stepper, Surrogate
 from .data import TimeData
 from .dynamics import ContinuousDynamics
 
@@ -37,12 +38,36 @@ def graded_powers(rates: Rates, resolution: float) -> tuple[int, np.ndarray]:
     return count, np.append(np.zeros(count), np.repeat(np.arange(1, shorter + 1), REPEATS))
 
 
-def step_variances(
-    lengths: np.ndarray, span: float, g2: Piecewise
-) -> tuple[np.ndarray, dict[Timing, np.ndarray]]:
-    """The ends of the steps, scaled to fill the ``span``, and a ``Stepper``'s ``variances``."""
-    edges = np.append(0, np.cumsum(lengths)) * (span / lengths.sum())
-    return edges, {Timing.WHITE: g2.integrals(edges)[:, 0].clip(min=0), Timing.START: np.ones(1)}
+class StepInputs(NamedTuple):
+    """What decides the inputs' sizes in each step: g², the sources with a memory, and any lead."""
+
+    g2: Piecewise
+    drives: Mapping[Source, Drive]
+    lead: float
+
+    def edges(self, lengths: np.ndarray, span: float) -> np.ndarray:
+        """The ends of some steps, scaled to fill the ``span``. Those of the lead are negative."""
+        return np.append(0, np.cumsum(lengths)) * (span / lengths.sum()) - self.lead
+
+    def variances(self, edges: np.ndarray) -> dict[Timing, np.ndarray]:
+        """A ``Stepper``'s ``variances``."""
+        return {Timing.WHITE: self.g2.integrals(edges)[:, 0].clip(min=0), Timing.START: np.ones(1)}
+
+    def memories(self, lengths: np.ndarray, edges: np.ndarray) -> dict[Source, StepMemory]:
+        """A ``Stepper``'s ``memories``, from the integrals of each process over the steps.
+
+        Of several channels, each step takes the largest weight.
+        """
+        found = {}
+        for source, drive in self.drives.items():
+            weights = drive.weights.integrals(edges)
+            weights = weights[:, 0] if len(drive.weights) == 1 else np.abs(weights).max(axis=1)
+            _, phi_1, phi_2 = phi(-source.rate * lengths, 2)
+            shares = phi_1 / np.sqrt(2 * phi_2)  # of a step's mean, in the value at either end
+            found[source] = StepMemory(
+                weights * np.sqrt(2 * phi_2), np.append(0, shares[1:] * shares[:-1])
+            )
+        return found
 
 
 def _corrected(
@@ -69,7 +94,8 @@ class ContinuousSurrogate(Surrogate):
 
     Args:
         M: The mass matrix.
-        data: The drift and the noise's scale, as they change in time.
+        data: The drift, as it changes in time.
+        inputs: The sizes of the random inputs.
         elliptic: Takes a shift s to the solver of K + s M.
         partition: How the vectors are split over the ranks.
         rates: The range of rates that the steps cover.
@@ -81,6 +107,7 @@ class ContinuousSurrogate(Surrogate):
         self,
         M: sp.csr_array,
         data: TimeData,
+        inputs: StepInputs,
         elliptic: Callable[[float], Map],
         partition: Partition,
         rates: Rates,
@@ -90,7 +117,11 @@ class ContinuousSurrogate(Surrogate):
         self.resolution, powers = graded_powers(rates, resolution)
         span, self.is_exact = 1 / rates.slowest, self.resolution >= MOST_STEPS
         self.lengths = span / self.resolution / RATIO**powers
-        edges, self.variances = step_variances(self.lengths, span, data.weights.g2)
+        edges = inputs.edges(self.lengths, span)
+        self.variances, self.memories = (
+            inputs.variances(edges),
+            inputs.memories(self.lengths, edges),
+        )
         self._drift_weights = data.weights.drift.integrals(edges)
         self._elliptic, self._partition, self._corrections = elliptic, partition, corrections
         self._times_M, self.most_vectors = partition.operator(M), partition.most

@@ -13,7 +13,7 @@ from ..text import numbers, whole
 from .deck import Card
 from .element_types import ElementType, element_type
 
-_AXISYMMETRIC = "its elements are axisymmetric, but the equation is solved in the plane"
+_AXISYMMETRIC = "its elements are axisymmetric, so give the problem SPDE(…, axisymmetric=True)"
 #: A node or an element, by its instance and its number. Outside all instances the first is "".
 Key = tuple[str, int]
 
