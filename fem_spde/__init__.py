@@ -8,6 +8,7 @@ from .api.run import Result
 from .api.solve import Trajectories, sample_paths, solve, solve_history, solve_pair
 from .errors import AccuracyWarning, Error, InputError, LimitError, SolverError, StorageError
 from .estimation.sample_sizes import paper_mc_samples, paper_mlmc_samples, paper_steps
+from .functionals.average import Average
 from .functionals.custom import Form, Functional
 from .functionals.exceedance import ExceedanceArea
 from .functionals.exceeds import Exceeds
@@ -38,7 +39,7 @@ _take_back_sigpipe()
 __version__ = "0.1.0"
 
 __all__ = [
-    "SPDE", "AccuracyWarning", "Box", "Contact", "Dirichlet", "Error", "ExceedanceArea", "Exceeds",
+    "SPDE", "AccuracyWarning", "Average", "Box", "Contact", "Dirichlet", "Error", "ExceedanceArea", "Exceeds",
     "Form", "Functional", "GaussianField", "GaussianHistory", "GaussianPair", "Group", "Hierarchy",
     "InputError", "Integral", "Interval", "Kernel", "Level", "LimitError", "Matern", "Maximum",
     "Mesh", "MeshData", "Minimum", "Modes", "Neumann", "Observations", "OverTime", "Periodic",

@@ -183,6 +183,10 @@ class DistributedSpace(Space):
         own = row[:, self.patch.own]
         return self._sum_of(lambda values: values @ own.data, own.indices)
 
+    def own_rows(self, matrix: sp.csr_array) -> tuple[np.ndarray, sp.csr_array]:
+        is_mine = np.isin(matrix.indices[matrix.indptr[:-1]], self.patch.own)
+        return is_mine, matrix[is_mine][:, self.held]
+
     def on_whole_samples(self, evaluate: Evaluator) -> Evaluator:
         """The samples are transposed across the ranks, so that each gets a few on all nodes."""
         of_share = of_shares(evaluate, self.comm)

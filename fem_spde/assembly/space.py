@@ -190,6 +190,13 @@ class Space:
         """The linear functional with the weights ``row``, of shape (1, all nodes)."""
         return lambda values: values[:, row.indices] @ row.data
 
+    def own_rows(self, matrix: sp.csr_array) -> tuple[np.ndarray, sp.csr_array]:
+        """This rank's share of the rows of a matrix on all nodes: a mask, and them on held nodes.
+
+        Each row's nodes must be those of one cell. Rows that store the same nodes stay together.
+        """
+        return np.ones(matrix.shape[0], bool), matrix
+
     def on_whole_samples(self, evaluate: Evaluator) -> Evaluator:
         """A functional of the held values, from one that needs each sample on all nodes."""
         return evaluate

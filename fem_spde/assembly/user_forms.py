@@ -1,22 +1,57 @@
-"""A user's UFL form of the solution, whose ``dx(6)`` and ``ds(5)`` mean the mesh's groups."""
+"""A user's UFL form of the solution, whose ``dx(6)`` and ``ds("floor")`` mean the mesh's groups."""
 
+import inspect
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .. import compat
 from ..compat import dolfinx, fem, ufl
 from ..errors import InputError
-from ..geometry.groups import among, members
+from ..geometry.groups import Key, among, members
 from ..geometry.mesh import Mesh
 from ..jit import compiled
 from .forms import forms_of
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _ADVICE = (
-    "Write it as in lambda u: u**2 * ufl.dx + u * ufl.ds(5), with the number of a group. Whatever "
-    "else it uses must live on u.function_space.mesh."
+    "Write it as in lambda u: u**2 * ufl.dx + u * ufl.ds(5), with the number of a group, or as in "
+    "lambda u, dx: u**2 * dx('steel'). Whatever else it uses must live on u.function_space.mesh."
 )
+
+
+#: The further arguments that a user's form may ask for by name.
+EXTRAS = ("mesh", *_MEASURES.values())
+_FIRST_ALIAS = 2**30  # far above the number of any group
+
+
+class _NamedMeasure(ufl.Measure):
+    """A measure that also takes names. Each becomes a number from ``_FIRST_ALIAS`` on."""
+
+    def __init__(self, kind: str, names: list[Key]) -> None:
+        super().__init__(kind)
+        self.names = names
+
+    def __call__(self, where: Any = None, **options: Any) -> "ufl.Measure":
+        def alias(key: Key) -> int:
+            self.names.append(key)
+            return _FIRST_ALIAS + len(self.names) - 1
+
+        if where is not None:
+            keys = where if isinstance(where, list | tuple) else [where]
+            options["subdomain_id"] = tuple(map(alias, keys))
+        return ufl.Measure(self.integral_type())(**options)
+
+
+def extras_of(form_of: Callable[..., "ufl.Form"]) -> list[str]:
+    """The names of those ``EXTRAS`` that a user's form needs after the solution."""
+    try:
+        _, *others = inspect.signature(form_of).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [each.name for each in others if each.name in EXTRAS and each.default is each.empty]
 
 
 def _checked_form(form_of: Callable[..., "ufl.Form"], function: "fem.Function") -> "ufl.Form":
@@ -24,6 +59,8 @@ def _checked_form(form_of: Callable[..., "ufl.Form"], function: "fem.Function") 
     try:
         form = form_of(function)
         is_integral = isinstance(form, ufl.Form) and not form.arguments()
+    except InputError:
+        raise
     except (TypeError, ValueError, AttributeError, *compat.UFL_ERRORS) as error:
         raise InputError(f"the functional Form raised {error!r}. {_ADVICE}") from error
     if not is_integral:
@@ -38,14 +75,14 @@ def _checked_form(form_of: Callable[..., "ufl.Form"], function: "fem.Function") 
     return form
 
 
-def _tags(mesh: Mesh, kind: str, number: int) -> "dolfinx.mesh.MeshTags":
-    """The group ``number`` as dolfinx's tags of value 1, for an integral of UFL's type ``kind``."""
+def _tags(mesh: Mesh, kind: str, key: Key) -> "dolfinx.mesh.MeshTags":
+    """The group ``key`` as dolfinx's tags of value 1, for an integral of UFL's type ``kind``."""
     if kind not in _MEASURES:
         raise InputError(f"the functional Form cannot take a {kind} integral over a group")
     dolfinx_mesh = forms_of(mesh).V.mesh
-    subject = f"{_MEASURES[kind]}({number}) in the functional Form"
+    subject = f"{_MEASURES[kind]}({key!r}) in the functional Form"
     dim = mesh.dim - (kind != "cell")
-    simplices = members(mesh.groups, number, dim, subject)
+    simplices = members(mesh.groups, key, dim, subject)
     entities = compat.entity_vertices(dolfinx_mesh, dim)
     if not (len(simplices) and among(simplices, entities).all()):
         raise InputError(f"{subject} is a group whose elements are not those of the mesh")
@@ -58,7 +95,7 @@ def _tags(mesh: Mesh, kind: str, number: int) -> "dolfinx.mesh.MeshTags":
     return compat.tags(dolfinx_mesh, dim, np.flatnonzero(among(entities, simplices)))
 
 
-def _terms(form: "ufl.Form", mesh: Mesh) -> Iterator["ufl.Form"]:
+def _terms(form: "ufl.Form", mesh: Mesh, names: list[Key]) -> Iterator["ufl.Form"]:
     """A form for each integral and group, since dolfinx has one set of tags for a whole form."""
     for integral in form.integrals():
         if mesh._is_revolved:
@@ -68,7 +105,8 @@ def _terms(form: "ufl.Form", mesh: Mesh) -> Iterator["ufl.Form"]:
         for number in numbers if isinstance(numbers, tuple) else [numbers]:
             term = integral.reconstruct(subdomain_id=number)
             if not isinstance(number, str) and integral.subdomain_data() is None:
-                tags = _tags(mesh, integral.integral_type(), int(number))
+                key = names[number - _FIRST_ALIAS] if number >= _FIRST_ALIAS else int(number)
+                tags = _tags(mesh, integral.integral_type(), key)
                 term = integral.reconstruct(subdomain_id=1, subdomain_data=tags)
             yield ufl.Form([term])
 
@@ -77,7 +115,12 @@ def scalar_form(form_of: Callable[..., "ufl.Form"], mesh: Mesh) -> Callable[[np.
     """Compile the user's ``form_of(u)``, and return it as a map from vertex values to a number."""
     assembler = forms_of(mesh)
     function = fem.Function(assembler.V)
-    forms = list(_terms(_checked_form(form_of, function), mesh))
+    names: list[Key] = []
+    offered = {name: _NamedMeasure(kind, names) for kind, name in _MEASURES.items()} | {
+        "mesh": mesh
+    }
+    form_of = partial(form_of, **{name: offered[name] for name in extras_of(form_of)})
+    forms = list(_terms(_checked_form(form_of, function), mesh, names))
     try:
         terms = compiled(lambda options: [compat.compile_form(form, options) for form in forms])
     except (ValueError, *compat.UFL_ERRORS) as error:

@@ -12,6 +12,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..assembly.operators import Operators
 from ..assembly.space import Evaluator, Space
@@ -75,6 +76,8 @@ class BaseFunctional(ABC):
     _grows_under_white_noise = False
     #: 1 if φ is known to be the largest value of X, and −1 for the least.
     _extreme = 0
+    #: Whether E φ is to be taken as φ of the mean, without sampling.
+    _is_linear = False
 
     @abstractmethod
     def _on(self, level: Level) -> Evaluator:
@@ -93,6 +96,10 @@ class BaseFunctional(ABC):
         """The date from which the ``_times`` count, if they were given as dates."""
         return Clock()
 
+    def _candidates(self, space: Space) -> sp.csr_array | None:
+        """For an ``_extreme``, the matrix to the values that it runs over, or None for all."""
+        return None
+
     def _event(self) -> "Event | None":
         """The event whose indicator this functional is, if it is known to be one."""
         return None
@@ -103,7 +110,8 @@ class BaseFunctional(ABC):
 
     def _describe(self) -> str:
         """The class's name and its numeric parameters, by which a checkpoint recognises φ."""
-        values = [v for v in vars(self).values() if isinstance(v, Real | tuple)]
+        given = (v for name, v in vars(self).items() if name not in ("where", "_selection"))
+        values = [v for v in given if isinstance(v, Real | tuple)]
         numbers = [np.array(v, dtype=float, ndmin=1).tolist() for v in values]
         return type(self).__name__ + "".join(map(str, numbers))
 
@@ -142,6 +150,20 @@ class BaseFunctional(ABC):
             wanted = ", ".join(map(str, shape))
             raise InputError(f"values must have shape (n, {wanted}), not {values.shape}")
         return self._on(_WithoutProblem(space))(values.reshape(len(values), math.prod(shape)))
+
+
+class Weighted(BaseFunctional):
+    """A weighted sum of the values at the nodes."""
+
+    @abstractmethod
+    def _row(self, space: Space) -> sp.csr_array:
+        """The weights, of shape (1, nodes)."""
+
+    def _on(self, level: Level) -> Evaluator:
+        return level.space.linear(self._row(level.space))
+
+    def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
+        return float((self._row(space) @ mean)[0])
 
 
 class Outer(BaseFunctional):

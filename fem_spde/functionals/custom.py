@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..assembly.space import Space
-from ..assembly.user_forms import scalar_form
+from ..assembly.user_forms import extras_of, scalar_form
 from ..errors import InputError
 from ..geometry.mesh import Mesh
 from ..model.given.signatures import require_arguments
@@ -59,13 +59,14 @@ class Form(BaseFunctional):
 
     Args:
         form: Takes the solution as a UFL function, and returns a scalar form. The form is assembled
-            once for each sample.
+            once for each sample. Further parameters named ``dx``, ``ds`` or ``dS`` get measures that
+            take the names of groups, and one named ``mesh`` gets the ``Mesh``.
     """
 
     form: Callable[[Any], Any]
 
     def __post_init__(self) -> None:
-        require_arguments("the functional Form", self.form, "u")
+        require_arguments("the functional Form", self.form, "u", *extras_of(self.form))
 
     def _on(self, level: Level) -> Evaluator:
         assemble = scalar_form(self.form, level.space.node_mesh)

@@ -9,28 +9,35 @@ from scipy import special
 from ..assembly.space import Space
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space
+from ..linalg.products import product
 from ..linalg.sparse import csr
 from ..model.coefficients import Coefficient, Scalar
-from .base import BaseFunctional, Evaluator, Level
+from ..model.places import Where
+from .base import Evaluator, Level
+from .located import Located, summed_over_ranks
 from .pointwise import pointwise_law
 
 _MOST_POINTS = 2_000_000  # of the rule for the expected area, which then takes about a second
 
 
 @dataclass(frozen=True)
-class ExceedanceArea(BaseFunctional):
+class ExceedanceArea(Located):
     """The length, area or volume of the set where X is above a threshold.
 
     It is exact for the piecewise linear field.
 
     Args:
         threshold: A number, or a function f(x), which is interpolated at the vertices.
+        where: A group of cells or of facets, a list of groups, or a function of x that returns
+            booleans. By default it is the whole domain.
     """
 
     threshold: Scalar
+    where: Where = None
     _threshold: Coefficient = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(
             self, "_threshold", Coefficient("threshold", self.threshold, timed=False)
         )
@@ -40,16 +47,26 @@ class ExceedanceArea(BaseFunctional):
         return self._threshold.on(space.mesh)(in_space(space.node_mesh.points))
 
     def _on(self, level: Level) -> Evaluator:
-        part, nodes = level.space.own_part
-        measure, threshold = _positive_measure(part.node_mesh), self._at_nodes(level.space)[nodes]
-        return level.space.summed(lambda values: measure(values.T - threshold[:, None]))
+        space, threshold = level.space, self._at_nodes(level.space)
+        if self.where is None:
+            part, nodes = space.own_part
+            mesh, own = part.node_mesh, threshold[nodes, None]
+            measure = _positive_measure(mesh, mesh.cells, mesh.points[mesh.cells], mesh.volumes)
+            return space.summed(lambda values: measure(values.T - own))
+        region = self._region(space)
+        is_mine, matrix = space.own_rows(region.at_corners)
+        pieces = region.pieces.take(is_mine[:: region.pieces.dim + 1])
+        rows = np.arange(matrix.shape[0]).reshape(-1, pieces.dim + 1)
+        measure = _positive_measure(region.mesh, rows, pieces.vertices(), pieces.volumes)
+        own = (matrix @ threshold[space.held])[:, None]
+        return summed_over_ranks(space, lambda values: measure(product(matrix, values.T) - own))
 
     def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
-        mesh, excess = space.node_mesh, mean - self._at_nodes(space)
         if not factor.size:
-            return float(_positive_measure(mesh)(excess[:, None])[0])
+            return float(self(mean[None], space.mesh)[0])
         # The probability changes fast where the variance is small, so coarse cells are subdivided.
-        weights, mu, sigma = pointwise_law(mesh, excess, factor, points=_MOST_POINTS)
+        region, excess = self._region(space), mean - self._at_nodes(space)
+        weights, mu, sigma = pointwise_law(region, excess, factor, points=_MOST_POINTS)
         return float(weights @ probability_above_zero(mu, sigma))
 
 
@@ -92,24 +109,30 @@ def _positive_fractions(values: np.ndarray, radii: np.ndarray | None = None) -> 
     return fractions
 
 
-def _positive_measure(mesh: Mesh) -> Callable[[np.ndarray], np.ndarray]:
-    """The map from P1 functions X, as columns, to the exact measures of {X > 0}."""
-    corners = mesh.dim + 1
+def _positive_measure(
+    mesh: Mesh, cells: np.ndarray, points: np.ndarray, volumes: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from P1 functions X, as columns, to the exact measures of {X > 0}.
+
+    The functions are on some simplices in a mesh. ``cells`` has the rows of their corners' values,
+    and ``points`` those corners' coordinates, of shape (simplices, corners, d).
+    """
+    corners = cells.shape[1]
     incidence = csr(
         (
-            np.ones(mesh.cells.size, np.int8),
-            mesh.cells.ravel(),
-            np.arange(0, mesh.cells.size + 1, corners),
-        )
+            np.ones(cells.size, np.int8),
+            cells.ravel(),
+            np.arange(0, cells.size + 1, corners),
+        ),
+        (len(cells), cells.max(initial=-1) + 1),
     )
-
-    radii = mesh.points[mesh.cells, 0] if mesh._is_revolved else None
-    volumes = mesh.volumes * mesh._circumference(mesh.points[mesh.cells].mean(axis=1).T)
+    radii = points[:, :, 0] if mesh._is_revolved else None
+    volumes = volumes * mesh._circumference(points.mean(axis=1).T)
 
     def measure(values: np.ndarray) -> np.ndarray:
         positives = incidence @ (values > 0).view(np.int8)
         cell, sample = np.nonzero((positives > 0) & (positives < corners))
-        at_corners = values[mesh.cells[cell], sample[:, None]]
+        at_corners = values[cells[cell], sample[:, None]]
         cut = volumes[cell] * _positive_fractions(
             at_corners, None if radii is None else radii[cell]
         )

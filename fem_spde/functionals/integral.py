@@ -12,7 +12,9 @@ from ..errors import InputError, warn
 from ..linalg.products import product
 from ..model.given.entries import EntryFunction
 from ..model.given.signatures import require_arguments
-from .base import BaseFunctional, Evaluator, Level
+from ..model.places import Where
+from .base import Evaluator, Level
+from .located import Located, summed_over_ranks
 from .pointwise import pointwise_law
 
 _BATCH_VALUES, _VALUES = 2**18, 2**21  # a block that stays in the cache, and one of 16 MB
@@ -22,35 +24,55 @@ _TAIL = 12.0  # standard deviations, beyond which the normal law has the mass 4e
 
 
 @dataclass(frozen=True)
-class Integral(BaseFunctional):
-    """The integral ∫ f(X(x)) dx over the domain, by quadrature.
+class Integral(Located):
+    """The integral ∫ f(X(x)) dx, by quadrature.
 
     Args:
-        f: A function that works on arrays entry by entry, such as ``np.exp``.
+        f: A function that works on arrays entry by entry, such as ``np.exp``. By default the
+            integral is that of X itself.
+        where: A group of cells or of facets, a list of groups, or a function of x that returns
+            booleans. By default it is the whole domain.
     """
 
-    f: Callable[[np.ndarray], ArrayLike]
+    f: Callable[[np.ndarray], ArrayLike] | None = None
+    where: Where = None
 
     def __post_init__(self) -> None:
-        require_arguments("f of Integral", self.f, "values")
+        super().__post_init__()
+        if self.f is not None:
+            require_arguments("f of Integral", self.f, "values")
+
+    @property
+    def _is_linear(self) -> bool:  # type: ignore[override]
+        return self.f is None
 
     def _f(self) -> EntryFunction:
-        return EntryFunction("f of the functional Integral", self.f)
+        return EntryFunction(
+            "f of the functional Integral", np.positive if self.f is None else self.f
+        )
 
     def _on(self, level: Level) -> Evaluator:
-        part, _ = level.space.own_part
-        rule, f = part.forms.quadrature, self._f()
-        weights = rule.weights * part.mesh._circumference(rule.x)
+        space, f = level.space, self._f()
+        if self.where is None:
+            rule = (part := space.own_part[0]).forms.quadrature
+            basis, weights = rule.basis, rule.weights * part.mesh._circumference(rule.x)
+        else:
+            is_mine, basis = space.own_rows((rule := self._region(space).rule).basis)
+            weights = rule.weights[is_mine]
 
         def evaluate(values: np.ndarray) -> np.ndarray:
-            blocks = min(len(values) // 8, len(values) * len(rule.weights) // _BATCH_VALUES) + 1
-            parts = (product(rule.basis, part.T) for part in np.array_split(values, blocks))
+            if not len(weights):
+                return np.zeros(len(values))
+            blocks = min(len(values) // 8, len(values) * len(weights) // _BATCH_VALUES) + 1
+            parts = (product(basis, part.T) for part in np.array_split(values, blocks))
             return np.concatenate([weights @ f(part) for part in parts])
 
-        return level.space.summed(evaluate)
+        return space.summed(evaluate) if self.where is None else summed_over_ranks(space, evaluate)
 
     def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
-        return _expected_integral(self._f(), *pointwise_law(space.node_mesh, mean, factor))
+        if self.f is None:
+            return float(self(mean[None], space.mesh)[0])
+        return _expected_integral(self._f(), *pointwise_law(self._region(space), mean, factor))
 
     def _survives_white_noise(self) -> bool:
         """Whether f is a straight line. All scales are tested, since X may have any unit."""

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 
 from ..assembly.space import Space
 from ..errors import finite_number
-from .base import BaseFunctional, Evaluator, Level
+from .base import Weighted
 
 
 @dataclass(frozen=True)
-class PointValue(BaseFunctional):
+class PointValue(Weighted):
     """The value of X at a point, interpolated in the cell that holds it.
 
     Args:
@@ -27,11 +27,4 @@ class PointValue(BaseFunctional):
         object.__setattr__(self, "point", coordinates)
 
     def _row(self, space: Space) -> sp.csr_array:
-        """The weights of the nodes in the value, of shape (1, nodes)."""
         return space.evaluation(np.array([self.point]), "point")
-
-    def _on(self, level: Level) -> Evaluator:
-        return level.space.linear(self._row(level.space))
-
-    def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
-        return float((self._row(space) @ mean)[0])

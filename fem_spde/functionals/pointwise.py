@@ -5,35 +5,37 @@ from itertools import permutations
 import numpy as np
 
 from ..assembly.quadrature import reference_rule
-from ..geometry.mesh import Mesh
+from ..assembly.regions import Region
 
 _BLOCK = 2**21  # entries of the factor: 16 MB
 
 
 def pointwise_law(
-    mesh: Mesh, mean: np.ndarray, factor: np.ndarray, points: int = 0
+    region: Region, mean: np.ndarray, factor: np.ndarray, points: int = 0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Quadrature weights, and the mean and the deviation of X at the quadrature points.
+    """Quadrature weights in a region, and the mean and the deviation of X at their points.
 
     X is ``mean + factor ξ``, and all three results are flat arrays with an entry for each point.
     The standard rule is subdivided for as long as that gives at most ``points`` points.
     """
-    barycentric, weights = reference_rule(mesh.dim)
-    corners = np.eye(mesh.dim + 1)
-    counts = np.arange(1, mesh.dim + 2)[:, None]
+    mesh, pieces, dim = region.mesh, region.pieces, region.pieces.dim
+    barycentric, weights = reference_rule(dim)
+    corners, counts = np.eye(dim + 1), np.arange(1, dim + 2)[:, None]
     # The barycentric subdivision, which keeps the rule symmetric.
-    pieces = [np.cumsum(order, axis=0) / counts for order in permutations(corners)]
-    while len(mesh.cells) * len(weights) * len(pieces) <= points:
-        barycentric = np.vstack([barycentric @ piece for piece in pieces])
-        weights = np.tile(weights, len(pieces)) / len(pieces)
+    parts = [np.cumsum(order, axis=0) / counts for order in permutations(corners)]
+    while dim and len(pieces) * len(weights) * len(parts) <= points:
+        barycentric = np.vstack([barycentric @ part for part in parts])
+        weights = np.tile(weights, len(parts)) / len(parts)
     products = np.einsum("qi,qk->ikq", barycentric, barycentric).reshape(corners.size, -1)
-    variances = []
-    for cells in np.array_split(mesh.cells, len(mesh.cells) * factor.shape[1] // _BLOCK + 1):
-        local = factor[cells]
-        variances.append((local @ local.transpose(0, 2, 1)).reshape(-1, corners.size) @ products)
-    radii = (mesh.points[mesh.cells, 0] @ barycentric.T).reshape(1, -1)
-    return (
-        np.outer(mesh.volumes, weights).ravel() * mesh._circumference(radii),
-        (mean[mesh.cells] @ barycentric.T).ravel(),
-        np.sqrt(np.vstack(variances).clip(min=0)).ravel(),
-    )
+    simplices, variances = pieces.simplices[pieces.owner], []
+    for rows in np.array_split(np.arange(len(pieces)), len(pieces) * factor.shape[1] // _BLOCK + 1):
+        local, inner = factor[simplices[rows]], pieces.corners[rows]
+        covariances = inner @ (local @ local.transpose(0, 2, 1)) @ inner.transpose(0, 2, 1)
+        variances.append(covariances.reshape(-1, corners.size) @ products)
+
+    def at_points(values: np.ndarray) -> np.ndarray:
+        return (np.einsum("nck,nk->nc", pieces.corners, values[simplices]) @ barycentric.T).ravel()
+
+    rings = mesh._circumference(at_points(mesh.points[:, 0])[None])
+    deviations = np.sqrt(np.vstack(variances).clip(min=0)).ravel()
+    return np.outer(pieces.volumes, weights).ravel() * rings, at_points(mean), deviations

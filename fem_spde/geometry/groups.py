@@ -52,6 +52,10 @@ class Group:
         return f"Group({self.name!r}, number={self.number}, dim={self.dim}, {count} simplices)"
 
 
+#: What names a group: its name, its number, or the same group of any level.
+Key = str | int | Group
+
+
 @dataclass(frozen=True, eq=False)
 class Renumbering:
     """Renumbers groups from the given ``points`` to the vertices, the points that cells use.
@@ -129,11 +133,14 @@ def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
     return positions_among(simplices, others) >= 0
 
 
-def groups_named(groups: Sequence[Group], key: str | int) -> list[Group]:
+def groups_named(groups: Sequence[Group], key: Key) -> list[Group]:
     """The groups whose name or number is ``key``.
 
     If there are none, the case of a name is ignored, and "name=number" is understood too.
     """
+    if isinstance(key, Group):
+        label = key.name, key.number, key.dim
+        return [group for group in groups if (group.name, group.number, group.dim) == label]
     exact = [group for group in groups if key in (group.name, group.number)]
     folded = str(key).casefold()
     return exact or [
@@ -161,7 +168,7 @@ def listed(groups: Sequence[Group]) -> str:
     return ", ".join(shown) + f" and {len(groups) - len(shown)} more" * (len(groups) > len(shown))
 
 
-def shared_number(groups: Sequence[Group], key: str | int, dim: int) -> str | None:
+def shared_number(groups: Sequence[Group], key: Key, dim: int) -> str | None:
     """A message if ``key`` is the number of several different groups, and otherwise None.
 
     Two arrays of tags in one file may well use the same numbers.
@@ -181,7 +188,7 @@ def shared_number(groups: Sequence[Group], key: str | int, dim: int) -> str | No
     )
 
 
-def _no_match(groups: Sequence[Group], key: str | int, dim: int, subject: str) -> InputError:
+def _no_match(groups: Sequence[Group], key: Key, dim: int, subject: str) -> InputError:
     """The error for a key that names no group of this dimension, with those that exist."""
     wanted = f"physical group of {_KINDS[dim]}"
     fitting = [group for group in groups if group.dim == dim]
@@ -201,8 +208,25 @@ def _no_match(groups: Sequence[Group], key: str | int, dim: int, subject: str) -
     return InputError(f"{subject} matches no {wanted}. {offer}{hint}")
 
 
+def dimension_of(groups: Sequence[Group], key: Key, subject: str) -> int:
+    """The dimension of the groups that ``key`` names, where any would do.
+
+    A name means the same part in all dimensions, so the highest is taken. A number does not.
+    """
+    if not (named := groups_named(groups, key)):
+        offer = f"has: {listed(groups)}" if groups else f"has no groups. {_WHERE_FROM}"
+        raise InputError(f"{subject} matches no physical group. The mesh {offer}")
+    dims = sorted({group.dim for group in named})
+    if len(dims) > 1 and not isinstance(key, str):
+        raise InputError(
+            f"{subject} could mean a group of {' or of '.join(_KINDS[dim] for dim in dims)}. Give "
+            f"its name, or mesh.group({key}, dim={dims[-1]})."
+        )
+    return dims[-1]
+
+
 def members(
-    groups: Sequence[Group], key: str | int, dim: int, subject: str, warns: bool = True
+    groups: Sequence[Group], key: Key, dim: int, subject: str, warns: bool = True
 ) -> np.ndarray:
     """The vertices of all simplices in the groups that ``key`` names, of shape (k, dim + 1).
 

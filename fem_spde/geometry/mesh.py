@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compat import dolfinx
-from ..errors import InputError, blaming, warn
+from ..errors import InputError, blaming, warn, whole_number
 from .checks import check_tiling, check_unattached
 from .frame import Frame
-from .groups import Group, Renumbering
+from .groups import Group, Renumbering, dimension_of, groups_named, members
 from .outline import Outline
 from .reading.dolfinx_mesh import gather
 from .reading.elements import Elements
@@ -218,6 +218,22 @@ class Mesh:
         """The vertices of the facets that belong to one cell only, of shape (k, d)."""
         facets = facets_of(np.sort(self.cells, axis=1))
         return read_only(facets[unmatched(row_keys(facets))])
+
+    def group(self, key: str | int, dim: int | None = None) -> Group:
+        """The physical group with a name or a number.
+
+        Args:
+            key: Its name or its number.
+            dim: Its dimension, which is needed only if groups of several have that number.
+        """
+        subject = f"group({key!r})"
+        dim = dimension_of(self.groups, key, subject) if dim is None else dim
+        members(self.groups, key, whole_number("dim", dim, minimum=0), subject, warns=False)
+        first, *others = groups_named([each for each in self.groups if each.dim == dim], key)
+        if others:
+            example = f"{first.name}={first.number}"
+            raise InputError(f"{subject} means several groups. Choose one, as in {example!r}.")
+        return first
 
     @property
     def _plain(self) -> "Mesh":

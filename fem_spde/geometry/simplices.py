@@ -136,6 +136,11 @@ def positions_among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.where(np.append(theirs, -1)[found] == own, found, -1)
 
 
+def distinct(simplices: np.ndarray) -> np.ndarray:
+    """Some simplices in their order, without those that repeat an earlier one."""
+    return simplices[np.sort(np.unique(row_keys(np.sort(simplices, axis=1)), return_index=True)[1])]
+
+
 def facets_of(cells: np.ndarray) -> np.ndarray:
     """All facets, cell by cell: row c (d + 1) + k is cell c without its vertex k."""
     size = cells.shape[1]

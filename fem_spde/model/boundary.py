@@ -3,21 +3,19 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..errors import InputError, finite_number, unwrapped
+from ..errors import InputError, finite_number
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import in_space
 from .clock import Clock
 from .coefficients import Coefficient, Scalar
 from .covariance import checked_covariance
+from .places import Selection, Where, frozen, selection_of
 from .sums import mean_of, on_clock, series_in
 
-Where = Callable[[np.ndarray], ArrayLike] | str | int | None
 _TRANSFER = "the coefficient of Robin"
 
 
@@ -40,16 +38,6 @@ class _OnWall(Coefficient):
         return super().__call__(x.clip(*self._box), t)
 
 
-def _checked_place(where: Where) -> Any:
-    """A condition's ``where`` as a coefficient, a group's name or number, or None."""
-    place = Coefficient("where", where, timed=False) if callable(where) else unwrapped(where)
-    if isinstance(place, bool) or not isinstance(place, Coefficient | str | Integral | None):
-        raise InputError(
-            f"where must be a function of x, or a physical group's name or number, not {where!r}"
-        )
-    return place
-
-
 @dataclass(frozen=True)
 class _Condition:
     """The base of the conditions, with a checked value or flux and a checked ``where``.
@@ -60,11 +48,12 @@ class _Condition:
 
     _given: Any = field(init=False, repr=False, compare=False)
     _datum: Coefficient = field(init=False, repr=False, compare=False)
-    _place: Coefficient | str | int | None = field(init=False, repr=False, compare=False)
+    _place: Selection = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         self._read_data(lambda value, name: value)
-        vars(self).update(_place=_checked_place(vars(self)["where"]))
+        where = vars(self)["where"]
+        vars(self).update(where=frozen(where), _place=selection_of(where))
 
     @property
     def _data(self) -> dict[str, Any]:
@@ -96,9 +85,9 @@ class Dirichlet(_Condition):
 
     Args:
         value: A number, f(x), f(x, t), a ``TimeSeries`` or a ``Random``.
-        where: A predicate of x, or a physical group's name or number. By default, all of the
-            boundary that no other condition selects. The group may also be of faces, lines or
-            points inside the domain.
+        where: A predicate of x, a physical group's name or number, or a list of groups. By default,
+            all of the boundary that no other condition selects. A group may also be of faces, lines
+            or points inside the domain.
     """
 
     value: Scalar = 0.0
@@ -115,9 +104,8 @@ class Neumann(_Condition):
 
     Args:
         flux: A number, f(x), f(x, t), a ``TimeSeries`` or a ``Random``.
-        where: A predicate of x, or a physical group's name or number. By default, all of the
-            boundary that no other condition selects. On a group of faces, lines or points inside
-            the domain, the flux is a source for each unit of area or of length, or for each point.
+        where: As for ``Dirichlet``. On a group of faces, lines or points inside the domain, the
+            flux is a source for each unit of area or of length, or for each point.
         noise: The covariance of a further flux that is white in time, and scaled by the problem's
             ``noise_scale``.
     """
@@ -143,8 +131,7 @@ class Robin(_Condition):
         coefficient: The transfer coefficient, which must not be negative: a number, f(x), f(x, t)
             or a ``TimeSeries``.
         value: The value that X is pulled towards: any of those, or a ``Random``.
-        where: A predicate of x, or the name or number of a physical group of boundary facets. By
-            default, all of the boundary that no other condition selects.
+        where: As for ``Dirichlet``, but only on the boundary.
     """
 
     coefficient: Scalar
@@ -185,7 +172,7 @@ class Contact:
 
     Args:
         conductance: A number or f(x), which must not be negative.
-        where: The name or the number of a physical group of inner facets, or a predicate of x that
+        where: A physical group of inner facets, a list of such groups, or a predicate of x that
             holds on them.
     """
 
@@ -195,12 +182,12 @@ class Contact:
     _place: Any = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if (place := _checked_place(self.where)) is None:
+        if (place := selection_of(self.where)) is None:
             raise InputError("Contact needs a where, such as the name of a group of inner facets")
         conductance = _Transfer("the conductance of Contact", self.conductance, timed=False)
         if conductance.is_constant:
             conductance(np.zeros((3, 1)))  # refuses a negative number at once
-        vars(self).update(_place=place, _conductance=conductance)
+        vars(self).update(where=frozen(self.where), _place=place, _conductance=conductance)
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.groups import among, groups_named, members
+from ..geometry.groups import Key, among, groups_named, members
 from ..geometry.mesh import Mesh
 from ..geometry.outline import Outline
-from ..geometry.simplices import in_space
+from ..geometry.simplices import distinct, in_space
 from ..geometry.twins import Twins, leaders
 from .boundary import Condition, Contact, Dirichlet, Neumann, Periodic, Robin
 from .coefficients import Coefficient
@@ -25,7 +24,7 @@ _HEIGHTS = np.linspace(-1, 1, 17)
 _NO_WALL = Neumann()  # takes the facets on an axis or a joint from all other conditions
 
 
-def _in_group(mesh: Mesh, condition: Condition, where: str | int) -> tuple[np.ndarray, np.ndarray]:
+def _in_group(mesh: Mesh, condition: Condition, where: Key) -> tuple[np.ndarray, np.ndarray]:
     """Whether each boundary facet is in a group, and the group's other simplices.
 
     Those are facets inside the domain, or edges or vertices. Robin may not have any.
@@ -48,6 +47,13 @@ def _in_group(mesh: Mesh, condition: Condition, where: str | int) -> tuple[np.nd
             "there. Give its outer part a group of its own, or use Contact for a joint."
         )
     return among(mesh.boundary_facets, simplices), inner
+
+
+def _inner_parts(mesh: Mesh, condition: Condition, keys: Sequence[Key]) -> list[np.ndarray]:
+    """For each dimension, the simplices of some groups that are no boundary facets, each once."""
+    parts = [x for key in keys if len(x := _in_group(mesh, condition, key)[1])]
+    widths = sorted({part.shape[1] for part in parts})
+    return [distinct(np.vstack([x for x in parts if x.shape[1] == width])) for width in widths]
 
 
 def evaluated(where: Predicate, points: np.ndarray) -> np.ndarray:
@@ -115,7 +121,12 @@ def _matches(mesh: Mesh, condition: Condition | Periodic, x: np.ndarray | None) 
     if (place := condition._place) is None:
         return np.ones((len(mesh.boundary_facets), 1), dtype=bool)
     if not isinstance(place, Coefficient):
-        return _in_group(mesh, condition, place)[0][:, None]
+        return np.any([_in_group(mesh, condition, key)[0] for key in place], axis=0)[:, None]
+    return on_boundary(place, mesh, x)
+
+
+def on_boundary(place: Coefficient, mesh: Mesh, x: np.ndarray | None = None) -> np.ndarray:
+    """Whether a predicate selects each boundary facet, in the shapes of ``_matches``."""
     where, wall = place.on(mesh), mesh._outline
     straight, chords = _selected(where, wall)
     inherited = np.zeros(len(chords), dtype=bool)
@@ -192,9 +203,8 @@ def claims(conditions: Sequence[Condition | Periodic | Contact], mesh: Mesh) -> 
     outer, inner = [], []
     for index, condition in enumerate(ordered):
         place: Any = getattr(condition, "_place", None)
-        is_group = isinstance(place, str | Integral)
-        if is_group and len(simplices := _in_group(mesh, condition, place)[1]):
-            inner.append((condition, simplices))
+        if isinstance(place, tuple) and (parts := _inner_parts(mesh, condition, place)):
+            inner += [(condition, simplices) for simplices in parts]
         elif index and index not in owner and condition is not _NO_WALL:
             taken = owner[_matches(mesh, condition, x=None)[:, 0]]
             if len(taken) and ordered[taken.min()] is _NO_WALL:

@@ -16,7 +16,7 @@ from .spde import SPDE
 def _selected(contact: Contact, mesh: Mesh, facets: np.ndarray) -> np.ndarray:
     """A mask of the inner ``facets`` that a contact is on."""
     if not callable(place := contact._place):
-        group = members(mesh.groups, place, mesh.dim - 1, f"where={place!r}")
+        group = np.vstack([members(mesh.groups, x, mesh.dim - 1, f"where={x!r}") for x in place])
         if among(group, mesh.boundary_facets).any():
             raise InputError(
                 f"{contact!r} must be inside the domain, but its group is on a wall too"

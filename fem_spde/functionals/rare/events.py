@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...assembly.space import Space
 from ...parallel.streams import probe_stream
@@ -113,7 +114,10 @@ class Event:
 
         terms, space = sorted(terms), process.law.space
         bound = (self.threshold - outer.offset) / scale / (len(terms) if is_sum else 1)
-        if inner.members:
+        if (matrix := self.inner._candidates(space)) is not None:
+            blocks = _at_points(process, matrix, bound, terms)
+            space = Space(space.mesh)  # all ranks hold these faces
+        elif inner.members:
             blocks = [b for j, w in terms for b in _at_nodes(process, inner, bound, j, w)]
         else:
             size = max(
@@ -155,6 +159,29 @@ def _at_nodes(process: Process, shape: Shape, bound: float, j: int, w: float) ->
     return blocks
 
 
+def _at_points(
+    process: Process, matrix: sp.csr_array, bound: float, terms: list[tuple[int, float]]
+) -> list[Block]:
+    """The faces w f(X_j) > bound of each term (j, w), for an extreme f of some rows of a matrix."""
+    nodes = np.unique(matrix.indices)
+    weights = matrix[:, nodes]
+
+    def of_fields(columns: np.ndarray) -> np.ndarray:
+        return weights @ process.law.space.rows_at(columns, nodes)
+
+    rows = _rows_by_time(process, of_fields)
+    return [
+        Block(j, rows(j), w, bound - w * (matrix @ process.mean[j]), of_fields) for j, w in terms
+    ]
+
+
+def _rows_by_time(process: Process, of_fields: Evaluator) -> Callable[[int], np.ndarray]:
+    """A linear map of the basis at each time. Times that share a basis share the result."""
+    bases = {id(link.basis): link.basis for link in process.links}
+    rows: Callable[[int], np.ndarray] = cache(lambda key: of_fields(bases[key]))
+    return lambda j: rows(id(process.links[j].basis))
+
+
 def _of_linear(
     process: Process,
     f: Evaluator,
@@ -177,13 +204,11 @@ def _of_linear(
         values = [f((columns[:, part] * factors[part]).T) for part in parts]
         return ((np.concatenate([[], *values]) - offset) / factors)[None]
 
-    # Times that share a basis share its row.
-    bases = {id(link.basis): link.basis for link in process.links}
-    rows: Callable[[int], np.ndarray] = cache(lambda key: of_fields(bases[key]))
+    rows = _rows_by_time(process, of_fields)
     return [
         Block(
             time=j,
-            rows=rows(id(process.links[j].basis)),
+            rows=rows(j),
             weight=w,
             gaps=bound - w * f(process.mean[j, space.held][None]),
             of_fields=of_fields,
