@@ -23,6 +23,7 @@ dependencies:
   - pandas
   - pytest
   - pytest-xdist
+  - xarray
   - pip
   - pip:
       - --editable .

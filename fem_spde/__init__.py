@@ -1,9 +1,11 @@
 """Covariance-based Monte Carlo and multilevel Monte Carlo for linear stochastic PDEs."""
 
 from . import compat as _compat  # noqa: F401  (first, so that a missing dolfinx is explained)
+from .api.contributions import contributions
 from .api.estimate import mc, mlmc
 from .api.fields import GaussianField, GaussianPair
 from .api.history import GaussianHistory
+from .api.problem import SPDE
 from .api.run import Result
 from .api.solve import Trajectories, sample_paths, solve, solve_history, solve_pair
 from .errors import AccuracyWarning, Error, InputError, LimitError, SolverError, StorageError
@@ -12,11 +14,13 @@ from .functionals.average import Average
 from .functionals.custom import Form, Functional
 from .functionals.exceedance import ExceedanceArea
 from .functionals.exceeds import Exceeds
+from .functionals.flux import Flux
 from .functionals.integral import Integral
 from .functionals.maximum import Maximum, Minimum
 from .functionals.norm import SquaredNorm
 from .functionals.over_time import OverTime
 from .functionals.point_value import PointValue
+from .functionals.statistics import Quantile, StandardDeviation, TailMean
 from .geometry.domains import Box, Interval, Polygon, Polyhedron, Rectangle
 from .geometry.groups import Group
 from .geometry.levels import Hierarchy, Level
@@ -25,7 +29,6 @@ from .model.boundary import Contact, Dirichlet, Neumann, Periodic, Robin
 from .model.mesh_data import MeshData
 from .model.observations import Observations
 from .model.random_input import Random
-from .model.spde import SPDE
 from .model.time_series import TimeSeries
 from .noise.kernel import Kernel
 from .noise.matern import Matern
@@ -39,12 +42,13 @@ _take_back_sigpipe()
 __version__ = "0.1.0"
 
 __all__ = [
-    "SPDE", "AccuracyWarning", "Average", "Box", "Contact", "Dirichlet", "Error", "ExceedanceArea", "Exceeds",
-    "Form", "Functional", "GaussianField", "GaussianHistory", "GaussianPair", "Group", "Hierarchy",
-    "InputError", "Integral", "Interval", "Kernel", "Level", "LimitError", "Matern", "Maximum",
-    "Mesh", "MeshData", "Minimum", "Modes", "Neumann", "Observations", "OverTime", "Periodic",
-    "PointValue", "Polygon", "Polyhedron", "Random", "Rectangle", "Result", "Robin", "SolverError",
-    "SquaredNorm", "StorageError", "TimeSeries", "Trajectories", "WhiteNoise", "limits", "mc",
-    "mlmc", "paper_mc_samples", "paper_mlmc_samples", "paper_steps", "sample_paths", "solve",
-    "solve_history", "solve_pair",
+    "SPDE", "AccuracyWarning", "Average", "Box", "Contact", "Dirichlet", "Error", "ExceedanceArea",
+    "Exceeds", "Flux", "Form", "Functional", "GaussianField", "GaussianHistory", "GaussianPair",
+    "Group", "Hierarchy", "InputError", "Integral", "Interval", "Kernel", "Level", "LimitError",
+    "Matern", "Maximum", "Mesh", "MeshData", "Minimum", "Modes", "Neumann", "Observations",
+    "OverTime", "Periodic", "PointValue", "Polygon", "Polyhedron", "Quantile", "Random",
+    "Rectangle", "Result", "Robin", "SolverError", "SquaredNorm", "StandardDeviation",
+    "StorageError", "TailMean", "TimeSeries", "Trajectories", "WhiteNoise", "contributions",
+    "limits", "mc", "mlmc", "paper_mc_samples", "paper_mlmc_samples", "paper_steps", "sample_paths",
+    "solve", "solve_history", "solve_pair",
 ]  # fmt: skip

@@ -60,7 +60,7 @@ class RandomOperators(Operators):
         return 0.0 * self._source
 
     wall_mass = wall_load
-    diffusivity = on_nodes = None  # no scheme uses them
+    diffusivity = on_nodes = channels = flow_through = start_from = None  # no scheme uses them
 
 
 def euler(operators, steps):

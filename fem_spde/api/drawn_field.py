@@ -1,8 +1,5 @@
 """The field that ``solve`` returns if the noise is too rough and the mesh too fine for a law."""
 
-import math
-from typing import Any
-
 import numpy as np
 
 from ..errors import LimitError, whole_number
@@ -12,6 +9,7 @@ from ..output import xdmf
 from ..output.archive import PathLike
 from ..sampling.paths.paths import Paths
 from .fields import GaussianField, draw_samples
+from .origin import Origin
 
 _FOR_PICTURES = 50  # samples, which give a deviation to a tenth
 
@@ -29,6 +27,8 @@ class DrawnField(GaussianField):
             method="paths",
             solver=paths.solver,
             _has_no_limit=paths.level.has_no_limit,
+            _time=paths.level.operators.end_time,
+            _origin=Origin.of(paths.level),
             _paths=paths,
         )
 
@@ -46,8 +46,11 @@ class DrawnField(GaussianField):
         return draw_samples(self._paths, [self.mesh], n, seed)[0]
 
     def expectation(self, functional: object) -> float:
-        """The expectation of a ``PointValue``, which needs the mean alone. Others are refused."""
-        if isinstance(functional := as_functional(functional), PointValue):
+        """The expectation of a linear functional, which needs the mean alone. Others fail."""
+        functional = as_functional(functional, may_be_statistic=True)
+        if isinstance(functional, PointValue) or (
+            functional._is_linear and not functional._reads_inputs
+        ):
             return float(functional(self.mean[None], self.mesh)[0])
         return super().expectation(functional)
 
@@ -56,16 +59,11 @@ class DrawnField(GaussianField):
         drawn = {f"sample_{k}": values for k, values in enumerate(self.sample(samples, seed))}
         xdmf.write(path, self.mesh, [(None, {"mean": self.mean, **drawn})])
 
-    def plot(
-        self, samples: int = 2, seed: int | None = 0, axis: str = "z", at: float | None = None
-    ) -> Any:
-        """The figure of a ``GaussianField``, with an estimate of the deviation."""
+    def _to_plot(self, samples: int, seed: int | None) -> tuple[np.ndarray, np.ndarray, str]:
         drawn = self.sample(max(whole_number("samples", samples, minimum=0), _FOR_PICTURES), seed)
-        std = np.sqrt(np.mean((drawn - self.mean) ** 2, axis=0))
-        figure = self._figure(std, drawn[:samples], axis, at)
-        error = 1 / math.sqrt(2 * len(drawn))
-        figure.supxlabel(f"the deviation is estimated from {len(drawn)} samples, to {error:.0%}")
-        return figure
+        std, error = np.sqrt(np.mean((drawn - self.mean) ** 2, axis=0)), (2 * len(drawn)) ** -0.5
+        note = f"the deviation is estimated from {len(drawn)} samples, to {error:.0%}"
+        return std, drawn[:samples], note
 
     def __repr__(self) -> str:
         return f"<GaussianField on {self.mesh!r}: mean and samples by paths>"

@@ -14,6 +14,7 @@ from ..assembly.space import Space
 from ..errors import InputError, finite_number, one_of, warn, whole_number
 from ..functionals.custom import as_functional
 from ..functionals.exceedance import ExceedanceArea, probability_above_zero
+from ..functionals.flux import Flux
 from ..functionals.point_value import PointValue
 from ..geometry.mesh import Mesh
 from ..linalg.row_file import RowFile, row_blocks
@@ -25,8 +26,10 @@ from ..model.mesh_data import MeshData
 from ..model.observations import Observations
 from ..moments.law import Law, Link
 from ..noise.nodal import NodalModes
-from ..output import plots, saved_field, xdmf
+from ..output import saved_field, tables, xdmf
 from ..output.archive import PathLike
+from ..output.plots.fields import plot_curves, plot_maps
+from ..output.plots.panels import FROM_ABOVE, Labels, View, checked_view
 from ..parallel.communicator import ALONE
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
@@ -35,7 +38,9 @@ from ..sampling.joint import JointLaw
 from ..sampling.paths.paths import Paths
 from ..sampling.posterior import Posterior
 from ..sampling.sampler import plain_batches
+from .at_points import AtPoints, FieldAtPoints
 from .conditioning import checked, principal_factor, stand_in_for_lost
+from .origin import Origin, mean_flows
 from .question import require_observations
 
 
@@ -87,6 +92,7 @@ class GaussianField:
     _time: float | None = None  # the time of the law, if it is known
     _clock: Clock = Clock()  # noqa: RUF009  (it is frozen)
     _random_inputs: frozenset[int] = frozenset()  # which tell the inputs that have driven it
+    _origin: Origin | None = None
 
     def _as_initial(self) -> tuple[MeshData, Covariance | None]:
         """The field's mean and covariance, as the initial value of another problem."""
@@ -123,6 +129,14 @@ class GaussianField:
         """The dense covariance matrix of the vertex values, of shape (vertices, vertices)."""
         return _dense("a covariance matrix", self.factor, self.factor)
 
+    def at(self, points: object) -> AtPoints:
+        """The law at some points, with ``mean``, ``std``, ``variance`` and ``covariance()``.
+
+        Args:
+            points: Their coordinates, of shape (n, d), or those of one. In 1D numbers will do.
+        """
+        return FieldAtPoints(self, points)
+
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """Draw independent samples, of shape (n, vertices).
 
@@ -136,10 +150,15 @@ class GaussianField:
         """The expectation E φ(X), without sampling.
 
         Args:
-            functional: A ``SquaredNorm``, ``PointValue``, ``Integral`` or ``ExceedanceArea``. Any
-                other functional needs ``mc`` or ``mlmc``.
+            functional: A ``PointValue``, ``Average``, ``Flux``, ``SquaredNorm``, ``Integral`` or
+                ``ExceedanceArea``, or a statistic of one of the first two. Any other functional
+                needs ``mc`` or ``mlmc``, unless the field is not random.
         """
-        functional = as_functional(functional)
+        functional = as_functional(functional, may_be_statistic=True)
+        if isinstance(functional, Flux):
+            return float(
+                mean_flows(self._origin, functional, [self._time or 0.0], self.mean[None])[0]
+            )
         value = functional._expectation(Space(self.mesh), self.mean, self._rows)
         # The expectation of a point value is the mean's, which the noise does not touch.
         is_exposed = self._has_no_limit and not isinstance(functional, PointValue)
@@ -206,6 +225,7 @@ class GaussianField:
             _time=self._time,
             _clock=self._clock,
             _random_inputs=self._random_inputs,
+            _origin=self._origin and self._origin.conditioned(),
         )
 
     def log_likelihood(self, observations: Observations) -> float:
@@ -277,6 +297,18 @@ class GaussianField:
         function.name = name
         return function
 
+    @property
+    def _table(self) -> tables.Table:
+        return tables.Table("vertex", self.mesh.points, {"mean": self.mean, "std": self.std})
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with the coordinates, the mean and the deviation of each vertex."""
+        return tables.frame(self._table)
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset with the mean and the deviation at each vertex."""
+        return tables.dataset(self._table)
+
     def write_xdmf(self, path: PathLike, samples: int = 3, seed: int | None = 0) -> None:
         """Write the mean, the standard deviation, samples and the materials for ParaView.
 
@@ -289,24 +321,48 @@ class GaussianField:
         xdmf.write(path, self.mesh, [(None, {"mean": self.mean, "std": self.std, **drawn})])
 
     def plot(
-        self, samples: int = 2, seed: int | None = 0, axis: str = "z", at: float | None = None
+        self,
+        samples: int = 2,
+        seed: int | None = 0,
+        axis: str = "z",
+        at: float | None = None,
+        *,
+        surface: bool = False,
+        view: View = FROM_ABOVE,
+        label: str = "",
+        unit: str = "",
+        length_unit: str = "",
     ) -> Any:
         """A matplotlib figure of the mean, the standard deviation and samples.
+
+        A field that is not random is shown alone.
 
         Args:
             samples: The number of samples to show.
             seed: The seed of the samples.
             axis: In 3D, the coordinate that is constant on the slice shown: "x", "y" or "z".
             at: The value of that coordinate, by default the middle of the domain.
+            surface: In 3D, whether to show the solid's surface in place of a slice.
+            view: The elevation and the azimuth, in degrees, from which that is seen.
+            label, unit, length_unit: The name of X, its unit and that of lengths, for the axes.
         """
-        return self._figure(self.std, self.sample(samples, seed), axis, at)
-
-    def _figure(self, std: np.ndarray, samples: np.ndarray, axis: str, at: float | None) -> Any:
-        """The figure of ``plot``, for a given deviation and given samples."""
-        if self.mesh.dim == 1:
-            return plots.plot_curves(self.mesh, self.mean, std, samples)
         normal = "xyz".index(one_of("axis", axis, ("x", "y", "z")))
-        return plots.plot_maps(self.mesh, self.mean, std, samples, normal, at)
+        seen_from, labels = (
+            checked_view(view) if surface else None,
+            Labels(label, unit, length_unit),
+        )
+        std, drawn, note = self._to_plot(samples, seed)
+        if self.mesh.dim == 1:
+            figure = plot_curves(self.mesh, self.mean, std, drawn, labels)
+        else:
+            figure = plot_maps(self.mesh, self.mean, std, drawn, labels, (normal, at), seen_from)
+        if note:
+            figure.supxlabel(note)
+        return figure
+
+    def _to_plot(self, samples: int, seed: int | None) -> tuple[np.ndarray | None, np.ndarray, str]:
+        """The deviation, or None if there is none, some samples, and any note on the two."""
+        return self.std if self.rank else None, self.sample(samples, seed), ""
 
     def __repr__(self) -> str:
         accuracy = f"error about {self.error:.1e}" if self.error else "exact"

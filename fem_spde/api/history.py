@@ -10,22 +10,28 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, whole_number
+from ..functionals.custom import as_functional
+from ..functionals.flux import Flux
 from ..functionals.point_value import PointValue
 from ..geometry.mesh import Mesh
 from ..linalg.row_file import row_blocks
 from ..model.clock import Clock
 from ..model.observations import Observations
 from ..model.times import places
-from ..output import plots, saved_field, xdmf
+from ..output import saved_field, tables, xdmf
 from ..output.archive import PathLike
+from ..output.plots.fields import Readings, plot_over_time
+from ..output.plots.panels import Labels
 from ..parallel.communicator import ALONE
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
 from ..sampling.posterior import Posterior
 from ..sampling.process import Process
 from ..sampling.sampler import batch_size, plain_batches
+from .at_points import HistoryAtPoints
 from .conditioning import checked, principal_factor
 from .fields import GaussianField
+from .origin import Origin, mean_flows
 from .question import require_observations
 
 
@@ -41,6 +47,7 @@ class GaussianHistory:
     _has_no_limit: bool
     _clock: Clock = field(default_factory=Clock)
     _random_inputs: frozenset[int] = frozenset()
+    _origin: Origin | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -86,9 +93,7 @@ class GaussianHistory:
         basis = link.basis[vertices]
         return basis, link.lost[vertices] if self._given else basis[:, :0]
 
-    def _variance(
-        self, j: int, vertices: slice | np.ndarray, weights: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _variance(self, j: int, vertices: slice | np.ndarray, weights: Any = None) -> np.ndarray:
         """The variance at time j of some vertices' values, or of rows of ``weights`` on those."""
         basis, lost = (x if weights is None else weights @ x for x in self._rows(j, vertices))
         own = np.einsum("ik,ik->i", basis @ self._process.covariance(j), basis)
@@ -123,10 +128,45 @@ class GaussianHistory:
             _time=float(law.times[j]),
             _clock=self._clock,
             _random_inputs=self._random_inputs,
+            _origin=self._origin,
         )
 
     def __iter__(self) -> Iterator[GaussianField]:
         return map(self.__getitem__, range(len(self)))
+
+    def at(self, points: object) -> HistoryAtPoints:
+        """The law at some points at all times, with ``mean``, ``std`` and ``covariance()``.
+
+        Args:
+            points: Their coordinates, of shape (n, d), or those of one. In 1D numbers will do.
+        """
+        return HistoryAtPoints(self, points)
+
+    def expectation(self, functional: object) -> np.ndarray:
+        """The expectation of a functional at each time, of shape (times,), without sampling.
+
+        Args:
+            functional: Any that ``GaussianField.expectation`` takes.
+        """
+        functional = as_functional(functional, may_be_statistic=True)
+        if isinstance(functional, Flux):
+            return mean_flows(self._origin, functional, self.times.tolist(), self.mean)
+        if functional._is_linear and functional._times is None:
+            return functional(self.mean, self.mesh)
+        return np.array([each.expectation(functional) for each in self])
+
+    @property
+    def _table(self) -> tables.Table:
+        when = self.times if (dates := self.dates) is None else dates
+        return tables.Table("vertex", self.mesh.points, {"mean": self.mean, "std": self.std}, when)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with the mean and the deviation for each time and vertex."""
+        return tables.frame(self._table)
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset with the mean and the deviation by time and vertex."""
+        return tables.dataset(self._table)
 
     def cross_covariance(self, i: int, j: int) -> np.ndarray:
         """The matrix Cov(X(times[i]), X(times[j])), of shape (vertices, vertices).
@@ -208,7 +248,8 @@ class GaussianHistory:
                 time. Impossible ones raise an ``InputError``, and very unlikely ones give a
                 warning.
         """
-        return replace(self, _process=checked(self._posterior(observations)))
+        origin = self._origin and self._origin.conditioned()
+        return replace(self, _process=checked(self._posterior(observations)), _origin=origin)
 
     def log_likelihood(self, observations: Observations) -> float:
         """The logarithm of the density of some readings, or −∞ if they are impossible.
@@ -262,20 +303,44 @@ class GaussianHistory:
         )
         xdmf.write(path, self.mesh, series)
 
-    def plot(self, point: Sequence[float] | float, samples: int = 2, seed: int | None = 0) -> Any:
+    def _readings_at(self, sensor: HistoryAtPoints) -> Readings | None:
+        """The readings that the history is conditioned on at one point, if there are any."""
+        if (given := self._given) is None:
+            return None
+        mesh, evaluation = self.mesh, self._process.law.space.evaluation
+        gaps = (given._matrix(evaluation) @ mesh.points) - sensor._weights @ mesh.points[
+            sensor._nodes
+        ]
+        if not (is_here := np.abs(gaps).max(axis=1) <= mesh._outline.blur).any():
+            return None
+        when = sensor._when[places(np.asarray(given.times)[is_here], self.times)]
+        return Readings(when, given.values[is_here], given.noise_std[is_here])
+
+    def plot(
+        self,
+        point: Sequence[float] | float,
+        samples: int = 2,
+        seed: int | None = 0,
+        *,
+        label: str = "",
+        unit: str = "",
+    ) -> Any:
         """A matplotlib figure of X at a point over time: its mean within a band, and samples.
+
+        A conditioned history also shows the readings of a sensor at that point.
 
         Args:
             point: The coordinates of a point in the domain. In 1D a number will do.
             samples: The number of samples to show.
             seed: The seed of the samples.
+            label, unit: The name of X and its unit, for the axis.
         """
-        row = (sensor := PointValue(point))._row(self._process.law.space)
-        variances = [self._variance(j, row.indices, row.data[None])[0] for j in range(len(self))]
-        mean, drawn = self.mean[:, row.indices] @ row.data, self._draw(samples, seed, row.indices)
-        name = f"X at ({', '.join(f'{x:g}' for x in np.ravel(sensor.point))})"
-        times = self.times if (dates := self.dates) is None else dates
-        return plots.plot_over_time(times, mean, np.sqrt(variances), drawn @ row.data, name)
+        sensor = self.at([PointValue(point).point])
+        drawn = self._draw(samples, seed, sensor._nodes) @ sensor._weights.toarray()[0]
+        title = f"{label or 'X'} at ({', '.join(f'{x:g}' for x in sensor.points[0])})"
+        std = sensor.std[:, 0] if self._process.law.rank else None
+        readings, labels = self._readings_at(sensor), Labels(label, unit)
+        return plot_over_time(sensor._when, sensor.mean[:, 0], std, drawn, readings, title, labels)
 
     def __repr__(self) -> str:
         times, error = self.times, self._process.law.error

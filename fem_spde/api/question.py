@@ -10,6 +10,7 @@ from ..estimation.term import Term
 from ..functionals.base import BaseFunctional
 from ..functionals.over_time import AmongTimes
 from ..model.clock import Clock
+from ..model.covariance import Timing
 from ..model.observations import Observations
 from ..model.spde import SPDE
 from ..model.times import merged, places, rising
@@ -43,9 +44,14 @@ def question_of(
     named = [times for times in own if times is not None]
     if given is not None and given.times is not None:
         named.append(given._times_up_to(end_time))
-    if not named or (every := np.concatenate(named)).min() == end_time:
-        at_end = np.zeros(len(given or ()), int)
-        return Question(given=given, places=at_end, needs_law=given is not None), list(functionals)
+    has_outputs = any(f._reads_inputs for f in functionals)
+    # Only a law at several times has the inputs among its coordinates, so they make it one.
+    reads_inputs = has_outputs and any(x.timing is Timing.MEMORY for x in problem._inputs)
+    if reads_inputs and not named:
+        named.append(np.array([end_time if end_time < math.inf else 0.0]))
+    if not named or ((every := np.concatenate(named)).min() == end_time and not reads_inputs):
+        at_end, needs_law = np.zeros(len(given or ()), int), has_outputs or given is not None
+        return Question(given=given, places=at_end, needs_law=needs_law), list(functionals)
     end = every.max() if end_time == math.inf else end_time
     seen = [np.array([end]) if times is None else times for times in own]
     read = np.empty(0) if given is None else given._times_up_to(end)
@@ -56,7 +62,8 @@ def question_of(
         AmongTimes(f, np.searchsorted(wanted, places(each, times)).tolist(), len(wanted), offset)
         for f, each, offset in zip(functionals, seen, offsets, strict=True)
     ]
-    return Question(times, wanted.tolist(), given, places(read, times), needs_law=True), placed
+    question = Question(times, wanted.tolist(), given, places(read, times), True, reads_inputs)
+    return question, placed
 
 
 def sampled_plainly(finest: Term, functional: BaseFunctional, column: int) -> Iterator[str]:

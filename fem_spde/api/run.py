@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence, Sized
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
-from ..errors import InputError, positive_number, whole_number
+from ..errors import InputError, one_of, positive_number, whole_number
 from ..estimation.adaptive import run_given, run_to_goal
 from ..estimation.diagnostics import summarise
 from ..estimation.estimator import Estimator
@@ -21,7 +21,9 @@ from ..model.observations import Observations
 from ..model.spde import SPDE
 from ..output.archive import PathLike
 from ..output.checkpoint import Checkpoint
-from ..output.plots import plot_levels
+from ..output.plots.estimates import plot_distribution, plot_levels
+from ..output.plots.panels import Labels
+from ..output.tables import optional
 from ..parallel.communicator import Communicator
 from ..parallel.streams import agreed_seed
 from ..resolution.adaptivity import adapted_mesh
@@ -52,9 +54,31 @@ Target = float | Sequence[float] | None
 class Result(Estimate):
     __doc__ = Estimate.__doc__
 
-    def plot(self) -> Any:
-        """A matplotlib figure of the mean, the variance, the samples and the cost on each level."""
-        return plot_levels(self)
+    def plot(self, kind: str | None = None, *, label: str = "", unit: str = "") -> Any:
+        """A matplotlib figure of the levels, or of the distribution behind a statistic.
+
+        Args:
+            kind: "levels" for the mean, the variance, the samples and the cost on each level. Or
+                "distribution", which is the default for a statistic such as a quantile.
+            label, unit: The functional's name and unit, for the axes of a distribution.
+        """
+        kinds = ("distribution", "levels") if self._distribution else ("levels",)
+        if one_of("kind", kind or kinds[0], kinds) == "levels" or self._distribution is None:
+            return plot_levels(self)
+        return plot_distribution(self, self._distribution, Labels(label, unit))
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each level. Its ``attrs`` hold the estimate."""
+        frame = optional("pandas").DataFrame([asdict(level) for level in self.levels])
+        names = "estimate", "standard_error", "bias", "rmse", "converged"
+        frame.index.name, frame.attrs = "level", {name: getattr(self, name) for name in names}
+        return frame
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset of the same."""
+        frame = self.to_dataframe()
+        dataset = optional("xarray").Dataset.from_dataframe(frame)
+        return dataset.assign_attrs(frame.attrs | {"converged": int(self.converged)})
 
 
 def _goal(rmse: Target, rtol: Target, functionals: int) -> Goal:
@@ -122,7 +146,7 @@ def _prepare_levels(estimator: Estimator, counts: list[int] | None, count: int |
     Only those levels are checked that are sure to be needed, or that cost no meshing.
     """
     levels = estimator.levels
-    if any(functional._event() for functional in estimator.functionals):
+    if any(f._event() or f._statistic for f in estimator.functionals):
         levels.prefer_laws(count or 1)
     for index in range(count or 1):
         if counts or index == 0:
@@ -168,7 +192,7 @@ def run_estimate(
     options, coupler = options_of(method, tol, _TRIM), chosen("coupling", coupling, COUPLINGS)
     kind, levels = chosen("sampler", sampler, SAMPLERS), _as_levels(levels)
     several = functional if isinstance(functional, list | tuple) else [functional]
-    if not (functionals := [as_functional(f) for f in several]):
+    if not (functionals := [as_functional(f, may_be_statistic=True) for f in several]):
         raise InputError("functional must not be an empty list")
 
     # When to stop: after given counts of samples, or at a goal, and within the limits.
@@ -184,6 +208,8 @@ def run_estimate(
     goal, most = (None, len(counts)) if counts else (_goal(rmse, rtol, len(functionals)), most)
     budget = math.inf if time_budget is None else duration("time_budget", time_budget)
 
+    if isinstance(problem, SPDE) and given is None and all(f._is_linear for f in functionals):
+        problem, kind = problem._without_noise(), SAMPLERS["covariance"]  # the mean will do
     discretise = discretiser(problem, solver, options if kind.may_distribute else None)
     question, functionals = question_of(functionals, given, problem)
     settings = Settings(options, coupler, comm, question)

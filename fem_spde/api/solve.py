@@ -21,6 +21,7 @@ from ..moments.law import Law
 from ..moments.methods import require_method_fits
 from ..moments.solve import solve_law
 from ..noise.representation import DEFAULT_TOL
+from ..output import tables
 from ..output.scratch import gather_to_file
 from ..parallel.communicator import Communicator, collective
 from ..parallel.progress import announced
@@ -42,6 +43,7 @@ from .choices import COUPLINGS, chosen, discretiser, options_of, require_level
 from .drawn_field import DrawnField
 from .fields import FiledField, GaussianField, GaussianPair
 from .history import GaussianHistory
+from .origin import Origin
 
 _DEFAULT_TIMES = 10  # enough for a first picture
 
@@ -71,6 +73,7 @@ def _field(law: Law) -> GaussianField:
         _time=law.level.operators.end_time,
         _clock=law.level.maker.problem._clock,
         _random_inputs=law.level.maker.problem._randoms,
+        _origin=Origin.of(law.level),
     )
 
 
@@ -159,9 +162,16 @@ def solve_history(
         _warn_if_unresolved(discrete, comm, kept)
         require_law("solve_history", discrete, options, comm)
         law = solve_law(discrete, options, comm, kept)
-        law = law.on(Space(discrete.space.node_mesh), partial(_all_rows, law.space))
+        law = law.without_inputs().on(
+            Space(discrete.space.node_mesh), partial(_all_rows, law.space)
+        )
         return GaussianHistory(
-            Process(law), end, discrete.has_no_limit, problem._clock, problem._randoms
+            Process(law),
+            end,
+            discrete.has_no_limit,
+            problem._clock,
+            problem._randoms,
+            Origin.of(discrete),
         )
 
 
@@ -217,6 +227,18 @@ class Trajectories:
     mesh: Mesh
     times: np.ndarray
     values: np.ndarray
+
+    @property
+    def _table(self) -> tables.Table:
+        return tables.Table("vertex", self.mesh.points, {"value": self.values}, self.times)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each path, time and vertex."""
+        return tables.frame(self._table)
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset with the values by path, time and vertex."""
+        return tables.dataset(self._table)
 
     def __repr__(self) -> str:
         return (

@@ -18,6 +18,7 @@ from ..linalg.partition import Partition
 from ..linalg.piecewise import Piecewise
 from ..linalg.sparse import Sparse
 from ..model.coefficients import TimeCoefficient
+from ..model.places import Selection
 from ..model.sources import Inlet
 from ..model.spde import Coefficients
 from ..parallel.communicator import ALONE, Communicator
@@ -26,6 +27,7 @@ from .courses import DRIFT as DRIFT
 from .courses import SCALE as SCALE
 from .courses import SOURCE as SOURCE
 from .courses import WALLS as WALLS
+from .fluxes import SolverFor, WallFlow
 from .space import Space
 from .unknowns import Unknowns
 
@@ -113,6 +115,10 @@ class Operators(ABC):
     @abstractmethod
     def channels(self, inlets: Sequence[Inlet]) -> Channels:
         """How a random source with some inlets enters the equation."""
+
+    @abstractmethod
+    def flow_through(self, selection: Selection, solver_for: SolverFor) -> WallFlow:
+        """The flow into the domain through some walls."""
 
     @abstractmethod
     def reaction_range(self, t: float = 0.0) -> tuple[float, float]:

@@ -26,6 +26,7 @@ from ..linalg.sparse import csr
 from ..model.boundary import Condition, Dirichlet
 from ..model.claims import claims
 from ..model.coefficients import Coefficient
+from ..model.places import Selection
 from ..model.sources import Inlet
 from ..model.spde import SPDE
 from ..parallel.communicator import ALONE, Communicator
@@ -34,6 +35,7 @@ from .boundary import BoundaryTerms
 from .channels import Channels, channels_of
 from .courses import Changing, course_of, with_products
 from .distributed import DistributedSpace
+from .fluxes import SolverFor, WallFlow
 from .material import Diffusion, Positive
 from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators, T
 from .pieces import Pieces
@@ -203,6 +205,7 @@ class P1Operators(Operators):
         self.M, self.A = restrict(self.mass), restrict(self.stiffness)
         self.plain_M = None if self._has_unit_capacity else restrict(self.forms.mass)
         self._latest: dict[str, tuple[float, object]] = {}
+        self._flows: dict[Selection, WallFlow] = {}
 
     def with_data(self, **data: object) -> Self:
         """A copy with other values for some of the attributes a, b, c and boundary."""
@@ -295,6 +298,11 @@ class P1Operators(Operators):
     def channels(self, inlets: Sequence[Inlet]) -> Channels:
         return channels_of(inlets, self)
 
+    def flow_through(self, selection: Selection, solver_for: SolverFor) -> WallFlow:
+        if selection not in self._flows:
+            self._flows[selection] = WallFlow(self, selection, solver_for)
+        return self._flows[selection]
+
     def _on_wall_values(self, matrix: Callable[[], sp.csr_array], t: float) -> np.ndarray:
         """A matrix on all vertices times the Dirichlet values, as loads of the unknowns.
 
@@ -337,10 +345,14 @@ class P1Operators(Operators):
     def start_from(self, x: np.ndarray) -> None:
         self._settled_load = self.rows.complete(self.M @ x)
 
-    def source(self, t: float) -> np.ndarray:
+    def source_on_nodes(self, t: float) -> np.ndarray:
+        """The loads of the source d on all vertices."""
         when = t if self.coefficients.d.depends_on_time else 0.0
-        loads = self._kept("source", when, lambda t: self.forms.load(self.d(t)))
-        return self.on_unknowns(loads) + self._on_wall_values(partial(self.drift_on_nodes, t), t)
+        return self._kept("source", when, lambda t: self.forms.load(self.d(t)))
+
+    def source(self, t: float) -> np.ndarray:
+        loads = self.on_unknowns(self.source_on_nodes(t))
+        return loads + self._on_wall_values(partial(self.drift_on_nodes, t), t)
 
     def wall_load(self, t: float) -> np.ndarray:
         return self.on_unknowns(self.boundary.load(t)) - self._on_wall_values(

@@ -8,6 +8,7 @@ share is counted on random points, so it has no bias where the edge runs along t
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,22 +35,30 @@ _BULGE = 0.02  # of a cell: a part that sticks out less is left to the finer lev
 _SEARCH_ROUNDS, _SEARCH_TRIALS = 24, 24
 
 
+class _Cut(NamedTuple):
+    """A predicate, a mask of the cells that it cuts, and many points in those at which it holds.
+
+    Each point has the index of its cell in ``owners``, and its coordinates there in ``cloud``.
+    """
+
+    predicate: Predicate
+    is_cut: np.ndarray
+    owners: np.ndarray
+    cloud: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Region:
     """A part of a mesh.
 
     Attributes:
         pieces: Its pieces, whose volumes are those of their parts inside it.
-        predicate: The function that cuts some cells, if any does.
-        is_cut: For each of the pieces' simplices, whether it is partly inside.
-        cloud: The owners and the barycentric coordinates of many points inside the cut cells.
+        cut: How a predicate cuts the cells, if it comes from one.
     """
 
     mesh: Mesh
     pieces: Pieces
-    predicate: Predicate | None = None
-    is_cut: np.ndarray | None = None
-    cloud: tuple[np.ndarray, np.ndarray] | None = None
+    cut: _Cut | None = None
 
     @classmethod
     def of(cls, selection: Selection, mesh: Mesh) -> "Region":
@@ -79,8 +88,8 @@ class Region:
     def at_extremes(self) -> sp.csr_array:
         """The matrix to the values at all points where a function can have its maximum."""
         pieces, is_whole = self.pieces, np.ones(len(self.pieces), bool)
-        if self.is_cut is not None:
-            is_whole = ~self.is_cut[pieces.owner]
+        if self.cut is not None:
+            is_whole = ~self.cut.is_cut[pieces.owner]
         vertices = np.unique(pieces.simplices[pieces.owner[is_whole]])
         ones = np.ones((len(vertices), 1, 1))
         parts = [from_points(self.mesh.points, vertices[:, None], ones, ones.ravel()).basis]
@@ -163,7 +172,7 @@ def _of_predicate(place: Coefficient, mesh: Mesh) -> Region:
     centres = whole.corners.mean(axis=1)
     is_near = cut_cells[whole.owner]
     cloud = np.append(owner, whole.owner[is_near]), np.vstack([points, centres[is_near]])
-    return Region(mesh, whole.joined([cut]), where, cut_cells, cloud)
+    return Region(mesh, whole.joined([cut]), _Cut(where, cut_cells, *cloud))
 
 
 def _spread_in(pieces: Pieces) -> np.ndarray:
@@ -183,8 +192,9 @@ def _outermost(region: Region) -> tuple[np.ndarray, np.ndarray]:
     They are the corners that are inside, the points where the edges leave, and whatever sticks out
     beyond those, such as the corner of a box.
     """
-    assert region.predicate and region.is_cut is not None and region.cloud
-    where, dim, cells = region.predicate, region.mesh.dim, np.flatnonzero(region.is_cut)
+    assert region.cut is not None
+    (where, is_cut, owners, cloud), dim = region.cut, region.mesh.dim
+    cells = np.flatnonzero(is_cut)
 
     def holds(owner: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
         """For points of shape (owners, points, corners), whether each is in the region."""
@@ -206,13 +216,13 @@ def _outermost(region: Region) -> tuple[np.ndarray, np.ndarray]:
     # In some directions, the cloud's furthest point in each cell, if that is beyond all so far.
     found = [(owner, points)]
     for direction in (np.r_[0, x] for x in product((-1, 0, 1), repeat=dim) if any(x)):
-        reach = np.full(len(region.is_cut), -np.inf)
+        reach = np.full(len(is_cut), -np.inf)
         np.maximum.at(reach, owner, points @ direction)
-        heights = region.cloud[1] @ direction
-        beyond = np.flatnonzero(heights > reach[region.cloud[0]] + _BULGE)
+        heights = cloud @ direction
+        beyond = np.flatnonzero(heights > reach[owners] + _BULGE)
         beyond = beyond[np.argsort(-heights[beyond], kind="stable")]
-        best = beyond[np.unique(region.cloud[0][beyond], return_index=True)[1]]
-        own, x = region.cloud[0][best], region.cloud[1][best]
+        best = beyond[np.unique(owners[beyond], return_index=True)[1]]
+        own, x = owners[best], cloud[best]
         for number in range(_SEARCH_ROUNDS * bool(len(own))):  # a random search moves it outwards
             steps = probe_stream(28, number).standard_normal((_SEARCH_TRIALS, dim + 1))
             steps[0] = 0.0  # the point itself, in case no other is better

@@ -72,6 +72,9 @@ def _refine_and_sample(
                 return OUT_OF_TIME
             estimator.tighten(tol)
             continue
+        if terms and estimator.has_rough_anchors(goal.rmse(terms)):
+            estimator.tighten(estimator.tol, allowed=-1.0)  # which keeps no term
+            continue
         if len(terms) >= min(FIRST_LEVELS, most_levels):
             # Steps 2 and 3.
             is_biased, reason = _sample_and_judge_bias(estimator, goal, multilevel)

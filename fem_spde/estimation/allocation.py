@@ -51,9 +51,9 @@ def add_level(estimator: Estimator, rmse: np.ndarray) -> None:
     variance = estimator.variance
     if estimator.terms:  # it may have a quarter of the last one's variance, and half of rmse²
         variance = estimator.terms[-1].statistics.variance[CORRECTION] / 2
-    term = estimator.add(samples=0 if variance is None else np.nan_to_num(variance / rmse**2).max())
+    term = estimator.add(0 if variance is None else np.nan_to_num(variance / rmse**2).max(), rmse)
     pilot = np.clip(_PILOT_SECONDS / term.sampler.seconds, term.sampler.fewest, _MOST_PILOT_SAMPLES)
-    term.aim_at(2 ** round(math.log2(pilot)))
+    term.aim_at(2 ** round(math.log2(max(pilot, term.fewest))))
     estimator.save()
 
 

@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from . import accuracy, hidden_bias, stopping
+from .anchors import residual
 from .estimator import Estimator
 from .extrapolation import CLEAR_ERRORS, fitted_rate
-from .results import Estimate, LevelSummary
+from .results import Distribution, Estimate, LevelSummary
 from .statistics import CORRECTION, FINE
 from .term import Term
 
@@ -29,6 +30,7 @@ _NOTABLE_SHARE, _STATED_ERRORS = 1 / 2, 6.0
 # Under white noise, corrections that fall at a higher order than this show that φ has a limit
 # (test_an_average_is_seen_to_converge).
 _CONVERGING_ORDER = 1
+_ANCHOR_SHARE = 0.7  # of the rmse: twice what eight levels' pilots can leave together
 
 
 def _consistency(coarse: Term, fine: Term, column: int) -> float:
@@ -49,13 +51,15 @@ def _consistency(coarse: Term, fine: Term, column: int) -> float:
     return abs(gap[column]) / (_CHECK_ERRORS * noise) if noise > 0 else 0.0
 
 
-def _level(terms: list[Term], term: Term, column: int, variance_of_mean: float) -> LevelSummary:
+def _level(
+    terms: list[Term], term: Term, column: int, variance_of_mean: float, has_goal: bool
+) -> LevelSummary:
     """One term's row in the table of levels."""
     statistics, sampler = term.statistics, term.sampler
     return LevelSummary(
         unknowns=sampler.unknowns,
         steps=sampler.steps,
-        samples=statistics.count,
+        samples=0 if has_goal and column in term.exact else statistics.count,
         mean=float(statistics.mean[CORRECTION, column]),
         variance=float(statistics.variance[CORRECTION, column]),
         seconds=term.setup_seconds + term.sampling_seconds,
@@ -163,6 +167,7 @@ def _failures(
         details = (f" The {cause}" if cause else "") + advice * may_adapt
         yield f"the estimate has not converged: {shortfall}.{details}"
     can_vary = terms[-1].sampler.is_random or (multilevel and len(terms) > 1)
+    can_vary &= not all(column in term.exact for term in terms)
     if can_vary and accuracy.value_range(terms)[column] == 0 and first.count > 1:
         yield (
             f"the functional gave {first.mean[CORRECTION, column]:g} for all "
@@ -178,6 +183,28 @@ def _shows_a_limit(levels: Sequence[LevelSummary], alpha: float) -> bool:
         and not levels[0].steps
         and alpha > _CONVERGING_ORDER
         and abs(levels[1].mean) > CLEAR_ERRORS * levels[1].standard_error
+    )
+
+
+def _error_from_anchor(terms: list[Term], column: int) -> float:
+    """How far a statistic may be off because its anchor is. A quantile shows how far that is."""
+    if (statistic := terms[-1].functionals[column]._statistic) is None:
+        return 0.0
+    anchor = terms[-1].anchors[column][0]
+    error = anchor.error
+    if statistic._is_step and anchor.exact is None:
+        step = abs(accuracy.means(terms)[:, column].sum() - anchor.quantile)
+        error = max(error, step - CLEAR_ERRORS * accuracy.standard_error(terms)[column])
+    return residual(anchor, error, statistic._is_step)
+
+
+def _distribution(finest: Term, column: int) -> Distribution | None:
+    """The law of a statistic's functional, as the pilots have shown it."""
+    if (statistic := finest.functionals[column]._statistic) is None:
+        return None
+    anchor, (probability, side) = finest.anchors[column][0], statistic._tail or (None, 1)
+    return Distribution(
+        statistic._name, anchor.curve, anchor.mean, anchor.quantile, probability, side
     )
 
 
@@ -208,7 +235,9 @@ def summarise(
     """
     terms, functional = estimator.terms, estimator.functionals[column]
     variances = accuracy.variances_of_means(terms)[:, column]
-    levels = tuple(_level(terms, term, column, variances[term.index]) for term in terms)
+    levels = tuple(
+        _level(terms, term, column, variances[term.index], rmse is not None) for term in terms
+    )
     h = accuracy.mesh_sizes(terms)[1:]
     alpha = fitted_rate(h, np.array([level.mean for level in levels[1:]]))
     beta = fitted_rate(h, np.array([level.variance for level in levels[1:]]))
@@ -229,6 +258,18 @@ def summarise(
             "the flux a memory, as in Neumann(Random(0, std, correlation_time))."
         )
     notes = list(_warnings(levels, beta, None if rmse is None else rmse[column]))
+    if not functional._is_linear and (
+        text := functional._infinite_variance(terms[0].sampler.level)
+    ):
+        (failures if multilevel else notes).append(text)
+    of_anchor = _error_from_anchor(terms, column)
+    if rmse is not None and of_anchor > _ANCHOR_SHARE * rmse[column]:
+        failures.append(
+            f"the quantile is uncertain by a further {of_anchor:.2g}, since the functional has no "
+            "smooth density there, as one with only a few values has not. Ask for Exceeds instead."
+        )
+    elif rmse is not None:
+        of_anchor = 0.0  # the pilots have made it harmless
     may_diverge = has_no_limit and (bool(failures) or not _shows_a_limit(levels, alpha))
     if warning := functional._white_noise_warning(may_diverge):
         notes.append(warning)
@@ -241,7 +282,7 @@ def summarise(
         estimate=math.fsum(level.mean for level in levels) + extrapolation,
         extrapolation=extrapolation,
         standard_error=math.sqrt(variances.sum()),
-        bias=truncation + bias,
+        bias=truncation + bias + of_anchor,
         truncation_bias=truncation,
         converged=not failures,
         levels=levels,
@@ -253,4 +294,5 @@ def summarise(
         seed=estimator.seed,
         seconds=estimator.clock(),
         warnings=(*failures, *notes),
+        _distribution=_distribution(terms[-1], column),
     )

@@ -2,26 +2,30 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import takewhile
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..errors import OutOfMemory
-from ..functionals.base import BaseFunctional, Evaluator, of_shares
+from ..functionals.base import Anchor, BaseFunctional, Evaluator, of_shares
 from ..parallel.communicator import Communicator
 from ..parallel.progress import announced, bar, log
 from ..sampling.levels import Discretisation, Levels
 from ..sampling.sampler import Stored
+from .anchors import residual
 from .hidden_bias import Checks, HiddenBias, score_steps
 from .statistics import CORRECTION, FINE, Statistics
 from .term import Term
+from .treatment import choose_treatments
 from .truncation import truncation_bias
 
 # An event's score has not settled while it rises by a deviation from level to level. Importance
 # sampling reaches the second score, which is that of p = 1e-140.
 _LARGE_STEP, _LEAST_SCORE = 1.0, -25.0
+# An anchor is made again if it causes this share of the rmse, and was made for this multiple of it.
+_ROUGH_ANCHOR, _LARGER_RMSE = 1 / 4, 1.5
 
 
 class Estimator:
@@ -63,9 +67,17 @@ class Estimator:
         return self._evaluators[level.operators]
 
     def append(
-        self, tol: float | None, stored: Stored | None = None, samples: float | None = None
+        self,
+        tol: float | None,
+        stored: Stored | None = None,
+        samples: float | None = None,
+        rmse: np.ndarray | None = None,
+        anchors: Mapping[int, Anchor] | None = None,
     ) -> Term:
-        """Make the next level a term, with no samples yet."""
+        """Make the next level a term, with no samples yet.
+
+        A checkpoint gives what it has ``stored`` and its ``anchors``. The others are as in ``add``.
+        """
         index, count = len(self.terms), len(self.functionals)
         self.evaluators(self.levels[index])  # their errors come before the work
         below = self.terms[-1].sampler if index else None
@@ -76,19 +88,18 @@ class Estimator:
             for level in sampler.drawn_on
         ]
         statistics = Statistics.empty(count, sampler.scramblings)
-        term = Term(index, sampler, evaluators, statistics, truncation_bias=np.zeros(count))
-        for column, functional in enumerate(self.functionals):
-            event = functional._event()
-            if event and sampler.joint and (importance := event.importance(sampler.joint)):
-                term.importance[column] = importance
-        has_plain = len(term.importance) < count
-        sampler.seconds *= has_plain + sum(each.cost for each in term.importance.values())
+        term = Term(index, sampler, self.functionals, evaluators, statistics, np.zeros(count))
+        terms = [*self.terms, term]
+        choose_treatments(terms, self.seed, self.comm, rmse, samples or 0, anchors or {})
         self.terms.append(term)
         return term
 
-    def add(self, samples: float) -> Term:
-        """Compute the next level, in the way that is cheapest for about so many samples."""
-        start, term = self.clock(), self.append(self.tol, samples=samples)
+    def add(self, samples: float, rmse: np.ndarray | None = None) -> Term:
+        """Compute the next level, in the way that is cheapest for about so many samples.
+
+        ``rmse`` has the errors to reach, unless the number of samples is given.
+        """
+        start, term = self.clock(), self.append(self.tol, samples=samples, rmse=rmse)
         sampler = term.sampler
         if sampler.error > 0 and sampler.is_random:
             with announced(f"measuring the truncation of level {term.index}", 0.0, self.comm):
@@ -139,7 +150,16 @@ class Estimator:
         self.terms = list(takewhile(lambda term: term.statistics.count > 1, self.terms))
         self.levels.forget_from(max(len(self.terms), 1))
 
-    def tighten(self, tol: float, allowed: float = 0.0) -> None:
+    def has_rough_anchors(self, rmse: np.ndarray) -> bool:
+        """Whether some statistic's anchors were made for a larger rmse, and spoil this one."""
+        for column, (anchor, *_) in self.terms[-1].anchors.items():
+            made_for = max(term.anchors[column][0].rmse for term in self.terms)
+            is_rough = residual(anchor, anchor.error, is_step=True) > _ROUGH_ANCHOR * rmse[column]
+            if is_rough and made_for > _LARGER_RMSE * rmse[column]:
+                return True
+        return False
+
+    def tighten(self, tol: float | None, allowed: float = 0.0) -> None:
         """Lower the tolerance, and keep the first terms whose error is at most ``allowed``."""
         self.tol, self.variance = tol, self.terms[0].statistics.variance[FINE]
         self.terms = list(takewhile(lambda term: term.sampler.error <= allowed, self.terms))

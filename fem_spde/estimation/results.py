@@ -2,8 +2,10 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from html import escape
+from typing import NamedTuple
 
 from scipy.special import stdtrit
 
@@ -16,7 +18,7 @@ class LevelSummary:
 
     Attributes:
         unknowns, steps: The size of the level. ``steps`` is None if it has no time steps.
-        samples: The number of samples of the term.
+        samples: The number of samples of the term, which is 0 if an rmse needed none.
         mean, variance, kurtosis: The moments of the correction φ(X_ℓ) − φ(X_ℓ₋₁), or of φ(X_0) on
             level 0.
         standard_error: The standard error of ``mean``.
@@ -47,6 +49,24 @@ class LevelSummary:
     cost: float
 
 
+class Distribution(NamedTuple):
+    """The law of a functional, for the picture of one of its statistics.
+
+    Attributes:
+        name: The statistic in words.
+        curve: The quantiles at ``CURVE_SCORES``.
+        quantile, probability: Where the statistic's tail starts, and its probability, or None.
+        side: 1 if that tail is the upper one, and else −1.
+    """
+
+    name: str
+    curve: Sequence[float]
+    mean: float
+    quantile: float
+    probability: float | None
+    side: int
+
+
 #: The attributes of a level that the table shows, with their formats.
 _COLUMNS = {
     "unknowns": "d", "steps": "d", "samples": "d", "mean": ".4e", "variance": ".2e",
@@ -56,10 +76,10 @@ _COLUMNS = {
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """An estimate of E φ(X(T)).
+    """An estimate of E φ(X(T)), or of a statistic of φ such as a quantile.
 
     Attributes:
-        estimate: The estimated expectation.
+        estimate: The estimated expectation or statistic.
         standard_error: The sampling error.
         bias: The estimated size of the discretisation and truncation error. ``mc`` has one level
             and cannot see the discretisation error, so there it is the truncation's alone.
@@ -91,6 +111,7 @@ class Estimate:
     seconds: float
     warnings: tuple[str, ...]
     extrapolation: float = 0.0
+    _distribution: Distribution | None = None
 
     @property
     def rmse(self) -> float:
@@ -114,6 +135,7 @@ class Estimate:
             "rmse": self.rmse,
             "confidence_interval": self.confidence_interval(),
         }
+        del fields["_distribution"]
         return json.dumps(json.loads(json.dumps(fields), parse_constant=lambda _: None), indent=2)
 
     def _headline(self) -> str:

@@ -3,19 +3,21 @@
 The change is measured on pairs of samples with and without it. An event is not counted on those,
 since few samples would meet it. It is judged by its score z: the mean of its margin, which is its
 functional less the threshold, in units of the margin's deviation. If a change moves the score by
-Δz, it takes the probability p to Φ(Φ⁻¹(p) + Δz). That holds however close p is to 0 or 1.
+Δz, it takes the probability p to Φ(Φ⁻¹(p) + Δz). That holds however close p is to 0 or 1. A
+quantile or another statistic moves as that of the normal law with φ's mean and deviation does.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
 
-from ..functionals.base import BaseFunctional, Evaluator
+from ..functionals.base import BaseFunctional, Evaluator, as_it_is
 from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, stream
 from ..resolution.perturbations import Pairs
@@ -37,11 +39,30 @@ def measures(
 ) -> list[Evaluator]:
     """Each functional on a ``level``, for samples at a term's times. An event gives its margin."""
     times = len(term.sampler.mean) // term.sampler.level.space.size
-    events = [functional._event() for functional in functionals]
-    return [
-        event.margin(level, times) if event else functional._on(level)
-        for functional, event in zip(functionals, events, strict=True)
-    ]
+    found = []
+    for functional, outputs in ((f, term.outputs.get(_index(f, term))) for f in functionals):
+        event = functional._event()
+        if outputs is None:
+            found.append(
+                event.margin(event.inner._on(level), times) if event else functional._on(level)
+            )
+            continue
+        is_coarse = len(outputs) > 1 and level is term.sampler.drawn_on[1]
+        outer = (
+            event.margin(event.inner._of_innermost(as_it_is), times)
+            if event
+            else functional._of_innermost(as_it_is)
+        )
+        found.append(partial(_composed, outer, outputs[is_coarse].stand_in(level)))
+    return found
+
+
+def _index(functional: BaseFunctional, term: Term) -> int:
+    return next(k for k, each in enumerate(term.functionals) if each is functional)
+
+
+def _composed(outer: Evaluator, inner: Evaluator, samples: np.ndarray) -> np.ndarray:
+    return outer(inner(samples))
 
 
 def _means(values: np.ndarray) -> np.ndarray:
@@ -50,12 +71,17 @@ def _means(values: np.ndarray) -> np.ndarray:
     return np.concatenate([total / count, (total - values) / (count - 1)], axis=-1)
 
 
+def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ``_means`` and the like deviations, from values of the shape (versions, samples)."""
+    centre = values.mean()
+    unit = np.abs(values - centre).max() or 1.0
+    first, second = (_means(((values - centre) / unit) ** k).mean(axis=0) for k in (1, 2))
+    return centre + unit * first, unit * np.sqrt((second - first**2).clip(min=0))
+
+
 def scores(margins: np.ndarray) -> np.ndarray:
     """The ``_means`` of some margins over their deviation, from the shape (versions, samples)."""
-    centre = margins.mean()
-    unit = np.abs(margins - centre).max() or 1.0
-    first, second = (_means(((margins - centre) / unit) ** k).mean(axis=0) for k in (1, 2))
-    mean, deviation = centre + unit * first, unit * np.sqrt((second - first**2).clip(min=0))
+    mean, deviation = _moments(margins)
     return mean / np.maximum(deviation, np.maximum(np.abs(mean) / _FAR, np.finfo(float).tiny))
 
 
@@ -124,12 +150,19 @@ class Sensitivity:
             before, after = scores(values[:1, column]), scores(values[1:, column])
             known = self.term.scores.get(column, before)
             changes[column] = probability_change(known, after - before)
+        for column in self.term.anchors:
+            statistic: Any = self.functionals[column]._statistic
+            before, after = (
+                statistic._of_normal(*_moments(x)) for x in np.split(values[:, column], [1])
+            )
+            changes[column] = after - before
         return changes[:, 0], changes[:, 1:].std(axis=1) * math.sqrt(values.shape[2] - 1)
 
     def _unseen(self, plain: np.ndarray) -> np.ndarray:
         """The jump of each functional that may be an indicator, and may not yet have flipped."""
         low, high = plain.min(axis=1, keepdims=True), plain.max(axis=1, keepdims=True)
         is_two_valued = ((plain == low) | (plain == high)).all(axis=1) & ~self.is_event
+        is_two_valued &= ~self.term.is_exact
         jump = np.where(is_two_valued, (high - low)[:, 0], 0.0)
         if self.term.sampler.is_random and (is_constant := is_two_valued & (jump == 0)).any():
             return np.where(is_constant, self.term.amplified_range, jump)

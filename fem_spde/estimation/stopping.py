@@ -4,6 +4,7 @@ Only the time budget is held against a clock. All other seconds are those of the
 """
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -95,6 +96,12 @@ def why_not_refine(
         return "the levels do not converge, since their corrections do not shrink"
     if any(
         accuracy.feels_white_flux(terms, column) for column in np.flatnonzero(is_biased).tolist()
+    ):
+        return "the levels do not converge"
+    first = terms[0].sampler.level
+    if any(
+        not f._is_linear and f._infinite_variance(first)
+        for f in compress(estimator.functionals, is_biased)
     ):
         return "the levels do not converge"
     if len(terms) >= most_levels:

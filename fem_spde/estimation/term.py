@@ -1,6 +1,7 @@
 """One term of the telescoping sum, and the parallel loop that samples it."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..errors import InputError
-from ..functionals.base import Evaluator, Importance
+from ..functionals.base import Anchor, BaseFunctional, Evaluator, Importance, Outputs, as_it_is
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
 from ..sampling.sampler import Normals, Sampler
@@ -18,6 +19,7 @@ from .statistics import Statistics
 # Between rounds of about this long, the ranks share errors, read the clock and save a checkpoint.
 _ROUND_SECONDS = 1.0
 _MOST_DOUBLINGS = 30  # a threshold further out than 10⁹ deviations is as good as none
+_OVERFLOW = "the functional overflowed. Reduce reaction, end_time or the noise."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,14 @@ class Term:
 
     Attributes:
         index: The level ℓ.
+        functionals: The functionals. The dicts below are by the index in this list.
         evaluators: A list of the functionals on the fine mesh, and above level 0 a second list of
             them on the coarse mesh.
-        importance: By a functional's index, the estimator that takes the place of its evaluators.
+        importance: The estimator that takes the place of a functional's evaluators.
+        exact: The correction and the fine value, if they are known without sampling.
+        outputs: For a functional that reads the inputs, its innermost one's values on each level.
+        anchors: For a statistic, its anchor on each level.
+        fewest: The samples that a pilot needs to meet the statistics' tails.
         truncation_bias: How far truncating this level's law moves each expectation.
         target: The number of samples that the term is to have.
         batches: How many batches were drawn, which is the key of the next one's stream.
@@ -47,10 +54,15 @@ class Term:
 
     index: int
     sampler: Sampler
+    functionals: Sequence[BaseFunctional]
     evaluators: list[list[Evaluator]]
     statistics: Statistics
     truncation_bias: np.ndarray
     importance: dict[int, Importance] = field(default_factory=dict)
+    exact: dict[int, tuple[float, float]] = field(default_factory=dict)
+    outputs: dict[int, list[Outputs]] = field(default_factory=dict)
+    anchors: dict[int, list[Anchor]] = field(default_factory=dict)
+    fewest: float = 0
     target: int = 0
     batches: int = 0
     setup_seconds: float = 0.0
@@ -61,6 +73,17 @@ class Term:
         """The cost of the samples so far, by the cost model."""
         return self.statistics.count * self.sampler.seconds
 
+    @property
+    def is_exact(self) -> np.ndarray:
+        """For each functional, whether the term is known without sampling."""
+        return np.array([column in self.exact for column in range(len(self.functionals))])
+
+    @property
+    def counts_a_tail(self) -> np.ndarray:
+        """For each functional, whether plain samples count how often it is beyond a quantile."""
+        steps = [bool(f._statistic and f._statistic._is_step) for f in self.functionals]
+        return np.array([x and k not in self.importance for k, x in enumerate(steps)])
+
     @cached_property
     def amplified_range(self) -> np.ndarray:
         """The range of each φ under amplified noise, or zero if no amplification varies φ.
@@ -70,7 +93,8 @@ class Term:
         mean, count = self.sampler.mean_here, min(self.sampler.fewest, 64)
         noise = self.sampler.draw(probe_stream(20, self.index), count)[0] - mean
         ranges = np.zeros(len(self.evaluators[0]))
-        for column, evaluate in enumerate(self.evaluators[0]):
+        for column in np.flatnonzero(~self.is_exact).tolist():
+            evaluate = self.evaluators[0][column]
             # These fields are far from anything that the functional was written for.
             with suppress(Exception), np.errstate(all="ignore"):
                 values = [evaluate(mean + noise)]
@@ -92,26 +116,74 @@ class Term:
         """Raise the target to twice the samples so far."""
         self.aim_at(2 * self.statistics.count)
 
+    def _of_outputs(self, column: int, values: np.ndarray) -> np.ndarray:
+        """A functional that reads the inputs, from its innermost one's values at all times."""
+        return self.functionals[column]._of_innermost(as_it_is)(values)
+
+    def at_mean(self, column: int) -> float:
+        """A functional of the fine level's mean."""
+        if column in self.outputs:
+            means = np.array([[*self.outputs[column][0].means.values()]])
+            return float(self._of_outputs(column, means)[0])
+        return float(self.evaluators[0][column](self.sampler.mean_here[None].copy())[0])
+
+    def plain_values(self, normals: Normals, count: int, columns: Sequence[int]) -> np.ndarray:
+        """Some functionals on a batch of samples, of shape (levels, columns, count)."""
+        values, first = np.empty((len(self.evaluators), len(columns), count)), 0
+        if (joint := self.sampler.joint) and any(column in self.outputs for column in columns):
+            normals = _Drawn(xi := normals.standard_normal((joint.length, count)))
+            for level, rows in enumerate(values):
+                states = joint.states(xi, level)
+                for row, column in zip(rows, columns, strict=True):
+                    if column in self.outputs:
+                        row[:] = self._of_outputs(
+                            column, self.outputs[column][level].of_states(states)
+                        )
+        of_fields = [k for k, column in enumerate(columns) if column not in self.outputs]
+        for fields in self.sampler.draw_in_parts(normals, count) if of_fields else ():
+            found = np.array([
+                [evaluators[columns[k]](samples) for k in of_fields]
+                for samples, evaluators in zip(fields, self.evaluators, strict=True)
+            ])  # fmt: skip
+            values[:, of_fields, first : first + found.shape[2]] = found
+            first += found.shape[2]
+        if not np.isfinite(values).all():
+            raise InputError(_OVERFLOW)
+        return values
+
+    def _influences(self, column: int, values: np.ndarray) -> Sequence[np.ndarray] | np.ndarray:
+        """What is averaged for a functional with some values on each level: they, or their ψ."""
+        if (statistic := self.functionals[column]._statistic) is None:
+            return values
+        return [
+            statistic._influence(anchor, x) if anchor.exact is None else 0 * x + anchor.exact
+            for anchor, x in zip(self.anchors[column], values, strict=True)
+        ]
+
+    def smoothly(self, column: int, samples: np.ndarray) -> np.ndarray:
+        """A functional of some fine samples. For a statistic, it is a ψ that has no jump."""
+        values, statistic = self.evaluators[0][column](samples), self.functionals[column]._statistic
+        return statistic._smooth_influence(self.anchors[column][0], values) if statistic else values
+
     def values(self, normals: Normals, count: int) -> np.ndarray:
         """The corrections and the fine values of one batch, of shape (2, functionals, count)."""
-        values = np.empty((2, len(self.evaluators[0]), count))
+        values = np.empty((2, len(self.functionals), count))
+        for column, known in self.exact.items():
+            values[:, column] = np.array(known)[:, None]
         if self.importance:
             # All take the leading rows, so that no functional's samples depend on the others.
             length = max(each.length for each in self.importance.values())
             normals = _Drawn(normals.standard_normal((length, count)))
             for column, importance in self.importance.items():
-                values[:, column] = importance.values(normals.numbers)
-        if plain := [k for k in range(values.shape[1]) if k not in self.importance]:
-            first = 0
-            for fields in self.sampler.draw_in_parts(normals, count):
-                fine, *coarse = (
-                    np.array([evaluators[column](samples) for column in plain])
-                    for samples, evaluators in zip(fields, self.evaluators, strict=True)
-                )
-                values[:, plain, first : first + fine.shape[1]] = fine - sum(coarse), fine
-                first += fine.shape[1]
+                values[:, column] = importance.values(normals.numbers[: importance.length])
+        plain = [k for k in np.flatnonzero(~self.is_exact).tolist() if k not in self.importance]
+        for column, own in zip(
+            plain, self.plain_values(normals, count, plain).swapaxes(0, 1), strict=True
+        ):
+            fine, *coarse = self._influences(column, own)
+            values[:, column] = fine - sum(coarse), fine
         if not np.isfinite(values).all():
-            raise InputError("the functional overflowed. Reduce reaction, end_time or the noise.")
+            raise InputError(_OVERFLOW)
         return values
 
     @cached_property

@@ -42,6 +42,8 @@ def choose_first_tol(estimator: Estimator, goal: Goal) -> None:
         tol = min(pilot.sampler.error / (pilot.truncation_bias / rmse).max(), _PILOT_TOL / 2)
     else:
         deviation = np.sqrt(pilot.statistics.variance[FINE])
+        for column, (anchor, *_) in pilot.anchors.items():
+            deviation[column] = anchor.deviation
         ratio = np.divide(
             rmse, deviation, out=np.full(len(rmse), _USUAL_RATIO), where=deviation > 0
         )

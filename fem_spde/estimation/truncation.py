@@ -62,7 +62,7 @@ class _Trials:
         for row, (column, stand_in, factor) in enumerate(cases):
             if column not in term.importance:
                 samples, tail = stand_ins[stand_in]
-                values[row] = term.evaluators[0][column](samples + factor * tail)
+                values[row] = term.smoothly(column, samples + factor * tail)
         for column, importance in term.importance.items():
             own = stream(self._seed, Purpose.TRUNCATION, term.index, number, 0)
             numbers = own.standard_normal((importance.length, self._size))

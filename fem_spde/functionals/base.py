@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +22,12 @@ from ..geometry.mesh import Mesh
 from ..model.clock import Clock
 
 if TYPE_CHECKING:
+    from ..sampling.joint import JointLaw
     from .rare.events import Event
+    from .statistics import Statistic
+
+#: The quantiles of the standard normal law at whose probabilities a distribution is drawn.
+CURVE_SCORES = np.linspace(-2.75, 2.75, 23)
 
 
 class Level(Protocol):
@@ -69,6 +74,54 @@ class Importance(Protocol):
         """The event's probability on the fine level, from a few fixed samples."""
 
 
+class Anchor(NamedTuple):
+    """A functional's law on one level, as a pilot has shown it. statistics.py says what for.
+
+    Attributes:
+        quantile: The start of the statistic's tail. Without a tail, it is the mean.
+        width: The tail's probability over the density there. Without a tail, it is the deviation.
+        curve: The quantiles at ``CURVE_SCORES``, for a picture.
+        exact: The statistic itself, if it is known without sampling.
+        error, doubt: The standard error of ``quantile``, and the relative one of ``width``.
+        rmse: The error of the estimate that it was made good enough for.
+    """
+
+    mean: float
+    deviation: float
+    quantile: float
+    width: float
+    curve: Sequence[float] = ()
+    exact: float | None = None
+    error: float = 0.0
+    doubt: float = 0.0
+    rmse: float = 0.0
+
+
+class Outputs(Protocol):
+    """A linear quantity that X alone does not determine, at a sample's times on one level.
+
+    Attributes:
+        rows, means: By the index of the law's time, the quantity is ``means + rows @ y``.
+    """
+
+    rows: dict[int, np.ndarray]
+    means: dict[int, float]
+
+    def of_states(self, states: list[np.ndarray]) -> np.ndarray:
+        """The quantity, of shape (samples, times), from the law's centred coordinates."""
+
+    def stand_in(self, level: Level) -> Evaluator:
+        """A map from samples on this level or a refinement to values of shape (samples, times).
+
+        They have the quantity's mean, and answer an error of X about as the quantity does.
+        """
+
+
+def as_it_is(values: np.ndarray) -> np.ndarray:
+    """The evaluator of samples that have a functional's own value in place of the nodes'."""
+    return values[:, 0]
+
+
 class BaseFunctional(ABC):
     """A number φ(X) for each sample X of the solution. A subclass must give ``_on``."""
 
@@ -78,6 +131,8 @@ class BaseFunctional(ABC):
     _extreme = 0
     #: Whether E φ is to be taken as φ of the mean, without sampling.
     _is_linear = False
+    #: Whether φ depends on the random inputs as well as on X, and so has ``_outputs``.
+    _reads_inputs = False
 
     @abstractmethod
     def _on(self, level: Level) -> Evaluator:
@@ -104,9 +159,32 @@ class BaseFunctional(ABC):
         """The event whose indicator this functional is, if it is known to be one."""
         return None
 
+    def _passing(self, threshold: float, below: bool) -> "Event":
+        """The event that this functional is above a threshold, or else ``below`` it."""
+        from .rare.events import Event  # which imports this module
+
+        return Event(*self._at_each_time(), threshold, below)
+
     def _at_each_time(self) -> tuple["BaseFunctional", Evaluator]:
         """A functional of one time, and what reduces its values (samples, times) to this one's."""
-        return self, lambda values: values[:, 0]
+        return self, as_it_is
+
+    @property
+    def _statistic(self) -> "Statistic | None":
+        """The statistic of φ that is to be estimated, if that is not the expectation."""
+        return None
+
+    def _outputs(self, joint: "JointLaw") -> list[Outputs]:
+        """If it ``_reads_inputs``, the values of the innermost functional on each level."""
+        raise NotImplementedError
+
+    def _of_innermost(self, evaluate: Evaluator) -> Evaluator:
+        """This functional's evaluator, from that of the innermost one."""
+        return evaluate
+
+    def _infinite_variance(self, level: Level) -> str | None:
+        """A warning if the problem is known to give φ an infinite variance, and else None."""
+        return None
 
     def _describe(self) -> str:
         """The class's name and its numeric parameters, by which a checkpoint recognises φ."""
@@ -117,6 +195,8 @@ class BaseFunctional(ABC):
 
     def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
         """E φ(mean + factor ξ) for a standard normal ξ, if it is known without sampling."""
+        if not factor.shape[1] and self._times is None:
+            return float(self(mean[None], space.mesh)[0])
         raise InputError(
             f"the expectation of the functional {self!r} needs sampling: "
             "use fem_spde.mc(problem, level, functional, rmse=…) or fem_spde.mlmc"
@@ -177,6 +257,19 @@ class Outer(BaseFunctional):
 
     def _on(self, level: Level) -> Evaluator:
         return self._around(self.functional._on(level))
+
+    def _of_innermost(self, evaluate: Evaluator) -> Evaluator:
+        return self._around(self.functional._of_innermost(evaluate))
+
+    def _outputs(self, joint: "JointLaw") -> list[Outputs]:
+        return self.functional._outputs(joint)
+
+    def _infinite_variance(self, level: Level) -> str | None:
+        return self.functional._infinite_variance(level)
+
+    @property
+    def _reads_inputs(self) -> bool:  # type: ignore[override]
+        return self.functional._reads_inputs
 
     @property
     def _times(self) -> np.ndarray | None:

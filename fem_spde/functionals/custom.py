@@ -59,8 +59,8 @@ class Form(BaseFunctional):
 
     Args:
         form: Takes the solution as a UFL function, and returns a scalar form. The form is assembled
-            once for each sample. Further parameters named ``dx``, ``ds`` or ``dS`` get measures that
-            take the names of groups, and one named ``mesh`` gets the ``Mesh``.
+            once for each sample. Further parameters named ``dx``, ``ds`` or ``dS`` get measures
+            that take the names of groups, and one named ``mesh`` gets the ``Mesh``.
     """
 
     form: Callable[[Any], Any]
@@ -73,8 +73,13 @@ class Form(BaseFunctional):
         return _checked("the functional Form", lambda x: [*map(assemble, x)], level.space)
 
 
-def as_functional(functional: Any) -> BaseFunctional:
+def as_functional(functional: Any, may_be_statistic: bool = False) -> BaseFunctional:
     """A functional as it is, or a plain function of (values, mesh) as a ``Functional``."""
+    if isinstance(functional, BaseFunctional) and functional._statistic and not may_be_statistic:
+        raise InputError(
+            f"{type(functional).__name__} is a number of the whole law, and not of one sample, so "
+            "it must come outermost, as in Quantile(0.99, OverTime(Maximum(), times))"
+        )
     if isinstance(functional, type) and issubclass(functional, BaseFunctional):
         raise InputError(f"functional must be an instance: write {functional.__name__}(…)")
     return functional if isinstance(functional, BaseFunctional) else Functional(functional)

@@ -38,8 +38,7 @@ class Exceeds(Outer):
         object.__setattr__(self, "below", bool(self.below))
 
     def _event(self) -> Event:
-        inner, reduce = self.functional._at_each_time()
-        return Event(inner, reduce, self.threshold, self.below)
+        return self.functional._passing(self.threshold, self.below)
 
     def _around(self, evaluate: Evaluator) -> Evaluator:
         passes = np.less if self.below else np.greater

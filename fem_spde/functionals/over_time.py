@@ -57,6 +57,10 @@ class OverTime(Outer):
     def _clock(self) -> Clock:
         return self._own_clock
 
+    @property
+    def _is_linear(self) -> bool:  # type: ignore[override]
+        return self.functional._is_linear and self.reduce in (np.mean, np.sum)
+
     def _describe(self) -> str:
         times = ", ".join(f"{t:.10g}" for t in self.times)
         return f"OverTime({self.functional._describe()})[{times}]"
@@ -135,6 +139,17 @@ class AmongTimes(Outer):
     def _event(self) -> Event | None:
         event = self.functional._event()
         return event and replace(event, places=self.places)
+
+    def _passing(self, threshold: float, below: bool) -> Event:
+        return replace(self.functional._passing(threshold, below), places=self.places)
+
+    @property
+    def _is_linear(self) -> bool:  # type: ignore[override]
+        return self.functional._is_linear
+
+    @property
+    def _statistic(self) -> Any:
+        return self.functional._statistic
 
     def _describe(self) -> str:
         return self.functional._describe() + f" from {self.offset:.10g}" * bool(self.offset)

@@ -99,7 +99,7 @@ def loose_isclose_error(name: str, point: np.ndarray) -> InputError:
     )
 
 
-def _is_no_wall(mesh: Mesh) -> np.ndarray:
+def is_no_wall(mesh: Mesh) -> np.ndarray:
     """Whether each boundary facet is on the axis of a revolved mesh, or is a side of a joint."""
     facets = mesh.boundary_facets
     found = mesh._is_revolved & (np.abs(mesh.points[facets, 0]) <= mesh._outline.blur).all(axis=1)
@@ -114,7 +114,7 @@ def _matches(mesh: Mesh, condition: Condition | Periodic, x: np.ndarray | None) 
     Given points x, k on each facet, a predicate is judged at each, and the shape is (facets, k).
     """
     if condition is _NO_WALL:
-        return _is_no_wall(mesh)[:, None]
+        return is_no_wall(mesh)[:, None]
     if isinstance(condition, Periodic):
         twins = Twins.of(mesh, condition._shift_on(mesh))
         return np.isin(np.arange(len(mesh.boundary_facets)), twins.facets)[:, None]

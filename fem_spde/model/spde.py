@@ -164,7 +164,8 @@ class SPDE:
         is_settled, is_field = isinstance(self.initial, str), hasattr(self.initial, "_as_initial")
         if is_settled and self.initial != _STATIONARY:
             raise InputError(
-                f"the only text that initial takes is 'stationary', not {self.initial!r}"
+                "initial must be a number, a function f(x), MeshData or a dict by material, a "
+                f"Random, a field or 'stationary', not {self.initial!r}"
             )
         if is_settled and self.initial_covariance is not None:
             raise InputError("initial='stationary' has its own covariance: drop initial_covariance")

@@ -17,6 +17,8 @@ import numpy as np
 from ..assembly.space import Space
 from ..discretisation import Discretisation
 from ..linalg.series import sandwich
+from ..model.covariance import Source
+from ..noise.noise import Forcing
 from .moments import Reduced
 
 # The arrays of a link that have a row for each node, and the others.
@@ -35,6 +37,14 @@ def has_rows(name: str) -> bool:
     return name.startswith("factor")
 
 
+class InputCoordinates(NamedTuple):
+    """Where a law has an input with a memory: y[columns] = units × its standard normal modes."""
+
+    modes: Forcing
+    columns: slice
+    units: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Link:
     """One time of a law: X = mean + basis y, with y = carry y_before + shock η.
@@ -48,6 +58,7 @@ class Link:
         variances: About the squared norms of the columns of ``basis @ shock``, in decreasing order.
         error: The covariance's estimated relative error in the L² trace norm.
         lost: Columns like those of the basis, whose outer products stand for what is missing.
+        inputs: The inputs among a history's coordinates. No file keeps them.
     """
 
     basis: Any
@@ -56,6 +67,7 @@ class Link:
     variances: np.ndarray
     error: float
     lost: np.ndarray
+    inputs: Mapping[Source, InputCoordinates] = field(default_factory=dict)
 
     @classmethod
     def of_factor(
@@ -133,6 +145,10 @@ class Law:
         moved = {key: move(rows) for key, rows in arrays.items()}
         links = [replace(x, basis=moved[id(x.basis)], lost=moved[id(x.lost)]) for x in self.links]
         return replace(self, space=space, links=links, source=None, reduced=None)
+
+    def without_inputs(self) -> Self:
+        """This law without its links' inputs, which keep the level alive."""
+        return replace(self, links=[replace(link, inputs={}) for link in self.links])
 
     def below(self, finer: Discretisation) -> Self:
         """This law for a pair with a finer level, where it is distributed only if that one is."""

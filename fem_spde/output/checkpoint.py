@@ -27,7 +27,7 @@ from ..errors import InputError, StorageError
 from ..estimation.estimator import Estimator
 from ..estimation.statistics import Statistics
 from ..estimation.term import Term
-from ..functionals.base import Evaluator
+from ..functionals.base import Anchor, Evaluator
 from ..geometry.mesh import Mesh
 from ..linalg.digest import digest
 from ..linalg.row_file import RowFile
@@ -368,7 +368,8 @@ class Checkpoint:
             level = estimator.levels[index]
             level.operators.once(comm, partial(self._check_problem, level, entry, index))
             law = entry["file"] and self._read_law(entry["file"], level.space)
-            term = estimator.append(entry["tol"], law)
+            anchors = {int(k): Anchor(*x) for k, x in entry.get("anchors", {}).items()}
+            term = estimator.append(entry["tol"], law, anchors=anchors)
             for name in _PROGRESS:
                 setattr(term, name, entry[name])
             moments = {name: arrays[f"{name}{index}"] for name in _MOMENTS}
@@ -392,4 +393,5 @@ def _entry(term: Term, record: _Record) -> Header:
         "file": record.law_file,
         "probes": record.probes_file,
         "mesh": record.mesh_file,
+        "anchors": {column: anchors[0] for column, anchors in term.anchors.items()},
     }

@@ -17,6 +17,8 @@ class Purpose(IntEnum):
     TRUNCATION = 2
     PROBES = 3
     PERTURBATIONS = 4
+    ANCHORS = 5
+    CONTRIBUTIONS = 6
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

@@ -153,7 +153,9 @@ class LawSampler(Sampler):
             last if law.error else last._replace(start=law.rank),
         )
 
-    def stored(self) -> Stored:
+    def stored(self) -> Stored | None:
+        if self._question.reads_inputs:  # a file has no room for the inputs' modes
+            return None
         header, arrays = stored_laws.stored(self._law, self._joint.couplings, self._question)
         space = self._law.space
         return Stored(

@@ -127,7 +127,7 @@ class PathSampler(Sampler):
             raise InputError("coupling='optimal' needs the laws: use sampler='covariance' or 'qmc'")
         if settings.question.needs_law:
             raise InputError(
-                "sampler='path' cannot serve OverTime or given=, which need the law. Use "
+                "sampler='path' cannot serve OverTime, Flux or given=, which need the law. Use "
                 "sampler='covariance' or 'qmc', or sample_paths for paths at several times."
             )
 

@@ -115,7 +115,8 @@ class Posterior(Process):
         misfits = {j: seen.misfit[:, None] for j, seen in self._seen.items()}
         self._innovations = list(self._innovate(misfits))
         shocks, self._weights = self._smooth(misfits)
-        shifts = (link.basis @ y for link, y in zip(self.links, self._forward(shocks), strict=True))
+        self.shifts = self._forward(shocks)
+        shifts = (link.basis @ y for link, y in zip(self.links, self.shifts, strict=True))
         self.mean = law.means + [law.space.whole(shift)[:, 0] for shift in shifts]
 
     def _readings(

@@ -24,10 +24,12 @@ class Process:
     Attributes:
         mean: The mean, of shape (times, nodes).
         readings: The length of ε.
+        shifts: The mean of y_j for each time, as a column. Without readings it is zero, and empty.
         read_times: The indices of the times that have readings.
     """
 
     readings = 0
+    shifts: Sequence[np.ndarray] = ()
     read_times: Collection[int] = ()
 
     def __init__(self, law: Law) -> None:

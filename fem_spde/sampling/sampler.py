@@ -44,6 +44,7 @@ class Question:
         given: The readings, if there are any.
         places: For each reading, the index of its time.
         needs_law: Whether paths cannot answer it, or not nearly as well, as for a rare event.
+        reads_inputs: Whether it needs the values of the inputs with a memory, beside those of X.
     """
 
     times: np.ndarray | None = None
@@ -51,6 +52,7 @@ class Question:
     given: Observations | None = None
     places: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     needs_law: bool = False
+    reads_inputs: bool = False
 
 
 @dataclass(frozen=True)

@@ -179,5 +179,5 @@ def test_a_gap_in_a_log_is_placed():
 
 @pytest.mark.parametrize("log", [AIR, (HOURS, AIR)])
 def test_a_log_in_place_of_a_function_gets_the_recipe(log):
-    with pytest.raises(fs.InputError, match=r"lambda x, t: np\.interp"):
+    with pytest.raises(fs.InputError, match=r"TimeSeries\("):
         fs.Robin(25.0, log)

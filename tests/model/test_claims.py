@@ -76,9 +76,9 @@ def test_isclose_is_refused_where_it_reaches_other_walls_and_the_advice_works(co
     assert field.expectation(fs.Integral(lambda u: u)) == pytest.approx(size, rel=1e-8, abs=0)
 
 
-def test_a_group_that_runs_inside_the_domain_is_refused():
+def test_robin_on_a_group_that_runs_inside_the_domain_is_refused():
     rod = fs.Interval(0, 1).mesh(0.25)
     ends = np.flatnonzero(np.isin(rod.points[:, 0], (0, 0.5)))[:, None]
     mesh = fs.Mesh(rod.points, rod.cells, [fs.Group("cooled", 1, 0, ends)])
     with pytest.raises(fs.InputError, match=r"'cooled' is a group that runs inside.*0\.5"):
-        claimed(mesh, "cooled")
+        fs.solve(fs.SPDE(boundary=[fs.Robin(1.0, where="cooled")]), mesh)

@@ -35,7 +35,7 @@ def test_a_spread_law_is_the_dense_one(name, monkeypatch):
     mean_tol = 1e-5 if name == "drift" else 1e-7
     assert np.abs(found.mean - exact.mean).max() <= mean_tol * np.abs(exact.mean).max()
     # By its definition, tol bounds the relative error of the covariance in the L² trace norm.
-    L = np.linalg.cholesky(forms_of(level.mesh).mass.toarray())
+    L = np.linalg.cholesky(forms_of(exact.mesh).mass.toarray())
     error = np.linalg.eigvalsh(L.T @ (found.covariance() - exact.covariance()) @ L)
     assert np.abs(error).sum() <= tol * np.sum((L.T @ exact.factor) ** 2)
 

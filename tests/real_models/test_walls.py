@@ -80,7 +80,7 @@ def crooked():
         ([fs.Periodic((0.5, 0))], box(2, 1 / 4), r"spans \(1.0, 1.0\)"),
         ([fs.Periodic((1, 0, 1))], box(2, 1 / 4), "2 coordinates"),
         ([fs.Periodic((1, 0)), fs.Neumann(0, "left")], halves(box(2, 1 / 4)), "not its twin"),
-        ([fs.Neumann(0, "joint")], halves(box(2, 1 / 4)), "only Dirichlet"),
+        ([fs.Robin(1, 0, "joint")], halves(box(2, 1 / 4)), "Robin cannot hold"),
     ],
 )
 def test_a_mistake_is_named(walls, mesh, cause):

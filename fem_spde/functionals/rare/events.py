@@ -17,7 +17,7 @@ from ...assembly.space import Space
 from ...parallel.streams import probe_stream
 from ...sampling.joint import JointLaw
 from ...sampling.process import Process
-from ..base import BaseFunctional, Evaluator, Level
+from ..base import BaseFunctional, Evaluator, Outputs
 from .faces import Block, Faces
 from .lines import Lines
 from .shapes import Shape, shape_of
@@ -44,18 +44,20 @@ class Event:
     below: bool
     places: Sequence[int] = (0,)
 
-    def importance(self, joint: JointLaw) -> Lines | None:
-        """The event's estimator on a term's levels, or None if no half-space of it is in reach."""
-        found = (self._faces(process, joint.wanted) for process in joint.processes)
-        faces = [each for each in found if each is not None]
-        if len(faces) < len(joint.processes) or faces[0].is_union != faces[-1].is_union:
-            return None
-        lines = Lines(joint, faces)
-        return lines if len(lines.shifts) else None
+    def faces(self, joint: JointLaw, outputs: Sequence[Outputs] = ()) -> list[Faces | None]:
+        """The event's half-spaces on each of a term's levels, or None where it has no such form.
 
-    def margin(self, level: Level, count: int) -> Evaluator:
-        """How far a level's samples of ``count`` times are beyond the threshold."""
-        evaluate = self.inner._on(level)
+        ``outputs`` are those of ``inner``, if it has any.
+        """
+        own: Sequence[Outputs | None] = outputs or [None] * len(joint.processes)
+        return [self._faces(x, joint.wanted, y) for x, y in zip(joint.processes, own, strict=True)]
+
+    def importance(self, joint: JointLaw, outputs: Sequence[Outputs] = ()) -> Lines | None:
+        """The event's estimator on a term's levels, or None if no half-space of it is in reach."""
+        return Lines.through(joint, self.faces(joint, outputs))
+
+    def margin(self, evaluate: Evaluator, count: int) -> Evaluator:
+        """How far samples of ``count`` times are beyond the threshold, given ``inner``'s values."""
 
         def of_samples(values: np.ndarray) -> np.ndarray:
             parts = np.hsplit(values, count)
@@ -81,7 +83,9 @@ class Event:
             return inner, shape_of(self.reduce, np.vstack([values, around]))
         return None, None
 
-    def _faces(self, process: Process, wanted: Sequence[int]) -> Faces | None:
+    def _faces(
+        self, process: Process, wanted: Sequence[int], outputs: Outputs | None
+    ) -> Faces | None:
         """The event's faces on one level, or None if it is not made of half-spaces.
 
         ``wanted`` has the law's index of each time of a sample.
@@ -124,9 +128,9 @@ class Event:
                 space.comm.max(np.abs(trials.at(j)).max()) for j in trials.representative(times)
             )
             f = self.inner._on(process.law.level)
-            blocks = _of_linear(process, f, inner.offset, size or 1.0, bound, terms)
+            blocks = _of_linear(process, f, inner.offset, size or 1.0, bound, terms, outputs)
             space = Space(space.mesh)  # all ranks hold these faces
-        return Faces(process, space, blocks, is_sum, is_union=bool(scale > 0) != self.below)
+        return Faces(process, space, blocks, is_sum, bool(scale > 0) != self.below, scale)
 
 
 class _Trials:
@@ -189,10 +193,12 @@ def _of_linear(
     size: float,
     bound: float,
     terms: list[tuple[int, float]],
+    outputs: Outputs | None,
 ) -> list[Block]:
     """The face w f(X_j) > bound of each term (j, w), for an f that is linear plus ``offset``.
 
     f is known to be linear only on fields of the ``size`` of the trials, so each is scaled to that.
+    Any ``outputs`` give the faces, and f only tells how a change of X moves them.
     """
     space = process.law.space
 
@@ -204,6 +210,11 @@ def _of_linear(
         values = [f((columns[:, part] * factors[part]).T) for part in parts]
         return ((np.concatenate([[], *values]) - offset) / factors)[None]
 
+    if outputs is not None:
+        own, means = outputs.rows, outputs.means
+        return [
+            Block(j, own[j][None], w, np.array([bound - w * means[j]]), of_fields) for j, w in terms
+        ]
     rows = _rows_by_time(process, of_fields)
     return [
         Block(

@@ -45,6 +45,7 @@ class Faces:
         space: Says which faces of a block this rank holds.
         is_sum: Whether each block has one face, and these add up to the event's only face.
         is_union: Whether the event is the union of the faces, and not its complement.
+        scale: The rise of the event's threshold that raises each gap by one.
     """
 
     process: Process
@@ -52,6 +53,22 @@ class Faces:
     blocks: Sequence[Block]
     is_sum: bool = False
     is_union: bool = True
+    scale: float = 1.0
+
+    def moved(self, rise: float) -> "Faces":
+        """The faces of the event whose threshold is higher by some ``rise``."""
+        step = rise / self.scale / (len(self.blocks) if self.is_sum else 1)
+        other = replace(self, blocks=[replace(b, gaps=b.gaps + step) for b in self.blocks])
+        vars(other).update(deviations=self.deviations)
+        return other
+
+    def normal_law(self) -> tuple[float, float] | None:
+        """The mean less the threshold, and the deviation, if the event's functional is linear."""
+        if len(finite := np.flatnonzero(np.isfinite(self.gaps))) != 1:
+            return None
+        return -self.scale * float(self.gaps[finite[0]]), abs(self.scale) * float(
+            self.deviations[finite[0]]
+        )
 
     def _stacked(self, parts: list[np.ndarray]) -> np.ndarray:
         """An array with a row for each face, from such an array for each block."""

@@ -92,10 +92,26 @@ class Lines:
                 mixture.shifts[:] = _LEAST_SHIFT * (len(faces[0].gaps) == 1)
         self.shifts = np.concatenate([mixture.shifts for mixture in self.mixtures])
 
+    @classmethod
+    def through(cls, joint: JointLaw, found: Sequence[Faces | None]) -> "Lines | None":
+        """The estimator, if all levels have faces of one kind and some face is in reach."""
+        faces = [each for each in found if each is not None]
+        if len(faces) < len(found) or faces[0].is_union != faces[-1].is_union:
+            return None
+        lines = cls(joint, faces)
+        return lines if len(lines.shifts) else None
+
     def values(self, numbers: np.ndarray) -> np.ndarray:
         """A row of corrections and one of fine values, with an entry for each column of numbers."""
-        parts = self.joint.parts(numbers.shape[1], _LINE_COPIES)
-        return np.hstack([_Batch(self, numbers[:, part]).values() for part in parts])
+        return self.with_thresholds_raised(numbers, np.zeros((1, 1)))[0]
+
+    def with_thresholds_raised(self, numbers: np.ndarray, rises: np.ndarray) -> np.ndarray:
+        """The ``values`` for each row of ``rises``, which has one entry, or one for each line."""
+        found, rises = [], np.broadcast_to(rises, (len(rises), numbers.shape[1]))
+        for part in self.joint.parts(numbers.shape[1], _LINE_COPIES):
+            batch = _Batch(self, numbers[:, part])
+            found.append([batch.values(row[part]) for row in rises])
+        return np.concatenate(found, axis=2)
 
     def changed(self, numbers: np.ndarray, fields: ByTime, factors: Sequence[int]) -> np.ndarray:
         """A row of fine values for each factor, if that multiple of some fields is added to X.
@@ -204,7 +220,9 @@ class _Batch:
         """
         faces, (start, slope) = self._lines.faces[k], self._sides[k]
         with np.errstate(all="ignore"):  # adding 0.0 turns a slope of −0 into +0
-            crossings = (faces.gaps[faces.here, None] - start - changes) / (slope + 0.0)
+            crossings = faces.gaps[faces.here, None] - start
+            crossings -= changes
+            crossings /= slope + 0.0
         low = np.fmax.reduce(crossings, axis=0, where=slope < 0, initial=-_FAR)
         high = np.fmin.reduce(crossings, axis=0, where=slope >= 0, initial=_FAR)
         low, high = faces.space.comm.max([low, -high]).clip(-_FAR, _FAR)
@@ -221,9 +239,9 @@ class _Batch:
         """The fine level's values, if some ``changes`` are added to its faces' left sides."""
         return self._value(*self._free_interval(0, changes))
 
-    def values(self) -> np.ndarray:
-        """Rows of corrections and of fine values, whose means are those of the indicator."""
-        ends = [self._free_interval(k) for k in range(len(self._sides))]
+    def values(self, rises: np.ndarray) -> np.ndarray:
+        """Rows of corrections and of fine values, if each line's threshold ``rises`` so much."""
+        ends = [self._free_interval(k, -rises / x.scale) for k, x in enumerate(self._lines.faces)]
         fine = self._value(*ends[0])
         if len(ends) == 1:
             return np.array([fine, fine])

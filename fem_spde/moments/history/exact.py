@@ -41,7 +41,7 @@ def in_closed_form(
 
     if scheme.may_grow and is_spoilt_at_end():
         return None
-    links = in_one_basis(level, basis, dynamics, Q, times, losses, tol / 2, comm)
+    links = in_one_basis(level, basis, reduced, Q, times, losses, tol / 2, comm)
     # What the last interval adds is part of the last covariance, and mostly settles the matter.
     may_be_spoilt = not scheme.may_grow and comm.on_root(
         lambda: is_spoilt(dynamics, Q, np.diag(links[-1].variances), tol)

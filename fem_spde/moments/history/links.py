@@ -14,9 +14,9 @@ from ...model.covariance import Timing
 from ...parallel.communicator import Communicator
 from ...parallel.progress import track
 from ...resources import require_memory
-from ...schemes.scheme import Dynamics
 from ..inputs import mode_columns
-from ..law import Link
+from ..law import InputCoordinates, Link
+from ..moments import Reduced
 
 
 class Loss(NamedTuple):
@@ -49,7 +49,7 @@ def principal(
 def in_one_basis(
     level: Discretisation,
     basis: np.ndarray,
-    dynamics: Dynamics,
+    reduced: Reduced,
     Q: dict[Timing, np.ndarray],
     times: np.ndarray,
     losses: Iterable[Loss],
@@ -63,14 +63,18 @@ def in_one_basis(
     Args:
         level: The level of the law.
         basis: The coordinates' vectors, of shape (held nodes, coordinates).
-        dynamics: The scheme in those coordinates.
+        reduced: The scheme in those coordinates, with the modes of its inputs.
         Q: The covariances of the loads there. If the first time is zero, it has X(0)'s own.
         times: The rising times.
         losses: The error of the law at each time.
         tol: The relative tolerance of any time steps within an interval.
         comm: The ranks that call together.
     """
-    if sources := tuple(dynamics.input_modes()):
+    dynamics, inputs, first = reduced.dynamics, {}, basis.shape[1]
+    for source, (units, _) in dynamics.input_modes().items():
+        columns = slice(first, first := first + len(units))
+        inputs[source] = InputCoordinates(reduced.forcing[source], columns, units)
+    if sources := tuple(inputs):
         basis = np.hstack([basis, mode_columns(level, basis.dot, dynamics, sources)])
         dynamics = dynamics.showing(sources)
     intervals, size = list(pairwise([0.0, *times.tolist()])), basis.shape[1]
@@ -89,10 +93,10 @@ def in_one_basis(
                 task = partial(dynamics.transition, *intervals[j], later, tol)
                 carry, covariance = comm.on_root(task)
             else:
-                first = partial(dynamics.first_covariance, intervals[0][1], Q, tol)
-                carry, covariance = np.empty(0), comm.on_root(first)
+                at_start = partial(dynamics.first_covariance, intervals[0][1], Q, tol)
+                carry, covariance = np.empty(0), comm.on_root(at_start)
             shock, variances = principal(level, basis, covariance, comm)
-            known[keys[j]] = partial(Link, basis, carry, shock, variances)
+            known[keys[j]] = partial(Link, basis, carry, shock, variances, inputs=inputs)
     return [known[key](loss.error, loss.lost) for key, loss in zip(keys, losses, strict=True)]
 
 

@@ -143,10 +143,11 @@ class _History:
             size = max(np.trace(moments.covariance), estimator.negligible) * tol / self._tol
             checked.append(Loss(moments.error / size, on_held_nodes(np.hstack(moments.lost))))
         at_start = {source: projection.covariance_of(each) for source, each in self._start.items()}
+        assert moments.reduced is not None
         return in_one_basis(
             level,
             basis=on_held_nodes(moments.lift(np.eye(len(moments.covariance)))),
-            dynamics=projection.latest.dynamics,
+            reduced=moments.reduced,
             Q=projection.latest.Q | summed_by_timing(at_start),
             times=self._times,
             losses=self._losses(checked, estimator),
