@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import PLATE, plate_levels, timed, warm_up
+from common import HEAT_SINK_GEO, PLATE, plate_levels, timed, warm_up
 
 import fem_spde as fs
 from fem_spde.estimation.estimator import Estimator
@@ -107,9 +107,7 @@ share_of_the_check(
 )
 share_of_the_check(
     "the heat sink",
-    lambda: fs.mlmc(
-        HEAT_SINK, fs.Hierarchy(HERE / "heat_sink.geo", 0.004), fs.Maximum(), rmse=0.2, seed=1
-    ),
+    lambda: fs.mlmc(HEAT_SINK, fs.Hierarchy(HEAT_SINK_GEO, 0.004), fs.Maximum(), rmse=0.2, seed=1),
 )
 with tempfile.TemporaryDirectory() as folder:
     disk = Path(folder) / "disk.geo"

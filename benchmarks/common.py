@@ -9,6 +9,7 @@ import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,6 +21,7 @@ threadpool_limits(1)
 if "OMPI_COMM_WORLD_RANK" not in os.environ and "PMI_RANK" not in os.environ:
     os.sched_setaffinity(0, [max(CORES)])
 
+HEAT_SINK_GEO = Path(__file__).parents[1] / "meshes" / "heat_sink.geo"
 PLATE = fs.SPDE(
     diffusion=0.1,
     source=lambda x: 5 * np.exp(-((x[0] - 0.7) ** 2 + (x[1] - 0.4) ** 2) / 0.02),

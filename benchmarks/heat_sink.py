@@ -6,11 +6,10 @@ that reach our accuracy. It checks nothing. Both sides start from the mesh's arr
 """
 
 import math
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from common import best_of
+from common import HEAT_SINK_GEO, best_of
 from scipy import linalg
 from scipy.sparse.linalg import splu
 
@@ -23,7 +22,7 @@ POWER = {"aluminium": 0.0, "paste": 0.0, "cpu": 1.5e8, "gpu": 8e7}
 MODE = {"aluminium": 0.0, "paste": 0.0, "cpu": 1e7, "gpu": 0.0}
 SHIFTS = 0.0, 3.0, 300.0  # in 1/s
 
-READ = fs.Mesh.read(Path(__file__).with_suffix(".geo"), h=0.001)
+READ = fs.Mesh.read(HEAT_SINK_GEO, h=0.001)
 
 
 def ours(tol=TOL):

@@ -70,7 +70,7 @@ class Child:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=range(204))
+    parser.add_argument("seeds", nargs="*", type=int, default=range(246))
     parser.add_argument("--limit", type=float, default=120.0, help="seconds for each call")
     parser.add_argument("--jobs", type=int, default=1, help="child processes, a core each")
     args, children = parser.parse_args(), SimpleQueue()

@@ -199,6 +199,48 @@ def random_start(job):
     return {"initial": bell, "initial_covariance": fs.Modes([bell])}
 
 
+def random_air(job):
+    air = fs.Random(20.0, 5.0, min(job.end_time, 1.0) / 10)
+    return {"boundary": [fs.Robin(10.0, air), fs.Dirichlet(air, on_left)]}
+
+
+def two_random_powers(job):
+    powers = fs.Random(10.0, 2.0, 0.01), fs.Random(0.0, 1.0, math.inf)
+    return {"source": dict(zip(("steel", "foam"), powers, strict=True))}
+
+
+def random_patches(job):
+    return {"source": fs.Random(1.0, 1.0, 0.1, spatial=fs.Matern(1.0, 0.5, 2.5))}
+
+
+def white_flux(job):
+    return {"boundary": [fs.Neumann(0.0, on_left, noise=fs.Modes([1.0])), fs.Robin(10.0)]}
+
+
+def logged_weather(job):
+    """A month of hourly readings as the mean of random air, from a settled start."""
+    times = np.linspace(0, min(job.end_time, 10.0), 721)
+    log = fs.TimeSeries(times, np.random.default_rng(job.seed).normal(size=721).cumsum())
+    air = fs.Random(log if job.end_time < math.inf else 0.0, 2.0, times[24])
+    return {"boundary": [fs.Robin(10.0, air)], "initial": "stationary"}
+
+
+def switched_fan(job):
+    fan = fs.TimeSeries([0.0, 0.03, 0.06], [2.0, 20.0, 5.0], hold=True)
+    return {"boundary": [fs.Robin(fan if job.end_time < math.inf else 5.0, 20.0)]}
+
+
+def joint_in_a_cylinder(job):
+    joint = fs.Contact(1.0, lambda x: abs(x[0] - 0.5) < 1e-6)
+    return {"boundary": [fs.Robin(10.0), joint], "axisymmetric": job.dim < 3}
+
+
+#: From this seed on, a job has no steps, and one of these features beside a material or a flow.
+FIRST_WITH_INPUTS = 204
+INPUTS = (
+    random_air, two_random_powers, random_patches, white_flux, logged_weather, switched_fan,
+    joint_in_a_cylinder,
+)  # fmt: skip
 #: A call takes at most one feature of each row.
 FEATURES = (
     (materials, functions_by_material, interface_as_function, smooth_functions, tensor,
@@ -231,11 +273,15 @@ class Job:
         chance, call, dim = random.Random(seed), CALLS[seed % 4], seed % 3 + 1
         noise, rows = chance.choice(list(NOISES)), chance.sample(FEATURES, chance.randint(1, 3))
         features = tuple(chance.choice(row) for row in rows)
+        if has_inputs := seed >= FIRST_WITH_INPUTS:
+            feature = INPUTS[seed % len(INPUTS)]
+            others = [tensor, materials, *[mild_flow] * (feature is not joint_in_a_cylinder)]
+            features = (*chance.sample(others, chance.randint(0, 1)), feature)
         if tide in features and noise in ROUGH_NOISES and call == "solve_history":
             noise = "Matern 2.5"  # a dense history under a flow that changes takes many minutes
         # Euler's steps take a flow explicitly, and refuse it unless they are short.
         is_mild = not set(features) & set(FEATURES[1]) - {mild_flow}
-        steps = chance.choice([None, None, None, 160 if is_mild else None])
+        steps = chance.choice([None, None, None, 160 if is_mild and not has_inputs else None])
         is_dense = noise in ROUGH_NOISES and (steps or call != "sample_paths")
         most = MOST_DENSE_UNKNOWNS[tide in features] if is_dense else math.inf
         sizes = [n for n in CELLS[dim] if n**dim <= most]

@@ -7,7 +7,9 @@ its answer, which must be good to a tenth of the rmse.
 
 from . import (  # noqa: F401  (importing a module registers its families)
     low_rank,
+    outputs,
     questions,
+    random_inputs,
     real_models,
     rough_noise,
     shared_errors,

@@ -27,9 +27,11 @@ KINDS = (
     "rough noise",
     "times, sensors and tails",
     "errors that all levels share",
+    "random inputs",
+    "statistics, parts and flows",
 )
 SMOOTH, UNRESOLVED, UNREFINED, STOPPING, ZERO_ERRORS, LOW_RANK, TRUNCATION, REAL, ROUGH = range(9)
-QUESTIONS, SHARED = 9, 10
+QUESTIONS, SHARED, RANDOM_INPUTS, STATISTICS = range(9, 13)
 
 RIGHT_WITHIN = 3  # times the rmse
 # A call that would exceed these raises a LimitError, and so counts as flagged.

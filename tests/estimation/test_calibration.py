@@ -2,15 +2,16 @@
 
 import pytest
 from calibration_problems import FAMILIES, SMOOTH, judge
-from calibration_problems.cases import QUESTIONS, ROUGH, is_on_hierarchy
+from calibration_problems.cases import QUESTIONS, RANDOM_INPUTS, ROUGH, is_on_hierarchy
 
 SMOOTH_ONES = [
     f"{name}-0" for name, family in FAMILIES.items() if family.kind in (SMOOTH, QUESTIONS)
 ]
 HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if SMOOTH < family.kind < ROUGH][::4]
+NEVER_STEPPED = [f"{name}-0" for name, family in FAMILIES.items() if family.kind >= RANDOM_INPUTS]
 
 
-@pytest.mark.parametrize("name", SMOOTH_ONES)
+@pytest.mark.parametrize("name", SMOOTH_ONES + NEVER_STEPPED)
 def test_a_smooth_problem_is_right_with_no_warning(name):
     outcome = judge(name)
     assert outcome.verdict == "right", f"{outcome.flag}\n{outcome.details}"
