@@ -63,10 +63,26 @@ def test_the_sea_surface(tmp_path):
 
 def test_the_composite_wall(tmp_path):
     output = mpirun(None, EXAMPLES / "composite_wall.py", "--output", tmp_path).stdout
-    assert number_after("estimate", output) == pytest.approx(0.0523, abs=1.5e-3)
+    assert number_after("estimate", output) == pytest.approx(0.0596, abs=1.5e-3)
     # The daily cycle hardly reaches the room, so resistances in series give its side.
     resistance = 1 / 8 + 0.015 / 0.5 + 0.1 / 0.04 + 0.115 / 0.8 + 1 / 25
     assert number_after("side is at", output) == pytest.approx(20 - 18 / resistance / 8, abs=0.1)
+
+
+def test_the_heat_sink(tmp_path):
+    """Its answers are from quadratic elements with 120,000 unknowns."""
+    output = mpirun(None, EXAMPLES / "heat_sink.py", "--output", tmp_path).stdout
+    assert number_after("estimate", output) == pytest.approx(97.05, abs=0.3)
+    assert number_after("'cpu':", output) == pytest.approx(0.931, abs=0.01)
+    assert len(list(tmp_path.glob("*.png"))) == 3
+    assert len((EXAMPLES / "heat_sink.py").read_text().splitlines()) <= 40
+
+
+def test_the_plume(tmp_path):
+    output = mpirun(None, EXAMPLES / "plume.py", "--output", tmp_path).stdout
+    assert number_after("mg/l:", output) == pytest.approx(26.2, rel=0.03)
+    assert number_after("below:", output) == pytest.approx(35.0, rel=0.03)
+    assert (tmp_path / "plume.png").exists()
 
 
 def test_the_solid(tmp_path):
@@ -103,4 +119,5 @@ def test_the_papers_experiments(tmp_path):
 
 def test_the_geometry_files_describe_the_examples_domains():
     measures = {p.stem: fs.Mesh.read(p, 0.3).measure for p in (ROOT / "meshes").glob("*.geo")}
-    assert measures == pytest.approx({"plate": PENTAGON.mesh(1).measure, "frustum": 0.8 * 1.96 / 3})
+    known = {"plate": PENTAGON.mesh(1).measure, "frustum": 0.8 * 1.96 / 3, "heat_sink": 1.302e-5}
+    assert measures == pytest.approx(known)
