@@ -55,6 +55,7 @@ class Operators(ABC):
         crossing_rate: If A is stabilised, about twice the cells that the flow crosses in unit time.
         wave_rate: The same without a few far smaller cells, which carry no waves of their own.
         is_autonomous: Whether B is the same at all times.
+        has_changing_walls: Whether B has the changes of a Robin coefficient, which are stiff.
         is_steady: Whether the loads are the same at all times, provided that B is.
         is_symmetric: Whether B is symmetric, as it is without advection.
         is_uniform: Whether a load has the same effect wherever it acts.
@@ -79,6 +80,7 @@ class Operators(ABC):
     reaction: float | None
     effort, capacities, crossing_rate, wave_rate = 1.0, (1.0, 1.0), math.inf, math.inf
     plain_M: sp.csr_array | None = None
+    has_changing_walls = False
 
     @property
     def size(self) -> int:

@@ -163,7 +163,7 @@ class P1Operators(Operators):
         """Find the structure of the data that schemes and solvers can exploit."""
         given = self.coefficients
         m, b, c = given.m, given.b, given.c
-        walls_change = self.boundary.has_changing_matrix
+        self.has_changing_walls = walls_change = self.boundary.has_changing_matrix
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time or walls_change)
         self.is_steady = not (given.d.depends_on_time or self.boundary.depends_on_time)
         self.is_symmetric, self.has_rough_capacity = b.is_zero, self.m.rough is not None

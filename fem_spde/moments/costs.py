@@ -41,6 +41,7 @@ _STEPS_PER_CELL, _PRODUCTS_PER_STEP = 10, 15
 # solvers. Then for an unknown, those of multigrid per dimension, and of what each rank has whole.
 _POINT_BYTES, _FACTOR_BYTES, _MULTIGRID_BYTES, _WHOLE_BYTES = 130, 36, 1200, 400
 _COPIES = 3  # the vectors for each mode: its loads, a vector of the basis, and temporaries
+_COLLOCATION_PRODUCTS = 5000  # for each interval of a Robin coefficient's series
 
 
 class Memory(NamedTuple):
@@ -104,6 +105,8 @@ class Costs:
         else:
             is_doubled = operators.is_autonomous and operators.g.is_constant
             products = _DOUBLING_PRODUCTS if is_doubled else _STEPPING_PRODUCTS
+            if operators.has_changing_walls:
+                products = _COLLOCATION_PRODUCTS * len(self._scheme.data.weights.drift.breaks)
         basis = _BASIS_EIGENPROBLEMS * _EIGENPROBLEM
         return size**3 * (basis + (0 if is_diagonal else products * 2 * FLOP))
 

@@ -41,6 +41,8 @@ _WAIT_WITH_TOL = 0.2  # with a tol, or without noise, exactness is taken only if
 # The tolerance of the closed form's time steps under a drift that changes, if the user gives none.
 # It is about what the errors of iterative solves add up to.
 _STEPS_TOL = 1e-7
+# The default of both tolerances if a Robin coefficient changes, when each digit doubles the time.
+_CHANGING_WALLS_TOL = 1e-5
 _AFFORDABLE_MODES = 2000  # allowed even on a mesh with fewer unknowns, as they take a few seconds
 _NO_LOW_RANK = (
     "WhiteNoise has no low rank. Use a coarser mesh, or a level without steps and the default "
@@ -166,6 +168,10 @@ def moments_of(
     return by_cheapest(ways, level, options, comm)
 
 
+def _least_default_tol(level: Discretisation) -> float:
+    return _CHANGING_WALLS_TOL if level.operators.has_changing_walls else 0.0
+
+
 def _acceptable_wait(level: Discretisation, options: Options) -> float:
     """The modelled seconds that an exact law may take, although a low-rank one would be faster."""
     if options.tol is not None or not level.inputs:
@@ -203,7 +209,7 @@ def by_cheapest(
         method.is_low_rank
         or exact_seconds > max(_acceptable_wait(level, options), costs.low_rank(rank))
     ):
-        tol = options.tol or level.inputs.default_tol
+        tol = options.tol or max(level.inputs.default_tol, _least_default_tol(level))
         work = f"computing the law of {level.size} unknowns by the low-rank method"
         seconds = (costs.low_rank(rank) + costs.factorisations()) / comm.size
         try:
@@ -238,7 +244,14 @@ def _in_closed_form(
     costs, (least, greatest) = Costs(level), level.operators.capacities
     has_steps = not (level.scheme.stepped or level.operators.is_autonomous)
     # The steps' norm is weighted with the capacity, so their tolerance is tighter by its range.
-    tol = max((options.tol or _STEPS_TOL) * least / greatest, SMALLEST_TOL) if has_steps else 0.0
+    tol = (
+        max(
+            (options.tol or max(_STEPS_TOL, _least_default_tol(level))) * least / greatest,
+            SMALLEST_TOL,
+        )
+        if has_steps
+        else 0.0
+    )
     seconds = costs.closed_form() + costs.exponential_steps(level.size)
     with announced(f"computing the law of {level.size} unknowns in closed form", seconds, comm):
         if result := ways.closed_form(tol, False) or ways.closed_form(tol, True):

@@ -149,14 +149,16 @@ class _Driven:
         return np.pad(noise, ((len(self.plain.rates), 0), (len(other.plain.rates), 0)))
 
     def transition(self, start: float, stop: float, tol: float) -> tuple[np.ndarray, np.ndarray]:
-        """The map from u(start) to the state at ``stop``, and the covariance that is new then."""
+        """The map from u(start) to the state at ``stop``, and the covariance that is new then.
+
+        Unless the dynamics ``is_diagonal``, the map has columns for z(start) before those.
+        """
         C = self.input.units**2
         if self.is_diagonal:
             carry = self.responses(np.array([stop - start])) * self.forcing
             return carry, self.new_within(self, C, stop - start)
         noise = {Timing.WHITE: self.innovations(self, C)}
-        carry, sigma = self.joint.transition(start, stop, noise, tol)
-        return carry[:, len(self.plain.rates) :], sigma
+        return self.joint.transition(start, stop, noise, tol)
 
     def at_end(
         self, other: Self, C: np.ndarray, tol: float, is_settled: bool
@@ -302,12 +304,16 @@ class DrivenDynamics(ContinuousDynamics):
     def transition(
         self, start: float, stop: float, Q: dict[Timing, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        carry, sigma = self._plain.transition(start, stop, Q, tol)
+        if self.inputs and len(self.drifts) and Timing.WHITE not in Q:
+            carry, sigma = np.zeros((2, 0, 0))  # each input's own system has all of the carry
+        else:
+            carry, sigma = self._plain.transition(start, stop, Q, tol)
         if self.inputs:
             carry = self._padded(self, carry if carry.ndim == 2 else np.diag(carry))
             sigma = self._padded(self, sigma)
         for (rows, columns), driven, _, _ in self._pairs(self, Q):
-            carry[rows, columns[:, len(self.rates) :]], new = driven.transition(start, stop, tol)
+            moved, new = driven.transition(start, stop, tol)
+            carry[rows, columns[:, columns.size - moved.shape[1] :]] = moved
             sigma[rows, columns] += new
         return carry, sigma
 

@@ -5,7 +5,8 @@ The covariance of y with the ỹ of a finer level, or of the same level, follows
     Σ′ = −ΛΣ − ΣΛ̃ + BΣ + ΣB̃ᵀ + g² Q.
 
 Without B, Σ_ij = Q_ij ∫ g²(T − s) e^{−(λ_i + λ̃_j) s} ds. If B and g are constant, a short
-interval is doubled. Both are exact. Otherwise exponential steps follow the equation to a tolerance.
+interval is doubled. Both are exact. Otherwise exponential steps follow the equation to a tolerance,
+or implicit ones if B is stiff.
 """
 
 import math
@@ -18,7 +19,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from ...linalg import series
+from ...linalg import collocation, series
 from ...linalg.exponential import Integrator, Slope, decay, gramian
 from ...linalg.piecewise import Piecewise, gauss_rule, merged_breaks
 from ...linalg.responses import responses
@@ -30,6 +31,7 @@ _EPSILON = math.ulp(1.0)
 _AGES_AT_ONCE = 1024  # quadrature points in one matrix product
 _FORGOTTEN = 230  # the rate times the age at which ``decay`` gives zero
 _EXACT_TOL = EXACT / 2  # the tolerance of time steps if tol is zero, so that they pass as exact
+_MOST_COLLOCATED = 200  # coordinates: a step solves a dense system several times as large
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class ContinuousDynamics(Dynamics):
         span: The end time if it is finite, and else about the time that the law remembers.
         longest_step: The longest explicit step in which B is stable.
         amplifies_rounding: Whether rounding errors can grow where the solution does not.
+        is_stiff: Whether B damps some modes so fast that explicit steps would be far too short.
         start: The time at which the covariances start.
     """
 
@@ -54,6 +57,7 @@ class ContinuousDynamics(Dynamics):
     span: float
     longest_step: float
     amplifies_rounding: bool = False
+    is_stiff: bool = False
     start: float = 0.0
 
     @property
@@ -89,6 +93,53 @@ class ContinuousDynamics(Dynamics):
         even = np.linspace(0, length, 2 + int(np.clip(-length * rates.min() / 4, 0, 200)))
         ages, weights = gauss_rule(np.unique(np.r_[graded, even, edges[-1] - edges]))
         return edges[-1] - ages, weights.ravel(), ages.ravel()
+
+    @property
+    def _is_collocated(self) -> bool:
+        """Whether implicit steps take a drift that changes, in place of exponential ones."""
+        return self.is_stiff and len(self.rates) <= _MOST_COLLOCATED
+
+    def _generators(self, t: np.ndarray) -> np.ndarray:
+        """The matrices −Λ + B at some times of one cell."""
+        return np.tensordot(self.weights.drift(t), self.drifts, 1) - np.diag(self.rates)
+
+    def _collocated_mean(
+        self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
+    ) -> np.ndarray:
+        """As ``_stepped_mean``, by implicit steps."""
+        weights = self.weights
+        sources, masses = np.split(loads[1:], [len(weights.load)])
+
+        def forcing(t: np.ndarray) -> np.ndarray:
+            f = weights.load(t) @ sources
+            if len(masses):
+                f -= np.einsum("sik,sk->si", self._generators(t), weights.wall(t) @ masses)
+            return f
+
+        edges, tol = weights.edges(start, stop, weights.load, weights.wall), tol or _EXACT_TOL
+        return collocation.forwards(self._generators, forcing, z, edges, self.rates.max(), tol)
+
+    def _collocated(
+        self, fine: Self, Q: dict[Timing, np.ndarray], tol: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """This level's propagator, the cross-covariance and its error, by implicit steps."""
+        g2, noise = fine.weights.g2, Q.get(Timing.WHITE)
+
+        def added(t: np.ndarray, w: np.ndarray, propagators: list[np.ndarray]) -> np.ndarray:
+            if noise is None:
+                return np.zeros((len(self.rates), len(fine.rates)))
+            weighted = (w * g2(t)[:, 0])[:, None, None] * (noise @ propagators[-1])
+            return np.tensordot(propagators[0], weighted, axes=((0, 1), (0, 1)))
+
+        systems = [self._generators, *[fine._generators] * (fine is not self)]
+        edges = self.weights.edges(self.start, self.end_time, fine.weights.drift, g2)
+        fastest = max(self.rates.max(), fine.rates.max())
+        (sigma, *carries), error = collocation.backwards(
+            systems, added, edges, fastest, tol / 2 or _EXACT_TOL
+        )
+        if Timing.START in Q:
+            sigma = sigma + series.sandwich(carries[0], Q[Timing.START], carries[-1])
+        return carries[0], sigma, error
 
     def _stepped_mean(
         self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
@@ -137,7 +188,8 @@ class ContinuousDynamics(Dynamics):
                 z = list(self._exact_means(loads, times))
         else:
             intervals, state = pairwise([0.0, *times.tolist()]), loads[0]
-            z = [state := self._stepped_mean(state, loads, a, b, tol) for a, b in intervals]
+            advance = self._collocated_mean if self._is_collocated else self._stepped_mean
+            z = [state := advance(state, loads, a, b, tol) for a, b in intervals]
         masses = loads[1 + len(self.weights.load) :]
         return np.array(z) - self.weights.wall.just_before(times) @ masses
 
@@ -180,6 +232,8 @@ class ContinuousDynamics(Dynamics):
             return self._without_drift(fine, Q), None
         if not (self.needs_time_steps or fine.needs_time_steps):
             return self._by_doubling(fine, Q, self.end_time - self.start)[1], None
+        if self._is_collocated and fine._is_collocated:
+            return self._collocated(fine, Q, tol)[1:]
         g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
         noise, initial = Q.get(Timing.WHITE, zero), Q.get(Timing.START, zero)
 
@@ -235,6 +289,9 @@ class ContinuousDynamics(Dynamics):
         elif self.weights.drift.is_constant:
             column = np.eye(len(self.rates), 1)  # only the exponential is wanted, not the integral
             carry = gramian(self.generator, column, np.zeros((1, 1)), stop - start)[1]
+        elif self._is_collocated:
+            within = replace(self, start=start, end_time=stop)
+            return within._collocated(within, Q, tol)[:2]
         else:
             carry = self._stepped_carry(start, stop, tol)
         return carry, replace(self, start=start, end_time=stop).covariance(Q, tol)[0]

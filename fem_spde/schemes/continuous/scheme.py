@@ -201,6 +201,7 @@ class Continuous(Scheme):
             end_time=self.end_time,
             span=self.span,
             longest_step=min(self.span / 2, 2 / (self.drift_rate or 1 / self.span)),
+            is_stiff=self.operators.has_changing_walls,
             # Growth that is faster in some places lifts the rounding there above the solution.
             amplifies_rounding=self.may_grow and self.operators.reaction is None,
         )
