@@ -60,12 +60,14 @@ class Indicators:
         sizes: The same, or an error made there earlier if more of that may be left elsewhere.
         by_cause: The parts of ``sizes`` that point to a datum, by the words that name it.
         of_layers: A further error, from the variation of the diffusion within the cells.
+        is_singular: Whether a cell touches a source that is so concentrated that X is infinite.
     """
 
     present: np.ndarray
     sizes: np.ndarray
     by_cause: dict[str, np.ndarray]
     of_layers: np.ndarray
+    is_singular: np.ndarray
 
     @property
     def all_told(self) -> np.ndarray:
@@ -292,7 +294,13 @@ class Residual:
             add(terms, self._operators.end_time, flow)
         del by_cause[""]
         of_layers = np.max([self._of_diffusion(now) for now in instants], axis=0)
-        return Indicators(present, np.maximum(sizes, present), by_cause, of_layers)
+        is_singular = np.zeros(len(cells), bool)
+        for wall in self._operators.boundary.walls:
+            if not wall.is_fixed and wall.pieces.dim < cells.pieces.dim - 1:
+                is_singular |= np.isin(cells.pieces.simplices, wall.pieces.simplices).any(axis=1)
+                cause = f"{wall.datum.name} is so concentrated that the solution is infinite"
+                by_cause[cause] = sizes * is_singular
+        return Indicators(present, np.maximum(sizes, present), by_cause, of_layers, is_singular)
 
 
 def _quotient(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ time for it is spent. Its difference from the level's solution is tried on the l
 All effects on the functionals are arrays with an entry for each, in units of its rmse.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -150,6 +150,8 @@ class MeshError:
             now, limits = found, allowed[first.cells.holding(found.cells.centres)]
             is_open = now.indicators.sizes > limits
             kept = now.indicators.sizes[is_open].max(initial=0.0) / largest
+            if now.indicators.is_singular[np.argmax(now.indicators.sizes * is_open)]:
+                kept = min(kept, _FASTEST_FALL)  # it stays, but on ever smaller cells
             seconds, due = seconds - now.seconds(len(now.cells)), (due - 1) * (kept > _STUBBORN)
             yield now, is_open, kept
 
@@ -210,19 +212,25 @@ def _local_errors(solution: Solution, sizes: np.ndarray) -> Iterator[np.ndarray]
         yield np.clip(np.copysign(errors, cells.neighbours @ normals), down, up)
 
 
-def amplitudes_of(solution: Solution, size: float, centre: np.ndarray) -> Change:
-    """The map from samples to the factor by which each has a solution in it, around each node.
+def amplitudes_of(parts: Sequence[tuple[Solution, float]], centre: np.ndarray) -> Iterator[Change]:
+    """For each of some solutions, the map from samples to its factor in them, around each node.
 
-    The factor is fitted to the samples less ``centre``. Where the solution all but vanishes, as in
-    a part without unknowns, the factor is a normal number of the deviation ``size`` instead.
+    A sample less ``centre`` is taken as the sum of the solutions, each times a normal number with
+    the deviation that comes with it. A factor is drawn from its law given that sum. So it is the
+    fitted one where its solution dominates, and independent of the sample where that is faint.
     """
-    u, around = solution.values, solution.cells.neighbours
-    unit = np.abs(u).max() or 1.0
-    shape, faint = u / unit, 1e-6  # the square of a thousandth
-    weights = around @ shape**2 + faint
+    around, faint = parts[0][0].cells.neighbours, 1e-6  # the square of a thousandth
+    unit = max(size * np.abs(solution.values).max() for solution, size in parts) or 1.0
+    shapes = [size * solution.values / unit for solution, size in parts]
+    total = around @ sum(shape**2 for shape in shapes) + faint
 
-    def amplitudes(fields: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        guesses = faint * size * random.standard_normal((len(fields), 1))
-        return ((around @ ((fields - centre) * shape).T).T / unit + guesses) / weights
+    def amplitudes(
+        shape: np.ndarray, size: float, fields: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        fitted = (around @ ((fields - centre) * shape).T).T / unit / total
+        left_open = np.sqrt((1 - around @ shape**2 / total).clip(min=0))
+        return size * (fitted + left_open * random.standard_normal((len(fields), 1)))
 
-    return amplitudes
+    return (
+        partial(amplitudes, shape, size) for shape, (_, size) in zip(shapes, parts, strict=True)
+    )

@@ -62,9 +62,12 @@ class Resolution:
         )
         if shift is None and (np.abs(measure(larger)) <= _UNFELT).all():
             return
-        pairs = zip(fluctuations(own, comm), fluctuations(coarse, comm), strict=False)
-        for (solution, size), (below, _) in pairs:
-            amplitudes = amplitudes_of(solution, size, mean if shift is None else mean - shift)
+        if not (parts := list(fluctuations(own, comm))):
+            return
+        factors = amplitudes_of(parts, mean if shift is None else mean - shift)
+        for (solution, _), (below, _), amplitudes in zip(
+            parts, fluctuations(coarse, comm), factors, strict=False
+        ):
             yield error_of(solution, below, amplitudes=amplitudes)
 
     def perturbations(self, coarser: Sampler) -> Iterator[Perturbation]:

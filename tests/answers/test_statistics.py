@@ -215,3 +215,11 @@ def test_the_shares_of_a_product_are_its_total_sobol_indices():
 def test_what_has_no_answer_is_refused(call, message):
     with pytest.raises(fs.Error, match=message):
         call()
+
+
+def test_a_faint_input_is_not_blamed_for_the_whole_fluctuation():
+    """The skin that fast air stirs is never resolved, but adds nothing to the variance inside."""
+    air = fs.Random(0.0, 1e-3, 1e-6)
+    problem = replace(WAVE, boundary=[fs.Robin(1e6, air)])
+    (result,) = estimates([fs.Quantile(1 - 1e-6)], 5e-3, problem=problem, max_levels=4)
+    assert result.estimate == pytest.approx(PEAK.isf(1e-6), abs=3 * 5e-3)

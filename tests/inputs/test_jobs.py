@@ -270,3 +270,15 @@ def test_a_checkpoint_goes_on_under_the_same_inputs_and_refuses_others(tmp_path)
 def test_what_has_no_gaussian_law_is_refused_with_the_reason(call, message):
     with pytest.raises(fs.InputError, match=message):
         call()
+
+
+def test_a_point_source_is_infinite_only_at_its_point():
+    """The square's Green function at the distance 1 / 4 from its middle, by its sine series."""
+    mesh = SQUARE.mesh(1 / 4)
+    wire = fs.Group("wire", 1, 0, np.flatnonzero((mesh.points == 0.5).all(axis=1))[:, None])
+    problem = fs.SPDE(boundary=[fs.Dirichlet(), fs.Neumann(1.0, "wire")], end_time=math.inf)
+    levels, k = fs.Hierarchy(halves(mesh, [wire])), np.pi * np.arange(1, 40, 2)
+    truth = np.sum(np.sinh(k / 4) / np.cosh(k / 2) / k)
+    assert_right(truth, problem, fs.PointValue((0.25, 0.5)), 1e-3, levels, max_levels=5)
+    with pytest.warns(fs.AccuracyWarning, match="so concentrated that the solution is infinite"):
+        assert not fs.mlmc(problem, levels, fs.Maximum(), rmse=0.01, max_levels=4).converged
