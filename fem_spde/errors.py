@@ -63,7 +63,7 @@ class AccuracyWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an ``AccuracyWarning`` that points at the caller's line, outside the library."""
     frame, depth = sys._getframe(), 1
-    skipped = ("fem_spde.", "contextlib", "functools")
+    skipped = ("fem_spde.", "contextlib", "functools", "dataclasses")
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(skipped):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, AccuracyWarning, stacklevel=depth)

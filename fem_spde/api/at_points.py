@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from .history import GaussianHistory
 
 
-def _checked(points: object, dim: int) -> np.ndarray:
+def _checked(points: Any, dim: int) -> np.ndarray:
     """A user's point or points, of shape (points, coordinates)."""
+    if {*(names := [*"xyz"[:dim]])} <= {*getattr(points, "columns", ())}:  # a table that names them
+        points = points[names]
     x = table_numbers("points", points)
     x = x.reshape(-1, 1) if x.ndim < 2 and dim == 1 else np.atleast_2d(x)
     if x.ndim != 2 or not x.size or not np.isfinite(x).all():

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cached_property
 from typing import Any
 
@@ -102,12 +103,17 @@ class GaussianHistory:
     def __len__(self) -> int:
         return len(self._process.links)
 
-    def _index(self, j: int) -> int:
-        """The checked index of a time. A negative one counts from the end."""
+    def _index(self, j: Any) -> int:
+        """The checked index of a time or a date. A negative one counts from the end."""
         try:
             return range(len(self))[operator.index(j)]
         except TypeError:
-            raise InputError(f"a history takes the index of one of its times, not {j!r}") from None
+            if isinstance(j, date | np.datetime64 | str):
+                found = places(self._clock.seconds("the date", [j]), self.times)[0]
+                if found >= 0:
+                    return int(found)
+            what = "the index or the date of one of its times"
+            raise InputError(f"a history takes {what}, not {j!r}") from None
         except IndexError:
             raise IndexError(f"the history has {len(self)} times, and no index {j}") from None
 
@@ -238,7 +244,9 @@ class GaussianHistory:
             noise_std=np.concatenate([x.noise_std for x in parts]),
             times=np.append(np.asarray(old.times if old else []), times[found]),
         )
-        return Posterior(self._process.law, given, places(np.asarray(given.times), times))
+        return Posterior(
+            self._process.law, given._on_clock(self._clock), places(np.asarray(given.times), times)
+        )
 
     def condition(self, observations: Observations) -> "GaussianHistory":
         """The law at all times given some readings, as a new history.

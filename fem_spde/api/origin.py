@@ -90,4 +90,6 @@ def mean_flows(
             "lambda in a loop does. Ask for Flux right after the solve, or give it to mc."
         )
     finite = [t if t < math.inf else 0.0 for t in times]
-    return np.array([flow.row(t) @ x + flow.offset(t) for t, x in zip(finite, means, strict=True)])
+    return flux._sign * np.array(
+        [flow.row(t) @ x + flow.offset(t) for t, x in zip(finite, means, strict=True)]
+    )

@@ -62,6 +62,10 @@ class Result(Estimate):
                 "distribution", which is the default for a statistic such as a quantile.
             label, unit: The functional's name and unit, for the axes of a distribution.
         """
+        if kind == "distribution" and self._distribution is None:
+            raise InputError(
+                "only a statistic has a distribution. Ask for a Quantile, for example."
+            )
         kinds = ("distribution", "levels") if self._distribution else ("levels",)
         if one_of("kind", kind or kinds[0], kinds) == "levels" or self._distribution is None:
             return plot_levels(self)

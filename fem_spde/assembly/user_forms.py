@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..geometry.groups import Key, among, members
 from ..geometry.mesh import Mesh
 from ..jit import compiled
+from ..model.places import selection_of
 from .forms import forms_of
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
@@ -28,21 +29,19 @@ _FIRST_ALIAS = 2**30  # far above the number of any group
 
 
 class _NamedMeasure(ufl.Measure):
-    """A measure that also takes names. Each becomes a number from ``_FIRST_ALIAS`` on."""
+    """A measure that also takes groups. Each list becomes a number from ``_FIRST_ALIAS`` on."""
 
-    def __init__(self, kind: str, names: list[Key]) -> None:
-        super().__init__(kind)
+    def __init__(self, kind: str, domain: "ufl.Mesh", names: list[tuple[Key, ...]]) -> None:
+        super().__init__(kind, domain=domain)
         self.names = names
 
     def __call__(self, where: Any = None, **options: Any) -> "ufl.Measure":
-        def alias(key: Key) -> int:
-            self.names.append(key)
-            return _FIRST_ALIAS + len(self.names) - 1
-
-        if where is not None:
-            keys = where if isinstance(where, list | tuple) else [where]
-            options["subdomain_id"] = tuple(map(alias, keys))
-        return ufl.Measure(self.integral_type())(**options)
+        if callable(where):
+            raise InputError("a measure in Form takes groups. For a function of x, use Integral.")
+        if isinstance(keys := selection_of(where), tuple):
+            options["subdomain_id"] = _FIRST_ALIAS + len(self.names)
+            self.names.append(keys)
+        return ufl.Measure(self.integral_type(), domain=self.ufl_domain())(**options)
 
 
 def extras_of(form_of: Callable[..., "ufl.Form"]) -> list[str]:
@@ -75,14 +74,14 @@ def _checked_form(form_of: Callable[..., "ufl.Form"], function: "fem.Function") 
     return form
 
 
-def _tags(mesh: Mesh, kind: str, key: Key) -> "dolfinx.mesh.MeshTags":
-    """The group ``key`` as dolfinx's tags of value 1, for an integral of UFL's type ``kind``."""
+def _tags(mesh: Mesh, kind: str, keys: tuple[Key, ...]) -> "dolfinx.mesh.MeshTags":
+    """Some groups as dolfinx's tags of value 1, for an integral of UFL's type ``kind``."""
     if kind not in _MEASURES:
         raise InputError(f"the functional Form cannot take a {kind} integral over a group")
     dolfinx_mesh = forms_of(mesh).V.mesh
-    subject = f"{_MEASURES[kind]}({key!r}) in the functional Form"
+    subject = f"{_MEASURES[kind]}({', '.join(map(repr, keys))}) in the functional Form"
     dim = mesh.dim - (kind != "cell")
-    simplices = members(mesh.groups, key, dim, subject)
+    simplices = np.vstack([members(mesh.groups, key, dim, subject) for key in keys])
     entities = compat.entity_vertices(dolfinx_mesh, dim)
     if not (len(simplices) and among(simplices, entities).all()):
         raise InputError(f"{subject} is a group whose elements are not those of the mesh")
@@ -95,7 +94,7 @@ def _tags(mesh: Mesh, kind: str, key: Key) -> "dolfinx.mesh.MeshTags":
     return compat.tags(dolfinx_mesh, dim, np.flatnonzero(among(entities, simplices)))
 
 
-def _terms(form: "ufl.Form", mesh: Mesh, names: list[Key]) -> Iterator["ufl.Form"]:
+def _terms(form: "ufl.Form", mesh: Mesh, names: list[tuple[Key, ...]]) -> Iterator["ufl.Form"]:
     """A form for each integral and group, since dolfinx has one set of tags for a whole form."""
     for integral in form.integrals():
         if mesh._is_revolved:
@@ -105,8 +104,8 @@ def _terms(form: "ufl.Form", mesh: Mesh, names: list[Key]) -> Iterator["ufl.Form
         for number in numbers if isinstance(numbers, tuple) else [numbers]:
             term = integral.reconstruct(subdomain_id=number)
             if not isinstance(number, str) and integral.subdomain_data() is None:
-                key = names[number - _FIRST_ALIAS] if number >= _FIRST_ALIAS else int(number)
-                tags = _tags(mesh, integral.integral_type(), key)
+                keys = names[number - _FIRST_ALIAS] if number >= _FIRST_ALIAS else (int(number),)
+                tags = _tags(mesh, integral.integral_type(), keys)
                 term = integral.reconstruct(subdomain_id=1, subdomain_data=tags)
             yield ufl.Form([term])
 
@@ -115,8 +114,8 @@ def scalar_form(form_of: Callable[..., "ufl.Form"], mesh: Mesh) -> Callable[[np.
     """Compile the user's ``form_of(u)``, and return it as a map from vertex values to a number."""
     assembler = forms_of(mesh)
     function = fem.Function(assembler.V)
-    names: list[Key] = []
-    offered = {name: _NamedMeasure(kind, names) for kind, name in _MEASURES.items()} | {
+    names, domain = list[tuple[Key, ...]](), assembler.V.mesh.ufl_domain()
+    offered = {name: _NamedMeasure(kind, domain, names) for kind, name in _MEASURES.items()} | {
         "mesh": mesh
     }
     form_of = partial(form_of, **{name: offered[name] for name in extras_of(form_of)})
@@ -124,7 +123,8 @@ def scalar_form(form_of: Callable[..., "ufl.Form"], mesh: Mesh) -> Callable[[np.
     try:
         terms = compiled(lambda options: [compat.compile_form(form, options) for form in forms])
     except (ValueError, *compat.UFL_ERRORS) as error:
-        raise InputError(f"the functional Form cannot be compiled: {error!r}") from error
+        advice = ". On dS, say which side is meant, as in grad(u)('+')" * ("restrict" in str(error))
+        raise InputError(f"the functional Form cannot be compiled: {error!r}{advice}") from error
 
     def evaluate(values: np.ndarray) -> float:
         function.x.array[:] = values[assembler.vertex_of_dof]

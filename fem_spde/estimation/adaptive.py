@@ -85,6 +85,7 @@ def _refine_and_sample(
             # Step 4.
             if reason := stopping.why_not_refine(estimator, goal, is_biased, most_levels):
                 return reason
+            stopping.suggest_adapting(estimator)
         if terms and not stopping.has_time_for_a_level(estimator):
             return OUT_OF_TIME if len(terms) >= FIRST_LEVELS else TOO_FEW_LEVELS
         try:

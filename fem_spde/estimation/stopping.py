@@ -8,6 +8,7 @@ from itertools import compress
 
 import numpy as np
 
+from ..parallel.progress import log
 from ..resources import fits_in_memory
 from . import accuracy
 from .allocation import next_level_seconds
@@ -114,6 +115,15 @@ def why_not_refine(
     if most_levels < math.inf or estimator.seconds_left() < math.inf:
         return None  # the user has said how far to go
     return _out_of_reach(estimator, bias, rmse) or _out_of_patience(estimator, bias, rmse)
+
+
+def suggest_adapting(estimator: Estimator) -> None:
+    """Say in the progress display that a long level is for errors that lie in a few places."""
+    terms = estimator.terms
+    is_plain = not (terms[0].sampler.steps or estimator.levels.is_adaptive)
+    if is_plain and estimator.knows_hidden_biases and next_level_seconds(terms) > _BRIEF_SECONDS:
+        advice = "Hierarchy(…, adaptive=True) may be much faster"
+        log(estimator.comm, f"level {len(terms)} is needed for errors in a few places. {advice}")
 
 
 def _corrections_diverge_under_white_noise(estimator: Estimator, is_biased: np.ndarray) -> bool:

@@ -48,7 +48,10 @@ class _WithoutProblem:
 
     @property
     def operators(self) -> Operators:
-        raise InputError("this functional needs the problem's coefficients: give it to mc or mlmc")
+        raise InputError(
+            "Flux needs the problem's coefficients, so it cannot be called on values, nor within a "
+            "function of your own. Give it to mc or mlmc itself. outward=True turns its sign."
+        )
 
 
 class Importance(Protocol):

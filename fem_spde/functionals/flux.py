@@ -6,7 +6,7 @@ come straight from the coordinates of the law, which has the inputs too.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import cast
 
@@ -43,10 +43,21 @@ class Flux(Located):
         where: A group of facets, a list of groups, or a function of x that selects facets as a
             boundary condition's does. An inner group with a Dirichlet or a Neumann condition will
             do too. By default it is the whole boundary.
+        outward: Whether what leaves the domain counts as positive instead.
     """
 
     where: Where = None
+    outward: bool = field(default=False, kw_only=True)
     _is_linear = _reads_inputs = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.outward, bool | np.bool_):
+            raise InputError(f"outward must be True or False, not {self.outward!r}")
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.outward else 1.0
 
     def _flow(self, level: Level) -> WallFlow:
         operators, discrete = level.operators, cast(Discretisation, level)
@@ -61,7 +72,7 @@ class Flux(Located):
         """The flow at the end time, if each random input has its mean."""
         flow, end = self._flow(level), _finite(level.operators.end_time)
         linear, offset = level.space.linear(csr(flow.row(end)[None])), flow.offset(end)
-        return lambda values: linear(values) + offset
+        return lambda values: self._sign * (linear(values) + offset)
 
     def _outputs(self, joint: JointLaw) -> list[Outputs]:
         return [_Flows(self, process, joint) for process in joint.processes]
@@ -128,8 +139,8 @@ class _Flows:
             for source, (_, columns, units) in link.inputs.items():
                 of_inputs[columns] = sum(self._of_source(source, j, t)) / units
             shift = of_inputs @ process.shifts[j][:, 0] if process.shifts else 0.0
-            self.rows[j] = known[2] + of_inputs
-            self.means[j] = float(row @ process.mean[j] + self._flow.offset(t) + shift)
+            self.rows[j] = flux._sign * (known[2] + of_inputs)
+            self.means[j] = flux._sign * float(row @ process.mean[j] + self._flow.offset(t) + shift)
 
     @cached_property
     def _cells(self) -> Pieces:
@@ -173,7 +184,9 @@ class _Flows:
         if level.mesh is not self._level.mesh:
             nodes = level.space.node_mesh._inner_points
             test = self._level.space.evaluation(nodes, "a finer node") @ test
-        return flow.residual_row(test, _finite(end)) + flow.robin_row(_finite(end))
+        return self._flux._sign * (
+            flow.residual_row(test, _finite(end)) + flow.robin_row(_finite(end))
+        )
 
     def stand_in(self, level: Level) -> Callable[[np.ndarray], np.ndarray]:
         own, mean = self._smooth_row(self._level), self._process.mean

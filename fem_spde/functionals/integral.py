@@ -39,6 +39,10 @@ class Integral(Located):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.f, str | list):
+            raise InputError(
+                f"the first argument of Integral is f. Write Integral(where={self.f!r})."
+            )
         if self.f is not None:
             require_arguments("f of Integral", self.f, "values")
 

@@ -61,6 +61,10 @@ class Statistic(Outer):
     _is_step = False
 
     def __post_init__(self) -> None:
+        if callable(getattr(self, "probability", None)):
+            raise InputError(
+                f"the probability comes first: {type(self).__name__}(0.99, functional)"
+            )
         vars(self).update(functional=as_functional(self.functional))
 
     @property

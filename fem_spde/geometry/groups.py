@@ -205,6 +205,8 @@ def _no_match(groups: Sequence[Group], key: Key, dim: int, subject: str) -> Inpu
         )
     if groups and not fitting:
         offer += f", only ones of other dimensions: {listed(groups)}"
+    elif smaller := [group for group in groups if group.dim < dim < max(x.dim for x in groups)]:
+        offer += f", and of fewer dimensions: {listed(smaller)}"
     return InputError(f"{subject} matches no {wanted}. {offer}{hint}")
 
 
@@ -238,7 +240,8 @@ def members(
     if not all(group._is_whole for group in named):
         raise InputError(
             f"{subject} is a group that runs through the domain without being part of its mesh. "
-            "Remove that part from the group, or embed it (in gmsh: BooleanFragments)"
+            "Remove that part from the group, or embed it (in gmsh: BooleanFragments, or "
+            "Point{…} In Surface{…})"
         )
     if warns and (message := shared_number(named, key, dim)):
         warn(f"in {subject}, {message}")

@@ -212,17 +212,19 @@ def claims(conditions: Sequence[Condition | Periodic | Contact], mesh: Mesh) -> 
                     continue  # that is what holds there anyway
                 raise InputError(
                     f"the boundary condition {condition!r} is only on the axis or on a Contact, "
-                    "which are no walls and take no condition. Leave it out."
+                    "which are no walls and take no condition. Leave it out. Give heat that "
+                    "arises on the axis as the source in a thin core."
                 )
             if len(taken):
                 raise InputError(
                     f"the boundary condition {condition!r} matches no boundary facet that is "
                     f"left: other conditions claim them all, such as {ordered[taken.max()]!r}. "
-                    "Give each its own where, or leave one out."
+                    "Give each its own where, or leave one out. A flux q on a Robin wall is part "
+                    "of its value, as in Robin(k, air + q / k)."
                 )
             raise InputError(
                 f"the boundary condition {condition!r} matches no boundary facet of {mesh!r}. "
-                "Correct its where, or use a finer mesh."
+                "Correct its where, or use a finer mesh. A place inside the domain must be a group."
             )
         if index in owner and not (isinstance(condition, Periodic) or condition is _NO_WALL):
             outer.append((condition, mesh.boundary_facets[owner == index]))

@@ -4,6 +4,8 @@ Times may come from numpy, pandas or ``datetime``. pandas is never imported: its
 those of ``datetime``, and its columns convert to numpy's.
 """
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Any, NamedTuple
@@ -13,6 +15,7 @@ import numpy as np
 from ..errors import InputError, positive_number, table_numbers, unwrapped
 
 _SECOND, _DATES = np.timedelta64(1, "s"), "datetime64[us]"
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 @dataclass(frozen=True)
@@ -120,8 +123,11 @@ def _as_array(name: str, given: Any) -> tuple[np.ndarray | None, tzinfo | None]:
     kind = getattr(getattr(given, "dtype", None), "kind", "O")
     if kind in "mM":
         return np.asarray(given), None
-    if kind == "O" and not hasattr(given, "ufl_shape"):
+    if kind in "OUT" and not hasattr(given, "ufl_shape"):
         entries = np.array(given, dtype=object)
+        if entries.size and all(isinstance(x, str) and _ISO_DATE.match(x) for x in entries.flat):
+            with suppress(ValueError):
+                entries = np.vectorize(datetime.fromisoformat, otypes=[object])(entries)
         kinds = date | timedelta | np.datetime64 | np.timedelta64
         if any(isinstance(each, kinds) for each in entries.flat):
             return _from_objects(name, entries)
@@ -144,10 +150,20 @@ def read_times(name: str, given: object) -> Times:
     return Times(np.asarray((dates - first) / _SECOND), Clock(first, zone))
 
 
+class SecondsToDate(float):
+    """The seconds from a start to a ``date``. A problem with another start counts them anew."""
+
+    date: object
+
+    def __new__(cls, seconds: float, date: object = None) -> "SecondsToDate":
+        own = super().__new__(cls, seconds)
+        own.date = date
+        return own
+
+
 def duration(name: str, given: object, clock: Clock | None = None) -> float:
     """A positive or infinite number or duration. With a ``clock``, it may be the time to a date."""
-    if isinstance(given, str) and clock is not None and clock.start is not None:
-        given = Clock.starting(given).dates(np.zeros(1))[0]
+    given = given.date if isinstance(given, SecondsToDate) else given
     if _as_array(name, given)[0] is not None:
         seconds, own = read_times(name, given)
         if own.start is not None and clock is None:
@@ -155,7 +171,9 @@ def duration(name: str, given: object, clock: Clock | None = None) -> float:
         seconds = seconds + (clock or Clock()).offset_of(own, name)
         if own.start is not None and not (seconds > 0).all():
             raise InputError(f"{name} must be after start, not {given}")
+        if own.start is not None:
+            return SecondsToDate(positive_number(name, seconds), given)
         given = seconds
     if isinstance(number := unwrapped(given), float) and number == np.inf:
         return number
-    return positive_number(name, given, ", a duration or math.inf")
+    return positive_number(name, given, ", a duration such as np.timedelta64(12, 'h') or math.inf")

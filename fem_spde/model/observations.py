@@ -66,6 +66,7 @@ class Observations:
     noise_std: np.ndarray
     times: np.ndarray | None
     _clock: Clock
+    _is_indexed: bool
 
     def __init__(
         self,
@@ -74,7 +75,9 @@ class Observations:
         noise_std: ArrayLike,
         times: ArrayLike | None = None,
     ) -> None:
-        x = _numbers("points", points)
+        x, index = _numbers("points", points), getattr(values, "index", None)
+        is_indexed = times is None and getattr(getattr(index, "dtype", None), "kind", "") == "M"
+        times = index if is_indexed else times  # the dates of a pandas table
         read = np.atleast_1d(_numbers("values", values))
         if x.ndim < 2:  # several sensors in 1D, or the coordinates of one
             is_one = read.shape[-1] == 1 and x.size <= 3
@@ -106,7 +109,8 @@ class Observations:
                 raise InputError(f"{name} of Observations must not be negative: {array.min():g}")
         kept = _without_repeats(**arrays)
         vars(self).update(
-            {"times": None, "_clock": clock} | {k: read_only(v[kept]) for k, v in arrays.items()}
+            {"times": None, "_clock": clock, "_is_indexed": is_indexed}
+            | {k: read_only(v[kept]) for k, v in arrays.items()}
         )
 
     def __len__(self) -> int:
@@ -119,8 +123,14 @@ class Observations:
 
     def _on_clock(self, clock: Clock) -> "Observations":
         """The readings with any dates counted from the start of a problem's clock."""
-        if self.times is None or self._clock.start is None:
+        if self.times is None:
             return self
+        if self._clock.start is None:
+            vars(other := copy(self)).update(_clock=clock)  # for messages
+            return other
+        if self._is_indexed and clock.start is None and not self.times.any():
+            vars(other := copy(self)).update(times=None)  # one row, which is then of the end time
+            return other
         times = self.times + clock.offset_of(self._clock, "times of Observations")
         if times.min() < 0:
             raise InputError(

@@ -63,6 +63,6 @@ class Random(Summable):
     def __repr__(self) -> str:
         name = "" if self.name is None else f", name={self.name!r}"
         return (
-            f"Random({self.mean!r:.80}, std={self.std!r:.80}, "
+            f"Random({self.mean!r:.120}, std={self.std!r:.120}, "
             f"correlation_time={self.correlation_time:g}{name})"
         )

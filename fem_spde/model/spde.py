@@ -22,6 +22,7 @@ from .sums import Summable, mean_of, on_clock, series_in
 #: The sources of the arguments of ``SPDE`` with these names, if those are single covariances.
 ARGUMENT_SOURCES = Source("noise", Timing.WHITE), Source("initial_covariance", Timing.START)
 _STATIONARY = "stationary"
+_LONG_SERIES = 3600  # seconds, of which nobody means only the first
 
 
 @dataclass(frozen=True)
@@ -193,11 +194,11 @@ class SPDE:
         remembering = (
             y.owner for x, y in inputs.items() if x.timing is Timing.MEMORY and has_start
         )
-        if shared := [random for random in remembering if random._identity in earlier]:
+        if shared := dict.fromkeys(x for x in remembering if x._identity in earlier):
             warn(
-                f"{shared[0]!r} has also driven the field that is given as initial, which does not "
-                "remember its values. It therefore starts afresh, and the deviation is too small "
-                "for about its correlation time. To keep the link, solve over both periods at once."
+                f"the field that is given as initial was also driven by {[*shared]!r}, whose "
+                "values it does not remember. Each therefore starts afresh, and the law is off for "
+                "about its correlation time. To keep the link, solve over both periods at once."
             )
         return inputs
 
@@ -213,6 +214,9 @@ class SPDE:
                 if series not in checked:
                     series._on_clock(self._clock, name)._check_covers(self.end_time, name)
                 checked.add(series)
+        lengths = (np.ptp(series.times) for series in checked)
+        if self.start is not None and self.end_time == 1 and max(lengths, default=0) > _LONG_SERIES:
+            warn("the run lasts one second, since end_time is 1 by default. Give it as a date.")
         for series in series_in(self.initial):  # only its first value counts
             series._on_clock(self._clock, "initial")._check_covers(0.0, "initial")
 

@@ -7,7 +7,7 @@ series in time, times at most one random input.
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -63,7 +63,17 @@ class Summable:
     def __rsub__(self, other: object) -> "Sum":
         return -self + other
 
+    def __pow__(self, other: object) -> NoReturn:
+        raise InputError(
+            "a TimeSeries or a Random can only be added and multiplied. Do other arithmetic on "
+            "the readings first, as in sun * TimeSeries(1 / (4 + 4 * table['wind']))."
+        )
+
+    __rtruediv__ = __rpow__ = __pow__
+
     def __truediv__(self, other: float) -> "Sum":
+        if isinstance(other, Summable):
+            other.__rtruediv__(self)
         return self * (1 / finite_number("the divisor of a TimeSeries or a Random", other))
 
 

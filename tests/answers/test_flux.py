@@ -119,8 +119,11 @@ WALL = fs.SPDE(
 @pytest.mark.parametrize("wall", [0, 1])
 def test_random_air_is_part_of_the_flow(wall, dim):
     problem = replace(WALL, boundary=[*WALL.boundary, *[fs.Neumann()] * (dim - 1)])
-    levels, flux = fs.Hierarchy([ROD, SQUARE][dim - 1], 1 / 4), fs.Flux(at(wall))
-    mean, deviation, p = 3.0 * (-1) ** wall, flow_deviation(3.0, 0.3, wall), special.ndtr(-4)
+    levels, flux = (
+        fs.Hierarchy([ROD, SQUARE][dim - 1], 1 / 4),
+        fs.Flux(at(wall), outward=bool(wall)),
+    )
+    mean, deviation, p = 3.0, flow_deviation(3.0, 0.3, wall), special.ndtr(-4)
     asked = [flux, fs.StandardDeviation(flux), fs.Exceeds(mean + 4 * deviation, flux)]
     found = fs.mlmc(problem, levels, asked, rtol=[1e-3, 3e-3, 0.05], seed=1)
     for result, truth, rtol in zip(found, [mean, deviation, p], [1e-3, 3e-3, 0.05], strict=True):

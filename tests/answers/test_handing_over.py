@@ -31,6 +31,9 @@ def test_a_field_at_points():
     assert there.mean == pytest.approx(WEIGHTS @ field.mean)
     assert there.covariance() == pytest.approx(WEIGHTS @ field.covariance() @ WEIGHTS.T)
     assert there.std**2 == pytest.approx(np.diag(there.covariance()))
+    assert field.at(pd.DataFrame(POINTS, columns=["x", "y"])[["y", "x"]]).mean == pytest.approx(
+        there.mean
+    )
     assert field.at(POINTS[1]).std == pytest.approx(there.std[1:2])
     assert fs.solve(PROBLEM, ROD.mesh(1 / 4)).at([0.1, 0.2, 0.3]).mean.shape == (3,)
     for wrong, message in (
@@ -129,4 +132,4 @@ def test_a_statistic_plots_its_distribution():
     assert [legends(result.plot(unit="K"))[0] for result in found] == names
     values, beyond = found[0].plot().axes[1].lines[0].get_data()
     assert np.interp(found[0].estimate, values, beyond) == pytest.approx(0.01, rel=0.05)
-    assert len(found[0].plot("levels").axes) == 4
+    assert len(found[1].plot("levels").axes) == 4

@@ -46,6 +46,7 @@ def of_slope(functional, mesh):
         (fs.Average(lambda x: abs(x[0] - 0.5) < 1e-9), 1.5),
         (fs.Maximum(lambda x: x[0] < 0.5), 2.5), (fs.Maximum(labelled(1).group("floor")), 1.0),
         (fs.Form(lambda u, dx, ds: u * dx("left") + u * ds(["floor", "east"])), 3.125),
+        (fs.Form(lambda u, ds: (u - 1) * ds(["east", 2]) + 3 * ds("floor")), 4.0),
         (fs.Form(lambda u, mesh: u * ufl.ds(mesh.group("east").number)), 2.0),
     ],
     ids=repr,

@@ -1,6 +1,7 @@
 """Measured series, and dates and durations wherever a time is taken."""
 
 import math
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta, timezone
 
 import numpy as np
@@ -214,3 +215,24 @@ def test_functionals_readings_files_and_plots_take_dates(tmp_path):
 def test_dates_that_cannot_be_placed_are_refused(call, message):
     with pytest.raises(fs.InputError, match=message):
         call()
+
+
+def test_dates_keep_their_meaning_as_texts_as_an_index_and_under_another_start():
+    texts = ["2026-03-29 01:00:00+01:00", "2026-03-29 03:00:00+02:00", "2026-03-29 04:00:00+02:00"]
+    log = fs.TimeSeries(pd.Series([1.0, 2.0, 3.0], texts))
+    problem = fs.SPDE(source=fs.Random(log, 1.0, 600.0), start=texts[0], end_time=texts[2])
+    assert (problem.end_time, replace(problem, start=texts[1]).end_time) == (7200, 3600)
+    history = fs.solve_history(problem, MESH, texts)
+    table = pd.DataFrame({"middle": [0.3]}, pd.to_datetime(texts[1:2], utc=True))
+    assert history.condition(fs.Observations([0.5], table, 0.0))[texts[1]].at(
+        0.5
+    ).mean == pytest.approx([0.3])
+    undated = fs.solve(fs.SPDE(noise=fs.Modes([1.0])), MESH)
+    assert undated.condition(fs.Observations([0.5], table, 0.0)).at(0.5).mean == pytest.approx(
+        [0.3]
+    )
+    with pytest.warns(fs.AccuracyWarning, match="lasts one second"):
+        replace(problem, end_time=1.0)
+    for wrong in lambda: 1 / log, lambda: log / log, lambda: log**0.8:
+        with pytest.raises(fs.InputError, match="on the readings first"):
+            wrong()

@@ -74,7 +74,8 @@ def sensor_matrix(mesh: Mesh, points: np.ndarray, name: str) -> sp.csr_array:
     if not (inside := covers(mesh, points[:, : mesh.dim])).all():
         raise InputError(
             f"{name} {tuple(given[inside.argmin()].tolist())} is outside the domain of {mesh!r}. "
-            "Choose a point inside it, or on its wall."
+            f"Choose a point inside it or on its wall, between {mesh.points.min(axis=0).tolist()} "
+            f"and {mesh.points.max(axis=0).tolist()}."
         )
     matrix = interpolation_matrix(mesh, points[:, : mesh.dim])
     if mesh._joints is not None:

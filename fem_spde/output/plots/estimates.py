@@ -25,7 +25,6 @@ def _log_curve(panel: "Axes", values: Sequence[float], first: int, label: str) -
 
 def plot_levels(result: Estimate) -> "Figure":
     """A figure of the usual multilevel panels: mean, variance, samples and cost on each level."""
-    figure, axes = subplots(rows=2, columns=2, width=4.2, height=3.0)
     # Each panel has a title, the symbol and value of its rate, and curves. A curve has the
     # attribute of a level that it shows, its first level, and its label.
     panels = (
@@ -39,7 +38,11 @@ def plot_levels(result: Estimate) -> "Figure":
             [("seconds", 0, "whole level"), ("cost", 0, "one sample, modelled")],
         ),
     )
-    for panel, (title, symbol, rate, curves) in zip(axes, panels, strict=True):
+    is_sampled = any(level.samples for level in result.levels)
+    figure, axes = subplots(rows=1 + is_sampled, columns=2, width=4.2, height=3.0)
+    for panel, (title, symbol, rate, curves) in zip(
+        axes, panels[:: 1 if is_sampled else 3], strict=True
+    ):
         for name, first, label in curves:
             _log_curve(panel, [getattr(level, name) for level in result.levels], first, label)
         fitted = f" ({symbol} = {rate:.2f})" if np.isfinite(rate) else ""
@@ -70,7 +73,7 @@ def plot_distribution(result: Estimate, law: Distribution, labels: Labels) -> "F
             panel.axvline(result.estimate, color="C3", label=law.name)
         panel.set(xlabel=labels.of_value("φ"))
     if law.probability is not None:
-        tail.plot(law.quantile, law.probability, "o", color="C0")
-    density.legend(loc="upper right" if law.side > 0 else "upper left", fontsize="small")
+        tail.plot(law.quantile, law.probability, "o", color="C0", label="start of the tail")
+    tail.legend(loc="lower left" if law.side > 0 else "lower right", fontsize="small")
     figure.suptitle(f"{law.name}: {result._headline()}")
     return figure

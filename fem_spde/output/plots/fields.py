@@ -78,8 +78,12 @@ def plot_over_time(
         locator = dates.AutoDateLocator(tz=(zone := times[0].tzinfo))
         panel.xaxis.set_major_locator(locator)
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
-    panel.legend()
+    panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=4, frameon=False)
     return figure
+
+
+def _scale(values: np.ndarray) -> dict[str, float]:
+    return {"vmin": values.min(), "vmax": values.max()}
 
 
 def _slicer(mesh: Mesh, axis: int, at: float | None) -> tuple[Callable, list[int], str]:
@@ -99,9 +103,10 @@ def _slicer(mesh: Mesh, axis: int, at: float | None) -> tuple[Callable, list[int
         )
     interpolate = interpolation_matrix(mesh, points[inside])
 
-    def draw(panel: "Axes", values: np.ndarray, **style: object) -> object:
+    def draw(panel: "Axes", values: np.ndarray, among: np.ndarray, **style: Any) -> object:
         image = np.full(len(points), np.nan)
         image[inside] = interpolate @ values
+        style |= _scale(interpolate @ among.T)
         return panel.pcolormesh(u, v, image.reshape(u.shape), shading="nearest", **style)
 
     return draw, plane, f"slice at {'xyz'[axis]} = {at:.3g}"
@@ -117,10 +122,10 @@ def _on_surface(mesh: Mesh, view: View, labels: Labels) -> Callable:
         pieces = pieces.split()
     weights, vertices = pieces.corners.mean(axis=1), outline.facets[pieces.owner]
 
-    def draw(panel: "Axes", values: np.ndarray, cmap: str, **style: Any) -> object:
-        shown = values[outline.facets]
-        norm = colors.Normalize(style.get("vmin", shown.min()), style.get("vmax", shown.max()))
-        scale = cm.ScalarMappable(norm, cmap)
+    def draw(panel: "Axes", values: np.ndarray, among: np.ndarray, **style: Any) -> object:
+        scale = cm.ScalarMappable(
+            colors.Normalize(**_scale(among[..., outline.facets])), style["cmap"]
+        )
         colours = scale.to_rgba((weights * values[vertices]).sum(axis=1))
         draw_surface(panel, pieces.vertices(), outline.normals[pieces.owner], colours, view, labels)
         return scale
@@ -143,7 +148,8 @@ def plot_maps(
     ``cut``, which has an axis and the coordinate along it.
     """
 
-    def on_triangles(panel: "Axes", values: np.ndarray, **style: object) -> object:
+    def on_triangles(panel: "Axes", values: np.ndarray, among: np.ndarray, **style: Any) -> object:
+        style |= _scale(among)
         return panel.tripcolor(*mesh.points.T, mesh.cells, values, shading="gouraud", **style)
 
     draw: Callable = on_triangles
@@ -152,12 +158,11 @@ def plot_maps(
         draw = _on_surface(mesh, view, labels)
     elif mesh.dim == 3:
         draw, plane, title = _slicer(mesh, *cut)
-    panels = [("solution" if deviation is None else "mean", mean, {"cmap": "inferno"})]
+    # A panel has a title, its values, all the values that its colours span, and those colours.
+    panels = [("solution" if deviation is None else "mean", mean, mean, "inferno")]
     if deviation is not None:
-        panels.append(("standard deviation", deviation, {"cmap": "viridis"}))
-        for number, sample in enumerate(samples, 1):
-            style = {"cmap": "inferno", "vmin": samples.min(), "vmax": samples.max()}
-            panels.append((f"sample {number}", sample, style))
+        panels.append(("standard deviation", deviation, deviation, "viridis"))
+        panels += [(f"sample {k}", x, samples, "inferno") for k, x in enumerate(samples, 1)]
     # A panel has room for its labels, and then follows the domain's shape within limits.
     extent = np.ptp(mesh.points[:, plane], axis=0)
     is_long = extent[0] > 2 * extent[1] and not is_solid
@@ -166,10 +171,10 @@ def plot_maps(
     height = (1.2 if title else 0.9) + (width - 1.4) * np.clip(extent[1] / extent[0], 0.2, 2.0)
     rows = -(-len(panels) // columns)
     figure, axes = subplots(rows, columns, width, 3.6 if is_solid else height, is_solid)
-    for panel, (name, values, colours) in zip(axes, panels, strict=False):
-        image = draw(panel, values, rasterized=True, **colours)
+    for panel, (name, values, among, colours) in zip(axes, panels, strict=False):
+        image = draw(panel, values, among, cmap=colours, rasterized=True)
         figure.colorbar(
-            image, ax=panel, shrink=0.8, pad=0.15 if is_solid else 0.05, label=labels.of_value()
+            image, ax=panel, shrink=0.8, pad=0.2 if is_solid else 0.05, label=labels.of_value()
         )
         panel.set(title=name)
         if not is_solid:

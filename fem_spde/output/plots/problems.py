@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _FORGOTTEN = "no condition, so X = 0"
 _FORGOTTEN_COLOUR = "red"
-_WALL_COLOURS = "C0", "C2", "C1", "C4", "C9", "C5", "C8", "C6", "C7"  # none of them is red
+_WALL_COLOURS = "C0", "C2", "C4", "C9", "C8", "C5", "navy", "C7"  # none of them is red
 _MOST_EDGES = 5000  # cells whose edges are drawn, which more would only blacken
 
 
@@ -91,7 +91,7 @@ def _materials(mesh: Mesh) -> Iterator[_Part]:
 
     numbers = dict(cell_arrays(mesh)).get("material", np.full(len(mesh.cells), -1))
     names = {group.number: group.name for group in mesh.groups if group.dim == mesh.dim}
-    colours = colormaps["Pastel2" if len(np.unique(numbers)) <= 8 else "tab20"].colors
+    colours = colormaps["Set3" if len(np.unique(numbers)) <= 12 else "tab20"].colors
     for k, number in enumerate(np.unique(numbers).tolist()):
         label = names.get(number) or (
             str(number) if number in names else "no material" * bool(names)
@@ -162,7 +162,7 @@ def plot_problem(problem: SPDE, mesh: Mesh, labels: Labels) -> "Figure":
         _draw_flat(panel, mesh, materials, walls, labels)
         _legend(panel, materials + walls, **beside)
         return figure
-    figure, axes = subplots(rows=2, columns=2, width=4.8, height=3.3, is_solid=True)
+    figure, axes = subplots(rows=2, columns=2, width=5.2, height=3.3, is_solid=True)
     views = FROM_ABOVE, (-FROM_ABOVE[0], FROM_ABOVE[1] + 180)
     for row, parts, title in (axes[:2], materials, "materials"), (axes[2:], walls, "walls"):
         for panel, view, side in zip(row, views, ("above", "below"), strict=True):
