@@ -23,3 +23,9 @@ def test_answers_and_checkpoints_do_not_depend_on_the_ranks(tmp_path):
     for name in names:
         assert two[name] == pytest.approx(one[name], rel=1e-8), name
         assert resumed[name][4:] == pytest.approx(one[name][4:], rel=1e-12), name
+
+
+def test_parts_flows_and_statistics_do_not_depend_on_the_ranks():
+    job = JOB.with_name("parts.py")
+    one, two = (json.loads(mpirun(ranks, job, env=ENV).stdout) for ranks in (1, 2))
+    assert two == pytest.approx(one, rel=1e-7)
