@@ -92,7 +92,7 @@ MISTAKES = [
     ("must be a function of (values, mesh)", lambda: fs.Functional(lambda values: 0)),
     ("entry by entry", lambda: mc(fs.Integral(lambda values: values[0]))),
     ("Form must give an integral", lambda: mc(fs.Form(lambda u: u**2))),
-    ("use fem_spde.mc", lambda: solve().expectation(fs.Maximum())),
+    ("use fem_spde.mc", lambda: solve(noise=fs.Modes([1.0])).expectation(fs.Maximum())),
     ("either samples or rmse", lambda: mc(rmse=0.1)),
     ("either samples or rmse", mlmc),
     ("samples must be a whole number", lambda: mc(samples=0)),

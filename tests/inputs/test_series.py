@@ -155,7 +155,7 @@ def test_dates_count_from_the_start(start):
 
 def test_the_hour_that_the_clocks_skip_does_not_count():
     hours = pd.date_range("2026-03-28 12:00", periods=30, freq="h", tz="Europe/Stockholm")
-    end = datetime(2026, 3, 29, 12, tzinfo=hours.tz)
+    end = pd.Timestamp("2026-03-29 12:00", tz=hours.tz).to_pydatetime()
     for times in hours, hours.to_series(), hours.to_pydatetime(), hours.tz_convert(UTC):
         series = fs.TimeSeries(times, np.arange(30))
         found = mean(source=series, start=hours[0], end_time=end, diffusion=1e-3)

@@ -144,10 +144,10 @@ def _draw_solid(panel: "Axes", mesh: Mesh, parts: list[_Part], view: View, label
 
 
 def _legend(panel: "Axes", parts: list[_Part], **place: Any) -> None:
-    from matplotlib.patches import Patch
+    from matplotlib.patches import Rectangle
 
     entries = {(label, colour): None for label, colour, _ in parts if label}
-    if patches := [Patch(color=colour, label=label) for label, colour in entries]:
+    if patches := [Rectangle((0, 0), 1, 1, color=colour, label=label) for label, colour in entries]:
         panel.legend(handles=patches, frameon=False, fontsize="small", **place)
 
 
