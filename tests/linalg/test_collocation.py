@@ -1,5 +1,7 @@
 """Radau collocation of stiff systems that change in time, against scipy's integrator."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -27,7 +29,7 @@ def load(times):
 
 
 def integrated(slope, start):
-    for span in zip(EDGES, EDGES[1:], strict=False):
+    for span in pairwise(EDGES):
         start = solve_ivp(slope, span, start, "LSODA", rtol=1e-12, atol=1e-14).y[:, -1]
     return start
 
