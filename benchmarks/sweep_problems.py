@@ -231,7 +231,9 @@ def switched_fan(job):
 
 
 def joint_in_a_cylinder(job):
-    joint = fs.Contact(1.0, lambda x: abs(x[0] - 0.5) < 1e-6)
+    coarsest = job.cells // 4 if job.call == "mlmc" else job.cells
+    place = coarsest // 2 / coarsest  # a mesh line of all levels
+    joint = fs.Contact(1.0, lambda x: abs(x[0] - place) < 1e-6)
     return {"boundary": [fs.Robin(10.0), joint], "axisymmetric": job.dim < 3}
 
 

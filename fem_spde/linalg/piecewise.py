@@ -22,6 +22,7 @@ _WINDOWS = 4.0 ** -np.arange(11)  # as shares of a time: the errors before it ar
 _TIE = 0.999  # rows within this share of the largest squared norm tie, so rounding cannot choose
 
 Times = TypeVar("Times", float, np.ndarray)
+_ROUNDING = 1e-12  # of a function's size
 
 
 class Shortfall(NamedTuple):
@@ -113,6 +114,11 @@ class Piecewise:
     def is_constant(self) -> bool:
         """Whether the order is one, as only ``constant`` makes it."""
         return self.order == 1
+
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether the functions are constant within each cell, up to rounding."""
+        return bool((np.abs(self.coefficients[:, 1:]) <= _ROUNDING * self.sizes).all())
 
     def __len__(self) -> int:
         return self.coefficients.shape[2]

@@ -5,8 +5,8 @@ The covariance of y with the ỹ of a finer level, or of the same level, follows
     Σ′ = −ΛΣ − ΣΛ̃ + BΣ + ΣB̃ᵀ + g² Q.
 
 Without B, Σ_ij = Q_ij ∫ g²(T − s) e^{−(λ_i + λ̃_j) s} ds. If B and g are constant, a short
-interval is doubled. Both are exact. Otherwise exponential steps follow the equation to a tolerance,
-or implicit ones if B is stiff.
+interval is doubled. Both are exact. Otherwise exponential steps follow the equation to a tolerance.
+If B is stiff, the steps are implicit, or exact from one switch to the next if it is only switched.
 """
 
 import math
@@ -99,6 +99,40 @@ class ContinuousDynamics(Dynamics):
         """Whether implicit steps take a drift that changes, in place of exponential ones."""
         return self.is_stiff and len(self.rates) <= _MOST_COLLOCATED
 
+    @cached_property
+    def _is_switched(self) -> bool:
+        """Whether a stiff drift is constant between some times, as that of a fan is."""
+        return self.is_stiff and self.weights.drift.is_stepwise
+
+    def _generator_in(self, start: float, stop: float) -> np.ndarray:
+        """The matrix −Λ + B between two switches."""
+        return self._generators(np.array([(start + stop) / 2]))[0]
+
+    def _switched_mean(
+        self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
+    ) -> np.ndarray:
+        """As ``_stepped_mean``, but exactly."""
+        theta = self.weights.forcing
+        sources, masses = np.split(loads[1:], [len(self.weights.load)])
+        for span in pairwise(self.weights.edges(start, stop).tolist()):
+            G = self._generator_in(*span)
+            forcing = np.vstack([sources, -masses @ G.T])
+            *_, z = responses(G, z, forcing, theta.on(theta.breaks_between(*span)))
+        return z
+
+    def _switched(self, fine: Self, Q: dict[Timing, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """This level's propagator and the cross-covariance, if g is only switched too."""
+        g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
+        carry, sigma = np.eye(len(self.rates)), Q.get(Timing.START, zero)
+        edges = self.weights.edges(self.start, self.end_time, fine.weights.drift, g2)
+        for start, stop in pairwise(edges.tolist()):
+            noise = g2(np.array([(start + stop) / 2])).item() * Q.get(Timing.WHITE, zero)
+            G = self._generator_in(start, stop)
+            other = G if fine is self else fine._generator_in(start, stop)
+            added, left, right = gramian(G, noise, other, stop - start)
+            carry, sigma = left @ carry, added + series.sandwich(left, sigma, right)
+        return carry, sigma
+
     def _generators(self, t: np.ndarray) -> np.ndarray:
         """The matrices −Λ + B at some times of one cell."""
         return np.tensordot(self.weights.drift(t), self.drifts, 1) - np.diag(self.rates)
@@ -189,6 +223,7 @@ class ContinuousDynamics(Dynamics):
         else:
             intervals, state = pairwise([0.0, *times.tolist()]), loads[0]
             advance = self._collocated_mean if self._is_collocated else self._stepped_mean
+            advance = self._switched_mean if self._is_switched else advance
             z = [state := advance(state, loads, a, b, tol) for a, b in intervals]
         masses = loads[1 + len(self.weights.load) :]
         return np.array(z) - self.weights.wall.just_before(times) @ masses
@@ -232,6 +267,8 @@ class ContinuousDynamics(Dynamics):
             return self._without_drift(fine, Q), None
         if not (self.needs_time_steps or fine.needs_time_steps):
             return self._by_doubling(fine, Q, self.end_time - self.start)[1], None
+        if self._is_switched and fine._is_switched and fine.weights.g2.is_stepwise:
+            return self._switched(fine, Q)[1], None
         if self._is_collocated and fine._is_collocated:
             return self._collocated(fine, Q, tol)[1:]
         g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
@@ -289,6 +326,9 @@ class ContinuousDynamics(Dynamics):
         elif self.weights.drift.is_constant:
             column = np.eye(len(self.rates), 1)  # only the exponential is wanted, not the integral
             carry = gramian(self.generator, column, np.zeros((1, 1)), stop - start)[1]
+        elif self._is_switched and self.weights.g2.is_stepwise:
+            within = replace(self, start=start, end_time=stop)
+            return within._switched(within, Q)
         elif self._is_collocated:
             within = replace(self, start=start, end_time=stop)
             return within._collocated(within, Q, tol)[:2]

@@ -57,7 +57,7 @@ from .flow_surrogate import FlowSurrogate
 from .stationary import least_shift, memory_time, settled_mean
 from .surrogate import ContinuousSurrogate, Rates, StepInputs
 
-# For P1 elements the fastest rate is up to four times the largest A_ii / M_ii, which smooth loads
+# For both degrees the fastest rate is up to four times the largest A_ii / M_ii, which smooth loads
 # hardly excite. It is the end of the shifts and of the surrogate's steps.
 _FASTEST = 4.0
 _MEMORIES = 3.0  # a stationary variance is built up to 99.8% in so many times the slowest decay
@@ -248,6 +248,10 @@ class Continuous(Scheme):
             # ones take it a quarter into the time, since the drift at the start may be untypical.
             t = 0.0 if self.operators.is_autonomous else self.span - min(1 / s, self.span * 0.75)
             shifts.append((s, self.shifted_solver(s + self.growth, t)))
+        if (
+            self.operators.has_changing_walls
+        ):  # the surrogate's steps have a layer of their own there
+            shifts += [(s, self.shifted_solver(s + self.growth)) for s in self._rates]
         M, changes = self.operators.M, not self.operators.is_autonomous
         matrices = [M, self.R, *self.drifts]
         s = self.operators.wave_rate / 2  # a step then carries the flow across two cells
