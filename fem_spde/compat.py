@@ -88,12 +88,16 @@ def _jit_keyword(function: Callable[..., object], options: object) -> dict[str, 
 
 
 def create_mesh(points: np.ndarray, cells: np.ndarray) -> "dolfinx.mesh.Mesh":
-    """A dolfinx mesh of simplices that lives on this rank alone."""
+    """A dolfinx mesh of simplices that lives on this rank alone.
+
+    A row of ``cells`` has a cell's corners, and if the cells are curved, then its middle nodes.
+    """
     dim = points.shape[1]
+    degree = 1 if np.shape(cells)[1] == dim + 1 else 2
     if _HAS_BASIX_ELEMENTS:
-        element = basix.ufl.element("Lagrange", CELL_NAMES[dim], 1, shape=(dim,))
+        element = basix.ufl.element("Lagrange", CELL_NAMES[dim], degree, shape=(dim,))
     else:
-        element = ufl.VectorElement("Lagrange", ufl.Cell(CELL_NAMES[dim], dim), 1)
+        element = ufl.VectorElement("Lagrange", ufl.Cell(CELL_NAMES[dim], dim), degree)
     domain_keyword = "e" if _accepts(dolfinx.mesh.create_mesh, "e") else "domain"
     return dolfinx.mesh.create_mesh(
         MPI.COMM_SELF,
@@ -123,7 +127,7 @@ def entity_vertices(mesh: "dolfinx.mesh.Mesh", dim: int) -> np.ndarray:
     point_of_vertex = np.empty(len(mesh.geometry.x), dtype=np.int64)
     point_of_node = np.asarray(mesh.geometry.input_global_indices)
     cell_vertices = _as_table(topology.connectivity(cell_dim, 0))
-    point_of_vertex[cell_vertices] = point_of_node[geometry_dofmap(mesh)]
+    point_of_vertex[cell_vertices] = point_of_node[geometry_dofmap(mesh)[:, : cell_dim + 1]]
     return point_of_vertex[_as_table(topology.connectivity(dim, 0))]
 
 

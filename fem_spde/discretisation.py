@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .assembly.drift import drift_extremes
-from .assembly.p1 import P1Operators, Scans, assembly_seconds
+from .assembly.galerkin import GalerkinOperators, Scans, assembly_seconds
 from .assembly.rough import Roughness
 from .assembly.stabilisation import CRITICAL_PECLET
 from .errors import InputError, MeshTooCoarse, NoStationaryLaw
@@ -31,7 +31,7 @@ from .parallel.progress import announced
 from .schemes.scheme import Scheme
 from .solvers.choice import SolverChoice
 
-#: The number of vertices from which a level is distributed. That decides the order of the unknowns,
+#: The number of nodes from which a level is distributed. That decides the order of the unknowns,
 #: and so what a seed means.
 DISTRIBUTED_FROM = 50_000
 _FEWEST_PER_RANK = 8  # vertices of a distributed level, so that no rank is without cells
@@ -64,8 +64,8 @@ class Discretiser:
     def __call__(self, level: Level, comm: Communicator) -> "Discretisation":
         """Assemble on a level, and find a wrong model before any long computation."""
         mesh = level.mesh
-        signature = zlib.crc32(mesh.points.tobytes()), zlib.crc32(mesh.cells.tobytes()), level.steps
-        if len(set(comm.gather(signature))) > 1:
+        signature = zlib.crc32(mesh.points.tobytes()), zlib.crc32(mesh.cells.tobytes())
+        if len(set(comm.gather((*signature, level.steps, level.degree)))) > 1:
             raise InputError(
                 "the ranks were given different levels. Give all the same one, or pass "
                 "comm=MPI.COMM_SELF to let each rank solve its own problem."
@@ -74,13 +74,16 @@ class Discretiser:
             _refuse_what_steps_lack(self.problem)
         level = self._on_own_mesh(self.with_matching_walls(level, comm))
         mesh = level.mesh
-        is_large = len(mesh.points) >= max(DISTRIBUTED_FROM, _FEWEST_PER_RANK * comm.size)
+        is_large = mesh._element.size >= DISTRIBUTED_FROM
+        is_large &= len(mesh.points) >= _FEWEST_PER_RANK * comm.size
         ranks = comm if self.may_distribute and mesh.dim > 1 and is_large else None
         work = f"assembling on {len(mesh.points)} vertices"
         with comm.together(), announced(work, assembly_seconds(mesh), comm):
             discrete = self.assemble(level, comm=ranks, scanners=comm)
         if discrete.operators.claims.has_default:
             _warn_of_default_walls(self.problem, mesh, comm)
+        if message := mesh._origin.warning(level.degree):
+            comm.warn(message)
         discrete.peclet = discrete.operators.once(comm, discrete.check)
         return discrete
 
@@ -98,8 +101,8 @@ class Discretiser:
         return matching
 
     def _on_own_mesh(self, level: Level) -> Level:
-        """The level with its mesh cut open at any contacts, and turned about any axis."""
-        if (mesh := mesh_for(self.problem, level.mesh)) is level.mesh:
+        """The level with a mesh of its degree, cut at any contacts and turned about any axis."""
+        if (mesh := mesh_for(self.problem, level.mesh, level.degree)) is level.mesh:
             return level
         vars(other := copy(level)).update(mesh=mesh)
         return other
@@ -123,7 +126,7 @@ class Discretiser:
             scanners: The ranks that share the scans for rough data.
         """
         level = self._on_own_mesh(level)
-        operators = P1Operators(
+        operators = GalerkinOperators(
             self.problem,
             level.mesh,
             times=partial(self.scheme_of(level).data_times, self.problem.end_time, level.steps),
@@ -154,7 +157,7 @@ def _refuse_what_steps_lack(problem: SPDE) -> None:
         )
 
 
-def _blame_unresolved_flow(operators: P1Operators, error: NoStationaryLaw) -> None:
+def _blame_unresolved_flow(operators: GalerkinOperators, error: NoStationaryLaw) -> None:
     """Raise ``MeshTooCoarse`` if heat has a way out, which an unresolved flow may have closed."""
     _, least_reaction, peclet = drift_extremes(operators, np.zeros(1))
     boundary = operators.boundary
@@ -196,11 +199,12 @@ class Discretisation:
     """
 
     def __init__(
-        self, maker: Discretiser, level: Level, operators: P1Operators, inputs: Inputs
+        self, maker: Discretiser, level: Level, operators: GalerkinOperators, inputs: Inputs
     ) -> None:
         self.maker, self.level, self.operators, self.inputs = maker, level, operators, inputs
         self.mesh, self.size, self.peclet = level.mesh, operators.size, 0.0
-        grids = cache(partial(operators.unknowns.prolongations, level._coarser))
+        linear = (level.mesh,) * (level.degree > 1)  # multigrid first lowers the degree
+        grids = cache(partial(operators.unknowns.prolongations, linear + level._coarser))
         self.space, is_advective = operators.space, operators.crossing_rate < np.inf
         solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_advective)
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
@@ -270,7 +274,7 @@ class Discretisation:
 
     def with_problem(self, problem: SPDE, mesh: Mesh | None = None) -> "Discretisation":
         """Another problem with the same operator, on this level or on a refinement of its mesh."""
-        level = self.level if mesh is None else Level(mesh, self.level.steps)._above(self.level)
+        level = self.level if mesh is None else self.level._on(mesh)._above(self.level)
         maker = replace(self.maker, problem=problem)
         return maker.assemble(level, self.operators.effort, self._distributed_over)
 

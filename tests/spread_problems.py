@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -29,9 +30,11 @@ class Case:
     h: float = 1 / 12
     solver: str = "auto"
     is_adaptive: bool = False
+    degree: int = 1
 
     def levels(self):
-        return fs.Hierarchy(self.domain, h0=2 * self.h, steps0=self.steps and self.steps // 4)
+        h0, steps0 = 2 * self.degree * self.h, self.steps and self.steps // 4
+        return fs.Hierarchy(self.domain, h0, steps0, degree=self.degree)
 
 
 def case(steps=None, *where, solver="auto", is_adaptive=False, **changes):
@@ -91,3 +94,9 @@ CASES = {
     ),
     "no noise": case(16, noise=None),
 }
+_AS_QUADRATIC = "periodic", "swift", "random walls"
+CASES |= {f"quadratic {name}": replace(CASES[name], degree=2) for name in _AS_QUADRATIC}
+CASES["quadratic joint"] = replace(CASES["solid with a joint"], degree=2, h=1 / 16)
+CASES["quadratic cube"] = replace(CASES["cube"], degree=2, h=1 / 12)
+CASES["quadratic materials"] = replace(CASES["materials"], steps=None, degree=2, is_adaptive=False)
+CASES["curved"] = replace(case(None, Path(__file__).parent / "quadratic/disc.geo"), h=0.1, degree=2)

@@ -89,7 +89,7 @@ def test_only_the_space_and_the_solvers_ask_whether_a_level_is_distributed():
 
 
 def test_only_the_space_takes_its_nodes_for_the_vertices_of_the_mesh():
-    """Users' fields and files are on a mesh's vertices, and ``resolution`` is for P1 alone."""
+    """Users' fields and files are on a mesh's vertices, and ``resolution`` refines its cells."""
     counting = files_that_say(r"len\([\w.]*mesh\.points\)|\.leaders")
     counting |= files_that_say(r"import .*(mixed_mass|sensor_matrix|interpolation_matrix)")
     allowed = r"(geometry|model|assembly|resolution|output|api)/|discretisation"

@@ -22,7 +22,7 @@ from ..model.clock import Clock
 from ..model.coefficients import Scalar
 from ..model.covariance import Covariance
 from ..model.given.values import real_array
-from ..model.mesh_data import MeshData
+from ..model.mesh_data import FieldData, MeshData
 from ..model.observations import Observations
 from ..moments.law import Law, Link
 from ..noise.nodal import NodalModes
@@ -73,7 +73,8 @@ class GaussianField:
     All arrays have the vertices in the order of ``mesh.points``.
 
     Attributes:
-        mesh: The mesh that the field is on.
+        mesh: The mesh that the field is on. For degree 2, it is the level's with a further vertex
+            in the middle of each edge.
         mean: The mean, of shape (vertices,).
         factor: Of shape (vertices, rank), with columns in order of decreasing variance in L².
         error: The covariance's estimated relative error in the L² trace norm. 0 means exact.
@@ -96,7 +97,7 @@ class GaussianField:
 
     def _as_initial(self) -> tuple[MeshData, Covariance | None]:
         """The field's mean and covariance, as the initial value of another problem."""
-        mean = MeshData(self.mesh, self.mean, at="vertices")
+        mean = FieldData(self.mesh, self.mean, at="vertices")
         return mean, NodalModes(self.mesh, self.factor) if self.rank else None
 
     @property
@@ -427,8 +428,8 @@ class GaussianPair:
     def mean_square_distance(self) -> float:
         """E‖X_fine − X_coarse‖² in L², integrated exactly on the supermesh.
 
-        Each field counts as zero outside its own mesh. In an axisymmetric problem, each cell has
-        the radius of its centre.
+        Each field counts as zero outside its own mesh. Curved cells count as straight ones with the
+        volume at their centre, and in an axisymmetric problem each cell has its centre's radius.
         """
         coarse, fine = self.coarse, self.fine
         M = Space(coarse.mesh).mixed_mass(Space(fine.mesh))

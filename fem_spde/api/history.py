@@ -53,7 +53,7 @@ class GaussianHistory:
     @property
     def mesh(self) -> Mesh:
         """The mesh that the fields are on."""
-        return self._process.law.space.mesh
+        return self._process.law.space.node_mesh
 
     @property
     def times(self) -> np.ndarray:

@@ -25,7 +25,7 @@ _SAME = 1e-6  # relative: a distributed level may integrate rough data by anothe
 
 def _digest(level: Discretisation) -> np.ndarray:
     """A signed and an absolute sum for each matrix and load, in any order of the unknowns."""
-    operators, points = level.operators, level.space.node_mesh.points
+    operators, points = level.operators, level.space.points
     x = (points - points.min(axis=0))[operators.unknowns.nodes] / np.ptp(points, axis=0).max()
     v, t = 2 + np.cos(x @ [3, 5, 7][: x.shape[1]]), level.scheme.span / math.sqrt(3)
     matrices = operators.A, operators.M, operators.B(t)
@@ -58,7 +58,7 @@ class Origin:
         problem = given._with(initial=0.0, _inputs={}, _coefficients=data, _starts_settled=False)
         digest = np.empty((0, 2)) if level.level.steps else _digest(level)
         has_memory = any(source.timing is Timing.MEMORY for source in given._inputs)
-        return cls(problem, Level(level.mesh, level.level.steps), digest, has_memory)
+        return cls(problem, level.level._on(level.mesh), digest, has_memory)
 
     def conditioned(self) -> "Origin":
         """The origin of the law given readings."""

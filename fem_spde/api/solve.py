@@ -293,7 +293,7 @@ def sample_paths(
         require_memory(
             f"{n} paths at {len(kept)} times",
             "Take fewer paths, fewer times or a larger every",
-            each_rank=16.0 * n * len(kept) * len(level.mesh.points),
+            each_rank=16.0 * n * len(kept) * len(level.mesh.points) * level.degree**level.mesh.dim,
         )
         discrete = discretise(level, comm)
         _warn_if_unresolved(discrete, comm, kept)

@@ -23,7 +23,7 @@ Integrand = Callable[..., Expression]
 
 
 class Assembler:
-    """The forms on a P1 space ``V``, whose coefficients are values at the quadrature points."""
+    """The forms on a space ``V``, whose coefficients are values at the quadrature points."""
 
     def __init__(self, V: "fem.FunctionSpace") -> None:
         degree, scheme = RULES[dim := V.mesh.topology.dim]
@@ -53,8 +53,8 @@ class Recipe:
     dolfinx numbers the same input alike each time, so all those assemblers agree.
     """
 
-    def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        self._points, self._cells = points, cells
+    def __init__(self, points: np.ndarray, cells: np.ndarray, degree: int) -> None:
+        self._points, self._cells, self._degree = points, cells, degree
         self._space_in_use: Callable[[], fem.FunctionSpace | None] = lambda: None
 
     def assembler(self) -> Assembler:
@@ -62,7 +62,7 @@ class Recipe:
         if (assembler := _kept.pop(self, None)) is None:
             if (V := self._space_in_use()) is None:
                 mesh = compat.create_mesh(self._points, self._cells)
-                V = compiled(partial(compat.function_space, mesh, ("Lagrange", 1)))
+                V = compiled(partial(compat.function_space, mesh, ("Lagrange", self._degree)))
             assembler, self._space_in_use = Assembler(V), ref(V)
         _kept[self] = assembler
         if len(_kept) > _MOST_KEPT:

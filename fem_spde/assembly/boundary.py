@@ -1,6 +1,6 @@
 """The terms that the boundary conditions add to the operators.
 
-A Dirichlet condition fixes the values at its vertices. A Neumann condition adds the loads
+A Dirichlet condition fixes the values at its nodes. A Neumann condition adds the loads
 ∮ flux Φ_i. A Robin condition with the transfer coefficient k adds the loads ∮ k value Φ_i, and the
 matrix ∮ k Φ_j Φ_i. If k changes in time, that matrix has its largest value. What k is below that
 joins the drift, which is then never stiffer than the matrix that is taken implicitly.
@@ -22,7 +22,7 @@ from ..model.coefficients import Coefficient
 from ..model.given.values import agree
 from .courses import DRIFT, WALLS, Changing, with_products
 from .pieces import Pieces
-from .quadrature import Quadrature
+from .quadrature import Entries, Quadrature
 from .rough import Roughness
 from .sampled import scan
 
@@ -39,7 +39,7 @@ class Wall:
         fine_pieces: The same, but cut for a flux that is rough.
         datum: The condition's value or flux.
         x: The points at which the datum is taken, of shape (3, n).
-        weights: The matrix from the datum there to all vertices' Dirichlet values or loads. A
+        weights: The matrix from the datum there to all nodes' Dirichlet values or loads. A
             Robin coefficient is part of it, unless that changes in time.
         transfer: The coefficient of a Robin condition.
         is_fixed: Whether the condition is a Dirichlet condition.
@@ -55,7 +55,7 @@ class Wall:
     is_fixed: bool = False
 
     def __call__(self, t: float) -> np.ndarray:
-        """The Dirichlet values or the loads of all vertices."""
+        """The Dirichlet values or the loads of all nodes."""
         if self.transfer is not None and self.transfer.depends_on_time:
             return self.weights @ (self.transfer(self.x, t) * self.datum(self.x, t))
         return self.weights @ self.datum(self.x, t)
@@ -100,17 +100,17 @@ def _changing(
 
 
 class BoundaryTerms:
-    """The fixed vertices with their values, the Robin matrix, and the Neumann and Robin loads.
+    """The fixed nodes with their values, the Robin matrix, and the Neumann and Robin loads.
 
     Args:
         claims: Each condition with its part of the boundary. A later one takes precedence.
         times_of: Gives the times at which a datum that changes is taken, from its part of the data.
         effort: A factor on the work for rough data.
-        leaders: For each vertex, the one whose value it takes, or None without periodic walls.
+        leaders: For each node, the one whose value it takes, or None without periodic walls.
 
     Attributes:
-        is_fixed: For each vertex, whether it has a Dirichlet value.
-        matrix: The Robin matrix on all vertices, which joins the stiffness matrix.
+        is_fixed: For each node, whether it has a Dirichlet value.
+        matrix: The Robin matrix on all nodes, which joins the stiffness matrix.
         has_changing_matrix: Whether some Robin coefficient changes in time.
         rough: The data for which the standard rule does not do.
     """
@@ -124,7 +124,7 @@ class BoundaryTerms:
         effort: float,
         leaders: np.ndarray | None,
     ) -> None:
-        size, self._effort, self._mesh = len(mesh.points), effort, mesh
+        size, self._effort, self._mesh = mesh._element.size, effort, mesh
         self.is_fixed, self.matrix = np.zeros(size, dtype=bool), csr((size, size))
         self.walls: list[Wall] = []
         self.rough: list[Roughness] = []
@@ -144,8 +144,8 @@ class BoundaryTerms:
                 self.walls.insert(0, wall)
                 for given in filter(None, (datum, wall.transfer)):
                     _check_tolerances(given, mesh, pieces, times[-1])
-        self._sources = np.arange(size)  # the vertex that each takes its Dirichlet value from
-        if leaders is not None:  # a vertex is fixed if any with the same leader is
+        self._sources = np.arange(size)  # the node that each takes its Dirichlet value from
+        if leaders is not None:  # a node is fixed if any with the same leader is
             fixed, of_leader = np.flatnonzero(self.is_fixed), np.full(size, -1)
             of_leader[leaders[fixed]] = fixed
             follows = (of_leader[leaders] >= 0) & ~self.is_fixed
@@ -154,12 +154,12 @@ class BoundaryTerms:
         self.has_changing_matrix = bool(self._changing)
 
     def _fix(self, condition: Condition, datum: Coefficient, pieces: Pieces) -> Wall:
-        """Fix those vertices of some pieces that are still free, and return the Dirichlet wall."""
-        vertices = np.unique(pieces.simplices[pieces.owner])
-        vertices = vertices[~self.is_fixed[vertices]]
-        self.is_fixed[vertices] = True
-        weights = diagonal(np.ones(len(self.is_fixed))).tocsc()[:, vertices]
-        x = in_space(pieces.points[vertices])
+        """Fix those nodes of some pieces that are still free, and return the Dirichlet wall."""
+        nodes = np.unique(pieces.element.nodes(pieces.simplices[pieces.owner]))
+        nodes = nodes[~self.is_fixed[nodes]]
+        self.is_fixed[nodes] = True
+        weights = diagonal(np.ones(len(self.is_fixed))).tocsc()[:, nodes]
+        x = in_space(pieces.element.points[nodes])
         return Wall(condition, pieces, pieces, datum, x, weights, is_fixed=True)
 
     def _rule(self, pieces: Pieces) -> Quadrature:
@@ -173,7 +173,7 @@ class BoundaryTerms:
         """Add ∮ k [Φ_j] [Φ_i] on some facets to ``matrix``. [Φ] is the jump between their sides."""
         conductance, pieces = (
             contact._conductance.on(self._mesh),
-            Pieces.whole(self._mesh.points, sides[0]),
+            Pieces.whole(self._mesh._element, sides[0]),
         )
         fields = [] if conductance.is_uniform else [conductance]
         if rough := scan(conductance.name, pieces, fields, np.zeros(1), self._effort):
@@ -209,25 +209,21 @@ class BoundaryTerms:
             weights = rule.loads
         return Wall(condition, pieces, fine, datum, rule.x, weights, transfer)
 
-    def below_largest(self, t: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each Robin wall that changes, the excess of ``matrix``: entries, rows, columns."""
+    def below_largest(self, t: float) -> Iterator[Entries]:
+        """For each Robin wall that changes, the excess of ``matrix`` at a time."""
         for transfer, rule, largest in self._changing:
-            count, corners = rule.corners.shape
-            weights = (rule.weights * (largest - transfer(rule.x, t))).reshape(count, -1, 1)
-            local = (weights * rule.barycentric).swapaxes(1, 2) @ rule.barycentric
-            rows, columns = rule.corners.repeat(corners, axis=1), np.tile(rule.corners, corners)
-            yield local.ravel(), rows.ravel(), columns.ravel()
+            yield rule.entries(largest - transfer(rule.x, t))
 
     def values_from(self, wall: Wall) -> Sparse:
-        """The matrix from a Dirichlet wall's datum at its points to the values of all vertices."""
+        """The matrix from a Dirichlet wall's datum at its points to the values of all nodes."""
         return wall.weights.tocsr()[self._sources]
 
     def values(self, t: float) -> np.ndarray:
-        """The Dirichlet values at the fixed vertices, and zero at the others."""
+        """The Dirichlet values at the fixed nodes, and zero at the others."""
         return self._sum(t, fixed=True)[self._sources]
 
     def load(self, t: float) -> np.ndarray:
-        """The Neumann and Robin loads of all vertices."""
+        """The Neumann and Robin loads of all nodes."""
         return self._sum(t, fixed=False)
 
     def _sum(self, t: float, fixed: bool) -> np.ndarray:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..geometry.search.locate import finder_of
 from ..geometry.simplices import Simplices, diameters, facets_of, positions_among, row_keys
 from ..linalg.sparse import csr
-from .p1 import P1Operators
+from .galerkin import GalerkinOperators
 from .pieces import Pieces
 
 
@@ -29,10 +29,11 @@ class Cells:
         nodes: The space's nodes in each cell.
         h: The diameters.
         a, m: The means of the diffusion and of the capacity. A tensor counts as one number.
-        rate: The rate λ = π² a / (m h²) at which structure of a cell's size decays.
+        rate: The rate λ = π² a p² / (m h²) at which structure between the nodes decays, for the
+            degree p.
     """
 
-    operators: P1Operators
+    operators: GalerkinOperators
     pieces: Pieces
     nodes: np.ndarray
     h: np.ndarray
@@ -41,14 +42,16 @@ class Cells:
     rate: np.ndarray
 
     @classmethod
-    def of(cls, operators: P1Operators) -> "Cells":
+    def of(cls, operators: GalerkinOperators) -> "Cells":
         """The cells of the mesh that some operators are on."""
         pieces, a, m = operators.forms.pieces, operators.a.means(), operators.m.means()
-        nodes, _ = operators.space.shape_functions(pieces.simplices, np.eye(pieces.dim + 1))
+        nodes, degree = pieces.element.nodes(pieces.simplices), pieces.element.degree
         h = diameters(pieces.points[pieces.simplices])
-        return cls(operators, pieces, nodes, h=h, a=a, m=m, rate=np.pi**2 * a / m / h**2)
+        return cls(
+            operators, pieces, nodes, h=h, a=a, m=m, rate=np.pi**2 * a / m / (h / degree) ** 2
+        )
 
-    def for_data_of(self, operators: P1Operators) -> "Cells":
+    def for_data_of(self, operators: GalerkinOperators) -> "Cells":
         """These cells for operators that differ only in their loads, with all that is known."""
         other = copy(self)
         vars(other).update(operators=operators)
@@ -82,14 +85,27 @@ class Cells:
 
         The two sides of a facet have the same number, also across a periodic wall or a joint.
         """
-        sides, leaders, joints = (
-            self._sides,
-            self.operators.claims.leaders,
-            self.operators.mesh._joints,
-        )
-        sides = sides if joints is None else joints.originals[sides]
-        keys = row_keys(np.sort(sides if leaders is None else leaders[sides], axis=1))
-        return np.unique(keys, return_inverse=True)[1]
+        return np.unique(row_keys(np.sort(self._glued(self._sides), axis=1)), return_inverse=True)[
+            1
+        ]
+
+    def _glued(self, vertices: np.ndarray) -> np.ndarray:
+        """Numbers for some vertices that are the same across a periodic wall or a joint."""
+        leaders, joints = self.operators.claims.leaders, self.operators.mesh._joints
+        vertices = vertices if joints is None else joints.originals[vertices]
+        return vertices if leaders is None else leaders[vertices]
+
+    def corner_order(self, facets: np.ndarray) -> np.ndarray:
+        """The permutation of each facet's vertices into an order that both its sides agree on."""
+        return np.argsort(self._glued(facets), axis=1, kind="stable")
+
+    @cached_property
+    def side_corners(self) -> np.ndarray:
+        """The cell's corners on each side, in their ``corner_order``: (cells, sides, d)."""
+        size = self.pieces.dim + 1
+        others = np.tile(facets_of(np.arange(size)[None]), (len(self), 1))
+        ordered = np.take_along_axis(others, self.corner_order(self._sides), axis=1)
+        return ordered.reshape(len(self), size, -1)
 
     def facets_with(self, simplices: np.ndarray) -> np.ndarray:
         """The number of each of some facets, which are given by their vertices."""

@@ -25,7 +25,7 @@ from .courses import DRIFT
 from .rough import Function
 
 if TYPE_CHECKING:
-    from .p1 import P1Operators
+    from .galerkin import GalerkinOperators
 
 _CHECKED_TIMES = 24  # at which the snapshots of a changing coefficient must give its values
 
@@ -71,7 +71,7 @@ def _sum(terms: Sequence[Function]) -> Function:
 
 
 def _snapshots(
-    f: Callable[[float], np.ndarray], operators: "P1Operators", name: str
+    f: Callable[[float], np.ndarray], operators: "GalerkinOperators", name: str
 ) -> Iterator[tuple[float, Piecewise]]:
     """A few times t_k, each with a function θ_k, such that f(t) = Σ θ_k(t) f(t_k).
 
@@ -100,7 +100,7 @@ def _snapshots(
 class _Collector:
     """Sorts the terms of a source's inlets by their course in time and by their place."""
 
-    def __init__(self, operators: "P1Operators") -> None:
+    def __init__(self, operators: "GalerkinOperators") -> None:
         self._operators = operators
         self._end = operators.end_time if operators.end_time < math.inf else 1.0
         self._courses: dict[tuple, Piecewise] = {}
@@ -183,7 +183,7 @@ class _Collector:
         return channels
 
 
-def channels_of(inlets: Sequence[Inlet], operators: "P1Operators") -> Channels:
+def channels_of(inlets: Sequence[Inlet], operators: "GalerkinOperators") -> Channels:
     """The channels of a source with some inlets."""
     (first, *others), end = inlets, operators.end_time if operators.end_time < math.inf else 1.0
     # Loads without a density are the cheapest to integrate.

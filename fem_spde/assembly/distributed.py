@@ -12,6 +12,7 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sp
 
+from ..geometry.element import Element, Quadratic
 from ..geometry.mesh import Mesh
 from ..geometry.patch import Patch, bisection_order
 from ..linalg.halo import Halo
@@ -37,14 +38,14 @@ class PatchForms(Forms):
     """The forms on one rank's patch.
 
     Matrices and loads have the shape of the whole mesh's. They are right in the rows and the
-    columns of the rank's own vertices, and so are their sums and transposes.
+    columns of the rank's own nodes, and so are their sums and transposes.
     """
 
     numbers: np.ndarray
 
     def __init__(self, patch: Patch) -> None:
-        cells = patch.local(patch.all_cells[patch.numbers])
-        super().__init__(patch.mesh.points, patch.vertices, cells, patch.mesh._is_revolved)
+        mesh, cells = patch.mesh, patch.all_cells[patch.numbers]
+        super().__init__(mesh._element, patch.nodes, cells, mesh._is_revolved)
         self._patch, self.comm, self.order = patch, patch.comm, patch.order
         self.numbers = patch.numbers[self.V.mesh.topology.original_cell_index]
 
@@ -53,7 +54,7 @@ class PatchForms(Forms):
         cells, corners = self._patch.all_cells, np.eye(self.dim + 1)
         corners = np.broadcast_to(corners, (len(cells), *corners.shape))
         return Pieces(
-            self._points, cells, np.arange(len(cells)), corners=corners, volumes=self._patch.volumes
+            self.element, cells, np.arange(len(cells)), corners=corners, volumes=self._patch.volumes
         )
 
     def on_all_cells(self, values: np.ndarray) -> np.ndarray:
@@ -74,7 +75,7 @@ class PatchForms(Forms):
 
 
 class DistributedSpace(Space):
-    """The piecewise linear functions on a mesh, of which this rank holds one patch."""
+    """The functions on a mesh, of which this rank holds one patch."""
 
     is_distributed = True
     held: np.ndarray
@@ -82,7 +83,7 @@ class DistributedSpace(Space):
     def __init__(self, patch: Patch) -> None:
         super().__init__(patch.mesh)
         self.patch, self.comm = patch, patch.comm
-        self.held, self.held_size = patch.vertices, len(patch.vertices)
+        self.held, self.held_size = patch.nodes, len(patch.nodes)
         self._forms, self._own_count = PatchForms(patch), len(patch.own)
 
     @property
@@ -157,9 +158,13 @@ class DistributedSpace(Space):
     @cached_property
     def _own_rows(self) -> tuple[Space, np.ndarray]:
         """The space on the cells that this rank owns, and the held rows of its nodes."""
-        cells = self.patch.local(self.patch.all_cells[self.patch.own_cells])
-        part = Mesh._unchecked(self.mesh.points[self.held], cells)
-        return Space(part._revolved_as(self.mesh._is_revolved)), np.unique(cells)
+        cells, element = self.patch.all_cells[self.patch.own_cells], self.element
+        part = Mesh._unchecked(element.straight[self.held], self.patch.local(cells))
+        part._revolved_as(self.mesh._is_revolved)
+        own = Element(part.points) if self.degree == 1 else Quadratic(part.points, part.cells)
+        rows = np.empty(own.size, int)
+        rows[own.nodes(part.cells)] = self.patch.local(element.nodes(cells))
+        return Space(part._with_nodes_at(element.points[self.held[rows]], own.straight)), rows
 
     @property
     def own_part(self) -> tuple[Space, np.ndarray]:
@@ -186,6 +191,9 @@ class DistributedSpace(Space):
     def own_rows(self, matrix: sp.csr_array) -> tuple[np.ndarray, sp.csr_array]:
         is_mine = np.isin(matrix.indices[matrix.indptr[:-1]], self.patch.own)
         return is_mine, matrix[is_mine][:, self.held]
+
+    def own_simplices(self, nodes: np.ndarray) -> np.ndarray:
+        return self.patch.local(nodes[np.isin(nodes[:, 0], self.patch.own)])
 
     def on_whole_samples(self, evaluate: Evaluator) -> Evaluator:
         """The samples are transposed across the ranks, so that each gets a few on all nodes."""

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from ..geometry.simplices import evenly_spaced
-from .p1 import P1Operators
+from .galerkin import GalerkinOperators
 
 # All points are taken at a few times, and some points at many times. That takes as many values as
 # the assembly of a few levels.
 _FEW_TIMES, _SAMPLED_POINTS, _SAMPLED_TIMES = 5, 2000, 1024
 
 
-def drift_extremes(operators: P1Operators, times: np.ndarray) -> tuple[float, float, float]:
+def drift_extremes(operators: GalerkinOperators, times: np.ndarray) -> tuple[float, float, float]:
     """The largest |b|² / a m, the smallest c / m, and the largest mesh Péclet number |b| h / 2a.
 
     They are sought in the whole mesh, at the given times.

@@ -1,7 +1,7 @@
 """The flow into the domain through some of its walls, from the discrete balance.
 
 On a Neumann or a Robin wall, the flow is the condition's own term. On a Dirichlet wall it is what
-the equation leaves over at the fixed vertices:
+the equation leaves over at the fixed nodes:
 
     flow = θ · (M Ẋ + K X − loads),        K = A − B,
 
@@ -9,7 +9,7 @@ where θ is one on the wall and zero elsewhere. The equation holds at the unknow
 be added to θ there. Those for which M θ vanishes at the unknowns remove their unknown Ẋ. All walls'
 flows then add up to the storage less the sources exactly.
 
-A vertex that also lies on another Dirichlet wall shares its residual between the two. Each first
+A node that also lies on another Dirichlet wall shares its residual between the two. Each first
 gets what the gradient gives on its own facets, and only the rest is shared by area.
 """
 
@@ -23,7 +23,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..geometry.groups import among
-from ..geometry.simplices import Simplices, facets_of, in_space, positions_among
+from ..geometry.simplices import facets_of, in_space, positions_among
 from ..model.boundary import Dirichlet
 from ..model.claims import is_no_wall
 from ..model.coefficients import Coefficient
@@ -37,12 +37,12 @@ from .quadrature import Quadrature
 from .regions import Region, of_groups, selected_facets
 
 if TYPE_CHECKING:
-    from .p1 import P1Operators
+    from .galerkin import GalerkinOperators
 
 #: Gives a solver for blocks of columns, from a positive definite matrix on the unknowns.
 SolverFor = Callable[[sp.csr_array], Any]
 _SHORT_LAG = 1e-7  # of T: Dirichlet values are differenced over this, just before the time
-_NEGLIGIBLE = 1e-14  # of θ, which falls by a factor of two or more from each vertex to the next
+_NEGLIGIBLE = 1e-14  # of θ, which falls by a factor of two or more from each node to the next
 _SMOOTHING_DEPTH = 0.5  # of the volume over the surface, which in a slab is half its thickness
 
 
@@ -59,7 +59,7 @@ class _Natural(NamedTuple):
         return self.rule.weights * (1.0 if transfer is None else transfer(self.rule.x, t))
 
 
-def _simplices(selection: Selection, operators: "P1Operators") -> np.ndarray:
+def _simplices(selection: Selection, operators: "GalerkinOperators") -> np.ndarray:
     """The selected facets, lines or points. A condition must hold on them."""
     mesh, claims = operators.mesh, operators.claims
     if selection is None:
@@ -92,12 +92,12 @@ class WallFlow:
     On a distributed level all methods are collective, and their vectors are whole.
 
     Attributes:
-        shares: θ, the selected share of each fixed vertex.
+        shares: θ, the selected share of each fixed node.
         naturals: All Neumann and Robin walls.
     """
 
     def __init__(
-        self, operators: "P1Operators", selection: Selection, solver_for: SolverFor
+        self, operators: "GalerkinOperators", selection: Selection, solver_for: SolverFor
     ) -> None:
         self._operators, self._solver_for, mesh = operators, solver_for, operators.mesh
         self._selected = _simplices(selection, operators)
@@ -110,18 +110,22 @@ class WallFlow:
             )
         claims = *operators.claims.outer, *operators.claims.inner
         self._fixed = [(on, part) for on, part in claims if isinstance(on, Dirichlet)]
-        own, total = np.zeros((2, len(mesh.points)))
+        own, total = np.zeros((2, operators.space.size))
+        power = operators.space.degree  # a quadratic shape function can have the integral zero
         for _, part in self._fixed:
-            # On the axis, a ring has no area, and a vertex that is fixed there takes no flow.
-            rule = Region(mesh, Pieces.whole(mesh.points, part)).rule
+            # On the axis, a ring has no area, and a node that is fixed there takes no flow.
+            rule = Region(mesh, Pieces.whole(mesh._element, part)).rule
             is_selected = _is_among(part, [self._selected]).repeat(rule.barycentric.shape[1])
-            own, total = own + rule.loads_of(is_selected), total + rule.loads_of(np.ones(1))
+            own, total = (
+                own + rule.loads_of(is_selected, power),
+                total + rule.loads_of(np.ones(1), power),
+            )
         if (leaders := operators.claims.leaders) is not None:
             own, total = (operators.unknowns.folded(x)[leaders] for x in (own, total))
         self.shares = np.divide(own, total, out=np.zeros(len(own)), where=total > 0)
 
     def _solved(self, matrix: sp.csr_array, loads: np.ndarray) -> np.ndarray:
-        """The solution on all vertices for some loads there. It is zero at the fixed ones."""
+        """The solution on all nodes for some loads there. It is zero at the fixed ones."""
         operators = self._operators
         if not (on_unknowns := operators.on_unknowns(loads)).any():
             return np.zeros(len(loads))
@@ -133,8 +137,8 @@ class WallFlow:
         return self.shares - self._solved(self._operators.M, self._operators.mass @ self.shares)
 
     @cached_property
-    def _at_shared_vertices(self) -> np.ndarray:
-        """The row that gives each wall its own gradient at the vertices that it shares."""
+    def _at_shared_nodes(self) -> np.ndarray:
+        """The row that gives each wall its own gradient at the nodes that it shares."""
         operators, mesh, shares = self._operators, self._operators.mesh, self.shares
         is_shared = (shares > 0) & (shares < 1 - 1e-12)
         parts = [x for on, x in operators.claims.outer if isinstance(on, Dirichlet)]
@@ -142,17 +146,23 @@ class WallFlow:
         if not len(facets := facets[is_shared[facets].any(axis=1)]):
             return np.zeros(len(shares))
         near = mesh.cells[is_shared[mesh.cells].any(axis=1)]
-        cell, opposite = np.divmod(positions_among(facets, facets_of(near)), mesh.dim + 1)
-        slopes = Simplices(mesh.points[near[cell]]).gradients
-        inward = slopes[np.arange(len(cell)), :, opposite]
-        a = operators.coefficients.a.tensors(in_space(mesh.points[near[cell]].mean(axis=1)))
-        normal = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
-        rule = Region(mesh, Pieces.whole(mesh.points, facets)).rule
-        of_shared = (rule.weights * (rule.basis @ is_shared)).reshape(len(facets), -1).sum(axis=1)
-        by_area = (rule.weights * (rule.basis @ (is_shared * shares))).reshape(len(facets), -1)
-        weights = _is_among(facets, [self._selected]) * of_shared - by_area.sum(axis=1)
-        entries = np.einsum("f,fd,def,fek->fk", weights, normal, a, slopes)
-        return np.bincount(near[cell].ravel(), entries.ravel(), len(shares))
+        sides = positions_among(facets, facets_of(near))
+        cell, opposite = np.divmod(sides, mesh.dim + 1)
+        rule = Region(mesh, Pieces.whole(element := mesh._element, facets_of(near)[sides])).rule
+        in_cell = (
+            rule.barycentric
+            @ np.eye(mesh.dim + 1)[facets_of(np.arange(mesh.dim + 1)[None])][opposite]
+        )
+        slopes = element.slopes(near[cell], in_cell)
+        inward = slopes[np.arange(len(cell)), :, :, opposite]
+        normals = -inward / np.linalg.norm(inward, axis=2, keepdims=True)
+        centres = element.positions(near[cell], np.full((1, 1, mesh.dim + 1), 1 / (mesh.dim + 1)))
+        a = np.moveaxis(operators.coefficients.a.tensors(in_space(centres[:, 0])), 2, 0)
+        flows = ((normals @ a)[:, :, None] @ element.gradients(slopes, in_cell))[:, :, 0]
+        is_selected = _is_among(facets, [self._selected]).repeat(in_cell.shape[1])
+        weights = is_selected * (rule.basis @ is_shared) - rule.basis @ (is_shared * shares)
+        entries = ((rule.weights * weights).reshape(len(facets), -1, 1) * flows).sum(axis=1)
+        return np.bincount(element.nodes(near[cell]).ravel(), entries.ravel(), len(shares))
 
     def residual_row(self, test: np.ndarray, t: float) -> np.ndarray:
         """The row of test · K X."""
@@ -169,14 +179,14 @@ class WallFlow:
         return -sum(rows, np.zeros(len(self.shares)))
 
     def _row(self, t: float) -> np.ndarray:
-        return self.residual_row(self._test, t) + self._at_shared_vertices + self.robin_row(t)
+        return self.residual_row(self._test, t) + self._at_shared_nodes + self.robin_row(t)
 
     @cached_property
     def _steady_row(self) -> np.ndarray:
         return self._row(0.0)
 
     def row(self, t: float) -> np.ndarray:
-        """The weights of the vertices' values. It is one array for all times, if it can be."""
+        """The weights of the nodes' values. It is one array for all times, if it can be."""
         return self._steady_row if self._operators.is_autonomous else self._row(t)
 
     def offset(self, t: float) -> float:
@@ -202,7 +212,7 @@ class WallFlow:
         mesh, test = self._operators.mesh, self._test
         parts: list[tuple[Quadrature, np.ndarray]] = []
         if inlet.place is Place.VOLUME and test.any():
-            is_near = (np.abs(test) > _NEGLIGIBLE)[cells.simplices].any(axis=1)
+            is_near = (np.abs(test) > _NEGLIGIBLE)[cells.element.nodes(cells.simplices)].any(axis=1)
             rule = Region(mesh, cells.take(is_near[cells.owner])).rule
             parts.append((rule, -rule.weights * (rule.basis @ test)))
         for x in (each for each in self.naturals if each.wall.condition is inlet.condition):
@@ -227,7 +237,7 @@ class WallFlow:
         So it tells how far an error of X, which solves no equation, can move the flow.
         """
         operators, mesh = self._operators, self._operators.mesh
-        surface = Pieces.whole(mesh.points, mesh.boundary_facets).volumes.sum()
+        surface = Pieces.whole(mesh._element, mesh.boundary_facets).volumes.sum()
         rate = operators.diffusivity() / (_SMOOTHING_DEPTH * mesh.measure / surface) ** 2
         t = operators.end_time if operators.end_time < math.inf else 0.0
         loads = (operators.stiffness + rate * operators.mass) @ self.shares

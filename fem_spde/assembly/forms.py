@@ -1,7 +1,7 @@
-"""The matrices and loads that dolfinx assembles for linear elements on a mesh.
+"""The matrices and loads that dolfinx assembles on a mesh.
 
 A coefficient enters a form as its values at the quadrature points, so each form is compiled once
-for all problems. Matrices and vectors come out in the order of ``mesh.points``.
+for all problems. Matrices and vectors come out in the order of the element's nodes.
 """
 
 import math
@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from .. import compat
 from ..compat import fem, ufl
 from ..errors import InputError
+from ..geometry.element import Element
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import covers, interpolation_matrix
 from ..geometry.simplices import diameters, evenly_spaced
@@ -26,37 +27,44 @@ from .quadrature import Quadrature, simplex_quadrature
 
 
 class Forms:
-    """The assembler for linear elements on the cells that one rank holds of a mesh.
+    """The assembler on the cells that one rank holds of a mesh.
 
     The forms on a whole mesh come from ``forms_of``. Coefficients are numbers, or values at the
-    points of ``quadrature``. Matrices and loads have a row for each vertex of the whole mesh.
+    points of ``quadrature``. Matrices and loads have a row for each node of the whole mesh.
 
     Args:
-        points: The coordinates of all vertices of the mesh.
-        vertices: The numbers of the held vertices.
-        cells: The held cells, by their rows in ``vertices``.
+        element: The element on the whole mesh.
+        held: The numbers of the held nodes.
+        cells: The vertices of the held cells.
         is_revolved: Whether all integrals have the weight 2πr, with the radius r = x[0].
 
     Attributes:
         comm: The ranks that hold the other cells.
         cells: The held cells in dolfinx's order, which the quadrature points follow.
         numbers: The row of each of ``cells`` in ``pieces``.
-        vertex_of_dof: The vertex of each of dolfinx's unknowns, among which neighbours are close.
-        order: All vertices, in the order that the unknowns are to have.
+        node_of_dof: The node of each of dolfinx's unknowns, among which neighbours are close.
+        order: All nodes, in the order that the unknowns are to have.
     """
 
     def __init__(
-        self, points: np.ndarray, vertices: np.ndarray, cells: np.ndarray, is_revolved: bool
+        self, element: Element, held: np.ndarray, cells: np.ndarray, is_revolved: bool
     ) -> None:
         compat.require_real_scalars()
         self._is_revolved = is_revolved
-        self._points, self.dim, self.comm = points, points.shape[1], ALONE
-        self._recipe = Recipe(points[vertices], cells)
-        nodes = np.asarray(self.V.mesh.geometry.input_global_indices)
-        self.cells = vertices[nodes][compat.geometry_dofmap(self.V.mesh)]
-        self.vertex_of_dof = np.empty(len(vertices), dtype=np.int64)
-        self.vertex_of_dof[compat.cell_dofs(self.V)] = self.cells
-        self.order = self.vertex_of_dof
+        self.element, self.dim, self.comm = element, element.points.shape[1], ALONE
+        if element.is_curved:
+            used, cells = held, _in_dolfinx_order(element.nodes(cells), self.dim)
+        else:
+            used = held[held < len(element.vertices)]
+        rows = np.empty(element.size, np.int64)
+        rows[used] = np.arange(len(used))
+        self._recipe = Recipe(element.points[used], rows[cells], element.degree)
+        numbers = used[np.asarray(self.V.mesh.geometry.input_global_indices)]
+        self.cells = numbers[compat.geometry_dofmap(self.V.mesh)[:, : self.dim + 1]]
+        self.order = self.node_of_dof = np.empty(len(held), dtype=np.int64)
+        self.node_of_dof[compat.cell_dofs(self.V)] = _in_dolfinx_order(
+            element.nodes(self.cells), self.dim
+        )
         self.numbers: slice | np.ndarray = slice(None)
 
     @property
@@ -67,12 +75,12 @@ class Forms:
     @cached_property
     def quadrature(self) -> Quadrature:
         """The rule at whose points the forms take their coefficients."""
-        return simplex_quadrature(self._points, self.cells)
+        return simplex_quadrature(self.element, self.cells)
 
     @property
     def pieces(self) -> Pieces:
         """All cells of the mesh, as a start for finer rules."""
-        return Pieces.whole(self._points, self.cells)
+        return Pieces.whole(self.element, self.cells)
 
     def on_all_cells(self, values: np.ndarray) -> np.ndarray:
         """A value for each of ``pieces``, from one for each of ``cells``."""
@@ -89,7 +97,7 @@ class Forms:
     @property
     def noise_pieces(self) -> Pieces:
         """The pieces for covariances: the cells, but in 1D graded for singularities at the ends."""
-        return Pieces.graded(self._points, self.cells) if self.dim == 1 else self.pieces
+        return Pieces.graded(self.element, self.cells) if self.dim == 1 else self.pieces
 
     @cached_property
     def noise_quadrature(self) -> Quadrature:
@@ -117,33 +125,44 @@ class Forms:
 
     def load(self, f: np.ndarray) -> np.ndarray:
         """The load vector ∫ f Φ_i."""
-        loads = np.zeros(len(self._points))
+        loads = np.zeros(self.element.size)
         if np.any(f):
             form = self._recipe.assembler().form(_load, *self._weighted(f))
-            loads[self.vertex_of_dof] = fem.assemble_vector(form).array
+            loads[self.node_of_dof] = fem.assemble_vector(form).array
         return loads
 
     def function(self, values: np.ndarray) -> "fem.Function":
-        """The dolfinx function with these vertex values."""
+        """The dolfinx function with these values at the nodes."""
         function = fem.Function(self.V)
-        function.x.array[:] = values[self.vertex_of_dof]
+        function.x.array[:] = values[self.node_of_dof]
         return function
+
+    def ring_lengths(self, x: np.ndarray) -> np.ndarray | float:
+        """The integrals' weight at some points: 2πr on a revolved mesh, and else 1."""
+        return 2 * np.pi * x[0] if self._is_revolved else 1.0
 
     def _weighted(self, *values: np.ndarray | float) -> Sequence[np.ndarray | float]:
         """Some coefficients, in each of which a form is linear, times the integrals' weight."""
         return (
-            [2 * np.pi * self.quadrature.x[0] * f for f in values] if self._is_revolved else values
+            [self.ring_lengths(self.quadrature.x) * f for f in values]
+            if self._is_revolved
+            else values
         )
 
     def _matrix(self, integrand: Integrand, *values: np.ndarray | float) -> sp.csr_array:
-        """The matrix of a bilinear form, renumbered from dolfinx's unknowns to the vertices."""
-        vertices, size = self.vertex_of_dof, len(self._points)
+        """The matrix of a bilinear form, renumbered from dolfinx's unknowns to the nodes."""
+        nodes, size = self.node_of_dof, self.element.size
         matrix = compat.assemble_matrix(
-            self._recipe.assembler().form(integrand, *self._weighted(*values)), len(vertices)
+            self._recipe.assembler().form(integrand, *self._weighted(*values)), len(nodes)
         )
-        rows, lengths = matrix[np.argsort(vertices)], np.zeros(size + 1, matrix.indptr.dtype)
-        lengths[vertices + 1] = np.diff(matrix.indptr)
-        return csr((rows.data, vertices[rows.indices], lengths.cumsum()), (size, size))
+        rows, lengths = matrix[np.argsort(nodes)], np.zeros(size + 1, matrix.indptr.dtype)
+        lengths[nodes + 1] = np.diff(matrix.indptr)
+        return csr((rows.data, nodes[rows.indices], lengths.cumsum()), (size, size))
+
+
+def _in_dolfinx_order(nodes: np.ndarray, dim: int) -> np.ndarray:
+    """The nodes of some cells as dolfinx lists them, which has the edges in the reverse order."""
+    return np.hstack([nodes[:, : dim + 1], nodes[:, :dim:-1]])
 
 
 def _stiffness(u: Expression, v: Expression, a: Expression) -> Expression:
@@ -172,15 +191,15 @@ _forms: WeakKeyDictionary[Mesh, Forms] = WeakKeyDictionary()
 
 def forms_of(mesh: Mesh) -> Forms:
     """The forms on all of a mesh, which are built once and live as long as the mesh."""
-    if mesh not in _forms:
-        _forms[mesh] = Forms(
-            mesh.points, np.arange(len(mesh.points)), mesh.cells, mesh._is_revolved
-        )
+    if (mesh := mesh._nodes_of or mesh) not in _forms:
+        element = mesh._element
+        _forms[mesh] = Forms(element, np.arange(element.size), mesh.cells, mesh._is_revolved)
     return _forms[mesh]
 
 
 def function_in(space: "fem.FunctionSpace", mesh: Mesh, values: np.ndarray) -> "fem.Function":
-    """The interpolant in a user's dolfinx ``space`` of the P1 function with these vertex values."""
+    """The interpolant in a user's dolfinx ``space`` of the function with these ``values``."""
+    mesh = mesh._nodes_of or mesh
     is_embedded = space.mesh.geometry.dim > mesh.dim
     axes = list(mesh._frame.axes if is_embedded else range(mesh.dim))
     function, points = fem.Function(space), space.tabulate_dof_coordinates()[:, axes]

@@ -63,7 +63,7 @@ class Positive(Sampled):
 
 
 class Diffusion(Positive):
-    """The diffusion a, of which P1 elements feel only each cell's mean.
+    """The diffusion a, of which linear elements feel only each cell's mean.
 
     Where one number is needed, a tensor counts as the harmonic mean of its eigenvalues.
     """
@@ -140,10 +140,19 @@ class Diffusion(Positive):
         other._factors = np.repeat(factors[self._forms.numbers], len(self._weights))
         return other
 
-    def mean_tensors(self) -> np.ndarray:
-        """The mean tensor in each cell of the whole mesh, of shape (cells, d, d)."""
-        dim, on_all_cells = self._forms.dim, self._forms.on_all_cells
+    def corner_tensors(self) -> np.ndarray:
+        """The tensors that the elements feel, in the whole mesh: (cells, corners, d, d).
+
+        They are the corner values of a linear fit. If the mean is all that counts, the second axis
+        has the length one.
+        """
+        dim, fit = self._forms.dim, self._weights[None]
+        if self._forms.element.degree > 1 and not self._coefficient.is_cellwise:
+            weighted = self._barycentric.T * self._weights
+            fit = np.linalg.solve(weighted @ self._barycentric, weighted)
+        values = self._tensors if self._coefficient.is_tensor else np.ascontiguousarray(self())
+        local = values.reshape(-1, len(self._forms.cells), len(self._weights)) @ fit.T
+        whole = np.array([[*map(self._forms.on_all_cells, entry.T)] for entry in local]).T
         if not self._coefficient.is_tensor:
-            return self.means()[:, None, None] * np.eye(dim)
-        means = self._tensors.reshape(dim**2, -1, len(self._weights)) @ self._weights
-        return np.transpose([on_all_cells(entry) for entry in means]).reshape(-1, dim, dim)
+            return whole[..., None] * np.eye(dim)
+        return whole.reshape(*whole.shape[:2], dim, dim)

@@ -100,6 +100,13 @@ class Operators(ABC):
         """The whole diagonal of one of the level's matrices."""
         return self.rows.complete(matrix.diagonal())
 
+    @cached_property
+    def lumped(self) -> np.ndarray:
+        """A positive diagonal that is close to M. The row sums of degree 2 can be zero or less."""
+        if self.space.degree > 1:
+            return self.diagonal(self.M)
+        return self.rows.complete(self.M @ np.ones(self.size))
+
     def once(self, comm: Communicator, task: Callable[[], T]) -> T:
         """The result of a task that uses the operators, on all ranks.
 

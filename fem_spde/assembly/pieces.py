@@ -7,6 +7,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from ..geometry.element import Element
 from .quadrature import Quadrature, from_points, reference_rule, simplex_volumes
 
 # Each child's corners, as the midpoints between two corners of its parent. The tetrahedra are
@@ -54,35 +55,35 @@ class Pieces:
     """Simplices of dimension d, each of which lies in one of some cells or facets, its owner.
 
     Attributes:
-        points: The coordinates of the mesh's vertices.
+        element: The mesh's element.
         simplices: The vertices of the cells or facets.
         owner: The row of ``simplices`` in which each piece lies.
         corners: Each piece's corners in its owner's barycentric coordinates, (n, d + 1, d + 1).
-        volumes: The volume of each piece.
+        volumes: The volume of each piece, before any bending.
     """
 
-    points: np.ndarray
+    element: Element
     simplices: np.ndarray
     owner: np.ndarray
     corners: np.ndarray
     volumes: np.ndarray
 
     @classmethod
-    def whole(cls, points: np.ndarray, simplices: np.ndarray) -> "Pieces":
+    def whole(cls, element: Element, simplices: np.ndarray) -> "Pieces":
         """Each simplex as one piece. How it is cut does not depend on its vertices' order."""
         corners = np.eye(simplices.shape[1])[np.argsort(simplices, axis=1)]
-        volumes = simplex_volumes(points, simplices)
-        return cls(points, simplices, np.arange(len(simplices)), corners, volumes)
+        volumes = simplex_volumes(element.vertices, simplices)
+        return cls(element, simplices, np.arange(len(simplices)), corners, volumes)
 
     @classmethod
-    def graded(cls, points: np.ndarray, cells: np.ndarray) -> "Pieces":
+    def graded(cls, element: Element, cells: np.ndarray) -> "Pieces":
         """Pieces of a 1D mesh that resolve integrable singularities at the ends of the domain.
 
         A cell at an end is halved again and again towards it, for as long as floating point can
         tell the points from the end. The distance to the singularity is then at least a piece's
         length.
         """
-        is_end = np.bincount(cells.ravel()) == 1
+        points, is_end = element.vertices, np.bincount(cells.ravel()) == 1
         at_end = is_end[cells].any(axis=1)
         # A piece is a row of: the vertex it is measured from, the other vertex, start and stop.
         ends, spans = [cells[~at_end]], [np.tile([0.0, 1.0], ((~at_end).sum(), 1))]
@@ -96,10 +97,15 @@ class Pieces:
         simplices, span = np.vstack(ends), np.vstack(spans)
         lengths = (np.abs(np.diff(points[simplices, 0])) * np.diff(span)).ravel()
         corners = np.stack([1 - span, span], axis=2)
-        return cls(points, simplices, np.arange(len(span)), corners, lengths)
+        return cls(element, simplices, np.arange(len(span)), corners, lengths)
 
     def __len__(self) -> int:
         return len(self.owner)
+
+    @property
+    def points(self) -> np.ndarray:
+        """The coordinates of the mesh's vertices."""
+        return self.element.vertices
 
     @property
     def dim(self) -> int:
@@ -138,7 +144,7 @@ class Pieces:
         )
 
     def vertices(self) -> np.ndarray:
-        """The positions of the corners, of shape (pieces, d + 1, dimension of the space)."""
+        """The corners before any bending, of shape (pieces, d + 1, dimension of the space)."""
         return self.corners @ self.points[self.simplices[self.owner]]
 
     def at(self, barycentric: np.ndarray) -> np.ndarray:
@@ -146,14 +152,26 @@ class Pieces:
         x, vertices = np.zeros((3, len(self), len(barycentric))), self.vertices()
         for axis in range(vertices.shape[2]):
             np.matmul(np.ascontiguousarray(vertices[:, :, axis]), barycentric.T, out=x[axis])
+        if self.element.is_curved:
+            points = np.moveaxis(x[: vertices.shape[2]], 0, 2)
+            self.element.bend(points, self.simplices[self.owner], barycentric @ self.corners)
         return x.reshape(3, -1)
+
+    def weights(self, barycentric: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The weights of the points of ``at``, if these have some ``shares`` of each piece."""
+        weights = np.outer(self.volumes, shares)
+        if self.element.is_curved:
+            weights *= self.element.stretches(
+                self.simplices[self.owner], barycentric @ self.corners
+            )
+        return weights.ravel()
 
     def quadrature(self) -> Quadrature:
         """The standard rule on each piece."""
         barycentric, weights = reference_rule(self.dim)
         weights = np.outer(self.volumes, weights).ravel()
         return from_points(
-            self.points, self.simplices[self.owner], barycentric @ self.corners, weights
+            self.element, self.simplices[self.owner], barycentric @ self.corners, weights
         )
 
     def one_point_each(self) -> Quadrature:
@@ -162,7 +180,7 @@ class Pieces:
         in_piece = table[np.arange(len(self)) % len(table)]
         barycentric = np.einsum("nc,nck->nk", in_piece, self.corners)
         return from_points(
-            self.points, self.simplices[self.owner], barycentric[:, None], self.volumes
+            self.element, self.simplices[self.owner], barycentric[:, None], self.volumes
         )
 
     def depths(self, spacing: float, least: int = 1) -> np.ndarray:

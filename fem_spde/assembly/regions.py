@@ -5,8 +5,9 @@ follow its edge, and a piece that is still cut gets the share of its volume that
 share is counted on random points, so it has no bias where the edge runs along the mesh.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -14,10 +15,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..geometry.element import Element, node_places, unit_mass
 from ..geometry.groups import dimension_of, members
 from ..geometry.joints import inner_sides
 from ..geometry.mesh import Mesh
 from ..geometry.simplices import distinct, facets_of
+from ..linalg.sparse import csr
 from ..model.claims import Predicate, evaluated, on_boundary
 from ..model.coefficients import Coefficient
 from ..model.places import Selection
@@ -31,8 +34,21 @@ _ENOUGH_CUT, _MOST_SPLITS = 200, 24  # pieces are split until so many are cut, o
 _INSET = 1e-7  # of a piece: its corners are tried so far inside, as they may lie on the edge
 _THIN = 1e-3  # of the domain's width: a thinner layer on some facets means those facets
 _BISECTIONS = 24
+_FIT_SPLITS = {1: 4, 2: 2, 3: 1}  # by dimension, of a quadratic cell for linear fits
 _BULGE = 0.02  # of a cell: a part that sticks out less is left to the finer levels
 _SEARCH_ROUNDS, _SEARCH_TRIALS = 24, 24
+
+
+class Extremes(NamedTuple):
+    """The places where a function can have its maximum.
+
+    Attributes:
+        matrix: Takes the values at all nodes to those at some points. None stands for the nodes.
+        simplices: Tables of quadratic simplices, by the rows of their nodes among those points.
+    """
+
+    matrix: sp.csr_array | None = None
+    simplices: Sequence[np.ndarray] = ()
 
 
 class _Cut(NamedTuple):
@@ -66,7 +82,7 @@ class Region:
         if isinstance(selection, Coefficient):
             return _of_predicate(selection, mesh)
         simplices = mesh.cells if selection is None else of_groups(selection, mesh)
-        return cls(mesh, Pieces.whole(mesh.points, simplices))
+        return cls(mesh, Pieces.whole(mesh._element, simplices))
 
     @cached_property
     def rule(self) -> Quadrature:
@@ -75,28 +91,47 @@ class Region:
         return replace(rule, weights=rule.weights * self.mesh._circumference(rule.x))
 
     @cached_property
-    def at_corners(self) -> sp.csr_array:
-        """The matrix from vertex values to those at the corners of one piece after the other."""
-        return self._at(self.pieces.owner, self.pieces.corners)
+    def linear_parts(self) -> tuple[Pieces, sp.csr_array]:
+        """Pieces on which functions count as linear, and the matrix to their corners' values.
+
+        A quadratic function is fitted on smaller pieces by least squares, so its errors cancel.
+        """
+        pieces, degree = self.pieces, self.pieces.element.degree
+        if degree == 1 or not pieces.dim:
+            return pieces, self._at(pieces.owner, pieces.corners)
+        for _ in range(_FIT_SPLITS[pieces.dim]):
+            pieces = pieces.split()
+        corners, mass = node_places(pieces.dim, degree), unit_mass(pieces.dim, degree)
+        fit = np.linalg.solve(corners.T @ mass @ corners, corners.T @ mass)
+        weights = fit @ pieces.element.shapes(corners @ pieces.corners)
+        nodes = pieces.element.nodes(pieces.simplices)[pieces.owner, None]
+        starts = np.arange(0, weights.size + 1, weights.shape[2])
+        entries = weights.ravel(), np.broadcast_to(nodes, weights.shape).ravel(), starts
+        return pieces, csr(entries, (len(starts) - 1, pieces.element.size))
 
     def _at(self, owner: np.ndarray, barycentric: np.ndarray) -> sp.csr_array:
-        """The matrix from vertex values to those at points of shape (owners, points, corners)."""
+        """The matrix from node values to those at points of shape (owners, points, corners)."""
         simplices, ones = self.pieces.simplices[owner], np.ones(barycentric[..., 0].size)
-        return from_points(self.mesh.points, simplices, barycentric, ones).basis
+        return from_points(self.pieces.element, simplices, barycentric, ones).basis
 
     @cached_property
-    def at_extremes(self) -> sp.csr_array:
-        """The matrix to the values at all points where a function can have its maximum."""
+    def extremes(self) -> Extremes:
+        """Where in the region a function can have its maximum."""
         pieces, is_whole = self.pieces, np.ones(len(self.pieces), bool)
         if self.cut is not None:
             is_whole = ~self.cut.is_cut[pieces.owner]
-        vertices = np.unique(pieces.simplices[pieces.owner[is_whole]])
-        ones = np.ones((len(vertices), 1, 1))
-        parts = [from_points(self.mesh.points, vertices[:, None], ones, ones.ravel()).basis]
+        element, whole = pieces.element, pieces.simplices[pieces.owner[is_whole]]
+        nodes, table = np.unique(own := element.nodes(whole), return_inverse=True)
+        places = np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1)
+        parts, tables = [csr(places, (len(nodes), element.size))], [table.reshape(own.shape)]
         if not is_whole.all():
-            owner, barycentric = _outermost(self)
-            parts.append(self._at(owner, barycentric[:, None]))
-        return sp.csr_array(sp.vstack(parts))
+            owner, points = _outermost(self)
+            if element.degree > 1:
+                owner, points, segments = _with_segments(self, owner, points)
+                tables.append(len(nodes) + segments)
+            parts.append(self._at(owner, points[:, None]))
+        is_quadratic = element.degree > 1 and pieces.dim > 0
+        return Extremes(sp.csr_array(sp.vstack(parts)), tables if is_quadratic else [])
 
 
 def of_groups(keys: tuple, mesh: Mesh) -> np.ndarray:
@@ -112,7 +147,8 @@ def of_groups(keys: tuple, mesh: Mesh) -> np.ndarray:
 
 def _holds(where: Predicate, pieces: Pieces, barycentric: np.ndarray) -> np.ndarray:
     """Whether a predicate holds at the same points of each piece, of shape (pieces, points)."""
-    return evaluated(where, barycentric @ pieces.vertices())
+    x = pieces.at(barycentric).T.reshape(len(pieces), len(barycentric), 3)
+    return evaluated(where, x)
 
 
 def _inset_corners(dim: int) -> np.ndarray:
@@ -142,11 +178,11 @@ def selected_facets(place: Coefficient, mesh: Mesh) -> np.ndarray:
 
 def _of_predicate(place: Coefficient, mesh: Mesh) -> Region:
     """The part of the domain where a predicate holds, or its facets if that has no volume."""
-    where, pieces = place.on(mesh), Pieces.whole(mesh.points, mesh.cells)
+    where, pieces = place.on(mesh), Pieces.whole(mesh._element, mesh.cells)
     spacing, width = mesh.measure / _SCAN_POINTS, np.ptp(mesh.points, axis=0).min()
     shares, is_cut = _scanned(where, pieces, spacing)
     if (volume := shares @ pieces.volumes) < mesh.measure / 8:
-        facets = Pieces.whole(mesh.points, selected_facets(place, mesh))
+        facets = Pieces.whole(mesh._element, selected_facets(place, mesh))
         if volume < _THIN * width * facets.volumes.sum():
             return Region(mesh, facets)
     if not volume:
@@ -164,7 +200,7 @@ def _of_predicate(place: Coefficient, mesh: Mesh) -> Region:
     whole = inside[0].joined(inside[1:])
     if len(pieces):
         points = _spread_in(pieces)
-        holds = evaluated(where, points @ mesh.points[mesh.cells[pieces.owner]])
+        holds = evaluated(where, mesh._element.positions(mesh.cells[pieces.owner], points))
         cut = replace(pieces, volumes=pieces.volumes * holds.mean(axis=1)).take(holds.any(axis=1))
         owner, points = pieces.owner[np.nonzero(holds)[0]], points[holds]
     else:
@@ -179,11 +215,36 @@ def _spread_in(pieces: Pieces) -> np.ndarray:
     """Stratified random points in the owners' coordinates, of shape (pieces, points, corners)."""
     dim = pieces.dim
     depth = int(np.clip(np.log2(_SHARE_POINTS / len(pieces)) // dim, 1, 9 // dim))
-    reference = Pieces.whole(np.eye(dim + 1, dim), np.arange(dim + 1)[None])
+    reference = Pieces.whole(Element(np.eye(dim + 1, dim)), np.arange(dim + 1)[None])
     for _ in range(depth):
         reference = reference.split()
     inside = probe_stream(27).dirichlet(np.ones(dim + 1), (len(pieces), len(reference)))
     return np.einsum("npk,pkc->npc", inside, reference.corners) @ pieces.corners
+
+
+def _is_inside(region: Region, cells: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
+    """For points of shape (cells, points, corners), whether a region's predicate holds at each."""
+    assert region.cut is not None
+    if not len(cells):
+        return barycentric[..., 0] > 0
+    x = region.mesh._element.positions(region.mesh.cells[cells], barycentric)
+    return evaluated(region.cut.predicate, x)
+
+
+def _with_segments(
+    region: Region, owner: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some points in cut cells, followed by the middles inside the region between two of a cell.
+
+    With their owners and coordinates comes a row for each such segment: its ends and its middle.
+    """
+    in_cell = csr((np.ones(len(owner)), (np.arange(len(owner)), owner)))
+    ends = np.array(sp.triu(in_cell @ in_cell.T, 1).nonzero())
+    middles = points[ends].mean(axis=0)
+    inset = (1 - _INSET) * middles + _INSET / points.shape[1]
+    is_in = _is_inside(region, owner[ends[0]], inset[:, None])[:, 0]
+    segments = np.vstack([ends[:, is_in], len(owner) + np.arange(is_in.sum())]).T
+    return np.append(owner, owner[segments[:, 0]]), np.vstack([points, middles[is_in]]), segments
 
 
 def _outermost(region: Region) -> tuple[np.ndarray, np.ndarray]:
@@ -193,13 +254,8 @@ def _outermost(region: Region) -> tuple[np.ndarray, np.ndarray]:
     beyond those, such as the corner of a box.
     """
     assert region.cut is not None
-    (where, is_cut, owners, cloud), dim = region.cut, region.mesh.dim
-    cells = np.flatnonzero(is_cut)
-
-    def holds(owner: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
-        """For points of shape (owners, points, corners), whether each is in the region."""
-        corners = region.mesh.points[region.mesh.cells[owner]]
-        return evaluated(where, barycentric @ corners) if len(owner) else barycentric[..., 0] > 0
+    (_, is_cut, owners, cloud), dim = region.cut, region.mesh.dim
+    cells, holds = np.flatnonzero(is_cut), partial(_is_inside, region)
 
     corners = _inset_corners(dim)
     is_in = holds(cells, np.broadcast_to(corners, (len(cells), *corners.shape)))

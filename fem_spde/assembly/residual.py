@@ -11,7 +11,8 @@ No stabilisation enters, and rough data is taken on the fine rule that its scan 
 discrete equation holds, the residuals cancel on all scales above a cell's. So each leaves an error
 of about its size times the response of a single cell: h² / 8a for a steady source, say, or τ / m
 for one that has acted only for a short time τ. The indicators are these errors, in the units of X.
-They estimate the maximum norm, as those of Demlow and Kopteva (2016) do.
+They estimate the maximum norm, as those of Demlow and Kopteva (2016) do. For quadratic elements,
+the spacing of the nodes takes the place of h.
 """
 
 import math
@@ -99,21 +100,25 @@ class Residual:
         self._cells = cells
         self._operators = operators = cells.operators
         self._space, self._given = operators.space, operators.coefficients
-        pieces, slopes = cells.pieces, cells.simplices.gradients
+        pieces, element, degree = cells.pieces, self._space.element, self._space.degree
         mine = np.arange(len(cells))[self._space.comm.share(len(cells))]
-        self._standard = _Rule(simplex_quadrature(pieces.points, pieces.simplices[mine]), mine)
+        self._standard = _Rule(simplex_quadrature(element, pieces.simplices[mine]), mine)
         data = operators.d, operators.c, operators.m, operators.b
         self._fine = [self._fine_rule(f.rough) for f in data if f.rough]
         self._excess = 0.0 if self._given.a.is_cellwise else operators.a.excess().clip(min=0)
 
+        # The second axis of these has each cell's corners, or one entry if all are alike.
+        corners = np.eye(pieces.dim + 1)[None]
+        slopes, self._a = element.slopes(pieces.simplices, corners), operators.a.corner_tensors()
+        self._gradients = element.gradients(slopes, corners)
+        self._normals = -slopes / np.linalg.norm(slopes, axis=2, keepdims=True)
         # These have an entry for each side of each cell, by the corner that is opposite it.
-        self._heights = heights = 1 / np.linalg.norm(slopes, axis=1)
-        normals = -slopes * heights[:, None]
-        self._a = operators.a.mean_tensors()
-        self._conormals = self._a @ normals
-        across = np.einsum("cdk,cdk->ck", normals, self._conormals)
+        self._mean_slopes = slopes.mean(axis=1)
+        self._heights = 1 / np.linalg.norm(self._mean_slopes, axis=1)
+        normals, heights = -self._mean_slopes * self._heights[:, None], self._heights / degree
+        across = np.einsum("cdk,cdk->ck", normals, self._a.mean(axis=1) @ normals)
         # A flux J on a facet makes the error J / conductance, or at first J √τ / effusivity.
-        self._conductance = self._by_facet(4 * across / heights)
+        self._conductance = self._by_facet(4 * degree * across / heights)
         self._effusivity = self._by_facet(np.sqrt(np.pi * across * cells.m[:, None]) / 2)
         self._damping = 8 * (across / heights**2).max(axis=1)  # of a source, by the nearest facets
         self._walls = [
@@ -148,7 +153,7 @@ class Residual:
 
     def _at(self, rule: _Rule, values: np.ndarray) -> np.ndarray:
         """A function of the space at a rule's points, of shape (n,)."""
-        nodes, shapes = self._space.shape_functions(rule.points.corners, rule.points.barycentric)
+        nodes, shapes = rule.points.nodes, rule.points.shapes
         if len(shapes) == 1:
             return (values[nodes] @ shapes[0].T).ravel()
         return np.einsum("sqk,sk->sq", shapes, values[nodes]).ravel()
@@ -191,13 +196,36 @@ class Residual:
         dim, forms = self._cells.pieces.dim, self._operators.forms
         means = self._operators.b(t).reshape(dim, len(forms.cells), -1) @ reference_rule(dim)[1]
         b = np.array([forms.on_all_cells(component) for component in means])
-        return np.einsum("dc,cdk->ck", b, self._cells.simplices.gradients)
+        return np.einsum("dc,cdk->ck", b, self._mean_slopes)
+
+    def _fluxes(self, gradients: np.ndarray) -> np.ndarray:
+        """a ∇u at each cell's corners, from ∇u there."""
+        return (self._a @ gradients[..., None])[..., 0]
+
+    def _outflux(self, gradients: np.ndarray) -> np.ndarray:
+        """The sum of a ∂u/∂n over each facet's sides, at its corners or as one column for all."""
+        of_sides = (self._fluxes(gradients)[:, :, None] @ self._normals)[:, :, 0].swapaxes(1, 2)
+        if of_sides.shape[2] > 1:
+            of_sides = np.take_along_axis(of_sides, self._cells.side_corners, axis=2)
+        return np.column_stack([self._by_facet(each) for each in np.moveaxis(of_sides, 2, 0)])
+
+    def _on_wall(self, rule: _Rule, outflux: np.ndarray) -> np.ndarray:
+        """The ``_outflux`` at the points of a wall's rule."""
+        values, points = outflux[rule.owner], rule.points
+        if values.shape[1] == 1:
+            return values.repeat(points.barycentric.shape[1])
+        places = np.argsort(self._cells.corner_order(points.corners), axis=1)
+        return (points.barycentric @ np.take_along_axis(values, places, axis=1)[..., None]).ravel()
 
     def _in_cells(self, now: Instant, gradients: np.ndarray, flow: np.ndarray) -> Iterator[Term]:
         """The indicators of the residual inside the cells, by each rule."""
         cells, given, t = self._cells, self._given, now.time - now.lag
         change, dim = self._rate_of_change(now), cells.pieces.dim
-        divergence = np.einsum("cdk,cde,cke->c", cells.simplices.gradients, self._a, gradients)
+        shape = len(cells), dim + 1, dim
+        fluxes, gradients = (
+            np.broadcast_to(x, shape) for x in (self._fluxes(gradients), gradients)
+        )
+        divergence = np.einsum("cdk,ckd->c", self._mean_slopes, fluxes)
         for rule in [*self._fine, self._standard]:
             x, barycentric = rule.points.x, rule.points.barycentric
             residual = divergence[rule.owner].repeat(barycentric.shape[1])
@@ -205,8 +233,7 @@ class Residual:
             if x.size:
                 residual += given.d(x, t) - given.m(x) * self._at(rule, change)
             if x.size and self._space.mesh._is_revolved:  # the rest of the divergence
-                radial = np.einsum("cd,ckd->ck", self._a[:, 0], gradients)[rule.owner, :, None]
-                residual += (barycentric @ radial).ravel() / x[0]
+                residual += (barycentric @ fluxes[rule.owner, :, :1]).ravel() / x[0]
             if x.size and not given.b.is_zero:
                 slopes = (barycentric @ gradients[rule.owner]).reshape(-1, dim)
                 residual += np.einsum("dn,nd->n", given.b.components(x, t, dim), slopes)
@@ -216,15 +243,15 @@ class Residual:
                 decay = self._over_cells(rule, np.minimum(c, 0.0))[1]
             peak, mean = self._over_cells(rule, residual)
             # Rough data may vary along a stretched cell, where the nearest facets do not damp it.
-            damping = 8 * dim * cells.a / cells.h**2 if rule.cause else self._damping
+            spacing = cells.h / self._space.degree
+            damping = 8 * dim * cells.a / spacing**2 if rule.cause else self._damping
             at_first = _quotient(peak, cells.m / now.length + decay)
             yield rule.cause, np.minimum(at_first, mean / (damping + flow))
 
     def _on_facets(self, now: Instant, gradients: np.ndarray, slopes: np.ndarray) -> Iterator[Term]:
         """The indicators of the residuals on each wall, and of the jumps across other facets."""
-        at_centres = (gradients.sum(axis=1, keepdims=True) - gradients) / self._cells.pieces.dim
-        outflux = self._by_facet(np.einsum("cdk,ckd->ck", self._conormals, at_centres))
-        count, jumps = len(outflux), np.abs(outflux)
+        outflux = self._outflux(gradients)
+        count, jumps = len(outflux), np.abs(outflux).mean(axis=1)
         inertia = self._effusivity / (math.sqrt(now.age + now.length) - math.sqrt(now.age))
         outflow = self._by_facet(slopes.clip(min=0) * self._heights)  # carries a wall's flux away
         for wall, rule in self._walls:
@@ -237,7 +264,7 @@ class Residual:
                 continue
             transfer = np.zeros(len(datum)) if wall.transfer is None else wall.transfer(x, now.time)
             flux = datum if wall.transfer is None else transfer * (datum - inside)
-            residual = flux - outflux[rule.owner].repeat(rule.points.barycentric.shape[1])
+            residual = flux - self._on_wall(rule, outflux)
             peak, mean = rule.peak_and_mean(residual, count)
             at_first = _quotient(peak, inertia + rule.peak_and_mean(transfer, count)[1])
             sizes = self._by_cell(np.minimum(at_first, mean / (self._conductance + outflow)))
@@ -249,10 +276,12 @@ class Residual:
         """The indicator of the diffusion's variation within the cells, where the others take means.
 
         Across layers, the true change of X over a cell is larger by the excess of the arithmetic
-        mean of a over the harmonic one. The root of a small excess is a's relative deviation.
+        mean of a over the harmonic one. The root of a small excess is a's relative deviation,
+        which only linear elements miss.
         """
         cells, excess = self._cells, self._excess
-        errors = (excess + np.sqrt(excess) / 2) * np.ptp(now.values[cells.nodes], axis=1)
+        deviation = np.sqrt(excess) / 2 if self._space.degree == 1 else 0.0
+        errors = (excess + deviation) * np.ptp(now.values[cells.nodes], axis=1)
         return np.minimum(errors, np.ptp(now.values)) * np.minimum(cells.rate * now.time, 1)
 
     def _at_start(self) -> Iterator[Term]:
@@ -283,8 +312,9 @@ class Residual:
 
         for now in instants:
             slopes = self._slopes(now.time - now.lag)
-            flow = np.abs(slopes).sum(axis=1)  # twice the speed over the cell's length
-            gradients = self._space.gradients(now.values, cells.nodes, cells.simplices.gradients)
+            flow = self._space.degree * np.abs(slopes).sum(axis=1)  # twice the speed over a spacing
+            rises = now.values[cells.nodes] - now.values[cells.nodes[:, :1]]
+            gradients = np.einsum("cjdn,cn->cjd", self._gradients, rises)
             terms = [
                 *self._in_cells(now, gradients, flow),
                 *self._on_facets(now, gradients, slopes),

@@ -1,12 +1,13 @@
 """A coefficient as the values at the standard rule's points that dolfinx's forms take.
 
 On a cell that is cut into pieces because the coefficient is rough there, these are the values of
-its L² projection on the quadratics. The standard rule then gives the same integral against any two
-P1 functions as the rule on the pieces does.
+its L² projection on the quadratics. The standard rule then gives the same integral against any
+quadratic as the rule on the pieces does. That serves all loads, and the matrices of linear
+elements. Those of quadratic elements take the rule on the pieces itself.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..model.coefficients import Coefficient, VectorCoefficient
 from ..parallel.communicator import ALONE, Communicator
 from .forms import Forms
 from .pieces import Pieces, composite_rule
-from .quadrature import reference_rule
+from .quadrature import Entries, Quadrature, reference_rule
 from .rough import SCAN_POINTS, Roughness, quadratics, roughness
 
 #: From points x of shape (3, n) and a time t, the values, or a row of those for each component.
@@ -41,9 +42,9 @@ def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:
         return pieces.take(chosen).at(np.ones((1, 1)))
     table = composite_rule(pieces.dim, 12 // pieces.dim)[0]
     barycentric = table[((index + count * offset) * 5**0.5 % 1 * len(table)).astype(int)]
-    vertices = pieces.points[pieces.simplices[pieces.owner[chosen]]]
+    simplices = pieces.simplices[pieces.owner[chosen]]
     in_owner = np.einsum("nc,nck->nk", barycentric, pieces.corners[chosen])
-    return in_space(np.einsum("nk,nkd->dn", in_owner, vertices).T)
+    return in_space(pieces.element.positions(simplices, in_owner[:, None])[:, 0])
 
 
 def scan(
@@ -122,7 +123,7 @@ class Sampled:
         """
         pieces = pieces.take(np.bincount(pieces.owner)[pieces.owner] > 1)
         self._cut_cells, local = np.unique(pieces.owner, return_inverse=True)
-        self._fine_x = pieces.at(self._barycentric)
+        self._fine_pieces, self._fine_x = pieces, pieces.at(self._barycentric)
         shares = np.outer(pieces.volumes / volumes[pieces.owner], self._weights)
         in_owner = (self._barycentric @ pieces.corners).reshape(-1, pieces.dim + 1)
         entries = quadratics(in_owner) * shares.reshape(-1, 1)
@@ -165,3 +166,18 @@ class Sampled:
         if not self._coefficient.depends_on_time:
             self._steady = values
         return values
+
+    @cached_property
+    def _fine_rule(self) -> Quadrature:
+        return self._fine_pieces.quadrature()
+
+    def for_matrix(self, t: float = 0.0) -> tuple[np.ndarray, list[Entries]]:
+        """The values for a form's matrix, and any entries of the cut cells, which those leave out.
+
+        The matrix is ∫ f Φ_k Φ_i, or for a vector ∫ f·∇Φ_k Φ_i.
+        """
+        if self._forms.element.degree == 1 or not self._fine_x.size:
+            return self(t), []
+        values, rule = np.array(self(t), order="C"), self._fine_rule
+        values.reshape(*values.shape[:-1], -1, len(self._weights))[..., self._cut_cells, :] = 0.0
+        return values, [rule.entries(self.evaluate(rule.x, t) * self._forms.ring_lengths(rule.x))]

@@ -1,7 +1,7 @@
 """The finite element space of a level, which is all that the rest of the library knows of it.
 
-A function of the space is given by its values at the space's nodes. For the linear elements here,
-the nodes are the mesh's vertices. Another element overrides the first group of methods.
+A function of the space is given by its values at the space's nodes. These are the mesh's vertices,
+and for degree 2 also the middles of its edges. The mesh knows its degree.
 
 ``Space`` is for a level that each rank holds whole, and communicates nothing. ``DistributedSpace``
 has the same methods, so their callers need not ask which of the two they have. The "held rows" of
@@ -16,12 +16,14 @@ import scipy.sparse as sp
 from ..geometry.mesh import Mesh
 from ..geometry.search.locate import sensor_matrix
 from ..geometry.search.supermesh import mixed_mass
+from ..geometry.simplices import in_space
+from ..geometry.subdivision import node_mesh
 from ..linalg.row_file import RowFile, RowStream
-from ..linalg.sparse import Sparse
+from ..linalg.sparse import Sparse, csc
 from ..parallel.communicator import ALONE, Communicator
 from .forms import Forms, forms_of
 from .pieces import Pieces
-from .quadrature import Quadrature, quadratic_loads
+from .quadrature import Quadrature, quadratic_loads, simplex_quadrature
 from .unknowns import Unknowns
 
 #: A map from samples, of shape (samples, held nodes), to one number for each sample.
@@ -29,9 +31,14 @@ Evaluator = Callable[[np.ndarray], np.ndarray]
 
 
 class Space:
-    """The continuous, piecewise linear functions on a mesh.
+    """The continuous, piecewise linear or quadratic functions on a mesh.
+
+    Args:
+        mesh: A level's mesh, or the ``node_mesh`` that its fields are on.
 
     Attributes:
+        element: The nodes and the shape functions.
+        points: The coordinates of all nodes.
         comm: The ranks that the nodes are distributed over.
         size: The number of nodes in the whole mesh.
         held: The nodes for which a factor has rows on this rank, and a sample has values.
@@ -42,39 +49,27 @@ class Space:
     held: slice | np.ndarray = slice(None)
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.comm = mesh, ALONE
-        self.size = self.held_size = self._own_count = len(self.node_mesh.points)
+        self.mesh, self.comm = mesh._nodes_of or mesh, ALONE
+        self.element = element = self.mesh._element
+        self.degree, self.points = element.degree, element.points
+        self.size = self.held_size = self._own_count = element.size
 
     # The element.
 
     @property
     def node_mesh(self) -> Mesh:
         """The mesh whose vertices are the nodes, on which users get their fields."""
-        return self.mesh
+        return node_mesh(self.mesh)
+
+    @property
+    def inner_points(self) -> np.ndarray:
+        """The nodes, with those on a joint moved a little into a cell on their own side."""
+        return self.points if self.mesh._joints is None else self.node_mesh._inner_points
 
     @property
     def forms(self) -> Forms:
         """The assembler of matrices and loads on this rank's cells."""
         return forms_of(self.mesh)
-
-    def shape_functions(
-        self, cells: np.ndarray, barycentric: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes of some cells, and the values of their basis functions at some points.
-
-        ``cells`` has a row of vertices for each cell. The last axis of ``barycentric`` follows
-        those vertices, and the last axis of the values follows the nodes.
-        """
-        return cells, barycentric
-
-    def gradients(self, values: np.ndarray, nodes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """A function's gradient at the corners of some cells, of shape (cells, corners, d).
-
-        ``nodes`` are those of ``shape_functions``, and ``slopes`` has the gradients of the cells'
-        barycentric coordinates, of shape (cells, d, corners).
-        """
-        inside = np.einsum("cdk,ck->cd", slopes, values[nodes] - values[nodes[:, :1]])
-        return np.broadcast_to(inside[:, None], (*nodes.shape, slopes.shape[1]))
 
     def evaluation(self, points: np.ndarray, name: str) -> sp.csr_array:
         """The matrix from node values to values at a user's points, which errors call ``name``."""
@@ -83,21 +78,30 @@ class Space:
     def mixed_mass(self, other: "Space", densities: Sequence[np.ndarray] = ()) -> sp.csr_array:
         """The matrix ∫ Φ_i Φ'_k of this space's basis Φ and another's Φ', on all their nodes.
 
-        ``densities`` has a further factor for each cell of either mesh. Without them, a revolved
-        mesh's cells have the root of 2πr at their centres.
+        It is taken on the straight cells. ``densities`` has a further factor for each cell of
+        either mesh. Without them, a cell has the root of its ``cell_weights``.
         """
-        if self.mesh._is_revolved and not densities:
-            meshes = self.mesh, other.mesh
-            densities = [
-                np.sqrt(x._circumference(x.points[x.cells].mean(axis=1).T)) for x in meshes
-            ]
+        is_weighted = self.mesh._is_revolved or self.element.is_curved or other.element.is_curved
+        if is_weighted and not densities:
+            densities = [np.sqrt(space.cell_weights()) for space in (self, other)]
         if other.mesh is self.mesh and not densities:
             return forms_of(self.mesh).mass
         return mixed_mass(self.mesh, other.mesh, densities)
 
+    def cell_weights(self) -> np.ndarray:
+        """For each cell, how much bending stretches its centre, times any 2πr there."""
+        cells = self.mesh.cells
+        centre = np.full((1, 1, cells.shape[1]), 1 / cells.shape[1])
+        rings = self.mesh._circumference(self.element.positions(cells, centre)[:, 0].T)
+        return np.ones(len(cells)) * rings * np.ravel(self.element.stretches(cells, centre))
+
     def interpolant_loads(self, cells: np.ndarray) -> tuple[np.ndarray, Sparse]:
         """Few points in some cells, and the matrix from a smooth f's values there to its loads."""
-        return quadratic_loads(self.mesh.points, cells)
+        if self.degree == 1:
+            return quadratic_loads(self.mesh.points, cells)
+        rule = simplex_quadrature(self.element, cells)
+        nodes, (values, *places) = np.unique(rule.nodes), rule.entries(np.ones(1))
+        return in_space(self.points[nodes]), csc((values, places), (self.size, self.size))[:, nodes]
 
     def unknowns(self, is_fixed: np.ndarray, leaders: np.ndarray | None) -> Unknowns:
         """The unknowns that remain under the Dirichlet and periodic conditions.
@@ -196,6 +200,10 @@ class Space:
         Each row's nodes must be those of one cell. Rows that store the same nodes stay together.
         """
         return np.ones(matrix.shape[0], bool), matrix
+
+    def own_simplices(self, nodes: np.ndarray) -> np.ndarray:
+        """This rank's share of some simplices, which are rows of ``nodes``, by the held nodes."""
+        return nodes
 
     def on_whole_samples(self, evaluate: Evaluator) -> Evaluator:
         """A functional of the held values, from one that needs each sample on all nodes."""

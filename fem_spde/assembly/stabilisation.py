@@ -3,7 +3,8 @@
 Inside the domain it is the penalty γ h² |b·n| ∮ [∂u/∂n] [∂v/∂n] on the facets (Burman and Hansbo
 2004). That vanishes on the true solution, so mass, source and noise stay as they are. An outflow
 layer is no smooth solution, and the penalty would overshoot there. So the last cells get the
-diffusion that leaves them the exact layer's link to the wall (Scharfetter and Gummel 1969).
+diffusion that leaves them the exact layer's link to the wall (Scharfetter and Gummel 1969). A
+parabola through the layer would overshoot too, so quadratic elements are held linear there.
 
 A flow that changes gets the largest of these terms over the times, so that A stays the same.
 """
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
+from ..geometry.element import edge_ends
 from ..geometry.groups import among
 from ..geometry.simplices import Simplices, facets_of, row_keys
 from ..linalg.sparse import csr, diagonal
@@ -23,11 +25,23 @@ from .quadrature import reference_rule
 from .space import Space
 
 _PENALTY = 0.05  # γ: in 1D, 1/12 is third-order upwinding, and below 0.03 wiggles go far upstream
+_DEGREE_POWER = 3.5  # γ is divided by the degree to this power (Burman and Ern 2007)
+_RIGIDITY = 300.0  # of the flow through a cell: the penalty that holds its functions linear
 _OUTWARD = 0.05  # the cosine from which a flow leaves through a wall, and does not run along it
 _STRETCHED = 1.5  # above this, a cell's length along the flow counts, and not its volume alone
 _NO_LINK = 700.0  # e to a larger power overflows
 #: A Péclet number counts as above 1 from here on, so that rounding does not decide.
 CRITICAL_PECLET = 1 + 1e-9
+
+
+def _facet_points(dim: int, degree: int) -> np.ndarray:
+    """Points of equal weight on each facet of a cell, which integrate the square of a gradient.
+
+    They are in the cell's barycentric coordinates, of shape (facets, points, corners).
+    """
+    least = (1 - (dim + 1) ** -0.5) / dim
+    points = np.full((1, dim), 1 / dim) if degree == 1 else least + (1 - dim * least) * np.eye(dim)
+    return np.array([np.insert(points, k, 0.0, axis=1) for k in range(dim + 1)])
 
 
 class Stabilisation:
@@ -78,7 +92,7 @@ class Stabilisation:
             self.is_swift |= is_swift
 
     def matrix(self, boundary: BoundaryTerms, stiffness: sp.csr_array) -> sp.csr_array:
-        """The addition to the ``stiffness`` matrix of the diffusion, on all vertices."""
+        """The addition to the ``stiffness`` matrix of the diffusion, on all nodes."""
         facets = facets_of(self._cells)
         order = np.argsort(keys := row_keys(facets), kind="stable")
         shared = np.flatnonzero(np.diff(keys[order]) == 0)
@@ -89,12 +103,34 @@ class Stabilisation:
         has_layer = self._layer_vertices(boundary, outer=facets[outer], outflow=facets[outflow])
         is_smooth = ~has_layer[self._cells].any(axis=1)
         pairs = pairs[:, is_smooth[pairs // self._cells.shape[1]].all(axis=0)]
-        return self._penalty(pairs, heights) + self._upwinding(has_layer, stiffness)
+        penalty = self._penalty(pairs, heights)
+        if self._space.degree == 1:
+            return penalty + self._upwinding(has_layer, stiffness, lambda matrix: matrix)
+        bends, rigidity = self._bends(self.is_swift & ~is_smooth)
+        held = diagonal(np.ones(self._space.size)) - bends  # sets a middle to the mean of its ends
+        links = self._upwinding(has_layer, stiffness, lambda matrix: held.T @ matrix @ held)
+        return csr(penalty + links + bends.T @ diagonal(rigidity) @ bends)
+
+    def _bends(self, is_linear: np.ndarray) -> tuple[sp.csr_array, np.ndarray]:
+        """The map to each middle node's excess over its ends in some cells, and its penalties."""
+        size, corners = self._space.size, self._cells.shape[1]
+        nodes = self._space.element.nodes(self._cells[is_linear])
+        flows = (self.crossings * self._simplices.volumes)[is_linear]
+        flows = flows * self._mesh._circumference(self._simplices.corners[is_linear].mean(axis=1).T)
+        middles = nodes[:, corners:].ravel()
+        rigidity = np.bincount(middles, _RIGIDITY * flows.repeat(nodes.shape[1] - corners), size)
+        middles, first = np.unique(middles, return_index=True)
+        ends = [nodes[:, end].ravel()[first] for end in edge_ends(corners)]
+        weights, places = (
+            np.repeat([1.0, -0.5, -0.5], len(middles)),
+            np.concatenate([middles, *ends]),
+        )
+        return csr((weights, (np.tile(middles, 3), places)), (size, size)), rigidity
 
     def _layer_vertices(
         self, boundary: BoundaryTerms, outer: np.ndarray, outflow: np.ndarray
     ) -> np.ndarray:
-        """For each vertex, whether the solution has a layer there.
+        """For each node, whether it is a vertex at which the solution has a layer.
 
         That is so on the ``outflow`` facets unless they are insulated, and at fixed vertices that
         are on none of the ``outer`` facets.
@@ -104,6 +140,7 @@ class Stabilisation:
             if wall.transfer is not None or not wall.datum.is_zero:
                 is_held[wall.pieces.simplices] = True
         is_fixed_inside = boundary.is_fixed & ~np.isin(vertices, outer)
+        is_fixed_inside[len(self._mesh.points) :] = False
         return self._space.complete((is_held & np.isin(vertices, outflow)) | is_fixed_inside)
 
     def _penalty(self, pairs: np.ndarray, heights: np.ndarray) -> sp.csr_array:
@@ -115,28 +152,42 @@ class Stabilisation:
         simplices, (cells, corners) = self._simplices, np.divmod(pairs, self._cells.shape[1])
         h = heights[cells, corners]
         normals = simplices.gradients[cells, :, corners] * h[:, :, None]
-        slopes = np.einsum("sfd,sfdk->sfk", normals, simplices.gradients[cells])
-        rows = np.broadcast_to(np.arange(pairs.shape[1])[:, None], slopes.shape)
-        shape = pairs.shape[1], len(self._mesh.points)
-        jumps = csr((slopes.ravel(), (rows.ravel(), self._cells[cells].ravel())), shape)
+        element, points = self._space.element, _facet_points(self._mesh.dim, self._space.degree)
+        gradients = element.gradients(simplices.gradients[cells][:, :, None], points[corners])
+        slopes, count = np.einsum("sfd,sfqdk->sfqk", normals, gradients), points.shape[1]
+        rows = np.arange(pairs.shape[1] * count).reshape(-1, count, 1)
+        rows, columns = np.broadcast_arrays(rows, element.nodes(self._cells[cells])[:, :, None])
+        shape = pairs.shape[1] * count, element.size
+        jumps = csr((slopes.ravel(), (rows.ravel(), columns.ravel())), shape)
         area = self._mesh.dim * simplices.volumes[cells[0]] / h[0]
         area *= self._mesh._circumference(simplices.corners[cells].mean(axis=(0, 2)).T)
         speed = (self._across[cells, corners] * h).min(axis=0)
-        weighted = csr(jumps.multiply((_PENALTY * area * h.mean(axis=0) ** 2 * speed)[:, None]))
+        weights = _PENALTY * area * h.mean(axis=0) ** 2 * speed / element.degree**_DEGREE_POWER
+        weighted = csr(jumps.multiply(weights.repeat(count)[:, None] / count))
         return jumps.T.tocsr() @ weighted
 
-    def _upwinding(self, has_layer: np.ndarray, stiffness: sp.csr_array) -> sp.csr_array:
+    def _upwinding(
+        self,
+        has_layer: np.ndarray,
+        stiffness: sp.csr_array,
+        on_hats: Callable[[sp.csr_array], sp.csr_array],
+    ) -> sp.csr_array:
         """Diffusion along the edges to a layer's vertices, which turns their pull into a weak link.
 
         Diffusion links a vertex to the layer with a strength D, and the flow adds a pull P D / 2 of
         the other sign, for twice the Péclet number P. The exact layer has the link D P / (e^P − 1).
+        ``on_hats`` gives a matrix for the functions that are linear in the last cells.
         """
         is_near, links = np.zeros(len(has_layer)), csr(stiffness.shape)
         is_near[self._cells[self.is_swift]] = 1.0
         rows, columns = diagonal(is_near * ~has_layer), diagonal(1.0 * has_layer)
-        D = -np.ravel((rows @ stiffness @ columns).sum(axis=1))
+        D = -np.ravel((rows @ on_hats(stiffness) @ columns).sum(axis=1))
         for flow in self._flows if has_layer.any() else ():
-            K = rows @ (stiffness - self._space.forms.advection_reaction(flow(), 0.0)) @ columns
+            K = (
+                rows
+                @ on_hats(stiffness - self._space.forms.advection_reaction(flow(), 0.0))
+                @ columns
+            )
             pulls = K.maximum(0)
             net, total = (np.ravel(matrix.sum(axis=1)) for matrix in (K, pulls))
             if not self._cuts_outflow_off:

@@ -91,7 +91,7 @@ class Unknowns:
         """This rank's cells in the support of the unknowns ``which``, as rows of vertices."""
         is_taken, cells = np.zeros(len(self)), self.space.forms.cells
         is_taken[which] = 1.0
-        nodes, _ = self.space.shape_functions(cells, np.eye(cells.shape[1]))
+        nodes = self.space.element.nodes(cells)
         return cells[(self.on_nodes(is_taken) > 0)[nodes].any(axis=1)]
 
     def prolongations(self, coarser: Sequence[Mesh]) -> list[sp.csr_array]:
@@ -101,10 +101,10 @@ class Unknowns:
         still coarser mesh to the vertices that the one before uses.
         """
         matrices, comm, mine = [], self.rows.comm, self.rows.mine
-        points = self.space.node_mesh.points[self.nodes]
+        points = self.space.element.straight[self.nodes]
         for mesh in coarser:
             if 2 * len(mesh.points) <= len(points):  # a mesh that is barely coarser adds only cost
-                matrix = interpolation_matrix(mesh, points[mine])
+                matrix = interpolation_matrix(mesh, points[mine], is_linear=True)
                 columns = matrix.indices[np.abs(matrix.data) > _ROUNDED_WEIGHT]
                 used = np.flatnonzero(comm.sum(np.bincount(columns, minlength=len(mesh.points))))
                 used = used[self._coarse_order(mesh.points[used])]

@@ -111,7 +111,7 @@ def _terms(form: "ufl.Form", mesh: Mesh, names: list[tuple[Key, ...]]) -> Iterat
 
 
 def scalar_form(form_of: Callable[..., "ufl.Form"], mesh: Mesh) -> Callable[[np.ndarray], float]:
-    """Compile the user's ``form_of(u)``, and return it as a map from vertex values to a number."""
+    """Compile the user's ``form_of(u)``, and return it as a map from node values to a number."""
     assembler = forms_of(mesh)
     function = fem.Function(assembler.V)
     names, domain = list[tuple[Key, ...]](), assembler.V.mesh.ufl_domain()
@@ -127,7 +127,7 @@ def scalar_form(form_of: Callable[..., "ufl.Form"], mesh: Mesh) -> Callable[[np.
         raise InputError(f"the functional Form cannot be compiled: {error!r}{advice}") from error
 
     def evaluate(values: np.ndarray) -> float:
-        function.x.array[:] = values[assembler.vertex_of_dof]
+        function.x.array[:] = values[assembler.node_of_dof]
         return sum(map(fem.assemble_scalar, terms))
 
     return evaluate

@@ -144,9 +144,9 @@ def corrections(terms: list[Term]) -> list[Corrections]:
     slack = np.reshape([a.truncation_bias + b.truncation_bias for a, b in pairwise(kept)], shape)
     sums *= np.abs(sums) > rounding(terms)
     h = 1 / np.cumprod([1.0, *ratios])
+    lead, degree = max(leads[:2], default=1.0), min(term.sampler.degree for term in kept[-3:])
     return [
-        Corrections(h, sums[:, k], errors[:, k], slack[:, k], lead=max(leads[:2], default=1.0))
-        for k in range(shape[1])
+        Corrections(h, sums[:, k], errors[:, k], slack[:, k], lead, degree) for k in range(shape[1])
     ]
 
 
@@ -163,7 +163,10 @@ def _may_extrapolate(terms: list[Term]) -> bool:
     """Whether there are three corrections, whose one source of error is a mesh size h."""
     samplers = [term.sampler for term in terms]
     has_steps = any(sampler.steps for sampler in samplers)
-    return len(terms) > 3 and not (has_steps or samplers[-2].is_refined_locally_to(samplers[-1]))
+    is_mixed = len({sampler.degree for sampler in samplers[-4:]}) > 1
+    return len(terms) > 3 and not (
+        has_steps or is_mixed or samplers[-2].is_refined_locally_to(samplers[-1])
+    )
 
 
 def richardson(terms: list[Term], rmse: np.ndarray) -> Weighting:

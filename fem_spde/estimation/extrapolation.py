@@ -12,8 +12,8 @@ import numpy as np
 
 #: A mean that stands so many standard errors from zero is clear: it is known to about a quarter.
 CLEAR_ERRORS = 4.0
-#: The weak order in h. Giles' algorithm assumes at least 1/2, and the theory gives at most 2. Noisy
-#: corrections need that floor (the families qmc_indicator and rare_event).
+#: The weak order in h. Giles' algorithm assumes at least 1/2, and for linear elements the theory
+#: gives at most 2. Noisy corrections need that floor (the families qmc_indicator and rare_event).
 _ASSUMED_ORDER, THEORETICAL_ORDER = 0.5, 2.0
 # A lower order cannot be told from none on a few levels
 # (the families quench and fast_growth).
@@ -29,6 +29,9 @@ _SINGLE_FACTOR, _ERRATIC_FACTOR = 10.0, 4.0
 # corner and a correction that is low by chance. Its error is what an order lower by a half would
 # add (the family cold_skin, test_richardsons_step_is_exact_at_order_two_and_waits_for_a_rate).
 _ORDER_BAND, _ORDER_DOUBT = 0.6, 0.5
+# An order that has fallen from one pair of corrections to the next falls about so many times as
+# much again (test_an_order_that_is_still_changing_is_not_extrapolated).
+_FURTHER_FALL = 2.0
 # The rate comes from this many corrections (the families fast_growth, long_end_time and cold_skin).
 _RECENT_COUNT = 3
 # A correction may be this many standard errors from its mean
@@ -55,6 +58,7 @@ class Corrections:
         errors: The standard errors of ``means``.
         slack: How far anything but sampling may have moved ``means``, such as truncation.
         lead: The power of h with which the faster of the mesh and √Δt falls.
+        degree: The lowest degree among the levels of the last two corrections.
     """
 
     h: np.ndarray
@@ -62,11 +66,44 @@ class Corrections:
     errors: np.ndarray
     slack: np.ndarray
     lead: float = 1.0
+    degree: int = 1
 
     @property
     def sizes(self) -> np.ndarray:
         """The absolute corrections. One that is lost in its noise is as large as that noise."""
         return np.fmax(np.abs(self.means), self.errors)
+
+    @property
+    def _lasting_order(self) -> float:
+        """The order of the last two corrections, less what it will yet lose if it has been falling.
+
+        It falls while an error of a lower order takes over, such as that of a corner.
+        """
+        last = self.rate(self.sizes[-2:])
+        return last - _FURTHER_FALL * max(2 * (self.rate() - last), 0.0)
+
+    @property
+    def _highest_order(self) -> float:
+        """The highest order that the bias is trusted to fall at.
+
+        For degree 2, that is the 3 of a value at a point, if three corrections show it.
+        """
+        if self.degree == 1 or len(self.means) < _RECENT_COUNT:
+            return THEORETICAL_ORDER
+        return float(
+            np.fmin(np.fmax(self._lasting_order, THEORETICAL_ORDER), THEORETICAL_ORDER + 1)
+        )
+
+    def _is_settled(self, order: float) -> bool:
+        """Whether the ``order`` of the last two corrections is one that the finer ones will keep.
+
+        Linear elements have the theory's. Quadratic ones may have any that the three agree on.
+        """
+        if self.degree == 1:
+            return abs(order - THEORETICAL_ORDER) <= _ORDER_BAND
+        is_possible = 2 * _ORDER_DOUBT < order <= self.degree * THEORETICAL_ORDER + _ORDER_BAND
+        is_steady = max(order - self._lasting_order, 2 * (order - self.rate())) <= _ORDER_DOUBT
+        return is_possible and is_steady
 
     def are_clear(self, last: int, errors: float = CLEAR_ERRORS) -> bool:
         """Whether the ``last`` few corrections all stand so many standard errors from zero."""
@@ -97,14 +134,14 @@ class Corrections:
         """The sum of the finer corrections in units of the last, and the error of adding that.
 
         The two are 0 and infinity, unless the last three corrections are clear, have one sign, and
-        fall at about the theory's order.
+        fall at a settled order.
         """
         sizes, changes_sign = self.sizes[-3:], len(set(np.sign(self.means[-3:]))) > 1
         if len(sizes) < 3 or not self.are_clear(last=3) or changes_sign or sizes[0] < sizes[1]:
             return 0.0, math.inf
-        if abs((order := self.rate(sizes[1:])) - THEORETICAL_ORDER) > _ORDER_BAND:
+        if not self._is_settled(order := self.rate(sizes[1:])):
             return 0.0, math.inf
-        orders = min(order, THEORETICAL_ORDER) - np.array([0, _ORDER_DOUBT])
+        orders = min(order, self.degree * THEORETICAL_ORDER) - np.array([0, _ORDER_DOUBT])
         weight, at_worst = 1 / ((self.h[-2] / self.h[-1]) ** orders - 1)
         return weight, (at_worst - weight) * sizes[-1]
 
@@ -126,9 +163,9 @@ class Corrections:
         is_nonzero = low > self.errors  # one error beyond the margin
 
         # The fitted order is kept in its range. If there is no fit, fmax gives the assumed one.
-        order = float(np.fmin(np.fmax(self.rate(), _ASSUMED_ORDER), THEORETICAL_ORDER))
+        order = float(np.fmin(np.fmax(self.rate(), _ASSUMED_ORDER), self._highest_order))
         if at_best and not is_nonzero[-2:].all():
-            order = THEORETICAL_ORDER
+            order = self._highest_order
 
         # If the last two do not shrink even in the most hopeful reading, there is no rate. But the
         # one before the last may just have been low by chance, if the one before that was large.
@@ -142,6 +179,9 @@ class Corrections:
         # Two errors may be cancelling if the sign changes, or if even the slowest reading is steep.
         changes_sign = is_nonzero[-2:].all() and self.means[-2] * self.means[-1] < 0
         slowest = self._rate_of_pair(low[-2], high[-1]) if is_nonzero[-2] else -math.inf
-        if changes_sign or slowest > _TOO_FAST_ORDER * self.lead:
+        if (
+            changes_sign
+            or slowest > (_TOO_FAST_ORDER + THEORETICAL_ORDER * (self.degree - 1)) * self.lead
+        ):
             order = min(order, _CANCELLING_ORDER if len(sizes) > 2 else _CANCELLING_ORDER_OF_TWO)
         return self._sum_beyond(min(order, fastest), sizes)

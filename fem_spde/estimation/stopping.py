@@ -194,7 +194,7 @@ def _levels_needed(estimator: Estimator, bias: np.ndarray, rmse: np.ndarray) -> 
     coarse, fine = (term.sampler for term in estimator.terms[-2:])
     space, time = coarse.refinement_to(fine)
     # Without steps, Richardson extrapolation at best doubles the order.
-    order = THEORETICAL_ORDER if fine.steps else 2 * THEORETICAL_ORDER
+    order = THEORETICAL_ORDER if fine.steps else 2 * fine.degree * THEORETICAL_ORDER
     count = math.log(excess(bias)) / order / math.log(max(space, time, accuracy.BARELY_FINER))
     shortens_steps = fine.steps and time > accuracy.BARELY_FINER
     for hidden in estimator.hidden_biases(rmse) if shortens_steps else ():

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..assembly.operators import Operators
+from ..assembly.regions import Extremes
 from ..assembly.space import Evaluator, Space
 from ..assembly.space import of_shares as of_shares
 from ..errors import InputError
@@ -154,9 +155,9 @@ class BaseFunctional(ABC):
         """The date from which the ``_times`` count, if they were given as dates."""
         return Clock()
 
-    def _candidates(self, space: Space) -> sp.csr_array | None:
-        """For an ``_extreme``, the matrix to the values that it runs over, or None for all."""
-        return None
+    def _candidates(self, space: Space) -> Extremes:
+        """For an ``_extreme``, the places that it runs over."""
+        return Extremes()
 
     def _event(self) -> "Event | None":
         """The event whose indicator this functional is, if it is known to be one."""

@@ -69,7 +69,7 @@ class Form(BaseFunctional):
         require_arguments("the functional Form", self.form, "u", *extras_of(self.form))
 
     def _on(self, level: Level) -> Evaluator:
-        assemble = scalar_form(self.form, level.space.node_mesh)
+        assemble = scalar_form(self.form, level.space.mesh)
         return _checked("the functional Form", lambda x: [*map(assemble, x)], level.space)
 
 

@@ -18,13 +18,14 @@ from .located import Located, summed_over_ranks
 from .pointwise import pointwise_law
 
 _MOST_POINTS = 2_000_000  # of the rule for the expected area, which then takes about a second
+_BLOCK_VALUES = 2**20  # at the corners of all pieces, in the samples that are taken at once
 
 
 @dataclass(frozen=True)
 class ExceedanceArea(Located):
     """The length, area or volume of the set where X is above a threshold.
 
-    It is exact for the piecewise linear field.
+    It is exact for degree 1. For degree 2, X is fitted by linear functions on parts of the cells.
 
     Args:
         threshold: A number, or a function f(x), which is interpolated at the vertices.
@@ -44,22 +45,30 @@ class ExceedanceArea(Located):
 
     def _at_nodes(self, space: Space) -> np.ndarray:
         """The threshold at each node of a space."""
-        return self._threshold.on(space.mesh)(in_space(space.node_mesh.points))
+        return self._threshold.on(space.mesh)(in_space(space.points))
 
     def _on(self, level: Level) -> Evaluator:
         space, threshold = level.space, self._at_nodes(level.space)
-        if self.where is None:
+        if self.where is None and space.degree == 1:
             part, nodes = space.own_part
-            mesh, own = part.node_mesh, threshold[nodes, None]
+            mesh, own = part.mesh, threshold[nodes, None]
             measure = _positive_measure(mesh, mesh.cells, mesh.points[mesh.cells], mesh.volumes)
             return space.summed(lambda values: measure(values.T - own))
-        region = self._region(space)
-        is_mine, matrix = space.own_rows(region.at_corners)
-        pieces = region.pieces.take(is_mine[:: region.pieces.dim + 1])
-        rows = np.arange(matrix.shape[0]).reshape(-1, pieces.dim + 1)
-        measure = _positive_measure(region.mesh, rows, pieces.vertices(), pieces.volumes)
-        own = (matrix @ threshold[space.held])[:, None]
-        return summed_over_ranks(space, lambda values: measure(product(matrix, values.T) - own))
+        pieces, at_corners = self._region(space).linear_parts
+        is_mine, matrix = space.own_rows(at_corners)
+        pieces, corners = pieces.take(is_mine[:: pieces.dim + 1]), np.eye(pieces.dim + 1)
+        rows = np.arange(matrix.shape[0]).reshape(-1, len(corners))
+        volumes = pieces.weights(corners.mean(axis=0, keepdims=True), np.ones(1))
+        measure = _positive_measure(
+            space.mesh, rows, pieces.at(corners).T.reshape(*rows.shape, 3), volumes
+        )
+        own, count = (matrix @ threshold[space.held])[:, None], _BLOCK_VALUES // (rows.size + 1) + 8
+
+        def evaluate(values: np.ndarray) -> np.ndarray:
+            parts = np.array_split(values, len(values) // count + 1)
+            return np.concatenate([measure(product(matrix, part.T) - own) for part in parts])
+
+        return summed_over_ranks(space, evaluate)
 
     def _expectation(self, space: Space, mean: np.ndarray, factor: np.ndarray) -> float:
         if not factor.size:
@@ -112,7 +121,7 @@ def _positive_fractions(values: np.ndarray, radii: np.ndarray | None = None) -> 
 def _positive_measure(
     mesh: Mesh, cells: np.ndarray, points: np.ndarray, volumes: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The map from P1 functions X, as columns, to the exact measures of {X > 0}.
+    """The map from piecewise linear X, as columns, to the exact measures of {X > 0}.
 
     The functions are on some simplices in a mesh. ``cells`` has the rows of their corners' values,
     and ``points`` those corners' coordinates, of shape (simplices, corners, d).

@@ -145,7 +145,7 @@ class _Flows:
     @cached_property
     def _cells(self) -> Pieces:
         mesh, rough = self._level.mesh, self._level.inputs.rough
-        return Pieces.whole(mesh.points, mesh.cells) if rough is None else rough.pieces
+        return Pieces.whole(mesh._element, mesh.cells) if rough is None else rough.pieces
 
     def _of_source(self, source: Source, j: int, t: float) -> Iterator[np.ndarray]:
         """For each of a source's inlets, the flow's weights on the source's modes."""
@@ -182,7 +182,7 @@ class _Flows:
         """The row of the flow with the smooth test function, on this level or a refinement."""
         flow, test, end = self._flux._flow(level), self._smooth_test, level.operators.end_time
         if level.mesh is not self._level.mesh:
-            nodes = level.space.node_mesh._inner_points
+            nodes = level.space.inner_points
             test = self._level.space.evaluation(nodes, "a finer node") @ test
         return self._flux._sign * (
             flow.residual_row(test, _finite(end)) + flow.robin_row(_finite(end))

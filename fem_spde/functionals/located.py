@@ -26,7 +26,7 @@ class Located(BaseFunctional):
         """The functional's part of a space's mesh."""
         known = _regions.setdefault(space, {})
         if self._selection not in known:
-            known[self._selection] = Region.of(self._selection, space.node_mesh)
+            known[self._selection] = Region.of(self._selection, space.mesh)
         return known[self._selection]
 
     def _describe(self) -> str:

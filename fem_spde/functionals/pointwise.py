@@ -6,6 +6,7 @@ import numpy as np
 
 from ..assembly.quadrature import reference_rule
 from ..assembly.regions import Region
+from ..geometry.element import node_places
 
 _BLOCK = 2**21  # entries of the factor: 16 MB
 
@@ -26,16 +27,19 @@ def pointwise_law(
     while dim and len(pieces) * len(weights) * len(parts) <= points:
         barycentric = np.vstack([barycentric @ part for part in parts])
         weights = np.tile(weights, len(parts)) / len(parts)
-    products = np.einsum("qi,qk->ikq", barycentric, barycentric).reshape(corners.size, -1)
-    simplices, variances = pieces.simplices[pieces.owner], []
+    element, places = pieces.element, node_places(dim, pieces.element.degree)
+    shapes, nodes = element.shapes(barycentric), element.nodes(pieces.simplices)[pieces.owner]
+    products = np.einsum("qi,qk->ikq", shapes, shapes).reshape(len(places) ** 2, -1)
+    # These take the values at the owner's nodes to those at each piece's own.
+    inner, variances = element.shapes(places @ pieces.corners), []
     for rows in np.array_split(np.arange(len(pieces)), len(pieces) * factor.shape[1] // _BLOCK + 1):
-        local, inner = factor[simplices[rows]], pieces.corners[rows]
-        covariances = inner @ (local @ local.transpose(0, 2, 1)) @ inner.transpose(0, 2, 1)
-        variances.append(covariances.reshape(-1, corners.size) @ products)
+        local, own = factor[nodes[rows]], inner[rows]
+        covariances = own @ (local @ local.transpose(0, 2, 1)) @ own.transpose(0, 2, 1)
+        variances.append(covariances.reshape(-1, len(products)) @ products)
 
     def at_points(values: np.ndarray) -> np.ndarray:
-        return (np.einsum("nck,nk->nc", pieces.corners, values[simplices]) @ barycentric.T).ravel()
+        return (np.einsum("nck,nk->nc", inner, values[nodes]) @ shapes.T).ravel()
 
-    rings = mesh._circumference(at_points(mesh.points[:, 0])[None])
+    rings = mesh._circumference(at_points(element.points[:, 0])[None])
     deviations = np.sqrt(np.vstack(variances).clip(min=0)).ravel()
-    return np.outer(pieces.volumes, weights).ravel() * rings, at_points(mean), deviations
+    return pieces.weights(barycentric, weights) * rings, at_points(mean), deviations

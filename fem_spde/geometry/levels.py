@@ -10,7 +10,7 @@ from typing import overload
 import numpy as np
 
 from ..compat import dolfinx
-from ..errors import InputError, finite_number, positive_number, whole_number
+from ..errors import InputError, finite_number, positive_number, warn, whole_number
 from ..machine import bound_cores, job_cores
 from ..parallel.communicator import ALONE, Communicator
 from ..parallel.progress import announced
@@ -21,6 +21,15 @@ from .simplices import diameters
 from .sources import Script, Subdivisions, as_source
 
 
+def _checked_degree(degree: int, name: str, steps: int | None) -> int:
+    """A user's degree, beside the ``steps`` that were given as the argument ``name``."""
+    if (degree := whole_number("degree", degree)) > 2:
+        raise InputError(f"degree must be 1 or 2, not {degree}")
+    if degree == 2 and steps is not None:
+        raise InputError(f"degree=2 needs levels without time steps: leave out {name}")
+    return degree
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Level:
     """A discretisation of space, and perhaps of time.
@@ -29,16 +38,21 @@ class Level:
         mesh: A ``Mesh``, or a dolfinx mesh, which is copied.
         steps: The number of the paper's Euler steps up to the end time. Without steps, time is
             continuous: the law is exact in time, or accurate to ``tol``.
+        degree: The elements' degree, 1 or 2. Degree 2 is for levels without steps. It follows
+            curved walls, and its fields have a further vertex in the middle of each edge.
     """
 
     mesh: Mesh
     steps: int | None
+    degree: int = 1
     #: The coarser meshes of the same domain that multigrid may use, finest first.
     _coarser: tuple[Mesh, ...] = field(default=(), repr=False, init=False)
     #: On an adaptive level, how many times smaller its error is to be than that of the one below.
     _error_ratio: float | None = field(default=None, repr=False, init=False)
 
-    def __init__(self, mesh: "Mesh | dolfinx.mesh.Mesh", steps: int | None = None) -> None:
+    def __init__(
+        self, mesh: "Mesh | dolfinx.mesh.Mesh", steps: int | None = None, *, degree: int = 1
+    ) -> None:
         if hasattr(mesh, "topology"):
             mesh = Mesh.from_dolfinx(mesh)
         if not isinstance(mesh, Mesh):
@@ -47,10 +61,20 @@ class Level:
                 "Use domain.mesh(h) or Mesh.read(path)."
             )
         vars(self).update(mesh=mesh, steps=None if steps is None else whole_number("steps", steps))
+        vars(self).update(degree=_checked_degree(degree, "steps", steps))
+
+    @property
+    def _resolution(self) -> int:
+        """The number of cells, or for degree 2 that of the cells between the nodes."""
+        return len(self.mesh.cells) * self.degree**self.mesh.dim
+
+    def _on(self, mesh: Mesh) -> "Level":
+        """A level with the same steps and degree on another mesh."""
+        return Level(mesh, self.steps, degree=self.degree)
 
     def _above(self, coarser: "Level", error_ratio: float | None = None) -> "Level":
         """A copy of this level that offers multigrid ``coarser`` and the meshes below it."""
-        level = Level(self.mesh, self.steps)
+        level = self._on(self.mesh)
         vars(level).update(_coarser=(coarser.mesh, *coarser._coarser), _error_ratio=error_ratio)
         return level
 
@@ -69,10 +93,11 @@ class Hierarchy:
         refinement: The ratio of one level's mesh size to the next one's. It must be above 1, and
             for a mesh or a mesh file a power of two.
         adaptive: Whether ``mlmc`` refines each level locally, where the last one's error is large.
-            The largest estimated error then falls by ``refinement**2`` from level to level, and in
-            2D and 3D the other cells shrink only by the root of ``refinement``. ``levels[ℓ]`` is
-            the level that the latest call of ``mlmc`` has made, and ``levels[-1]`` is its finest.
-            The levels cannot have steps.
+            The largest estimated error then falls by ``refinement**(degree + 1)`` from level to
+            level, and in 2D and 3D the other cells shrink only by the root of ``refinement``.
+            ``levels[ℓ]`` is the level that the latest call of ``mlmc`` has made, and ``levels[-1]``
+            is its finest. The levels cannot have steps.
+        degree: The elements' degree on all levels, as in ``Level``.
     """
 
     def __init__(
@@ -83,6 +108,7 @@ class Hierarchy:
         refinement: float = 2,
         *,
         adaptive: bool = False,
+        degree: int = 1,
     ) -> None:
         self.h0 = None if h0 is None else positive_number("h0", h0)
         self.steps0 = None if steps0 is None else whole_number("steps0", steps0)
@@ -94,7 +120,10 @@ class Hierarchy:
             raise InputError(f"adaptive must be True or False, not {adaptive!r}")
         if adaptive and steps0 is not None:
             raise InputError("adaptive=True needs levels without time steps: leave out steps0")
-        self.adaptive = bool(adaptive)
+        self.adaptive, self.degree = bool(adaptive), _checked_degree(degree, "steps0", steps0)
+        is_bent = isinstance(self.domain, Subdivisions) and self.degree == 2
+        if is_bent and (message := self.domain.scaled(1.0)._origin.warning(2, is_final=True)):
+            warn(message)
         self._levels: list[Level] = []  # if it is adaptive, those before their local refinement
         self._adapted: list[Level] = []
 
@@ -157,7 +186,7 @@ class Hierarchy:
             new = comm.on_root(meshes)
         for i, mesh in enumerate(new, known):
             if i == len(self._levels):
-                level = Level(mesh, self.steps(i))
+                level = Level(mesh, self.steps(i), degree=self.degree)
                 self._levels.append(level._above(self._levels[-1]) if i else level)
         return self._levels[index]
 
@@ -208,5 +237,5 @@ class Hierarchy:
     def __repr__(self) -> str:
         size = "" if self.h0 is None else f"h0={self.h0:g}, "
         rest = f"{size}steps0={self.steps0}, refinement={self.refinement:g}"
-        rest += ", adaptive=True" * self.adaptive
+        rest += ", adaptive=True" * self.adaptive + ", degree=2" * (self.degree == 2)
         return f"Hierarchy({self.domain!r}, {rest})"

@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from ..compat import dolfinx
 from ..errors import InputError, blaming, warn, whole_number
 from .checks import check_tiling, check_unattached
+from .curves import Curves
+from .element import Element, Quadratic
 from .frame import Frame
 from .groups import Group, Renumbering, dimension_of, groups_named, members
 from .outline import Outline
 from .reading.dolfinx_mesh import gather
-from .reading.elements import Elements
+from .reading.elements import HIGHER_ORDER, Elements
 from .reading.files import mesh_file, read_elements
 from .reading.splitting import split, unattached
 from .simplices import (
@@ -43,12 +45,37 @@ class Origin:
         base_facets: For each of its boundary facets, the base's facet that contains it.
         polytope: The Polygon or Polyhedron and the h that gmsh made it from.
         is_periodic: Whether its file ties some walls to others.
+        curves: How its cells bend on a level of degree 2, if they do.
+        has_curved_file: Whether those curves are those of second-order cells in a file.
+        tangled: The number of cells that could not follow them in full.
     """
 
     base: "Mesh | None" = None
     base_facets: np.ndarray | None = None
     polytope: tuple[Any, float] | None = None
     is_periodic: bool = False
+    curves: Curves | None = None
+    has_curved_file: bool = False
+    tangled: int = 0
+
+    def warning(self, degree: int, is_final: bool = False) -> str | None:
+        """What a level of some degree loses of the curves, if finer levels will not mend that.
+
+        A file's mesh is warned of on each level. One from a script is warned of only where it is
+        known to be final, which means that the finer levels are cut from it.
+        """
+        if degree == 1 and self.has_curved_file:
+            return (
+                "the mesh's file has curved cells of second order, whose edges a level of degree 1 "
+                "takes as straight. Give Level or Hierarchy degree=2 to follow them."
+            )
+        if degree == 2 and self.tangled and self.has_curved_file != is_final:
+            return (
+                f"the curved walls would turn {self.tangled} of the mesh's cells nearly inside "
+                "out, so they are made straighter there, on all finer levels too. Use smaller "
+                "cells at those walls, or give Hierarchy a .geo script itself."
+            )
+        return None
 
     def after_cutting(self, mesh: "Mesh", parents: np.ndarray) -> "Origin":
         """The origin of a subdivision of ``mesh``, whose boundary facets lie in its ``parents``."""
@@ -90,6 +117,9 @@ class Mesh:
     _joints: Joints | None = None
     _made_from: "Mesh | None" = None
     _made_for: tuple = (False, ())
+    # So does a level of degree 2. Its fields are on a further mesh, whose vertices are its nodes.
+    _degree: int = 1
+    _nodes_of: "Mesh | None" = None
 
     def __init__(self, points: ArrayLike, cells: ArrayLike, groups: Iterable[Group] = ()) -> None:
         for message in self._store(points, cells, groups, check=True):
@@ -156,7 +186,22 @@ class Mesh:
         warnings = elements.warnings + mesh._store(points, cells, groups, check=True)
         for simplices in [] if elements.has_construction_lines else unattached(elements, cells):
             warnings += check_unattached(points[simplices], mesh._frame, mesh._outline)
-        return mesh._with(mesh._frame, Origin(is_periodic=elements.is_periodic)), warnings
+        curves, tangled, is_of_file = None, 0, not elements.is_from_geometry
+        if elements.middles and HIGHER_ORDER not in warnings:
+            table, used = np.vstack(elements.middles), np.unique(cells)
+            table = table[np.isin(table[:, :2], used).all(axis=1) & (table[:, 0] != table[:, 1])]
+            edges, middles = (
+                np.searchsorted(used, table[:, :2]),
+                points[table[:, 2]][:, mesh._frame.axes],
+            )
+            curves, tangled = Curves.through(mesh.points, mesh.cells, edges, middles)
+        origin = Origin(
+            is_periodic=elements.is_periodic,
+            curves=curves,
+            has_curved_file=bool((curves or tangled) and is_of_file),
+            tangled=tangled,
+        )
+        return mesh._with(mesh._frame, origin), warnings
 
     @classmethod
     def _unchecked(
@@ -242,6 +287,33 @@ class Mesh:
             vars(self).update(_made_from=self._unchecked(self.points, self.cells, self.groups))
         return self._made_from or self
 
+    def _copy(self, **changes: object) -> "Mesh":
+        """Another mesh with the same arrays, and other values for some private attributes."""
+        other, own = self.__new__(type(self)), vars(self)
+        kept = *self.__dataclass_fields__, "volumes", "boundary_facets", "_outline"
+        vars(other).update({name: own[name] for name in kept if name in own} | changes)
+        return other
+
+    def _as_quadratic(self) -> "Mesh":
+        """This mesh for a level of degree 2."""
+        return self._copy(_degree=2, _made_from=self._plain)
+
+    def _with_nodes_at(self, points: np.ndarray, straight: np.ndarray) -> "Mesh":
+        """This new mesh with the element whose nodes have moved from ``straight`` to ``points``."""
+        if len(points) == len(self.points):
+            return self
+        if (offsets := points - straight).any():
+            self._with(self._frame, Origin(curves=Curves(self.points, self.cells, offsets)))
+        return self._as_quadratic()
+
+    @cached_property
+    def _element(self) -> Element:
+        """The element of the mesh's degree."""
+        if self._degree == 1:
+            return Element(self.points)
+        flat, curves = Quadratic(self.points, self.cells), self._origin.curves
+        return flat if curves is None else curves.bending(flat)
+
     def _circumference(self, x: np.ndarray) -> np.ndarray | float:
         """The weight of integrals at points (3, n): 2πr in an axisymmetric problem, and else 1."""
         return 2 * np.pi * np.abs(x[0]) if self._is_revolved else 1.0
@@ -274,9 +346,10 @@ class Mesh:
 
     def __reduce__(self) -> tuple:
         state: dict[str, Any] = {"_frame": self._frame, "_origin": self._origin}
-        if self._made_for != (False, ()):  # which may have functions that cannot be pickled
-            state |= {x: getattr(self, x) for x in ("_is_revolved", "_joints", "_made_from")}
-            state |= {"_made_for": ()}
+        if self._made_from is not None or self._is_revolved:
+            made = "_is_revolved", "_joints", "_made_from", "_degree", "_nodes_of"
+            state |= {name: getattr(self, name) for name in made}
+            state |= {"_made_for": ()}  # it may have functions that cannot be pickled
         return self._unchecked, (self.points, self.cells, self.groups), state
 
     def __repr__(self) -> str:

@@ -30,13 +30,13 @@ def check_pair(coarse: Level, fine: Level, nested_steps: bool) -> None:
     With ``nested_steps``, each coarse time step must also consist of whole fine steps.
     """
     are_related = any(coarse.mesh._plain is mesh._plain for mesh in fine._coarser)
-    coarse, fine = (Level(each.mesh._plain, each.steps) for each in (coarse, fine))
+    coarse, fine = (each._on(each.mesh._plain) for each in (coarse, fine))
     if coarse.mesh.dim != fine.mesh.dim:
         raise InputError(
             f"the levels cover different domains: one is {coarse.mesh.dim}D, one {fine.mesh.dim}D"
         )
     # A hierarchy has one domain and a falling h, whatever its coarse meshes make of them.
-    has_fewer_cells = len(fine.mesh.cells) < _LEAST_CELL_RATIO * len(coarse.mesh.cells)
+    has_fewer_cells = fine._resolution < _LEAST_CELL_RATIO * coarse._resolution
     if nested_steps and (coarse.steps is None) != (fine.steps is None):
         raise InputError(
             "one level has time steps and the other has none, so their steps do not nest. "

@@ -1,6 +1,6 @@
 """The part of a mesh that one rank works on.
 
-The vertices of a large mesh are put in an order that keeps neighbours together, and each rank owns
+The nodes of a large mesh are put in an order that keeps neighbours together, and each rank owns
 a run of them. That order does not depend on the number of ranks, as dolfinx's partitions do, and so
 neither do the random numbers that are drawn in it.
 """
@@ -31,17 +31,17 @@ def bisection_order(points: np.ndarray) -> np.ndarray:
 
 
 class Patch:
-    """This rank's own vertices, with one or two ``layers`` of cells around them.
+    """This rank's own nodes, with one or two ``layers`` of cells around them.
 
-    A vertex belongs to the rank of its leader, which is the vertex itself unless periodic walls tie
-    it to another. A cell belongs to the rank of its first vertex.
+    A node belongs to the rank of its leader, which is the node itself unless periodic walls tie it
+    to another. A cell belongs to the rank of its first vertex.
 
     Attributes:
-        order: All vertices, rank by rank.
-        position: The place of each vertex in ``order``.
-        split: Where each rank's run of ``order`` starts, followed by the number of vertices.
+        order: All nodes, rank by rank.
+        position: The place of each node in ``order``.
+        split: Where each rank's run of ``order`` starts, followed by the number of nodes.
         own: This rank's run of ``order``.
-        vertices: The patch's vertices: ``own``, and then the ghosts that other ranks own.
+        nodes: The patch's nodes: ``own``, and then the ghosts that other ranks own.
         ghosts: The plan that fetches the rows of the ghosts from their owners.
         all_cells: The mesh's cells, rank by rank, each with rising vertices.
         volumes: The volume of each of ``all_cells``.
@@ -52,7 +52,7 @@ class Patch:
     def __init__(
         self, mesh: Mesh, comm: Communicator, leaders: np.ndarray | None = None, layers: int = 1
     ) -> None:
-        size, order = len(mesh.points), bisection_order(mesh.points)
+        size, order = mesh._element.size, bisection_order(mesh._element.points)
         self.mesh, self.comm, position = mesh, comm, np.empty(size, np.int32)
         position[order] = np.arange(size)
         split = comm.split(size)
@@ -67,17 +67,17 @@ class Patch:
         by_place = np.argsort(places := position[cells[:, 0]], kind="stable")
         self.all_cells, self.volumes = cells[by_place], mesh.volumes[by_place]
         self.own_cells = comm.mine(np.searchsorted(places[by_place], split))
-        is_in = np.zeros(size, bool)
+        is_in, nodes = np.zeros(size, bool), mesh._element.nodes(self.all_cells)
         is_in[self.own] = True
         for _ in range(layers):
-            self.numbers = np.flatnonzero(np.logical_or.reduce(is_in[self.all_cells.T]))
-            is_in[self.all_cells[self.numbers]] = True
+            self.numbers = np.flatnonzero(np.logical_or.reduce(is_in[nodes.T]))
+            is_in[nodes[self.numbers]] = True
         is_in[self.own] = False
         ghosts = np.sort(position[is_in])
-        self.vertices, self.ghosts = np.append(self.own, order[ghosts]), Halo(comm, split, ghosts)
+        self.nodes, self.ghosts = np.append(self.own, order[ghosts]), Halo(comm, split, ghosts)
 
-    def local(self, vertices: np.ndarray) -> np.ndarray:
-        """The rows in ``self.vertices`` of some vertices, or −1 for those outside the patch."""
-        rows = np.full(len(self.mesh.points), -1)
-        rows[self.vertices] = np.arange(len(self.vertices))
-        return rows[vertices]
+    def local(self, nodes: np.ndarray) -> np.ndarray:
+        """The rows in ``self.nodes`` of some nodes, or −1 for those outside the patch."""
+        rows = np.full(len(self.order), -1)
+        rows[self.nodes] = np.arange(len(self.nodes))
+        return rows[nodes]

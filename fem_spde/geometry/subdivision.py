@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .element import Quadratic
 from .groups import Group
-from .mesh import Mesh
-from .simplices import positions_among
+from .mesh import Joints, Mesh, Origin
+from .simplices import positions_among, row_keys
 
-# A simplex's nodes are its corners and then its edges' midpoints, in the order of np.triu_indices.
+# The corners of a simplex's parts, among the nodes of its quadratic element.
 _CHILDREN: dict[int, list[tuple[int, ...]]] = {
     0: [(0,)],
     1: [(0, 2), (2, 1)],
@@ -22,47 +23,57 @@ _AROUND = np.array([[(*d, ring[k - 1], ring[k]) for k in range(4)] for d, ring i
 _SAME_LENGTH = 1e-6  # relative: rounding must not choose among diagonals of equal length
 
 
-class _Midpoints:
-    """A new vertex on each edge of a mesh."""
+def _children(element: Quadratic, simplices: np.ndarray) -> np.ndarray:
+    """The nodes at the corners of the 2^d parts of each simplex in turn: (2^d n, d + 1)."""
+    nodes, dim = element.nodes(np.sort(simplices, axis=1)), simplices.shape[1] - 1
+    parts = nodes[:, _CHILDREN[dim]]
+    if dim == 3:  # with any other diagonal than the shortest, the cells get ever flatter
+        lengths = np.linalg.norm(np.diff(element.straight[nodes[:, list(_RINGS)]], axis=2), axis=3)
+        is_shortest = lengths <= (1 + _SAME_LENGTH) * lengths.min(axis=1, keepdims=True)
+        shortest = is_shortest.argmax(axis=1)
+        inner = nodes[np.arange(len(nodes))[:, None, None], _AROUND[shortest[:, 0]]]
+        parts = np.hstack([parts, inner])
+    return parts.reshape(-1, dim + 1)
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._count = len(mesh.points)
-        self._edges = np.unique(self._keys(np.sort(mesh.cells, axis=1)))
-        ends = mesh.points[np.array(np.divmod(self._edges, self._count))]
-        self.points = np.vstack([mesh.points, ends.mean(axis=0)])
 
-    def _keys(self, simplices: np.ndarray) -> np.ndarray:
-        """An integer for each edge of simplices with sorted vertices: (simplices, edges)."""
-        i, k = np.triu_indices(simplices.shape[1], 1)
-        return simplices[:, i] * self._count + simplices[:, k]
+def _on_nodes(element: Quadratic, mesh: Mesh) -> Mesh:
+    """The mesh whose vertices are an element's nodes. Groups lose what is not made of edges."""
 
-    def children(self, simplices: np.ndarray) -> np.ndarray:
-        """The vertices of the 2^d parts of each simplex in turn, of shape (2^d n, d + 1)."""
-        simplices, dim = np.sort(simplices, axis=1), simplices.shape[1] - 1
-        middles = self._count + np.searchsorted(self._edges, self._keys(simplices))
-        nodes = np.hstack([simplices, middles])
-        parts = nodes[:, _CHILDREN[dim]]
-        if dim == 3:  # with any other diagonal than the shortest, the cells get ever flatter
-            lengths = np.linalg.norm(np.diff(self.points[nodes[:, list(_RINGS)]], axis=2), axis=3)
-            is_shortest = lengths <= (1 + _SAME_LENGTH) * lengths.min(axis=1, keepdims=True)
-            shortest = is_shortest.argmax(axis=1)
-            inner = nodes[np.arange(len(nodes))[:, None, None], _AROUND[shortest[:, 0]]]
-            parts = np.hstack([parts, inner])
-        return parts.reshape(-1, dim + 1)
+    def finer(group: Group) -> Group:
+        follows = element.has_edges_of(group.simplices)
+        parts = _children(element, group.simplices[follows])
+        return replace(group, simplices=parts, _is_whole=group._is_whole and bool(follows.all()))
 
-    def group(self, group: Group) -> Group:
-        """A group on the finer mesh, without those simplices whose edges are not the mesh's."""
-        follows = np.isin(self._keys(np.sort(group.simplices, axis=1)), self._edges).all(axis=1)
-        is_whole = group._is_whole and bool(follows.all())
-        return replace(group, simplices=self.children(group.simplices[follows]), _is_whole=is_whole)
+    return Mesh._unchecked(element.points, _children(element, mesh.cells), map(finer, mesh.groups))
 
 
 def subdivided(mesh: Mesh) -> Mesh:
     """The mesh with every cell split into 2^d. The old vertices keep their numbers."""
-    midpoints = _Midpoints(mesh)
-    cells = midpoints.children(mesh.cells)
-    fine = Mesh._unchecked(midpoints.points, cells, groups=map(midpoints.group, mesh.groups))
-
-    walls = midpoints.children(mesh.boundary_facets)
+    element = Quadratic(mesh.points, mesh.cells)
+    fine, walls = _on_nodes(element, mesh), _children(element, mesh.boundary_facets)
     parents = positions_among(fine.boundary_facets, walls) // 2 ** (mesh.dim - 1)
     return fine._with(mesh._frame, mesh._origin.after_cutting(mesh, parents))
+
+
+def node_mesh(mesh: Mesh) -> Mesh:
+    """The mesh whose vertices are the nodes of a level's mesh, and on which users get fields."""
+    if not isinstance(element := mesh._element, Quadratic):
+        return mesh
+    if (known := vars(mesh).get("_node_mesh")) is not None:
+        return known
+    if element.is_curved:
+        plain = _on_nodes(element, mesh)._with(
+            mesh._frame, Origin(is_periodic=mesh._origin.is_periodic)
+        )
+    else:
+        plain = subdivided(mesh)
+    nodes = plain._copy(
+        _nodes_of=mesh, _made_from=plain, _made_for=(), _is_revolved=mesh._is_revolved
+    )
+    if (joints := mesh._joints) is not None:
+        keys = row_keys(np.sort(joints.originals[element.edges.T], axis=1))
+        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+        originals = np.append(joints.originals, len(mesh.points) + first[same])
+        uncut = node_mesh(mesh._plain._as_quadratic())._plain
+        vars(nodes).update(_joints=Joints(originals, sides=()), _made_from=uncut)
+    return vars(mesh).setdefault("_node_mesh", nodes)

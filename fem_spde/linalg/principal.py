@@ -84,13 +84,15 @@ def canonical_columns(variances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def white_loads(M: Sparse, rows: Partition, count: int, random: np.random.Generator) -> np.ndarray:
+def white_loads(
+    M: Sparse, lumped: np.ndarray, rows: Partition, count: int, random: np.random.Generator
+) -> np.ndarray:
     """A block of ``count`` loads with a covariance close to M, which favour no direction in L².
 
-    The root of M is taken by one Newton step from that of the lumped matrix.
+    The root of M is taken by one Newton step from that of the whole diagonal ``lumped``.
     """
     times_M, block = rows.operator(M), rows.normals(random, count)
-    lumped_root = np.sqrt(times_M(np.ones((1, rows.width))))
+    lumped_root = np.sqrt(lumped[rows.mine])
     for normals in np.array_split(block, count // 16 + 1):
         normals[:] = (normals * lumped_root + times_M(normals / lumped_root)) / 2
     return block

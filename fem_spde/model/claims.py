@@ -170,7 +170,7 @@ class Claims:
         outer: Each condition with the vertices of its boundary facets, in rising precedence.
         inner: Each Dirichlet or Neumann condition on a group, with those of the group's facets,
             edges or vertices that are no boundary facets.
-        leaders: For each vertex, the first of those that periodic walls tie it to. It is None
+        leaders: For each node, the first of those that periodic walls tie it to. It is None
             without periodic walls.
         has_default: Whether some facets are left to X = 0.
     """
@@ -193,8 +193,8 @@ def _tied(mesh: Mesh, ordered: list[Any], owner: np.ndarray) -> np.ndarray | Non
                 f"{ordered[owner[lost[0]]]!r} takes the facet at x = {place} from {condition!r}, "
                 "but not its twin. Correct its where, or list Periodic last."
             )
-        pairs.append(twins.vertices[:, kept[0]].reshape(2, -1))
-    return leaders(len(mesh.points), np.hstack(pairs)) if pairs else None
+        pairs.append(mesh._element.nodes(twins.vertices[:, kept[0]]).reshape(2, -1))
+    return leaders(mesh._element.size, np.hstack(pairs)) if pairs else None
 
 
 def claims(conditions: Sequence[Condition | Periodic | Contact], mesh: Mesh) -> Claims:

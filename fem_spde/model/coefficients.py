@@ -188,8 +188,13 @@ class Coefficient:
             bound._function = Materials(self.name, functions, mesh, are_constant)
         elif isinstance(data := self._given, MeshData):
             spacing = data._require_covers(self.name, mesh)
-            bound._function = lambda t, x: data._rows(self.name, x, spacing)
-            bound.is_cellwise = data.at == "cells" and data.mesh in (mesh, mesh._origin.base)
+            place = data._placing_on(mesh)
+            bound._function = lambda t, x: data._rows(self.name, place(x), spacing)
+            bound.is_cellwise = data.at == "cells" and data.mesh in (
+                mesh,
+                mesh._plain,
+                mesh._origin.base,
+            )
         elif not self.is_constant:
             if self._may_mean_time and end_time:
                 check_is_profile(self.name, self._given, mesh, end_time, self._is_on_wall)

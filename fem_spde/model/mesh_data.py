@@ -1,11 +1,13 @@
 """Measured data, as values on a mesh of its own."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, one_of, table_numbers
 from ..geometry.mesh import Mesh
-from ..geometry.search.locate import finder_of
+from ..geometry.search.locate import curved_finder_of, finder_of, interpolation_matrix
 from ..geometry.simplices import in_space, read_only
 
 _ZERO_WEIGHT = 1e-12  # a smaller barycentric coordinate is rounding: the point is on a facet
@@ -79,6 +81,11 @@ class MeshData:
             )
         return rows
 
+    def _placing_on(self, mesh: Mesh) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from a level's points to the data's. Data bends with the mesh that it is on."""
+        finder = curved_finder_of(mesh) if self.mesh._origin.curves is mesh._origin.curves else None
+        return (lambda x: finder.straightened(x[: self.mesh.dim])) if finder else np.asarray
+
     def _require_covers(self, name: str, mesh: Mesh) -> float:
         """Check that the data reach the boundary of ``mesh``, and return its ``spacing``."""
         if mesh.dim != self.mesh.dim:
@@ -98,3 +105,13 @@ class MeshData:
 
     def __repr__(self) -> str:
         return f"MeshData({self.mesh!r}, values of shape {self.values.shape} at its {self.at})"
+
+
+class FieldData(MeshData):
+    """A field's values at its vertices, which are interpolated in the field's own degree."""
+
+    def _rows(self, name: str, x: np.ndarray, spacing: float) -> np.ndarray:
+        rows = super()._rows(name, x, spacing)  # which refuses points outside
+        if (mesh := self.mesh._nodes_of) is None or not rows.size:
+            return rows
+        return (interpolation_matrix(mesh, x[: mesh.dim].T) @ self.values)[None]

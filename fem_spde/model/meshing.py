@@ -58,20 +58,18 @@ def _require_revolvable(mesh: Mesh) -> None:
         )
 
 
-def mesh_for(problem: SPDE, mesh: Mesh) -> Mesh:
-    """The mesh for a problem, from a user's or from that for another problem."""
+def mesh_for(problem: SPDE, mesh: Mesh, degree: int = 1) -> Mesh:
+    """The mesh for a problem and a degree, from a user's or from that for another problem."""
     wanted = bool(problem.axisymmetric), tuple(contact.where for contact in problem._contacts)
-    if mesh._made_for == wanted:
+    if mesh._made_for == wanted and mesh._degree == degree:
         return mesh
     made = plain = mesh._plain
     if problem._contacts:
         made = _with_joints(problem, plain)
     elif problem.axisymmetric:
-        made = Mesh._unchecked(plain.points, plain.cells, plain.groups)._with(
-            plain._frame, plain._origin
-        )
+        made = plain._copy()
     if problem.axisymmetric:
         _require_revolvable(plain)
     if made is not plain:
         vars(made).update(_made_from=plain, _made_for=wanted, _is_revolved=wanted[0])
-    return made
+    return made if degree == 1 else made._as_quadratic()

@@ -75,7 +75,9 @@ def _lost_columns(
     parts = [level.operators.unknowns.on_held_nodes(own)]
     if columns.size:
         # White noise in L² gives weights that turn with the directions, however rounding has them.
-        white = moments.restrict(white_loads(M, rows, _COMBINATIONS, probe_stream(12)))
+        white = moments.restrict(
+            white_loads(M, level.operators.lumped, rows, _COMBINATIONS, probe_stream(12))
+        )
         combinations = columns @ (white @ directions).T / np.sqrt(_COMBINATIONS)
         parts.append(_on_nodes(level, moments, combinations))
     return np.hstack(parts)

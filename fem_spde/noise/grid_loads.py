@@ -1,6 +1,6 @@
 """A level's loads as sums of a field's values on a uniform grid.
 
-The field is interpolated multilinearly and integrated against the hat functions. That alone would
+The field is interpolated multilinearly and integrated against the shape functions. That alone would
 damp a wave by (k δ)² / 12, so the values are sharpened by as much first. The grids of all levels
 share their origin, and their spacings δ differ by powers of two, so they nest.
 """
@@ -41,8 +41,8 @@ class GridLoads:
     @classmethod
     def of(cls, loads: Loads, spacing: float) -> "GridLoads":
         """The sums on a grid of this spacing that stand for a level's ``loads``."""
-        first = np.floor(loads.mesh.points.min(axis=0) / spacing).astype(np.int64) - 1
-        last = np.floor(loads.mesh.points.max(axis=0) / spacing).astype(np.int64) + 2
+        first = np.floor(loads.space.points.min(axis=0) / spacing).astype(np.int64) - 1
+        last = np.floor(loads.space.points.max(axis=0) / spacing).astype(np.int64) + 2
         shape = tuple((last - first + 1).tolist())
         plain = loads.unknowns.loads(_interpolant_loads(loads, spacing, first, shape))
         stencils = (
@@ -56,16 +56,16 @@ def _interpolant_loads(
 ) -> sp.csr_array:
     """The matrix from the values on a grid to the loads of their interpolant, on all nodes."""
     space, mesh, dim = loads.space, loads.mesh, loads.mesh.dim
-    cells, parts = Pieces.whole(mesh.points, mesh.cells), []
+    cells, parts = Pieces.whole(mesh._element, mesh.cells), []
     wanted = _POINTS_PER_BOX * cells.volumes / spacing**dim / len(reference_rule(dim)[1])
     # The margin keeps rounding from deciding a depth.
     depths = np.ceil(np.log2(wanted) / dim - 1e-6).clip(min=0).astype(int)
     for which, depth in cells.blocks(depths):
         (barycentric, weights), block = composite_rule(dim, depth), cells.take(which)
-        x, dx = block.at(barycentric), np.outer(block.volumes, weights).ravel()
+        x, dx = block.at(barycentric), block.weights(barycentric, weights)
         dx = dx if loads.density is None else dx * loads.density(x)
-        nodes, shapes = space.shape_functions(np.sort(mesh.cells[which], axis=1), barycentric)
-        weighted = np.tile(shapes, (len(which), 1)) * dx[:, None]
+        nodes = space.element.nodes(np.sort(mesh.cells[which], axis=1))
+        weighted = np.tile(space.element.shapes(barycentric), (len(which), 1)) * dx[:, None]
         hats = _by_point(weighted, nodes.repeat(len(weights), axis=0), width=space.size)
         parts.append((hats.T.tocsr() @ _interpolation(x[:dim].T / spacing - first, shape)).tocoo())
     values, *places = map(

@@ -72,7 +72,7 @@ class Response:
     def spacing(self, tol: float) -> tuple[float, float]:
         """The coarsest grid spacing that meets ``tol`` or is affordable, and its error."""
         mesh, length = self.space.mesh, min(self.spectrum.lengths)
-        sizes = (math.factorial(mesh.dim) * mesh.volumes) ** (1 / mesh.dim)
+        sizes = (math.factorial(mesh.dim) * mesh.volumes) ** (1 / mesh.dim) / self.space.degree
         box, highest = np.ptp(mesh.points, axis=0), math.pi / np.quantile(sizes, 0.1)
         most = max(_MOST_POINTS, _POINTS_PER_VERTEX * self.space.size)
         # The margin keeps rounding, and so the units, from deciding a power.

@@ -97,7 +97,8 @@ class KernelNoise(Noise):
             nearby = centre + np.kron(_DISTANCES[:, None], corners - centre)
             decays.append(self.values(in_space(centre), in_space(nearby)))
         values = self.variance(rule.x), np.full(len(rule.weights), 2 / (mesh.dim + 2))
-        variances, masses = loads.space.complete(np.column_stack([*map(rule.loads_of, values)])).T
+        sums = [rule.loads_of(each, power=loads.space.degree) for each in values]  # all positive
+        variances, masses = loads.space.complete(np.column_stack(sums)).T
         return digest(variances / masses) + digest(*decays)
 
 

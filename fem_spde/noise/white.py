@@ -1,8 +1,8 @@
 """White noise, whose matrix between two levels is the mass matrix of their supermesh.
 
 Its loads are drawn cell by cell (Croci, Giles, Rognes and Farrell 2018). The noise on disjoint
-regions is independent. Where a fine cell meets a coarse one, the hat functions of both are linear,
-so d + 1 normal numbers give the loads of both. That holds for linear elements only.
+regions is independent. Where a fine cell meets a coarse one, the shape functions of both are
+polynomials, so a normal number for each node of one cell gives the loads of both.
 """
 
 from collections.abc import Sequence
@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..assembly.quadrature import simplex_quadrature
+from ..geometry.element import node_places, shapes, unit_mass
 from ..geometry.mesh import Mesh
-from ..geometry.search.supermesh import overlaps, unit_mass
+from ..geometry.search.supermesh import overlaps
 from ..geometry.simplices import Simplices
 from ..linalg.digest import digest
 from ..linalg.products import product
@@ -92,12 +93,19 @@ def _mixed_mass(rows: Loads, columns: Loads) -> sp.csr_array:
 
 
 def _cell_densities(loads: Loads) -> np.ndarray:
-    """Each cell's mean of the density by which the loads are weighted."""
+    """Each cell's mean of the density by which the loads are weighted.
+
+    The noise is taken on the straight cells, so a bent one also has the root of its stretch.
+    """
+    mesh, element = loads.mesh, loads.space.element
     if loads.density is None:
-        return np.ones(len(loads.mesh.cells))
-    rule = simplex_quadrature(loads.mesh.points, loads.mesh.cells)
-    weighted = (rule.weights * loads.density(rule.x)).reshape(len(loads.mesh.cells), -1)
-    return weighted.sum(axis=1) / loads.mesh.volumes
+        return np.sqrt(loads.space.cell_weights())
+    rule = simplex_quadrature(element, mesh.cells)
+    weights = rule.weights.reshape(len(mesh.cells), -1)
+    totals = (weights * loads.density(rule.x).reshape(weights.shape)).sum(axis=1)
+    return totals / (
+        np.sqrt(mesh.volumes * weights.sum(axis=1)) if element.is_curved else mesh.volumes
+    )
 
 
 def _roots(grams: np.ndarray) -> np.ndarray:
@@ -109,12 +117,12 @@ def _roots(grams: np.ndarray) -> np.ndarray:
 def _scattered(loads: Loads, cells: np.ndarray, local: np.ndarray) -> sp.csr_array:
     """The matrix from normal numbers to the loads of the unknowns, assembled from local blocks.
 
-    ``local`` has the shape (blocks, d + 1, numbers). Block k takes numbers of its own to the loads
-    of the corners of ``cells[k]``.
+    ``local`` has the shape (blocks, nodes, numbers). Block k takes numbers of its own to the loads
+    of the nodes of ``cells[k]``.
     """
     mesh, local = loads.mesh, local * _cell_densities(loads)[cells, None, None]
     numbers = np.arange(local.shape[0] * local.shape[2]).reshape(-1, 1, local.shape[2])
-    rows, columns = np.broadcast_arrays(mesh.cells[cells, :, None], numbers)
+    rows, columns = np.broadcast_arrays(mesh._element.nodes(mesh.cells)[cells, :, None], numbers)
     entries = local.ravel(), (rows.ravel(), columns.ravel())
     return loads.unknowns.loads(csr(entries, (loads.space.size, numbers.size)))
 
@@ -122,19 +130,22 @@ def _scattered(loads: Loads, cells: np.ndarray, local: np.ndarray) -> sp.csr_arr
 def _alone(loads: Loads) -> sp.csr_array:
     """A sparse factor of one level's mass matrix.
 
-    A cell's mass matrix is a multiple of I + 11ᵀ, so one number for each cell and one for each
-    vertex will do.
+    A linear cell's mass matrix is a multiple of I + 11ᵀ, so one number for each cell and one for
+    each vertex will do.
     """
     mesh, size = loads.mesh, loads.mesh.dim + 1
-    roots = np.sqrt(mesh.volumes / (size * (size + 1)))[:, None, None].repeat(size, axis=1)
     cells = np.arange(len(mesh.cells))
+    if loads.space.degree > 1:
+        root = _roots(unit_mass(mesh.dim, loads.space.degree)[None])
+        return _scattered(loads, cells, np.sqrt(mesh.volumes)[:, None, None] * root)
+    roots = np.sqrt(mesh.volumes / (size * (size + 1)))[:, None, None].repeat(size, axis=1)
     own = _scattered(loads, cells, roots * np.eye(size)).power(2).sum(axis=1)
     return side_by_side([diagonal(np.sqrt(own)), _scattered(loads, cells, roots)])
 
 
 def _uncovered(mesh: Mesh, cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cells that some blocks do not fill, as at a curved wall, and blocks for the rest."""
-    rest = mesh.volumes[:, None, None] * unit_mass(mesh.dim)
+    rest = mesh.volumes[:, None, None] * unit_mass(mesh.dim, mesh._degree)
     np.subtract.at(rest, cells, local @ local.swapaxes(1, 2))
     open_cells = np.flatnonzero(rest.sum(axis=(1, 2)) > _UNCOVERED * mesh.volumes)
     return open_cells, _roots(rest[open_cells])
@@ -144,10 +155,13 @@ def _together(fine: Loads, coarse: Loads) -> list[sp.csr_array]:
     """The fine and the coarse rows of a sparse factor of two levels' joint mass matrix."""
     i, j, grams = overlaps(fine.mesh, coarse.mesh)  # fine cell i[k] meets coarse cell j[k]
     coarse_cells, roots = Simplices(coarse.mesh.points[coarse.mesh.cells]), _roots(grams)
-    hats = coarse_cells.barycentric(j, fine.mesh.points[fine.mesh.cells[i]]).swapaxes(1, 2)
+    places = node_places(fine.mesh.dim, max(fine.space.degree, coarse.space.degree))
+    in_coarse = places @ coarse_cells.barycentric(j, fine.mesh.points[fine.mesh.cells[i]])
+    of_fine = shapes(places, fine.space.degree).T @ roots
+    of_coarse = shapes(in_coarse, coarse.space.degree).swapaxes(1, 2) @ roots
     (fine_shared, fine_rest), (coarse_shared, coarse_rest) = (
         (_scattered(loads, cells, local), _scattered(loads, *_uncovered(loads.mesh, cells, local)))
-        for loads, cells, local in ((fine, i, roots), (coarse, j, hats @ roots))
+        for loads, cells, local in ((fine, i, of_fine), (coarse, j, of_coarse))
     )
     # The numbers of the intersections are shared, and each level has its own for the rest.
     return [

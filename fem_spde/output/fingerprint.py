@@ -3,7 +3,7 @@
 Functions cannot be compared, but the matrices and loads that they give on a level can. So each part
 of the problem is reduced to *digests*: four numbers for an array, which are its size, its norm and
 two weighted sums. They agree to rounding on any machine. Vectors are first put in the order of the
-mesh's vertices, so the number of ranks does not matter either.
+space's nodes, so the number of ranks does not matter either.
 
 Checkpoints store these numbers. Any change in how they are computed is a change of the format.
 """
@@ -16,8 +16,8 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..assembly.galerkin import GalerkinOperators
 from ..assembly.operators import DRIFT, SCALE, SOURCE, WALLS
-from ..assembly.p1 import P1Operators
 from ..assembly.rough import Function
 from ..discretisation import Discretisation
 from ..estimation.statistics import FINE
@@ -35,14 +35,14 @@ from ..schemes.stepped.scheme import Stepped
 #: refusal tells the user what has changed.
 Fingerprint = dict[str, list[float]]
 _POINTS, _TIMES = 256, 4096  # about the most cell centres and steps at which data is evaluated
-_EXACT_PARTS = "mesh", "steps or end_time"  # no quadrature rule has a say in these
+_EXACT_PARTS = "mesh", "degree", "steps or end_time"  # no quadrature rule has a say in these
 # The relative error in time of which earlier releases warned, and that of a rough eigenvalue.
 _EARLIER_ERROR, _ROUGH_MEMORY = 1e-3, 1e-2
 _DIGEST_ROUNDING = 1e-9  # relative to the norm: digests that differ by less count as equal
 _SUM_ROUNDING = 1e-13  # some hundred roundings, for a function and the sum of its values
 
 
-def _times_test_vector(operators: P1Operators, matrix: Sparse) -> np.ndarray:
+def _times_test_vector(operators: GalerkinOperators, matrix: Sparse) -> np.ndarray:
     """The whole product of a matrix with the fixed vector that has cos(i) at the node i."""
     return operators.rows.complete(matrix @ np.cos(operators.unknowns.nodes.astype(float)))
 
@@ -74,7 +74,7 @@ def level_fingerprint(level: Discretisation) -> Fingerprint:
 
 def _parts_in_space(level: Discretisation) -> Fingerprint:
     """The parts of the fingerprint that do not depend on time."""
-    operators, mesh = level.operators, level.mesh
+    operators, mesh, element = level.operators, level.mesh, level.space.element
     nodes, leaders = operators.unknowns.nodes, operators.claims.leaders  # of periodic twins
     order, A = np.argsort(nodes), operators.A
     if operators.stabilising is not None:  # it follows from the advection, and is no diffusion
@@ -83,6 +83,7 @@ def _parts_in_space(level: Discretisation) -> Fingerprint:
     has_capacity = operators.plain_M is not None  # M without m is only kept if m is not 1
     return {
         "mesh": digest(mesh.points - mesh.points[0]) + digest(mesh.points[0]) + digest(mesh.cells),
+        "degree": digest(element.points - mesh.points[0]) if element.degree > 1 else [],
         "steps or end_time": [],  # is filled in later. A change in it is to be reported early
         "boundary": digest(nodes[order])
         + digest(operators.boundary.matrix.diagonal())
@@ -126,7 +127,7 @@ def _joined(digests: Iterable[list[float]]) -> list[float]:
     return digest([each[1:] for each in digests])
 
 
-def _parts_without_steps(operators: P1Operators, scheme: Continuous) -> Fingerprint:
+def _parts_without_steps(operators: GalerkinOperators, scheme: Continuous) -> Fingerprint:
     """The parts of the fingerprint that may depend on time, on a level without time steps.
 
     Each is integrated up to some fixed times, so the cells of its fit in time do not matter. The

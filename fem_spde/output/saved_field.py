@@ -8,15 +8,17 @@ import numpy as np
 
 from ..assembly.space import Space
 from ..errors import InputError
+from ..geometry.element import Quadratic
 from ..geometry.groups import Group
 from ..geometry.mesh import Mesh
+from ..geometry.subdivision import node_mesh
 from ..model.observations import Observations
 from ..moments.law import Law, has_rows
 from ..resources import fits_in_memory
 from . import archive
 
-# The kind of each file, and the version of its format.
-_FIELD, _HISTORY = ("field", 1), ("history", 1)
+# The kind of each file, and the version of its format. Only a law of degree 2 needs version 2.
+_FIELD, _HISTORY = ("field", 2), ("history", 2)
 _READINGS = "points", "values", "noise_std", "times"  # the arguments of Observations, in order
 
 
@@ -37,15 +39,27 @@ def _write(
     path: archive.PathLike, kind: tuple[str, int], mesh: Mesh, header: dict, arrays: dict
 ) -> None:
     """Write a file, with the mesh and its groups added to the header and the arrays."""
-    groups, of_mesh = stored_mesh(mesh)
-    archive.write(path, *kind, {"groups": groups} | header, of_mesh | arrays)
+    groups, of_mesh = stored_mesh(mesh._nodes_of or mesh)
+    of_mesh |= {} if mesh._nodes_of is None else {"nodes": mesh.points}
+    archive.write(
+        path,
+        kind[0],
+        kind[1] if "nodes" in of_mesh else 1,
+        {"groups": groups} | header,
+        of_mesh | arrays,
+    )
 
 
 def mesh_of(entries: list[dict], arrays: Mapping[str, np.ndarray]) -> Mesh:
     """The mesh of a file, from the header's entries for its groups and from its arrays."""
     groups = [Group(**entry, simplices=arrays[f"group{k}"]) for k, entry in enumerate(entries)]
     mesh = Mesh._unchecked(arrays["points"], arrays["cells"], groups)
-    return mesh._revolved_as("is_revolved" in arrays)
+    mesh._revolved_as("is_revolved" in arrays)
+    if "nodes" not in arrays:
+        return mesh
+    if (straight := Quadratic(mesh.points, mesh.cells).straight).shape != arrays["nodes"].shape:
+        raise InputError("the file is damaged: its nodes do not fit its mesh")
+    return node_mesh(mesh._with_nodes_at(arrays["nodes"], straight))
 
 
 def _fits(name: str, size: int) -> bool:

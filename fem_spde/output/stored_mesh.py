@@ -1,13 +1,16 @@
 """The mesh of an adaptive level in a checkpoint, with the mesh that it was cut from.
 
-That first mesh tells which facets are chords of a curved wall.
+That first mesh tells which facets are chords of a curved wall. Any curves that bend the cells
+of degree 2 are kept too.
 """
 
 from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
+from ..geometry.curves import Curves
 from ..geometry.mesh import Mesh, Origin
 from .saved_field import mesh_of, stored_mesh
 
@@ -18,6 +21,8 @@ def stored(mesh: Mesh) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if origin.base is not None and origin.base_facets is not None:
         arrays |= {"base_points": origin.base.points, "base_cells": origin.base.cells}
         arrays |= {"base_facets": origin.base_facets}
+    if origin.curves is not None:
+        arrays |= {f"curves_{name}": array for name, array in vars(origin.curves).items()}
     return {"groups": groups}, arrays
 
 
@@ -27,4 +32,7 @@ def restored(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], like: 
     if "base_facets" in arrays:
         base = Mesh._unchecked(arrays["base_points"], arrays["base_cells"])
         origin = Origin(base, arrays["base_facets"], is_periodic=origin.is_periodic)
+    if "curves_offsets" in arrays:
+        parts = {each.name: arrays[f"curves_{each.name}"] for each in fields(Curves)}
+        origin = replace(origin, curves=Curves(**parts))
     return mesh_of(header["groups"], arrays)._with(like._frame, origin)

@@ -1,9 +1,9 @@
 """The meshes of an adaptive hierarchy, each made from the error indicators of the last.
 
-Level ℓ is to have indicators of at most those of level 0 over r^2ℓ, for the hierarchy's refinement
-r, as a smooth solution has on uniform levels. It starts from a plain mesh of the domain, so the
-levels need not be nested. That mesh is cut to the sizes which the last level's indicators ask for,
-and then further, wherever its own indicators are still too large.
+Level ℓ is to have indicators of at most those of level 0 over r^(p+1)ℓ, for the hierarchy's
+refinement r and the degree p, as a smooth solution has on uniform levels. It starts from a plain
+mesh of the domain, so the levels need not be nested. That mesh is cut to the sizes which the last
+level's indicators ask for, and then further, wherever its own indicators are still too large.
 
 The indicators are those of the mean, of the solutions that stand for the fluctuation, and of the
 variance that is missing within the cells, all in the units of X. An error in a good conductor also
@@ -61,7 +61,7 @@ def _estimated(
     if with_fluctuation:
         sizes = np.maximum(sizes, _of_fluctuation(mean, comm))
     if given is not None:
-        points = given._matrix(level.space.evaluation) @ level.space.node_mesh.points
+        points = given._matrix(level.space.evaluation) @ level.space.points
         missing = np.sqrt(of_noise.missing_at(level, cells, points))
         sizes = np.maximum(sizes, largest_by(cells.holding(points), missing, len(cells)))
     return replace(mean, indicators=replace(mean.indicators, sizes=sizes))
@@ -116,7 +116,7 @@ def adapted_mesh(
     Args:
         below: The levels so far.
         plain: The next level's mesh before its local refinement.
-        ratio: How many times smaller the indicators are to be than on the last level.
+        ratio: The square of the hierarchy's refinement.
         given: Any readings, whose sensors need small cells too.
     """
     first, problem = _estimated(below[0], given, comm), below[-1].maker.problem
@@ -125,7 +125,8 @@ def adapted_mesh(
     )
     if (largest := first.indicators.sizes.max()) <= _ROUNDING * size:
         return plain
-    target = max(_UNTIED * largest / ratio ** len(below), _ROUNDING * size)
+    order = below[-1].space.degree + 1  # in h, of the indicators of a smooth solution
+    target = max(_UNTIED * largest / ratio ** (order / 2 * len(below)), _ROUNDING * size)
     with_fluctuation = _needs_fluctuation(below, target, comm)
     last = first if len(below) == 1 else _estimated(below[-1], given, comm, with_fluctuation)
     dim, cells, last = plain.dim, last.cells, _weighted(last, first)
@@ -135,8 +136,8 @@ def adapted_mesh(
     planned = max(of_uniform, math.sqrt(ratio) * len(cells), len(plain.cells), _FEW_CELLS[dim])
     most = _HEADROOM * planned
 
-    # Indicators fall like h². The sizes are raised together if they would take too many cells.
-    shrink = np.sqrt(last.indicators.sizes / target).clip(1, ratio)
+    # The sizes are raised together if they would take too many cells.
+    shrink = ((last.indicators.sizes / target) ** (1 / order)).clip(1, ratio)
     shrink /= max(1.0, (shrink**dim).sum() / planned) ** (1 / dim)
     wanted = np.maximum(cells.h / shrink, SMALLEST_CELL * np.abs(plain.points).max())
 
@@ -155,7 +156,7 @@ def adapted_mesh(
         spent += (seconds := now.seconds(len(now.cells)))
         if spent + seconds > max(_PATIENCE_SECONDS, (1 + _PATIENCE_SOLVES) * seconds):
             break
-        is_marked = now.marked(_SLACK**2 * target, lambda count: count <= most)
+        is_marked = now.marked(_SLACK**order * target, lambda count: count <= most)
         if not is_marked.any() or (finer := solved(now.refined_mesh(is_marked))) is None:
             break
         now = finer

@@ -29,8 +29,9 @@ Measure = Callable[[Perturbation], np.ndarray]
 _NOTABLE = 1 / 4  # a smaller effect adds under 3% to the rmse
 # A smooth solution's indicators move its maximum by 1.2 times the last correction.
 _SHOWN = 1.5
-# Indicators fall like h², and at a kink like h. A cell is suspect below this order. Levels that
-# refine by less than the second number are held to what that ratio would give.
+# Indicators fall like h², and at a kink like h. A cell is suspect below this order, or below one
+# more for degree 2. Levels that refine by less than the second number are held to what that ratio
+# would give.
 _REGULAR_ORDER, _LEAST_RATIO = 1.25, 1.5
 _PATTERNS = 3  # of random signs. One alone cancels at the middle of a cell once in five times
 # If a suspect of the first kind can have more than the first effect, it is refined once whatever
@@ -68,7 +69,7 @@ class MeshError:
         # The largest indicator around each coarse cell, since those of neighbours scatter.
         below = coarser.cells
         around = below.at_nodes(coarser.indicators.sizes)[below.nodes].max(axis=1)
-        fall = max(ratio, _LEAST_RATIO) ** -_REGULAR_ORDER
+        fall = max(ratio, _LEAST_RATIO) ** -(_REGULAR_ORDER + solution.level.space.degree - 1)
         self._regular = fall * around[below.holding(solution.cells.centres)]
         self._known: dict[bool, tuple[str, np.ndarray] | None] = {}
 

@@ -5,11 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..assembly.cells import Cells, largest_by
+from ..assembly.pieces import Pieces
 from ..discretisation import Discretisation
 from ..geometry.simplices import in_space
 from ..model.covariance import Place, Source, Timing
 from ..moments.law import Law
+from ..noise.noise import Noise
 from .perturbations import FieldPerturbation, Perturbation, near
+
+
+def _detail(noise: Noise, pieces: Pieces) -> np.ndarray:
+    """A noise's largest and mean structure between the nodes of each piece: (2, pieces)."""
+    if pieces.element.degree == 1:
+        return noise.detail(pieces)
+    peak, mean = noise.detail(pieces.split()).reshape(2, len(pieces), -1)
+    return np.array([peak.max(axis=1), mean.mean(axis=1)])
 
 
 def _weights(level: Discretisation, cells: Cells, source: Source, place: Place) -> np.ndarray:
@@ -37,19 +47,19 @@ def _beside_walls(level: Discretisation, cells: Cells, source: Source) -> np.nda
             if wall.condition is inlet.condition and wall.pieces.dim:
                 facets = wall.pieces.simplices[wall.pieces.owner]
                 x = in_space(level.mesh.points[facets].mean(axis=1))
-                sizes = noise.detail(wall.pieces)[0] * np.abs(inlet.largest_on(level.mesh)(x))
+                sizes = _detail(noise, wall.pieces)[0] * np.abs(inlet.largest_on(level.mesh)(x))
                 sizes *= 1.0 if wall.transfer is None else wall.transfer(x, level.scheme.last_time)
                 at_nodes[int(wall.is_fixed)] += largest_by(facets, sizes[:, None], level.space.size)
     flux, value = at_nodes[:, cells.nodes].max(axis=2)
     gain = np.sqrt(_variance_factors(level, cells, source).min(axis=0))
-    return value + flux * gain / (cells.h * cells.m)
+    return value + flux * gain / (cells.h / level.space.degree * cells.m)
 
 
 def _deviations(level: Discretisation, cells: Cells, source: Source) -> np.ndarray:
     """The deviation at each cell's centre of the structure that a source leaves within the cell."""
     places = {inlet.place for inlet in level.inputs.given[source].inlets}
     sizes = _beside_walls(level, cells, source) if Place.WALL in places else np.zeros(len(cells))
-    if places == {Place.WALL} or not (detail := level.inputs[source].detail(cells.pieces)).any():
+    if places == {Place.WALL} or not (detail := _detail(level.inputs[source], cells.pieces)).any():
         return sizes
     if Place.STATE in places:
         left = cells.left_over(*detail) * np.exp(-cells.rate * level.scheme.span)

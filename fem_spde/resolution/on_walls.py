@@ -32,7 +32,7 @@ def patches(level: Discretisation) -> Iterator[Perturbation]:
     mesh, conditions = level.mesh, level.maker.problem.boundary
     if mesh.dim == 1 or not any(callable(getattr(each, "where", None)) for each in conditions):
         return
-    whole = Pieces.whole(mesh.points, mesh.boundary_facets)
+    whole = Pieces.whole(mesh._element, mesh.boundary_facets)
     depth = max(2, math.ceil(math.log2(_PATCH_PIECES[mesh.dim] / len(whole)) / whole.dim))
     x = whole.at(centres_after_splitting(whole.dim, depth))
     (ordered, owner), wanted = owners(conditions, mesh), owners(conditions, mesh, x)[1]
@@ -73,7 +73,7 @@ def pins(level: Discretisation) -> Iterator[Perturbation]:
     operators, mesh = level.operators, level.mesh
     fixed = (part for on, part in operators.claims.inner if isinstance(on, Dirichlet))
     if thin := [part for part in fixed if part.shape[1] < mesh.dim]:
-        walls = [(on, Pieces.whole(mesh.points, facets)) for on, facets in operators.claims.outer]
+        walls = [(on, Pieces.whole(mesh._element, facets)) for on, facets in operators.claims.outer]
         cause = (
             f"a Dirichlet value on less than a facet {near(mesh.points[thin[0][0]].mean(axis=0))} "
             "has an effect that fades as the mesh is refined"

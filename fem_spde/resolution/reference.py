@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..assembly.cells import Cells
-from ..assembly.p1 import assembly_seconds
+from ..assembly.galerkin import assembly_seconds
 from ..assembly.residual import Indicators, Instant, Residual
 from ..discretisation import Discretisation
 from ..errors import Error

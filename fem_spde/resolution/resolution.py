@@ -97,7 +97,7 @@ def blurred_readings(sampler: Sampler) -> tuple[str, Pairs] | None:
     if (posterior := sampler.posterior) is None:
         return None
     level, errors = sampler.level, posterior.given.noise_std**2
-    points = posterior.matrix @ level.space.node_mesh.points
+    points = posterior.matrix @ level.space.points
     if not (missing := of_noise.missing_at(level, Cells.of(level.operators), points)).any():
         return None
     joint = sampler.beside_readings_with(np.sqrt(errors + missing))

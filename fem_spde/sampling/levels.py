@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
-from ..assembly.p1 import assembly_seconds
+from ..assembly.galerkin import assembly_seconds
 from ..discretisation import Discretisation, Discretiser
 from ..errors import InputError, MeshTooCoarse
 from ..geometry.bisection import bisected
@@ -160,7 +160,7 @@ class Levels:
                 if hierarchy._lacks_half_a_step(index + self._skipped):
                     mesh = bisected(mesh, self._discretise.problem._shifts_on(mesh))
                 mesh = self._adapt(self._known, mesh, ratio, self.question.given, comm)
-        return Level(mesh)._above(self._known[-1].level, error_ratio=ratio)
+        return plain._on(mesh)._above(self._known[-1].level, error_ratio=ratio)
 
     def use_mesh(self, index: int, mesh: Mesh) -> None:
         """Give a level of an adaptive hierarchy the mesh that a checkpoint has kept."""
@@ -254,8 +254,8 @@ def _was_above(fine: Level, coarse: Level) -> bool:
 
 
 def _require_finer(coarse: Level, fine: Level) -> None:
-    """Raise an error unless ``fine`` has more cells than ``coarse``, or other steps."""
-    if fine.steps == coarse.steps and len(fine.mesh.cells) <= len(coarse.mesh.cells):
+    """Raise an error unless ``fine`` has more cells or a higher degree, or other steps."""
+    if fine.steps == coarse.steps and fine._resolution <= coarse._resolution:
         raise InputError(
             "levels must be in order from coarse to fine, each with more cells or more steps "
             f"than the one before, but {fine!r} follows {coarse!r}"

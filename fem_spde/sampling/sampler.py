@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ..assembly.p1 import assembly_bytes
+from ..assembly.galerkin import assembly_bytes
 from ..assembly.space import Space
 from ..discretisation import Discretisation
 from ..errors import LimitError
@@ -83,7 +83,7 @@ class Finer:
     @classmethod
     def of(cls, coarse: Discretisation, level: Discretisation) -> "Finer":
         """The refinement from a ``coarse`` level to another ``level``."""
-        nodes = level.space.node_mesh._inner_points
+        nodes = level.space.inner_points
         return cls(level, coarse.space, coarse.space.evaluation(nodes, "a finer node"))
 
     def of_whole(self, fields: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ class Finer:
     def restricted(self, samples: np.ndarray) -> np.ndarray:
         """The inverse of ``of_held``, which takes the values at the coarse nodes."""
         space = self.level.space
-        matrix = space.evaluation(self.coarse.node_mesh._inner_points, "a coarser node")
+        matrix = space.evaluation(self.coarse.inner_points, "a coarser node")
         return (matrix @ space.whole(samples.T))[self.coarse.held].T
 
     def matrix_of(self, given: Observations) -> sp.csr_array:
@@ -167,6 +167,7 @@ class Sampler(ABC):
         """Set up a level. Given what an earlier sampler has ``stored``, it draws the same."""
         self.level, self.options, self.tol = level, settings.options, settings.options.tol
         self.unknowns, self.steps, self.dim = level.size, level.level.steps, level.mesh.dim
+        self.degree = level.level.degree
         self.has_no_limit, self._comm = level.has_no_limit, settings.comm
         self.drawn_on = [each.level for each in (self, below) if each is not None]
 
@@ -282,10 +283,10 @@ class Sampler(ABC):
     def refinement_to(self, fine: "Sampler") -> tuple[float, float]:
         """How many times smaller h and √Δt are on another level. Without steps, h counts twice.
 
-        A locally refined level has no one h. It counts as the uniform refinement that it is meant
-        to match, and the corrections have to show at which order it does.
+        h is the spacing of the nodes. A locally refined level has no one h. It counts as the
+        uniform refinement that it is meant to match, and the corrections have to show the order.
         """
-        space = self._fineness.ratio_to(fine._fineness)
+        space = self._fineness.ratio_to(fine._fineness) * fine.degree / self.degree
         if self.is_refined_locally_to(fine):
             space = math.sqrt(fine.level.level._error_ratio or 4.0)
         return space, math.sqrt(fine.steps / self.steps) if fine.steps and self.steps else space

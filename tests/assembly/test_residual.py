@@ -71,11 +71,21 @@ def swift_flow(dim):
     return problem, lambda x: np.sin(3 * x[0])
 
 
-def indicator_and_error(problem, exact, mesh):
-    solution = Solution.on(discretised(problem, fs.Level(mesh)), ALONE)
+def varying_diffusion(dim):
+    def source(x):
+        slope = PI * np.cos(PI * x[0]) * sines(x[1:], dim - 1)
+        return np.exp(x[0]) * (dim * PI**2 * sines(x, dim) - slope)
+
+    problem = fs.SPDE(diffusion=lambda x: np.exp(x[0]), source=source, end_time=math.inf)
+    return problem, lambda x: sines(x, dim)
+
+
+def indicator_and_error(problem, exact, mesh, degree=1):
+    solution = Solution.on(discretised(problem, fs.Level(mesh, degree=degree)), ALONE)
+    element = solution.level.space.element
     weights = np.random.default_rng(1).dirichlet(np.ones(mesh.dim + 1), 30)
     points = np.einsum("qk,ckd->dcq", weights, mesh.points[mesh.cells])
-    errors = solution.values[mesh.cells] @ weights.T - exact(points)
+    errors = solution.values[element.nodes(mesh.cells)] @ element.shapes(weights).T - exact(points)
     return solution.indicators.sizes.max(), np.abs(errors).max()
 
 
@@ -87,6 +97,18 @@ def test_the_indicators_have_the_size_and_the_rate_of_the_error(case, dim):
     assert (indicators < 4 * errors).all()
     assert (errors < 4 * indicators).all()
     assert round(math.log2(indicators[0] / indicators[1])) == 2
+
+
+@pytest.mark.parametrize("dim", BOXES)
+@pytest.mark.parametrize(
+    "case", [steady_source, cooling, cycling_source, every_wall, varying_diffusion]
+)
+def test_so_have_those_of_quadratic_elements(case, dim):
+    meshes = [BOXES[dim].mesh(h / (2 if dim < 3 else 1)) for h in (1 / 4, 1 / 8)]
+    indicators, errors = np.transpose([indicator_and_error(*case(dim), x, 2) for x in meshes])
+    assert (indicators < 4 * errors).all()
+    assert (errors < 4 * indicators).all()
+    assert round(math.log2(indicators[0] / indicators[1])) == 3
 
 
 def test_the_indicator_of_a_parabola_is_its_error():

@@ -42,7 +42,7 @@ def test_composite_rules_integrate_monomials(dim):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_cutting_does_not_depend_on_the_order_of_the_vertices(dim):
     mesh = unstructured_pair(dim)[0]
-    one, other = (Pieces.whole(mesh.points, c).split() for c in (mesh.cells, mesh.cells[:, ::-1]))
+    one, other = (Pieces.whole(mesh._element, c).split() for c in (mesh.cells, mesh.cells[:, ::-1]))
     assert np.allclose(one.vertices(), other.vertices(), atol=1e-15)
 
 

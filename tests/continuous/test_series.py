@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline, UnivariateSpline, interp1d, make_inte
 from scipy.signal import lfilter
 
 import fem_spde as fs
-from fem_spde.assembly.p1 import P1Operators
+from fem_spde.assembly.galerkin import GalerkinOperators
 
 HOURS = 3600.0 * np.arange(2001)
 AIR = np.round(np.random.default_rng(0).normal(size=len(HOURS)).cumsum(), 1)
@@ -66,8 +66,10 @@ def test_daily_rain_and_daily_gusts_are_right_on_every_day():
 
 
 def test_a_series_takes_a_few_assemblies_however_long_it_is(monkeypatch):
-    times, source = [], P1Operators.source
-    monkeypatch.setattr(P1Operators, "source", lambda self, t: times.append(t) or source(self, t))
+    times, source = [], GalerkinOperators.source
+    monkeypatch.setattr(
+        GalerkinOperators, "source", lambda self, t: times.append(t) or source(self, t)
+    )
     problem = brick(air, source=lambda x, t: x[0] * RAIN[int(t / 7200)] + np.sin(x[0]))
     fs.solve(problem, fs.Interval(0, 0.2).mesh(0.05))
     assert len(times) < 40
@@ -147,9 +149,10 @@ def test_a_profile_of_one_number_stays_a_profile(profile, end_time):
 
 
 def test_an_estimate_over_time_follows_a_log_once(monkeypatch):
-    followed, course_of = [], fs.assembly.p1.course_of
+    followed, course_of = [], fs.assembly.galerkin.course_of
     monkeypatch.setattr(
-        "fem_spde.assembly.p1.course_of", lambda *given: followed.append(given) or course_of(*given)
+        "fem_spde.assembly.galerkin.course_of",
+        lambda *given: followed.append(given) or course_of(*given),
     )
     problem = fs.SPDE(source=lambda x, t: np.interp(t, [0, 0.3, 1], [0, 5, 1]), noise=fs.Modes([1]))
     levels = fs.Hierarchy(fs.Interval(0, 1), h0=0.25)

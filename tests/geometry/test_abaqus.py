@@ -210,7 +210,7 @@ def test_the_sets_that_gmsh_writes(order, write_msh, tmp_path, warns_exactly):
         'Physical Surface("lid") = {6}; Mesh.SaveGroupsOfNodes = 1; Mesh.MeshSizeMin = 0.5;'
         f'Mesh.ElementOrder = {order}; Mesh 3; Save "{tmp_path}/a.inp";'
     )
-    with warns_exactly(*["order"] * (order - 1)):
+    with warns_exactly():
         mesh = fs.Mesh.read(tmp_path / "a.inp")
     lids = [g for g in mesh.groups if (g.name, g.dim) == ("lid", 2)]
     assert len(lids) == 2  # a set of elements and one of nodes

@@ -83,7 +83,7 @@ def test_a_partitioned_mesh(version, write_msh, square, assert_fills_unit_cube):
 @pytest.mark.parametrize("script", ["", "Recombine Surface{1};", "Extrude {0, 0, 1} {Surface{1};}"])
 def test_second_order_cells_give_their_corners(script, write_msh, square, warns_exactly):
     linear = Mesh.read(write_msh(square + script + "Mesh 3;"))
-    with warns_exactly("order"):
+    with warns_exactly():
         mesh = Mesh.read(write_msh(square + script + "Mesh.ElementOrder = 2; Mesh 3;"))
     assert mesh.points.shape == linear.points.shape
     assert mesh.measure == pytest.approx(1)

@@ -120,6 +120,7 @@ def test_what_vtk_writes_as_xdmf(limit, tmp_path):
 
 LINEAR, QUADRATIC = [3, 5, 9, 10, 12, 13, 14], [21, 22, 23, 24, 25, 26, 27, 35]
 ANY_ORDER = [*range(68, 74), *range(75, 81)]
+CORNERS_ONLY = [25, 26, 27, *range(69, 74), *range(76, 81)]  # other solids, and the third order
 
 
 @pytest.mark.parametrize("kind", LINEAR + QUADRATIC + ANY_ORDER)
@@ -129,7 +130,7 @@ def test_each_type_of_cell(kind, tmp_path, warns_exactly):
     source.SetOutputPrecision(source.DOUBLE_PRECISION)
     source.Update()
     for write in vtu, legacy:
-        with warns_exactly(*["order"] * (kind not in LINEAR)):
+        with warns_exactly(*["order"] * (kind in CORNERS_ONLY)):
             mesh = fs.Mesh.read(write(source.GetOutput(), tmp_path))
         assert mesh.dim == source.GetCellDimension()
         assert mesh.measure == pytest.approx(2**mesh.dim)

@@ -88,7 +88,7 @@ def test_mixed_cells_with_tags(form, tmp_path, assert_fills_unit_cube):
 def test_second_order_cells(tmp_path, warns_exactly):
     path = tmp_path / "mesh.xdmf"
     path.write_text(inline("Triangle_6", [(0, 1, 2, 4, 6, 7)]))
-    with warns_exactly("order"):
+    with warns_exactly():
         assert Mesh.read(path).points.tolist() == [[0, 0], [1, 0], [1, 1]]
 
 

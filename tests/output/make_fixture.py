@@ -63,8 +63,18 @@ def run_adaptive(folder, samples=(64, 32)):
     return fs.mlmc(problem, levels, fs.SquaredNorm(), samples, seed=1, checkpoint=folder)
 
 
+def on_a_disc():
+    """A problem, and a curved level of degree 2, whose laws are saved in version 2."""
+    problem = fs.SPDE(source=4.0, noise=fs.Modes([1.0]))
+    return problem, fs.Level(
+        fs.Mesh.read(Path(__file__).parents[1] / "quadratic/disc.geo", 0.6), degree=2
+    )
+
+
 if __name__ == "__main__":
     for name, call in {"rough": run_rough, "adaptive": run_adaptive}.items():
         folder = Path(__file__).parent / f"data/checkpoint-3-{name}"
         shutil.rmtree(folder, ignore_errors=True)
         print(name, call(folder).estimate)
+    fs.solve(*on_a_disc()).save(Path(__file__).parent / "data/field-2.npz")
+    fs.solve_history(*on_a_disc(), [0.5, 1.0]).save(Path(__file__).parent / "data/history-2.npz")

@@ -59,7 +59,7 @@ def test_no_changed_byte_gives_a_wrong_field(saved):
         ("damaged", lambda path: path.write_bytes(b"")),
         ("damaged", lambda path: path.write_bytes(path.read_bytes()[:500])),
         ("lacks", lambda path: archive.write(path, "field", 1, {}, {})),
-        ("Upgrade", lambda path: archive.write(path, "field", 2, {}, {})),
+        ("Upgrade", lambda path: archive.write(path, "field", 3, {}, {})),
         ("is a fem_spde checkpoint", lambda path: archive.write(path, "checkpoint", 1, {}, {})),
     ],
 )

@@ -11,7 +11,7 @@ JOB, ENV = Path(__file__).parent / "jobs/questions.py", {"PYTHONPATH": f"{ROOT /
 
 
 def test_answers_and_checkpoints_do_not_depend_on_the_ranks(tmp_path):
-    names = "steps", "drift in steps"
+    names = "steps", "drift in steps", "curved"
 
     def run(ranks, folder):
         (tmp_path / folder).mkdir(exist_ok=True)

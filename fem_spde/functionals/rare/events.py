@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
+from ...assembly.peaks import Peaks
 from ...assembly.space import Space
 from ...parallel.streams import probe_stream
 from ...sampling.joint import JointLaw
@@ -118,7 +119,9 @@ class Event:
 
         terms, space = sorted(terms), process.law.space
         bound = (self.threshold - outer.offset) / scale / (len(terms) if is_sum else 1)
-        if (matrix := self.inner._candidates(space)) is not None:
+        matrix, tables = self.inner._candidates(space)
+        tables = tables if matrix is not None else [*map(space.own_simplices, tables)]
+        if matrix is not None:
             blocks = _at_points(process, matrix, bound, terms)
             space = Space(space.mesh)  # all ranks hold these faces
         elif inner.members:
@@ -130,7 +133,8 @@ class Event:
             f = self.inner._on(process.law.level)
             blocks = _of_linear(process, f, inner.offset, size or 1.0, bound, terms, outputs)
             space = Space(space.mesh)  # all ranks hold these faces
-        return Faces(process, space, blocks, is_sum, bool(scale > 0) != self.below, scale)
+        peaks = [Peaks(table, len(blocks[0].rows)) for table in tables if len(table)]
+        return Faces(process, space, blocks, is_sum, bool(scale > 0) != self.below, scale, peaks)
 
 
 class _Trials:

@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...assembly.peaks import Peaks
 from ...assembly.space import Space
 from ...sampling.process import ByTime, Process
 from ..base import Evaluator
@@ -46,6 +47,7 @@ class Faces:
         is_sum: Whether each block has one face, and these add up to the event's only face.
         is_union: Whether the event is the union of the faces, and not its complement.
         scale: The rise of the event's threshold that raises each gap by one.
+        peaks: Quadratic simplices whose nodes are a block's faces. So is each point between those.
     """
 
     process: Process
@@ -54,6 +56,7 @@ class Faces:
     is_sum: bool = False
     is_union: bool = True
     scale: float = 1.0
+    peaks: Sequence[Peaks] = ()
 
     def moved(self, rise: float) -> "Faces":
         """The faces of the event whose threshold is higher by some ``rise``."""

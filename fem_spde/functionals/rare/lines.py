@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ...assembly.peaks import Peaks
 from ...parallel.streams import probe_stream
 from ...sampling.joint import JointLaw
 from ...sampling.process import ByTime
@@ -36,6 +37,8 @@ _LINE_COPIES = 12  # of a sample's size: each face's side and slope, its exponen
 # Without any shift, all lines through a single face would give the exact answer, and equal samples
 # are taken for an event that has not been seen.
 _LEAST_SHIFT = 1e-5
+# Newton's method ends after so many steps, or after one of so few deviations.
+_NEWTON_STEPS, _SETTLED = 12, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,6 +228,9 @@ class _Batch:
             crossings /= slope + 0.0
         low = np.fmax.reduce(crossings, axis=0, where=slope < 0, initial=-_FAR)
         high = np.fmin.reduce(crossings, axis=0, where=slope >= 0, initial=_FAR)
+        for peaks in faces.peaks:
+            excess = start + changes - faces.gaps[faces.here, None]
+            low, high = _between_nodes(peaks, len(faces.blocks), excess, slope, low, high)
         low, high = faces.space.comm.max([low, -high]).clip(-_FAR, _FAR)
         return low, -high
 
@@ -253,6 +259,40 @@ class _Batch:
         coarse_low, coarse_high = np.where(coarse_is_empty, high, [coarse_low, coarse_high])
         change = self._integral(high, coarse_high) + self._integral(coarse_low, low)
         return np.array([change if self._lines.is_union else -change, fine])
+
+
+def _between_nodes(
+    peaks: Peaks,
+    blocks: int,
+    start: np.ndarray,
+    slope: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The free interval of each line, narrowed to where start + t × slope is nowhere positive.
+
+    Both have a row for each node in each of some ``blocks``. The maximum is convex in t. So from
+    either end, Newton's method closes in on its root: the highest point there gives the next face.
+    """
+    ends, lines = np.array([low, high]), len(low)
+    start, slope = (np.hstack(np.vsplit(each, blocks)) for each in (start, slope))
+    for side in 0, 1:
+        floor = np.tile(np.where(ends[0] < ends[1], 0.0, np.inf), blocks)
+        simplex, column = peaks.candidates(start + np.tile(ends[side], blocks) * slope, floor)
+        starts, slopes = (each[peaks.nodes[simplex], column[:, None]] for each in (start, slope))
+        line = column % lines
+        for _ in range(_NEWTON_STEPS):
+            if not len(line):
+                break
+            t = ends[side, line]
+            shapes = peaks.highest(starts + t[:, None] * slopes)
+            a, b = (np.einsum("nk,nk->n", shapes, each) + 0.0 for each in (starts, slopes))
+            with np.errstate(all="ignore"):
+                np.fmax.at(ends[0], line[b < 0], -(a / b)[b < 0])
+                np.fmin.at(ends[1], line[b >= 0], -(a / b)[b >= 0])
+            is_open = (a + t * b > _SETTLED * np.abs(b)) & (ends[0] < ends[1])[line]
+            starts, slopes, line = starts[is_open], slopes[is_open], line[is_open]
+    return ends[0], ends[1]
 
 
 def _truncated_normal(

@@ -10,9 +10,19 @@ from ...errors import InputError
 from ..simplices import row_keys
 
 HIGHER_ORDER = (
-    "the cells are of second or higher order. Only their corners are used, so curved edges "
-    "become straight"
+    "the cells are of a higher order. Only their corners are used, so curved edges become "
+    "straight. degree=2 can follow those of second-order triangles, quadrilaterals and tetrahedra"
 )
+_OF_TRIANGLE, _OF_QUADRILATERAL = [(0, 1), (1, 2), (2, 0)], [(0, 1), (1, 2), (2, 3), (3, 0)]
+# The edges whose middles follow the corners, by an element's dimension, corners and nodes. This is
+# the order of VTK, XDMF, Abaqus and Medit.
+_EDGES = {
+    (2, 3, 6): _OF_TRIANGLE,
+    (2, 3, 7): _OF_TRIANGLE,
+    (2, 4, 8): _OF_QUADRILATERAL,
+    (2, 4, 9): _OF_QUADRILATERAL,
+    (3, 4, 10): [*_OF_TRIANGLE, (0, 3), (1, 3), (2, 3)],
+}
 
 Label = tuple[int, int, str]  # the dimension, number and name of a group
 
@@ -36,6 +46,8 @@ class Elements:
         node_sets: By number and name, the nodes of groups that may mean facets or points.
         is_periodic: Whether the file ties some walls to others.
         has_construction_lines: Whether elements off the domain are usual, as they are for gmsh.
+        middles: Tables of edges with a node in between. A row has the two ends and that node.
+        is_from_geometry: Whether those come from a script's geometry, and not from a mesh file.
     """
 
     points: np.ndarray
@@ -45,6 +57,8 @@ class Elements:
     node_sets: dict[tuple[int, str], np.ndarray] = field(default_factory=dict)
     is_periodic: bool = False
     has_construction_lines: bool = False
+    middles: list[np.ndarray] = field(default_factory=list)
+    is_from_geometry: bool = False
 
     def add(self, block: Block, tags: dict[str, np.ndarray]) -> None:
         """Add a block, and put its elements into groups by their ``tags``.
@@ -62,6 +76,23 @@ class Elements:
             for number, rows in rows_by_value(values):
                 members = Block(block.dim, block.corners[rows])
                 self.groups.setdefault((block.dim, number, name), []).append(members)
+
+    def add_middles(self, block: Block, others: np.ndarray | None) -> None:
+        """Note the ``others`` of a block's nodes, after its corners. None is for an unknown order.
+
+        Those that cannot bend the cells give a warning.
+        """
+        if block.dim < 2 or not len(block.corners):
+            return
+        corners = block.corners.shape[1]
+        edges = (
+            None if others is None else _EDGES.get((block.dim, corners, corners + others.shape[1]))
+        )
+        if edges is None or others is None or others.min() < 0 or others.max() >= len(self.points):
+            self.warn(HIGHER_ORDER)
+        else:
+            rows = np.dstack([block.corners[:, edges], others[:, : len(edges)]])
+            self.middles.append(rows.reshape(-1, 3))
 
     def warn(self, *messages: str) -> None:
         """Note warnings for the user. One that is already there is not repeated."""
@@ -118,6 +149,7 @@ def joined(pieces: Sequence[Elements]) -> Elements:
             whole.groups.setdefault(label, []).extend(renumbered)
         for key, nodes in piece.node_sets.items():
             whole.node_sets[key] = np.union1d(whole.node_sets.get(key, nodes[:0]), numbers[nodes])
+        whole.middles += [numbers[table] for table in piece.middles]
         whole.warn(*piece.warnings)
     whole.blocks = without_repeats(whole.blocks)
     whole.groups = {label: without_repeats(blocks) for label, blocks in whole.groups.items()}

@@ -25,8 +25,9 @@ except (ImportError, OSError) as error:
     sys.exit(1)
 
 #: The points, the blocks, and whether some entity is a periodic copy of another. A block has its
-#: dimension, its elements' corners, their order, and the number and name of each of its groups.
-Contents = tuple[np.ndarray, list[tuple[int, np.ndarray, int, list[tuple[int, str]]]], bool]
+#: dimension, its elements' corners and other nodes, and the number and name of each of its groups.
+Contents = tuple[np.ndarray, list[tuple[int, np.ndarray, np.ndarray, list[tuple[int, str]]]], bool]
+_FLAT = "Line", "Plane", "Discrete"  # the types of entities that have no shape beyond their mesh
 _SAME_CORNER = 1e-6  # the distance within which corners match, in a polytope of size one
 _ROUNDING = 1e-13  # relative: some hundred roundings of a coordinate
 
@@ -96,8 +97,8 @@ def survey_geo(path: str) -> tuple[int, list[float], float]:
 
 def mesh_geo(
     path: str, h: float | None, factor: float | None = None
-) -> tuple[Contents, bool, float]:
-    """The contents of a script's mesh, whether gmsh would save all its cells, and its scale.
+) -> tuple[Contents, np.ndarray, bool, float]:
+    """A script's mesh, its ``_curved_edges``, whether gmsh would save all its cells, and its scale.
 
     The points and ``h`` are in the units in which gmsh would save the mesh. ``factor`` scales the
     script's own sizes.
@@ -126,7 +127,36 @@ def mesh_geo(
     grouped = {len(gmsh.model.getPhysicalGroupsForEntity(*part)) > 0 for part in parts}
     saves_all = len(grouped) == 1 or gmsh.option.getNumber("Mesh.SaveAll") == 1
     points, blocks, is_periodic = _contents()
-    return (_scale() * points, blocks, is_periodic), saves_all, _scale()
+    return (
+        (_scale() * points, blocks, is_periodic),
+        _scale() * _curved_edges(dim),
+        saves_all,
+        _scale(),
+    )
+
+
+def _curved_edges(dim: int) -> np.ndarray:
+    """The two ends and the middle of each edge on a curved wall or interface: (edges, 3, 3).
+
+    This takes the mesh's cells away, since only the walls need middle nodes.
+    """
+    walls = [each for lower in range(1, dim) for each in gmsh.model.getEntities(lower)]
+    walls = [each for each in walls if not gmsh.model.getType(*each).startswith(_FLAT)]
+    found = [np.empty((0, 3, 3))]
+    if walls:
+        gmsh.model.mesh.clear(gmsh.model.getEntities(dim))
+        gmsh.model.mesh.setOrder(2)
+        tags, points = _nodes()
+    for wall in walls:
+        kinds, _, nodes_by_kind = gmsh.model.mesh.getElements(*wall)
+        for kind, nodes in zip(kinds, nodes_by_kind, strict=True):
+            *_, size, _, corners = gmsh.model.mesh.getElementProperties(kind)
+            edges = [(k, (k + 1) % corners, corners + k) for k in range(corners - (corners == 2))]
+            if size > corners:
+                found.append(
+                    points[_positions(tags, nodes.reshape(-1, size)[:, edges])].reshape(-1, 3, 3)
+                )
+    return np.concatenate(found)
 
 
 def _scale() -> float:
@@ -166,7 +196,7 @@ def _has_elements(entity: tuple[int, int]) -> bool:
 
 
 def _contents(entities_are_groups: bool = False) -> Contents:
-    """The mesh of gmsh's current model, with only the corners of its elements."""
+    """The mesh of gmsh's current model."""
     tags, points = _nodes()
     blocks = []
     for dim, entity in gmsh.model.getEntities():
@@ -181,12 +211,11 @@ def _contents(entities_are_groups: bool = False) -> Contents:
         groups = [(n, _group_name(dim, n)) for n in {abs(int(n)) for n in numbers} - {0}]
         kinds, _, nodes_by_kind = gmsh.model.mesh.getElements(dim, entity)
         for kind, nodes in zip(kinds, nodes_by_kind, strict=True):
-            name, _, order, size, _, corners = gmsh.model.mesh.getElementProperties(kind)
+            name, _, _, size, _, corners = gmsh.model.mesh.getElementProperties(kind)
             if name.startswith(("Poly", "Trihedron")):
                 raise ValueError(f"elements of the type {name} cannot be split into simplices")
-            blocks.append(
-                (dim, _positions(tags, nodes.reshape(-1, size)[:, :corners]), order, groups)
-            )
+            table = _positions(tags, nodes.reshape(-1, size))
+            blocks.append((dim, table[:, :corners], table[:, corners:], groups))
     masters = ((gmsh.model.mesh.getPeriodicNodes(*e), e[1]) for e in gmsh.model.getEntities())
     return points, blocks, any(link[0] != entity and len(link[1]) for link, entity in masters)
 

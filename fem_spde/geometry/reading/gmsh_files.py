@@ -13,12 +13,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...errors import InputError, LimitError, StorageError
 from ..frame import widest_axes
 from ..simplices import diameters, signed_volumes
 from ..size_limit import require_mesh_fits, unstructured_cells
-from .elements import HIGHER_ORDER, Block, Elements, without_repeats
+from .elements import Block, Elements, without_repeats
 from .gmsh_process import call_gmsh
 from .splitting import split
 
@@ -140,13 +141,25 @@ def _elements(contents: tuple) -> Elements:
     """The elements in the ``Contents`` that ``gmsh_child`` has sent."""
     points, blocks, is_periodic = contents
     elements = Elements(points, blocks=[], is_periodic=is_periodic, has_construction_lines=True)
-    for dim, corners, order, groups in blocks:
+    for dim, corners, others, groups in blocks:
         elements.blocks.append(block := Block(dim, corners))
         for number, name in groups:
             elements.groups.setdefault((dim, number, name), []).append(block)
-        if order > 1:
-            elements.warn(HIGHER_ORDER)
+        if others.shape[1]:  # gmsh has the last two edges of a tetrahedron the other way round
+            is_tetrahedron = (dim, corners.shape[1], others.shape[1]) == (3, 4, 6)
+            elements.add_middles(block, others[:, [0, 1, 2, 3, 5, 4]] if is_tetrahedron else others)
     return elements
+
+
+def _add_curved_edges(elements: Elements, edges: np.ndarray) -> None:
+    """Add the middles of some edges, which are given by the places of their ends and middles."""
+    elements.is_from_geometry = True
+    # A solid that is split adds diagonals to its faces, which would stay straight.
+    if len(edges) and all(b.dim < 3 or b.corners.shape[1] == 4 for b in elements.blocks):
+        ends = KDTree(elements.points, balanced_tree=False).query(edges[:, :2])[1]
+        middles = len(elements.points) + np.arange(len(edges))
+        elements.middles.append(np.column_stack([ends, middles]))
+        elements.points = np.vstack([elements.points, edges[:, 2]])
 
 
 def mesh_geo(path: Path, h: float | None, factor: float | None = None) -> Elements:
@@ -155,8 +168,9 @@ def mesh_geo(path: Path, h: float | None, factor: float | None = None) -> Elemen
         script = Path(folder, "script.geo")
         script.write_bytes(b'Include "%s";\n' % bytes(_parsable(path.absolute(), Path(folder))))
         _require_mesh_fits_for_script(str(script), h)
-        contents, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h, factor)
+        contents, curved, all_in_groups, scale = call_gmsh("mesh_geo", str(script), h, factor)
     elements = _elements(contents)
+    _add_curved_edges(elements, curved)
     if not all_in_groups:
         elements.warn(
             "the physical groups leave out some parts of the geometry. gmsh would not save those, "

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...errors import InputError
-from .elements import HIGHER_ORDER, Block, Elements
+from .elements import Block, Elements
 from .medit_sections import KEYWORDS, LAST_KNOWN_CODE, ORDERINGS, PASSED_OVER, SHAPES, Shape
 from .text import numbers, whole
 
@@ -97,9 +97,10 @@ def _elements(dim: int, sections: list[Section], has_whole_rows: bool) -> Elemen
         if name in SHAPES:
             shape, rows = SHAPES[name], table(0, SHAPES[name].nodes + 1)
             corners = list(_corners(name, shape, orderings.get(name)))
-            elements.add(Block(shape.dim, rows[:, corners] - 1), tags={"": rows[:, -1]})
-            if shape.nodes > shape.corners and len(rows):
-                elements.warn(HIGHER_ORDER)
+            elements.add(block := Block(shape.dim, rows[:, corners] - 1), tags={"": rows[:, -1]})
+            if shape.nodes > shape.corners:
+                others = None if name in orderings else rows[:, shape.corners : -1] - 1
+                elements.add_middles(block, others)
         elif re.search("polygon|polyhedra", name):
             raise InputError(f"its {name} cannot be read. Save the mesh with simplices")
         elif name.startswith("periodic"):

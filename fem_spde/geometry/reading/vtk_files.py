@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import InputError, blaming
 from .child_process import Server
-from .elements import HIGHER_ORDER, Block, Elements, joined, rows_by_value
+from .elements import Block, Elements, joined, rows_by_value
 from .text import decoded
 
 # VTK's cell types by their dimension and their number of corners, which are their first nodes.
@@ -27,7 +27,7 @@ _TYPES = {
     (3, 8): (11, 12, 25, 29, 33, 72, 79),
 }
 _SHAPES = {kind: shape for shape, kinds in _TYPES.items() for kind in kinds}
-_EMPTY, _POLYGON, _FIRST_OF_HIGHER_ORDER = 0, 7, 21
+_EMPTY, _POLYGON, _FIRST_OF_HIGHER_ORDER, _FIRST_BEZIER = 0, 7, 21, 75
 # Pixels and voxels number their corners row by row, and wedges go round the other way than gmsh's.
 _ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3, 5, 4]}
 _MOST_RUNS = 1000  # of cells of one type. With more, the cells are sorted by type, which is faster
@@ -182,5 +182,7 @@ def _elements(
         block = Block(dim, nodes[offsets[cells, None] + _ORDERS.get(kind, list(range(count)))])
         elements.add(block, {name: values[cells] for name, values in tags.items()})
         if is_higher.any():
-            elements.warn(HIGHER_ORDER)
+            others = nodes[offsets[cells, None] + np.arange(count, sizes[cells].min())]
+            is_plain = kind < _FIRST_BEZIER and not np.ptp(sizes[cells])
+            elements.add_middles(block, others if is_plain else None)
     return elements

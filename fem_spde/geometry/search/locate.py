@@ -1,4 +1,4 @@
-"""Finding points in a mesh, and evaluating P1 functions there."""
+"""Finding points in a mesh, and evaluating its functions there."""
 
 from weakref import WeakKeyDictionary
 
@@ -9,13 +9,17 @@ from scipy.spatial import KDTree
 
 from ...errors import InputError
 from ...linalg.sparse import csr
+from ..element import Curved, Element
 from ..mesh import Mesh
 from ..simplices import Simplices, coordinates
+from .curved import CurvedFinder
 from .finder import CellFinder
 from .nearby import clamped_weights, find_cells
 
 _finders: WeakKeyDictionary[Mesh, CellFinder] = WeakKeyDictionary()
+_curved_finders: WeakKeyDictionary[Mesh, CurvedFinder] = WeakKeyDictionary()
 _ROUNDED_WEIGHT = 1e-12
+_MANY_POINTS = 1000  # for which walking is faster than the search by boxes
 
 
 def finder_of(mesh: Mesh) -> CellFinder:
@@ -23,6 +27,13 @@ def finder_of(mesh: Mesh) -> CellFinder:
     if mesh not in _finders:
         _finders[mesh] = CellFinder(mesh.points, mesh.cells)
     return _finders[mesh]
+
+
+def curved_finder_of(mesh: Mesh) -> CurvedFinder | None:
+    """The finder for a mesh whose element bends its cells, or None if they are straight."""
+    if mesh not in _curved_finders and isinstance(element := mesh._element, Curved):
+        _curved_finders[mesh] = CurvedFinder(finder_of(mesh), element, mesh.cells)
+    return _curved_finders.get(mesh)
 
 
 def contains(mesh: Mesh, points: ArrayLike) -> np.ndarray:
@@ -42,23 +53,37 @@ def covers(mesh: Mesh, points: ArrayLike, spacing: float = 0.0) -> np.ndarray:
     return inside
 
 
-def interpolation_matrix(mesh: Mesh, points: ArrayLike) -> sp.csr_array:
-    """The matrix that takes a P1 function's values at the vertices to its values at ``points``.
-
-    A point outside the mesh takes the value at a nearby point of the mesh's boundary.
-    """
-    points = _as_points(mesh, points)
+def _located(mesh: Mesh, points: np.ndarray, bent: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's cell and its barycentric coordinates. A point outside is moved onto the mesh."""
     simplices = Simplices(mesh.points[mesh.cells])
-    cells = find_cells(simplices, points)
-    if (outside := cells < 0).any():
+    if bent and len(points) and (finder := curved_finder_of(mesh)):
+        cells, points = finder(points.T)[0], finder.straightened(points.T).T
+    elif mesh._degree > 1 and len(points) > _MANY_POINTS:
+        cells = finder_of(mesh)(points.T)[0]
+    elif (outside := (cells := find_cells(simplices, points)) < 0).any():
         cells[outside] = _cell_at_nearest_vertex(mesh, simplices, points[outside])
-    weights = clamped_weights(simplices, cells, points)
-    rows = np.arange(len(points)).repeat(mesh.dim + 1)
-    matrix = csr(
-        (weights.ravel(), (rows, mesh.cells[cells].ravel())), (len(points), len(mesh.points))
-    )
+    return cells, clamped_weights(simplices, cells, points)
+
+
+def _on_element(
+    element: Element, mesh: Mesh, cells: np.ndarray, weights: np.ndarray
+) -> sp.csr_array:
+    """The matrix from the values at an element's nodes to those at some located points."""
+    nodes = element.nodes(mesh.cells[cells])
+    places = np.arange(len(cells)).repeat(nodes.shape[1]), nodes.ravel()
+    matrix = csr((element.shapes(weights).ravel(), places), (len(cells), element.size))
     matrix.eliminate_zeros()
     return matrix
+
+
+def interpolation_matrix(mesh: Mesh, points: ArrayLike, is_linear: bool = False) -> sp.csr_array:
+    """The matrix that takes a function's values at the mesh's nodes to its values at ``points``.
+
+    A point outside the mesh takes the value at a nearby point of the mesh's boundary. If the
+    function ``is_linear``, it is so on the straight cells, whatever the mesh's degree.
+    """
+    element = Element(mesh.points) if is_linear else mesh._element
+    return _on_element(element, mesh, *_located(mesh, _as_points(mesh, points), not is_linear))
 
 
 def sensor_matrix(mesh: Mesh, points: np.ndarray, name: str) -> sp.csr_array:
@@ -79,7 +104,8 @@ def sensor_matrix(mesh: Mesh, points: np.ndarray, name: str) -> sp.csr_array:
         )
     matrix = interpolation_matrix(mesh, points[:, : mesh.dim])
     if mesh._joints is not None:
-        is_seen = csr(abs(matrix) > _ROUNDED_WEIGHT).astype(int)
+        linear = _on_element(Element(mesh.points), mesh, *_located(mesh, points[:, : mesh.dim]))
+        is_seen = csr(abs(linear) > _ROUNDED_WEIGHT).astype(int)
         is_on_joint = (is_seen @ ~mesh._is_on_joint == 0) & (np.diff(is_seen.indptr) <= mesh.dim)
         if is_on_joint.any():
             raise InputError(

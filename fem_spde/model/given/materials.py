@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError, warn
 from ...geometry.groups import among, groups_named, listed, members, shared_number
 from ...geometry.mesh import Mesh
-from ...geometry.search.locate import finder_of
+from ...geometry.search.locate import curved_finder_of, finder_of
 
 _memberships: WeakKeyDictionary[Mesh, dict[str | int, np.ndarray]] = WeakKeyDictionary()
 
@@ -71,7 +71,7 @@ class Materials:
         mesh: Mesh,
         are_constant: bool,
     ) -> None:
-        self._parts, self._finder = list(parts.values()), finder_of(mesh)
+        self._parts, self._finder = list(parts.values()), curved_finder_of(mesh) or finder_of(mesh)
         self._owner, self._dim = _owners(name, list(parts), mesh), mesh.dim
         self._are_constant = are_constant
 

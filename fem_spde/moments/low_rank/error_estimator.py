@@ -129,7 +129,8 @@ class ErrorEstimator:
 
     @cached_property
     def _probes(self) -> np.ndarray:
-        return white_loads(self._scheme.operators.M, self._partition, _PROBES, probe_stream(8))
+        operators = self._scheme.operators
+        return white_loads(operators.M, operators.lumped, self._partition, _PROBES, probe_stream(8))
 
     def _sensitivity(self, source: Source) -> np.ndarray:
         """At each point, how many times more than usual an input's load there affects the end."""

@@ -117,7 +117,7 @@ def _on_surface(mesh: Mesh, view: View, labels: Labels) -> Callable:
     from matplotlib import cm, colors
 
     outline = mesh._outline
-    pieces = Pieces.whole(mesh.points, outline.facets)
+    pieces = Pieces.whole(mesh._element, outline.facets)
     while len(pieces) < _SURFACE_FACETS:
         pieces = pieces.split()
     weights, vertices = pieces.corners.mean(axis=1), outline.facets[pieces.owner]

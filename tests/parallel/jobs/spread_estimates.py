@@ -15,6 +15,7 @@ from fem_spde import discretisation
 warnings.simplefilter("ignore", fs.AccuracyWarning)
 FUNCTIONALS = [
     fs.Maximum(),
+    fs.Minimum(lambda x: abs(x[0] - 0.4) < 0.17),
     fs.SquaredNorm(),
     fs.Integral(np.cos),
     fs.ExceedanceArea(lambda x: 0.2 + 0.1 * x[0]),
@@ -26,7 +27,7 @@ for number, name in enumerate(sys.argv[1:]):
     case = CASES[name]
     problem, levels = case.problem, case.levels()[:2]
     # Every other case has a coarse level that is not spread.
-    discretisation.DISTRIBUTED_FROM = len(levels[number % 2].mesh.points)
+    discretisation.DISTRIBUTED_FROM = len(levels[number % 2].mesh.points) * (1 + case.degree) // 2
     how = {"solver": case.solver, "tol": 1e-3, "method": "low-rank"}
     sensor = fs.PointValue([0.43] * levels[0].mesh.dim)
     if case.is_adaptive:  # which tries the perturbations

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ....errors import InputError
-from ..elements import HIGHER_ORDER
 from ..text import numbers, whole
 from .deck import Card
 from .element_types import ElementType, element_type
@@ -67,6 +66,8 @@ class Model:
         self.nodes: dict[Key, tuple[float, ...]] = {}
         self.elements: dict[Key, Element | None] = {}
         self.warnings: dict[object, str] = {}  # by their kind
+        #: For each card of elements of a higher order, their type and all nodes of each.
+        self.of_higher_order: list[tuple[ElementType, list[list[Key]]]] = []
 
     def warn(self, message: str, kind: object = None) -> None:
         """Note a warning for the user, unless there is one of this ``kind`` or wording."""
@@ -108,7 +109,8 @@ class Model:
         elements = [Element(kind, tuple((instance, node) for node in row)) for row in corners]
         self._define(self.elements, keys, elements, "element")
         if kind.nodes > len(kind.corners):
-            self.warn(HIGHER_ORDER)
+            nodes = [[(instance, node) for node in row] for row in rows[:, 1:].tolist()]
+            self.of_higher_order.append((kind, nodes))
         if "AX" in kind.name:
             self.warn(_AXISYMMETRIC)
         return keys

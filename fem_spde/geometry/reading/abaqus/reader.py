@@ -216,6 +216,10 @@ def read_abaqus(path: Path) -> Elements:
     elements = Elements(
         points, blocks(sets.shapes(model.elements)), warnings=[*model.warnings.values()]
     )
+    for shape, rows in model.of_higher_order:
+        nodes = np.reshape([index.get(key, -1) for row in rows for key in row], (-1, shape.nodes))
+        corners = nodes[:, shape.corners]
+        elements.add_middles(Block(shape.dim, corners), nodes[:, corners.shape[1] :])
     instances_with = Counter(
         name for _, name in {each[1:] for each in names if each.kind != "MATERIAL"}
     )

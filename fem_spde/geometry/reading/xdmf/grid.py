@@ -56,11 +56,14 @@ _MIXED = {
 
 
 class Cells(NamedTuple):
-    """The cells of one shape in a grid, and their positions among all its cells."""
+    """The cells of one shape in a grid, and their positions among all its cells.
+
+    Cells of a higher order have ``others``, the nodes that follow their corners.
+    """
 
     block: Block
     positions: np.ndarray
-    is_of_higher_order: bool
+    others: np.ndarray | None = None
 
 
 def _in_rows(values: np.ndarray, width: int, what: str) -> np.ndarray:
@@ -131,18 +134,16 @@ def _cells(shape: str, nodes: np.ndarray, positions: np.ndarray) -> Cells:
                 f"its polygons with {nodes.shape[1]} corners cannot be read. Save them in one of "
                 "VTK's formats, or as triangles"
             )
-        return Cells(Block(2, nodes), positions, is_of_higher_order=False)
+        return Cells(Block(2, nodes), positions)
     dim, corners = _SHAPES[shape]
     if shape.startswith("poly"):  # several points, or a chain of segments
         windows = np.lib.stride_tricks.sliding_window_view(nodes, corners, axis=1)
         return Cells(
             Block(dim, windows.reshape(-1, corners)),
             positions.repeat(windows.shape[1]),
-            is_of_higher_order=False,
         )
-    return Cells(
-        Block(dim, nodes[:, :corners]), positions, is_of_higher_order=nodes.shape[1] > corners
-    )
+    others = nodes[:, corners:] if nodes.shape[1] > corners else None
+    return Cells(Block(dim, nodes[:, :corners]), positions, others)
 
 
 def _mixed_cells(stream: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]:

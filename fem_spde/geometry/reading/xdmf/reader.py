@@ -84,10 +84,10 @@ class _Reader:
         has_tags = "Topology" in has_own or any(_states_type(a) for a in grid.iterfind("Attribute"))
         tags = list(tags_of(documents, grid, count, is_for_tags)) if has_tags else []
         elements = Elements(points, blocks=[])
-        for block, positions, is_of_higher_order in parts:
+        for block, positions, others in parts:
             elements.add(block, {tag: values[positions] for tag, values in tags})
-            if is_of_higher_order:
-                elements.warn(HIGHER_ORDER)
+            if others is not None:
+                elements.add_middles(block, others)
         for attribute in documents.children(grid, "Attribute"):
             if setting(attribute, "Center") in ("face", "edge"):
                 self.warnings.append(

@@ -1,13 +1,13 @@
-"""The operators of continuous, piecewise linear elements, with an unknown at each free vertex.
+"""The operators of continuous Lagrange elements, with an unknown at each free node.
 
-With the hat functions Φ_i, and the equation's letters as in ``SPDE``:
+With the shape functions Φ_i, and the equation's letters as in ``SPDE``:
 
     M[i, k] = ∫ m Φ_k Φ_i
     A[i, k] = ∫ a ∇Φ_k·∇Φ_i, plus the Robin terms and any stabilisation
     B[i, k] = ∫ (b·∇Φ_k + c Φ_k) Φ_i, plus what a Robin coefficient is below its largest value
 
-Each is assembled on all vertices and then restricted to the unknowns. Its columns for the fixed
-vertices turn the Dirichlet values into loads.
+Each is assembled on all nodes and then restricted to the unknowns. Its columns for the fixed
+nodes turn the Dirichlet values into loads.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,7 +39,7 @@ from .fluxes import SolverFor, WallFlow
 from .material import Diffusion, Positive
 from .operators import DRIFT, SCALE, SOURCE, WALLS, Operators, T
 from .pieces import Pieces
-from .quadrature import reference_rule
+from .quadrature import Entries, reference_rule
 from .rough import Roughness
 from .sampled import Field, Sampled
 from .space import Space
@@ -60,22 +60,40 @@ Walls = Sequence[tuple[Condition, Pieces]]
 # Without steps, a datum is scanned in space at so many evenly spaced times, and in the middle of so
 # many intervals of its course.
 _EVEN_TIMES, _INTERVAL_TIMES = 32, 200
+# Measured: degree 2 takes about so many times the memory and the time on the same cells.
+_QUADRATIC_FACTOR = 2.5
 _MOST_CELLS = 0.9  # cells that are crossed over twice as fast as this share of them count as few
+
+
+def _cell_equivalents(mesh: Mesh) -> float:
+    """The number of linear cells that take as much work as a mesh's own."""
+    return len(mesh.cells) * _QUADRATIC_FACTOR ** (mesh._degree - 1)
+
+
+def _with_entries(matrix: sp.csr_array, further: Sequence[Entries]) -> sp.csr_array:
+    """A matrix plus further entries. Unlike a sum of matrices, it keeps those that are zero."""
+    if not further:
+        return matrix
+    own = matrix.tocoo()
+    values, *places = map(np.concatenate, zip((own.data, own.row, own.col), *further, strict=True))
+    return csr((values, places), matrix.shape)
 
 
 def assembly_bytes(mesh: Mesh, ranks: int) -> float:
     """About the bytes on each rank to assemble on a mesh that is distributed over ``ranks``."""
     per_point = len(reference_rule(mesh.dim)[1]) * _BYTES_PER_QUADRATURE_POINT
-    return len(mesh.cells) * (per_point / ranks + _BYTES_PER_CELL)
+    return _cell_equivalents(mesh) * (per_point / ranks + _BYTES_PER_CELL)
 
 
 def assembly_seconds(mesh: Mesh) -> float:
     """About the time to assemble on a mesh on one rank, for data that is smooth and steady."""
-    return len(mesh.cells) * len(reference_rule(mesh.dim)[1]) * _SECONDS_PER_QUADRATURE_POINT
+    return (
+        _cell_equivalents(mesh) * len(reference_rule(mesh.dim)[1]) * _SECONDS_PER_QUADRATURE_POINT
+    )
 
 
-class P1Operators(Operators):
-    """The matrices and loads of a problem for linear elements on a mesh.
+class GalerkinOperators(Operators):
+    """The matrices and loads of a problem on a mesh.
 
     Args:
         times: Gives the times at which the scheme takes the data.
@@ -93,7 +111,7 @@ class P1Operators(Operators):
         m, a, b, c, d, x0: Functions of the time that give each coefficient at ``x``. A rough
             coefficient's values are adjusted, so that the standard rule integrates it right.
         capacity: m as a number, or as positive values at the points.
-        mass, stiffness: M and A on all vertices.
+        mass, stiffness: M and A on all nodes.
         stabilising: The part of ``stiffness`` that is there for a strong flow, if any.
     """
 
@@ -130,7 +148,7 @@ class P1Operators(Operators):
 
         self._sample_data()
         self._classify()
-        self.mass = self.forms.mass if self._has_unit_capacity else self.forms.reaction(self.m())
+        self.mass = self.forms.mass if self._has_unit_capacity else self._weighted_mass()
         self._stabilisation = self._stabilisation_if_needed(cuts_outflow_off) if stabilise else None
         self._assemble()
 
@@ -175,6 +193,10 @@ class P1Operators(Operators):
         self.reaction = c.value / least if is_multiple_of_mass else None
         self.is_uniform = is_multiple_of_mass and given.a.is_constant and least == greatest
 
+    def _weighted_mass(self) -> sp.csr_array:
+        m, of_cut_cells = self.m.for_matrix()
+        return _with_entries(self.forms.reaction(m), of_cut_cells)
+
     def _stabilisation_if_needed(self, cuts_outflow_off: bool) -> Stabilisation | None:
         """The stabilisation if some cell has a Péclet number above 1. Sets the flow's rates."""
         flows = [partial(self.b, t) for t in evenly_spaced(self.b.times, _EVEN_TIMES).tolist()]
@@ -187,7 +209,7 @@ class P1Operators(Operators):
         found = Stabilisation(self.space, flows, self.a.along, cuts_outflow_off)
         if not comm.max(found.is_swift.any()):
             return None
-        rates = self.forms.on_all_cells(found.crossings) / self.m.means()
+        rates = self.space.degree * self.forms.on_all_cells(found.crossings) / self.m.means()
         of_most = np.quantile(rates[self.forms.on_all_cells(1.0 * found.is_swift) > 0], _MOST_CELLS)
         self.crossing_rate = float(rates.max())
         self.wave_rate = min(self.crossing_rate, 2 * float(of_most))
@@ -216,7 +238,7 @@ class P1Operators(Operators):
 
     def _as_pieces(self, parts: Sequence[tuple[Condition, np.ndarray]]) -> Walls:
         """Conditions with their simplices, each of which becomes one piece."""
-        return [(on, Pieces.whole(self.mesh.points, simplices)) for on, simplices in parts]
+        return [(on, Pieces.whole(self.mesh._element, simplices)) for on, simplices in parts]
 
     def boundary_on(self, walls: Walls, has_pins: bool = True) -> BoundaryTerms:
         """The terms of the conditions on some ``walls``, and of the Dirichlet values inside.
@@ -267,7 +289,7 @@ class P1Operators(Operators):
         return [f.rough for f in data if f.rough is not None]
 
     def on_unknowns(self, loads: np.ndarray) -> np.ndarray:
-        """The loads of all unknowns, from those of all vertices."""
+        """The loads of all unknowns, from those of all nodes."""
         return self.rows.complete(self.unknowns.loads(loads))
 
     def diffusivity(self) -> float:
@@ -280,17 +302,15 @@ class P1Operators(Operators):
         return cast(T, self._latest[name][1])
 
     def _assembled_drift(self, t: float) -> sp.csr_array:
-        inside = self.forms.advection_reaction(self.b(t), self.c(t))
-        if not self.boundary.has_changing_matrix:
-            return inside
-        # A sum of matrices would drop its zeros, and the entries must be the same at all times.
-        entries = inside.tocoo()
-        parts = (entries.data, entries.row, entries.col), *self.boundary.below_largest(t)
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return csr((values, (rows, columns)), inside.shape)
+        """The matrix B on all nodes, which has the same stored entries at all times."""
+        (b, of_b), (c, of_c) = (
+            f.for_matrix(t) if isinstance(f, Sampled) else (f(t), []) for f in (self.b, self.c)
+        )
+        further = [*of_b, *of_c, *self.boundary.below_largest(t)]
+        return _with_entries(self.forms.advection_reaction(b, c), further)
 
     def drift_on_nodes(self, t: float) -> sp.csr_array:
-        """The matrix B on all vertices."""
+        """The matrix B on all nodes."""
         if self.reaction is not None:
             return self.reaction * self.mass
         return self._kept("drift", 0.0 if self.is_autonomous else t, self._assembled_drift)
@@ -304,7 +324,7 @@ class P1Operators(Operators):
         return self._flows[selection]
 
     def _on_wall_values(self, matrix: Callable[[], sp.csr_array], t: float) -> np.ndarray:
-        """A matrix on all vertices times the Dirichlet values, as loads of the unknowns.
+        """A matrix on all nodes times the Dirichlet values, as loads of the unknowns.
 
         The matrix is not built if those values are zero.
         """
@@ -328,10 +348,11 @@ class P1Operators(Operators):
         return self.forms.comm.max(rates.max())
 
     def _initial_heat(self) -> np.ndarray:
-        """The product m X(0) at the points, which has a rule of its own if both are rough."""
-        if self.m.rough is None or self.x0.rough is None:
-            return self.m() * self.x0()
+        """The product m X(0) at the points, with a rule of its own if m's does not serve."""
         m, x0 = self.coefficients.m, self.coefficients.x0
+        is_shaped = self.space.degree > 1 and not x0.is_constant  # the product's degree is too high
+        if self.m.rough is None or not (self.x0.rough or is_shaped):
+            return self.m() * self.x0()
         heat = Coefficient(x0.name, lambda x: m(x) * x0(x)).on(self.mesh)
         return Sampled(heat, self.forms, effort=self.effort)()
 
@@ -346,7 +367,7 @@ class P1Operators(Operators):
         self._settled_load = self.rows.complete(self.M @ x)
 
     def source_on_nodes(self, t: float) -> np.ndarray:
-        """The loads of the source d on all vertices."""
+        """The loads of the source d on all nodes."""
         when = t if self.coefficients.d.depends_on_time else 0.0
         return self._kept("source", when, lambda t: self.forms.load(self.d(t)))
 
