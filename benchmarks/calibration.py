@@ -38,9 +38,10 @@ def arguments():
     add("--plain-units", action="store_true", help="do not rescale the problems")
     add("--no-steps", action="store_true", help="pose those on a hierarchy without time steps")
     add("--adaptive", action="store_true", help="the same, on an adaptive hierarchy")
+    add("--degree", type=int, choices=(1, 2), default=1, help="2 also poses them without steps")
     add("--verbose", action="store_true", help="print a line for the right problems too")
     args = parser.parse_args()
-    args.no_steps |= args.adaptive
+    args.no_steps |= args.adaptive or args.degree == 2
     if args.name:
         family, _, seed = args.name.rpartition("-")
         if family not in FAMILIES or not seed.isdigit():
@@ -65,7 +66,7 @@ def run(name, args):
     """A crash is infinitely wrong, and does not end the run."""
     try:
         with threadpool_limits(1):
-            return judge(name, not args.plain_units, not args.no_steps, args.adaptive)
+            return judge(name, not args.plain_units, not args.no_steps, args.adaptive, args.degree)
     except Exception:
         traceback.print_exc()
         return Outcome(name, math.inf, "", 0, 0.0, "")
@@ -129,7 +130,11 @@ def main():
         return int(outcome.verdict == "wrong")
 
     outcomes = []
-    names = [name for name in chosen_names(args) if not args.no_steps or is_on_hierarchy(name)]
+    names = [
+        name
+        for name in chosen_names(args)
+        if not args.no_steps or is_on_hierarchy(name, args.degree)
+    ]
     for outcome in run_all(names, args):
         outcomes.append(outcome)
         if args.verbose or outcome.verdict != "right":

@@ -64,9 +64,9 @@ class Case:
 class Draw:
     """The random choices of one case."""
 
-    def __init__(self, rng, units, has_steps=True, adaptive=False):
+    def __init__(self, rng, units, has_steps=True, adaptive=False, degree=1):
         self._rng, self._units, self.dim = rng, units, units.dim
-        self.has_steps, self.adaptive = has_steps, adaptive
+        self.has_steps, self.adaptive, self.degree = has_steps, adaptive, degree
 
     def uniform(self, low, high, size=None):
         return self._rng.uniform(low, high, size)
@@ -120,11 +120,13 @@ class Draw:
             options = options | ({"method": "auto"} if options.get("method") == "recursion" else {})
         is_stepped = most_steps < math.inf
         h0 = h0 or (1 / 4 if self.dim < 3 else 1 / 2 if is_stepped else 1 / 3)
-        levels = fs.Hierarchy(domain or u.box(sides), h0 * u.length, steps0, adaptive=self.adaptive)
+        how = {"adaptive": self.adaptive, "degree": self.degree if steps0 is None else 1}
+        levels = fs.Hierarchy(domain or u.box(sides), h0 * u.length, steps0, **how)
         sides = np.ones(self.dim) if sides is None else np.array(sides)
 
         def is_affordable(index):
-            vertices, steps = np.prod(np.ceil(sides / h0 * 2**index) + 1), (steps0 or 1) * 4**index
+            vertices = np.prod(levels.degree * np.ceil(sides / h0 * 2**index) + 1)
+            steps = (steps0 or 1) * 4**index
             fits = vertices <= _MOST_VERTICES[self.dim] and steps <= most_steps
             return fits and (not is_stepped or vertices * steps <= _MOST_WORK[self.dim])
 
@@ -155,9 +157,10 @@ def family(kind, dims):
     return register
 
 
-def is_on_hierarchy(name):
-    """Whether the case has a hierarchy whose steps can be left out."""
-    return getattr(draw_case(name, has_steps=False)[0].levels, "steps0", 0) is None
+def is_on_hierarchy(name, degree=1):
+    """Whether the case has a hierarchy whose steps can be left out, and which takes a degree."""
+    levels = draw_case(name, has_steps=False, degree=degree)[0].levels
+    return getattr(levels, "steps0", 0) is None and levels.degree == degree
 
 
 def parse(name):
@@ -166,13 +169,13 @@ def parse(name):
     return FAMILIES[family_name], int(seed)
 
 
-def draw_case(name, rescaled=True, has_steps=True, adaptive=False):
+def draw_case(name, rescaled=True, has_steps=True, adaptive=False, degree=1):
     """The case of this name, and its units: random powers of ten, or else all 1."""
     family, seed = parse(name)
     rng = np.random.default_rng(zlib.crc32(name.encode()))
     factors = 10.0 ** rng.integers([-6, -6, -9, -9], [4, 7, 6, 9], endpoint=True)
     units = Units(family.dims[seed % len(family.dims)], *(factors.tolist() if rescaled else ()))
-    return family.build(Draw(rng, units, has_steps, adaptive), units), units
+    return family.build(Draw(rng, units, has_steps, adaptive, degree), units), units
 
 
 @dataclass(frozen=True)
@@ -207,9 +210,9 @@ def _within_limits():
         fs.limits.memory, fs.limits.samples = before
 
 
-def judge(name, rescaled=True, has_steps=True, adaptive=False):
+def judge(name, rescaled=True, has_steps=True, adaptive=False, degree=1):
     """Run the case of this name, and hold its estimate against its answer."""
-    case, units = draw_case(name, rescaled, has_steps, adaptive)
+    case, units = draw_case(name, rescaled, has_steps, adaptive, degree)
     details = (
         f"{units.dim}D, {units}\n{case.options}\nanswer {case.answer:.6g}, rmse {case.rmse:.3g}"
     )

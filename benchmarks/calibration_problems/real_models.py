@@ -13,7 +13,7 @@ from .cases import REAL, family
 
 def _on_mesh(draw, problem, mesh, quantity, answer, rmse):
     options = draw.options(methods=("auto", "auto", "low-rank"))
-    levels = fs.Hierarchy(mesh, steps0=16 if draw.has_steps else None)
+    levels = fs.Hierarchy(mesh, steps0=16 if draw.has_steps else None, degree=draw.degree)
     most = {1: 6, 2: 5, 3: 4}[mesh.dim]
     return draw.case(problem, levels, quantity, answer, rmse, max_levels=most, **options)
 
@@ -121,7 +121,10 @@ def strong_flow(draw, u):
     )
     answer = (x / speed) ** 2 + x / speed
     quantity = u.function_of(u.point_value([x, 0.4][: u.dim]), np.square)
-    levels, options = fs.Hierarchy(u.box(), u.length / 6), draw.options(methods=("auto",))
+    levels, options = (
+        fs.Hierarchy(u.box(), u.length / 6, degree=draw.degree),
+        draw.options(methods=("auto",)),
+    )
     return draw.case(
         problem, levels, quantity, answer, 2 * draw.share() * answer, max_levels=6, **options
     )
