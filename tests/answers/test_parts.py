@@ -49,14 +49,13 @@ def of_slope(functional, mesh):
         (fs.Form(lambda u, ds: (u - 1) * ds(["east", 2]) + 3 * ds("floor")), 4.0),
         (fs.Form(lambda u, mesh: u * ufl.ds(mesh.group("east").number)), 2.0),
     ],
-    ids=repr,
 )  # fmt: skip
 def test_groups_and_walls_are_taken_exactly(functional, value):
     assert of_slope(functional, labelled()) == pytest.approx(value)
 
 
 @pytest.mark.parametrize("h", [1, 1 / 3, 1 / 12])
-@pytest.mark.parametrize("domain", [ROD, SQUARE, CUBE], ids=str)
+@pytest.mark.parametrize("domain", [ROD, SQUARE, CUBE])
 def test_a_predicate_may_cut_through_cells_or_lie_inside_one(domain, h):
     mesh = domain.mesh(h)
     dim, slope = mesh.dim, np.array([1, 2, 3][: mesh.dim])
@@ -99,7 +98,7 @@ def test_a_part_of_a_solid_of_revolution_has_the_solids_measure():
     assert of_slope(fs.Integral(np.ones_like, "left"), mesh) == pytest.approx(np.pi / 4)
 
 
-@pytest.mark.parametrize("where", ["left", "east", lambda x: x[0] + x[1] ** 2 < 0.6], ids=repr)
+@pytest.mark.parametrize("where", ["left", "east", lambda x: x[0] + x[1] ** 2 < 0.6])
 def test_expectations_without_sampling_agree_with_samples(where):
     problem, mesh = replace(NOISY, boundary=[fs.Robin(1.0)]), labelled()
     kinds = [fs.SquaredNorm(where), fs.Integral(np.sin, where), fs.ExceedanceArea(0.8, where)]
