@@ -12,7 +12,7 @@ nodes turn the Dirichlet values into loads.
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import partial
+from functools import cached_property, partial
 from typing import Self, cast
 
 import numpy as np
@@ -291,6 +291,11 @@ class GalerkinOperators(Operators):
     def on_unknowns(self, loads: np.ndarray) -> np.ndarray:
         """The loads of all unknowns, from those of all nodes."""
         return self.rows.complete(self.unknowns.loads(loads))
+
+    @cached_property
+    def lumped(self) -> np.ndarray:
+        """For degree 2 it is the diagonal of M, whose row sums can be zero or less."""
+        return super().lumped if self.space.degree == 1 else self.diagonal(self.M)
 
     def diffusivity(self) -> float:
         return float(np.exp(np.log(self.a.means() / self.m.means()).mean()))

@@ -102,9 +102,7 @@ class Operators(ABC):
 
     @cached_property
     def lumped(self) -> np.ndarray:
-        """A positive diagonal that is close to M. The row sums of degree 2 can be zero or less."""
-        if self.space.degree > 1:
-            return self.diagonal(self.M)
+        """A positive diagonal that is close to M, by default its row sums."""
         return self.rows.complete(self.M @ np.ones(self.size))
 
     def once(self, comm: Communicator, task: Callable[[], T]) -> T:
