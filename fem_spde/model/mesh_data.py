@@ -83,7 +83,10 @@ class MeshData:
 
     def _placing_on(self, mesh: Mesh) -> Callable[[np.ndarray], np.ndarray]:
         """The map from a level's points to the data's. Data bends with the mesh that it is on."""
-        finder = curved_finder_of(mesh) if self.mesh._origin.curves is mesh._origin.curves else None
+        own, theirs = self.mesh._origin.curves, mesh._origin.curves
+        # A level's mesh may be a copy that rank 0 has sent, so the curves are compared by value.
+        is_alike = own and theirs and np.array_equal(own.offsets, theirs.offsets)
+        finder = curved_finder_of(mesh) if is_alike else None
         return (lambda x: finder.straightened(x[: self.mesh.dim])) if finder else np.asarray
 
     def _require_covers(self, name: str, mesh: Mesh) -> float:

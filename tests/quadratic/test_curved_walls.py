@@ -233,3 +233,11 @@ def test_a_straightened_mesh_of_a_script_is_warned_of_where_no_level_mends_it(tm
     (script := tmp_path / "pipe.geo").write_text(PIPE)
     with pytest.warns(fs.AccuracyWarning, match="on all finer levels too"):
         fs.Hierarchy(fs.Mesh.read(script, 0.04), degree=2)
+
+
+def test_data_on_the_cells_bends_with_them():
+    mesh = fs.Mesh.read(DISC, 0.4)
+    in_core = np.linalg.norm(mesh.points[mesh.cells].mean(axis=1), axis=1) < 0.48
+    level = fs.Hierarchy(pickle.loads(pickle.dumps(mesh)), degree=2)[1]
+    problem = fs.SPDE(source=fs.MeshData(mesh, 4.0 * in_core), end_time=math.inf)
+    assert fs.solve(problem, level).expectation(fs.Flux()) == pytest.approx(-PI, rel=1e-3)
