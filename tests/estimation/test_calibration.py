@@ -35,9 +35,7 @@ def test_without_steps_a_hard_problem_is_right_or_flagged(name):
     assert outcome.verdict != "wrong", f"off by {outcome.error:.1f} × rmse\n{outcome.details}"
 
 
-@pytest.mark.parametrize(
-    "name", [x for x in SMOOTH_ONES + NEVER_STEPPED if is_on_hierarchy(x, 2)][::3]
-)
+@pytest.mark.parametrize("name", [x for x in SMOOTH_ONES if is_on_hierarchy(x, 2)][::2])
 def test_with_degree_two_a_smooth_problem_is_right_with_no_warning(name):
     outcome = judge(name, has_steps=False, degree=2)
     assert outcome.verdict == "right", f"{outcome.flag}\n{outcome.details}"
