@@ -143,11 +143,10 @@ class Forms:
 
     def _weighted(self, *values: np.ndarray | float) -> Sequence[np.ndarray | float]:
         """Some coefficients, in each of which a form is linear, times the integrals' weight."""
-        return (
-            [self.ring_lengths(self.quadrature.x) * f for f in values]
-            if self._is_revolved
-            else values
-        )
+        if not self._is_revolved:
+            return values
+        rings = self.ring_lengths(self.quadrature.x)
+        return [rings * f for f in values]
 
     def _matrix(self, integrand: Integrand, *values: np.ndarray | float) -> sp.csr_array:
         """The matrix of a bilinear form, renumbered from dolfinx's unknowns to the nodes."""
