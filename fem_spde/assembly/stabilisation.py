@@ -18,7 +18,7 @@ from scipy import special
 
 from ..geometry.element import edge_ends
 from ..geometry.groups import among
-from ..geometry.simplices import Simplices, facets_of, row_keys
+from ..geometry.simplices import Simplices, facets_of, matched, row_keys
 from ..linalg.sparse import csr, diagonal
 from .boundary import BoundaryTerms
 from .quadrature import reference_rule
@@ -94,9 +94,8 @@ class Stabilisation:
     def matrix(self, boundary: BoundaryTerms, stiffness: sp.csr_array) -> sp.csr_array:
         """The addition to the ``stiffness`` matrix of the diffusion, on all nodes."""
         facets = facets_of(self._cells)
-        order = np.argsort(keys := row_keys(facets), kind="stable")
-        shared = np.flatnonzero(np.diff(keys[order]) == 0)
-        pairs, outer = order[[shared, shared + 1]], np.delete(order, np.append(shared, shared + 1))
+        pairs = matched(row_keys(facets))
+        outer = np.delete(np.arange(len(facets)), pairs.ravel())
         outer = outer[among(facets[outer], self._mesh.boundary_facets)]  # and not the patch's rim
         heights = 1 / np.linalg.norm(self._simplices.gradients, axis=1)
         outflow = outer[(self._leaving * heights).ravel()[outer] > _OUTWARD]

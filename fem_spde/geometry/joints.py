@@ -14,15 +14,12 @@ from scipy.sparse.csgraph import connected_components
 from ..linalg.sparse import csr
 from .groups import Group, among
 from .mesh import Joints, Mesh
-from .simplices import facets_of, positions_among, row_keys
+from .simplices import facets_of, matched, positions_among, row_keys
 
 
 def inner_sides(mesh: Mesh) -> np.ndarray:
     """The two sides of each inner facet, as rows of ``facets_of``, of shape (2, facets)."""
-    keys = row_keys(np.sort(facets_of(mesh.cells), axis=1))
-    order = np.argsort(keys, kind="stable")
-    shared = np.flatnonzero(np.diff(keys[order]) == 0)
-    return order[[shared, shared + 1]]
+    return matched(row_keys(np.sort(facets_of(mesh.cells), axis=1)))
 
 
 def _on_copies(group: Group, cells: np.ndarray, originals: np.ndarray) -> Group:
