@@ -3,19 +3,22 @@
 On a simplex such a function is λᵀ B λ, so it stays below the largest entry of B. The diagonal of B
 has the values at the corners, and an edge's entry is twice its middle value less the mean of its
 ends. Only the few simplices with an edge's entry above the best value so far need a closer look.
-There, the maximum is a stationary point of one of the faces.
+There, the maximum is a stationary point of one of the faces, which ``peaks.c`` finds.
 """
 
-from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 
-from ..geometry.element import bernstein_forms, edge_ends, shapes
+from ..geometry.element import edge_ends, shapes
+from ..jit import Kernel, agrees
 from ..linalg.products import product
 from ..linalg.sparse import csr
-from ..model.diffusion import adjugate
 
 _DIMS = {1: 0, 3: 1, 6: 2, 10: 3}  # of a quadratic simplex, by the number of its nodes
+_DECLARATION = (
+    "void highest(ptrdiff_t functions, int corners, const double *local, double *points);"
+)
 
 
 class Peaks:
@@ -41,26 +44,16 @@ class Peaks:
         edge, column = np.divmod(
             np.flatnonzero(product(self._bounds, values) > floor), values.shape[1]
         )
-        above = csr((np.ones(len(edge)), (column, edge)), (values.shape[1], self._around.shape[0]))
-        column, simplex = (above @ self._around).nonzero()
-        return simplex, column
+        simplex, counts = self._around[edge].indices, np.diff(self._around.indptr)[edge]
+        pairs = np.unique(column.repeat(counts) * len(self.nodes) + simplex)
+        return pairs % len(self.nodes), pairs // len(self.nodes)
 
     def highest(self, local: np.ndarray) -> np.ndarray:
         """The shape functions at the highest point of each of some functions on one simplex.
 
         ``local`` has a row for each function, with its values at the nodes. So has the result.
         """
-        rises = (local - local[:, :1]).T
-        rises = rises / np.maximum(np.abs(rises).max(axis=0), np.finfo(float).tiny)
-        B, size = np.tensordot(bernstein_forms(self._dim), rises, axes=(0, 0)), self._dim + 1
-        best, point = rises[:size].max(axis=0), np.eye(size)[:, rises[:size].argmax(axis=0)]
-        for count in range(2, size + 1):
-            for face in map(list, combinations(range(size), count)):
-                value, weights = _stationary(B[np.ix_(face, face)])
-                better = np.flatnonzero((value > best) & (weights >= 0).all(axis=0))
-                best[better], point[:, better] = value[better], 0.0
-                point[np.ix_(face, better)] = weights[:, better]
-        return shapes(point.T, degree=2)
+        return shapes(_highest_points(local), degree=2)
 
     def raise_to_maxima(self, best: np.ndarray, values: np.ndarray) -> None:
         """Raise each column's ``best`` value, which no corner exceeds, to the column's maximum."""
@@ -69,17 +62,19 @@ class Peaks:
         np.maximum.at(best, column, np.einsum("nk,nk->n", self.highest(local), local))
 
 
-def _stationary(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The value of λᵀ B λ and the λ at which it is stationary, for B of shape (k, k, functions).
+def _highest_points(local: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of each function's highest point: (functions, corners)."""
+    points = np.empty((len(local), _DIMS[local.shape[1]] + 1))
+    values = _KERNEL.pointer(np.ascontiguousarray(local, float))
+    _KERNEL.lib.highest(*points.shape, values, _KERNEL.pointer(points))
+    return points
 
-    Both are NaN or infinite if there is no single such point.
-    """
-    slope = B[0, 1:] - B[0, 0]
-    hessian = B[1:, 1:] - slope - slope[:, None] - B[0, 0]
-    cofactors, determinant = (
-        adjugate(hessian) if len(slope) > 1 else (np.ones((1, 1, 1)), hessian[0, 0])
-    )
-    with np.errstate(all="ignore"):
-        x = -(cofactors * slope).sum(axis=1) / determinant
-        value = B[0, 0] + (x * (2 * slope + (hessian * x).sum(axis=1))).sum(axis=0)
-        return value, np.vstack([1 - x.sum(axis=0), x])
+
+def _kernel_is_right() -> bool:
+    """Whether the peak of −|λ − p|² is found at p, in a cell, on a face and on an edge."""
+    corners, peaks = np.eye(4), np.array([[1, 2, 3, 4], [5, 0, 3, 2], [0, 7, 0, 3]]) / 10
+    nodes = np.vstack([corners, corners[np.array(edge_ends(4))].mean(axis=0)])
+    return agrees(_highest_points(-((nodes - peaks[:, None]) ** 2).sum(axis=2)), peaks)
+
+
+_KERNEL = Kernel(Path(__file__).with_suffix(".c"), _DECLARATION, _kernel_is_right)
