@@ -69,5 +69,9 @@ class Recipe:
             del _kept[next(iter(_kept))]
         return assembler
 
+    def release(self) -> None:
+        """Give up any kept assembler."""
+        _kept.pop(self, None)
+
 
 _kept: WeakKeyDictionary[Recipe, Assembler] = WeakKeyDictionary()  # the last used comes last

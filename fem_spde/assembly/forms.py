@@ -20,6 +20,7 @@ from ..geometry.mesh import Mesh
 from ..geometry.search.locate import covers, interpolation_matrix
 from ..geometry.simplices import diameters, evenly_spaced
 from ..linalg.sparse import csr
+from ..machine import return_freed_memory
 from ..parallel.communicator import ALONE
 from .assembler import Expression, Integrand, Recipe
 from .pieces import Pieces
@@ -71,6 +72,11 @@ class Forms:
     def V(self) -> "fem.FunctionSpace":
         """dolfinx's function space. Whatever keeps it keeps some MPI communicators in use."""
         return self._recipe.assembler().V
+
+    def release(self) -> None:
+        """Free dolfinx's copy of the mesh and of the coefficients, until a form needs them."""
+        self._recipe.release()
+        return_freed_memory()
 
     @cached_property
     def quadrature(self) -> Quadrature:

@@ -174,10 +174,11 @@ class DistributedPartition(Partition):
     """
 
     is_distributed, allows_dense, saves_memory = True, False, True
-    most = 32
 
     def __init__(self, comm: Communicator, width: int) -> None:
         self._set_split(comm, np.cumsum([0, *comm.gather(width)]))
+        # Wide blocks are solved faster, but from 32 MB on their copies add much to the memory.
+        self.most = 32 if self.size < 2**17 * comm.size else 16
 
     def solve(self, solver: Map, block: np.ndarray) -> np.ndarray:
         return cast(_Solver, solver).on_own_rows(block.T).T

@@ -150,6 +150,8 @@ def solve(
     if partition.saves_memory:  # more modes are seldom needed
         scheme.release_damping()
     mean = means_at(scheme, comm, tol)[0]
+    if partition.saves_memory and scheme.operators.is_autonomous:  # all is assembled by now
+        scheme.operators.space.forms.release()
     if total_effect(expansions) == 0:
         return mean, Moments.none(scheme.operators.rows.width)
     if (moments := stationary.moments(scheme, partition, expansions, 0.9 * tol)) is None:

@@ -12,11 +12,11 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.linalg import blas
 
 from ...linalg.failures import RankTooHigh, Unresolved
 from ...linalg.partition import Map, Partition
 from ...linalg.principal import spectrum
+from ...linalg.stored_block import StoredBlock
 from ...model.covariance import Source, Timing
 from ...noise.inputs import Inputs
 from ...noise.noise import Forcing, ModeSource
@@ -31,6 +31,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.8
 # Errors fall faster than a power at first. So the predicted rank can end the method only from so
 # many modes on, and only if it is this many times more than is affordable.
 _TRUSTED_RANK, _GROSS_EXCESS = 200, 3
+# From this tolerance on, whitening amplifies the rounding of single precision to far less than it.
+_SINGLE_TOL = 1e-4
 
 
 class Expansion:
@@ -41,6 +43,7 @@ class Expansion:
         partition: How the modes' loads are split over the ranks.
         damping: Returns the solver of M + 2T A.
         strength: The factor T max g² for white noise, and 1 for the initial value.
+        is_single: Whether the modes of a kernel are kept in single precision.
 
     Attributes:
         effects: Each mode's effect on the solution, as an average over its stage if that is long.
@@ -49,12 +52,18 @@ class Expansion:
     """
 
     def __init__(
-        self, source: ModeSource, partition: Partition, damping: Callable[[], Map], strength: float
+        self,
+        source: ModeSource,
+        partition: Partition,
+        damping: Callable[[], Map],
+        strength: float,
+        is_single: bool = False,
     ) -> None:
+        self._is_single = is_single and not source.is_complete
         self._source, self._partition, self._damping = source, partition, damping
         self.strength, self.is_complete = strength, source.is_complete
         self.effects, self.error = np.empty(0), 0.0
-        self._stages = [partition.empty()]
+        self._stages = [StoredBlock(partition.empty())]
         self._history: list[tuple[int, float]] = []  # the rank and the error after each stage
         self._extend(FIRST_STAGE)
 
@@ -66,15 +75,13 @@ class Expansion:
         weights, first = self._source.whitened(combinations, transposed=True), 0
         block = np.zeros((weights.shape[1], self._partition.width))
         for stage in self._stages:
-            if stage.size and block.size:  # in place: a temporary costs as much as the product
-                part = weights[first : first + len(stage)]
-                block = blas.dgemm(1.0, stage, part, 1.0, block.T, trans_a=True, overwrite_c=True).T
+            stage.add_to(block, weights[first : first + len(stage)])
             first += len(stage)
         return block
 
     def inner(self, block: np.ndarray) -> np.ndarray:
         """The inner products of the modes' loads with a block, of shape (modes, vectors)."""
-        local = np.vstack([stage @ block.T for stage in self._stages])
+        local = np.vstack([stage.inner(block) for stage in self._stages])
         return self._source.whitened(self._partition.comm.sum(local))
 
     def _gram(self, loads: np.ndarray) -> np.ndarray:
@@ -85,7 +92,7 @@ class Expansion:
     def _extend(self, count: int) -> None:
         """Add a stage of about ``count`` modes, measure their effects, and update the ``error``."""
         source, old = self._source, len(self)
-        self._stages.append(source.extend(count))
+        self._stages.append(StoredBlock(source.extend(count), self._is_single))
         self.error, count = 0.0, len(self._stages[-1])
         if count:
             # Many modes of a like size are measured by a few combinations with random signs.
@@ -166,10 +173,12 @@ def expansions_of(
     scheme: Scheme, inputs: Inputs, partition: Partition, tol: float
 ) -> dict[Source, Expansion]:
     """A first few modes for each input."""
-    expansions = {}
+    expansions, is_single = {}, partition.saves_memory and tol >= _SINGLE_TOL
     for source, noise in inputs.items():
         modes = noise.modes(inputs.loads_of(source), partition.mine, tol, partition.comm)
-        expansions[source] = Expansion(modes, partition, scheme.damping, _strength(scheme, source))
+        expansions[source] = Expansion(
+            modes, partition, scheme.damping, _strength(scheme, source), is_single
+        )
     return expansions
 
 

@@ -206,6 +206,7 @@ class Stepped(Scheme):
             # Factorisations are much of a large level's memory, and the surrogate's serve too.
             spans, growth = {m: (m - 1) * self.dt for m in self._lengths[:-1]}, self.growth
             if len(spans) >= len(shifts):
+                self.long_step(self._lengths[-1])  # its workspace is free before the space grows
                 return [(1 / h - growth, Scaled(self.long_step(m), h)) for m, h in spans.items()]
         return [(s, self._solver(key)) for s, key in shifts]
 
