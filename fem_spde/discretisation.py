@@ -20,6 +20,7 @@ from .assembly.stabilisation import CRITICAL_PECLET
 from .errors import InputError, MeshTooCoarse, NoStationaryLaw
 from .geometry.levels import Level
 from .geometry.mesh import Mesh
+from .geometry.separators import is_slender
 from .geometry.twins import with_twins
 from .model.boundary import Periodic, Robin
 from .model.covariance import Timing
@@ -29,7 +30,7 @@ from .noise.inputs import Inputs
 from .parallel.communicator import Communicator
 from .parallel.progress import announced
 from .schemes.scheme import Scheme
-from .solvers.choice import SolverChoice
+from .solvers.choice import SolverChoice, Solvers
 
 #: The number of nodes from which a level is distributed. That decides the order of the unknowns,
 #: and so what a seed means.
@@ -117,6 +118,7 @@ class Discretiser:
         effort: float = 1.0,
         comm: Communicator | None = None,
         scanners: Communicator | None = None,
+        like: "Discretisation | None" = None,
     ) -> "Discretisation":
         """Assemble on a level, without the checks.
 
@@ -124,6 +126,7 @@ class Discretiser:
             effort: A factor on the work for rough data.
             comm: The ranks to distribute the level over, or None for each to hold it whole.
             scanners: The ranks that share the scans for rough data.
+            like: The same level for a problem with the same matrices, which are then shared.
         """
         level = self._on_own_mesh(level)
         operators = GalerkinOperators(
@@ -136,9 +139,12 @@ class Discretiser:
             cuts_outflow_off=self.cuts_outflow_off,
             comm=comm,
             scanners=scanners,
+            like=like.operators if like else None,
         )
         try:
-            return Discretisation(self, level, operators, Inputs(self.problem, operators, scanners))
+            inputs = Inputs(self.problem, operators, scanners)
+            solvers = like.scheme.solver_for if like else None
+            return Discretisation(self, level, operators, inputs, solvers)
         except NoStationaryLaw as error:
             _blame_unresolved_flow(operators, error)
             raise
@@ -199,14 +205,21 @@ class Discretisation:
     """
 
     def __init__(
-        self, maker: Discretiser, level: Level, operators: GalerkinOperators, inputs: Inputs
+        self,
+        maker: Discretiser,
+        level: Level,
+        operators: GalerkinOperators,
+        inputs: Inputs,
+        solvers: Solvers | None = None,
     ) -> None:
         self.maker, self.level, self.operators, self.inputs = maker, level, operators, inputs
         self.mesh, self.size, self.peclet = level.mesh, operators.size, 0.0
         linear = (level.mesh,) * (level.degree > 1)  # multigrid first lowers the degree
         grids = cache(partial(operators.unknowns.prolongations, linear + level._coarser))
         self.space, is_advective = operators.space, operators.crossing_rate < np.inf
-        solvers = maker.solver.on(operators.rows, self.mesh.dim, grids, is_advective)
+        solvers = solvers or maker.solver.on(
+            operators.rows, self.mesh.dim, grids, is_advective, partial(is_slender, self.mesh)
+        )
         self.scheme: Scheme = maker.scheme_of(level)(operators, level.steps, solvers)
         self.scheme.drives, white = inputs.drives, inputs.with_timing(Timing.WHITE)
         self.has_white_flux = not all(map(inputs.is_inside, white))
@@ -276,7 +289,8 @@ class Discretisation:
         """Another problem with the same operator, on this level or on a refinement of its mesh."""
         level = self.level if mesh is None else self.level._on(mesh)._above(self.level)
         maker = replace(self.maker, problem=problem)
-        return maker.assemble(level, self.operators.effort, self._distributed_over)
+        like = self if mesh is None and self.operators.is_autonomous else None
+        return maker.assemble(level, self.operators.effort, self._distributed_over, like=like)
 
     def with_inputs(self, inputs: Inputs) -> "Discretisation":
         """This level with other random inputs on the same unknowns."""

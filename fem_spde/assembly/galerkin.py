@@ -103,6 +103,7 @@ class GalerkinOperators(Operators):
         cuts_outflow_off: As for ``Stabilisation``.
         comm: The ranks that the level is distributed over, or None if each holds it whole.
         scanners: The ranks that share the scans for rough data.
+        like: Operators on this mesh that differ only in their loads, and have a steady drift.
 
     Attributes:
         claims: The part of the boundary that each condition holds on.
@@ -126,7 +127,10 @@ class GalerkinOperators(Operators):
         cuts_outflow_off: bool = False,
         comm: Communicator | None = None,
         scanners: Communicator | None = None,
+        like: "GalerkinOperators | None" = None,
     ) -> None:
+        if like is not None:
+            vars(self).update(vars(like))
         self.mesh, self.end_time, self.effort = mesh, problem.end_time, effort
         self._joints = list(
             zip(problem._contacts, mesh._joints.sides if mesh._joints else (), strict=True)
@@ -136,39 +140,49 @@ class GalerkinOperators(Operators):
         self.coefficients = given = problem._coefficients.on(mesh, problem.end_time)
         self.g, self._data_times, self._scans, self._scanners = given.g, times, scans, scanners
         self._courses: dict[str, dict[str | int, tuple[str, Piecewise]]] = {}
+        self.claims = claims(problem.boundary, mesh)
+        self._latest: dict[str, tuple[float, object]] = {}
+        self._flows: dict[Selection, WallFlow] = {}
+        if like is not None:
+            self._sample_loads()
+            return
         self.point_count = len(mesh.cells) * len(reference_rule(mesh.dim)[1])
         size = assembly_bytes(mesh, (comm or ALONE).size)
         require_memory(f"assembling on {mesh!r}", "Use a coarser mesh", size)
-
-        self.claims, stabilise = claims(problem.boundary, mesh), stabilise and not given.b.is_zero
+        stabilise = stabilise and not given.b.is_zero
         layers = 2 if stabilise else 1  # the stabilisation of a cell depends on its neighbours
         patch = None if comm is None else Patch(mesh, comm, self.claims.leaders, layers)
         self.space = Space(mesh) if patch is None else DistributedSpace(patch)
         self.forms, self.x = self.space.forms, self.space.forms.quadrature.x
-
-        self._sample_data()
+        self._sample_operator()
+        self._sample_loads()
         self._classify()
         self.mass = self.forms.mass if self._has_unit_capacity else self._weighted_mass()
         self._stabilisation = self._stabilisation_if_needed(cuts_outflow_off) if stabilise else None
         self._assemble()
 
-    def _sample_data(self) -> None:
-        """Take all coefficients and boundary data at quadrature points, rough ones more finely."""
+    def _sampled(self, part: str, f: Coefficient, field: Field) -> Sampled:
+        """A coefficient at the quadrature points, whose course is filed under a ``part``."""
+        times, forms = None, self.forms
+        if f.depends_on_time:
+            times = self._times(
+                part, Changing(f.name, f.name, field, forms.pieces, f.known_courses)
+            )
+        return Sampled(f, forms, times, self.effort, self._scanners)
+
+    def _sample_operator(self) -> None:
+        """Take the matrices' coefficients at the quadrature points, rough ones more finely."""
         given, forms, effort, scanners = self.coefficients, self.forms, self.effort, self._scanners
-
-        def sampled(part: str, f: Coefficient, field: Field) -> Sampled:
-            times = None
-            if f.depends_on_time:
-                times = self._times(
-                    part, Changing(f.name, f.name, field, forms.pieces, f.known_courses)
-                )
-            return Sampled(f, forms, times, effort, scanners)
-
         self.m = Positive(given.m, forms, effort=effort, scanners=scanners)
         self.a = Diffusion(given.a, forms, effort=effort, scanners=scanners)
-        self.b = sampled(DRIFT, given.b, partial(given.b.components, dim=self.mesh.dim))
-        self.c, self.d = sampled(DRIFT, given.c, given.c), sampled(SOURCE, given.d, given.d)
-        self.x0 = Sampled(given.x0, forms, effort=effort, scanners=scanners)
+        self.b = self._sampled(DRIFT, given.b, partial(given.b.components, dim=self.mesh.dim))
+        self.c = self._sampled(DRIFT, given.c, given.c)
+
+    def _sample_loads(self) -> None:
+        """Do the same for the source, the initial value, the noise's scale and the walls."""
+        given = self.coefficients
+        self.d = self._sampled(SOURCE, given.d, given.d)
+        self.x0 = Sampled(given.x0, self.forms, effort=self.effort, scanners=self._scanners)
         if not (g := self.g).is_constant:  # a scheme without steps needs the course of its square
 
             def known(end: float) -> list[Piecewise] | None:
@@ -176,6 +190,7 @@ class GalerkinOperators(Operators):
 
             self._times(SCALE, Changing(g.name, g.name, lambda x, t: g(np.array([t])), None, known))
         self.boundary = self.boundary_on(self._as_pieces(self.claims.outer))
+        self.is_steady = not (given.d.depends_on_time or self.boundary.depends_on_time)
 
     def _classify(self) -> None:
         """Find the structure of the data that schemes and solvers can exploit."""
@@ -183,7 +198,6 @@ class GalerkinOperators(Operators):
         m, b, c = given.m, given.b, given.c
         self.has_changing_walls = walls_change = self.boundary.has_changing_matrix
         self.is_autonomous = not (b.depends_on_time or c.depends_on_time or walls_change)
-        self.is_steady = not (given.d.depends_on_time or self.boundary.depends_on_time)
         self.is_symmetric, self.has_rough_capacity = b.is_zero, self.m.rough is not None
         self.capacities = least, greatest = self.forms.comm.range(self.m.positive)
         self._has_unit_capacity = least == greatest == 1.0 and not self.has_rough_capacity
@@ -226,8 +240,7 @@ class GalerkinOperators(Operators):
         self.stiffness = self.stiffness + self.boundary.matrix
         self.M, self.A = restrict(self.mass), restrict(self.stiffness)
         self.plain_M = None if self._has_unit_capacity else restrict(self.forms.mass)
-        self._latest: dict[str, tuple[float, object]] = {}
-        self._flows: dict[Selection, WallFlow] = {}
+        self._latest, self._flows = {}, {}
 
     def with_data(self, **data: object) -> Self:
         """A copy with other values for some of the attributes a, b, c and boundary."""

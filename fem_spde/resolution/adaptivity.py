@@ -55,11 +55,13 @@ def _estimated(
     with_fluctuation: bool = True,
 ) -> Solution:
     """The level's mean, with the largest of all indicators in each cell as its own."""
-    mean = Solution.on(level, comm)
-    cells = mean.cells
-    sizes = np.maximum(mean.indicators.all_told, of_noise.deviations(level, cells))
-    if with_fluctuation:
-        sizes = np.maximum(sizes, _of_fluctuation(mean, comm))
+    with level.scheme.solver_for.keeping():
+        mean = Solution.on(level, comm)
+        sizes = np.maximum(
+            mean.indicators.all_told, of_noise.deviations(level, cells := mean.cells)
+        )
+        if with_fluctuation:
+            sizes = np.maximum(sizes, _of_fluctuation(mean, comm))
     if given is not None:
         points = given._matrix(level.space.evaluation) @ level.space.points
         missing = np.sqrt(of_noise.missing_at(level, cells, points))

@@ -178,7 +178,7 @@ def _driven_by(level: Discretisation, source: Source) -> SPDE:
     return level.maker.problem._driven_by(source.name, {x: datum(y) for x, y in places.items()})
 
 
-def fluctuations(mean: Solution, comm: Communicator) -> Iterator[tuple[Solution, float]]:
+def fluctuations(mean: Solution, comm: Communicator) -> list[tuple[Solution, float]]:
     """For each source on the level of a ``mean``, a solution that stands for its fluctuation.
 
     With it comes about the factor that takes it to the size of that fluctuation. A mode of the
@@ -186,6 +186,11 @@ def fluctuations(mean: Solution, comm: Communicator) -> Iterator[tuple[Solution,
     with the variance s² / (2 m² λ), which is u² times s / (2 m u). A short memory τ acts as white
     noise of the deviation s √(2τ). On a wall it also stirs a skin, which a second solution shows.
     """
+    with mean.level.scheme.solver_for.keeping():
+        return list(_fluctuations(mean, comm))
+
+
+def _fluctuations(mean: Solution, comm: Communicator) -> Iterator[tuple[Solution, float]]:
     level = mean.level
     for source in level.inputs:
         problem = _driven_by(level, source)

@@ -62,7 +62,7 @@ class Resolution:
         )
         if shift is None and (np.abs(measure(larger)) <= _UNFELT).all():
             return
-        if not (parts := list(fluctuations(own, comm))):
+        if not (parts := fluctuations(own, comm)):
             return
         factors = amplitudes_of(parts, mean if shift is None else mean - shift)
         for (solution, _), (below, _), amplitudes in zip(

@@ -240,6 +240,10 @@ class Scheme(ABC):
         ``sources`` is the number of different loads that it will get, or 0 if that is unknown.
         """
 
+    def space_for_mean(self, partition: Partition, floor: float, sources: int) -> KrylovSpace:
+        """A ``krylov_space`` for the mean at the end time alone, with the fewest factorisations."""
+        return self.krylov_space(partition, floor, sources)
+
     @abstractmethod
     def share_factorisations(self, comm: Communicator) -> None:
         """Divide the factorisations of ``damping``, Krylov spaces and surrogates among the ranks.

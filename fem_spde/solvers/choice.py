@@ -1,12 +1,14 @@
 """Which solver a level's matrices get."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import compress
 from typing import TypeVar
+from weakref import WeakValueDictionary
 
 import scipy.sparse as sp
 
@@ -14,7 +16,7 @@ from ..compat import PETSc
 from ..errors import SolverError
 from ..linalg.partition import DistributedPartition, Partition
 from ..machine import return_freed_memory
-from ..parallel.communicator import Communicator
+from ..parallel.communicator import ALONE, Communicator
 from .direct import DENSE_SIZE, DirectSolver
 from .ksp import PREFIX, ColumnSolver, Solver, alone, explained, option_is_set
 from .multigrid import MultigridSolver
@@ -36,9 +38,9 @@ def can_be_distributed() -> bool:
     return PETSc.Sys.hasExternalPackage("mumps") and not is_serial
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solvers:
-    """Makes the solvers for one level's matrices.
+    """Makes the solvers for one level's matrices. A matrix gets any that is still in use.
 
     Attributes:
         prolongations: The coarser grids for multigrid, or None for direct solves.
@@ -54,19 +56,41 @@ class Solvers:
     rows: DistributedPartition | None = None
     is_planar: bool = False
     is_small: bool = False
+    _alive: WeakValueDictionary[tuple[int, ...], Solver] = field(
+        default_factory=WeakValueDictionary
+    )
+    _kept: list[list[Solver]] = field(default_factory=list)
 
     @property
     def name(self) -> str:
         """The kind of solver as a result reports it: "direct" or "multigrid"."""
         return (DirectSolver if self.prolongations is None else MultigridSolver).name
 
-    @explained("set up the solver")
+    @contextmanager
+    def keeping(self) -> Iterator[None]:
+        """A block until whose end all solvers stay in use, both the present ones and new ones."""
+        self._kept.append(list(self._alive.values()))
+        try:
+            yield
+        finally:
+            self._kept.pop()
+
     def __call__(self, elliptic: sp.csr_array, matrix: sp.csr_array | None = None) -> Solver:
         """A solver for the symmetric positive definite matrix ``elliptic``.
 
         If ``matrix`` is given, the solver is for that unsymmetric matrix instead, and ``elliptic``
         is a part of it from which multigrid builds its preconditioner.
         """
+        key = tuple(zlib.crc32(each.data.data) for each in (elliptic, matrix) if each is not None)
+        solver = self._alive.get(key)
+        if (self.rows.comm if self.rows else ALONE).max(solver is None) or solver is None:
+            self._alive[key] = solver = self._new(elliptic, matrix)
+        for kept in self._kept:
+            kept.append(solver)
+        return solver
+
+    @explained("set up the solver")
+    def _new(self, elliptic: sp.csr_array, matrix: sp.csr_array | None) -> Solver:
         symmetric = matrix is None
         matrix = elliptic if matrix is None else matrix
         if matrix.shape[0] == 0:
@@ -122,16 +146,27 @@ class Solvers:
 class SolverChoice:
     """A rule that chooses between direct solves and multigrid.
 
-    ``direct_up_to`` has the most unknowns that are factorised, in 1D, 2D and 3D.
+    ``direct_up_to`` has the most unknowns that are factorised, in 1D, 2D and 3D. A slender body in
+    3D is factorised up to the size for 2D.
     """
 
     direct_up_to: tuple[float, ...]
 
     def on(
-        self, rows: Partition, dim: int, prolongations: Prolongations, is_advective: bool = False
+        self,
+        rows: Partition,
+        dim: int,
+        prolongations: Prolongations,
+        is_advective: bool = False,
+        is_slender: Callable[[float], bool] = lambda size: False,
     ) -> Solvers:
-        """The ``Solvers`` that this rule gives a level with these rows, in ``dim`` dimensions."""
-        is_direct = rows.size <= self.direct_up_to[dim - 1]
+        """The ``Solvers`` that this rule gives a level with these rows, in ``dim`` dimensions.
+
+        ``is_slender`` says whether a factorisation suits it as well as a cube of some size.
+        """
+        is_direct = rows.size <= (most := self.direct_up_to[dim - 1])
+        if dim == 3 and most < rows.size <= self.direct_up_to[1]:
+            is_direct = is_slender(most)
         suits_superlu = DENSE_SIZE < rows.size <= SUPERLU_SIZES[dim - 1]
         return Solvers(
             prolongations=None if is_direct else prolongations,

@@ -69,12 +69,14 @@ class DirectSolver(Solver):
         self._inverse: np.ndarray | None = None
         if (size := rows.size) == 0:
             return
-        operator = self._matrix(own)
+        package = "mumps" if rows.comm.size > 1 else _package(own, symmetric)
+        is_ordered_by_mumps = package == "mumps" and not PETSc.Options(PREFIX).getAll()
+        operator = self._matrix(own, is_mirrored=not is_ordered_by_mumps)
         operator.setOption(PETSc.Mat.Option.SPD, symmetric)
         ksp = self._ksp(operator, "preonly")
         self._pc = self._own(ksp.getPC())
         self._pc.setType("cholesky" if symmetric else "lu")
-        self._pc.setFactorSolverType("mumps" if rows.comm.size > 1 else _package(own, symmetric))
+        self._pc.setFactorSolverType(package)
         self._pc.setFactorPivot(zeropivot=0.0)  # the default is absolute, so units would matter
         if self._pc.getFactorSolverType() == "mumps" and size <= _MINIMUM_FILL_SIZE:
             _order_by_minimum_fill(self._pc)

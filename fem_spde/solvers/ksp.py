@@ -39,6 +39,8 @@ def explained(task: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):  # in a callback
+            raise KeyboardInterrupt from None
         if error.ierr == _NO_MEMORY or _CHOLMOD_NO_MEMORY in str(error):
             raise MemoryError(f"PETSc could not {task}") from error
         raise SolverError(
@@ -130,9 +132,9 @@ class Solver(ABC):
         """The communicator for a call of PETSc. Asking for it checks that no rank has failed."""
         return PETSc.COMM_SELF if self.rows.comm.size == 1 else self.rows.comm.checked_mpi_comm()
 
-    def _matrix(self, own: Sparse) -> PETSc.Mat:
-        """The PETSc matrix of this rank's rows, with a pattern that any factorisation can take."""
-        own = with_mirrored_entries(own, self.rows.mine.start)
+    def _matrix(self, own: Sparse, is_mirrored: bool = True) -> PETSc.Mat:
+        """The PETSc matrix of this rank's rows. PETSc's own orderings need it mirrored."""
+        own = with_mirrored_entries(own, self.rows.mine.start) if is_mirrored else own
         return self._own(petsc_matrix(own, width=own.shape[0], comm=self._comm()))
 
     def _ksp(self, operator: PETSc.Mat, kind: str) -> PETSc.KSP:

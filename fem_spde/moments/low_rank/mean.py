@@ -95,7 +95,9 @@ def _sweep_until_accurate(
 
     The block ``loads`` drives the mean, and ``unit_loads`` are its nonzero rows, normalised.
     """
-    space = scheme.krylov_space(partition, floor=1e-12, sources=len(unit_loads))
+    is_at_end = wanted[0] == scheme.end_time < math.inf
+    new_space = scheme.space_for_mean if is_at_end else scheme.krylov_space
+    space = new_space(partition, floor=1e-12, sources=len(unit_loads))
     unit_loads, checked = np.tile(unit_loads, (len(space.shifts), 1)), scheme.residual_times(wanted)
     all_times = wanted if scheme.end_time == math.inf else merged_breaks(wanted, checked)
     places = np.searchsorted((all_times[1:] + all_times[:-1]) / 2, np.append(wanted, checked))

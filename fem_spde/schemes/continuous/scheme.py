@@ -65,6 +65,9 @@ _CROSSING = 1.25  # the fastest wave's frequency is up to twice this times the c
 # With more loads or more steps than these, marching a Krylov space costs more than it saves.
 _MARCHED_LOADS, _MARCHED_STEPS = 16, 1e4
 _EXTRA_STEPS = 32  # of a march beyond the end time, since its weights in time fade only gradually
+# From so many unknowns in 1D, 2D and 3D, a factorisation costs more than the sweeps that it saves.
+_ONE_SHIFT_FROM = math.inf, 10_000, 1000
+_ONE_SHIFT = 8  # over T. A path's usual step of T / 4 has the same matrix
 _CHECKED_CELLS = 8  # a mean's residual is taken in up to so many of the data's cells of time
 # A drift that changes is sampled at so many even times, and in up to so many of its cells of time.
 _CHECKED_TIMES, _DRIFT_CELLS = 64, 1025
@@ -263,6 +266,16 @@ class Continuous(Scheme):
         return MarchedSpace(
             matrices, M, shifts, partition, floor, shift=s, solve=solve, steps=steps
         )
+
+    def space_for_mean(self, partition: Partition, floor: float, sources: int) -> KrylovSpace:
+        """Under steady data one shift serves, since no fast mode is left at the end time."""
+        operators = self.operators
+        is_settling = operators.is_steady and not (self._has_drift or self.may_grow)
+        if not is_settling or operators.size < _ONE_SHIFT_FROM[operators.space.mesh.dim - 1]:
+            return self.krylov_space(partition, floor, sources)
+        s = _ONE_SHIFT / self.span
+        shifts: Shifts = [(s, self.shifted_solver(s + self.growth))]
+        return KrylovSpace([operators.M, self.R], operators.M, shifts, partition, floor)
 
     def surrogate(self, partition: Partition, resolution: float | None = None) -> Surrogate:
         operators, span = self.operators, self._horizon

@@ -65,9 +65,8 @@ def memory_time(operators: Operators, solve: Map, fastest: float) -> float:
     )
     residence = float(np.abs(response).max())
     is_regular = least_shift(operators, fastest) * residence < _CLEARLY_REGULAR
-    # Under diffusion the slowest decay is the shorter time, unless all places are alike.
-    is_diffusive = operators.is_symmetric and growth <= 0 and is_regular
-    if is_diffusive and operators.size >= _DENSE and response.min() < residence / 2:
+    # Under diffusion the slowest decay is never the longer time.
+    if operators.is_symmetric and growth <= 0 and is_regular and operators.size >= _DENSE:
         return residence
     rate, rounding = (
         _slowest_rate(operators, solve, fastest),
