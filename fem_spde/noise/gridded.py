@@ -22,7 +22,8 @@ from .loads import ALL, Loads
 from .long_waves import SHORTEST, LongWaves
 from .noise import Draws, Forcing, Noise, Normals, Spectrum
 
-_COARSEST = 0.8  # the largest spacing over a typical cell's size, so that all modes are driven
+# By degree, the largest spacing over that of typical nodes, so that all modes are driven.
+_COARSEST = {1: 0.8, 2: 1.0}
 # A grid may have this many points for each vertex, or so many in all, if the tolerance needs them.
 _POINTS_PER_VERTEX, _MOST_POINTS = 64, 2**20
 # The shares of the tolerance for the grid's spacing, and for the dropped negative eigenvalues.
@@ -77,7 +78,7 @@ class Response:
         most = max(_MOST_POINTS, _POINTS_PER_VERTEX * self.space.size)
         # The margin keeps rounding, and so the units, from deciding a power.
         spacing = length * 2.0 ** math.floor(
-            math.log2(_COARSEST * np.median(sizes) / length) + 1e-6
+            math.log2(_COARSEST[self.space.degree] * np.median(sizes) / length) + 1e-6
         )
         while np.prod(box / spacing + 4) > most:
             spacing *= 2

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
+from scipy.linalg import lapack
 
 from ..linalg.pivots import KernelValues
 from .noise import Normals
@@ -17,6 +18,24 @@ from .noise import Normals
 #: at most 2,200 nodes.
 SHORTEST = 0.1, 0.15, 0.4
 _NODES_PER_LENGTH, _MORE_NODES = 2.65, 6  # these interpolate such a Gaussian to six digits
+_LEFT_OUT, _TIE_BREAK = 1e-9, 0.01  # of the variance, by the pivoted Cholesky factorisation
+
+
+def _on_product_grid(q: KernelValues, axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The matrix of a stationary q on the product of some axes, from its values at the few lags."""
+    lags, places = [], []
+    for k, x in enumerate(axes):
+        differences = np.subtract.outer(x, x).ravel()
+        rounded = np.round(differences / np.ptp(x), 10)
+        _, first, inverse = np.unique(rounded, return_index=True, return_inverse=True)
+        shape = np.ones((2, len(axes)), int)
+        shape[:, k] = len(x)
+        lags.append(differences[first])
+        places.append(inverse.reshape(shape.ravel()))
+    points = np.zeros((3, *map(len, lags)))
+    points[: len(axes)] = np.meshgrid(*lags, indexing="ij")
+    values = q(np.zeros((3, 1)), points.reshape(3, -1)).reshape(points.shape[1:])
+    return values[*places].reshape(math.prod(map(len, axes)), -1)
 
 
 class LongWaves:
@@ -38,16 +57,16 @@ class LongWaves:
             inverse = np.linalg.inv(chebvander(nodes, count - 1))
             self._to_grid.append(chebvander(grid, count - 1) @ inverse)
             axes.append(spacing * (n - 1) * (nodes + 1) / 2)
-        x = np.zeros((3, math.prod(map(len, axes))))
-        x[: len(axes)] = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1))
-        # The symmetric root does not turn with rounding, and this shift keeps it smooth at zero.
-        values, U = np.linalg.eigh(q(x, x))
-        values = values.clip(min=0)
-        self._root = (U * values / np.sqrt(values + 1e-11 * values[-1])) @ U.T
+        # Later nodes are scaled down a little, so that no two tie for a pivot.
+        ramp = 1 - _TIE_BREAK * np.linspace(0, 1, math.prod(map(len, axes)))
+        covariance = _on_product_grid(q, axes) * ramp * ramp[:, None]
+        triangle, order, rank, _ = lapack.dpstrf(covariance, _LEFT_OUT * covariance.max(), lower=1)
+        self._factor = np.tril(triangle[:, :rank])[np.argsort(order)] / ramp[:, None]
 
     def draw(self, source: Normals) -> np.ndarray:
         """Two fields on the grid, as the real and imaginary parts of one."""
-        field = self._root @ source.standard_normal((len(self._root), 2))
+        nodes, rank = self._factor.shape  # rounding may change the rank, but not the numbers drawn
+        field = self._factor @ source.standard_normal((nodes, 2))[:rank]
         field = field.reshape(*(matrix.shape[1] for matrix in self._to_grid), 2)
         for matrix in self._to_grid:
             field = np.tensordot(field, matrix, (0, 1))
