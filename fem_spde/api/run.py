@@ -219,6 +219,7 @@ def run_estimate(
     settings = Settings(options, coupler, comm, question)
     discrete = Levels(levels, discretise, kind, settings, adapt=adapted_mesh)
     estimator = Estimator(discrete, functionals, agreed_seed(seed, comm), comm, budget)
+    estimator.may_be_antithetic = not counts
     if multilevel and not counts:
         most = min(most, discrete.skip_singular())
     _prepare_levels(estimator, counts, int(most) if counts or isinstance(levels, list) else None)

@@ -85,6 +85,7 @@ def variances_of_means(terms: list[Term], unknown_jump: np.ndarray | float = np.
         statistics = term.statistics
         may_hide = ~statistics.varies[CORRECTION] | statistics.scramblings_may_tie
         may_hide |= term.counts_a_tail & bool(term.index)  # two levels seldom differ in that
+        may_hide |= term.is_mirrored & (not term.index)  # of a linear φ, only rounding varies
         may_hide &= ~term.is_exact & (term.sampler.is_random and statistics.count > 1)
         unseen = np.where(may_hide, UNSEEN_EVENTS * jumps**2 / statistics.count**2, 0.0)
         variances.append(np.maximum(statistics.variance_of_mean, unseen))

@@ -46,6 +46,8 @@ class Estimator:
         self.variance: np.ndarray | None = None
         #: Whether the rmse to reach follows the estimate.
         self.has_relative_goal = False
+        #: Whether terms may be antithetic. Given numbers of samples are the paper's plain ones.
+        self.may_be_antithetic = False
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._evaluators: WeakKeyDictionary[object, list[Evaluator]] = WeakKeyDictionary()
@@ -89,6 +91,7 @@ class Estimator:
         ]
         statistics = Statistics.empty(count, sampler.scramblings)
         term = Term(index, sampler, self.functionals, evaluators, statistics, np.zeros(count))
+        term.is_antithetic = self.may_be_antithetic and not (sampler.steps or sampler.scramblings)
         terms = [*self.terms, term]
         choose_treatments(terms, self.seed, self.comm, rmse, samples or 0, anchors or {})
         self.terms.append(term)

@@ -45,6 +45,9 @@ class Term:
         exact: The correction and the fine value, if they are known without sampling.
         outputs: For a functional that reads the inputs, its innermost one's values on each level.
         anchors: For a statistic, its anchor on each level.
+        is_antithetic: Whether a plain sample's correction is averaged with that of its mirror image
+            about the mean. The image has the same law and costs no draw, and all that is odd in
+            the noise cancels.
         fewest: The samples that a pilot needs to meet the statistics' tails.
         truncation_bias: How far truncating this level's law moves each expectation.
         target: The number of samples that the term is to have.
@@ -62,6 +65,7 @@ class Term:
     exact: dict[int, tuple[float, float]] = field(default_factory=dict)
     outputs: dict[int, list[Outputs]] = field(default_factory=dict)
     anchors: dict[int, list[Anchor]] = field(default_factory=dict)
+    is_antithetic: bool = False
     fewest: float = 0
     target: int = 0
     batches: int = 0
@@ -77,6 +81,12 @@ class Term:
     def is_exact(self) -> np.ndarray:
         """For each functional, whether the term is known without sampling."""
         return np.array([column in self.exact for column in range(len(self.functionals))])
+
+    @property
+    def is_mirrored(self) -> np.ndarray:
+        """For each functional, whether its samples are antithetic."""
+        is_plain = [column not in self.importance for column in range(len(self.functionals))]
+        return np.array(is_plain) & self.is_antithetic
 
     @property
     def counts_a_tail(self) -> np.ndarray:
@@ -127,29 +137,35 @@ class Term:
             return float(self._of_outputs(column, means)[0])
         return float(self.evaluators[0][column](self.sampler.mean_here[None].copy())[0])
 
-    def plain_values(self, normals: Normals, count: int, columns: Sequence[int]) -> np.ndarray:
-        """Some functionals on a batch of samples, of shape (levels, columns, count)."""
-        values, first = np.empty((len(self.evaluators), len(columns), count)), 0
+    def plain_values(
+        self, normals: Normals, count: int, columns: Sequence[int], signs: Sequence[int] = (1,)
+    ) -> np.ndarray:
+        """Some functionals on a batch of samples, of shape (levels, columns, signs × count).
+
+        The batch is taken with each of the ``signs`` on its fluctuation in turn.
+        """
+        values, first = np.empty((len(self.evaluators), len(columns), len(signs), count)), 0
         if (joint := self.sampler.joint) and any(column in self.outputs for column in columns):
             normals = _Drawn(xi := normals.standard_normal((joint.length, count)))
             for level, rows in enumerate(values):
-                states = joint.states(xi, level)
+                states = joint.states(np.hstack([sign * xi for sign in signs]), level)
                 for row, column in zip(rows, columns, strict=True):
                     if column in self.outputs:
-                        row[:] = self._of_outputs(
-                            column, self.outputs[column][level].of_states(states)
-                        )
+                        outputs = self.outputs[column][level].of_states(states)
+                        row.flat = self._of_outputs(column, outputs)
         of_fields = [k for k, column in enumerate(columns) if column not in self.outputs]
         for fields in self.sampler.draw_in_parts(normals, count) if of_fields else ():
-            found = np.array([
-                [evaluators[columns[k]](samples) for k in of_fields]
-                for samples, evaluators in zip(fields, self.evaluators, strict=True)
-            ])  # fmt: skip
-            values[:, of_fields, first : first + found.shape[2]] = found
-            first += found.shape[2]
+            for level, (samples, evaluators) in enumerate(
+                zip(fields, self.evaluators, strict=True)
+            ):
+                for place, sign in reversed(list(enumerate(signs))):
+                    signed = samples if sign > 0 else 2 * self.sampler.centres[level] - samples
+                    found = np.array([evaluators[columns[k]](signed) for k in of_fields])
+                    values[level, of_fields, place, first : first + found.shape[1]] = found
+            first += found.shape[1]
         if not np.isfinite(values).all():
             raise InputError(_OVERFLOW)
-        return values
+        return values.reshape(*values.shape[:2], len(signs) * count)
 
     def _influences(self, column: int, values: np.ndarray) -> Sequence[np.ndarray] | np.ndarray:
         """What is averaged for a functional with some values on each level: they, or their ψ."""
@@ -177,11 +193,10 @@ class Term:
             for column, importance in self.importance.items():
                 values[:, column] = importance.values(normals.numbers[: importance.length])
         plain = [k for k in np.flatnonzero(~self.is_exact).tolist() if k not in self.importance]
-        for column, own in zip(
-            plain, self.plain_values(normals, count, plain).swapaxes(0, 1), strict=True
-        ):
+        found = self.plain_values(normals, count, plain, (1, -1) if self.is_antithetic else (1,))
+        for column, own in zip(plain, found.swapaxes(0, 1), strict=True):
             fine, *coarse = self._influences(column, own)
-            values[:, column] = fine - sum(coarse), fine
+            values[:, column] = (fine - sum(coarse)).reshape(-1, count).mean(axis=0), fine[:count]
         if not np.isfinite(values).all():
             raise InputError(_OVERFLOW)
         return values

@@ -52,6 +52,8 @@ class LawSampler(Sampler):
     ) -> None:
         super().__init__(level, below, settings, stored)
         self._question, comm = settings.question, settings.comm
+        # While a stationary law's one factorisation is in use, the checks of the level share it.
+        self._solver = level.scheme.stationary_solver
         times, coarse, couplings = _times(level, self._question), None, list[Coupling]()
         if stored is None and self._question.needs_law:
             require_law("this estimate", level, self.options, comm)
@@ -98,6 +100,10 @@ class LawSampler(Sampler):
         self.posterior = fine if isinstance(fine, Posterior) else None
         self.drawn_on = [process.law.level for process in joint.processes]
         self.mean = fine.mean[list(joint.wanted)].ravel()
+        self.centres = [
+            each.mean[list(joint.wanted)][:, each.law.space.held].ravel()
+            for each in joint.processes
+        ]
         self.rank, self.error = law.rank, law.error + self.level.inputs.error
         self.method, self.solver = law.method, law.solver
         self.batch, self.seconds = joint.batch, joint.seconds
@@ -148,10 +154,7 @@ class LawSampler(Sampler):
         if grid_error := self.level.inputs.error:
             sketch = np.hstack([sketch, math.sqrt(grid_error) * law.factor])
         link = Link.of_factor(law.factor, law.variances, law.error, lost=sketch)
-        return Truncation(
-            JointLaw.of(replace(law, links=[link])),
-            last if law.error else last._replace(start=law.rank),
-        )
+        return Truncation(JointLaw.of(replace(law, links=[link])), last if law.error else None)
 
     def stored(self) -> Stored | None:
         if self._question.reads_inputs:  # a file has no room for the inputs' modes

@@ -115,6 +115,7 @@ class PathSampler(Sampler):
         """Draw from these paths, and report their properties as the sampler's."""
         self._paths = CoupledPaths(fine, coarse, self._comm)
         self.mean, self.rank, self.error = fine.mean, sum(fine.ranks.values()), fine.error
+        self.centres = [each.mean for each in (fine, coarse) if each is not None]
         self.solver, self.batch, self.seconds = fine.solver, fine.batch, self._paths.seconds
 
     @classmethod

@@ -135,6 +135,7 @@ class Sampler(ABC):
 
     Attributes:
         mean: The mean of a sample, on all nodes.
+        centres: For each level of a sample, its mean on the held nodes.
         posterior: The level's law given the question's readings, if there are any.
         joint: The samples as a linear map of normal numbers, if the question needs the law.
         drawn_on: The discretisations that its samples are on: this level, and any below it.
@@ -147,6 +148,7 @@ class Sampler(ABC):
     """
 
     mean: np.ndarray
+    centres: list[np.ndarray]
     method: str
     solver: str
     rank: int
