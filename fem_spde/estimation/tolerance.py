@@ -50,6 +50,9 @@ def choose_first_tol(estimator: Estimator, goal: Goal) -> None:
         factor = _FACTOR_WITH_STEPS if pilot.sampler.steps else _FACTOR_WITHOUT_STEPS
         tol = np.minimum(factor * ratio.min() ** _POWER, _LOOSEST_GUESS)
     tol = float(f"{max(tol, _TIGHTEST_GUESS):.1e}")
+    if estimator.levels.approximates_at(tol):  # whose errors act in another way
+        estimator.tighten(_PILOT_TOL, allowed=-1.0)
+        return choose_first_tol(estimator, goal)
     # Only here may a term with an error be kept. Later, that would ask for the same tol for ever
     # (test_a_pilot_whose_grid_biases_too_much_is_replaced).
     estimator.tighten(tol, allowed=tol if estimator.levels.has_linear_error else 0.0)

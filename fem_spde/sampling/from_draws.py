@@ -16,18 +16,35 @@ from ..moments.law import Law, Link
 from ..noise.representation import DEFAULT_TOL
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
+from ..schemes.continuous.scheme import Continuous
 from .choice import represented_like
 from .from_paths import CoupledPaths, PathSampler
 from .joint import JointLaw
 from .paths.graded import GradedPaths
 from .paths.paths import Paths
-from .sampler import Normals, Sampler, Settings, Stored, Truncation
+from .sampler import Finer, Normals, Sampler, Settings, Stored, Truncation
 
 # So many paths stand in for the law where a bias is measured, or half as many if one takes more
 # modelled seconds than the second number.
 _STAND_INS, _SLOW = 16, 0.2
 _BATCH = 4  # of those paths, which is one rank's work
 _FACTORISATIONS = 600  # the set-up in solves of one column: ten factorisations, and the fit
+
+# A level whose fastest rate is above the first number over T has the slow modes' rates to a few per
+# cent. Their errors in time then differ by less than the second from those of any finer level.
+_RESOLVES_SLOW_MODES, _UNCANCELLED = 200, 0.1
+
+
+def _felt_share(law: Sampler | None) -> float:
+    """The share of the time steps' error that an estimate keeps, if its paths start above a law.
+
+    Under diffusion the steps err only in the slow modes. The first path's error there is taken off
+    the estimate, and the last path's is added to it, so they nearly cancel.
+    """
+    if law is None or law.level.scheme.drifts or law.level.inputs.drives:
+        return 1.0
+    scheme = cast(Continuous, law.level.scheme)
+    return _UNCANCELLED if scheme.fastest * scheme.span > _RESOLVES_SLOW_MODES else 1.0
 
 
 class DrawSampler(PathSampler):
@@ -45,12 +62,14 @@ class DrawSampler(PathSampler):
     ) -> None:
         Sampler.__init__(self, level, cast(Self, below), settings, stored)
         coarse = below._paths.fine if isinstance(below, PathSampler) else None
+        self._felt_share = coarse.felt_share if coarse else _felt_share(below)
         if below is not None and coarse is None:
             coarse = self._paths_on(below.level)
             # What that law has lost no longer cancels, since these paths have not lost it.
             self.leaves_open = below.error > below.level.inputs.error
         self._adopt(self._paths_on(level, coarse), coarse)
         self.fewest = _STAND_INS // (2 if self.seconds > _SLOW else 1)
+        self._lender = below if isinstance(below, DrawSampler) and self.seconds > _SLOW else None
         self._has_error_of_below = (
             isinstance(below, DrawSampler) and 0.7 * self.error < below.error < 1.5 * self.error
         )
@@ -61,7 +80,8 @@ class DrawSampler(PathSampler):
     def _paths_on(self, level: Discretisation, coarser: Paths | None = None) -> Paths:
         """A level's paths, whose steps nest in those of any ``coarser`` ones."""
         graded = cast(GradedPaths | None, coarser)
-        return GradedPaths(level, self.tol or DEFAULT_TOL, self._comm, graded, streams=True)
+        tol, share = self.tol or DEFAULT_TOL, self._felt_share
+        return GradedPaths(level, tol, self._comm, graded, streams=True, felt_share=share)
 
     def _sample_laws(self, other: Discretisation | None = None) -> list[Law]:
         """The law of a few paths of this level, and of any ``other`` one under the same noise.
@@ -81,7 +101,11 @@ class DrawSampler(PathSampler):
 
     @cached_property
     def _stand_in(self) -> Law:
-        return self._sample_laws()[0]
+        """The law of a few paths. If those are slow, the level below lends its fluctuations."""
+        if self._lender is None:
+            return self._sample_laws()[0]
+        finer, lent = Finer.of(self._lender.level, self.level), self._lender._stand_in.factor
+        return Law.at_end(self.level, self.mean, Link.of_factor(finer.prolongation @ lent))
 
     def law(self, comm: Communicator) -> Law:
         return self._stand_in

@@ -74,6 +74,7 @@ class Levels:
         self.is_adaptive = isinstance(levels, Hierarchy) and levels.adaptive
         #: How all levels see the sources.
         self.representation = Representation()
+        self._may_approximate = False
 
     @property
     def question(self) -> Question:
@@ -121,10 +122,18 @@ class Levels:
 
     def choose_representation(self, count: int | None) -> None:
         """Approximate rough sources, unless there are only ``count`` levels and all are small."""
-        if self.kind.may_draw(self._settings) and (not count or self[count - 1].size > SMALL):
-            self.representation = self[0].operators.once(
-                self._comm, partial(cheapest_representation, self[0], self.tol)
-            )
+        self._may_approximate = self.kind.may_draw(self._settings) and (
+            not count or self[count - 1].size > SMALL
+        )
+        self.approximates_at(self.tol)
+
+    def approximates_at(self, tol: float | None) -> bool:
+        """Approximate the sources if they have no low rank at ``tol``, and say if that is new."""
+        if not (self._may_approximate and self.representation.is_exact):
+            return False
+        choose = partial(cheapest_representation, self[0], tol)
+        self.representation = self[0].operators.once(self._comm, choose)
+        return not self.representation.is_exact
 
     @contextmanager
     def meshing_ahead(self, most: float) -> Iterator[None]:

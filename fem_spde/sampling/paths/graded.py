@@ -34,7 +34,7 @@ from ...parallel.streams import probe_stream
 from ...schemes.continuous.dynamics import ContinuousDynamics
 from ...schemes.continuous.scheme import Continuous
 from ...solvers.direct import DENSE_SIZE
-from ...solvers.ksp import Solver
+from ...solvers.ksp import Scaled, Solver
 from .memory import PathInputs
 from .paths import Paths, SharedSpan
 
@@ -67,6 +67,8 @@ def _few_modes(loads: np.ndarray, channels: int) -> np.ndarray:
 class GradedPaths(Paths):
     """Paths whose law is right at the end, and at any other ``times`` that are given."""
 
+    _stops_early: bool
+
     def _prepare(self, comm: Communicator, coarser: Self | None) -> None:
         self._scheme = scheme = cast(Continuous, self.level.scheme)
         operators, tol = self.operators, self._tol or _DEFAULT_TOL
@@ -93,11 +95,15 @@ class GradedPaths(Paths):
             and self.draws
             and coarser.level.size > _FITTED_UP_TO
         ):
-            self.time_error = coarser.time_error
+            self.time_error, self._stops_early = coarser.time_error, coarser._stops_early
         else:
-            self._longest, self.time_error = comm.on_root(partial(self._fit, allowed))
+            fit = partial(self._fit, allowed / self.felt_share)
+            self._longest, self._stops_early, error = comm.on_root(fit)
+            self.time_error = self.felt_share * error
         self.lengths, self._ends = self._grid(
-            self._longest, self._times if np.any(self._times) or self._lead else None
+            self._longest,
+            self._stops_early,
+            self._times if np.any(self._times) or self._lead else None,
         )
         self.variances, self._drift_weights = self._weights(self.lengths)
         self._input_weights = self._weights_of(self.memory, self.lengths)
@@ -110,7 +116,7 @@ class GradedPaths(Paths):
             and not (Timing.WHITE in self.draws or self.memory.count)
         )
         self._solves = 1 + self._corrections if self._drifts and not self._is_dense else 1
-        self.solver = self._solver_of(self.lengths[-1]).name
+        self.solver = self._solver_of(self.lengths[0]).name
 
     def _stable_step(self, h: float) -> float:
         """The step h, halved until it follows the flow and any growth of the solution."""
@@ -125,28 +131,32 @@ class GradedPaths(Paths):
 
     def _solver(self, h: float) -> Solver:
         """The solver for the implicit part of a step of length h."""
-        elliptic = self.operators.M + h / 2 * self._scheme.K
-        matrix = elliptic - h / 2 * self.operators.B() if self._is_implicit else None
-        return self._scheme.solver_for(elliptic, matrix)
+        elliptic = self._scheme.K + 2 / h * self.operators.M
+        matrix = elliptic - self.operators.B() if self._is_implicit else None
+        return Scaled(self._scheme.solver_for(elliptic, matrix), 2 / h)
 
     def _grid(
-        self, longest: float, times: np.ndarray | None = None
+        self, longest: float, stops_early: bool, times: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The steps' lengths, and the number of steps up to each of some times, or to the end.
 
         Between two times come an odd step for any remainder, then equal steps of at most
         ``longest``, and then the ever shorter ones into which the last equal step is cut. A
-        settled start comes after equal steps too.
+        settled start comes after equal steps too. If the grid ``stops_early``, it lacks the
+        shortest length, which leaves the fastest modes short of up to 1% of their variance.
         """
         end, parts = longest * math.ceil(self._horizon / longest - 1e-9), []
-        lead = longest * math.ceil(self._lead / longest)
+        lead, fastest = (
+            longest * math.ceil(self._lead / longest),
+            self._fastest / _RATIO**stops_early,
+        )
         for start, stop in pairwise([0.0, *(lead + np.array([end] if times is None else times))]):
             h = longest  # an early time needs as many steps as the end does
             while stop > start and h > 1.000001 * min(stop - start, 2 * longest * stop / end):
                 h /= _RATIO
             count = math.floor((stop - start) / h + 1e-9)
             odd = stop - start - count * h
-            depth = math.ceil(math.log(max(h * self._fastest / 2, 1), _RATIO) - 1e-9)
+            depth = math.ceil(math.log(max(h * fastest / 2, 1), _RATIO) - 1e-9)
             short = np.append(np.repeat(np.arange(1, depth + 1), _REPEATS), depth)
             steps = np.r_[
                 [odd] * int(odd > 1e-9 * h), [h] * (count - 1), h / float(_RATIO) ** short
@@ -181,8 +191,11 @@ class GradedPaths(Paths):
         drifts = self._integrals(weights.drift, edges)[:, : len(self._drifts)]
         return self._integrals(weights.g2, edges)[:, 0].clip(min=0), drifts
 
-    def _fit(self, allowed: float) -> tuple[float, float]:
-        """The longest step whose relative error on a projection is ``allowed``, and that error."""
+    def _fit(self, allowed: float) -> tuple[float, bool, float]:
+        """The cheapest grid whose relative error on a projection is ``allowed``.
+
+        Returns its longest step, whether it stops early, and that error.
+        """
         scheme, longest, random = self._scheme, self._longest, probe_stream(15)
         loads, remembered = (
             dict(self._loads),
@@ -199,7 +212,7 @@ class GradedPaths(Paths):
                 loads[timing] = np.hstack([loads.get(timing, f[:, :0]), f / math.sqrt(_STAND_INS)])
         loads = {timing: f for timing, f in loads.items() if f.any()}
         if not (every := [f for f in (*loads.values(), *remembered.values()) if f.any()]):
-            return longest, 0.0
+            return longest, False, 0.0
         with blas_threads(1):
             space = scheme.krylov_space(self.operators.rows, floor=1e-6)
             for _ in range(_SWEEPS):
@@ -221,17 +234,21 @@ class GradedPaths(Paths):
             exact = dynamics.covariance(Q, allowed / 10)[0]
             # An initial variance that has died away counts relative to what it was.
             size = max(np.trace(exact), 1e-12 * np.trace(Q.get(Timing.START, 0 * exact))) or 1.0
-            while True:
+
+            def error_of(lengths: np.ndarray) -> float:
                 with np.errstate(all="ignore"):
-                    found = self._covariance(dynamics, Q, memory, longest)
-                    miss = np.nan_to_num(found - exact, nan=np.inf)
-                error = (
-                    np.abs(np.linalg.eigvalsh(miss)).sum() / size
-                    if np.isfinite(miss).all()
-                    else 1.0
-                )
-                if error <= allowed or self._horizon >= _MOST * longest:
-                    return longest, min(float(error), 1.0)
+                    miss = self._covariance(dynamics, Q, memory, lengths) - exact
+                if not np.isfinite(miss).all():
+                    return 1.0
+                return min(float(np.abs(np.linalg.eigvalsh(miss)).sum() / size), 1.0)
+
+            while True:
+                # Only where each step draws a whole field is the shortest length worth saving.
+                for stops_early in (True, False) if self.draws else (False,):
+                    if (error := error_of(self._grid(longest, stops_early)[0])) <= allowed:
+                        return longest, stops_early, error
+                if self._horizon >= _MOST * longest:
+                    return longest, False, error
                 longest /= 2
 
     def _covariance(
@@ -239,13 +256,13 @@ class GradedPaths(Paths):
         dynamics: ContinuousDynamics,
         Q: dict[Timing, np.ndarray],
         memory: PathInputs,
-        longest: float,
+        lengths: np.ndarray,
     ) -> np.ndarray:
         """The final covariance that a grid gives on a projection, whose inputs have covariances Q.
 
         A step maps x to S x + N ΔW, and its ``memory`` adds to ΔW.
         """
-        lengths, eye = self._grid(longest)[0], np.eye(len(dynamics.rates))
+        eye = np.eye(len(dynamics.rates))
         sigma = Q.get(Timing.START, 0 * eye)
         noise, before = Q.get(Timing.WHITE, 0 * eye), None
         modes, size = np.eye(memory.count), len(eye)

@@ -58,6 +58,7 @@ class Paths(ABC):
         coarser: The paths of the level below, whose steps this level's are to nest in.
         times: The times at which the paths must have the right law, if not only at the end.
         streams: Whether a source that can draw its loads directly is to do without a factor.
+        felt_share: The share of the time steps' error that does not cancel in the estimate.
 
     Attributes:
         mean: The mean of X(T), on all nodes.
@@ -83,7 +84,9 @@ class Paths(ABC):
         *,
         times: np.ndarray | None = None,
         streams: bool = False,
+        felt_share: float = 1.0,
     ) -> None:
+        self.felt_share = felt_share
         self.operators, self.level, self._tol, self._times = level.operators, level, tol, times
         self._streamed = [source for source, q in level.inputs.items() if streams and q.is_streamed]
         factored, costs = level.inputs.replaced(dict.fromkeys(self._streamed)), Costs(level)
@@ -328,7 +331,8 @@ class Paths(ABC):
         law = Law.at_end(
             self.level, self.mean, Link.of_factor(np.hstack([main, tail]), lost=sketch)
         )
-        return Truncation(JointLaw.of(law), LastColumns(start=main.shape[1], scale=1.0))
+        columns = LastColumns(start=main.shape[1], scale=1.0) if tail.any() else None
+        return Truncation(JointLaw.of(law), columns)
 
 
 def _side_by_side(columns: dict[Source, np.ndarray]) -> dict[Timing, np.ndarray]:
