@@ -11,12 +11,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import HEAT_SINK_GEO, PLATE, plate_levels, timed, warm_up
+from common import BRIDGE, BRIDGE_GEO, HEAT_SINK_GEO, PLATE, plate_levels, timed, warm_up
 
 import fem_spde as fs
 from fem_spde.estimation.estimator import Estimator
 
-HERE, WIDTH = Path(__file__).parent, 0.003
+WIDTH = 0.003
 HEAT_SINK = fs.SPDE(
     capacity={"aluminium": 2.4e6, "paste": 2e6, "cpu": 1.6e6, "gpu": 1.6e6},
     diffusion={"aluminium": 200.0, "paste": 3.0, "cpu": 130.0, "gpu": 130.0},
@@ -37,16 +37,6 @@ SPOT = fs.SPDE(
     end_time=math.inf,
 )
 SPOT_PEAK = (np.euler_gamma - 2 * math.log(WIDTH)) / (4 * np.pi)
-BRIDGE = fs.SPDE(
-    diffusion={"concrete": 1.15, "wood": 0.12, "aluminium": 230.0, "insulation": 0.029},
-    noise=fs.Modes([1e-3]),
-    boundary=[
-        fs.Neumann(),
-        fs.Robin(1 / 0.11, 20.0, where=lambda x: x[1] < 1e-9),
-        fs.Robin(1 / 0.06, 0.0, where=lambda x: x[1] > 0.0475 - 1e-9),
-    ],
-    end_time=math.inf,
-)
 BRIDGE_CORNER = 16.767  # by graded quadratic elements
 
 
@@ -115,5 +105,5 @@ with tempfile.TemporaryDirectory() as folder:
     saving("a narrow source, its peak to 0.01", SPOT, disk, 0.25, (0, 0), SPOT_PEAK, 0.01)
 saving(
     "the thermal bridge, its coldest point inside to 0.002 K",
-    *(BRIDGE, HERE / "bridge.geo", 0.02, (0, 0), BRIDGE_CORNER, 0.002),
+    *(BRIDGE, BRIDGE_GEO, 0.02, (0, 0), BRIDGE_CORNER, 0.002),
 )

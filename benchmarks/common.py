@@ -4,6 +4,7 @@ Run a benchmark on an otherwise idle machine. Importing this module pins the pro
 and one thread, unless mpirun started it.
 """
 
+import math
 import os
 import resource
 import subprocess
@@ -22,6 +23,25 @@ if "OMPI_COMM_WORLD_RANK" not in os.environ and "PMI_RANK" not in os.environ:
     os.sched_setaffinity(0, [max(CORES)])
 
 HEAT_SINK_GEO = Path(__file__).parents[1] / "meshes" / "heat_sink.geo"
+BRIDGE_GEO = Path(__file__).parent / "bridge.geo"
+BRIDGE = fs.SPDE(
+    diffusion={"concrete": 1.15, "wood": 0.12, "aluminium": 230.0, "insulation": 0.029},
+    noise=fs.Modes([1e-3]),
+    boundary=[
+        fs.Neumann(),
+        fs.Robin(1 / 0.11, 20.0, where=lambda x: x[1] < 1e-9),
+        fs.Robin(1 / 0.06, 0.0, where=lambda x: x[1] > 0.0475 - 1e-9),
+    ],
+    end_time=math.inf,
+)
+CUBE = fs.SPDE(
+    diffusion=0.1,
+    source=lambda x: (
+        10 * np.exp(-((x[0] - 0.6) ** 2 + (x[1] - 0.4) ** 2 + (x[2] - 0.5) ** 2) / 0.02)
+    ),
+    noise=fs.Matern(variance=1.0, length_scale=0.25, nu=1.5),
+)
+UNIT_CUBE = fs.Box((0, 0, 0), (1, 1, 1))
 PLATE = fs.SPDE(
     diffusion=0.1,
     source=lambda x: 5 * np.exp(-((x[0] - 0.7) ** 2 + (x[1] - 0.4) ** 2) / 0.02),

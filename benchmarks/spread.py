@@ -7,12 +7,12 @@ import sys
 from dataclasses import replace
 
 import numpy as np
-from common import PLATE, in_new_job, peak_gigabytes, timed, warm_up
+from common import PLATE, UNIT_CUBE, in_new_job, peak_gigabytes, timed, warm_up
 from mpi4py import MPI
 
 import fem_spde as fs
 
-SQUARE, CUBE = fs.Rectangle((0, 0), (1, 1)), fs.Box((0, 0, 0), (1, 1, 1))
+SQUARE = fs.Rectangle((0, 0), (1, 1))
 SMOOTH = replace(PLATE, noise=fs.Matern(1, 0.5, 2.5))
 REPEATS = 4
 
@@ -32,7 +32,7 @@ JOBS = {
     # Each rank solves half as many unknowns by itself. That shows what the machine allows.
     "halves": (PLATE, SQUARE, 283, "auto", MPI.COMM_SELF),
     "million": (PLATE, SQUARE, 1001),
-    "cube": (SMOOTH, CUBE, 64, "multigrid"),
+    "cube": (SMOOTH, UNIT_CUBE, 64, "multigrid"),
 }
 #: Jobs with their ranks, which take turns.
 RUNS = {
