@@ -35,6 +35,7 @@ from ..parallel.streams import agreed_seed
 from ..resources import require_memory
 from ..sampling.coupling import Coupling
 from ..sampling.joint import JointLaw
+from ..sampling.likelihood import log_likelihood
 from ..sampling.paths.paths import Paths
 from ..sampling.posterior import Posterior
 from ..sampling.sampler import plain_batches
@@ -186,8 +187,8 @@ class GaussianField:
         excess = self.mean - ExceedanceArea(threshold)._at_nodes(Space(self.mesh))
         return probability_above_zero(excess, self.std)
 
-    def _posterior(self, observations: Observations) -> Posterior:
-        """The law given some readings, which must be of the field's own time."""
+    def _read(self, observations: Observations) -> tuple[Law, Observations, np.ndarray]:
+        """The law, some readings of its own time, and that time's index for each reading."""
         given, lost = require_observations("observations", observations, self._clock), self._lost
         if given.times is not None and self._time != math.inf:
             if self._time is None or not np.allclose(given.times, self._time, rtol=1e-9, atol=0):
@@ -199,7 +200,7 @@ class GaussianField:
         elif given.times is not None and np.ptp(given.times):
             raise InputError("the Observations have several times, so use solve_history")
         lost = stand_in_for_lost(self.mesh, self._rows, self.error) if lost is None else lost
-        return Posterior(self._law(lost), given, places=np.zeros(len(given), int))
+        return self._law(lost), given, np.zeros(len(given), int)
 
     def condition(self, observations: Observations) -> "GaussianField":
         """The law of X given some readings, as a new field.
@@ -211,7 +212,7 @@ class GaussianField:
             observations: Readings at the field's time. Impossible ones raise an ``InputError``, and
                 very unlikely ones give a warning.
         """
-        posterior = checked(self._posterior(observations))
+        posterior = checked(Posterior(*self._read(observations)))
         link = posterior.links[0]
         factor, error = principal_factor(self.mesh, link.basis, posterior.covariance(0), link.lost)
         return GaussianField(
@@ -235,7 +236,7 @@ class GaussianField:
         Args:
             observations: Readings at the field's time.
         """
-        return self._posterior(observations).log_likelihood()
+        return log_likelihood(*self._read(observations))[0]
 
     def save(self, path: PathLike) -> None:
         """Write the field to one file, atomically. Under MPI it is enough that one rank calls this.

@@ -26,9 +26,11 @@ from ..output.plots.panels import Labels
 from ..parallel.communicator import ALONE
 from ..parallel.streams import agreed_seed
 from ..resources import require_memory
+from ..sampling.likelihood import log_likelihood
 from ..sampling.posterior import Posterior
 from ..sampling.process import Process
 from ..sampling.sampler import batch_size, plain_batches
+from .accurate_likelihood import Recipe
 from .at_points import HistoryAtPoints
 from .conditioning import checked, principal_factor
 from .fields import GaussianField
@@ -49,6 +51,7 @@ class GaussianHistory:
     _clock: Clock = field(default_factory=Clock)
     _random_inputs: frozenset[int] = frozenset()
     _origin: Origin | None = None
+    _recipe: Recipe | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -101,7 +104,7 @@ class GaussianHistory:
         return own.clip(min=0) + np.einsum("ik,ik->i", lost, lost)
 
     def __len__(self) -> int:
-        return len(self._process.links)
+        return len(self._process.law.times)
 
     def _index(self, j: Any) -> int:
         """The checked index of a time or a date. A negative one counts from the end."""
@@ -220,8 +223,8 @@ class GaussianHistory:
         """A time as a number or a date, for a message."""
         return f"{time:.12g}" if self._clock.start is None else self._clock.describe(time)
 
-    def _posterior(self, observations: Observations) -> Posterior:
-        """The law given some readings, and those that the history is already conditioned on."""
+    def _placed(self, observations: Observations) -> tuple[Observations, np.ndarray]:
+        """Some readings after any that the history has, and the index of each one's time."""
         given, times = require_observations("observations", observations, self._clock), self.times
         is_latest = given.times is None and self._end_time == math.inf
         when = given._times_up_to(times[-1] if is_latest else self._end_time)
@@ -234,7 +237,9 @@ class GaussianHistory:
                 f"the times of Observations must be among the history's, and {self._name(t)} is "
                 f"not. The nearest are {nearest}. Give that time to solve_history too."
             )
-        parts = [old, given] if (old := self._given) else [given]
+        if (old := self._given) is None:
+            return given._with(times=times[found]), found
+        parts = old, given
         width = max(x.points.shape[1] for x in parts)
         given = Observations(
             points=np.vstack(
@@ -242,11 +247,19 @@ class GaussianHistory:
             ),
             values=np.concatenate([x.values for x in parts]),
             noise_std=np.concatenate([x.noise_std for x in parts]),
-            times=np.append(np.asarray(old.times if old else []), times[found]),
+            times=np.append(np.asarray(old.times), times[found]),
         )
-        return Posterior(
-            self._process.law, given._on_clock(self._clock), places(np.asarray(given.times), times)
-        )
+        return given._on_clock(self._clock), places(np.asarray(given.times), times)
+
+    def _posterior(self, observations: Observations) -> Posterior:
+        """The law given some readings, and those that the history is already conditioned on."""
+        return Posterior(self._process.law, *self._placed(observations))
+
+    def _log_density(self, given: Observations, found: np.ndarray) -> float:
+        """The prior's log-likelihood of some readings at the times with the indices ``found``."""
+        if self._recipe is None:
+            return log_likelihood(self._process.law, given, found)[0]
+        return self._recipe.log_likelihood(self._process.law, given, found)
 
     def condition(self, observations: Observations) -> "GaussianHistory":
         """The law at all times given some readings, as a new history.
@@ -262,13 +275,16 @@ class GaussianHistory:
     def log_likelihood(self, observations: Observations) -> float:
         """The logarithm of the density of some readings, or −∞ if they are impossible.
 
-        If the history is conditioned on earlier readings, so is the density.
+        If the history is conditioned on earlier readings, so is the density. If it has a low rank
+        and no ``tol`` was given, its law is computed again until the logarithm is good to 0.05.
 
         Args:
             observations: Readings at some of the history's times.
         """
-        known = self._process.log_likelihood() if isinstance(self._process, Posterior) else 0.0
-        return self._posterior(observations).log_likelihood() - known
+        known = 0.0
+        if (old := self._given) is not None:
+            known = self._log_density(old, places(np.asarray(old.times), self.times))
+        return self._log_density(*self._placed(observations)) - known
 
     def save(self, path: PathLike) -> None:
         """Write the history to one file, atomically. Under MPI one rank's call is enough.

@@ -39,6 +39,7 @@ from ..sampling.paths.paths import Paths
 from ..sampling.paths.stepped import SteppedPaths
 from ..sampling.paths.trajectories import trajectories
 from ..sampling.process import Process
+from .accurate_likelihood import Recipe
 from .choices import COUPLINGS, chosen, discretiser, options_of, require_level
 from .drawn_field import DrawnField
 from .fields import FiledField, GaussianField, GaussianPair
@@ -161,7 +162,9 @@ def solve_history(
         kept = round_to_steps(kept, level.steps, end)
         _warn_if_unresolved(discrete, comm, kept)
         require_law("solve_history", discrete, options, comm)
-        law = solve_law(discrete, options, comm, kept)
+        law, recipe = solve_law(discrete, options, comm, kept, may_be_lazy=True), None
+        if law.method == "low-rank" and tol is None:
+            recipe = Recipe(problem, discrete.level, solver, options, discrete.inputs.default_tol)
         law = law.without_inputs().on(
             Space(discrete.space.node_mesh), partial(_all_rows, law.space)
         )
@@ -172,6 +175,7 @@ def solve_history(
             problem._clock,
             problem._randoms,
             Origin.of(discrete),
+            recipe,
         )
 
 

@@ -403,3 +403,8 @@ class GalerkinOperators(Operators):
 
     def on_nodes(self, x: np.ndarray, t: float) -> np.ndarray:
         return self.unknowns.on_nodes(x) + self.boundary.values(t)
+
+    def on_nodes_at(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        changes = any(wall.is_fixed and wall.datum.depends_on_time for wall in self.boundary.walls)
+        values = [*map(self.boundary.values, (times if changes else times[:1]).tolist())]
+        return np.array(values) + np.ascontiguousarray(self.unknowns.on_nodes(x.T).T)

@@ -151,6 +151,10 @@ class Operators(ABC):
         """The solution on all nodes, from the unknowns x and the Dirichlet values at the time t."""
 
     @abstractmethod
+    def on_nodes_at(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The same for a row of unknowns at each of some times."""
+
+    @abstractmethod
     def initial_load(self) -> np.ndarray:
         """The vector M x(0) for the mean of the initial value."""
 

@@ -67,6 +67,8 @@ class Observations:
     times: np.ndarray | None
     _clock: Clock
     _is_indexed: bool
+    #: The different points, and each reading's row among them.
+    _sensors: tuple[np.ndarray, np.ndarray]
 
     def __init__(
         self,
@@ -108,8 +110,14 @@ class Observations:
             if name in ("times", "noise_std") and array.min() < 0:
                 raise InputError(f"{name} of Observations must not be negative: {array.min():g}")
         kept = _without_repeats(**arrays)
+        different, rows = _different_rows(x, taken[kept] % len(x))
         vars(self).update(
-            {"times": None, "_clock": clock, "_is_indexed": is_indexed}
+            {
+                "times": None,
+                "_clock": clock,
+                "_is_indexed": is_indexed,
+                "_sensors": (different, rows),
+            }
             | {k: read_only(v[kept]) for k, v in arrays.items()}
         )
 
@@ -117,9 +125,7 @@ class Observations:
         return len(self.values)
 
     def __repr__(self) -> str:
-        return (
-            f"<Observations: {len(self)} readings at {len(np.unique(self.points, axis=0))} points>"
-        )
+        return f"<Observations: {len(self)} readings at {len(self._sensors[0])} points>"
 
     def _on_clock(self, clock: Clock) -> "Observations":
         """The readings with any dates counted from the start of a problem's clock."""
@@ -151,21 +157,36 @@ class Observations:
             )
         return times
 
-    def _matrix(self, evaluation: Callable[[np.ndarray, str], sp.csr_array]) -> sp.csr_array:
-        """The matrix from node values to readings, by a space's ``evaluation`` at points.
+    def _sensor_matrix(self, evaluation: Callable[[np.ndarray, str], sp.csr_array]) -> sp.csr_array:
+        """The matrix from node values to the sensors, by a space's ``evaluation`` at points.
 
         Weights that only rounding makes are dropped, so a sensor on a wall sees nothing inside.
         """
-        points, rows = np.unique(self.points, axis=0, return_inverse=True)
-        matrix = evaluation(points, "the point of Observations")
+        matrix = evaluation(self._sensors[0], "the point of Observations")
         matrix.data[np.abs(matrix.data) < _ROUNDING] = 0.0
         matrix.eliminate_zeros()
-        return matrix[rows.ravel()]
+        return matrix
+
+    def _matrix(self, evaluation: Callable[[np.ndarray, str], sp.csr_array]) -> sp.csr_array:
+        """The same with a row for each reading."""
+        return self._sensor_matrix(evaluation)[self._sensors[1]]
+
+    def _with(self, **arrays: np.ndarray) -> "Observations":
+        """A copy with other times or errors, which are not checked."""
+        vars(other := copy(self)).update({name: read_only(x) for name, x in arrays.items()})
+        return other
 
     def _describe(self, reading: int) -> str:
         """A reading's value, place and time, for a message."""
         when = "" if self.times is None else f" and {self._clock.describe(self.times[reading])}"
         return f"{self.values[reading]:g} at {tuple(self.points[reading].tolist())}{when}"
+
+
+def _different_rows(points: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The different rows of ``points[used]``, and the place of each of its rows among them."""
+    numbers, first = np.unique(used, return_inverse=True)
+    different, second = np.unique(points[numbers], axis=0, return_inverse=True)
+    return different, second.ravel()[first]
 
 
 def _labels(numbers: np.ndarray, rounding: float) -> np.ndarray:

@@ -8,7 +8,8 @@ principal factor Z, and its shock the identity, so that X = mean + Z ξ.
 Times share those arrays that are the same for them, so that a long history takes little room.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -19,6 +20,8 @@ from ..discretisation import Discretisation
 from ..linalg.series import sandwich
 from ..model.covariance import Source
 from ..noise.noise import Forcing
+from ..parallel.communicator import ALONE, Communicator
+from ..schemes.scheme import Modal
 from .moments import Reduced
 
 # The arrays of a link that have a row for each node, and the others.
@@ -88,6 +91,32 @@ class Link:
         return self.shock if self.shock.ndim == 2 else np.diag(self.shock)
 
 
+class Loss(NamedTuple):
+    """A covariance's relative ``error``, and columns on the held nodes that stand for it."""
+
+    error: float
+    lost: np.ndarray
+
+
+class LazyLinks(Sequence[Link]):
+    """Links in one ``basis`` that are computed when they are first used, by each rank alone.
+
+    A likelihood needs only their ``modal`` form, and so costs no more if all intervals differ.
+    """
+
+    basis: np.ndarray
+    losses: Sequence[Loss]
+    modal: Modal | None
+
+    @abstractmethod
+    def link(self, j: int, comm: Communicator) -> Link:
+        """The link of time j, which the ranks of ``comm`` compute together if it is new."""
+
+    @abstractmethod
+    def moved(self, space: Space, moved: Mapping[int, Any]) -> Self:
+        """These links in another space and without inputs, given the new arrays by the old ids."""
+
+
 @dataclass(frozen=True, eq=False)
 class Law:
     """The law of X on one mesh at some ``times``.
@@ -106,7 +135,7 @@ class Law:
     space: Space
     times: np.ndarray
     means: np.ndarray
-    links: list[Link]
+    links: Sequence[Link]
     method: str = "given"
     solver: str = "none"
     source: Discretisation | None = None
@@ -122,7 +151,23 @@ class Law:
     @property
     def error(self) -> float:
         """The largest relative error of the covariance at any of the times."""
-        return max(link.error for link in self.links)
+        losses = self.links.losses if isinstance(self.links, LazyLinks) else self.links
+        return max(each.error for each in losses)
+
+    @property
+    def modal(self) -> Modal | None:
+        """The transitions between any two times, if they have so simple a form."""
+        return self.links.modal if isinstance(self.links, LazyLinks) else None
+
+    def link(self, j: int) -> Link:
+        """The link of one time, for which no others are computed."""
+        return self.links.link(j, ALONE) if isinstance(self.links, LazyLinks) else self.links[j]
+
+    def columns(self) -> tuple[list[Any], list[np.ndarray]]:
+        """The basis of each time, and the lost columns of each."""
+        if isinstance(links := self.links, LazyLinks):
+            return len(links) * [links.basis], [loss.lost for loss in links.losses]
+        return [link.basis for link in links], [link.lost for link in links]
 
     @property
     def rank(self) -> int:
@@ -141,13 +186,18 @@ class Law:
 
     def on(self, space: Space, move: Callable[[np.ndarray], Any]) -> Self:
         """This law in another space on its mesh, to which ``move`` takes an array's rows."""
-        arrays = {id(x): x for link in self.links for x in (link.basis, link.lost)}
-        moved = {key: move(rows) for key, rows in arrays.items()}
-        links = [replace(x, basis=moved[id(x.basis)], lost=moved[id(x.lost)]) for x in self.links]
+        arrays = {id(x): x for part in self.columns() for x in part}
+        moved, links = {key: move(rows) for key, rows in arrays.items()}, self.links
+        if isinstance(links, LazyLinks):
+            links = links.moved(space, moved)
+        else:
+            links = [replace(x, basis=moved[id(x.basis)], lost=moved[id(x.lost)]) for x in links]
         return replace(self, space=space, links=links, source=None, reduced=None)
 
     def without_inputs(self) -> Self:
         """This law without its links' inputs, which keep the level alive."""
+        if isinstance(self.links, LazyLinks):
+            return self.on(self.space, lambda rows: rows)
         return replace(self, links=[replace(link, inputs={}) for link in self.links])
 
     def below(self, finer: Discretisation) -> Self:

@@ -186,8 +186,8 @@ class LawSampler(Sampler):
         return snapshots
 
     def beside_readings_with(self, noise_std: np.ndarray) -> JointLaw:
-        vars(given := copy(self._question.given)).update(noise_std=noise_std)
-        other = Posterior(self._law, cast(Observations, given), self._question.places)
+        given = cast(Observations, self._question.given)._with(noise_std=noise_std)
+        other = Posterior(self._law, given, self._question.places)
         return JointLaw([self._joint.processes[0], other], wanted=self._joint.wanted)
 
     def _prior_at(self, j: int) -> Self:
@@ -196,7 +196,7 @@ class LawSampler(Sampler):
         if self._question.times is not None:
             other.level = level = self.level.until(float(law.times[j]))
             other.steps, covariance = level.level.steps, Process(law).covariance(j)
-            factor, variances = principal(level, link.basis, covariance, self._comm)
+            factor, variances = principal(level.space, link.basis, covariance, self._comm)
             link = Link.of_factor(link.basis @ factor, variances, link.error)
             law = Law.at_end(level, law.means[j], link, method=law.method, solver=law.solver)
         other._question = Question()

@@ -73,6 +73,21 @@ class InputModes(NamedTuple):
     mass: np.ndarray | None
 
 
+class Modal(NamedTuple):
+    """A dynamics in coordinates w = inverse y, each of which decays by itself.
+
+    Attributes:
+        rates: Their positive decay rates.
+        settled: The covariance that the noise would give w in the end.
+        vectors: The matrix that takes w back to y.
+    """
+
+    rates: np.ndarray
+    settled: np.ndarray
+    vectors: np.ndarray
+    inverse: np.ndarray
+
+
 class Dynamics(ABC):
     """A scheme in a few M-orthonormal coordinates y, where its moments have a closed form."""
 
@@ -134,6 +149,10 @@ class Dynamics(ABC):
 
         A diagonal Φ comes back as a vector. An initial value in ``Q`` is part of w.
         """
+
+    def modal(self, Q: dict[Timing, np.ndarray]) -> Modal | None:
+        """The form in which a transition of any length costs next to nothing, if there is one."""
+        return None
 
     def first_covariance(self, time: float, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
         """Cov(y) at the first time of a history, which may be zero or infinite."""

@@ -12,13 +12,13 @@ from ...model.covariance import Timing
 from ...parallel.communicator import Communicator
 from .. import recursion
 from ..closed_form import is_spoilt, load_covariances, reduced_in, whole_space
-from ..law import Link
-from .links import Loss, in_one_basis, principal, require_room
+from ..law import Link, Loss
+from .links import Chain, principal, require_room
 
 
 def in_closed_form(
     level: Discretisation, times: np.ndarray, comm: Communicator, tol: float, is_local: bool
-) -> list[Link] | None:
+) -> Chain | None:
     """The links in a basis of the whole space, or None if rounding would spoil them.
 
     ``tol`` is the tolerance of any time steps. ``is_local`` selects the more expensive basis that
@@ -41,11 +41,10 @@ def in_closed_form(
 
     if scheme.may_grow and is_spoilt_at_end():
         return None
-    links = in_one_basis(level, basis, reduced, Q, times, losses, tol / 2, comm)
+    links = Chain(level, basis, reduced, Q, times, losses, tol / 2)
     # What the last interval adds is part of the last covariance, and mostly settles the matter.
-    may_be_spoilt = not scheme.may_grow and comm.on_root(
-        lambda: is_spoilt(dynamics, Q, np.diag(links[-1].variances), tol)
-    )
+    added = np.diag(links.link(len(times) - 1, comm).variances)
+    may_be_spoilt = not scheme.may_grow and comm.on_root(lambda: is_spoilt(dynamics, Q, added, tol))
     return None if may_be_spoilt and is_spoilt_at_end() else links
 
 
@@ -78,7 +77,7 @@ def by_recursion(level: Discretisation, times: np.ndarray, comm: Communicator) -
                 x = solve(product(scheme.F(j), x), guess=x)
             carry = comm.stack(x.T @ L).T
         shock, variances = principal(
-            level, basis, comm.product(L.T, (sigma + sigma.T) / 2, L), comm
+            level.space, basis, comm.product(L.T, (sigma + sigma.T) / 2, L), comm
         )
         links.append(Link(basis, carry, shock, variances, error=0.0, lost=none))
     return links

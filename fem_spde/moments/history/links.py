@@ -1,29 +1,23 @@
 """The links of a law at several times, from the transition over each interval between them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import partial
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
+from ...assembly.space import Space
 from ...discretisation import Discretisation
 from ...linalg.principal import make_canonical, probes, spectrum
 from ...model.covariance import Timing
-from ...parallel.communicator import Communicator
+from ...parallel.communicator import ALONE, Communicator
 from ...parallel.progress import track
 from ...resources import require_memory
 from ..inputs import mode_columns
-from ..law import InputCoordinates, Link
+from ..law import InputCoordinates, LazyLinks, Link, Loss
 from ..moments import Reduced
-
-
-class Loss(NamedTuple):
-    """A covariance's relative ``error``, and columns on the held nodes that stand for it."""
-
-    error: float
-    lost: np.ndarray
 
 
 def require_room(times: int, entries: float) -> None:
@@ -33,7 +27,7 @@ def require_room(times: int, entries: float) -> None:
 
 
 def principal(
-    level: Discretisation, basis: np.ndarray, covariance: np.ndarray, comm: Communicator
+    space: Space, basis: np.ndarray, covariance: np.ndarray, comm: Communicator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A principal factor of a covariance in a ``basis``, and the variance of each of its columns.
 
@@ -41,21 +35,12 @@ def principal(
     """
     variances, U = comm.on_root(partial(spectrum, covariance, must_be_definite=False))
     factor = U.reshape(len(covariance), len(variances)) * np.sqrt(variances)
-    signature = level.space.product(probes(variances, level.space.size), basis)
+    signature = space.product(probes(variances, space.size), basis)
     make_canonical(variances, signature @ factor, factor)
     return factor, variances
 
 
-def in_one_basis(
-    level: Discretisation,
-    basis: np.ndarray,
-    reduced: Reduced,
-    Q: dict[Timing, np.ndarray],
-    times: np.ndarray,
-    losses: Iterable[Loss],
-    tol: float,
-    comm: Communicator,
-) -> list[Link]:
+class Chain(LazyLinks):
     """The links of a projected scheme, whose coordinates are the same at all times.
 
     Intervals of the same length share their matrices, unless the dynamics changes in time.
@@ -68,36 +53,76 @@ def in_one_basis(
         times: The rising times.
         losses: The error of the law at each time.
         tol: The relative tolerance of any time steps within an interval.
-        comm: The ranks that call together.
     """
-    dynamics, inputs, first = reduced.dynamics, {}, basis.shape[1]
-    for source, (units, _) in dynamics.input_modes().items():
-        columns = slice(first, first := first + len(units))
-        inputs[source] = InputCoordinates(reduced.forcing[source], columns, units)
-    if sources := tuple(inputs):
-        basis = np.hstack([basis, mode_columns(level, basis.dot, dynamics, sources)])
-        dynamics = dynamics.showing(sources)
-    intervals, size = list(pairwise([0.0, *times.tolist()])), basis.shape[1]
-    if level.operators.end_time == math.inf:
-        intervals[0] = 0.0, math.inf
-    keys = [
-        f"{stop - start:.11g}" if j and dynamics.is_invariant else j
-        for j, (start, stop) in enumerate(intervals)
-    ]
-    require_room(len(times), 2 * len(set(keys)) * size**2)
-    later, known = dict(Q), {}
-    later.pop(Timing.START, None)
-    for j in track(range(len(times)), f"history, {level.size} unknowns", comm):
-        if keys[j] not in known:
-            if j:
-                task = partial(dynamics.transition, *intervals[j], later, tol)
-                carry, covariance = comm.on_root(task)
-            else:
-                at_start = partial(dynamics.first_covariance, intervals[0][1], Q, tol)
-                carry, covariance = np.empty(0), comm.on_root(at_start)
-            shock, variances = principal(level, basis, covariance, comm)
-            known[keys[j]] = partial(Link, basis, carry, shock, variances, inputs=inputs)
-    return [known[key](loss.error, loss.lost) for key, loss in zip(keys, losses, strict=True)]
+
+    def __init__(
+        self,
+        level: Discretisation,
+        basis: np.ndarray,
+        reduced: Reduced,
+        Q: dict[Timing, np.ndarray],
+        times: np.ndarray,
+        losses: Sequence[Loss],
+        tol: float,
+    ) -> None:
+        dynamics, inputs, first = reduced.dynamics, {}, basis.shape[1]
+        for source, (units, _) in dynamics.input_modes().items():
+            columns = slice(first, first := first + len(units))
+            inputs[source] = InputCoordinates(reduced.forcing[source], columns, units)
+        if sources := tuple(inputs):
+            basis = np.hstack([basis, mode_columns(level, basis.dot, dynamics, sources)])
+            dynamics = dynamics.showing(sources)
+        self.basis, self.losses, self.modal = basis, losses, dynamics.modal(Q)
+        self._space, self._dynamics, self._inputs = level.space, dynamics, inputs
+        self._Q, self._times, self._tol = Q, times.tolist(), tol
+        self._first_time = math.inf if level.operators.end_time == math.inf else self._times[0]
+        self._matrices: dict[str | int, tuple[np.ndarray, ...]] = {}
+        self._links: list[Link] = []
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def _key(self, j: int) -> str | int:
+        """What the times with the same matrices have in common."""
+        is_shared = j and self._dynamics.is_invariant
+        return f"{self._times[j] - self._times[j - 1]:.11g}" if is_shared else j
+
+    def _transition(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """The carry up to time j, and the covariance that is new then."""
+        if not j:
+            return np.empty(0), self._dynamics.first_covariance(
+                self._first_time, self._Q, self._tol
+            )
+        later = self._Q.copy()
+        later.pop(Timing.START, None)
+        return self._dynamics.transition(self._times[j - 1], self._times[j], later, self._tol)
+
+    def link(self, j: int, comm: Communicator) -> Link:
+        if (key := self._key(j)) not in self._matrices:
+            carry, covariance = comm.on_root(partial(self._transition, j))
+            self._matrices[key] = carry, *principal(self._space, self.basis, covariance, comm)
+        carry, shock, variances = self._matrices[key]
+        return Link(self.basis, carry, shock, variances, *self.losses[j], self._inputs)
+
+    def computed(self, comm: Communicator) -> list[Link]:
+        """All links."""
+        count = len({*map(self._key, numbers := range(len(self)))})
+        require_room(len(self), 2 * count * self.basis.shape[1] ** 2)
+        return [self.link(j, comm) for j in track(numbers, f"history, {len(self)} times", comm)]
+
+    def __getitem__(self, j: Any) -> Any:
+        self._links = self._links or self.computed(ALONE)
+        return self._links[j]
+
+    def __iter__(self) -> Any:
+        return iter(self[:])
+
+    def moved(self, space: Space, moved: Mapping[int, Any]) -> Self:
+        other, different = copy(self), {id(loss): loss for loss in self.losses}
+        losses = {key: Loss(error, moved[id(lost)]) for key, (error, lost) in different.items()}
+        other.basis, other.losses = moved[id(self.basis)], [losses[id(x)] for x in self.losses]
+        other._space, other._inputs, other._links = space, {}, []
+        return other
 
 
 def without_noise(level: Discretisation, count: int) -> list[Link]:

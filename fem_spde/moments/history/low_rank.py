@@ -5,7 +5,7 @@ modes and one Krylov space grow until they pass at all of them. If the drift cha
 step, or the projection fails, a factor is taken through the steps instead.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -19,14 +19,14 @@ from ...linalg.failures import NoProjection, Unresolved
 from ...model.covariance import Source, Timing, stacked_by_timing, summed_by_timing
 from ...parallel.communicator import Communicator
 from ...schemes.scheme import Scheme
-from ..law import Link
+from ..law import Link, Loss
 from ..low_rank import stepping
 from ..low_rank.budget import Budget
 from ..low_rank.driver import NOISE_SHARE, lengthen_for_steps, refine_to_tolerance, weighted_tol
 from ..low_rank.error_estimator import MARGIN, ErrorEstimator
 from ..low_rank.expansion import Expansion, expansions_of, final_mode_count, lengthen, total_effect
 from ..low_rank.projection import Projection
-from .links import Loss, in_one_basis, principal, require_room, without_noise
+from .links import Chain, principal, require_room, without_noise
 
 # If nothing changes in time, the relative error changes little while the time grows by this factor.
 _SPACING = 4.0
@@ -109,13 +109,15 @@ class _History:
 
     def _losses(self, checked: list[Loss], estimator: ErrorEstimator) -> list[Loss]:
         """The loss at each time, from the ``checked`` ones. Between two it is the worse of both."""
-        comm, losses = self._level.space.comm, []
+        comm, losses, worse = self._level.space.comm, [], dict[tuple[int, int], Loss]()
         sizes = [comm.max(np.abs(loss.lost).max(initial=0.0)) for loss in checked]
-        for t in self._times.tolist():
-            after = min(int(np.searchsorted(self._ends, t)), len(checked) - 1)
-            both = after, after if self._ends[after] <= t else max(after - 1, 0)
-            error = max(checked[k].error for k in both)
-            losses.append(Loss(error, checked[max(both, key=sizes.__getitem__)].lost))
+        after = np.searchsorted(self._ends, self._times).clip(max=len(checked) - 1)
+        before = np.where(np.take(self._ends, after) <= self._times, after, (after - 1).clip(0))
+        for both in zip(after.tolist(), before.tolist(), strict=True):
+            if both not in worse:
+                error = max(checked[k].error for k in both)
+                worse[both] = Loss(error, checked[max(both, key=sizes.__getitem__)].lost)
+            losses.append(worse[both])
         if self._start:  # at time zero, only the omitted modes of the initial value are missing
             sketch = np.vstack([estimator.sketch(*item).rows for item in self._start.items()])
             error = sum(each.error for each in self._start.values())
@@ -125,7 +127,7 @@ class _History:
             losses[0] = Loss(0.0, checked[0].lost[:, :0])
         return losses
 
-    def by_projection(self) -> list[Link]:
+    def by_projection(self) -> Chain:
         """The links in one Krylov space, which serves for all times."""
         level, modes, partition, budget = self._level, self.modes, self._partition, self._budget
         whole, checks, checked = level.scheme.until(self._ends[-1]), self._checks(), list[Loss]()
@@ -144,7 +146,7 @@ class _History:
             checked.append(Loss(moments.error / size, on_held_nodes(np.hstack(moments.lost))))
         at_start = {source: projection.covariance_of(each) for source, each in self._start.items()}
         assert moments.reduced is not None
-        return in_one_basis(
+        return Chain(
             level,
             basis=on_held_nodes(moments.lift(np.eye(len(moments.covariance)))),
             reduced=moments.reduced,
@@ -152,7 +154,6 @@ class _History:
             times=self._times,
             losses=self._losses(checked, estimator),
             tol=_STEPS_SHARE * tol,
-            comm=partition.comm,
         )
 
     def by_stepping(self) -> list[Link]:
@@ -226,7 +227,7 @@ class _History:
                 added = np.diag(step.variances) - moved @ moved.T
                 share = step.dropped / max(step.variances.sum(), negligible)
                 lost = np.hstack([lost, self._on_held_nodes(step.lost)])
-                shock, variances = principal(level, basis, added, partition.comm)
+                shock, variances = principal(level.space, basis, added, partition.comm)
                 links.append(
                     Link(basis, moved / scale, shock, variances, error + weight * share, lost)
                 )
@@ -237,7 +238,7 @@ class _History:
 
 def low_rank_links(
     level: Discretisation, times: np.ndarray, comm: Communicator, tol: float, budget: Budget
-) -> list[Link]:
+) -> Sequence[Link]:
     """The links at some rising times. Raises ``Unresolved`` if an exact method must take over."""
     history = _History(level, times, comm, tol, budget)
     if total_effect(history.modes) == 0:

@@ -25,7 +25,7 @@ from ...linalg import series
 from ...linalg.exponential import decay
 from ...linalg.piecewise import Piecewise
 from ...model.covariance import Drive, Source, Timing
-from ..scheme import InputModes
+from ..scheme import InputModes, Modal
 from .dynamics import ContinuousDynamics, decay_integral
 
 _LEAST_UNIT = 1e-8  # of the largest: a mode with less effect is not scaled down further
@@ -316,6 +316,22 @@ class DrivenDynamics(ContinuousDynamics):
             carry[rows, columns[:, columns.size - moved.shape[1] :]] = moved
             sigma[rows, columns] += new
         return carry, sigma
+
+    def modal(self, Q: dict[Timing, np.ndarray]) -> Modal | None:
+        """With w = z − Y u and Y = F / (λ − κ), the modes u enter w only through their noise."""
+        if not self._has_steady_inputs or (plain := self._plain.modal(Q)) is None:
+            return None
+        size, eye = len(self.rates), np.eye(self._size)
+        rates, Y, noise = np.append(plain.rates, np.empty(self._size - size)), 0 * eye, 0 * eye[0]
+        for source, own in self.inputs.items():
+            if (gaps := plain.rates - own.rate).all() and source in self.shown:
+                modes, F = self._places(source)[size:], _Driven(self._plain, own, False).forcing
+                rates[modes], noise[modes] = own.rate, 2 * own.rate * own.units**2
+                Y[:size, modes] = F / gaps[:, None]
+            else:
+                return None
+        of_modes = (eye - Y) * noise @ (eye - Y).T / np.add.outer(rates, rates)
+        return Modal(rates, self._padded(self, plain.settled) + of_modes, eye + Y, eye - Y)
 
     def rough_covariance(self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
         if not self.needs_time_steps:

@@ -24,7 +24,7 @@ from ...linalg.exponential import Integrator, Slope, decay, gramian
 from ...linalg.piecewise import Piecewise, gauss_rule, merged_breaks
 from ...linalg.responses import responses
 from ...model.covariance import Timing
-from ..scheme import EXACT, Dynamics, error_columns
+from ..scheme import EXACT, Dynamics, Modal, error_columns
 from .data import Weights
 
 _EPSILON = math.ulp(1.0)
@@ -335,6 +335,13 @@ class ContinuousDynamics(Dynamics):
         else:
             carry = self._stepped_carry(start, stop, tol)
         return carry, replace(self, start=start, end_time=stop).covariance(Q, tol)[0]
+
+    def modal(self, Q: dict[Timing, np.ndarray]) -> Modal | None:
+        if len(self.drifts) or not self.is_invariant or self.rates.min() * self.span < -EXACT:
+            return None
+        rates, eye = self.rates.clip(min=_EPSILON**2 / self.span), np.eye(len(self.rates))
+        noise = self.weights.g2.coefficients.item() * Q.get(Timing.WHITE, 0 * eye)
+        return Modal(rates, (noise + noise.T) / 2 / np.add.outer(rates, rates), eye, eye)
 
     def rough_covariance(self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
         return (
