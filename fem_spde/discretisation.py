@@ -13,9 +13,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .assembly.courses import Scans
 from .assembly.drift import drift_extremes
-from .assembly.galerkin import GalerkinOperators, Scans, assembly_seconds
-from .assembly.rough import Roughness
+from .assembly.galerkin import GalerkinOperators, assembly_seconds
+from .assembly.rough import UNSCANNED, Roughness
 from .assembly.stabilisation import CRITICAL_PECLET
 from .errors import InputError, MeshTooCoarse, NoStationaryLaw
 from .geometry.levels import Level
@@ -57,7 +58,7 @@ class Discretiser:
     solver: SolverChoice
     may_distribute: bool = False
     cuts_outflow_off: bool = False
-    scans: Scans = field(default_factory=dict)
+    scans: Scans = field(default_factory=Scans)
     solved: WeakKeyDictionary[Mesh, dict[tuple, list[np.ndarray]]] = field(
         default_factory=WeakKeyDictionary
     )
@@ -111,6 +112,28 @@ class Discretiser:
     def stabilises(self, level: Level) -> bool:
         """Whether a strong flow is stabilised on a level: by default, if that has no steps."""
         return level.steps is None if (wish := self.problem.stabilise) is None else bool(wish)
+
+    def for_variant(self, problem: SPDE, is_related: bool = True) -> "Discretiser":
+        """The discretiser of the same model at other parameters, whose levels are all whole.
+
+        If its data ``is_related`` to this one's, it tries these courses in time first.
+        """
+        scans, solved = (
+            Scans(self.scans.values() if is_related else ()),
+            WeakKeyDictionary[Mesh, dict](),
+        )
+        return replace(self, problem=problem, may_distribute=False, scans=scans, solved=solved)
+
+    def like(self, known: "Discretisation", is_related: bool = True) -> "Discretisation":
+        """Assemble and check on the level of a ``known`` discretisation of the same model.
+
+        If the data ``is_related`` to that one's, it is scanned only if that one's was rough.
+        """
+        if known.level.steps is not None:
+            _refuse_what_steps_lack(self.problem)
+        discrete = self.assemble(known.level, UNSCANNED if is_related and not known.rough else 1.0)
+        discrete.peclet = discrete.check()
+        return discrete
 
     def assemble(
         self,

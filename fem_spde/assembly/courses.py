@@ -4,13 +4,14 @@ The datum is watched at a few hundred points, and a few random sums of its value
 approximated in time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..linalg.edges import Signal
 from ..linalg.following import follow
-from ..linalg.piecewise import Piecewise
+from ..linalg.piecewise import FIT_TOLERANCE, Piecewise
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
 from .pieces import Pieces
@@ -23,6 +24,21 @@ DRIFT, SOURCE, WALLS, SCALE = "drift", "source", "walls", "scale"
 _HUNT_TIMES, _HUNT_POINTS, WATCHED = 128, 8192, 256
 # A feature can hardly cancel in all the sums, and they tell apart so many series in one datum.
 _SIGNALS = 8
+# A related course is tried at so many even times, and at these places in each of its cells.
+_TRIED_TIMES, _TRIED_PLACES = 257, np.array([1e-7, 0.38, 1 - 1e-7])
+
+
+class Scans(dict[tuple[str | int, float], Piecewise]):
+    """The course in time of each datum, by its name or its condition's id, and by the effort.
+
+    One such dict serves all levels of a problem, whatever their end time.
+
+    Args:
+        related: The courses of the same model at other parameters, which may serve again.
+    """
+
+    def __init__(self, related: Iterable[Piecewise] = ()) -> None:
+        self.related = list(related)
 
 
 class Changing(NamedTuple):
@@ -69,12 +85,41 @@ def watched_points(field: Field, pieces: Pieces, end_time: float, count: int) ->
     return np.hstack([found[:, hot], scattered_points(pieces, count - len(hot))])
 
 
-def course_of(datum: Changing, end: float, effort: float, comm: Communicator) -> Piecewise:
-    """The course of a datum up to the time ``end``. That of a series is exact."""
+def _spans(course: Piecewise, signal: Signal) -> bool:
+    """Whether a signal is a constant plus a combination of a course's functions."""
+    in_cells = course.breaks[:-1, None] + np.diff(course.breaks)[:, None] * _TRIED_PLACES
+    even = (np.arange(_TRIED_TIMES) + 0.5) * course.end / _TRIED_TIMES
+    for times in even[::16], np.append(even, in_cells):  # a few times refuse most courses
+        basis = np.column_stack([np.ones(len(times)), course(times[:, None])[:, 0]])
+        values = signal(times)
+        misses = values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
+        if np.abs(misses).max() > 10 * FIT_TOLERANCE * np.abs(values).max():
+            return False
+    return True
+
+
+def course_of(
+    datum: Changing, end: float, effort: float, comm: Communicator, related: Iterable[Piecewise]
+) -> Piecewise:
+    """The course of a datum up to the time ``end``. That of a series is exact.
+
+    If one of some ``related`` courses spans the datum, that is taken.
+    """
     _, name, field, pieces, known = datum
     if courses := known(end):
         return Piecewise.side_by_side([each.normalised() for each in courses])
-    x = np.empty((3, 0)) if pieces is None else watched_points(field, pieces, end, WATCHED)
+    nowhere = np.empty((3, 0))
+    if related := [course for course in related if course.end == end]:
+        x = nowhere if pieces is None else scattered_points(pieces, WATCHED if pieces.dim else 4)
+        signal = _signal(field, x, end)
+        if (course := next((each for each in related if _spans(each, signal)), None)) is not None:
+            return course
+    x = nowhere if pieces is None else watched_points(field, pieces, end, WATCHED)
+    return follow(name, _signal(field, x, end), end, effort, comm)
+
+
+def _signal(field: Field, x: np.ndarray, end: float) -> Signal:
+    """A few random sums of a field's values at the points x, as a function of the time."""
     count = np.size(field(x, end / 2))
     mixing = probe_stream(13).standard_normal((count, min(count, _SIGNALS)))
 
@@ -84,4 +129,4 @@ def course_of(datum: Changing, end: float, effort: float, comm: Communicator) ->
             np.dot(field(x, t).ravel(), mixing, out=row)
         return values
 
-    return follow(name, signal, end, effort, comm)
+    return signal

@@ -33,7 +33,7 @@ from ..parallel.communicator import ALONE, Communicator
 from ..resources import require_memory
 from .boundary import BoundaryTerms
 from .channels import Channels, channels_of
-from .courses import Changing, course_of, with_products
+from .courses import Changing, Scans, course_of, with_products
 from .distributed import DistributedSpace
 from .fluxes import SolverFor, WallFlow
 from .material import Diffusion, Positive
@@ -52,9 +52,6 @@ _SECONDS_PER_QUADRATURE_POINT = 1.5e-6
 
 #: The times at which a scheme takes the data: on the walls if given True, and else inside.
 DataTimes = Callable[[bool], np.ndarray | None]
-#: The course in time of each datum. The key is its name or its condition's id, and the effort. One
-#: such dict serves all levels of a call, whatever their end time.
-Scans = dict[tuple[str | int, float], Piecewise]
 #: Boundary conditions, each with the pieces on which it holds.
 Walls = Sequence[tuple[Condition, Pieces]]
 # Without steps, a datum is scanned in space at so many evenly spaced times, and in the middle of so
@@ -284,7 +281,7 @@ class GalerkinOperators(Operators):
         # More effort is only for a datum that could not be followed.
         for effort in sorted({1.0, max(self.effort, 1.0)}):
             if (key := (datum.key, effort)) not in self._scans or self._scans[key].end < end:
-                self._scans[key] = course_of(datum, end, effort, comm)
+                self._scans[key] = course_of(datum, end, effort, comm, self._scans.related)
             if (course := self._scans[key].until(end)).misses.max() <= SINGLE_PRECISION:
                 break
         self._courses.setdefault(part, {})[datum.key] = datum.name, course

@@ -26,6 +26,8 @@ from .quadrature import reference_rule
 #: From points of shape (3, n), their values, or a row of those for each component.
 Function = Callable[[np.ndarray], np.ndarray]
 
+#: The effort for data that is known to be smooth, and so is not scanned.
+UNSCANNED = -1.0
 #: The points of a scan, by the pieces' dimension. They take milliseconds, to 0.05 s in 3D.
 SCAN_POINTS = {1: 2**16, 2: 2**19, 3: 2**20}
 # Errors relative to ∫|f|. Below the first, data is smooth even if it has single precision. Above
@@ -227,6 +229,8 @@ def roughness(
         comm: The ranks that share the scan.
         grain: The volume below which the functions have no features, or zero if it is not known.
     """
+    if effort == UNSCANNED:
+        return None
     dim, scan_effort = pieces.dim, max(effort, 1.0)
     rule_points = len(reference_rule(dim)[1])
     spacing = max(

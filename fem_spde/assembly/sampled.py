@@ -19,7 +19,7 @@ from ..parallel.communicator import ALONE, Communicator
 from .forms import Forms
 from .pieces import Pieces, composite_rule
 from .quadrature import Entries, Quadrature, reference_rule
-from .rough import SCAN_POINTS, Roughness, quadratics, roughness
+from .rough import SCAN_POINTS, UNSCANNED, Roughness, quadratics, roughness
 
 #: From points x of shape (3, n) and a time t, the values, or a row of those for each component.
 Field = Callable[[np.ndarray, float], np.ndarray]
@@ -62,7 +62,7 @@ def scan(
     fields are known to have no features. The rule may add about as many points as the standard one
     has, or half of a scan's on a coarse mesh.
     """
-    if pieces.dim == 0 or not fields:
+    if pieces.dim == 0 or not fields or effort == UNSCANNED:
         return None
     standard = len(pieces) * len(reference_rule(pieces.dim)[1])
     budget = max(standard, min(SCAN_POINTS[pieces.dim] / 2, _VALUES_OVER_TIME / len(times)))

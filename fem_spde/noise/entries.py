@@ -75,7 +75,8 @@ def _loads_of(
         return replace(plain, density=part.density)
     pieces, dim = wall.pieces, wall.pieces.dim
     budget = _KERNEL_POINTS if noise.costs_pairs else SCAN_POINTS.get(dim, 0) / 2
-    rough = dim and roughness(name, pieces, [part.density, *noise.profiles], budget, effort)
+    # A level does not keep what this scan finds, so no other level can do without its own.
+    rough = dim and roughness(name, pieces, [part.density, *noise.profiles], budget, abs(effort))
     rule = (rough.pieces if rough else pieces).quadrature()
     return Loads(plain.unknowns, rule, rule, part.density, wall)
 

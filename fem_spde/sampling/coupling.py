@@ -85,7 +85,7 @@ def _couple(coarse: Law, fine: Law, correlation: np.ndarray, comm: Communicator)
     return Coupling(loadings[:split], loadings[split:], variances)
 
 
-def _couple_shocks(coarse: Law, fine: Law, comm: Communicator) -> list[Coupling]:
+def couple_shocks(coarse: Law, fine: Law, comm: Communicator) -> list[Coupling]:
     """For each time, the C with orthonormal rows that brings the levels' new noise closest.
 
     The coarse shock is C times the fine one, which is lengthened if it is the shorter.
@@ -129,7 +129,7 @@ class Coupler(ABC):
             fine, correlation = self._correlated(coarse, level, options, comm)
             return fine, [_couple(coarse, fine, correlation, comm)]
         fine = solve_law(level, options, comm, times)
-        return fine, _couple_shocks(coarse, fine, comm)
+        return fine, couple_shocks(coarse, fine, comm)
 
     @abstractmethod
     def _correlated(

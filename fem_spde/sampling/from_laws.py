@@ -35,7 +35,7 @@ _SNAPSHOTS = 3  # times at which a history's resolution is judged. Each costs an
 _BACKGROUNDS = 32  # samples of the other times, against which one time is perturbed
 
 
-def _times(level: Discretisation, question: Question) -> np.ndarray | None:
+def times_on(level: Discretisation, question: Question) -> np.ndarray | None:
     """The question's times as the level's step times, or None for the end alone."""
     if question.times is None:
         return None
@@ -54,7 +54,7 @@ class LawSampler(Sampler):
         self._question, comm = settings.question, settings.comm
         # While a stationary law's one factorisation is in use, the checks of the level share it.
         self._solver = level.scheme.stationary_solver
-        times, coarse, couplings = _times(level, self._question), None, list[Coupling]()
+        times, coarse, couplings = times_on(level, self._question), None, list[Coupling]()
         if stored is None and self._question.needs_law:
             require_law("this estimate", level, self.options, comm)
         if below is not None:
@@ -126,7 +126,7 @@ class LawSampler(Sampler):
 
     @classmethod
     def require_possible(cls, level: Discretisation, settings: Settings) -> None:
-        _times(level, question := settings.question)
+        times_on(level, question := settings.question)
         if question.given is not None:
             question.given._matrix(level.space.evaluation)
         require_method_fits(level, settings.options.method, settings.comm)
