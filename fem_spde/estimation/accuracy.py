@@ -68,7 +68,7 @@ def _jumps(terms: list[Term], unknown_jump: np.ndarray | float) -> np.ndarray:
     sizes = value_range(terms)
     for term in terms:
         is_open = (sizes == 0) & ~term.is_exact
-        if term.sampler.is_random and term.statistics.count and is_open.any():
+        if term.is_random and term.statistics.count and is_open.any():
             sizes = np.where(sizes > 0, sizes, term.amplified_range)
     return np.where(sizes > 0, sizes, unknown_jump)
 
@@ -83,10 +83,7 @@ def variances_of_means(terms: list[Term], unknown_jump: np.ndarray | float = np.
     jumps, variances = _jumps(terms, unknown_jump), []
     for term in terms:
         statistics = term.statistics
-        may_hide = ~statistics.varies[CORRECTION] | statistics.scramblings_may_tie
-        may_hide |= term.counts_a_tail & bool(term.index)  # two levels seldom differ in that
-        may_hide |= term.is_mirrored & (not term.index)  # of a linear φ, only rounding varies
-        may_hide &= ~term.is_exact & (term.sampler.is_random and statistics.count > 1)
+        may_hide = term.may_hide_events & ~term.is_exact & (statistics.count > 1)
         unseen = np.where(may_hide, UNSEEN_EVENTS * jumps**2 / statistics.count**2, 0.0)
         variances.append(np.maximum(statistics.variance_of_mean, unseen))
     return np.array(variances)

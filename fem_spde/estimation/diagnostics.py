@@ -12,7 +12,7 @@ from . import accuracy, hidden_bias, stopping
 from .anchors import residual
 from .estimator import Estimator
 from .extrapolation import CLEAR_ERRORS, fitted_rate
-from .results import Distribution, Estimate, LevelSummary
+from .results import Estimate, LevelSummary
 from .statistics import CORRECTION, FINE
 from .term import Term
 
@@ -39,6 +39,8 @@ def _consistency(coarse: Term, fine: Term, column: int) -> float:
     It is the gap between a correction and the difference of the two levels' means, in units of the
     gap that sampling can explain.
     """
+    if not fine.shows_its_level:
+        return 0.0
     above, below = fine.statistics, coarse.statistics
     gap = above.mean[CORRECTION] - above.mean[FINE] + below.mean[FINE]
     # A small sample of a skewed φ can have both a low mean and a low variance, so take the larger.
@@ -198,16 +200,6 @@ def _error_from_anchor(terms: list[Term], column: int) -> float:
     return residual(anchor, error, statistic._is_step)
 
 
-def _distribution(finest: Term, column: int) -> Distribution | None:
-    """The law of a statistic's functional, as the pilots have shown it."""
-    if (statistic := finest.functionals[column]._statistic) is None:
-        return None
-    anchor, (probability, side) = finest.anchors[column][0], statistic._tail or (None, 1)
-    return Distribution(
-        statistic._name, anchor.curve, anchor.mean, anchor.quantile, probability, side
-    )
-
-
 def _degrees_of_freedom(terms: list[Term], variances: np.ndarray) -> float:
     """The degrees of freedom of a sum of the terms' variances, by Welch and Satterthwaite."""
     each = np.array(
@@ -294,5 +286,5 @@ def summarise(
         seed=estimator.seed,
         seconds=estimator.clock(),
         warnings=(*failures, *notes),
-        _distribution=_distribution(terms[-1], column),
+        _distribution=estimator.distribution(column),
     )

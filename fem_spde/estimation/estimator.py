@@ -13,9 +13,10 @@ from ..functionals.base import Anchor, BaseFunctional, Evaluator, of_shares
 from ..parallel.communicator import Communicator
 from ..parallel.progress import announced, bar, log
 from ..sampling.levels import Discretisation, Levels
-from ..sampling.sampler import Stored
+from ..sampling.sampler import Sampler, Stored
 from .anchors import residual
 from .hidden_bias import Checks, HiddenBias, score_steps
+from .results import Distribution
 from .statistics import CORRECTION, FINE, Statistics
 from .term import Term
 from .treatment import choose_treatments
@@ -80,10 +81,21 @@ class Estimator:
 
         A checkpoint gives what it has ``stored`` and its ``anchors``. The others are as in ``add``.
         """
-        index, count = len(self.terms), len(self.functionals)
+        index = len(self.terms)
         self.evaluators(self.levels[index])  # their errors come before the work
         below = self.terms[-1].sampler if index else None
         sampler = self.levels.sampler(index, below, tol, stored, samples)
+        return self.append_with(sampler, samples, rmse, anchors)
+
+    def append_with(
+        self,
+        sampler: Sampler,
+        samples: float | None,
+        rmse: np.ndarray | None,
+        anchors: Mapping[int, Anchor] | None = None,
+    ) -> Term:
+        """The same, given the next level's sampler."""
+        index, count = len(self.terms), len(self.functionals)
         ranks = sampler.level.space.comm  # they share the samples of a whole level below
         evaluators = [
             [of_shares(evaluate, level.space.lanes(ranks)) for evaluate in self.evaluators(level)]
@@ -147,6 +159,18 @@ class Estimator:
         steps = score_steps(self.terms[-1], self.functionals) if len(self.terms) > 1 else {}
         score, step = steps.get(column, (0.0, 0.0))
         return step > _LARGE_STEP and score + step > _LEAST_SCORE
+
+    def distribution(self, column: int) -> Distribution | None:
+        """The law of a statistic's functional, as the pilots have shown it."""
+        if (statistic := self.functionals[column]._statistic) is None:
+            return None
+        anchor, (probability, side) = (
+            self.terms[-1].anchors[column][0],
+            statistic._tail or (None, 1),
+        )
+        return Distribution(
+            statistic._name, anchor.curve, anchor.mean, anchor.quantile, probability, side
+        )
 
     def drop_unsampled(self) -> None:
         """Give up the levels that have no samples yet, and free their memory."""

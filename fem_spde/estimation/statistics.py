@@ -69,6 +69,11 @@ class Statistics:
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         return Statistics(count, mean, m2, m3, m4, low, high, self.scramblings + other.scramblings)
 
+    def of_columns(self, columns: slice) -> "Statistics":
+        """The statistics of some of the functionals."""
+        arrays = {name: x[:, columns] for name, x in vars(self).items() if name != "count"}
+        return Statistics(self.count, **arrays)
+
     def _moments_about(self, centre: np.ndarray) -> np.ndarray:
         """m2, m3 and m4 for the deviations from another centre, by the binomial theorem."""
         s, n = self.mean - centre, self.count

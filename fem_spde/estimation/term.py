@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,7 @@ from ..functionals.base import Anchor, BaseFunctional, Evaluator, Importance, Ou
 from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
 from ..sampling.sampler import Normals, Sampler
-from .statistics import Statistics
+from .statistics import CORRECTION, Statistics
 
 # Between rounds of about this long, the ranks share errors, read the clock and save a checkpoint.
 _ROUND_SECONDS = 1.0
@@ -71,6 +72,8 @@ class Term:
     batches: int = 0
     setup_seconds: float = 0.0
     sampling_seconds: float = 0.0
+    #: Whether the samples give the fine level's own mean and its error, beside the correction's.
+    shows_its_level: ClassVar[bool] = True
 
     @property
     def modelled_seconds(self) -> float:
@@ -93,6 +96,19 @@ class Term:
         """For each functional, whether plain samples count how often it is beyond a quantile."""
         steps = [bool(f._statistic and f._statistic._is_step) for f in self.functionals]
         return np.array([x and k not in self.importance for k, x in enumerate(steps)])
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the samples can differ."""
+        return self.sampler.is_random
+
+    @property
+    def may_hide_events(self) -> np.ndarray:
+        """For each functional, whether samples can agree far better than their mean is known."""
+        may_hide = ~self.statistics.varies[CORRECTION] | self.statistics.scramblings_may_tie
+        may_hide |= self.counts_a_tail & bool(self.index)  # two levels seldom differ in that
+        may_hide |= self.is_mirrored & (not self.index)  # of a linear φ, only rounding varies
+        return may_hide & self.is_random
 
     @cached_property
     def amplified_range(self) -> np.ndarray:

@@ -151,6 +151,11 @@ class BaseFunctional(ABC):
         return None
 
     @property
+    def _needs_mean_only(self) -> bool:
+        """Whether E φ is known to be φ of the mean, even if it is sampled by default."""
+        return self._is_linear
+
+    @property
     def _clock(self) -> Clock:
         """The date from which the ``_times`` count, if they were given as dates."""
         return Clock()
@@ -238,6 +243,8 @@ class BaseFunctional(ABC):
 
 class Weighted(BaseFunctional):
     """A weighted sum of the values at the nodes."""
+
+    _needs_mean_only = True
 
     @abstractmethod
     def _row(self, space: Space) -> sp.csr_array:

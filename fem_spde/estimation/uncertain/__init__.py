@@ -1,0 +1,1 @@
+"""Estimates under parameters that are random too, and so make the field a mixture of Gaussians."""
