@@ -5,6 +5,9 @@ from .api.contributions import contributions
 from .api.estimate import mc, mlmc
 from .api.fields import GaussianField, GaussianPair
 from .api.history import GaussianHistory
+from .api.parameters.fit import Fit, fit
+from .api.parameters.sensitivities import sensitivities
+from .api.parameters.uncertain import Uncertain
 from .api.problem import SPDE
 from .api.run import Result
 from .api.solve import Trajectories, sample_paths, solve, solve_history, solve_pair
@@ -43,12 +46,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SPDE", "AccuracyWarning", "Average", "Box", "Contact", "Dirichlet", "Error", "ExceedanceArea",
-    "Exceeds", "Flux", "Form", "Functional", "GaussianField", "GaussianHistory", "GaussianPair",
-    "Group", "Hierarchy", "InputError", "Integral", "Interval", "Kernel", "Level", "LimitError",
-    "Matern", "Maximum", "Mesh", "MeshData", "Minimum", "Modes", "Neumann", "Observations",
-    "OverTime", "Periodic", "PointValue", "Polygon", "Polyhedron", "Quantile", "Random",
-    "Rectangle", "Result", "Robin", "SolverError", "SquaredNorm", "StandardDeviation",
-    "StorageError", "TailMean", "TimeSeries", "Trajectories", "WhiteNoise", "contributions",
-    "limits", "mc", "mlmc", "paper_mc_samples", "paper_mlmc_samples", "paper_steps", "sample_paths",
-    "solve", "solve_history", "solve_pair",
+    "Exceeds", "Fit", "Flux", "Form", "Functional", "GaussianField", "GaussianHistory",
+    "GaussianPair", "Group", "Hierarchy", "InputError", "Integral", "Interval", "Kernel", "Level",
+    "LimitError", "Matern", "Maximum", "Mesh", "MeshData", "Minimum", "Modes", "Neumann",
+    "Observations", "OverTime", "Periodic", "PointValue", "Polygon", "Polyhedron", "Quantile",
+    "Random", "Rectangle", "Result", "Robin", "SolverError", "SquaredNorm", "StandardDeviation",
+    "StorageError", "TailMean", "TimeSeries", "Trajectories", "Uncertain", "WhiteNoise",
+    "contributions", "fit", "limits", "mc", "mlmc", "paper_mc_samples", "paper_mlmc_samples",
+    "paper_steps", "sample_paths", "sensitivities", "solve", "solve_history", "solve_pair",
 ]  # fmt: skip

@@ -12,6 +12,7 @@ from ..model.spde import SPDE
 from ..output.archive import PathLike
 from ..parallel.communicator import collective
 from .choices import require_level
+from .parameters.uncertain import Uncertain
 from .run import Result, Target, run_estimate
 
 
@@ -36,6 +37,7 @@ class _MultilevelKeywords(_Keywords, total=False):
     checkpoint: PathLike | None
 
 
+Problem = SPDE | Uncertain
 # The argument ``functional``: one functional, or several that share the samples.
 One = Callable[[np.ndarray, Mesh], Any]
 Several = list[Any] | tuple[One, ...]
@@ -43,14 +45,14 @@ Several = list[Any] | tuple[One, ...]
 
 # fmt: off
 @overload
-def mc(problem: SPDE, level: Level | Mesh, functional: Several, samples: int | None = None,
+def mc(problem: Problem, level: Level | Mesh, functional: Several, samples: int | None = None,
        rmse: Target = None, **keywords: Unpack[_Keywords]) -> list[Result]: ...
 @overload
-def mc(problem: SPDE, level: Level | Mesh, functional: One, samples: int | None = None,
+def mc(problem: Problem, level: Level | Mesh, functional: One, samples: int | None = None,
        rmse: Target = None, **keywords: Unpack[_Keywords]) -> Result: ...
 # fmt: on
 def mc(
-    problem: SPDE,
+    problem: Problem,
     level: Level | Mesh,
     functional: One | Several,
     samples: int | None = None,
@@ -70,7 +72,7 @@ def mc(
     """Estimate E φ(X(T)) by Monte Carlo on one level (Petersson 2019, Algorithms 1 and 2).
 
     Args:
-        problem: The equation with its data.
+        problem: The equation with its data, or an ``Uncertain`` model.
         level: A mesh with a number of time steps, or a mesh alone for no steps in time.
         functional: φ, or a list of functionals that share the samples.
         samples: The number of samples. Give this, ``rmse`` or ``rtol``.
@@ -111,16 +113,16 @@ def mc(
 
 # fmt: off
 @overload
-def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level | Mesh], functional: Several,
+def mlmc(problem: Problem, levels: Hierarchy | Sequence[Level | Mesh], functional: Several,
          samples: Sequence[int] | None = None, rmse: Target = None,
          **keywords: Unpack[_MultilevelKeywords]) -> list[Result]: ...
 @overload
-def mlmc(problem: SPDE, levels: Hierarchy | Sequence[Level | Mesh], functional: One,
+def mlmc(problem: Problem, levels: Hierarchy | Sequence[Level | Mesh], functional: One,
          samples: Sequence[int] | None = None, rmse: Target = None,
          **keywords: Unpack[_MultilevelKeywords]) -> Result: ...
 # fmt: on
 def mlmc(
-    problem: SPDE,
+    problem: Problem,
     levels: Hierarchy | Sequence[Level | Mesh],
     functional: One | Several,
     samples: Sequence[int] | None = None,
@@ -143,7 +145,7 @@ def mlmc(
     """Estimate E φ(X(T)) by multilevel Monte Carlo (Petersson 2019, Algorithms 3 and 4).
 
     Args:
-        problem: The equation with its data.
+        problem: The equation with its data, or an ``Uncertain`` model.
         levels: A hierarchy, or a list of levels from coarse to fine.
         functional: φ, or a list of functionals that share the samples.
         samples: The number of samples on each level. Give this, ``rmse`` or ``rtol``.

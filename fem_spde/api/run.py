@@ -38,13 +38,14 @@ from .choices import (
     options_of,
     require_level,
 )
+from .parameters.uncertain import Uncertain
 from .question import question_of, sampled_plainly
 
 # Where white noise rules out a limit, finer levels with steps would only cost more.
 _LEVELS_WITHOUT_LIMIT = 3
-# The share of tol that may go to shortening a factor. It is small, since a longer factor makes
-# samples only a little more expensive, while every lost column adds to the bias.
-_TRIM = 0.05
+#: The share of tol that may go to shortening a factor. It is small, since a longer factor makes
+#: samples only a little more expensive, while every lost column adds to the bias.
+TRIM = 0.05
 
 #: An rmse or an rtol: one for all functionals, or one for each.
 Target = float | Sequence[float] | None
@@ -85,7 +86,7 @@ class Result(Estimate):
         return dataset.assign_attrs(frame.attrs | {"converged": int(self.converged)})
 
 
-def _goal(rmse: Target, rtol: Target, functionals: int) -> Goal:
+def goal_of(rmse: Target, rtol: Target, functionals: int) -> Goal:
     """The accuracy to reach for each of so many functionals, from ``rmse`` or else ``rtol``."""
     name, given, kind = ("rmse", rmse, Goal) if rtol is None else ("rtol", rtol, RelativeGoal)
     is_list = np.iterable(given) and not isinstance(given, str)
@@ -110,7 +111,7 @@ def _counts(samples: object, most_levels: float) -> list[int]:
     return counts
 
 
-def _as_levels(levels: object) -> Hierarchy | list[Level]:
+def as_levels(levels: object) -> Hierarchy | list[Level]:
     """The checked argument ``levels``. A mesh in a list becomes a level without steps."""
     if isinstance(levels, Hierarchy):
         return levels
@@ -119,7 +120,7 @@ def _as_levels(levels: object) -> Hierarchy | list[Level]:
     return [require_level("each of levels", level) for level in levels]
 
 
-def _results(
+def results_of(
     estimator: Estimator, shortfall: str | None, multilevel: bool, goal: Goal | None, sampler: str
 ) -> list[Result]:
     """The result for each functional. Their warnings are also issued, each once.
@@ -143,7 +144,7 @@ def _results(
     return results
 
 
-def _prepare_levels(estimator: Estimator, counts: list[int] | None, count: int | None) -> None:
+def prepare_levels(estimator: Estimator, counts: list[int] | None, count: int | None) -> None:
     """Check the levels before any is solved, and choose how they represent the noise.
 
     ``count`` is the number of levels if it is known, and ``counts`` has any given sample sizes.
@@ -161,7 +162,7 @@ def _prepare_levels(estimator: Estimator, counts: list[int] | None, count: int |
         estimator.tol = float(np.clip(0.1 / math.sqrt(sum(counts)), 1e-4, 1e-2))
 
 
-def _reach(goal: Goal, estimator: Estimator, most_levels: float, multilevel: bool) -> str | None:
+def reach(goal: Goal, estimator: Estimator, most_levels: float, multilevel: bool) -> str | None:
     """Add levels and samples until the goal is reached. Returns why it was not, or None."""
     first = estimator.levels[0]
     has_no_limit = any(f._white_noise_warning(first.has_no_limit) for f in estimator.functionals)
@@ -172,7 +173,7 @@ def _reach(goal: Goal, estimator: Estimator, most_levels: float, multilevel: boo
 
 
 def run_estimate(
-    problem: SPDE,
+    problem: SPDE | Uncertain,
     levels: object,
     functional: object,
     comm: Communicator,
@@ -193,8 +194,8 @@ def run_estimate(
     checkpoint: PathLike | None = None,
 ) -> Result | list[Result]:
     """Run ``mlmc`` with its arguments, or ``mc`` on a list of one level if not ``multilevel``."""
-    options, coupler = options_of(method, tol, _TRIM), chosen("coupling", coupling, COUPLINGS)
-    kind, levels = chosen("sampler", sampler, SAMPLERS), _as_levels(levels)
+    options, coupler = options_of(method, tol, TRIM), chosen("coupling", coupling, COUPLINGS)
+    kind, levels = chosen("sampler", sampler, SAMPLERS), as_levels(levels)
     several = functional if isinstance(functional, list | tuple) else [functional]
     if not (functionals := [as_functional(f, may_be_statistic=True) for f in several]):
         raise InputError("functional must not be an empty list")
@@ -209,12 +210,18 @@ def run_estimate(
         most = min(most, whole_number("max_levels", max_levels))
     counts = None if samples is None else _counts(samples, most)
     kind.require_count(max(counts or [0]))
-    goal, most = (None, len(counts)) if counts else (_goal(rmse, rtol, len(functionals)), most)
+    goal, most = (None, len(counts)) if counts else (goal_of(rmse, rtol, len(functionals)), most)
     budget = math.inf if time_budget is None else duration("time_budget", time_budget)
 
+    uncertain = None
+    if isinstance(problem, Uncertain):
+        problem._refuse(given, checkpoint)
+        uncertain = problem._for(functionals)
+        problem, uncertain = uncertain._nominal(), uncertain if uncertain._laws else None
     if isinstance(problem, SPDE) and given is None and all(f._is_linear for f in functionals):
         problem, kind = problem._without_noise(), SAMPLERS["covariance"]  # the mean will do
-    discretise = discretiser(problem, solver, options if kind.may_distribute else None)
+    may_distribute = kind.may_distribute and uncertain is None
+    discretise = discretiser(problem, solver, options if may_distribute else None)
     question, functionals = question_of(functionals, given, problem)
     settings = Settings(options, coupler, comm, question)
     discrete = Levels(levels, discretise, kind, settings, adapt=adapted_mesh)
@@ -222,7 +229,9 @@ def run_estimate(
     estimator.may_be_antithetic = not counts
     if multilevel and not counts:
         most = min(most, discrete.skip_singular())
-    _prepare_levels(estimator, counts, int(most) if counts or isinstance(levels, list) else None)
+    prepare_levels(estimator, counts, int(most) if counts or isinstance(levels, list) else None)
+    if uncertain is not None:
+        estimator = uncertain._estimator(estimator)
 
     saving: AbstractContextManager[None] = nullcontext()
     if checkpoint is not None:
@@ -239,13 +248,11 @@ def run_estimate(
         saving = store.attached(None if seed is None else estimator.seed, most)
     with saving:
         shortfall = (
-            _reach(goal, estimator, most, multilevel)
-            if goal
-            else run_given(estimator, counts or [])
+            reach(goal, estimator, most, multilevel) if goal else run_given(estimator, counts or [])
         )
 
     discrete[len(estimator.terms) - 1].warn_of_peclet(comm)
     if not multilevel:
         discrete[0].warn_of_time(comm, question.times)
-    results = _results(estimator, shortfall, multilevel, goal, sampler)
+    results = results_of(estimator, shortfall, multilevel, goal, sampler)
     return results if isinstance(functional, list | tuple) else results[0]

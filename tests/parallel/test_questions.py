@@ -29,3 +29,10 @@ def test_parts_flows_and_statistics_do_not_depend_on_the_ranks():
     job = JOB.with_name("parts.py")
     one, two = (json.loads(mpirun(ranks, job, env=ENV).stdout) for ranks in (1, 2))
     assert two == pytest.approx(one, rel=1e-7)
+
+
+def test_fits_derivatives_and_random_parameters_do_not_depend_on_the_ranks():
+    job = JOB.with_name("parameters.py")
+    one, two = (json.loads(mpirun(ranks, job, env=ENV).stdout) for ranks in (1, 2))
+    assert two["numbers"] == pytest.approx(one["numbers"], rel=1e-7)
+    assert ["the model fails for conductivity=0.5001" in x for x in two["messages"]] == [True] * 2

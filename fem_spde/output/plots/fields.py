@@ -12,7 +12,7 @@ from ...assembly.pieces import Pieces
 from ...errors import InputError
 from ...geometry.mesh import Mesh
 from ...geometry.search.locate import contains, interpolation_matrix
-from .panels import Labels, View, draw_surface, subplots
+from .panels import Labels, View, draw_surface, label_times, subplots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,13 +71,8 @@ def plot_over_time(
         bars = 2 * readings.errors if len(readings.times) < 100 else None
         style = {"color": "black", "markersize": 3, "elinewidth": 0.7, "label": "readings"}
         panel.errorbar(readings.times, readings.values, bars, fmt="o", **style)
-    panel.set(title=title, xlabel="t" * (times.dtype != object), ylabel=labels.of_value())
-    if times.dtype == object:  # dates
-        from matplotlib import dates
-
-        locator = dates.AutoDateLocator(tz=(zone := times[0].tzinfo))
-        panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+    panel.set(title=title, ylabel=labels.of_value())
+    label_times(panel, times)
     panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=4, frameon=False)
     return figure
 

@@ -49,6 +49,18 @@ def subplots(
     return figure, axes.ravel()
 
 
+def label_times(panel: "Axes", times: np.ndarray, name: str = "t") -> None:
+    """Give a panel's horizontal axis a ``name``, or if the times are dates, ticks for those."""
+    if times.dtype != object:
+        panel.set(xlabel=name)
+        return
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(tz=(zone := times[0].tzinfo))
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+
+
 def checked_view(view: Any) -> View:
     """A user's elevation and azimuth."""
     if np.shape(view) != (2,):

@@ -1,0 +1,1 @@
+"""Models with parameters: fitting them, derivatives by them, and their uncertainty."""

@@ -1,0 +1,117 @@
+"""``sensitivities`` against analytic derivatives."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from sine_rod import MIDDLE, levels, middle, rod
+
+import fem_spde as fs
+
+AT = {"conductivity": 0.5, "power": 1.5, "size": 1.0}
+KNOWN = {
+    "value": (MIDDLE, lambda m, s: m),
+    "norm": (fs.SquaredNorm(), lambda m, s: (m**2 + s**2) / 2),
+    "quantile": (fs.Quantile(0.99, MIDDLE), lambda m, s: stats.norm(m, s).ppf(0.99)),
+    "quantile of the peak": (fs.Quantile(0.99), lambda m, s: stats.norm(m, s).ppf(0.99)),
+    "deviation": (fs.StandardDeviation(MIDDLE), lambda m, s: s),
+    "event": (fs.Exceeds(3.3, MIDDLE), lambda m, s: stats.norm(m, s).sf(3.3)),
+    "rare event": (fs.Exceeds(4.5), lambda m, s: stats.norm(m, s).sf(4.5)),
+}
+
+
+def derivative(f, at, name):
+    up, down = (f(**at | {name: at[name] + step}) for step in (1e-6, -1e-6))
+    return (up - down) / 2e-6
+
+
+@pytest.mark.parametrize("case", KNOWN)
+def test_derivatives_are_within_their_errors(case):
+    functional, known = KNOWN[case]
+    found = fs.sensitivities(rod, levels(), functional, AT, rtol=0.03, seed=1)
+    truths = {name: derivative(lambda **p: known(*middle(**p)), AT, name) for name in AT}
+    least = 0.01 * max(abs(truths[name] * AT[name]) for name in AT)
+    for name, result in found.items():
+        allowed = 0.03 * max(abs(truths[name]), least / AT[name])
+        assert result.converged
+        assert result.rmse < 1.1 * allowed
+        assert abs(result.estimate - truths[name]) < 3 * allowed, name
+
+
+def test_the_error_includes_the_meshs_and_one_mesh_leaves_it_out():
+    def model(conductivity):
+        return rod(conductivity, 1.0, 0.0)
+
+    at, phi, mesh = {"conductivity": 1.0}, fs.PointValue(1 / 3), levels()[0]
+    (fine,) = fs.sensitivities(model, levels(), phi, at, rmse={"conductivity": 1e-3}).values()
+    (coarse,) = fs.sensitivities(model, mesh, phi, at, rmse=1e-3).values()
+    assert abs(fine.estimate + math.sin(math.pi / 3)) <= fine.rmse <= 1e-3
+    assert coarse.estimate == pytest.approx(-(2 * math.sqrt(0.5) + 1) / 3, abs=1e-3)
+
+
+def test_a_parameter_of_zero_and_one_without_effect():
+    def model(heater, colour):
+        pulse = lambda x, t: 1e3 * heater * (0.7 < t < 0.701) + 0 * x[0]  # noqa: E731
+        return fs.SPDE(source=pulse, noise=fs.Modes([0.1]), boundary=[fs.Neumann()], initial=1.0)
+
+    at = {"heater": 0.0, "colour": 3.0, "noise_std": 0.1}
+    found = fs.sensitivities(model, levels()[0], fs.SquaredNorm(), at, rtol=0.02, seed=1)
+    assert list(found) == ["heater", "colour"]
+    assert found["heater"].estimate == pytest.approx(2.0, rel=1e-3)
+    assert (found["colour"].estimate, found["colour"].rmse) == (0, 0)
+
+
+def test_a_step_that_is_too_long_is_shortened():
+    def model(kelvin):
+        return rod(1.0, math.exp((kelvin - 300) / 5), 0.0)
+
+    (found,) = fs.sensitivities(model, levels(), MIDDLE, {"kelvin": 300}, rtol=0.01).values()
+    assert found.estimate == pytest.approx(0.2, rel=0.01)
+
+
+def test_several_times_readings_and_flows():
+    at, times = {"conductivity": 0.5}, [0.0, 0.1]
+    seen = fs.Observations([0.5], [2.5], 0.2, times=0.0)
+
+    def model(conductivity):
+        return rod(conductivity, 1.0, 1.0)
+
+    def known(conductivity):
+        m, s = middle(conductivity, 1.0, 1.0)
+        return m + math.exp(-0.1 * np.pi**2 * conductivity) * s**2 / (s**2 + 0.04) * (2.5 - m)
+
+    later = fs.OverTime(MIDDLE, times, lambda values: values[..., 1])
+    (found,) = fs.sensitivities(model, levels(), later, at, rtol=0.02, given=seen, seed=1).values()
+    assert found.estimate == pytest.approx(derivative(known, at, "conductivity"), rel=0.06)
+    flows = fs.sensitivities(rod, levels(), fs.Flux(outward=True), AT, rtol=0.01)
+    assert [x.estimate for x in flows.values()] == pytest.approx([0, 2 * np.pi, 0], abs=1e-4)
+
+
+def test_low_rank_laws_with_turning_modes_share_their_samples():
+    """X − E X scales with the noise's deviation, and so does its maximum."""
+
+    def square(size, length):
+        return fs.SPDE(diffusion=0.1, noise=fs.Matern(size**2, (length, 0.4), 2.5))
+
+    at, mesh = {"size": 2.0, "length": 0.4}, fs.Rectangle((0, 0), (1, 1)).mesh(1 / 10)
+    how = {"method": "low-rank", "seed": 1}
+    found = fs.sensitivities(square, mesh, fs.Maximum(), at, rmse=0.01, **how)
+    peak = fs.mc(square(**at), mesh, fs.Maximum(), rmse=0.005, **how)
+    assert found["size"].estimate == pytest.approx(
+        peak.estimate / 2, abs=4 * found["size"].rmse + 0.01
+    )
+    assert found["length"].levels[0].variance < peak.levels[0].value_variance / 0.4**2
+
+
+@pytest.mark.parametrize(
+    ("model", "keywords", "text"),
+    [
+        (lambda a: rod(1 / (a >= 1), 1, 1), {"rtol": 0.1}, "fails for a=0.97: ZeroDivision"),
+        (lambda a: rod(1, a, 1), {}, "either rmse or rtol"),
+        (lambda a: rod(1, a, 1), {"rmse": {"b": 1}}, r"keys \['a'\]"),
+    ],
+)
+def test_mistakes_are_named(model, keywords, text):
+    with pytest.raises(fs.InputError, match=text):
+        fs.sensitivities(model, levels(), MIDDLE, {"a": 1.0}, **keywords)
