@@ -102,12 +102,15 @@ def test_the_tidal_channel(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 2
 
 
-def test_the_inverse_problem_on_two_ranks(tmp_path):
-    output = mpirun(2, EXAMPLES / "inverse_problem.py", "--output", tmp_path).stdout
-    for name, truth in ("diffusivity:", 0.1), ("noise level:", 0.3):
-        error = number_after("±", output[output.index(name) :])
-        assert number_after(name, output) == pytest.approx(truth, abs=3 * error)
-        assert error < truth / 4
+def test_the_digital_twin_on_two_ranks(tmp_path):
+    """tests/parameters/make_wall_log.py has simulated its log with these values."""
+    job = mpirun(2, EXAMPLES / "inverse_problem.py", "--output", tmp_path)
+    for name, truth in {"conductivity": 0.8, "film": 7.7, "air_std": 2, "noise_std": 0.05}.items():
+        error = number_after("±", job.stdout[job.stdout.index(name) :])
+        assert number_after(name, job.stdout) == pytest.approx(truth, abs=3 * error)
+        assert error < truth / 10
+    assert 0.01 < number_after("estimate", job.stdout) < 0.99
+    assert "Warning" not in job.stderr
     assert len(list(tmp_path.glob("*.png"))) == 2
 
 
