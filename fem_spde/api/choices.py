@@ -58,7 +58,8 @@ def discretiser(problem: SPDE, solver: str = "auto", law: Options | None = None)
     can be distributed over the ranks.
     """
     if not isinstance(problem, SPDE):
-        raise InputError(f"problem must be an SPDE, not {problem!r}")
+        hint = ". Only mc, mlmc and contributions take that." * hasattr(problem, "parameters")
+        raise InputError(f"problem must be an SPDE, not {problem!r}{hint}")
     has_modes = all(given.has_modes for given in problem._inputs.values())
     return Discretiser(
         problem,

@@ -137,6 +137,11 @@ def results_of(
     for k, functional in enumerate(estimator.functionals):
         found = summarise(estimator, k, contradiction or shortfall, multilevel, rmse, sampler)
         notes = [] if found.converged else list(sampled_plainly(finest, functional, k))
+        if shortfall and rmse is not None and len(rmse) > 1 and found.rmse <= rmse[k]:
+            notes.append(
+                f"functional {k + 1} of the list seems to be within its own goal, but the run "
+                "ended before that of another was met"
+            )
         notes += [surprise] if surprise else []
         results.append(Result(**vars(replace(found, warnings=(*found.warnings, *notes)))))
     for message in dict.fromkeys(text for result in results for text in result.warnings):

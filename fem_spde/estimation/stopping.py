@@ -22,8 +22,8 @@ OUT_OF_TIME = (
     "time_budget, or ask for a larger error"
 )
 TOO_FEW_LEVELS = (
-    "the time budget ran out before the third level, and fewer do not show how fast the bias "
-    "falls. Raise time_budget, or start from a coarser level"
+    "the time budget ran out, or what is left of it is too short for the next level, and fewer "
+    "than three do not show how fast the bias falls. Raise time_budget, or start coarser"
 )
 #: The first words of the reasons that finer cells would remove.
 FOR_LACK_OF_CELLS = "the bias is too large", "this rmse is out of reach", "the next level cannot"
@@ -53,7 +53,7 @@ def has_time_for_a_level(estimator: Estimator) -> bool:
     """Whether the next level fits in the time budget, if its cost grows as its cells do."""
     last = estimator.terms[-1]
     pilot = last.sampling_seconds * min(1.0, last.sampler.fewest / max(1, last.statistics.count))
-    seconds = 2.0**last.sampler.dim * (last.setup_seconds + 4 * pilot)  # with four of its pilots
+    seconds = 2.0**last.sampler.dim * (last.setup_seconds + last.pilots_of_next * pilot)
     # The first level's time is mostly start-up, which does not recur.
     return estimator.seconds_left() > (seconds if last.index else 0.0)
 

@@ -74,6 +74,8 @@ class Term:
     sampling_seconds: float = 0.0
     #: Whether the samples give the fine level's own mean and its error, beside the correction's.
     shows_its_level: ClassVar[bool] = True
+    #: About the samples that a further level needs, in this term's smallest pilots.
+    pilots_of_next: ClassVar[float] = 4.0
 
     @property
     def modelled_seconds(self) -> float:

@@ -95,7 +95,11 @@ class Observations:
                 f"or (times, sensors), for one sensor or more. They are {x.shape} and {read.shape}."
             )
         if read.ndim == 2 and len(read) > 1 and (when is None or when.size == 1):
-            raise InputError(f"values has {len(read)} rows, so give times with a time for each")
+            hint = ". The table's index holds no dates: read it with index_col and parse_dates."
+            raise InputError(
+                f"values has {len(read)} rows, so give times with a time for each"
+                + hint * hasattr(values, "columns")
+            )
         arrays = {"points": np.tile(x, (read.size // len(x), 1)), "values": read.ravel()}
         if when is not None:
             is_by_rows = (when.ndim, read.ndim) == (1, 2)

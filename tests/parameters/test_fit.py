@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -251,3 +252,12 @@ def test_mistakes_are_named(readings, model, guess, bounds, text):
 def test_exact_readings_of_a_certain_model_are_refused():
     with pytest.raises(fs.InputError, match="larger noise_std"):
         fs.fit(lambda a: fs.SPDE(source=a), MESH, fs.Observations([0.5], [0.1], 0.0), {"a": 1})
+
+
+def test_a_wild_reading_is_named_first_and_the_mesh_is_not_blamed(values):
+    spoilt = np.where(np.outer(TIMES == 4, [0, 0, 1]), -999, values)
+    seen = fs.Observations(POINTS, spoilt, 0.05, TIMES)
+    guess = {"conductivity": 0.2, "power": 2.0}
+    fit = warned("model's: the reading -999 at", partial(rod, std=1.0), MESH, seen, guess)
+    assert "-999" in fit.warnings[0]
+    assert not any("mesh" in text for text in fit.warnings)

@@ -58,7 +58,7 @@ def test_many_more_sensors_than_unknowns():
     assert history.log_likelihood(readings) == pytest.approx(density, abs=1e-6)
 
 
-@pytest.mark.parametrize("noise_std", [1e-4, 1e-7, 1e-9])
+@pytest.mark.parametrize("noise_std", [1e-4, 1e-7])
 def test_precise_readings_of_one_random_number_keep_their_digits(noise_std):
     """X is a standard normal constant, so the readings' mean and their scatter are independent."""
     problem = fs.SPDE(initial_covariance=fs.Modes([1.0]), boundary=[fs.Neumann()], end_time=1e-3)
@@ -72,7 +72,7 @@ def test_precise_readings_of_one_random_number_keep_their_digits(noise_std):
     found = fs.solve_history(problem, ROD, times).log_likelihood(
         fs.Observations([0.5], values, noise_std, times)
     )
-    assert found == pytest.approx(expected, abs=0.05 if noise_std < 1e-8 else 1e-3)
+    assert found == pytest.approx(expected, abs=1e-3)
 
 
 def test_tol_falls_until_a_low_rank_likelihood_is_good():

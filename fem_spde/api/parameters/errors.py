@@ -99,14 +99,15 @@ class Errors(NamedTuple):
     def mesh_warning(self, search: Search, finer: Forecasts) -> Iterator[str]:
         """Yield a warning if a level with ``finer`` forecasts moves a parameter by its error."""
         steps = self.in_u @ (search.slopes.gradient(finer) - search.slopes.gradient())
+        least = math.sqrt(search.slopes.misfit)
         moves = [
             f"{name} {'up' if steps[k] > 0 else 'down'} by about {ratio:g} standard errors"
             for k, (name, scale) in enumerate(search.scales.items())
             if k not in self.bounds and not self._is_vague(k, scale)
-            if (ratio := float(f"{abs(steps[k]) / self._deviations[k]:.2g}")) > 1
+            if (ratio := float(f"{abs(steps[k]) / self._deviations[k]:.2g}")) > least
         ]
         if moves:
             yield (
                 f"the mesh is too coarse for these readings: a finer one moves {', '.join(moves)}. "
-                "Fit again on a finer mesh, or with Level(mesh, degree=2)."
+                "Fit again on a finer mesh."
             )

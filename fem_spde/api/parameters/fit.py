@@ -137,7 +137,8 @@ def _maximise(
             before, tol = search.slopes.forecasts.log_likelihood, search.likelihood.tol
             search.likelihood = around(search.values(search.u))
             found = search.likelihood.made_accurate(tol)
-            if search.likelihood.tol == tol and abs(found.log_likelihood - before) < ALLOWED:
+            is_same = abs(found.log_likelihood - before) < ALLOWED * search.slopes.misfit
+            if (search.likelihood.tol == tol and is_same) or not search.has_converged:
                 search.slopes = search.slopes._replace(forecasts=found)
                 break
             search.move_to(search.u, found)
@@ -214,8 +215,9 @@ def fit(
             f"{search.slopes.remaining:.2g} standard errors away. Start from another guess, or "
             "check that the model is smooth in its parameters."
         ] * (not search.has_converged)
-        notes += [*errors.warnings(search), *innovation_warning(given, found.innovations, places)]
-        notes += _mesh_warning(search, errors, on)
+        notes = [*innovation_warning(given, found.innovations, places), *notes]
+        notes += errors.warnings(search)
+        notes += _mesh_warning(search, errors, on) if search.has_converged else ()
         for message in notes:
             comm.warn(message)
         covariance = errors.covariance(search)

@@ -53,13 +53,15 @@ def innovation_warning(given: Observations, z: np.ndarray, places: np.ndarray) -
         faults[_MOST_NAMED:] = [f"{further} more sensors fail too"]
     worst = int(np.argmax(np.abs(z)))
     if 2 * len(z) * special.ndtr(-abs(z[worst])) < chance:
-        faults.append(
+        outlier = (
             f"the reading {given._describe(worst)} is {abs(z[worst]):.2g} standard deviations from "
-            "its forecast"
+            "its forecast (make it NaN if it is an error)"
         )
+        faults = [outlier, *faults]
     if faults:
         yield (
             f"the innovations do not look like the model's: {'; '.join(faults)}. So the parameters "
-            "may be further off than their errors say. Look at fit.plot() for a faulty sensor, a "
-            "missing random input or a wrong noise_std."
+            "may be further off than their errors say. Check the units of the times and the "
+            "values, and that the columns are in the order of the points. Then look at fit.plot() "
+            "for a faulty sensor, a missing random input or a wrong noise_std."
         )

@@ -46,7 +46,7 @@ _EXACT, _TRUNCATED = _Precision(2e-4, 3e-3, 0.2), _Precision(2e-2, 0.05, 1.0)
 # A search whose last steps have all failed has met the likelihood's noise. That is good enough
 # within this many standard errors of the maximum.
 _FAILED_STEPS, _CLOSE = 4, 0.3
-_MOST_STEPS, _LONGEST_STEP, _LONGEST_SPAN = 200, 2.0, 0.3
+_MOST_STEPS, _LONGEST_STEP, _LONGEST_SPAN = 100, 2.0, 0.3
 _FREE_UNIT, _UNIT_TRIALS, _UNIT_FACTOR = 100, 4, 1e4  # in standard errors, trials, and per trial
 
 
@@ -66,11 +66,15 @@ class Slopes(NamedTuple):
         return self.of_means @ (z / np.sqrt(variances)) + self.of_logs @ (z**2 - 1) / 2
 
     @property
+    def misfit(self) -> float:
+        """The innovations' mean square, or 1 if it is less. It multiplies a fit's true variance."""
+        return max(float(np.mean(self.forecasts.innovations**2)), 1.0)
+
+    @property
     def information(self) -> np.ndarray:
         """Fisher's matrix. Its part for the variances grows with the misfit, like the Hessian's."""
-        misfit = max(float(np.mean(self.forecasts.innovations**2)), 1.0)
         of_means = self.of_means / self.forecasts.variances @ self.of_means.T
-        return of_means + misfit * self.of_logs @ self.of_logs.T / 2
+        return of_means + self.misfit * self.of_logs @ self.of_logs.T / 2
 
     @property
     def curvature(self) -> np.ndarray:
@@ -81,7 +85,8 @@ class Slopes(NamedTuple):
     def remaining(self) -> float:
         """The distance from the maximum in standard errors, which is Newton's decrement."""
         gradient = self.gradient()
-        return math.sqrt(max(gradient @ np.linalg.lstsq(self.curvature, gradient, None)[0], 0.0))
+        step = np.linalg.lstsq(self.curvature, gradient, rcond=None)[0]
+        return math.sqrt(max(gradient @ step, 0.0) / self.misfit)
 
 
 class _Done(Exception):

@@ -26,6 +26,7 @@ from ...sampling.variants import Variant
 from ..choices import COUPLINGS, discretiser, options_of
 from ..question import question_of
 from ..run import TRIM, Result, as_levels, goal_of, prepare_levels, reach, results_of
+from .fit import Fit
 from .model import Model, Values, numbers_by_name, working_at
 
 # A step is this share of its parameter, or with an rtol the second times its root. The error of a
@@ -61,7 +62,7 @@ def sensitivities(
     model: Callable[..., SPDE],
     levels: Hierarchy | Sequence[Level | Mesh] | Level | Mesh,
     functional: Any,
-    at: Mapping[str, float],
+    at: Mapping[str, float] | Fit,
     rmse: float | Mapping[str, float] | None = None,
     *,
     rtol: float | Mapping[str, float] | None = None,
@@ -82,8 +83,8 @@ def sensitivities(
         levels: As in ``mlmc``, and then the errors include the mesh's. With a single mesh or level
             they are as in ``mc``.
         functional: φ, which may be an event or a statistic.
-        at: The value of each parameter, by its name. The model must also take values that are a
-            few per cent off. A fit's ``noise_std`` is left out.
+        at: The value of each parameter by its name, or a ``Fit``. The model must also take values
+            that are a few per cent off. A fit's ``noise_std`` is left out.
         rmse: The error to reach in each derivative, as a number or a dict by name.
         rtol: The same error, as a share of the derivative. Give this or ``rmse``. A parameter whose
             value times its derivative is under 1% of the largest such gets the error of that 1%.
@@ -94,6 +95,9 @@ def sensitivities(
         A ``Result`` for each parameter, by its name.
     """
     with collective(comm, progress) as comm:
+        if isinstance(functional, list | tuple):
+            raise InputError("sensitivities takes one functional. Call it for each of the list.")
+        at = at.parameters if isinstance(at, Fit) else at
         options, own, values = (
             options_of(method, tol, TRIM),
             Model(model),

@@ -16,6 +16,7 @@ from ...estimation.uncertain.mixture import Mixture, Varied
 from ...functionals.base import BaseFunctional
 from ...model.spde import SPDE
 from ...parallel.communicator import ALONE
+from ...parallel.progress import log
 from ...sampling.variants import Variant
 from .fit import Fit
 from .model import Model, by_name, working_at
@@ -36,8 +37,8 @@ def _of_score(name: str, law: Any) -> OfScore | float:
                 median = None
             if np.ndim(median) or median is None or not math.isfinite(median):
                 raise InputError(
-                    f"the law of {name} must be that of one number, with valid arguments, such as "
-                    f"scipy.stats.lognorm(0.2, scale=1.5). Its median is {median!r:.200}."
+                    f"the law of {name} must be that of one number, with all its arguments given "
+                    "and valid, such as scipy.stats.lognorm(0.2, scale=1.5)"
                 )
             return lambda z: float(lower(special.ndtr(z)) if z < 0 else upper(special.ndtr(-z)))
     return finite_number(f"parameters[{name!r}]", law, " or a law from scipy.stats")
@@ -144,4 +145,7 @@ class Uncertain:
                 levels = Variant(nominal.levels, other, ALONE, first)
             return Varied(levels, partial(working_at, values))
 
+        for name, law in self._laws.items():
+            low, median, high = map(law, (-1.96, 0.0, 1.96))
+            log(nominal.comm, f"{name}: median {median:.4g}, 95% from {low:.4g} to {high:.4g}")
         return Mixture(nominal, len(self._laws), vary)

@@ -78,7 +78,7 @@ class Points(Term):
     _points: list[Point] = field(default_factory=list)
     _weights: list[float] = field(default_factory=list)
 
-    is_random, shows_its_level = True, False
+    is_random, shows_its_level, pilots_of_next = True, False, 0.5
 
     @property
     def _shifts(self) -> np.ndarray:
