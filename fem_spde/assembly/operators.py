@@ -150,9 +150,9 @@ class Operators(ABC):
     def on_nodes(self, x: np.ndarray, t: float) -> np.ndarray:
         """The solution on all nodes, from the unknowns x and the Dirichlet values at the time t."""
 
-    @abstractmethod
     def on_nodes_at(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The same for a row of unknowns at each of some times."""
+        return np.array([*map(self.on_nodes, x, times.tolist())])
 
     @abstractmethod
     def initial_load(self) -> np.ndarray:

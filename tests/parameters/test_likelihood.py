@@ -18,6 +18,8 @@ PROBLEMS = {
     "growth": fs.SPDE(diffusion=0.1, reaction=3.0, noise=NOISE),
     "insulated": fs.SPDE(diffusion=0.1, noise=NOISE, boundary=[fs.Neumann()]),
     "weather": fs.SPDE(boundary=[fs.Robin(3.0, fs.Random(1.0, 2.0, 0.2))], initial="stationary"),
+    "unknown source": fs.SPDE(source=fs.Random(1.0, 2.0, math.inf), noise=NOISE),
+    "filling up": fs.SPDE(source=fs.Random(1.0, 2.0, math.inf), boundary=[fs.Neumann()]),
     "random wall": fs.SPDE(boundary=[fs.Dirichlet(fs.Random(1.0, 2.0, 0.2))]),
     "stationary": fs.SPDE(source=fs.Random(1.0, 2.0, 0.2, spatial=NOISE), end_time=math.inf),
     "no noise": fs.SPDE(source=1.0),

@@ -330,7 +330,8 @@ class DrivenDynamics(ContinuousDynamics):
                 Y[:size, modes] = F / gaps[:, None]
             else:
                 return None
-        of_modes = (eye - Y) * noise @ (eye - Y).T / np.add.outer(rates, rates)
+        sums = np.add.outer(rates, rates)  # they are zero only between modes that get no noise
+        of_modes = (eye - Y) * noise @ (eye - Y).T / np.where(sums > 0, sums, 1.0)
         return Modal(rates, self._padded(self, plain.settled) + of_modes, eye + Y, eye - Y)
 
     def rough_covariance(self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
