@@ -101,7 +101,7 @@ def feels_white_flux(terms: list[Term], column: int) -> bool:
     """
     if len(terms) < 3 or not terms[0].sampler.level.has_white_flux:
         return False
-    first, *_, before, last = (term.statistics.variance[CORRECTION][column] for term in terms)
+    first, *_, before, last = (term.plain_variances[column] for term in terms)
     return bool(last > max(_LASTING_SHARE * before, _ROUNDING**0.5 * first))
 
 

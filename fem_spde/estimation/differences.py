@@ -72,6 +72,10 @@ class _Difference(Term):
     def amplified_range(self) -> np.ndarray:
         return self.base.amplified_range / (2 * self.steps)
 
+    @property
+    def plain_variances(self) -> np.ndarray:
+        return self.base.plain_variances.repeat(len(self.steps))
+
     def values(self, normals: Normals, count: int) -> np.ndarray:
         each = [[x.values(deepcopy(normals), count)[:, 0] for x in row] for row in self.moved]
         down, up, far = np.transpose(each, (1, 2, 0, 3))

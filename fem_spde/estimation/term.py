@@ -134,6 +134,25 @@ class Term:
                         break
         return ranges
 
+    @property
+    def plain_variances(self) -> np.ndarray:
+        """The variance of each correction, as it is without the mirror images."""
+        is_hidden = self.is_mirrored & ~self.is_exact
+        if not is_hidden.any():
+            return self.statistics.variance[CORRECTION]
+        return np.where(is_hidden, self._probed_variances, self.statistics.variance[CORRECTION])
+
+    @cached_property
+    def _probed_variances(self) -> np.ndarray:
+        """The variance of each plain correction, on a few fixed samples."""
+        random, columns = probe_stream(33, self.index), range(len(self.functionals))
+        size = min(self.sampler.batch, self.sampler.fewest)
+        found = [
+            self.plain_values(random, size, columns) for _ in range(self.sampler.fewest // size)
+        ]
+        fine, *coarse = np.concatenate(found, axis=2)
+        return np.var(fine - sum(coarse), axis=1)
+
     def aim_at(self, samples: float) -> None:
         """Raise the target to ``samples``, rounded up so that all scramblings get equally many."""
         self.sampler.require_count(samples)

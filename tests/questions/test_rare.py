@@ -186,10 +186,12 @@ def test_a_wall_above_the_threshold_makes_the_event_sure():
 )
 def test_another_functional_is_sampled_plainly_and_says_when_that_fails(functional):
     result = fs.mc(ROD, LEVELS[1], fs.Exceeds(0.8, functional), rtol=0.05, seed=1)
-    p, level = result.estimate, result.levels[0]
+    p = (level := result.levels[0]).value_mean
     # This holds for any sample of zeros and ones. A sum of n terms has a rounding error below n ε.
     n = level.samples
-    assert level.variance == pytest.approx(p * (1 - p) * n / (n - 1), rel=n * np.finfo(float).eps)
+    assert level.value_variance == pytest.approx(
+        p * (1 - p) * n / (n - 1), rel=n * np.finfo(float).eps
+    )
     with pytest.warns(fs.AccuracyWarning) as caught:
         assert not fs.mc(ROD, LEVELS[0], fs.Exceeds(20.0, functional), rtol=0.05, seed=1).converged
     assert "sampled plainly" in str(caught[-1].message)

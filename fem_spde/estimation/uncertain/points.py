@@ -102,6 +102,10 @@ class Points(Term):
         is_event = [functional._event() is not None for functional in self.asked]
         return np.where(is_event, 1.0, self.base.amplified_range)
 
+    @property
+    def plain_variances(self) -> np.ndarray:
+        return self.base.plain_variances
+
     def _scores(
         self, seed: int, group: int, first: int, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
