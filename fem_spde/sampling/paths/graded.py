@@ -242,9 +242,11 @@ class GradedPaths(Paths):
                     return 1.0
                 return min(float(np.abs(np.linalg.eigvalsh(miss)).sum() / size), 1.0)
 
+            # The shortest length is worth saving only where each step draws a whole field. Under
+            # white noise, its modes have much of a correction's variance.
+            is_white = any(noise.is_distribution for noise in self.level.inputs.values())
             while True:
-                # Only where each step draws a whole field is the shortest length worth saving.
-                for stops_early in (True, False) if self.draws else (False,):
+                for stops_early in (True, False) if self.draws and not is_white else (False,):
                     if (error := error_of(self._grid(longest, stops_early)[0])) <= allowed:
                         return longest, stops_early, error
                 if self._horizon >= _MOST * longest:
