@@ -15,6 +15,7 @@ _MINIMUM_FILL_SIZE = 25_000  # up to here, nested dissection takes longer to fin
 _SMALLEST_FOR_MUMPS = 4000  # on a smaller or a tridiagonal matrix, its overhead shows
 _MUMPS_ALLOCATION_ERRORS = -5, -7, -13  # values of its INFOG(1)
 _LARGEST_RESIDUAL = 1e-9  # relative to |A| |x|. A stable factorisation leaves far less
+_ORDERING_BYTES = 100  # for each entry of a matrix: a little more than METIS and the copies take
 _COLUMNS = 64  # a block of this width stays in the cache
 
 
@@ -70,6 +71,8 @@ class DirectSolver(Solver):
         if (size := rows.size) == 0:
             return
         package = "mumps" if rows.comm.size > 1 else _package(own, symmetric)
+        if package == "mumps":  # its ordering crashes without memory, so numpy asks for that first
+            np.empty(_ORDERING_BYTES * own.nnz, np.uint8)
         is_ordered_by_mumps = package == "mumps" and not PETSc.Options(PREFIX).getAll()
         operator = self._matrix(own, is_mirrored=not is_ordered_by_mumps)
         operator.setOption(PETSc.Mat.Option.SPD, symmetric)
