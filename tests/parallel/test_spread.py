@@ -27,6 +27,7 @@ def test_a_spread_law_is_the_dense_one(name, monkeypatch):
     level = case.levels()[1]
     exact = fs.solve(case.problem, level, "recursion" if "in steps" in name else "closed-form")
     monkeypatch.setattr(discretisation, "DISTRIBUTED_FROM", 0)
+    monkeypatch.setattr("fem_spde.moments.low_rank.expansion._SINGLE_SIZE", 0)
     tol = 1e-3
     found = fs.solve(case.problem, level, "low-rank", case.solver, tol=tol)
     assert found.method == "low-rank"

@@ -32,7 +32,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.8
 # many modes on, and only if it is this many times more than is affordable.
 _TRUSTED_RANK, _GROSS_EXCESS = 200, 3
 # From this tolerance on, whitening amplifies the rounding of single precision to far less than it.
-_SINGLE_TOL = 1e-4
+# Rounding also lets the numbers of ranks differ in the seventh digit, so it is for large levels.
+_SINGLE_TOL, _SINGLE_SIZE = 1e-4, 200_000
 
 
 class Expansion:
@@ -173,7 +174,8 @@ def expansions_of(
     scheme: Scheme, inputs: Inputs, partition: Partition, tol: float
 ) -> dict[Source, Expansion]:
     """A first few modes for each input."""
-    expansions, is_single = {}, partition.saves_memory and tol >= _SINGLE_TOL
+    is_large = partition.saves_memory and partition.size >= _SINGLE_SIZE
+    expansions, is_single = {}, is_large and tol >= _SINGLE_TOL
     for source, noise in inputs.items():
         modes = noise.modes(inputs.loads_of(source), partition.mine, tol, partition.comm)
         expansions[source] = Expansion(
