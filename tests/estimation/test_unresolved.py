@@ -251,6 +251,6 @@ def test_the_plate_raises_no_doubt():
 
 
 def test_refining_on_suspicion_ends_before_it_takes_long(monkeypatch):
-    monkeypatch.setattr("fem_spde.estimation.stopping._PATIENCE_SECONDS", 1.0)
+    monkeypatch.setattr("fem_spde.estimation.stopping._PATIENCE_SECONDS", 0.25)
     with pytest.warns(fs.AccuracyWarning, match="would take long.*initial varies within"):
         run(NORM, 0.1, diffusion=1e-15, initial=lambda x: np.sin(1e7 * x[0]), noise=UNIFORM)
