@@ -118,10 +118,10 @@ class Mixture(Derived):
     def _for_tails(self, index: int, linear: set[int], inner: int, points: int) -> tuple[int, int]:
         """A level's inner samples and first points, raised to meet the statistics' tails."""
         for column, outlook in self._outlooks.items():
-            if not ((statistic := self._asked[column]._statistic) and (tail := statistic._tail)):
+            if not (statistic := self._asked[column]._statistic):
                 continue
             points = max(points, 2 * _for_level(_FIRST_POINTS, index))
-            if column not in linear:
+            if (tail := statistic._tail) and column not in linear:
                 share = special.ndtr(-outlook.score) / 4 if outlook.score else tail.probability
                 values = _for_level(_IN_TAIL, index) / share / 2  # each has a mirror image
                 if values > _MOST_FOR_TAIL * _MOST_FIRST_POINTS:
