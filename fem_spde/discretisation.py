@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .assembly.courses import Scans
+from .assembly.courses import Scans, spans
 from .assembly.drift import drift_extremes
 from .assembly.galerkin import GalerkinOperators, assembly_seconds
 from .assembly.rough import UNSCANNED, Roughness
@@ -314,6 +314,15 @@ class Discretisation:
         maker = replace(self.maker, problem=problem)
         like = self if mesh is None and self.operators.is_autonomous else None
         return maker.assemble(level, self.operators.effort, self._distributed_over, like=like)
+
+    def foresees(self, problem: SPDE) -> bool:
+        """Whether this level's scans show all that those of the model's other ``problem`` do."""
+        maker = self.maker.for_variant(problem, is_related=False)
+        if maker.assemble(self.level).rough and not self.rough:
+            return False
+        shared = self.maker.for_variant(problem)
+        shared.assemble(self.level, UNSCANNED)
+        return all(spans(shared.scans[key], course) for key, course in maker.scans.items())
 
     def with_inputs(self, inputs: Inputs) -> "Discretisation":
         """This level with other random inputs on the same unknowns."""

@@ -85,9 +85,14 @@ def watched_points(field: Field, pieces: Pieces, end_time: float, count: int) ->
     return np.hstack([found[:, hot], scattered_points(pieces, count - len(hot))])
 
 
-def _spans(course: Piecewise, signal: Signal) -> bool:
-    """Whether a signal is a constant plus a combination of a course's functions."""
-    in_cells = course.breaks[:-1, None] + np.diff(course.breaks)[:, None] * _TRIED_PLACES
+def spans(course: Piecewise, other: Piecewise) -> bool:
+    """Whether another course's functions are constants plus combinations of a course's."""
+    return _spans(course, lambda times: other(times[:, None])[:, 0], other.breaks)
+
+
+def _spans(course: Piecewise, signal: Signal, breaks: np.ndarray) -> bool:
+    """The same for a signal, which is tried between all ``breaks`` and at even times."""
+    in_cells = breaks[:-1, None] + np.diff(breaks)[:, None] * _TRIED_PLACES
     even = (np.arange(_TRIED_TIMES) + 0.5) * course.end / _TRIED_TIMES
     for times in even[::16], np.append(even, in_cells):  # a few times refuse most courses
         basis = np.column_stack([np.ones(len(times)), course(times[:, None])[:, 0]])
@@ -112,8 +117,9 @@ def course_of(
     if related := [course for course in related if course.end == end]:
         x = nowhere if pieces is None else scattered_points(pieces, WATCHED if pieces.dim else 4)
         signal = _signal(field, x, end)
-        if (course := next((each for each in related if _spans(each, signal)), None)) is not None:
-            return course
+        for course in related:
+            if _spans(course, signal, course.breaks):
+                return course
     x = nowhere if pieces is None else watched_points(field, pieces, end, WATCHED)
     return follow(name, _signal(field, x, end), end, effort, comm)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.polynomial.hermite_e import hermegauss
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from sine_rod import MIDDLE, levels, middle, rod
 
 import fem_spde as fs
@@ -95,6 +95,32 @@ def test_an_event_over_time_under_a_random_memory():
     uncertain = fs.Uncertain(model, {"memory": stats.lognorm(0.5, scale=0.3)})
     result = fs.mc(uncertain, levels()[0], event, rtol=0.05, seed=1)
     assert result.estimate == pytest.approx(W @ stats.norm.sf(variances**-0.5), rel=0.15)
+
+
+def test_a_parameter_may_make_the_data_too_narrow_for_the_mesh():
+    """An insulated rod keeps all the heat of a source, however narrow that is."""
+
+    def model(width):
+        def source(x):
+            return np.exp(-(((x[0] - 0.43) / width) ** 2)) / width / np.sqrt(np.pi)
+
+        return fs.SPDE(source=source, boundary=[fs.Neumann()])
+
+    law = stats.loguniform(1e-4, 1e3)
+    truth = np.mean(special.erf(np.outer([0.43, 0.57], 1 / law.ppf(np.arange(0.5, 999) / 999))))
+    result = fs.mc(fs.Uncertain(model, {"width": law}), levels()[0], fs.Average(), 128, seed=1)
+    # Without scans, the widths below 0.01 would lose their heat, and they are over a quarter.
+    assert abs(result.estimate - truth) < 4 * result.standard_error < 1 / 8
+
+
+def test_a_parameter_may_switch_on_a_pulse_that_its_median_lacks():
+    def model(height):
+        pulse = lambda x, t: 1e3 * height * (0.7 < t < 0.701) + 0 * x[0]  # noqa: E731
+        return fs.SPDE(source=pulse, boundary=[fs.Neumann()])
+
+    uncertain = fs.Uncertain(model, {"height": stats.bernoulli(0.5)})
+    result = fs.mc(uncertain, levels()[0], fs.Average(), 16, seed=1)
+    assert result.estimate == pytest.approx(0.5, abs=1e-6)  # each net has a point in each half
 
 
 @pytest.fixture(scope="module")

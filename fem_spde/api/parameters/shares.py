@@ -168,13 +168,15 @@ def shares_under(
     measure, is_event = measure_of(functional, len(settings.question.wanted)), functional._event()
     count = int(np.clip((_SCATTER / rmse) ** 2, 1024, _MOST_VALUES / _MOST_POINTS / 3))
 
+    is_related = uncertain._shares_scans(nominal, comm)
+
     def task(z: np.ndarray) -> Callable[[], np.ndarray]:
         problem = uncertain._model.varied(values := uncertain._values(z))
 
         def at_point() -> np.ndarray:
             with working_at(values):
                 require_same_times(nominal.maker.problem, problem, settings.question)
-                whole = nominal.maker.for_variant(problem).like(nominal)
+                whole = nominal.maker.for_variant(problem, is_related).like(nominal, is_related)
                 if (parts := parts_of(whole, functional, alone, like)).keys() != like.keys():
                     raise InputError("contributions needs the same random inputs at all parameters")
                 return _values(whole, [parts[name] for name in like], measure, count, seed)

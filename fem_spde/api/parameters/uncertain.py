@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,20 +11,22 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ...discretisation import Discretisation
 from ...errors import InputError, finite_number
 from ...estimation.estimator import Estimator
 from ...estimation.uncertain.mixture import Mixture, Varied
 from ...functionals.base import BaseFunctional
 from ...model.spde import SPDE
-from ...parallel.communicator import ALONE
+from ...parallel.communicator import ALONE, Communicator
 from ...parallel.progress import log
 from ...sampling.variants import Variant
 from .fit import Fit
-from .model import Model, by_name, working_at
+from .model import Model, Values, by_name, working_at
 
 #: A parameter as a rising function of a standard normal score.
 OfScore = Callable[[float], float]
 _QUANTILES = ("ppf", "isf"), ("icdf", "iccdf")  # from either end, in scipy's two interfaces
+_FAR = 3.0  # the score of a law's far ends
 
 
 def _of_score(name: str, law: Any) -> OfScore | float:
@@ -69,6 +72,13 @@ def _of_fit(fit: Fit, names: Sequence[str]) -> tuple[dict[str, OfScore | float],
     kept = [k for k, name in enumerate(fit.parameters) if callable(found.get(name))]
     covariance = fit.covariance[np.ix_(kept, kept)]
     return found, covariance / np.sqrt(np.outer(*2 * [np.diag(covariance)]))
+
+
+def _is_like(nominal: Discretisation, problem: SPDE, values: Values) -> bool:
+    """Whether a scan of a problem finds nothing that the ``nominal`` one has not shown."""
+    with suppress(InputError), working_at(values):
+        return nominal.foresees(problem)
+    return True
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -136,13 +146,27 @@ class Uncertain:
                 "limit a run."
             )
 
+    def _shares_scans(self, nominal: Discretisation, comm: Communicator) -> bool:
+        """Whether the scans of a ``nominal`` level hold at the far ends of each parameter's law.
+
+        A parameter may make data rough, or switch some on. The model is scanned anew at those ends,
+        and must show nothing else.
+        """
+        tasks = []
+        for z in np.kron([[-_FAR], [_FAR]], np.eye(len(self._laws))):
+            with suppress(InputError), comm.together():  # a sample may never come so far
+                problem = self._model.varied(values := self._values(z))
+                tasks.append(partial(_is_like, nominal, problem, values))
+        return all(comm.each(tasks))
+
     def _estimator(self, nominal: Estimator) -> Estimator:
         """The estimator under the parameters' law, from one at their medians."""
+        is_related = self._shares_scans(nominal.levels[0], nominal.comm)
 
         def vary(z: np.ndarray, first: int) -> Varied:
             other = self._model.varied(values := self._values(z))
             with working_at(values):
-                levels = Variant(nominal.levels, other, ALONE, first)
+                levels = Variant(nominal.levels, other, ALONE, first, is_related)
             return Varied(levels, partial(working_at, values))
 
         for name, law in self._laws.items():
