@@ -5,8 +5,8 @@ The covariance of y with the ỹ of a finer level, or of the same level, follows
     Σ′ = −ΛΣ − ΣΛ̃ + BΣ + ΣB̃ᵀ + g² Q.
 
 Without B, Σ_ij = Q_ij ∫ g²(T − s) e^{−(λ_i + λ̃_j) s} ds. If B and g are constant, a short
-interval is doubled. Both are exact. Otherwise exponential steps follow the equation to a tolerance.
-If B is stiff, the steps are implicit, or exact from one switch to the next if it is only switched.
+interval is doubled. Both are exact. Otherwise the steps of ``changing_drift.py`` follow the
+equation to a tolerance.
 """
 
 import math
@@ -19,19 +19,18 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from ...linalg import collocation, series
-from ...linalg.exponential import Integrator, Slope, decay, gramian
+from ...linalg import series
+from ...linalg.exponential import decay, gramian
 from ...linalg.piecewise import Piecewise, gauss_rule, merged_breaks
 from ...linalg.responses import responses
 from ...model.covariance import Timing
 from ..scheme import EXACT, Dynamics, Modal, error_columns
+from .changing_drift import drift_steps
 from .data import Weights
 
 _EPSILON = math.ulp(1.0)
 _AGES_AT_ONCE = 1024  # quadrature points in one matrix product
 _FORGOTTEN = 230  # the rate times the age at which ``decay`` gives zero
-_EXACT_TOL = EXACT / 2  # the tolerance of time steps if tol is zero, so that they pass as exact
-_MOST_COLLOCATED = 200  # coordinates: a step solves a dense system several times as large
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,113 +93,22 @@ class ContinuousDynamics(Dynamics):
         ages, weights = gauss_rule(np.unique(np.r_[graded, even, edges[-1] - edges]))
         return edges[-1] - ages, weights.ravel(), ages.ravel()
 
-    @property
-    def _is_collocated(self) -> bool:
-        """Whether implicit steps take a drift that changes, in place of exponential ones."""
-        return self.is_stiff and len(self.rates) <= _MOST_COLLOCATED
+    def drift_at(self, t: np.ndarray) -> np.ndarray:
+        """The matrices B at some times of one cell."""
+        return np.tensordot(self.weights.drift(t), self.drifts, 1)
 
-    @cached_property
-    def _is_switched(self) -> bool:
-        """Whether a stiff drift is constant between some times, as that of a fan is."""
-        return self.is_stiff and self.weights.drift.is_stepwise
-
-    def _generator_in(self, start: float, stop: float) -> np.ndarray:
-        """The matrix −Λ + B between two switches."""
-        return self._generators(np.array([(start + stop) / 2]))[0]
-
-    def _switched_mean(
-        self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
-    ) -> np.ndarray:
-        """As ``_stepped_mean``, but exactly."""
-        theta = self.weights.forcing
-        sources, masses = np.split(loads[1:], [len(self.weights.load)])
-        for span in pairwise(self.weights.edges(start, stop).tolist()):
-            G = self._generator_in(*span)
-            forcing = np.vstack([sources, -masses @ G.T])
-            *_, z = responses(G, z, forcing, theta.on(theta.breaks_between(*span)))
-        return z
-
-    def _switched(self, fine: Self, Q: dict[Timing, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """This level's propagator and the cross-covariance, if g is only switched too."""
-        g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
-        carry, sigma = np.eye(len(self.rates)), Q.get(Timing.START, zero)
-        edges = self.weights.edges(self.start, self.end_time, fine.weights.drift, g2)
-        for start, stop in pairwise(edges.tolist()):
-            noise = g2(np.array([(start + stop) / 2])).item() * Q.get(Timing.WHITE, zero)
-            G = self._generator_in(start, stop)
-            other = G if fine is self else fine._generator_in(start, stop)
-            added, left, right = gramian(G, noise, other, stop - start)
-            carry, sigma = left @ carry, added + series.sandwich(left, sigma, right)
-        return carry, sigma
-
-    def _generators(self, t: np.ndarray) -> np.ndarray:
+    def generator_at(self, t: np.ndarray) -> np.ndarray:
         """The matrices −Λ + B at some times of one cell."""
-        return np.tensordot(self.weights.drift(t), self.drifts, 1) - np.diag(self.rates)
+        return self.drift_at(t) - np.diag(self.rates)
 
-    def _collocated_mean(
-        self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
-    ) -> np.ndarray:
-        """As ``_stepped_mean``, by implicit steps."""
-        weights = self.weights
-        sources, masses = np.split(loads[1:], [len(weights.load)])
-
-        def forcing(t: np.ndarray) -> np.ndarray:
-            f = weights.load(t) @ sources
-            if len(masses):
-                f -= np.einsum("sik,sk->si", self._generators(t), weights.wall(t) @ masses)
-            return f
-
-        edges, tol = weights.edges(start, stop, weights.load, weights.wall), tol or _EXACT_TOL
-        return collocation.forwards(self._generators, forcing, z, edges, self.rates.max(), tol)
-
-    def _collocated(
-        self, fine: Self, Q: dict[Timing, np.ndarray], tol: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """This level's propagator, the cross-covariance and its error, by implicit steps."""
-        g2, noise = fine.weights.g2, Q.get(Timing.WHITE)
-
-        def added(t: np.ndarray, w: np.ndarray, propagators: list[np.ndarray]) -> np.ndarray:
-            if noise is None:
-                return np.zeros((len(self.rates), len(fine.rates)))
-            weighted = (w * g2(t)[:, 0])[:, None, None] * (noise @ propagators[-1])
-            return np.tensordot(propagators[0], weighted, axes=((0, 1), (0, 1)))
-
-        systems = [self._generators, *[fine._generators] * (fine is not self)]
-        edges = self.weights.edges(self.start, self.end_time, fine.weights.drift, g2)
-        fastest = max(self.rates.max(), fine.rates.max())
-        (sigma, *carries), error = collocation.backwards(
-            systems, added, edges, fastest, tol / 2 or _EXACT_TOL
-        )
-        if Timing.START in Q:
-            sigma = sigma + series.sandwich(carries[0], Q[Timing.START], carries[-1])
-        return carries[0], sigma, error
-
-    def _stepped_mean(
-        self, z: np.ndarray, loads: np.ndarray, start: float, stop: float, tol: float
-    ) -> np.ndarray:
-        """Take z = y + the walls' mass from one time to another, under a drift that changes."""
-        weights, rates = self.weights, self.rates
-        sources, masses = np.split(loads[1:], [len(weights.load)])
-
-        def forcing(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            mass = weights.wall(t) @ masses
-            return weights.load(t) @ sources + rates * mass, mass
-
-        def slope_at(t: np.ndarray) -> Slope:
-            theta, (f, mass) = weights.drift(t), forcing(t)
-            return lambda k, z: theta[k] @ (self.drifts @ (z - mass[k])) + f[k]
-
-        edges = weights.edges(start, stop, weights.load, weights.wall)
-        t, w, ages = self.quadrature(edges, rates)
-        forced = decay(rates, ages[:, None]) * forcing(t)[0].reshape(len(w), -1)
-        typical = linalg.norm(np.abs(decay(rates, stop - start) * z) + w @ np.abs(forced))
-        integrate = Integrator(rates, slope_at, self.longest_step)
-        return integrate(z, edges, max(tol or _EXACT_TOL, 1e-11), typical)[0]
+    def sources_and_masses(self, loads: np.ndarray) -> list[np.ndarray]:
+        """The rows of ``loads`` that ``weights.load`` combines, and those of ``weights.wall``."""
+        return np.split(loads[1:], [len(self.weights.load)])
 
     def _exact_means(self, loads: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
         """z = y + the walls' mass at some times, under a steady drift: z′ = G (z − mass) + load."""
         theta, G = self.weights.forcing, self.generator if len(self.drifts) else -self.rates
-        sources, masses = np.split(loads[1:], [len(self.weights.load)])
+        sources, masses = self.sources_and_masses(loads)
         breaks = merged_breaks(np.append(0.0, times), theta.breaks_between(0.0, times[-1]))
         forcing = np.vstack([sources, -series.times(G, masses.T).T])
         return compress(
@@ -222,13 +130,12 @@ class ContinuousDynamics(Dynamics):
                 z = list(self._exact_means(loads, times))
         else:
             intervals, state = pairwise([0.0, *times.tolist()]), loads[0]
-            advance = self._collocated_mean if self._is_collocated else self._stepped_mean
-            advance = self._switched_mean if self._is_switched else advance
-            z = [state := advance(state, loads, a, b, tol) for a, b in intervals]
-        masses = loads[1 + len(self.weights.load) :]
+            steps = drift_steps(self, self, with_noise=False)
+            z = [state := steps.mean(state, loads, a, b, tol) for a, b in intervals]
+        _, masses = self.sources_and_masses(loads)
         return np.array(z) - self.weights.wall.just_before(times) @ masses
 
-    def _without_drift(self, fine: Self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
+    def without_drift(self, fine: Self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
         """The cross-covariance if B were zero, where each entry is an integral of its own."""
         g2, T = fine.weights.g2, self.end_time - self.start
         rates = np.add.outer(self.rates, fine.rates)
@@ -264,32 +171,10 @@ class ContinuousDynamics(Dynamics):
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The cross-covariance, and the estimated error of its time steps if it has taken any."""
         if not (Q and (len(self.drifts) or len(fine.drifts))):
-            return self._without_drift(fine, Q), None
+            return self.without_drift(fine, Q), None
         if not (self.needs_time_steps or fine.needs_time_steps):
             return self._by_doubling(fine, Q, self.end_time - self.start)[1], None
-        if self._is_switched and fine._is_switched and fine.weights.g2.is_stepwise:
-            return self._switched(fine, Q)[1], None
-        if self._is_collocated and fine._is_collocated:
-            return self._collocated(fine, Q, tol)[1:]
-        g2, zero = fine.weights.g2, np.zeros((len(self.rates), len(fine.rates)))
-        noise, initial = Q.get(Timing.WHITE, zero), Q.get(Timing.START, zero)
-
-        def slope_at(t: np.ndarray) -> Slope:
-            squares, left = g2(t)[:, 0], np.tensordot(self.weights.drift(t), self.drifts, 1)
-            right = left if fine is self else np.tensordot(fine.weights.drift(t), fine.drifts, 1)
-
-            def slope(k: int, sigma: np.ndarray) -> np.ndarray:
-                moved = left[k] @ sigma
-                total = moved + (moved.T if fine is self else sigma @ right[k].T)
-                total += squares[k] * noise
-                return total
-
-            return slope
-
-        rates, typical = np.add.outer(self.rates, fine.rates), self._without_drift(fine, Q)
-        edges = self.weights.edges(self.start, self.end_time, fine.weights.drift, g2)
-        integrate = Integrator(rates, slope_at, min(self.longest_step, fine.longest_step))
-        return integrate(initial, edges, tol / 2 or _EXACT_TOL, linalg.norm(typical.ravel()))
+        return drift_steps(self, fine).cross_covariance(Q, tol)
 
     def cross_covariance(self, fine: Self, Q: dict[Timing, np.ndarray], tol: float) -> np.ndarray:
         return self.cross_covariance_and_error(fine, Q, tol)[0]
@@ -305,20 +190,10 @@ class ContinuousDynamics(Dynamics):
     def is_invariant(self) -> bool:
         return self.weights.drift.is_constant and self.weights.g2.is_constant
 
-    def _stepped_carry(self, start: float, stop: float, tol: float) -> np.ndarray:
-        """The solution of Φ′ = (−Λ + B(t)) Φ from the identity."""
-
-        def slope_at(t: np.ndarray) -> Slope:
-            B = np.tensordot(self.weights.drift(t), self.drifts, 1)
-            return lambda k, carry: B[k] @ carry
-
-        integrate = Integrator(self.rates[:, None], slope_at, self.longest_step)
-        eye, typical = np.eye(len(self.rates)), linalg.norm(decay(self.rates, stop - start))
-        return integrate(eye, self.weights.edges(start, stop), tol / 2 or _EXACT_TOL, typical)[0]
-
     def transition(
         self, start: float, stop: float, Q: dict[Timing, np.ndarray], tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
+        within = replace(self, start=start, end_time=stop)
         if not len(self.drifts) or stop == math.inf:
             carry = decay(self.rates, stop - start)
         elif self.is_invariant:
@@ -326,15 +201,9 @@ class ContinuousDynamics(Dynamics):
         elif self.weights.drift.is_constant:
             column = np.eye(len(self.rates), 1)  # only the exponential is wanted, not the integral
             carry = gramian(self.generator, column, np.zeros((1, 1)), stop - start)[1]
-        elif self._is_switched and self.weights.g2.is_stepwise:
-            within = replace(self, start=start, end_time=stop)
-            return within._switched(within, Q)
-        elif self._is_collocated:
-            within = replace(self, start=start, end_time=stop)
-            return within._collocated(within, Q, tol)[:2]
         else:
-            carry = self._stepped_carry(start, stop, tol)
-        return carry, replace(self, start=start, end_time=stop).covariance(Q, tol)[0]
+            return drift_steps(within, within).transition(Q, tol)
+        return carry, within.covariance(Q, tol)[0]
 
     def modal(self, Q: dict[Timing, np.ndarray]) -> Modal | None:
         if len(self.drifts) or not self.is_invariant or self.rates.min() * self.span < -EXACT:
@@ -344,9 +213,7 @@ class ContinuousDynamics(Dynamics):
         return Modal(rates, (noise + noise.T) / 2 / np.add.outer(rates, rates), eye, eye)
 
     def rough_covariance(self, Q: dict[Timing, np.ndarray]) -> np.ndarray:
-        return (
-            self._without_drift(self, Q) if self.needs_time_steps else super().rough_covariance(Q)
-        )
+        return self.without_drift(self, Q) if self.needs_time_steps else super().rough_covariance(Q)
 
     def _gain(self) -> float:
         """About the norm of the propagator over the whole time."""
@@ -369,7 +236,7 @@ class ContinuousDynamics(Dynamics):
     def spoils_mean(self, mean: np.ndarray, loads: np.ndarray) -> bool:
         if not self.amplifies_rounding:
             return False
-        sources = loads[1 : 1 + len(self.weights.load)] / self.damping
+        sources = self.sources_and_masses(loads)[0] / self.damping
         largest = np.abs(self.weights.load.coefficients).max(axis=(0, 1))
         data = linalg.norm(loads[0]) + self.span * linalg.norm(largest @ np.abs(sources))
         return bool(_EPSILON * self._gain() * data > EXACT * linalg.norm(mean))
