@@ -11,7 +11,8 @@ from scipy.spatial import ConvexHull, QhullError
 
 from ..errors import InputError, finite_number, positive_number
 from ..resources import fits_in_memory
-from .mesh import Mesh, Origin
+from .mesh import Mesh
+from .origin import Origin
 from .reading.gmsh_process import call_ahead, call_gmsh
 from .search.boxes import bounding_boxes, meeting_pairs
 from .simplices import coordinates, resolution, signed_volumes

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from .curves import Curves
 from .element import Element, Quadratic
 from .frame import Frame
 from .groups import Group, Renumbering, dimension_of, groups_named, members
+from .origin import Origin
 from .outline import Outline
 from .reading.dolfinx_mesh import gather
 from .reading.elements import HIGHER_ORDER, Elements
@@ -34,53 +35,7 @@ from .simplices import (
 )
 
 _INSET = 1e-4  # of a cell: far more than a search takes for rounding, and far less than an error
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """How a mesh was made, as far as later steps need to know.
-
-    Attributes:
-        base: The mesh that it is a subdivision of, whose boundary vertices lie on the true wall.
-        base_facets: For each of its boundary facets, the base's facet that contains it.
-        polytope: The Polygon or Polyhedron and the h that gmsh made it from.
-        is_periodic: Whether its file ties some walls to others.
-        curves: How its cells bend on a level of degree 2, if they do.
-        has_curved_file: Whether those curves are those of second-order cells in a file.
-        tangled: The number of cells that could not follow them in full.
-    """
-
-    base: "Mesh | None" = None
-    base_facets: np.ndarray | None = None
-    polytope: tuple[Any, float] | None = None
-    is_periodic: bool = False
-    curves: Curves | None = None
-    has_curved_file: bool = False
-    tangled: int = 0
-
-    def warning(self, degree: int, is_final: bool = False) -> str | None:
-        """What a level of some degree loses of the curves, if finer levels will not mend that.
-
-        A file's mesh is warned of on each level. One from a script is warned of only where it is
-        known to be final, which means that the finer levels are cut from it.
-        """
-        if degree == 1 and self.has_curved_file:
-            return (
-                "the mesh's file has curved cells of second order, whose edges a level of degree 1 "
-                "takes as straight. Give Level or Hierarchy degree=2 to follow them."
-            )
-        if degree == 2 and self.tangled and self.has_curved_file != is_final:
-            return (
-                f"the curved walls would turn {self.tangled} of the mesh's cells nearly inside "
-                "out, so they are made straighter there, on all finer levels too. Use smaller "
-                "cells at those walls, or give Hierarchy a .geo script itself."
-            )
-        return None
-
-    def after_cutting(self, mesh: "Mesh", parents: np.ndarray) -> "Origin":
-        """The origin of a subdivision of ``mesh``, whose boundary facets lie in its ``parents``."""
-        facets = parents if self.base_facets is None else self.base_facets[parents]
-        return replace(self, base=self.base or mesh, base_facets=facets, polytope=None)
+_UNKNOWN_ORIGIN = Origin()
 
 
 class Joints(NamedTuple):
@@ -111,7 +66,7 @@ class Mesh:
     cells: np.ndarray
     groups: tuple[Group, ...]
     _frame: Frame
-    _origin: Origin = Origin()
+    _origin: Origin = _UNKNOWN_ORIGIN
     # A problem that is axisymmetric or has contacts gets a mesh of its own, in model/meshing.py.
     _is_revolved: bool = False
     _joints: Joints | None = None
@@ -186,21 +141,8 @@ class Mesh:
         warnings = elements.warnings + mesh._store(points, cells, groups, check=True)
         for simplices in [] if elements.has_construction_lines else unattached(elements, cells):
             warnings += check_unattached(points[simplices], mesh._frame, mesh._outline)
-        curves, tangled, is_of_file = None, 0, not elements.is_from_geometry
-        if elements.middles and HIGHER_ORDER not in warnings:
-            table, used = np.vstack(elements.middles), np.unique(cells)
-            table = table[np.isin(table[:, :2], used).all(axis=1) & (table[:, 0] != table[:, 1])]
-            edges, middles = (
-                np.searchsorted(used, table[:, :2]),
-                points[table[:, 2]][:, mesh._frame.axes],
-            )
-            curves, tangled = Curves.through(mesh.points, mesh.cells, edges, middles)
-        origin = Origin(
-            is_periodic=elements.is_periodic,
-            curves=curves,
-            has_curved_file=bool((curves or tangled) and is_of_file),
-            tangled=tangled,
-        )
+        is_bent = HIGHER_ORDER not in warnings
+        origin = Origin.of_elements(mesh, elements, points, np.unique(cells), is_bent)
         return mesh._with(mesh._frame, origin), warnings
 
     @classmethod

@@ -6,7 +6,8 @@ import numpy as np
 
 from .element import Quadratic
 from .groups import Group
-from .mesh import Joints, Mesh, Origin
+from .mesh import Joints, Mesh
+from .origin import Origin
 from .simplices import positions_among, row_keys
 
 # The corners of a simplex's parts, among the nodes of its quadratic element.

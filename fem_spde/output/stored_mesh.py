@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry.curves import Curves
-from ..geometry.mesh import Mesh, Origin
+from ..geometry.mesh import Mesh
+from ..geometry.origin import Origin
 from .saved_field import mesh_of, stored_mesh
 
 
