@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..geometry.element import edge_ends, shapes
+from ..geometry.element import distinct_edges, edge_ends, shapes
 from ..jit import Kernel, agrees
 from ..linalg.products import product
 from ..linalg.sparse import csr
@@ -29,13 +29,12 @@ class Peaks:
 
     def __init__(self, nodes: np.ndarray, size: int) -> None:
         self.nodes, self._dim = nodes, _DIMS[nodes.shape[1]]
-        middles = nodes[:, self._dim + 1 :]
-        rows, first, edges = np.unique(middles.ravel(), return_index=True, return_inverse=True)
-        ends = [nodes[:, end].ravel()[first] for end in edge_ends(self._dim + 1)]
-        places = np.tile(np.arange(len(rows)), 3), np.concatenate([rows, *ends])
-        self._bounds = csr((np.repeat([2.0, -0.5, -0.5], len(rows)), places), (len(rows), size))
-        owners = np.arange(len(nodes)).repeat(middles.shape[1])
-        self._around = csr((np.ones(len(edges)), (edges, owners)), (len(rows), len(nodes)))
+        triples, edges = distinct_edges(nodes, corners := self._dim + 1)
+        count = triples.shape[1]
+        places = np.tile(np.arange(count), 3), triples.ravel()
+        self._bounds = csr((np.repeat([2.0, -0.5, -0.5], count), places), (count, size))
+        owners = np.arange(len(nodes)).repeat(nodes.shape[1] - corners)
+        self._around = csr((np.ones(len(edges)), (edges, owners)), (count, len(nodes)))
 
     def candidates(
         self, values: np.ndarray, floor: np.ndarray | float

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from ..geometry.element import edge_ends
+from ..geometry.element import distinct_edges
 from ..geometry.groups import among
 from ..geometry.simplices import Simplices, facets_of, matched, row_keys
 from ..linalg.sparse import csr, diagonal
@@ -118,13 +118,9 @@ class Stabilisation:
         flows = flows * self._mesh._circumference(self._simplices.corners[is_linear].mean(axis=1).T)
         middles = nodes[:, corners:].ravel()
         rigidity = np.bincount(middles, _RIGIDITY * flows.repeat(nodes.shape[1] - corners), size)
-        middles, first = np.unique(middles, return_index=True)
-        ends = [nodes[:, end].ravel()[first] for end in edge_ends(corners)]
-        weights, places = (
-            np.repeat([1.0, -0.5, -0.5], len(middles)),
-            np.concatenate([middles, *ends]),
-        )
-        return csr((weights, (np.tile(middles, 3), places)), (size, size)), rigidity
+        triples, _ = distinct_edges(nodes, corners)
+        weights = np.repeat([1.0, -0.5, -0.5], triples.shape[1])
+        return csr((weights, (np.tile(triples[0], 3), triples.ravel())), (size, size)), rigidity
 
     def _layer_vertices(
         self, boundary: BoundaryTerms, outer: np.ndarray, outflow: np.ndarray

@@ -24,6 +24,20 @@ def edge_ends(corners: int) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
+def distinct_edges(nodes: np.ndarray, corners: int) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of some quadratic simplices, each of which has a row of ``nodes``.
+
+    Returns:
+        The nodes at the edges' middles, first ends and second ends, of shape (3, edges), and the
+        edge of each entry of ``nodes[:, corners:].ravel()``.
+    """
+    middles, first, edges = np.unique(
+        nodes[:, corners:].ravel(), return_index=True, return_inverse=True
+    )
+    ends = [nodes[:, end].ravel()[first] for end in edge_ends(corners)]
+    return np.array([middles, *ends]), edges
+
+
 def shapes(barycentric: np.ndarray, degree: int) -> np.ndarray:
     """The shape functions at some points. The last axis changes from the corners to the nodes."""
     if degree == 1:
