@@ -80,9 +80,13 @@ def variances_of_means(terms: list[Term], unknown_jump: np.ndarray | float = np.
     Scramblings that count an event almost equally often can hide as much. Where nothing tells how
     far that event would move φ, it moves it by ``unknown_jump``.
     """
-    jumps, variances = _jumps(terms, unknown_jump), []
+    widest, variances = _jumps(terms, unknown_jump), []
+    by_noise = np.max([term.statistics.high[FINE] - term.statistics.low[FINE] for term in terms], 0)
     for term in terms:
         statistics = term.statistics
+        # Mirrored pairs agree wherever φ is linear, as it is under a weak noise. The levels' biases
+        # then make up nearly all of its range, and no event could move it that far.
+        jumps = np.where(term.is_mirrored & statistics.varies[FINE], by_noise, widest)
         may_hide = term.may_hide_events & ~term.is_exact & (statistics.count > 1)
         unseen = np.where(may_hide, UNSEEN_EVENTS * jumps**2 / statistics.count**2, 0.0)
         variances.append(np.maximum(statistics.variance_of_mean, unseen))

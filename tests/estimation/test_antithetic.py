@@ -45,3 +45,11 @@ def test_a_rare_jump_in_a_linear_functional_is_not_missed():
         PROBLEM, MESH, lambda x, _: x[:, 4] + 10.0 * (x[:, 4] > limit), rmse=1e-4, seed=1
     )
     assert abs(result.estimate - (law.mean() + 10 * 5e-5)) < 3e-4
+
+
+def test_the_bias_of_coarse_levels_is_not_taken_for_a_rare_jump(limits):
+    """Under so weak a noise the peak is linear, and all pairs agree. X is x (1 − x) / 2."""
+    problem = fs.SPDE(source=1.0, noise=fs.Modes([1e-7]), end_time=math.inf)
+    levels, limits.samples = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 3), 1e4
+    result = fs.mlmc(problem, levels, fs.Maximum(), rmse=1e-8, seed=1)
+    assert abs(result.estimate - 1 / 8) < 3e-8
