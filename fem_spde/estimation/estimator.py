@@ -137,8 +137,9 @@ class Estimator:
             key = tuple(rmse := 4 ** np.floor(np.log(rmse) / np.log(4)))
         known = self._checks.setdefault(term, {})
         work = f"checking what level {term.index} does not resolve"
+        seconds = 0.0 if key in known else term.setup_seconds
         try:
-            with self.comm.together(), announced(work, term.setup_seconds, self.comm):
+            with self.comm.together(), announced(work, seconds, self.comm):
                 if key not in known:
                     below = self.terms[term.index - 1]
                     known[key] = Checks(term, below, self.functionals, rmse, self.seed, self.comm)

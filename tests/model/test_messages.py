@@ -39,6 +39,14 @@ def test_levels_without_steps_are_not_asked_for_finer_steps():
     assert not [each for each in caught if "steps" in str(each.message)]
 
 
+def test_a_warning_that_holds_for_every_level_comes_once():
+    problem = fs.SPDE(noise=fs.Modes([1.0]), boundary=[fs.Robin(5.0, 20.0, lambda x: x[0] < 1e-9)])
+    levels = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 4)
+    with pytest.warns(fs.AccuracyWarning, match="held at X = 0") as caught:
+        fs.mlmc(problem, levels, fs.SquaredNorm(), [8, 8, 8], seed=1)
+    assert len(caught) == 1
+
+
 def test_walls_that_fall_to_zero_beside_a_robin_condition_are_warned_of():
     film = fs.Robin(5.0, 20.0, lambda x: x[0] < 1e-9)
     with pytest.warns(fs.AccuracyWarning, match=r"held at X = 0.*Neumann\(0\).*Dirichlet\(0\)"):
