@@ -41,7 +41,10 @@ def scattered_points(pieces: Pieces, count: int, offset: int = 0) -> np.ndarray:
     if pieces.dim == 0:
         return pieces.take(chosen).at(np.ones((1, 1)))
     table = composite_rule(pieces.dim, 12 // pieces.dim)[0]
-    barycentric = table[((index + count * offset) * 5**0.5 % 1 * len(table)).astype(int)]
+    strides = (index + count * offset) * 5**0.5
+    barycentric = table.take(((strides - np.floor(strides)) * len(table)).astype(int), axis=0)
+    if len(pieces) < count and not pieces.element.is_curved:  # many points share a piece
+        return in_space(np.einsum("nc,ncd->nd", barycentric, pieces.vertices().take(chosen, 0)))
     simplices = pieces.simplices[pieces.owner[chosen]]
     in_owner = np.einsum("nc,nck->nk", barycentric, pieces.corners[chosen])
     return in_space(pieces.element.positions(simplices, in_owner[:, None])[:, 0])

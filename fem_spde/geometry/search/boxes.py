@@ -9,6 +9,7 @@ Boxes = tuple[np.ndarray, np.ndarray]  # the lower and the upper corners, each o
 Pairs = tuple[np.ndarray, np.ndarray]
 
 _BLOCK = 2**15  # pairs handled at once, which bounds the memory of the search and of its callers
+_FEW = 16  # so many boxes are compared with all others sooner than a tree of those is built
 
 
 def bounding_boxes(corners: np.ndarray, margins: np.ndarray | float = 0.0) -> Boxes:
@@ -23,6 +24,12 @@ def meeting_pairs(first: Boxes, second: Boxes) -> Iterator[Pairs]:
 
     The first boxes descend a balanced tree of the second, so their sizes may vary freely.
     """
+    if first[0].shape[1] <= _FEW:
+        meet = first[0][..., None] <= second[1][:, None]
+        meet &= second[0][:, None] <= first[1][..., None]
+        i, j = np.nonzero(meet.all(axis=0))
+        yield from ((i[k : k + _BLOCK], j[k : k + _BLOCK]) for k in range(0, len(i), _BLOCK))
+        return
     leaves, levels = _tree(second)
     everything = np.arange(first[0].shape[1])
     pending = [(0, everything, np.zeros_like(everything))]
