@@ -64,8 +64,13 @@ class Rods:
         self.size = self.starts[-1] + len(self.modes)
         self.inputs = slice(self.starts[-1], None)
 
-    def system(self, t):
-        """G and N of ds = G s dt + N dw, and S of s(0) = S u(0)."""
+    def factors(self, t):
+        """All that changes in time: the flow, the Robin coefficient and the sources' scales."""
+        film = 0.0 if self.film is None else self.film(t)
+        return self.b(t), film, *(mode.scale(t) for mode in self.modes)
+
+    def system(self, b, film, *scales):
+        """G and N of ds = G s dt + N dw, and S of s(0) = S u(0). Only G depends on the factors."""
         count, rates = len(self.modes), np.array([1 / mode.tau for mode in self.modes])
         G, N, S = (
             np.zeros((self.size, self.size)),
@@ -77,10 +82,10 @@ class Rods:
         for first, (mass, stiffness, advection, load) in zip(self.starts, self.parts, strict=False):
             rows, n = slice(first, first + len(mass)), len(mass)
             M, right = self.m * mass, np.zeros((n, self.size))
-            right[:, rows] = -self.a * stiffness + self.b(t) * advection + self.c * mass
+            right[:, rows] = -self.a * stiffness + b * advection + self.c * mass
             noise, start = np.zeros((2, n, count + 2))
             for k, mode in enumerate(self.modes):
-                right[:, self.starts[-1] + k] = mode.scale(t) * load(mode.source)
+                right[:, self.starts[-1] + k] = scales[k] * load(mode.source)
                 start[:, k] = self.m * load(mode.initial)
             noise[:, -2], noise[0, -1] = load(self.white), self.white_flux
             # A fixed node gets an equation of its own, under which it keeps to its value.
@@ -94,21 +99,24 @@ class Rods:
                     wall,
                 )
             else:
-                right[0, first] -= self.film(t)
-                right[0, self.inputs] += self.film(t) * wall
+                right[0, first] -= film
+                right[0, self.inputs] += film * wall
             G[rows], N[rows], S[rows] = (np.linalg.solve(M, x) for x in (right, noise, start))
         return G, N, S
 
     def settled(self):
         """The stationary covariance under the data at the start. No τ may be infinite."""
-        G, N, _ = self.system(0.0)
+        G, N, _ = self.system(*self.factors(0.0))
         return linalg.solve_continuous_lyapunov(G, -N @ N.T)
 
     def moved(self, sigma, start, stop):
         """The covariance and the propagator from one time to another."""
+        units = np.eye(len(self.factors(start)))
+        base, N, _ = self.system(*0 * units[0])
+        parts = np.stack([self.system(*unit)[0] - base for unit in units], axis=-1)
 
         def slope(t, y):
-            (G, N, _), (sigma, carry) = self.system(t), y.reshape(2, self.size, self.size)
+            G, (sigma, carry) = base + parts @ self.factors(t), y.reshape(2, *base.shape)
             return np.ravel([G @ sigma + sigma @ G.T + N @ N.T, G @ carry])
 
         y = np.ravel([sigma, np.eye(self.size)])
@@ -121,7 +129,7 @@ class Rods:
         """The covariance of the whole state at a time."""
         if time == math.inf:
             return self.settled()
-        S = self.system(0.0)[2]
+        S = self.system(*self.factors(0.0))[2]
         sigma = self.settled() if is_settled else S @ S.T
         return self.moved(sigma, 0.0, time)[0] if time else sigma
 
