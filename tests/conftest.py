@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import settings
+from small_scans import shrink_scans
 from threadpoolctl import threadpool_limits
 
 import fem_spde as fs
@@ -27,6 +28,11 @@ def one_thread():
     """The tests already run on all cores."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture
+def small_scans(monkeypatch):
+    shrink_scans(monkeypatch)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+_INHERITED_PATH = list(filter(None, [os.environ.get("PYTHONPATH")]))
 
 
 def environment(extra=None):
@@ -13,6 +14,8 @@ def environment(extra=None):
     inherited = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "PRTE_", "HYDRA_")
     env = {key: value for key, value in os.environ.items() if not key.startswith(inherited)}
     return env | {
+        "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), *_INHERITED_PATH]),
+        "OMP_NUM_THREADS": "1",  # the tests already run on all cores
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",

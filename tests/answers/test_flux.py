@@ -12,6 +12,7 @@ from scipy import integrate, special
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 ROD, CUBE = fs.Interval(0, 1), fs.Box((0, 0, 0), (1, 1, 1))
 
 

@@ -16,6 +16,7 @@ import fem_spde as fs
 from fem_spde.parallel.communicator import ALONE
 from fem_spde.resolution.reference import Solution
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 BOXES = {1: fs.Interval(0, 1), 2: fs.Rectangle((0, 0), (1, 1)), 3: fs.Box((0, 0, 0), (1, 1, 1))}
 PI = np.pi
 

@@ -35,6 +35,7 @@ from scipy import linalg, stats
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 NORM = fs.SquaredNorm()
 VARIANTS = [
     ("covariance", "pathwise"),

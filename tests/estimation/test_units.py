@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 #: X(1) is one standard normal number, the same at all points.
 FLAT = fs.SPDE(noise=fs.Modes([1.0]), boundary=[fs.Neumann()])
 LEVEL = fs.Level(fs.Interval(0, 1).mesh(1 / 4), 4)

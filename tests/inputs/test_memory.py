@@ -11,6 +11,7 @@ from problems import relative_error, unstructured_pair
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 MESHES = unstructured_pair(1)
 NODES = [mesh.points[:, 0] for mesh in MESHES]
 KINKS, WIND = [0.0, 0.3, 0.45, 1.0], [1.0, 4.0, 0.5, 2.0]
@@ -105,6 +106,11 @@ def reference(name, time):
     return case.rods.at(time if case.problem.end_time < math.inf else math.inf, case.is_settled)
 
 
+@cache
+def propagator(name, start, stop):
+    return CASES[name].rods.moved(reference(name, start), start, stop)[1]
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", CASES)
 def test_a_pair_has_the_joint_law(name, method):
@@ -125,7 +131,7 @@ def test_a_history_has_the_joint_law(name, method):
     size = np.abs(reference(name, 1.0)).max()
     for i, j in (0, 0), (0, 1), (1, 3):
         sigma = reference(name, times[i])
-        carry = rods.moved(sigma, times[i], times[j])[1] if i < j else np.eye(len(sigma))
+        carry = propagator(name, times[i], times[j]) if i < j else np.eye(len(sigma))
         expected = rods.block(sigma @ carry.T, 1, 1)
         assert np.abs(history.cross_covariance(i, j) - expected).max() < 10 * TOL * size
     assert (
@@ -138,7 +144,7 @@ def test_paths_have_the_joint_law(name):
     rods, times, count = CASES[name].rods, [0.0, 0.35, 1.0], 20_000
     paths = fs.sample_paths(CASES[name].problem, MESHES[1], count, seed=1, times=times, tol=1e-3)
     sigmas = [reference(name, t) for t in times]
-    between = rods.block(sigmas[1] @ rods.moved(sigmas[1], 0.35, 1.0)[1].T, 1, 1)
+    between = rods.block(sigmas[1] @ propagator(name, 0.35, 1.0).T, 1, 1)
     exact = np.block(
         [[rods.block(sigmas[1], 1, 1), between], [between.T, rods.block(sigmas[2], 1, 1)]]
     )

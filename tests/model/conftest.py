@@ -4,7 +4,7 @@ from fem_spde.assembly.rough import SCAN_POINTS
 
 
 @pytest.fixture(autouse=True)
-def small_scans(monkeypatch):
+def small_scans_in_space(monkeypatch):
     """A scan's million points take seconds if each needs a call or a search."""
     for dim in SCAN_POINTS:
         monkeypatch.setitem(SCAN_POINTS, dim, 2**12)

@@ -20,6 +20,8 @@ from fem_spde.sampling.coupling import Pathwise
 from fem_spde.sampling.levels import Levels
 from fem_spde.sampling.sampler import Settings
 
+pytestmark = pytest.mark.usefixtures("small_scans")
+
 
 @cache
 def reference(dim, kind, K):

@@ -10,6 +10,7 @@ from scipy.stats import special_ortho_group
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 dims, seeds = st.integers(1, 3), st.integers(0, 2**32 - 1)
 few = settings(max_examples=8)
 

@@ -10,7 +10,10 @@ from spread_problems import CASES
 
 import fem_spde as fs
 
-pytestmark = pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning"),
+    pytest.mark.usefixtures("small_scans"),
+]
 LOW_RANK = {"method": "low-rank", "tol": 1e-3}
 
 

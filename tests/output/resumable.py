@@ -5,9 +5,11 @@ import signal
 import sys
 
 from mpi4py import MPI
+from small_scans import shrink_for_ranks
 
 import fem_spde as fs
 
+shrink_for_ranks()
 sampler, folder, calls_left = sys.argv[1], sys.argv[2], int(sys.argv[3])
 samples_seen = 0
 

@@ -121,7 +121,7 @@ def narrow(folder, width):
 def test_a_window_between_all_probes_is_found_by_the_samples_of_any_rank(tmp_path):
     script, folder = tmp_path / "job.py", tmp_path / "run"
     script.write_text(f"from runpy import run_path; run_path({__file__!r})['narrow']('run', 1e-4)")
-    mpirun(2, script, cwd=tmp_path, env={"PYTHONPATH": HERE.parent})
+    mpirun(2, script, cwd=tmp_path)
     assert_tells_apart(folder, partial(narrow, folder), 1e-4, 1.01e-4)
 
 

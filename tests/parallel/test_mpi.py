@@ -16,7 +16,8 @@ JOBS = Path(__file__).parent / "jobs"
 
 @cache
 def estimates(ranks):
-    return json.loads(mpirun(ranks, JOBS / "estimates.py").stdout)
+    threads = {"OMP_NUM_THREADS": 2}  # of which two ranks on two cores each use one
+    return json.loads(mpirun(ranks, JOBS / "estimates.py", env=threads).stdout)
 
 
 def test_a_seed_gives_the_same_estimate_on_any_number_of_ranks():

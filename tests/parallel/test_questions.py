@@ -5,9 +5,9 @@ import shutil
 from pathlib import Path
 
 import pytest
-from launch import ROOT, mpirun
+from launch import mpirun
 
-JOB, ENV = Path(__file__).parent / "jobs/questions.py", {"PYTHONPATH": f"{ROOT / 'tests'}:{ROOT}"}
+JOB = Path(__file__).parent / "jobs/questions.py"
 
 
 def test_answers_and_checkpoints_do_not_depend_on_the_ranks(tmp_path):
@@ -15,7 +15,7 @@ def test_answers_and_checkpoints_do_not_depend_on_the_ranks(tmp_path):
 
     def run(ranks, folder):
         (tmp_path / folder).mkdir(exist_ok=True)
-        return json.loads(mpirun(ranks, JOB, tmp_path / folder, *names, env=ENV).stdout)
+        return json.loads(mpirun(ranks, JOB, tmp_path / folder, *names).stdout)
 
     one, two = run(1, "one"), run(2, "two")
     shutil.copytree(tmp_path / "one", tmp_path / "resumed")
@@ -27,12 +27,12 @@ def test_answers_and_checkpoints_do_not_depend_on_the_ranks(tmp_path):
 
 def test_parts_flows_and_statistics_do_not_depend_on_the_ranks():
     job = JOB.with_name("parts.py")
-    one, two = (json.loads(mpirun(ranks, job, env=ENV).stdout) for ranks in (1, 2))
+    one, two = (json.loads(mpirun(ranks, job).stdout) for ranks in (1, 2))
     assert two == pytest.approx(one, rel=1e-7)
 
 
 def test_fits_derivatives_and_random_parameters_do_not_depend_on_the_ranks():
     job = JOB.with_name("parameters.py")
-    one, two = (json.loads(mpirun(ranks, job, env=ENV).stdout) for ranks in (1, 2))
+    one, two = (json.loads(mpirun(ranks, job).stdout) for ranks in (1, 2))
     assert two["numbers"] == pytest.approx(one["numbers"], rel=1e-7)
     assert ["the model fails for conductivity=0.5001" in x for x in two["messages"]] == [True] * 2

@@ -8,16 +8,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import ROOT, mpirun
+from launch import mpirun
 from spread_problems import CASES, HEAT, SQUARE
 
 import fem_spde as fs
 from fem_spde import discretisation
 from fem_spde.assembly.forms import forms_of
 
-JOBS, ENV = Path(__file__).parent / "jobs", {"PYTHONPATH": f"{ROOT / 'tests'}:{ROOT}"}
+JOBS = Path(__file__).parent / "jobs"
 #: The relative difference between numbers of ranks that "Seeds" in docs/mpi.md allows.
 BETWEEN_RANKS = 1e-8
+#: More ranks than cores are slow, so three are for each feature that shapes the ranks' parts.
+ON_THREE_RANKS = (
+    "cube", "walls", "periodic", "swift", "kernel", "random walls", "quadratic periodic",
+    "quadratic joint",
+)  # fmt: skip
 
 
 @pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
@@ -43,10 +48,9 @@ def test_a_spread_law_is_the_dense_one(name, monkeypatch):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_estimates_do_not_depend_on_the_ranks(ranks):
-    # PETSc's iterations wait actively, which is slow with more ranks than cores.
-    names = [name for name, case in CASES.items() if (case.solver == "auto") == (ranks == 3)]
+    names = [name for name in CASES if (name in ON_THREE_RANKS) == (ranks == 3)]
     one, several = (
-        json.loads(mpirun(count, JOBS / "spread_estimates.py", *names, env=ENV).stdout)
+        json.loads(mpirun(count, JOBS / "spread_estimates.py", *names).stdout)
         for count in (1, ranks)
     )
     for name in names:
@@ -61,7 +65,7 @@ def test_estimates_do_not_depend_on_the_ranks(ranks):
 def test_fields_and_checkpoints_pass_between_numbers_of_ranks(tmp_path):
     def job(ranks, folder, *samples):
         (folder := tmp_path / folder).mkdir(exist_ok=True)
-        output = mpirun(ranks, JOBS / "spread_storage.py", folder, *samples, env=ENV).stdout
+        output = mpirun(ranks, JOBS / "spread_storage.py", folder, *samples).stdout
         return list(map(float, output.split()))
 
     job(2, "resumed", 4096, 1024)
@@ -84,4 +88,4 @@ def test_a_pair_is_the_same_if_only_one_level_is_spread(coupling, cells, monkeyp
     # Schwarz, its covariance with another field changes by as much.
     expected = exact.cross_covariance()
     allowed = np.sqrt(tol) * np.abs(expected).max()
-    assert found.cross_covariance() == pytest.approx(expected, abs=allowed)
+    assert np.abs(found.cross_covariance() - expected).max() <= allowed

@@ -10,6 +10,7 @@ from sine_rod import MIDDLE, levels, middle, rod
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 MODEL = fs.Uncertain(
     rod, {"conductivity": stats.lognorm(0.15, scale=0.5), "power": stats.uniform(1, 1), "size": 1.0}
 )

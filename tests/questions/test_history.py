@@ -16,6 +16,7 @@ from scipy.integrate import solve_ivp
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 TIMES = [0, 1 / 16, 0.25, 0.5, 0.75, 0.875]
 MODELS = {
     "heat": Model(),
@@ -42,9 +43,9 @@ def test_with_steps_it_is_the_brute_force_law(name, times, method):
     for i, j in product(range(len(times)), repeat=2):
         # A cross-covariance feels the square root of what is dropped.
         allowed = size * (1e-5 if tol and i != j else 1e-8)
-        assert history.cross_covariance(i, j) == pytest.approx(exact.covariance(i, j), abs=allowed)
+        assert np.abs(history.cross_covariance(i, j) - exact.covariance(i, j)).max() <= allowed
     for j, field in enumerate(history):
-        assert field.covariance() == pytest.approx(exact.covariance(j, j), abs=1e-8 * size)
+        assert np.abs(field.covariance() - exact.covariance(j, j)).max() <= 1e-8 * size
         assert history.variance[j] == pytest.approx(field.variance, abs=1e-12 * size)
 
 

@@ -4,11 +4,13 @@ import json
 import warnings
 
 from mpi4py import MPI
+from small_scans import shrink_for_ranks
 from spread_problems import CASES, left, top
 
 import fem_spde as fs
 from fem_spde import discretisation
 
+shrink_for_ranks()
 warnings.simplefilter("ignore", fs.AccuracyWarning)
 case = CASES["random walls"]
 levels, how = case.levels()[:2], {"tol": 1e-3, "seed": 1}

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from small_scans import shrink_for_ranks
 from spread_problems import CASES
 
 import fem_spde as fs
 from fem_spde import discretisation
 
+shrink_for_ranks()
 warnings.simplefilter("ignore", fs.AccuracyWarning)
 comm, folder, found = MPI.COMM_WORLD, Path(sys.argv[1]), {}
 for number, name in enumerate(sys.argv[2:]):

@@ -7,11 +7,13 @@ import warnings
 import numpy as np
 import ufl
 from mpi4py import MPI
+from small_scans import shrink_for_ranks
 from spread_problems import CASES
 
 import fem_spde as fs
 from fem_spde import discretisation
 
+shrink_for_ranks()
 warnings.simplefilter("ignore", fs.AccuracyWarning)
 FUNCTIONALS = [
     fs.Maximum(),

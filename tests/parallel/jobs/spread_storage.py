@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
+from small_scans import shrink_for_ranks
 from spread_problems import CASES, HEAT, SQUARE
 
 import fem_spde as fs
@@ -17,6 +18,7 @@ from fem_spde import discretisation
 from fem_spde.assembly import distributed
 from fem_spde.linalg import row_file
 
+shrink_for_ranks()
 sys.excepthook = lambda *error: (traceback.print_exception(*error), comm.Abort(1))
 comm, folder, how = MPI.COMM_WORLD, Path(sys.argv[1]), {"tol": 1e-3, "method": "low-rank"}
 discretisation.DISTRIBUTED_FROM, row_file._BLOCK_ENTRIES, distributed._WHOLE_VALUES = 40, 200, 600
@@ -76,6 +78,7 @@ with pytest.raises(fs.LimitError, match=r"low-rank law of 121 unknowns.*more nod
 fs.limits.memory = memory
 
 
+distributed._WHOLE_VALUES = 20_000  # which still cuts each batch into several parts
 samples, functionals = list(map(int, sys.argv[2:])), [fs.Maximum(), mean_value]
 for name in "walls", "periodic":
     case = CASES[name]
