@@ -25,8 +25,9 @@ FUNCTIONALS = [
     fs.Form(lambda u: ufl.grad(u) ** 2 * ufl.dx),
 ]
 found = {}
-for number, name in enumerate(sys.argv[1:]):
+for name in sys.argv[1:]:
     case = CASES[name]
+    number = [key for key, other in CASES.items() if other.solver == case.solver].index(name)
     problem, levels = case.problem, case.levels()[:2]
     # Every other case has a coarse level that is not spread.
     discretisation.DISTRIBUTED_FROM = len(levels[number % 2].mesh.points) * (1 + case.degree) // 2
