@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 # The variables in which Open MPI, MPICH and MVAPICH give the number of ranks on this node.
@@ -109,6 +110,15 @@ def announced_ranks() -> int:
     tasks = [int(count) for count, repeats in runs for _ in range(int(repeats or 1))]
     [node] = _from_environment("SLURM_NODEID") or [0]
     return max([1, *counts, *(tasks[node : node + 1] or tasks)])
+
+
+def reuse_freed_memory() -> None:
+    """Let glibc keep the few megabytes that one batch of samples frees for the next.
+
+    It returns a free heap to the system once that is twice the largest block freed so far. In a
+    process with only small arrays, each batch would then spend half of its time on page faults.
+    """
+    np.empty(2**23, np.uint8)
 
 
 def return_freed_memory() -> None:

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError, OutOfMemory, warn
-from ..machine import return_freed_memory
+from ..machine import return_freed_memory, reuse_freed_memory
 from ..resources import cores_per_rank, note_ranks_on_node, ranks_share_cores
 from . import messages
 from .failures import portable, report_once
@@ -275,5 +275,6 @@ def collective(comm: MPI.Intracomm | None = None, progress: bool = False) -> Ite
     comm.warned = set()
     with comm.together():
         note_ranks_on_node(comm.hosts.count(comm.hosts[comm.rank]))
+        reuse_freed_memory()
         with blas_threads(cores_per_rank()):
             yield comm
