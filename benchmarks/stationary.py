@@ -1,6 +1,6 @@
 """A stationary law against pyMOR's low-rank ADI, which this script alone needs: pip install pymor
 
-It is written for pyMOR 2026.1 and 2026.2. pyMOR starts from finished matrices. We are timed from those too,
+It is written for pyMOR 2026.2. pyMOR starts from finished matrices. We are timed from those too,
 and for the whole call with meshing, assembly and the scans of the data.
 """
 
