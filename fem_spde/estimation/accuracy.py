@@ -60,17 +60,22 @@ def rounding(terms: list[Term]) -> np.ndarray:
 
 
 def _jumps(terms: list[Term], unknown_jump: np.ndarray | float) -> np.ndarray:
-    """How much an event that has not been seen may change φ.
+    """How much an event that a term has not seen may change φ, of shape (levels, functionals).
 
     That is the range of φ. If φ has never varied, it is its range under amplified noise, and if
     that is zero too, it is ``unknown_jump``.
+
+    Mirrored pairs agree wherever φ is linear, as it is under a weak noise. The levels' biases then
+    make up nearly all of its range, so such pairs take the widest range within one level.
     """
     sizes = value_range(terms)
     for term in terms:
         is_open = (sizes == 0) & ~term.is_exact
         if term.is_random and term.statistics.count and is_open.any():
             sizes = np.where(sizes > 0, sizes, term.amplified_range)
-    return np.where(sizes > 0, sizes, unknown_jump)
+    within = np.max([term.statistics.high[FINE] - term.statistics.low[FINE] for term in terms], 0)
+    mirrors_noise = [term.is_mirrored & term.statistics.varies[FINE] for term in terms]
+    return np.where(mirrors_noise, within, np.where(sizes > 0, sizes, unknown_jump))
 
 
 def variances_of_means(terms: list[Term], unknown_jump: np.ndarray | float = np.nan) -> np.ndarray:
@@ -80,13 +85,9 @@ def variances_of_means(terms: list[Term], unknown_jump: np.ndarray | float = np.
     Scramblings that count an event almost equally often can hide as much. Where nothing tells how
     far that event would move φ, it moves it by ``unknown_jump``.
     """
-    widest, variances = _jumps(terms, unknown_jump), []
-    by_noise = np.max([term.statistics.high[FINE] - term.statistics.low[FINE] for term in terms], 0)
-    for term in terms:
+    variances = []
+    for term, jumps in zip(terms, _jumps(terms, unknown_jump), strict=True):
         statistics = term.statistics
-        # Mirrored pairs agree wherever φ is linear, as it is under a weak noise. The levels' biases
-        # then make up nearly all of its range, and no event could move it that far.
-        jumps = np.where(term.is_mirrored & statistics.varies[FINE], by_noise, widest)
         may_hide = term.may_hide_events & ~term.is_exact & (statistics.count > 1)
         unseen = np.where(may_hide, UNSEEN_EVENTS * jumps**2 / statistics.count**2, 0.0)
         variances.append(np.maximum(statistics.variance_of_mean, unseen))
