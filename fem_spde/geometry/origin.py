@@ -64,8 +64,8 @@ class Origin:
     def warning(self, degree: int, is_final: bool = False) -> str | None:
         """What a level of some degree loses of the curves, if finer levels will not mend that.
 
-        A file's mesh is warned of on each level. One from a script is warned of only where it is
-        known to be final, which means that the finer levels are cut from it.
+        A file's curves are lost for good. Those of a script are lost only once its mesh is known
+        to be final, which means that the finer levels are cut from it.
         """
         if degree == 1 and self.has_curved_file:
             return (

@@ -47,8 +47,6 @@ class Communicator:
         self.is_root = self.rank == 0
         #: Whether a rank that waits should soon leave its core to work in the background.
         self.leaves_cores = False
-        #: The warnings so far, if the communicator lasts for one public call.
-        self.warned: set[str] | None = None
         self.show_progress = show_progress and self.is_root
 
     def _wait(self, request: MPI.Request) -> None:
@@ -168,7 +166,7 @@ class Communicator:
 
     def share(self, count: int) -> slice:
         """This rank's part of ``count`` items that are split evenly."""
-        return self.mine(self.split(count)) if self.size > 1 else slice(0, count)
+        return self.mine(self.split(count))
 
     def counts_from(self, sent: np.ndarray) -> np.ndarray:
         """How many items each rank will send to this one, given that this one sends ``sent[r]``."""
@@ -243,11 +241,22 @@ class Communicator:
         return self.stack(reduce(np.matmul, others, first[self.share(len(first))]))
 
     def warn(self, message: str) -> None:
-        """Warn once for all ranks, and in a public call also once for all its levels."""
-        if self.is_root and message not in (self.warned or ()):
-            if self.warned is not None:
-                self.warned.add(message)
+        """Warn once for all ranks."""
+        if self.is_root:
             warn(message)
+
+
+class _OfOneCall(Communicator):
+    """The ranks of one public call, which gives a warning once, however many levels it fits."""
+
+    def __init__(self, comm: MPI.Intracomm, show_progress: bool) -> None:
+        super().__init__(comm, show_progress)
+        self._warnings: set[str] = set()
+
+    def warn(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            super().warn(message)
 
 
 #: One rank by itself.
@@ -271,8 +280,7 @@ def collective(comm: MPI.Intracomm | None = None, progress: bool = False) -> Ite
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")
-    comm = Communicator(comm, bool(progress))
-    comm.warned = set()
+    comm = _OfOneCall(comm, bool(progress))
     with comm.together():
         note_ranks_on_node(comm.hosts.count(comm.hosts[comm.rank]))
         reuse_freed_memory()
