@@ -88,4 +88,4 @@ def test_a_pair_is_the_same_if_only_one_level_is_spread(coupling, cells, monkeyp
     # Schwarz, its covariance with another field changes by as much.
     expected = exact.cross_covariance()
     allowed = np.sqrt(tol) * np.abs(expected).max()
-    assert np.abs(found.cross_covariance() - expected).max() <= allowed
+    np.testing.assert_allclose(found.cross_covariance(), expected, rtol=0, atol=allowed)

@@ -12,6 +12,7 @@ from brute_force import Elements, trace_norm_error
 from joint_laws import Model
 from moment_equations import moments
 from problems import PLATE, PLATE_LEVELS, SQUARE, relative_error
+from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import fem_spde as fs
@@ -43,9 +44,11 @@ def test_with_steps_it_is_the_brute_force_law(name, times, method):
     for i, j in product(range(len(times)), repeat=2):
         # A cross-covariance feels the square root of what is dropped.
         allowed = size * (1e-5 if tol and i != j else 1e-8)
-        assert np.abs(history.cross_covariance(i, j) - exact.covariance(i, j)).max() <= allowed
+        assert_allclose(
+            history.cross_covariance(i, j), exact.covariance(i, j), rtol=0, atol=allowed
+        )
     for j, field in enumerate(history):
-        assert np.abs(field.covariance() - exact.covariance(j, j)).max() <= 1e-8 * size
+        assert_allclose(field.covariance(), exact.covariance(j, j), rtol=0, atol=1e-8 * size)
         assert history.variance[j] == pytest.approx(field.variance, abs=1e-12 * size)
 
 
