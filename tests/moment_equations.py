@@ -3,7 +3,6 @@
 The two levels are stacked into one system, whose covariance holds their cross-covariance.
 """
 
-from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -34,25 +33,12 @@ def moments(meshes, *, a, b, c, d, g, x0, modes, initial_modes, T, wall=None, sw
         inverse @ np.reshape([*map(load, fs)], (-1, n)).T for fs in (modes, initial_modes)
     )
 
-    @lru_cache(maxsize=1)  # b and c mostly stay as they are
-    def drift(*values):
-        blocks = []
-        for fe, own in zip(elements, values, strict=True):
-            reaction, *flow = np.frombuffer(own).reshape(-1, fe.dx.size)
-            blocks.append(fe.advection(flow) + fe.mass(reaction))
-        K = block_diag(*blocks)[free] - A
-        return K, inverse @ K[:, free]
-
-    def drift_at(t):
-        rows = (np.broadcast_arrays(fe.x[0], c(fe.x, t), *b(fe.x, t))[1:] for fe in elements)
-        return drift(*(np.array(each, float).tobytes() for each in rows))
-
     def slope(t, state):
         mean, sigma = value(points, t) * is_fixed, state[n:].reshape(n, n)
         mean[free] = state[:n]
-        K, generator = drift_at(t)
-        loads = K @ mean + load(lambda x: d(x, t)) - M @ (rate(points, t) * is_fixed)
-        moved = generator @ sigma
+        B = block_diag(*(fe.advection(b(fe.x, t)) + fe.mass(c(fe.x, t)) for fe in elements))[free]
+        loads = (B - A) @ mean + load(lambda x: d(x, t)) - M @ (rate(points, t) * is_fixed)
+        moved = inverse @ (B - A)[:, free] @ sigma
         return np.append(inverse @ loads, moved + moved.T + g(t) ** 2 * noise @ noise.T)
 
     first = inverse @ (load(x0) - M @ (value(points, 0.0) * is_fixed))
