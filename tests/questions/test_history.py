@@ -11,8 +11,8 @@ import pytest
 from brute_force import Elements, trace_norm_error
 from joint_laws import Model
 from moment_equations import moments
-from problems import PLATE, PLATE_LEVELS, SQUARE, relative_error
 from numpy.testing import assert_allclose
+from problems import PLATE, PLATE_LEVELS, SQUARE, relative_error
 from scipy.integrate import solve_ivp
 
 import fem_spde as fs
