@@ -7,6 +7,7 @@ from problems import relative_error
 
 import fem_spde as fs
 from fem_spde.compat import MPI, dolfinx, fem, function_space, ufl
+from fem_spde.model.given import expressions
 
 MAKE, KINDS, SELF = dolfinx.mesh, dolfinx.mesh.CellType, MPI.COMM_SELF
 SQUARE = MAKE.create_unit_square(SELF, 4, 2)
@@ -88,6 +89,17 @@ def test_expressions_of_functions_constants_and_coordinates():
         "noise_scale": 0.5,
     }
     assert_same(odd, plain)
+
+
+def test_a_part_that_an_expression_repeats_is_computed_once(monkeypatch):
+    calls = []
+    monkeypatch.setitem(expressions._OPERATIONS, "Exp", lambda s: calls.append(s) or np.exp(s))
+    x = ufl.SpatialCoordinate(SQUARE)
+    flow = ufl.exp(-((x[0] - 300) ** 2) / 1e5) * x
+    points = np.array([[0.3], [0.7], [0.0]])
+    found = expressions.Expression("flow", flow, True).now(fs.Mesh.from_dolfinx(SQUARE))(points)
+    assert np.ravel(found) == pytest.approx(np.exp(-(299.7**2) / 1e5) * np.array([0.3, 0.7]))
+    assert len(calls) == 1
 
 
 def test_a_vector_constant_is_a_flow():

@@ -128,7 +128,7 @@ class Expression:
                 base, index = (operands[0], [*map(int, operands[1])]) if operands else (node, [])
                 while isinstance(base, ufl.classes.Grad):
                     base = base.ufl_operands[0]
-                key: tuple = (id(base), *index)
+                key: tuple = (base, *index)  # equal numbers are mostly different objects
                 compute = (lambda: None) if kind == "Label" else partial(terminal, base, index)
             elif kind in _OPERATIONS:
                 values = [self._value(terminal, cache, operand) for operand in operands]
