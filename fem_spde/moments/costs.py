@@ -126,14 +126,25 @@ class Costs:
 
         It projects where it can, unless the factor is to be ``stepped``.
         """
-        modes = rank * self._kernel_column + _EIGENPROBLEM * rank**3
-        width = _COLUMNS_PER_MODE * rank  # of the Krylov space, or of the factor during a step
-        columns = width * self.solve + 4 * self._size * width**2 * FLOP  # solved and orthogonalised
         if not stepped and (self._operators.is_autonomous or not self._steps):
-            dense = _DENSE_FACTOR * self._dense(width)
-            return _PROJECTION_SECONDS + modes + _COLUMN_FACTOR * columns + dense
-        step = _FACTOR_STEP_SECONDS + columns + _EIGENPROBLEM * width**3
-        return modes + (self._steps or math.inf) * step
+            return self.projection(rank)
+        width = _COLUMNS_PER_MODE * rank  # of the factor during a step
+        step = _FACTOR_STEP_SECONDS + self._columns(width) + _EIGENPROBLEM * width**3
+        return self._modes(rank) + (self._steps or math.inf) * step
+
+    def projection(self, rank: float) -> float:
+        """The seconds to find ``rank`` modes, and their law in a Krylov space."""
+        width = _COLUMNS_PER_MODE * rank
+        space = _COLUMN_FACTOR * self._columns(width) + _DENSE_FACTOR * self._dense(width)
+        return _PROJECTION_SECONDS + self._modes(rank) + space
+
+    def _modes(self, rank: float) -> float:
+        """The seconds to find ``rank`` modes of the noise."""
+        return rank * self._kernel_column + _EIGENPROBLEM * rank**3
+
+    def _columns(self, width: float) -> float:
+        """The seconds to solve for ``width`` columns and to orthogonalise them."""
+        return width * self.solve + 4 * self._size * width**2 * FLOP
 
     def closed_form_bytes(self, ranks: int) -> Memory:
         """The memory of five dense matrices and the drifts, and of four for the eigenproblems."""

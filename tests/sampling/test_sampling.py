@@ -103,3 +103,9 @@ def test_paths_and_laws_give_the_same_corrections(problem, levels, tol):
         assert abs(path.mean - law.mean) < 4 * np.hypot(path.standard_error, law.standard_error)
         error = law.variance * np.sqrt((law.kurtosis - 1) * (1 / path.samples + 1 / law.samples))
         assert abs(path.variance - law.variance) < 4 * error
+
+
+def test_paths_under_a_flow_that_changes_keep_few_modes_of_the_noise():
+    problem, level = plate(advection=lambda x, t: (t, 0.0)), fs.Level(PLATE_LEVELS[3].mesh, 256)
+    [term] = fs.mc(problem, level, fs.SquaredNorm(), 2, sampler="path", tol=1e-4, seed=0).levels
+    assert term.rank < term.unknowns / 4

@@ -35,7 +35,8 @@ def _truncated(level: Discretisation, tol: float) -> dict[Source, Factor]:
     costs = Costs(level)
 
     def affordable(rank: float) -> bool:
-        is_quick = costs.low_rank(rank) <= max(_PATIENCE, 2 * costs.closed_form())
+        # No factor is taken through the steps, even where a law's would be.
+        is_quick = costs.projection(rank) <= max(_PATIENCE, 2 * costs.closed_form())
         return (
             is_quick and rank <= 4 * level.size and fits_in_memory(*costs.low_rank_bytes(rank, 1))
         )

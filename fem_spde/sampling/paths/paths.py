@@ -90,7 +90,7 @@ class Paths(ABC):
         self.operators, self.level, self._tol, self._times = level.operators, level, tol, times
         self._streamed = [source for source, q in level.inputs.items() if streams and q.is_streamed]
         factored, costs = level.inputs.replaced(dict.fromkeys(self._streamed)), Costs(level)
-        seconds = costs.low_rank(min(factored.typical_rank, level.size))
+        seconds = costs.projection(min(factored.typical_rank, level.size))
         with announced(f"factorising the noise on {level.size} unknowns", seconds, comm):
             self._factors = comm.on_root(partial(self._factorise, level.with_inputs(factored)))
         columns = {source: f.loads for source, f in self._factors.items()}
