@@ -20,7 +20,7 @@ from ..errors import LimitError, OutOfMemory
 from . import accuracy, allocation, hidden_bias, stopping, tolerance
 from .estimator import Estimator
 from .goal import BIAS_SHARE, Goal, allowed_variance
-from .stopping import FIRST_LEVELS, OUT_OF_TIME, TOO_FEW_LEVELS
+from .stopping import FIRST_LEVELS, NO_TIME_TO_START_AGAIN, OUT_OF_TIME
 
 
 def run_given(estimator: Estimator, samples: Sequence[int]) -> str | None:
@@ -30,8 +30,8 @@ def run_given(estimator: Estimator, samples: Sequence[int]) -> str | None:
     """
     for index, count in enumerate(samples):
         if index == len(estimator.terms):
-            if index and not stopping.has_time_for_a_level(estimator):
-                return OUT_OF_TIME
+            if index and (reason := stopping.why_no_time_for_a_level(estimator)):
+                return reason
             estimator.add(count)
         estimator.terms[index].aim_at(count)
         estimator.save()
@@ -69,7 +69,7 @@ def _refine_and_sample(
         # Step 1. The laws are computed again with the smaller tol.
         if terms and (tol := tolerance.smaller_tol(estimator, goal.rmse(terms), most_levels)):
             if not stopping.has_time_to_start_again(estimator):
-                return OUT_OF_TIME
+                return NO_TIME_TO_START_AGAIN
             estimator.tighten(tol)
             continue
         if terms and estimator.has_rough_anchors(goal.rmse(terms)):
@@ -86,8 +86,8 @@ def _refine_and_sample(
             if reason := stopping.why_not_refine(estimator, goal, is_biased, most_levels):
                 return reason
             stopping.suggest_adapting(estimator)
-        if terms and not stopping.has_time_for_a_level(estimator):
-            return OUT_OF_TIME if len(terms) >= FIRST_LEVELS else TOO_FEW_LEVELS
+        if terms and (reason := stopping.why_no_time_for_a_level(estimator)):
+            return reason
         try:
             with estimator.comm.together():
                 allocation.add_level(estimator, goal.rmse(terms))

@@ -17,16 +17,13 @@ from .extrapolation import THEORETICAL_ORDER
 from .goal import BIAS_SHARE, Goal
 
 FIRST_LEVELS = 3  # two corrections are the fewest that show a rate
-OUT_OF_TIME = (
-    "the time budget ran out, or what is left of it is too short for the next level. Raise "
-    "time_budget, or ask for a larger error"
-)
-TOO_FEW_LEVELS = (
-    "the time budget ran out, or what is left of it is too short for the next level, and fewer "
-    "than three do not show how fast the bias falls. Raise time_budget, or start coarser"
+OUT_OF_TIME = "the time budget ran out. Raise time_budget, or ask for a larger error"
+NO_TIME_TO_START_AGAIN = (
+    "the time budget is too short to compute the laws again with the smaller tol that they need. "
+    "Raise time_budget, or give a smaller tol from the start"
 )
 #: The first words of the reasons that finer cells would remove.
-FOR_LACK_OF_CELLS = "the bias is too large", "this rmse is out of reach", "the next level cannot"
+FOR_LACK_OF_CELLS = "the bias is too large", "this rmse is out of reach", "the next level"
 
 # A cheap level is tried even if the levels seem to lead nowhere: it costs about what starting
 # Python and dolfinx does, and the corrections of a fast growth rise for long before they fall
@@ -49,13 +46,21 @@ _DIVERGING_ERRORS, _DIVERGING_ORDER = 3, 0.5
 _ZERO_SECONDS, _ZERO_FEWEST_SAMPLES, _ZERO_MOST_SAMPLES = 5.0, 2**10, 2**22
 
 
-def has_time_for_a_level(estimator: Estimator) -> bool:
-    """Whether the next level fits in the time budget, if its cost grows as its cells do."""
-    last = estimator.terms[-1]
+def why_no_time_for_a_level(estimator: Estimator) -> str | None:
+    """Why the time budget cannot hold the next level, whose cost grows as its cells do, or None."""
+    last, left = estimator.terms[-1], estimator.seconds_left()
     pilot = last.sampling_seconds * min(1.0, last.sampler.fewest / max(1, last.statistics.count))
     seconds = 2.0**last.sampler.dim * (last.setup_seconds + last.pilots_of_next * pilot)
-    # The first level's time is mostly start-up, which does not recur.
-    return estimator.seconds_left() > (seconds if last.index else 0.0)
+    if left <= 0:
+        return OUT_OF_TIME
+    if left > seconds or not last.index:  # the first level's time is mostly start-up
+        return None
+    need = "" if last.index + 1 >= FIRST_LEVELS else ", and it takes three levels to judge the bias"
+    gentler = " or refinement=1.5 in the Hierarchy" if last.sampler.dim == 3 else ""
+    return (
+        f"the next level may take {seconds:.3g} s, but the time budget has {left:.3g} s left"
+        f"{need}. Raise time_budget, or try a coarser first level{gentler}"
+    )
 
 
 def has_time_to_start_again(estimator: Estimator) -> bool:
