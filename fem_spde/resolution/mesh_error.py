@@ -11,7 +11,7 @@ time for it is spent. Its difference from the level's solution is tried on the l
 All effects on the functionals are arrays with an entry for each, in units of its rmse.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -72,6 +72,7 @@ class MeshError:
         fall = max(ratio, _LEAST_RATIO) ** -(_REGULAR_ORDER + solution.level.space.degree - 1)
         self._regular = fall * around[below.holding(solution.cells.centres)]
         self._known: dict[bool, tuple[str, np.ndarray] | None] = {}
+        self._bounds: dict[float, np.ndarray] = {}
 
     def beyond(self, correction: np.ndarray) -> tuple[str, np.ndarray] | None:
         """The cause and the effects of an error that the last ``correction`` misses, or None."""
@@ -92,7 +93,7 @@ class MeshError:
 
         return self._measure(FieldPerturbation("", change, finer=finer))
 
-    def _largest_effect(self, fields: Iterator[np.ndarray], finer: Finer | None) -> np.ndarray:
+    def _largest_effect(self, fields: Iterable[np.ndarray], finer: Finer | None) -> np.ndarray:
         return np.max([np.abs(self._effect(values, finer)) for values in fields], axis=0)
 
     @cached_property
@@ -103,8 +104,11 @@ class MeshError:
 
     def _bound(self, size: float) -> np.ndarray:
         """The effect of an error of some size everywhere, be it even or of changing sign."""
-        signs = np.sign(probe_stream(23).standard_normal(len(self._solution.values)))
-        return self._largest_effect(iter([size * signs, size * signs**2, -size * signs**2]), None)
+        if size not in self._bounds:
+            signs = np.sign(probe_stream(23).standard_normal(len(self._solution.values)))
+            errors = size * signs, size * signs**2, -size * signs**2
+            self._bounds[size] = self._largest_effect(errors, None)
+        return self._bounds[size]
 
     def _harmless(self, size: float) -> float:
         """The largest error up to ``size`` that has no notable effect, wherever it is."""
