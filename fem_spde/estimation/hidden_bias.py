@@ -87,7 +87,9 @@ class _AtOneTime:
         sensitivity = self._sensitivity
         with suppress(Exception), sensitivity.comm.together(), np.errstate(all="ignore"):
             pairs = self.resolution.pairs(perturbation)
-            return sensitivity.effect(pairs, key, first, perturbation.finer)
+            return sensitivity.effect(
+                pairs, key, first, perturbation.finer, perturbation.is_centred
+            )
         return np.full(len(sensitivity.rmse), math.inf)
 
     def in_rmse(self, perturbation: Perturbation) -> np.ndarray:

@@ -168,14 +168,23 @@ class Sensitivity:
             return np.where(is_constant, self.term.amplified_range, jump)
         return jump
 
-    def effect(self, pairs: Pairs, key: int, first: int, finer: Finer | None = None) -> np.ndarray:
+    def effect(
+        self,
+        pairs: Pairs,
+        key: int,
+        first: int,
+        finer: Finer | None = None,
+        is_centred: bool = False,
+    ) -> np.ndarray:
         """E φ(perturbed) − E φ(plain) for each functional, or 0 where that is only noise.
 
         Args:
             key: Selects the random numbers.
             first: The number of samples to start with.
             finer: The refinement of the level that the pairs are on, if they are not on the level.
+            is_centred: Whether the samples change by zero on average.
         """
+        feels_it = np.array([not (is_centred and f._is_linear) for f in self.functionals])
         comm, found, count = self.term.sampler.lanes(self.comm), list[np.ndarray](), 0
         while True:
             wanted = max(first, count)
@@ -187,7 +196,7 @@ class Sensitivity:
                 mine.append(np.array([self.values(x, finer) for x in (plain, *perturbed)]))
             found += [batch for part in comm.gather(mine) for batch in part]
             count = (values := np.concatenate(found, axis=2)).shape[2]
-            change, error = self._change(values)
+            change, error = np.where(feels_it, self._change(values), 0.0)
             allowed = np.maximum(np.abs(change) / CLEAR_ERRORS, MINOR * self.rmse)
             is_open = np.maximum(error, self._unseen(values[0]) / count) > allowed
             is_long = count >= _ENOUGH_SAMPLES and count * self.seconds > _ENOUGH_SECONDS

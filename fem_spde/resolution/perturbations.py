@@ -36,6 +36,7 @@ class Perturbation(ABC):
         share: The part of the effect that the level really misses.
         stiffness: For a fault of steps that are too long, the λ Δt / 2 of the modes that they miss.
         finer: The refinement of the level that the change is on, if it is not on the level.
+        is_centred: Whether the samples change by zero on average, which a linear φ does not feel.
     """
 
     cause: str
@@ -43,6 +44,7 @@ class Perturbation(ABC):
     share: float = field(default=1.0, kw_only=True)
     stiffness: float = field(default=0.0, kw_only=True)
     finer: Finer | None = field(default=None, kw_only=True)
+    is_centred: bool = field(default=False, kw_only=True)
 
     @abstractmethod
     def pairs(self, law: Law, couple: Couple, comm: Communicator) -> Pairs:

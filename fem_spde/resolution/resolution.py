@@ -1,6 +1,7 @@
 """All the checks of one level, and the samples to which they are applied."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -65,6 +66,8 @@ class Resolution:
         if not (parts := fluctuations(own, comm)):
             return
         factors = amplitudes_of(parts, mean if shift is None else mean - shift)
+        if shift is None:  # the factors then have the mean zero
+            error_of = partial(error_of, measure=lambda x: measure(replace(x, is_centred=True)))
         for (solution, _), (below, _), amplitudes in zip(
             parts, fluctuations(coarse, comm), factors, strict=False
         ):

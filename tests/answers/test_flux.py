@@ -226,3 +226,19 @@ MESH, SEEN = ROD.mesh(1 / 4), fs.Observations([0.5], [1.5], 0.1)
 def test_what_is_no_flow_through_a_wall_is_refused(call, message):
     with pytest.raises(fs.InputError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
+def test_the_check_of_a_fluctuation_draws_no_more_samples_for_a_flow():
+    """A flow is linear, so it feels no error of the fluctuation, however much that scatters it."""
+    walls = [fs.Dirichlet(0.0, at(0, axis=1)), fs.Robin(8.0, fs.Random(1.0, 3.0, 0.2))]
+    problem, levels = fs.SPDE(diffusion=0.1, boundary=walls), fs.Hierarchy(SQUARE, 1 / 4)
+
+    def samples_seen(flow_rmse):
+        counts = []
+        peak = fs.Functional(lambda values, mesh: counts.append(len(values)) or values.max(axis=1))
+        asked = [peak, fs.Flux(at(0, axis=1))]
+        fs.mlmc(problem, levels, asked, rmse=[0.3, flow_rmse], max_levels=3, seed=1)
+        return sum(counts)
+
+    assert samples_seen(0.05) < 2 * samples_seen(1.0)  # and not 400 times, as 1 / rmse² would be
