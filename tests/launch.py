@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -24,7 +25,7 @@ def environment(extra=None):
         "PRTE_MCA_hwloc_default_binding_policy": "none",
         "OMPI_MCA_mpi_yield_when_idle": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "5",
         "OMPI_MCA_btl": "^tcp",
         **{key: str(value) for key, value in (extra or {}).items()},
     }
@@ -36,17 +37,40 @@ def command(ranks, script, *args):
     return [*launcher, sys.executable, str(script), *map(str, args)]
 
 
+@contextmanager
+def on_this_workers_cores():
+    """Keep the processes that start in this block to one pytest worker's share of the cores.
+
+    A rank that polls for another then hands it the core. If the two were on different cores, it
+    would poll for as long as another worker's test keeps its partner from running.
+    """
+    if not hasattr(os, "sched_setaffinity"):  # macOS
+        yield
+        return
+    cores = sorted(os.sched_getaffinity(0))
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    shares = min(int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1")), len(cores))
+    os.sched_setaffinity(0, cores[worker % shares :: shares])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def mpirun(ranks, script, *args, env=None, check=True, cwd=None):
     """Run a script to its end. The time limit only turns a hang into a failure."""
-    with subprocess.Popen(
-        command(ranks, script, *args),
-        env=environment(env),
-        cwd=cwd,
-        text=True,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-    ) as job:
+    with (
+        on_this_workers_cores() if (ranks or 1) > 1 else nullcontext(),
+        subprocess.Popen(
+            command(ranks, script, *args),
+            env=environment(env),
+            cwd=cwd,
+            text=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+        ) as job,
+    ):
         try:
             stdout, stderr = job.communicate(timeout=600)
         finally:
