@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from launch import mpirun
+from small_scans import skip_hidden_biases
 
 import fem_spde as fs
 from fem_spde.output import archive
@@ -250,7 +251,8 @@ def test_a_checkpoint_of_a_history_still_opens_and_can_be_extended(tmp_path):
     assert len(run([512, 256, 64]).levels) == 3
 
 
-def test_version_2_with_other_rules_for_its_data_opens_with_a_warning(tmp_path):
+def test_version_2_with_other_rules_for_its_data_opens_with_a_warning(tmp_path, monkeypatch):
+    skip_hidden_biases(monkeypatch)
     folder = copy_of("checkpoint-2-rough", tmp_path)
     run = partial(run_path(str(HERE / "make_fixture.py"))["run_rough"], folder)
     for _ in range(2):  # the second run reads the newest version
@@ -261,10 +263,11 @@ def test_version_2_with_other_rules_for_its_data_opens_with_a_warning(tmp_path):
     assert len(run([64, 32, 16]).levels) == 3
 
 
-def test_format_version_3_still_opens_and_is_compared_closely(tmp_path):
+def test_format_version_3_still_opens_and_is_compared_closely(tmp_path, monkeypatch):
     folder = copy_of("checkpoint-3-rough", tmp_path)
     run = partial(run_path(str(HERE / "make_fixture.py"))["run_rough"], folder, [64, 32])
     assert run().estimate == pytest.approx(STORED_BY_VERSION_3, rel=1e-12)
+    skip_hidden_biases(monkeypatch)
     assert_tells_apart(folder, run, 1.0, 1.000001, "source")
 
 
