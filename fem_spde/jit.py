@@ -15,7 +15,7 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from pathlib import Path
 from types import ModuleType
@@ -102,6 +102,12 @@ def _is_incomplete(suffixes: list[str]) -> bool:
     return not ({".c", ".c.cached"} <= set(suffixes) and any(s.endswith(".so") for s in suffixes))
 
 
+@lru_cache(maxsize=1)
+def _remove_incomplete(folder: Path, modified: int) -> None:
+    """Each new mesh comes here a few times, so the folder is read only once it is ``modified``."""
+    _remove_entries(folder, _is_incomplete)
+
+
 def compiled(build: Callable[[dict[str, Path]], T]) -> T:
     """Call ``build`` with FFCx's options for our cache, under its lock, and return the result.
 
@@ -110,7 +116,7 @@ def compiled(build: Callable[[dict[str, Path]], T]) -> T:
     incomplete entry can only have been left by a dead process or a cleaner of old files.
     """
     with _locked_cache() as folder, preserved_logging():
-        _remove_entries(folder, _is_incomplete)
+        _remove_incomplete(folder, folder.stat().st_mtime_ns)
         try:
             return build({"cache_dir": folder})
         except ImportError:  # a library is empty or damaged, or it is another Python's
