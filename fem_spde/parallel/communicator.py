@@ -166,7 +166,7 @@ class Communicator:
 
     def share(self, count: int) -> slice:
         """This rank's part of ``count`` items that are split evenly."""
-        return self.mine(self.split(count))
+        return slice(*(-(-count * rank // self.size) for rank in (self.rank, self.rank + 1)))
 
     def counts_from(self, sent: np.ndarray) -> np.ndarray:
         """How many items each rank will send to this one, given that this one sends ``sent[r]``."""
