@@ -3,6 +3,7 @@
 The two levels are stacked into one system, whose covariance holds their cross-covariance.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -11,10 +12,13 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
 
-def moments(meshes, *, a, b, c, d, g, x0, modes, initial_modes, T, wall=None, switches=()):
+def moments(
+    meshes, *, a, b, c, d, g, x0, modes, initial_modes, T, wall=None, switches=(), is_steady=False
+):
     """The mean and the covariance on all vertices, one mesh after the other.
 
-    ``wall`` is the Dirichlet value and its derivative in time, as functions of x and t.
+    ``wall`` is the Dirichlet value and its derivative in time, as functions of x and t. If the
+    drift ``is_steady``, b and c are taken at t = 0 only.
     """
     elements = [Elements(mesh) for mesh in meshes]
     starts = np.cumsum([0, *(fe.size for fe in elements)])
@@ -33,12 +37,17 @@ def moments(meshes, *, a, b, c, d, g, x0, modes, initial_modes, T, wall=None, sw
         inverse @ np.reshape([*map(load, fs)], (-1, n)).T for fs in (modes, initial_modes)
     )
 
+    @lru_cache(maxsize=1)
+    def drift(t):
+        B = block_diag(*(fe.advection(b(fe.x, t)) + fe.mass(c(fe.x, t)) for fe in elements))[free]
+        return B - A, inverse @ (B - A)[:, free]
+
     def slope(t, state):
         mean, sigma = value(points, t) * is_fixed, state[n:].reshape(n, n)
         mean[free] = state[:n]
-        B = block_diag(*(fe.advection(b(fe.x, t)) + fe.mass(c(fe.x, t)) for fe in elements))[free]
-        loads = (B - A) @ mean + load(lambda x: d(x, t)) - M @ (rate(points, t) * is_fixed)
-        moved = inverse @ (B - A)[:, free] @ sigma
+        K, generator = drift(0.0 if is_steady else t)
+        loads = K @ mean + load(lambda x: d(x, t)) - M @ (rate(points, t) * is_fixed)
+        moved = generator @ sigma
         return np.append(inverse @ loads, moved + moved.T + g(t) ** 2 * noise @ noise.T)
 
     first = inverse @ (load(x0) - M @ (value(points, 0.0) * is_fixed))

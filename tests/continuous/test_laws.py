@@ -17,7 +17,7 @@ METHODS = [("closed-form", "auto"), ("low-rank", "direct"), ("low-rank", "multig
 
 @cache
 def reference(dim, kind):
-    return moments(unstructured_pair(dim), **model(dim, kind)[0])
+    return moments(unstructured_pair(dim), **model(dim, kind)[0], is_steady=kind != "full")
 
 
 def assert_matches(pair, mean, sigma, tol):
@@ -86,7 +86,8 @@ def test_wall_values_that_change(dim, kind):
     (data, problem), mesh = model(dim, kind), unstructured_pair(dim)[1]
     wall = lambda x, t: np.cos(9 * t + x[0]), lambda x, t: -9 * np.sin(9 * t + x[0])
     field = fs.solve(replace(problem, boundary=[fs.Dirichlet(wall[0])]), mesh)
-    assert relative_error(field.mean, moments([mesh], **data, wall=wall)[0]) < 1e-7
+    mean, _ = moments([mesh], **data, wall=wall, is_steady=kind != "full")
+    assert relative_error(field.mean, mean) < 1e-7
 
 
 @pytest.mark.parametrize("method", ["closed-form", "low-rank"])
