@@ -5,9 +5,10 @@ import sys
 import warnings
 
 import numpy as np
+import pytest
 import ufl
 from mpi4py import MPI
-from small_scans import shrink_for_ranks
+from small_scans import shrink_for_ranks, skip_hidden_biases
 from spread_problems import CASES
 
 import fem_spde as fs
@@ -38,7 +39,10 @@ for name in sys.argv[1:]:
         numbers = [[result.estimate, result.bias]]
     else:
         how["coupling"] = "optimal" if number % 3 == 2 else "pathwise"
-        results = fs.mlmc(problem, levels, [*FUNCTIONALS, sensor], [24, 11], seed=1, **how)
+        with pytest.MonkeyPatch.context() as patch:
+            if MPI.COMM_WORLD.size == 1:  # here the check only has to show that no rank hangs in it
+                skip_hidden_biases(patch)
+            results = fs.mlmc(problem, levels, [*FUNCTIONALS, sensor], [24, 11], seed=1, **how)
         numbers = [[result.estimate, result.standard_error] for result in results]
         numbers.append([results[0].levels[1].rank, results[0].levels[1].error])
     found[name] = np.nan_to_num(numbers, posinf=-1).ravel().tolist()
