@@ -15,10 +15,9 @@ _OFF_STEP = 1e-6  # of a step: a time so close to a step time is meant to be tha
 def _differ_by_single_precision(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
     """Whether one of two times is a float32 number, and the other one is within its rounding."""
     with np.errstate(over="ignore"):
-        is_single = (np.float32(first) == np.float64(first)) | (
-            np.float32(second) == np.float64(second)
-        )
-    return is_single & (np.abs(first - second) <= _SINGLE_PRECISION * np.minimum(first, second))
+        one, other = (np.asarray(t, np.float32) == np.asarray(t, float) for t in (first, second))
+    is_close = np.abs(first - second) <= _SINGLE_PRECISION * np.minimum(first, second)
+    return (one | other) & is_close
 
 
 def up_to(times: np.ndarray, end_time: float) -> np.ndarray:
