@@ -27,10 +27,10 @@ def mlmc(rmse, comm):
 
 #: Each with the number of its runs, of which the best counts.
 TASKS = {
-    "recursion, multigrid": (partial(recursion, "multigrid", 64), 2),
-    "recursion, direct": (partial(recursion, "direct", 256), 2),
-    "mlmc": (partial(mlmc, 1e-3), 3),
-    "finer mlmc": (partial(mlmc, 5e-4), 1),
+    "recursion, multigrid": (partial(recursion, "multigrid", 64), 4),
+    "recursion, direct": (partial(recursion, "direct", 256), 4),
+    "mlmc": (partial(mlmc, 1e-3), 8),
+    "finer mlmc": (partial(mlmc, 5e-4), 2),
 }
 # Two ranks that each do the whole task alone show what the machine allows.
 COMMS = {"together": MPI.COMM_WORLD, "apart": MPI.COMM_SELF}

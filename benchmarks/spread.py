@@ -14,7 +14,7 @@ import fem_spde as fs
 
 SQUARE = fs.Rectangle((0, 0), (1, 1))
 SMOOTH = replace(PLATE, noise=fs.Matern(1, 0.5, 2.5))
-REPEATS = 2
+REPEATS = 4
 
 
 def measure(problem, domain, cells, solver="auto", comm=MPI.COMM_WORLD):
