@@ -195,6 +195,14 @@ def test_the_papers_sample_sizes():
     ] == samples
 
 
+def test_a_budget_too_short_for_the_next_level_says_how_long_that_may_take(monkeypatch):
+    monkeypatch.setattr("fem_spde.estimation.estimator.Estimator.seconds_left", lambda self: 1e-9)
+    reason = r"next level may take [\d.]+ s, but the time budget has 1e-09 s left.*three levels"
+    with pytest.warns(fs.AccuracyWarning, match=reason):
+        result = fs.mlmc(PAPER, PAPER_LEVELS, NORM, rmse=0.02, seed=1)
+    assert (len(result.levels), result.converged) == (2, False)
+
+
 @pytest.mark.parametrize(
     ("arguments", "reason", "levels"),
     [
