@@ -30,7 +30,7 @@ TASKS = {
     "recursion, multigrid": (partial(recursion, "multigrid", 64), 4),
     "recursion, direct": (partial(recursion, "direct", 256), 4),
     "mlmc": (partial(mlmc, 1e-3), 8),
-    "finer mlmc": (partial(mlmc, 5e-4), 2),
+    "finer mlmc": (partial(mlmc, 5e-4), 1),
 }
 # Two ranks that each do the whole task alone show what the machine allows.
 COMMS = {"together": MPI.COMM_WORLD, "apart": MPI.COMM_SELF}
