@@ -158,7 +158,12 @@ class Communicator:
     def split(self, count: int, block: int = 1) -> np.ndarray:
         """An even split of ``count`` items, whose shares start at multiples of ``block``."""
         blocks = -(-count // block)
-        return np.minimum(-(-blocks * np.arange(self.size + 1) // self.size) * block, count)
+        starts = [self._start(rank, blocks) * block for rank in range(self.size + 1)]
+        return np.minimum(starts, count)
+
+    def _start(self, rank: int, count: int) -> int:
+        """The first of ``count`` evenly split items that belongs to a rank."""
+        return -(-count * rank // self.size)
 
     def mine(self, split: np.ndarray) -> slice:
         """This rank's part of a split."""
@@ -166,7 +171,7 @@ class Communicator:
 
     def share(self, count: int) -> slice:
         """This rank's part of ``count`` items that are split evenly."""
-        return slice(*(-(-count * rank // self.size) for rank in (self.rank, self.rank + 1)))
+        return slice(self._start(self.rank, count), self._start(self.rank + 1, count))
 
     def counts_from(self, sent: np.ndarray) -> np.ndarray:
         """How many items each rank will send to this one, given that this one sends ``sent[r]``."""
