@@ -3,8 +3,9 @@
 from . import compat as _compat  # noqa: F401  (first, so that a missing dolfinx is explained)
 from .api.contributions import contributions
 from .api.estimate import mc, mlmc
-from .api.fields import GaussianField, GaussianPair
+from .api.fields import GaussianField
 from .api.history import GaussianHistory
+from .api.pair import GaussianPair
 from .api.parameters.fit import Fit, fit
 from .api.parameters.sensitivities import sensitivities
 from .api.parameters.uncertain import Uncertain

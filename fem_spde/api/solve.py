@@ -42,9 +42,10 @@ from ..sampling.process import Process
 from .accurate_likelihood import Recipe
 from .choices import COUPLINGS, chosen, discretiser, options_of, require_level
 from .drawn_field import DrawnField
-from .fields import FiledField, GaussianField, GaussianPair
+from .fields import FiledField, GaussianField
 from .history import GaussianHistory
 from .origin import Origin
+from .pair import GaussianPair
 
 _DEFAULT_TIMES = 10  # enough for a first picture
 
