@@ -29,6 +29,9 @@ FOR_LACK_OF_CELLS = "the bias is too large", "this rmse is out of reach", "the n
 # Python and dolfinx does, and the corrections of a fast growth rise for long before they fall
 # (the family fast_growth). A brief one is tried even if the goal seems out of reach.
 _CHEAP_SECONDS, _BRIEF_SECONDS = 0.5, 2.0
+# A level costs at least the first multiple of the last, since its steps may be what is finer. Above
+# the second, which only halving h in 3D exceeds, a gentler refinement is advised.
+_LEAST_GROWTH, _STEEP_GROWTH = 2.0, 5.0
 # With no rate to go by, a level may cost these seconds, or this many times what the third one did
 # (test_refining_on_suspicion_ends_before_it_takes_long).
 _PATIENCE_SECONDS, _PATIENCE_FACTOR = 20.0, 100
@@ -46,17 +49,27 @@ _DIVERGING_ERRORS, _DIVERGING_ORDER = 3, 0.5
 _ZERO_SECONDS, _ZERO_FEWEST_SAMPLES, _ZERO_MOST_SAMPLES = 5.0, 2**10, 2**22
 
 
+def _growth(estimator: Estimator) -> float:
+    """How many times more cells the next level has, if it refines as the last one did."""
+    coarse, fine = (term.sampler for term in estimator.terms[-2:])
+    if coarse.is_refined_locally_to(fine):
+        return fine.unknowns / max(coarse.unknowns, 1)
+    return coarse.refinement_to(fine)[0] ** fine.dim
+
+
 def why_no_time_for_a_level(estimator: Estimator) -> str | None:
     """Why the time budget cannot hold the next level, whose cost grows as its cells do, or None."""
     last, left = estimator.terms[-1], estimator.seconds_left()
-    pilot = last.sampling_seconds * min(1.0, last.sampler.fewest / max(1, last.statistics.count))
-    seconds = 2.0**last.sampler.dim * (last.setup_seconds + last.pilots_of_next * pilot)
     if left <= 0:
         return OUT_OF_TIME
-    if left > seconds or not last.index:  # the first level's time is mostly start-up
+    if left == math.inf or not last.index:  # the first level's time is mostly start-up
+        return None
+    pilot = last.sampling_seconds * min(1.0, last.sampler.fewest / max(1, last.statistics.count))
+    growth = max(_growth(estimator), _LEAST_GROWTH)
+    if left > (seconds := growth * (last.setup_seconds + last.pilots_of_next * pilot)):
         return None
     need = "" if last.index + 1 >= FIRST_LEVELS else ", and it takes three levels to judge the bias"
-    gentler = " or refinement=1.5 in the Hierarchy" if last.sampler.dim == 3 else ""
+    gentler = " or refinement=1.5 in the Hierarchy" if growth > _STEEP_GROWTH else ""
     return (
         f"the next level may take {seconds:.3g} s, but the time budget has {left:.3g} s left"
         f"{need}. Raise time_budget, or try a coarser first level{gentler}"
@@ -217,12 +230,9 @@ def _out_of_reach(estimator: Estimator, bias: np.ndarray, rmse: np.ndarray) -> s
     """
     if next_level_seconds(estimator.terms) <= _BRIEF_SECONDS:
         return None
-    coarse, fine = (term.sampler for term in estimator.terms[-2:])
+    fine = estimator.terms[-1].sampler
     count = math.ceil(_levels_needed(estimator, bias, rmse) - 1e-9)  # rounding must not add one
-    growth = coarse.refinement_to(fine)[0] ** fine.dim
-    if coarse.is_refined_locally_to(fine):
-        growth = fine.unknowns / max(coarse.unknowns, 1)
-    growth = min(growth, 1e3) ** min(count, 50)  # the bounds only keep it from overflowing
+    growth = min(_growth(estimator), 1e3) ** min(count, 50)  # the bounds keep it from overflowing
     size = growth * fine.least_bytes(estimator.comm.size)
     if count < 2 or all(estimator.comm.gather(fits_in_memory(size))):
         return None

@@ -203,6 +203,15 @@ def test_a_budget_too_short_for_the_next_level_says_how_long_that_may_take(monke
     assert (len(result.levels), result.converged) == (2, False)
 
 
+@pytest.mark.parametrize("refinement", [2, 1.5])
+def test_a_gentler_refinement_is_advised_only_where_it_is_not_yet_set(monkeypatch, refinement):
+    monkeypatch.setattr("fem_spde.estimation.estimator.Estimator.seconds_left", lambda self: 1e-9)
+    levels = fs.Hierarchy(fs.Box((0, 0, 0), (1, 1, 1)), h0=1 / 2, refinement=refinement)
+    with pytest.warns(fs.AccuracyWarning, match="next level may take") as caught:
+        fs.mlmc(fs.SPDE(source=1.0), levels, fs.Average(), rmse=1e-3)
+    assert ("refinement=1.5" in str(caught[0].message)) == (refinement == 2)
+
+
 @pytest.mark.parametrize(
     ("arguments", "reason", "levels"),
     [
