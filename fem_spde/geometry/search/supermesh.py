@@ -32,9 +32,8 @@ def mixed_mass(a: Mesh, b: Mesh, weights: Sequence[np.ndarray] = ()) -> sp.csr_a
         if weights:
             local *= (weights[0][i] * weights[1][j])[:, None, None]
         rows, columns = np.broadcast_arrays(nodes_a[i, :, None], nodes_b[j, None, :])
-        block = sp.coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape)
-        block.sum_duplicates()
-        blocks.append(block)
+        # Going through CSR adds up the repeated entries, far faster than a sort of them would.
+        blocks.append(csr((local.ravel(), (rows.ravel(), columns.ravel())), shape).tocoo())
     entries = [(block.data, block.row, block.col) for block in blocks]
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     return csr((values, (rows, columns)), shape)
@@ -62,6 +61,10 @@ def _local_matrices(
     """
     degree = max(a._degree, b._degree)
     places, mass = node_places(a.dim, degree), unit_mass(a.dim, degree)
+    if a is b:  # each cell meets only itself
+        cells = np.arange(len(a.cells))
+        yield cells, cells, a.volumes[:, None, None] * mass
+        return
     cells_a, cells_b = Simplices(a.points[a.cells]), Simplices(b.points[b.cells])
     for i, j in meeting_pairs(bounding_boxes(cells_a.corners), bounding_boxes(cells_b.corners)):
         pieces = intersect(cells_a, i, cells_b, j)
