@@ -121,11 +121,17 @@ def as_levels(levels: object) -> Hierarchy | list[Level]:
 
 
 def results_of(
-    estimator: Estimator, shortfall: str | None, multilevel: bool, goal: Goal | None, sampler: str
+    estimator: Estimator,
+    shortfall: str | None,
+    multilevel: bool,
+    goal: Goal | None,
+    sampler: str,
+    names: Sequence[str] = (),
 ) -> list[Result]:
     """The result for each functional. Their warnings are also issued, each once.
 
-    ``shortfall`` says why the run ended before its goal, if it did.
+    ``shortfall`` says why the run ended before its goal, if it did. ``names`` has the words for
+    each estimate, unless they are the functionals of a list.
     """
     finest, rmse = estimator.terms[-1], goal.rmse(estimator.terms) if goal else None
     posterior = finest.sampler.posterior
@@ -138,9 +144,10 @@ def results_of(
         found = summarise(estimator, k, contradiction or shortfall, multilevel, rmse, sampler)
         notes = [] if found.converged else list(sampled_plainly(finest, functional, k))
         if shortfall and rmse is not None and len(rmse) > 1 and found.rmse <= rmse[k]:
+            name = names[k] if names else f"functional {k + 1} of the list"
             notes.append(
-                f"functional {k + 1} of the list seems to be within its own goal, but the run "
-                "ended before that of another was met"
+                f"{name} seems to be within its own goal, but the run ended before that of "
+                "another was met"
             )
         notes += [surprise] if surprise else []
         results.append(Result(**vars(replace(found, warnings=(*found.warnings, *notes)))))

@@ -49,6 +49,10 @@ class Derived(Estimator, ABC):
     def _nominal_rmse(self, rmse: np.ndarray) -> np.ndarray:
         """The inverse of ``_effect``, roughly."""
 
+    def _hidden_effect(self, bias: HiddenBias, index: int) -> np.ndarray:
+        """How far a hidden ``bias`` of a nominal level moves each estimate."""
+        return self._effect(bias.sizes)
+
     def _truncation_bias(self, index: int) -> np.ndarray:
         """How far truncating a level's laws moves each estimate."""
         return self._effect(self.nominal.terms[index].truncation_bias)
@@ -68,9 +72,9 @@ class Derived(Estimator, ABC):
         return is_done
 
     def hidden_biases(self, rmse: np.ndarray, index: int = -1) -> list[HiddenBias]:
-        own = self._nominal_rmse(rmse).clip(*_RANGE)
-        found = self.nominal.hidden_biases(own, self.terms[index].index)
-        return [replace(each, sizes=self._effect(each.sizes)) for each in found]
+        own, index = self._nominal_rmse(rmse).clip(*_RANGE), self.terms[index].index
+        found = self.nominal.hidden_biases(own, index)
+        return [replace(each, sizes=self._hidden_effect(each, index)) for each in found]
 
     @property
     def knows_hidden_biases(self) -> bool:

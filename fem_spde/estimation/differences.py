@@ -23,11 +23,13 @@ from .derived import Derived
 from .estimator import Estimator
 from .extrapolation import CLEAR_ERRORS
 from .goal import RelativeGoal
+from .hidden_bias import DifferenceChecks, HiddenBias
 from .statistics import CORRECTION, Statistics
 from .term import Term
 
 #: The multiples of its step by which a parameter is moved.
 MOVES = -1, 1, 2
+_UP = MOVES.index(1)
 # An effect below this share of the largest is found to the rtol of that share, since one of zero
 # has no relative error.
 _MINOR = 0.01
@@ -76,6 +78,17 @@ class _Difference(Term):
     def plain_variances(self) -> np.ndarray:
         return self.base.plain_variances.repeat(len(self.steps))
 
+    @cached_property
+    def relative_rates(self) -> np.ndarray:
+        """How fast two samples change with each parameter, relative to their range."""
+        centre, *moved = (
+            term.sampler.draw(probe_stream(31), 2)[0]
+            for term in (self.base, *(row[_UP] for row in self.moved))
+        )
+        changes = np.array([np.abs(each - centre).max() for each in moved])
+        extent = np.ptp(centre)
+        return changes / (self.steps * extent) if extent else np.full(len(moved), np.inf)
+
     def values(self, normals: Normals, count: int) -> np.ndarray:
         each = [[x.values(deepcopy(normals), count)[:, 0] for x in row] for row in self.moved]
         down, up, far = np.transpose(each, (1, 2, 0, 3))
@@ -102,6 +115,11 @@ def _are_same(first: Term, second: Term) -> bool:
     return all(map(np.array_equal, own, other))
 
 
+def _times(sizes: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The product, in which a share of zero wins over an infinite size."""
+    return np.where(shares > 0, sizes, 0.0) * shares
+
+
 class Differences(Derived):
     """The estimator of the derivatives of a nominal estimator's one functional.
 
@@ -121,7 +139,9 @@ class Differences(Derived):
         super().__init__(nominal, [*nominal.functionals] * len(steps))
         self._moved, self._units, self._steps = moved, units, steps
         self._differences: dict[int, _Difference] = {}
-        self._shares = 1 / units
+        self._shares, self._is_of_event = 1 / units, bool(nominal.functionals[0]._event())
+        # The derivative of a linear φ has only the mesh error of the differences.
+        nominal.checks_mesh = not nominal.functionals[0]._needs_mean_only
 
     def _term(self, base: Term, samples: float, rmse: np.ndarray | None) -> Term:
         moved, index = list[list[Term]](), base.index
@@ -157,13 +177,12 @@ class Differences(Derived):
             return
         derivatives, value = self._derivatives_and_value()
         if largest := np.abs(derivatives * self._units).max():
-            is_event = self.nominal.functionals[0]._event() is not None
-            size = min(largest, abs(value), abs(1 - value)) if is_event else largest
+            size = min(largest, abs(value), abs(1 - value)) if self._is_of_event else largest
             self._shares = np.abs(derivatives) / (size or largest)
 
     def _effect(self, sizes: np.ndarray) -> np.ndarray:
         self._update_shares()
-        return np.where(self._shares > 0, sizes, 0.0) * self._shares
+        return _times(sizes, self._shares)
 
     def _nominal_rmse(self, rmse: np.ndarray) -> np.ndarray:
         self._update_shares()
@@ -176,6 +195,28 @@ class Differences(Derived):
         gaps = np.array([abs(up.sampler.error - down.sampler.error) for down, up, _ in moved])
         uncancelled = base.truncation_bias * gaps / (base.sampler.error or 1.0) / (2 * self._steps)
         return super()._truncation_bias(index) + uncancelled
+
+    def _new_checks(self, term: Term, rmse: np.ndarray) -> DifferenceChecks:
+        pair = [self._differences[index] for index in (term.index, term.index - 1)]
+        moved = [[each.moved[k][_UP] for each in pair] for k in range(len(self._steps))]
+        nominal, steps = [each.base for each in pair], self._steps
+        # An event's derivative is charged with the nominal errors in full.
+        rates = self._shares * (not self._is_of_event)
+        return DifferenceChecks(nominal, moved, steps, rmse, rates, self.seed, self.comm)
+
+    def _hidden_effect(self, bias: HiddenBias, index: int) -> np.ndarray:
+        """An error of the nominal mesh also moves a derivative by changing the slope of φ.
+
+        That slope changes over about the range of the field, unless φ is an event.
+        """
+        if self._is_of_event or not bias.is_by_reference:
+            return self._effect(bias.sizes)
+        self._update_shares()
+        return _times(bias.sizes, np.fmin(self._differences[index].relative_rates, self._shares))
+
+    def hidden_biases(self, rmse: np.ndarray, index: int = -1) -> list[HiddenBias]:
+        """The nominal problem's, and the mesh errors of the differences themselves."""
+        return super().hidden_biases(rmse, index) + Estimator.hidden_biases(self, rmse, index)
 
     def has_rough_anchors(self, rmse: np.ndarray) -> bool:
         return any(
@@ -192,7 +233,7 @@ class Differences(Derived):
         noise = np.sqrt(np.nan_to_num(sum(part.variance_of_mean for part in parts)))
         errors = np.maximum(sizes - _SIGNIFICANT_ERRORS * noise, 0.0)
         derivatives, p = self._derivatives_and_value()
-        if self.nominal.functionals[0]._event() and 0 < p < 1:
+        if self._is_of_event and 0 < p < 1:
             # Noise can hide the error of a probability, but its tails are about exponential.
             rates = self._steps * derivatives / min(p, 1 - p)
             return np.maximum(errors, np.abs(derivatives) * rates**2 / 6)

@@ -15,7 +15,7 @@ from ..parallel.progress import announced, bar, log
 from ..sampling.levels import Discretisation, Levels
 from ..sampling.sampler import Sampler, Stored
 from .anchors import residual
-from .hidden_bias import Checks, HiddenBias, score_steps
+from .hidden_bias import Checks, DifferenceChecks, HiddenBias, score_steps
 from .results import Distribution
 from .statistics import CORRECTION, FINE, Statistics
 from .term import Term
@@ -49,10 +49,13 @@ class Estimator:
         self.has_relative_goal = False
         #: Whether terms may be antithetic. Given numbers of samples are the paper's plain ones.
         self.may_be_antithetic = False
+        #: Whether the hidden biases include those that references on finer meshes show.
+        self.checks_mesh = True
         #: Called after each piece of work that is worth keeping.
         self.save: Callable[[], None] = lambda: None
         self._evaluators: WeakKeyDictionary[object, list[Evaluator]] = WeakKeyDictionary()
-        self._checks: dict[Term, dict[tuple, Checks | None]] = {}  # None if they did not fit
+        # By a term and a rounded rmse, its checks, or None if they did not fit in memory.
+        self._checks: dict[Term, dict[tuple, Checks | DifferenceChecks | None]] = {}
         self._start, self._time_budget = time.perf_counter(), time_budget
 
     def clock(self) -> float:
@@ -141,14 +144,17 @@ class Estimator:
         try:
             with self.comm.together(), announced(work, seconds, self.comm):
                 if key not in known:
-                    below = self.terms[term.index - 1]
-                    known[key] = Checks(term, below, self.functionals, rmse, self.seed, self.comm)
+                    known[key] = self._new_checks(term, rmse)
                 if checks := known[key]:
                     return checks.biases(term.statistics.mean[CORRECTION])
         except OutOfMemory:
             known[key] = None
         cause = "the memory ran out before that could be ruled out"
         return [HiddenBias(cause, np.full(len(rmse), math.inf))]
+
+    def _new_checks(self, term: Term, rmse: np.ndarray) -> Checks | DifferenceChecks:
+        below = self.terms[term.index - 1]
+        return Checks(term, below, self.functionals, rmse, self.seed, self.comm, self.checks_mesh)
 
     @property
     def knows_hidden_biases(self) -> bool:

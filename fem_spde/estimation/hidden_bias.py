@@ -8,6 +8,7 @@ the last correction alone, so a resumed run finds the same.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from ..functionals.base import BaseFunctional, of_shares
 from ..parallel.communicator import Communicator
 from ..parallel.streams import Purpose, probe_stream, stream
 from ..resolution.perturbations import Perturbation
-from ..resolution.resolution import MeshError, Resolution, blurred_readings
+from ..resolution.resolution import MeshError, Move, Resolution, blurred_readings
 from ..sampling.sampler import Snapshot
 from .sensitivity import MINOR, Sensitivity, measures, probability_change, scores
 from .term import Term
@@ -65,6 +66,11 @@ class _AtOneTime:
         self._sensitivity = replace(
             sensitivity, lift=snapshot.lift, batch=plain.whole_batch, seconds=plain.seconds
         )
+
+    def to_within(self, rmse: np.ndarray) -> "_AtOneTime":
+        """The same, for another rmse."""
+        vars(other := copy(self)).update(_sensitivity=replace(self._sensitivity, rmse=rmse))
+        return other
 
     @cached_property
     def _scale(self) -> np.ndarray:
@@ -127,7 +133,10 @@ def score_steps(
 
 
 class Checks:
-    """The checks of a term's level, given the term below. Their results are kept."""
+    """The checks of a term's level, given the term below. Their results are kept.
+
+    Without ``of_mesh``, they leave out the errors that a finer mesh's reference would show.
+    """
 
     def __init__(
         self,
@@ -137,6 +146,7 @@ class Checks:
         rmse: np.ndarray,
         seed: int,
         comm: Communicator,
+        of_mesh: bool = True,
     ) -> None:
         rmse = rmse.clip(1 / _LARGEST_UNIT, _LARGEST_UNIT)  # a constant φ has an rmse of zero
         self._sensitivity = sensitivity = Sensitivity(term, functionals, rmse, seed, comm)
@@ -149,7 +159,9 @@ class Checks:
                 at_time.bias(x, key)
                 for key, x in enumerate(resolution.perturbations(below.sampler), 1)
             ]
-            self._mesh_errors += resolution.mesh_errors(below.sampler, at_time.in_rmse, own.shift)
+            if of_mesh:
+                measure = at_time.in_rmse
+                self._mesh_errors += resolution.mesh_errors(below.sampler, measure, own.shift)
 
     def _of_scores(self) -> Iterator[HiddenBias]:
         """How much more a further step of each event's score would change than the last one did.
@@ -178,3 +190,45 @@ class Checks:
         return self._found + [
             HiddenBias(cause, effects * rmse, is_by_reference=True) for cause, effects in found
         ]
+
+
+class DifferenceChecks:
+    """The checks of the mesh's error in the differences of one functional by some parameters.
+
+    Args:
+        nominal: The level's term and the one below.
+        moved: For each parameter, the same two terms with that parameter moved by its step.
+        steps, rmse: Each parameter's step, and the error to reach in its derivative.
+        rates: How fast each may change the effect of a given error, relative to that effect.
+    """
+
+    def __init__(
+        self,
+        nominal: Sequence[Term],
+        moved: Sequence[Sequence[Term]],
+        steps: np.ndarray,
+        rmse: np.ndarray,
+        rates: np.ndarray,
+        seed: int,
+        comm: Communicator,
+    ) -> None:
+        self._rmse = rmse = rmse.clip(1 / _LARGEST_UNIT, _LARGEST_UNIT)
+        self._mesh_errors: list[tuple[int, MeshError]] = []
+        sensitivity = Sensitivity(nominal[0], nominal[0].functionals, rmse[:1], seed, comm)
+        snapshots = [[term.sampler.snapshots() for term in terms] for terms in (nominal, *moved)]
+        for time, (own, below) in enumerate(zip(*snapshots[0], strict=True)):
+            at_time = _AtOneTime(own, sensitivity)
+            for column, others in enumerate(snapshots[1:]):
+                measure = at_time.to_within((steps * rmse)[[column]]).in_rmse
+                move = Move([x[time].sampler for x in others], (steps * rates)[column])
+                found = at_time.resolution.mesh_errors(below.sampler, measure, own.shift, move)
+                self._mesh_errors += [(column, error) for error in found]
+
+    def biases(self, correction: np.ndarray) -> list[HiddenBias]:
+        """The hidden biases, given the last ``correction`` of each derivative."""
+        biases = []
+        for column, error in self._mesh_errors:
+            if found := error.beyond((correction / self._rmse)[[column]]):
+                sizes = np.where(np.arange(len(correction)) == column, found[1] * self._rmse, 0.0)
+                biases.append(HiddenBias(found[0], sizes, is_by_reference=True))
+        return biases

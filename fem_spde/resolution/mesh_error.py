@@ -11,8 +11,8 @@ time for it is spent. Its difference from the level's solution is tried on the l
 All effects on the functionals are arrays with an entry for each, in units of its rmse.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from ..parallel.communicator import Communicator
 from ..parallel.streams import probe_stream
 from ..sampling.sampler import Finer
 from .causes import cause_in
-from .perturbations import Change, FieldPerturbation, Perturbation
+from .parts import Part
+from .perturbations import Perturbation
 from .reference import Solution
 
 #: Gives the signed effect of a perturbation.
@@ -49,8 +50,8 @@ class MeshError:
 
     Args:
         solution, coarser: The solution on the level, and on the level below.
+        part: How the solution enters the samples.
         ratio: How many times smaller the level's cells are.
-        amplitudes: For a fluctuation, gives the factor on the solution in each sample at each node.
         seconds: The modelled time that the reference may take.
     """
 
@@ -58,13 +59,13 @@ class MeshError:
         self,
         solution: Solution,
         coarser: Solution,
+        part: Part,
         ratio: float,
-        amplitudes: Change | None,
         measure: Measure,
         seconds: float,
         comm: Communicator,
     ) -> None:
-        self._solution, self._amplitudes = solution, amplitudes
+        self._solution, self._part = solution, part
         self._measure, self._seconds, self._comm = measure, seconds, comm
         # The largest indicator around each coarse cell, since those of neighbours scatter.
         below = coarser.cells
@@ -84,14 +85,7 @@ class MeshError:
 
     def _effect(self, values: np.ndarray, finer: Finer | None = None) -> np.ndarray:
         """The signed effect of adding some values to the solution, on any ``finer`` mesh."""
-
-        def change(fields: np.ndarray, random: np.random.Generator) -> np.ndarray:
-            if self._amplitudes is None:
-                return values
-            factors = self._amplitudes(fields, random)
-            return values * (factors if finer is None else finer.of_whole(factors))
-
-        return self._measure(FieldPerturbation("", change, finer=finer))
+        return self._measure(self._part.perturbation(values, finer))
 
     def _largest_effect(self, fields: Iterable[np.ndarray], finer: Finer | None) -> np.ndarray:
         return np.max([np.abs(self._effect(values, finer)) for values in fields], axis=0)
@@ -215,27 +209,3 @@ def _local_errors(solution: Solution, sizes: np.ndarray) -> Iterator[np.ndarray]
     yield np.clip(cells.neighbours @ u - u, -errors, errors)
     for normals in probe_stream(24).standard_normal((_PATTERNS, len(u))):
         yield np.clip(np.copysign(errors, cells.neighbours @ normals), down, up)
-
-
-def amplitudes_of(parts: Sequence[tuple[Solution, float]], centre: np.ndarray) -> Iterator[Change]:
-    """For each of some solutions, the map from samples to its factor in them, around each node.
-
-    A sample less ``centre`` is taken as the sum of the solutions, each times a normal number with
-    the deviation that comes with it. A factor is drawn from its law given that sum. So it is the
-    fitted one where its solution dominates, and independent of the sample where that is faint.
-    """
-    around, faint = parts[0][0].cells.neighbours, 1e-6  # the square of a thousandth
-    unit = max(size * np.abs(solution.values).max() for solution, size in parts) or 1.0
-    shapes = [size * solution.values / unit for solution, size in parts]
-    total = around @ sum(shape**2 for shape in shapes) + faint
-
-    def amplitudes(
-        shape: np.ndarray, size: float, fields: np.ndarray, random: np.random.Generator
-    ) -> np.ndarray:
-        fitted = (around @ ((fields - centre) * shape).T).T / unit / total
-        left_open = np.sqrt((1 - around @ shape**2 / total).clip(min=0))
-        return size * (fitted + left_open * random.standard_normal((len(fields), 1)))
-
-    return (
-        partial(amplitudes, shape, size) for shape, (_, size) in zip(shapes, parts, strict=True)
-    )

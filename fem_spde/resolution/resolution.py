@@ -1,8 +1,7 @@
 """All the checks of one level, and the samples to which they are applied."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,8 +10,10 @@ from ..parallel.communicator import Communicator
 from ..sampling.joint import JointLaw
 from ..sampling.sampler import Sampler
 from . import in_time, of_data, of_noise, on_walls
-from .mesh_error import Measure, amplitudes_of
+from .difference import Move as Move
+from .mesh_error import Measure
 from .mesh_error import MeshError as MeshError
+from .parts import Part, amplitudes_of
 from .perturbations import FieldPerturbation, Pairs, Perturbation, near
 from .reference import Solution, fluctuations
 
@@ -36,8 +37,16 @@ class Resolution:
         #: Draws the level as it is.
         self.plain = JointLaw.of(self._law)
 
+    @cached_property
+    def _mean(self) -> Solution:
+        return Solution.on(self._level, self._comm, self._law.mean, self._cells)
+
     def mesh_errors(
-        self, coarser: Sampler, measure: Measure, shift: np.ndarray | None
+        self,
+        coarser: Sampler,
+        measure: Measure,
+        shift: np.ndarray | None,
+        move: Move | None = None,
     ) -> Iterator[MeshError]:
         """Yield the error of the level's mean, and those of its fluctuation if φ feels that.
 
@@ -45,8 +54,9 @@ class Resolution:
             coarser: The sampler of the level below.
             measure: Gives the effect of a perturbation.
             shift: How far any readings have moved the mean.
+            move: If given, the errors are those of the change that it makes.
         """
-        level, comm, mean = self._level, self._comm, self._law.mean
+        comm, mean = self._comm, self._law.mean
         error_of = partial(
             MeshError,
             ratio=coarser.refinement_to(self._sampler)[0],
@@ -54,24 +64,24 @@ class Resolution:
             seconds=max(_REFERENCE_SECONDS, _REFERENCE_SHARE * self._sampler.level_seconds),
             comm=comm,
         )
-        own = Solution.on(level, comm, mean, self._cells)
-        coarse = Solution.on(coarser.level, comm, coarser.mean)
-        yield error_of(own, coarse, amplitudes=None)
+        means = [self._mean, Solution.on(coarser.level, comm, coarser.mean)]
+        changes = move.changes(means, comm) if move else []
+        own, coarse = changes or means
+        yield error_of(own, coarse, Part())
 
         larger = FieldPerturbation(
             "", lambda fields, random: _EXAGGERATION * (fields - mean), has_no_sign=True
         )
         if shift is None and (np.abs(measure(larger)) <= _UNFELT).all():
             return
-        if not (parts := fluctuations(own, comm)):
+        if not (parts := fluctuations(self._mean, comm)):
             return
         factors = amplitudes_of(parts, mean if shift is None else mean - shift)
-        if shift is None:  # the factors then have the mean zero
-            error_of = partial(error_of, measure=lambda x: measure(replace(x, is_centred=True)))
-        for (solution, _), (below, _), amplitudes in zip(
-            parts, fluctuations(coarse, comm), factors, strict=False
-        ):
-            yield error_of(solution, below, amplitudes=amplitudes)
+        on_levels = [parts, fluctuations(means[1], comm)]
+        for k, change in enumerate(changes):
+            on_levels[k] = change.of_fluctuations(on_levels[k], comm)
+        for (solution, _), (below, _), amplitudes in zip(*on_levels, factors, strict=False):
+            yield error_of(solution, below, Part(amplitudes, is_centred=shift is None))
 
     def perturbations(self, coarser: Sampler) -> Iterator[Perturbation]:
         """Yield the perturbations for faults that a reference would not show."""

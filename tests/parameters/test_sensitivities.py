@@ -1,6 +1,7 @@
 """``sensitivities`` against analytic derivatives."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -48,6 +49,42 @@ def test_the_error_includes_the_meshs_and_one_mesh_leaves_it_out():
     (coarse,) = fs.sensitivities(model, mesh, phi, at, rmse=1e-3).values()
     assert abs(fine.estimate + math.sin(math.pi / 3)) <= fine.rmse <= 1e-3
     assert coarse.estimate == pytest.approx(-(2 * math.sqrt(0.5) + 1) / 3, abs=1e-3)
+
+
+def skin(heater, start):
+    """The heater warms a skin that no level resolves by 3 for each unit, above the start."""
+    flux = heater * 3 * math.sqrt(math.pi * 1e-9) / 2
+    walls = [fs.Neumann(), fs.Neumann(flux, lambda x: x[0] < 1e-9)]
+    return fs.SPDE(diffusion=1e-9, initial=start, noise=fs.Modes([0.1]), boundary=walls)
+
+
+@pytest.mark.parametrize("phi", [fs.PointValue(0), fs.Quantile(0.9, fs.PointValue(0))], ids=repr)
+@pytest.mark.parametrize("heater", [0.0, 0.1])
+def test_a_mesh_error_is_charged_to_the_parameter_that_makes_it(heater, phi):
+    at = {"heater": heater, "start": 10.0}
+    with pytest.warns(fs.AccuracyWarning, match="not converged|the derivative by start seems"):
+        found = fs.sensitivities(skin, levels(), phi, at, rmse=0.2, max_levels=3, seed=1)
+    text = found["heater"].warnings[0]
+    size = float(re.search(r"flux of Neumann.*may move the estimate by (\S+)\. ", text)[1])
+    assert size == pytest.approx(3 - found["heater"].estimate, rel=1 / 4)
+    assert found["start"].estimate == pytest.approx(1.0)
+    assert "does not resolve" not in found["start"].warnings[0]
+
+
+def test_a_derivative_is_refined_for_a_skin_that_the_nominal_problem_lacks():
+    def model(flux):
+        return fs.SPDE(diffusion=1e-6, boundary=[fs.Neumann(1e-3 * flux)])
+
+    (found,) = fs.sensitivities(model, levels(), fs.PointValue(0), {"flux": 0}, rmse=0.1).values()
+    assert abs(found.estimate - 2 / math.sqrt(math.pi)) < found.rmse < 0.1
+
+
+def test_a_mesh_error_that_the_parameter_leaves_alone_needs_no_finer_level():
+    def model(start):
+        return skin(1.0, start)
+
+    (found,) = fs.sensitivities(model, levels(), fs.PointValue(0), {"start": 1}, rtol=0.01).values()
+    assert (found.estimate, len(found.levels)) == (pytest.approx(1.0), 3)
 
 
 def test_a_parameter_of_zero_and_one_without_effect():

@@ -148,7 +148,8 @@ def sensitivities(
         discrete[len(estimator.terms) - 1].warn_of_peclet(comm)
         if not multilevel:
             discrete[0].warn_of_time(comm, question.times)
-        results = results_of(estimator, shortfall, multilevel, goal, "covariance")
+        words = [f"the derivative by {name}" for name in names]
+        results = results_of(estimator, shortfall, multilevel, goal, "covariance", words)
         return {
             name: replace(result, bias=math.hypot(result.bias, error))
             for name, result, error in zip(names, results, errors.tolist(), strict=True)
