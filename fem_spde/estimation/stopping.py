@@ -189,13 +189,15 @@ def _corrections_stall(estimator: Estimator, rmse: np.ndarray, is_biased: np.nda
 def _estimate_may_be_all_bias(estimator: Estimator, bias: np.ndarray) -> str | None:
     """Why a relative goal is given up if an estimate is still under twice its bias, or None.
 
-    Such an estimate may shrink with each level, and its rmse with it. It gets two levels beyond the
-    first ones to settle (test_rtol_ends_where_only_the_bias_differs_from_zero). A probability does
-    not vanish, however much it changes at first.
+    If it has lost half of its size on the way, it may shrink with each level, and its rmse with it.
+    It gets two levels beyond the first ones to settle
+    (test_rtol_ends_where_only_the_bias_differs_from_zero). A probability does not vanish, however
+    much it changes at first.
     """
     terms = estimator.terms
-    estimate = accuracy.means(terms).sum(axis=0)
-    may_vanish = np.isfinite(bias) & (2 * bias > np.abs(estimate))
+    *earlier, estimate = accuracy.means(terms).cumsum(axis=0)
+    has_shrunk = 2 * np.abs(estimate) < np.abs(earlier).max(axis=0)
+    may_vanish = has_shrunk & np.isfinite(bias) & (2 * bias > np.abs(estimate))
     may_vanish &= [not functional._event() for functional in estimator.functionals]
     is_late = len(terms) >= FIRST_LEVELS + 2 and next_level_seconds(terms) > _CHEAP_SECONDS
     if is_late and may_vanish[column := may_vanish.argmax()]:
