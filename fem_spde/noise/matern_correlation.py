@@ -9,8 +9,8 @@ from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+import scipy
 from scipy import linalg, special
-from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
 from ..jit import Kernel, agrees
@@ -42,7 +42,8 @@ def _table(nu: float) -> tuple[float, np.ndarray]:
     """The spacing in log s and the coefficients of a spline, good to about 1e-13."""
     largest = max(750.0, 40 * math.sqrt(2 * nu))
     knots, spacing = np.linspace(_LOG_SMALLEST, math.log(largest), _KNOTS, retstep=True)
-    return float(spacing), CubicSpline(np.arange(_KNOTS), _exact(nu, np.exp(knots))).c
+    spline = scipy.interpolate.CubicSpline(np.arange(_KNOTS), _exact(nu, np.exp(knots)))
+    return float(spacing), spline.c
 
 
 def matern_values(

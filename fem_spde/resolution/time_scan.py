@@ -7,7 +7,7 @@ combinations of a few snapshots, and the same combinations are taken to hold eve
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from ..assembly.courses import WATCHED, watched_points
 from ..assembly.pieces import Pieces
@@ -83,7 +83,7 @@ def missed(
     at_grid, scanned = signals[: steps + 1], signals[steps + 1 :].reshape(*inside.shape, -1)
     taken, means = at_grid[1:] if implicit else at_grid[:-1], weights @ scanned
 
-    residuals = scanned - CubicSpline(grid, at_grid)(inside)
+    residuals = scanned - scipy.interpolate.CubicSpline(grid, at_grid)(inside)
     is_smooth = _norm(residuals).max(axis=1) <= _SMOOTH * _norm(np.ptp(scanned, axis=1))
     miss = np.where(is_smooth[:, None], weights @ residuals, means - taken)
     is_seen = _norm(miss) > 1e-12 * np.abs(signals).max()  # rounding

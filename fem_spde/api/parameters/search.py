@@ -16,7 +16,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ...errors import NoStationaryLaw, SolverError
 from ...sampling.likelihood import Forecasts
@@ -169,7 +169,7 @@ class Search:
             return known[u.tobytes()], self.slopes
 
         with suppress(_Done):
-            optimize.minimize(
+            scipy.optimize.minimize(
                 lambda u: -visit(u)[0],
                 self.u,
                 method="trust-exact",

@@ -5,7 +5,7 @@ numbers. Its likeliest point is the one nearest to the origin.
 """
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from .faces import Faces
 
@@ -38,7 +38,7 @@ def towards_the_inside(faces: Faces) -> Faces:
         gradients.append(faces.gradients(numbers[[worst]])[:, 0] / sigma[worst])
         # The least-distance problem, by Lawson and Hanson's reduction.
         system = np.vstack([np.linalg.qr(np.transpose(gradients), "r"), -bounds[chosen]])
-        dual = optimize.nnls(system, np.eye(len(system))[-1])[0]
+        dual = scipy.optimize.nnls(system, np.eye(len(system))[-1])[0]
         if not dual.any() or (residual := 1 + bounds[chosen] @ dual) < _LEAST_RESIDUAL:
             weights = np.append(weights, 0.0)[: len(chosen)]  # the mean is inside, or nothing is
             break
