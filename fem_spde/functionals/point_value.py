@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..assembly.space import Space
 from ..errors import finite_number
+from ..geometry.mesh import Mesh
 from .base import Weighted
+
+# A user's functional may ask for the same point in each batch, and a search reads the whole mesh.
+_rows: WeakKeyDictionary[Mesh, dict["PointValue", sp.csr_array]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -27,4 +32,7 @@ class PointValue(Weighted):
         object.__setattr__(self, "point", coordinates)
 
     def _row(self, space: Space) -> sp.csr_array:
-        return space.evaluation(np.array([self.point]), "point")
+        known = _rows.setdefault(space.mesh, {})
+        if self not in known:
+            known[self] = space.evaluation(np.array([self.point]), "point")
+        return known[self]
