@@ -1,9 +1,12 @@
+import gc
+
 import pytest
 from hypothesis import settings
 from small_scans import shrink_scans
 from threadpoolctl import threadpool_limits
 
 import fem_spde as fs
+from fem_spde.discretisation import Discretiser
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -23,6 +26,10 @@ def pytest_itemcollected(item):
         item.add_marker("quick")
 
 
+def pytest_collection_finish():
+    gc.freeze()  # collections of garbage then pass over the libraries and the thousands of tests
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
     """The tests already run on all cores."""
@@ -33,6 +40,19 @@ def one_thread():
 @pytest.fixture
 def small_scans(monkeypatch):
     shrink_scans(monkeypatch)
+
+
+@pytest.fixture
+def shared_assembly(monkeypatch):
+    """For one estimate under many seeds: each problem is assembled only once on each level."""
+    known, assemble = {}, Discretiser.__call__
+
+    def once(maker, level, comm):
+        if (key := (id(maker.problem), id(level))) not in known:
+            known[key] = assemble(maker, level, comm), level
+        return known[key][0]
+
+    monkeypatch.setattr(Discretiser, "__call__", once)
 
 
 @pytest.fixture

@@ -4,36 +4,66 @@ The library scans all data for narrow features, in space and in time. That takes
 is most of a small problem's. The lighter scans take the same steps on fewer points, so they still
 find a jump or a hot spot. The tests of rough data, the calibration and the examples keep the scans
 at their full size.
+
+``patch`` is pytest's ``monkeypatch``. A job of its own needs none, since it has nothing to undo.
 """
 
-import pytest
+import gc
 
-from fem_spde.assembly.rough import SCAN_POINTS
+from fem_spde.assembly import courses, distributed, rough
+from fem_spde.estimation import hidden_bias, sensitivity, truncation
+from fem_spde.estimation.estimator import Estimator
+from fem_spde.linalg import following
+from fem_spde.moments.low_rank import mean
+from fem_spde.resolution import reference, resolution, time_scan
 
 
-def shrink_scans(patch):
+class _ForGood:
+    """Patches as ``monkeypatch`` does, and spares a job the import of pytest."""
+
+    setitem = staticmethod(dict.__setitem__)
+
+    @staticmethod
+    def setattr(owner, name, value):
+        assert hasattr(owner, name), name
+        setattr(owner, name, value)
+
+
+def shrink_scans(patch=_ForGood):
     """For data whose features span over a thousandth of the time, and of the domain's volume."""
-    patch.setattr("fem_spde.linalg.following.SCAN_TIMES", 1009)
-    patch.setattr("fem_spde.resolution.time_scan._SCAN_TIMES", 1000)
-    patch.setattr("fem_spde.assembly.courses._HUNT_TIMES", 8)
-    for dim in SCAN_POINTS:
-        patch.setitem(SCAN_POINTS, dim, 2**12)
+    patch.setattr(following, "SCAN_TIMES", 1009)
+    patch.setattr(time_scan, "_SCAN_TIMES", 1000)
+    patch.setattr(courses, "_HUNT_TIMES", 8)
+    for dim in rough.SCAN_POINTS:
+        patch.setitem(rough.SCAN_POINTS, dim, 2**12)
+
+
+def skip_hidden_biases(patch=_ForGood):
+    """For a run with given samples whose bias is not looked at. The check changes nothing else."""
+    patch.setattr(Estimator, "hidden_biases", lambda *arguments: [])
+
+
+def _rough_means(*arguments):
+    """``means_at`` to four digits."""
+    tol, mean._TOL = mean._TOL, 1e-4
+    try:
+        return mean.means_at(*arguments)
+    finally:
+        mean._TOL = tol
 
 
 def shrink_for_ranks():
     """For a job that compares numbers of ranks, and so needs every step but none in earnest.
 
-    Each batch of a distributed level needs several messages, which are slow while ranks share a
-    core. So the checks get about two batches each.
+    Each batch and each solve of a distributed level needs several messages, which are slow while
+    ranks share a core. So the checks get about two batches each, and a rough reference or two.
     """
-    shrink_scans(patch := pytest.MonkeyPatch())
-    patch.setattr("fem_spde.estimation.sensitivity._ENOUGH_SAMPLES", 32)
-    patch.setattr("fem_spde.estimation.sensitivity._ENOUGH_SECONDS", 0.0)
-    patch.setattr("fem_spde.estimation.hidden_bias._FIRST_SAMPLES", 32)
-    patch.setattr("fem_spde.assembly.distributed._WHOLE_SAMPLES", 16)
-    patch.setattr("fem_spde.estimation.truncation._SAMPLES", 64)
-
-
-def skip_hidden_biases(patch):
-    """For a run with given samples whose bias is not looked at. The check changes nothing else."""
-    patch.setattr("fem_spde.estimation.estimator.Estimator.hidden_biases", lambda *arguments: [])
+    shrink_scans(patch := _ForGood)
+    patch.setattr(sensitivity, "_ENOUGH_SAMPLES", 32)
+    patch.setattr(sensitivity, "_ENOUGH_SECONDS", 0.0)
+    patch.setattr(hidden_bias, "_FIRST_SAMPLES", 32)
+    patch.setattr(distributed, "_WHOLE_SAMPLES", 16)
+    patch.setattr(truncation, "_SAMPLES", 64)
+    patch.setattr(reference, "means_at", _rough_means)
+    patch.setattr(resolution, "_REFERENCE_SECONDS", 0.1)
+    gc.freeze()  # collections then pass over the libraries, also those at the exit

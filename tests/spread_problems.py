@@ -49,7 +49,7 @@ WALLS = [
 AIR, DAMP = fs.Random(1.0, 0.5, 0.3), fs.Random(0.0, 1.0, 0.1, fs.Matern(1, 0.6, 2.5))
 CASES = {
     "steps": case(256, PLATE),
-    "multigrid": case(16, PLATE, 1 / 16, solver="multigrid", advection=(0.3, 0.1), noise=MODES),
+    "multigrid": case(8, PLATE, 1 / 16, solver="multigrid", advection=(0.3, 0.1), noise=MODES),
     "cube": case(None, CUBE, 1 / 6, noise=MODES, reaction=lambda x: -x[2]),
     "algebraic": case(16, CUBE, 1 / 8, solver="multigrid", noise=MODES),
     "materials": case(

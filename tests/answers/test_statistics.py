@@ -14,6 +14,7 @@ from scipy import special, stats
 import fem_spde as fs
 
 ROD = fs.Interval(0, 1)
+LEVELS = fs.Hierarchy(ROD, 1 / 4)
 
 
 def sine(x):
@@ -37,7 +38,7 @@ def statistics(functional, law, p=0.99):
 
 
 def estimates(asked, rmse, seed=1, problem=WAVE, **options):
-    found = fs.mlmc(problem, fs.Hierarchy(ROD, 1 / 4), [*asked], rmse=rmse, seed=seed, **options)
+    found = fs.mlmc(problem, LEVELS, [*asked], rmse=rmse, seed=seed, **options)
     assert all(result.converged for result in found)
     return found
 
@@ -61,9 +62,10 @@ def test_a_linear_functional_needs_no_samples(functional):
 @pytest.mark.parametrize(
     ("functional", "law", "rmse"), [(fs.Maximum(), PEAK, 0.01), (GROWTH, LOGNORMAL, 0.04)]
 )
+@pytest.mark.usefixtures("shared_assembly")
 def test_the_true_error_is_the_one_asked_for(functional, law, rmse):
-    seeds = 20
-    found = [errors(statistics(functional, law), rmse, seed) for seed in range(seeds)]
+    seeds, asked = 20, statistics(functional, law)
+    found = [errors(asked, rmse, seed) for seed in range(seeds)]
     bound = stats.chi2.ppf(1 - 1e-3, seeds) / seeds
     assert (np.mean(np.square(found), axis=0) < bound * rmse**2).all()
 

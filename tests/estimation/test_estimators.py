@@ -47,6 +47,7 @@ VARIANTS = [
 
 
 @pytest.mark.parametrize(("sampler", "coupling"), [v for v in VARIANTS if v != ("qmc", "pathwise")])
+@pytest.mark.usefixtures("shared_assembly")
 def test_the_error_is_as_asked_and_intervals_cover(sampler, coupling):
     rmse, runs = 0.1 if sampler == "path" else 0.05, 60
     options = {"rmse": rmse, "sampler": sampler, "coupling": coupling}

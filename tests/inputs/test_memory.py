@@ -161,9 +161,9 @@ def test_paths_have_the_joint_law(name):
 @pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
 def test_the_paths_of_two_levels_are_coupled(name):
     rods, sigma, count = CASES[name].rods, reference(name, 1.0), 8192
-    result = fs.mlmc(
-        CASES[name].problem, MESHES, fs.PointValue(0.1), [16, count], sampler="path", seed=1
-    )
+    tol = 1e-3 if "wind" in name else None  # the default takes thousands of steps there
+    how = {"sampler": "path", "tol": tol, "seed": 1}
+    result = fs.mlmc(CASES[name].problem, MESHES, fs.PointValue(0.1), [16, count], **how)
     rows = [[np.interp(0.1, x, row) for row in np.eye(len(x))] for x in NODES]
     difference = np.r_[np.negative(rows[0]), rows[1], np.zeros(len(rods.modes))]
     variance = difference @ sigma @ difference

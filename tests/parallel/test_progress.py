@@ -4,12 +4,14 @@ import os
 import pty
 import subprocess
 import termios
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from launch import command, environment, mpirun
 
 import fem_spde as fs
 
+SIZE, NO_SIZE = (24, 100), (0, 0)  # the lines and columns that a terminal reports
 SLOW_JOB = """
 import time
 import fem_spde as fs
@@ -36,7 +38,7 @@ fs.solve(fs.SPDE(source=slow), fs.Interval(0, 1).mesh(0.5))
 """
 
 
-def on_a_terminal(ranks, script, size=(24, 100)):
+def on_a_terminal(ranks, script, size=SIZE):
     """What a job writes to stderr if that is a terminal."""
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, size)
@@ -52,21 +54,16 @@ def on_a_terminal(ranks, script, size=(24, 100)):
     return shown
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
-def test_a_bar_shows_on_a_terminal_and_not_in_a_pipe(ranks, tmp_path):
-    (script := tmp_path / "job.py").write_text(SLOW_JOB)
-    assert "sampling" not in mpirun(ranks, script).stderr
-    assert b"sampling level 0" in on_a_terminal(ranks, script)
-
-
-def test_a_bar_shows_on_a_terminal_that_reports_no_size(tmp_path):
-    (script := tmp_path / "job.py").write_text(SLOW_JOB)
-    assert b"sampling level 0" in on_a_terminal(None, script, (0, 0))
-
-
-def test_work_that_turns_out_to_be_long_gets_a_line_with_a_clock(tmp_path):
-    (script := tmp_path / "job.py").write_text(UNFORESEEN_JOB)
-    assert b"assembling on 3 vertices [00:" in on_a_terminal(None, script)
+def test_bars_and_clocks_show_on_a_terminal_and_not_in_a_pipe(tmp_path):
+    (slow := tmp_path / "slow.py").write_text(SLOW_JOB)
+    (unforeseen := tmp_path / "unforeseen.py").write_text(UNFORESEEN_JOB)
+    with ThreadPoolExecutor(3) as pool:  # since the jobs mostly sleep
+        clock = pool.submit(on_a_terminal, None, unforeseen)
+        pipes = pool.map(mpirun, [None, 2], [slow] * 2)
+        bars = pool.map(on_a_terminal, [None, 2, None], [slow] * 3, [SIZE, SIZE, NO_SIZE])
+    assert b"assembling on 3 vertices [00:" in clock.result()
+    assert ["sampling" in job.stderr for job in pipes] == [False] * 2
+    assert [b"sampling level 0" in shown for shown in bars] == [True] * 3
 
 
 def test_long_work_is_announced_with_its_time_before_it_starts(caplog, monkeypatch):

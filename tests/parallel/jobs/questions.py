@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pytest
 from mpi4py import MPI
 from small_scans import shrink_for_ranks, skip_hidden_biases
 from spread_problems import CASES
@@ -18,7 +17,7 @@ shrink_for_ranks()
 warnings.simplefilter("ignore", fs.AccuracyWarning)
 comm, folder, found = MPI.COMM_WORLD, Path(sys.argv[1]), {}
 if any(folder.iterdir()):  # the run that is resumed has looked for them
-    skip_hidden_biases(pytest.MonkeyPatch())
+    skip_hidden_biases()
 for number, name in enumerate(sys.argv[2:]):
     case = CASES[name]
     problem, levels, times = case.problem, case.levels()[:2], [0.25, 0.5, 1.0]

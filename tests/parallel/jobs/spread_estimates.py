@@ -5,7 +5,6 @@ import sys
 import warnings
 
 import numpy as np
-import pytest
 import ufl
 from mpi4py import MPI
 from small_scans import shrink_for_ranks, skip_hidden_biases
@@ -26,7 +25,7 @@ FUNCTIONALS = [
     fs.Form(lambda u: ufl.grad(u) ** 2 * ufl.dx),
 ]
 found = {}
-for name in sys.argv[1:]:
+for name in sorted(sys.argv[1:], key=lambda name: not CASES[name].is_adaptive):
     case = CASES[name]
     number = [key for key, other in CASES.items() if other.solver == case.solver].index(name)
     problem, levels = case.problem, case.levels()[:2]
@@ -39,10 +38,9 @@ for name in sys.argv[1:]:
         numbers = [[result.estimate, result.bias]]
     else:
         how["coupling"] = "optimal" if number % 3 == 2 else "pathwise"
-        with pytest.MonkeyPatch.context() as patch:
-            if MPI.COMM_WORLD.size == 1:  # here the check only has to show that no rank hangs in it
-                skip_hidden_biases(patch)
-            results = fs.mlmc(problem, levels, [*FUNCTIONALS, sensor], [24, 11], seed=1, **how)
+        if MPI.COMM_WORLD.size == 1:  # from here on the check only shows that no rank hangs in it
+            skip_hidden_biases()
+        results = fs.mlmc(problem, levels, [*FUNCTIONALS, sensor], [24, 11], seed=1, **how)
         numbers = [[result.estimate, result.standard_error] for result in results]
         numbers.append([results[0].levels[1].rank, results[0].levels[1].error])
     found[name] = np.nan_to_num(numbers, posinf=-1).ravel().tolist()
