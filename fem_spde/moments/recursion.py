@@ -79,6 +79,8 @@ def covariance(
     transpose = partial(comm.transpose, columns=split, rows=split)
     noise = transpose(solve(_noise(Q, size, comm.mine(split))))
     H = sigma = _initial(scheme, scheme, Q, comm, rows=split, columns=split)
+    if not any(comm.gather(noise.any() or sigma.any())):
+        return sigma
     for j in track(steps, f"covariance, {size} unknowns", comm):
         H = solve(product(scheme.F(j), sigma), guess=H)
         rhs = product(scheme.F(j), transpose(H))
