@@ -2,7 +2,7 @@ import gc
 
 import pytest
 from hypothesis import settings
-from small_scans import shrink_scans
+from small_scans import shrink_scans, skip_unread_biases
 from threadpoolctl import threadpool_limits
 
 import fem_spde as fs
@@ -40,6 +40,11 @@ def one_thread():
 @pytest.fixture
 def small_scans(monkeypatch):
     shrink_scans(monkeypatch)
+
+
+@pytest.fixture
+def no_unread_biases(monkeypatch):
+    skip_unread_biases(monkeypatch)
 
 
 @pytest.fixture

@@ -10,9 +10,11 @@ at their full size.
 
 import gc
 
+from mpi4py import MPI
+
 from fem_spde.assembly import courses, distributed, rough
-from fem_spde.estimation import hidden_bias, sensitivity, truncation
-from fem_spde.estimation.estimator import Estimator
+from fem_spde.estimation import diagnostics, hidden_bias, sensitivity, truncation
+from fem_spde.estimation.diagnostics import _discretisation_bias
 from fem_spde.linalg import following
 from fem_spde.moments.low_rank import mean
 from fem_spde.resolution import reference, resolution, time_scan
@@ -38,9 +40,16 @@ def shrink_scans(patch=_ForGood):
         patch.setitem(rough.SCAN_POINTS, dim, 2**12)
 
 
-def skip_hidden_biases(patch=_ForGood):
-    """For a run with given samples whose bias is not looked at. The check changes nothing else."""
-    patch.setattr(Estimator, "hidden_biases", lambda *arguments: [])
+def skip_unread_biases(patch=_ForGood):
+    """A run with given samples then leaves out its check for hidden bias, and changes nothing else.
+
+    That suits a test which looks at neither the bias nor the warnings of such a run.
+    """
+
+    def unless_samples_are_given(estimator, column, rmse):
+        return (0.0, None) if rmse is None else _discretisation_bias(estimator, column, rmse)
+
+    patch.setattr(diagnostics, "_discretisation_bias", unless_samples_are_given)
 
 
 def _rough_means(*arguments):
@@ -52,12 +61,17 @@ def _rough_means(*arguments):
         mean._TOL = tol
 
 
-def shrink_for_ranks():
+def shrink_for_ranks(may_hang=True):
     """For a job that compares numbers of ranks, and so needs every step but none in earnest.
 
     Each batch and each solve of a distributed level needs several messages, which are slow while
     ranks share a core. So the checks get about two batches each, and a rough reference or two.
+
+    With given samples, the check for hidden bias can only show that no rank hangs in it. It is left
+    out on one rank, and without ``may_hang``, which is for steps that other jobs take too.
     """
+    if not may_hang or MPI.COMM_WORLD.size == 1:
+        skip_unread_biases()
     shrink_scans(patch := _ForGood)
     patch.setattr(sensitivity, "_ENOUGH_SAMPLES", 32)
     patch.setattr(sensitivity, "_ENOUGH_SECONDS", 0.0)

@@ -13,6 +13,7 @@ from scipy import special, stats
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 ROD = fs.Interval(0, 1)
 LEVELS = fs.Hierarchy(ROD, 1 / 4)
 

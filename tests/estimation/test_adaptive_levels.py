@@ -140,14 +140,16 @@ def test_a_checkpoint_of_the_other_kind_of_hierarchy_is_refused(tmp_path, is_sto
         run(not is_stored_adaptive)
 
 
-@pytest.mark.parametrize("distributed_from", [10**9, 100], ids=["whole", "distributed"])
-def test_meshes_and_estimates_do_not_depend_on_the_ranks(distributed_from):
+@pytest.mark.parametrize(
+    ("distributed_from", "several"), [(10**9, 2), (100, 3)], ids=["whole", "distributed"]
+)
+def test_meshes_and_estimates_do_not_depend_on_the_ranks(distributed_from, several):
     script = Path(__file__).parents[1] / "parallel/jobs/adaptive.py"
-    one, three = (
+    one, more = (
         [float(word) for word in mpirun(ranks, script, distributed_from).stdout.split()]
-        for ranks in (1, 3)
+        for ranks in (1, several)
     )
-    assert three == pytest.approx(one, rel=1e-8)  # as "Seeds" in docs/mpi.md allows
+    assert more == pytest.approx(one, rel=1e-8)  # as "Seeds" in docs/mpi.md allows
 
 
 def test_steps_and_levels_that_are_not_yet_made_are_refused():

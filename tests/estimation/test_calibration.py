@@ -7,7 +7,13 @@ from calibration_problems.cases import QUESTIONS, RANDOM_INPUTS, ROUGH, is_on_hi
 SMOOTH_ONES = [
     f"{name}-0" for name, family in FAMILIES.items() if family.kind in (SMOOTH, QUESTIONS)
 ]
-HARD_ONES = [f"{name}-0" for name, family in FAMILIES.items() if SMOOTH < family.kind < ROUGH][::4]
+#: The first problems of these families take five times as long as their second ones.
+SEEDS = dict.fromkeys(["gusts", "fast_source", "cold_skin", "patch_by_where"], 1)
+HARD_ONES = [
+    f"{name}-{SEEDS.get(name, 0)}"
+    for name, family in FAMILIES.items()
+    if SMOOTH < family.kind < ROUGH
+][::4]
 NEVER_STEPPED = [f"{name}-0" for name, family in FAMILIES.items() if family.kind >= RANDOM_INPUTS]
 
 

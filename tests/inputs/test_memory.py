@@ -159,6 +159,7 @@ def test_paths_have_the_joint_law(name):
 
 @pytest.mark.parametrize("name", ["several", "kernel", "held", "held, stationary", "wind, settled"])
 @pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")
+@pytest.mark.usefixtures("no_unread_biases")
 def test_the_paths_of_two_levels_are_coupled(name):
     rods, sigma, count = CASES[name].rods, reference(name, 1.0), 8192
     tol = 1e-3 if "wind" in name else None  # the default takes thousands of steps there

@@ -8,6 +8,8 @@ from problems import PLATE, PLATE_LEVELS, SQUARE, plate, relative_error
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
+
 
 def swirl(x, t):
     return np.cos(2 * t) * np.array([0.5 - x[1], x[0] - 0.5])

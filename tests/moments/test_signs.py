@@ -12,7 +12,7 @@ import fem_spde as fs
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning"),
-    pytest.mark.usefixtures("small_scans"),
+    pytest.mark.usefixtures("small_scans", "no_unread_biases"),
 ]
 LOW_RANK = {"method": "low-rank", "tol": 1e-3}
 

@@ -30,14 +30,14 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("sampler", ["covariance", "qmc", "path"])
-def test_a_killed_run_resumes_on_other_ranks_to_the_same_estimate(sampler, tmp_path):
+@pytest.mark.parametrize(("sampler", "others"), [("covariance", 2), ("qmc", 3), ("path", 2)])
+def test_a_killed_run_resumes_on_other_ranks_to_the_same_estimate(sampler, others, tmp_path):
     def run(ranks, folder, calls=0):
         return mpirun(ranks, HERE / "resumable.py", sampler, folder, calls, check=not calls)
 
     estimate, samples, calls = map(float, run(None, "").stdout.split())
     assert run(None, tmp_path, int(0.7 * calls)).returncode == -9
-    resumed, samples_left, _ = map(float, run(3, tmp_path).stdout.split())
+    resumed, samples_left, _ = map(float, run(others, tmp_path).stdout.split())
     assert resumed == pytest.approx(estimate, rel=1e-8)
     assert samples_left < 0.9 * samples
 

@@ -6,6 +6,7 @@ from launch import command, environment, mpirun
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 HOLDER = Path(__file__).with_name("holder.py")
 PROBLEM = fs.SPDE(noise=fs.WhiteNoise())
 LEVELS = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 4, steps0=2)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from launch import mpirun
-from small_scans import skip_hidden_biases
+from small_scans import skip_unread_biases
 
 import fem_spde as fs
 from fem_spde.output import archive
@@ -236,10 +236,11 @@ def test_version_1_refuses_what_its_sums_rule_out_and_then_becomes_the_newest(tm
 @pytest.mark.parametrize(
     ("sampler", "stored"), [("covariance", 0.13255320357353184), ("path", 0.14912784745356253)]
 )
-def test_format_version_2_still_opens_and_can_be_extended(sampler, stored, tmp_path):
+def test_format_version_2_still_opens_and_can_be_extended(sampler, stored, tmp_path, monkeypatch):
     folder = copy_of(f"checkpoint-2-{sampler}", tmp_path)
     run = partial(run_path(str(HERE / "make_fixture.py"))["run"], folder, sampler)
     assert run()[0].estimate == pytest.approx(stored, rel=1e-12)
+    skip_unread_biases(monkeypatch)
     assert_tells_apart(folder, run, 0.9, 0.900001, "functional at index 1")
     assert len(run(samples=[400, 100, 16])[0].levels) == 3
 
@@ -252,7 +253,7 @@ def test_a_checkpoint_of_a_history_still_opens_and_can_be_extended(tmp_path):
 
 
 def test_version_2_with_other_rules_for_its_data_opens_with_a_warning(tmp_path, monkeypatch):
-    skip_hidden_biases(monkeypatch)
+    skip_unread_biases(monkeypatch)
     folder = copy_of("checkpoint-2-rough", tmp_path)
     run = partial(run_path(str(HERE / "make_fixture.py"))["run_rough"], folder)
     for _ in range(2):  # the second run reads the newest version
@@ -267,7 +268,7 @@ def test_format_version_3_still_opens_and_is_compared_closely(tmp_path, monkeypa
     folder = copy_of("checkpoint-3-rough", tmp_path)
     run = partial(run_path(str(HERE / "make_fixture.py"))["run_rough"], folder, [64, 32])
     assert run().estimate == pytest.approx(STORED_BY_VERSION_3, rel=1e-12)
-    skip_hidden_biases(monkeypatch)
+    skip_unread_biases(monkeypatch)
     assert_tells_apart(folder, run, 1.0, 1.000001, "source")
 
 

@@ -22,7 +22,7 @@ def test_answers_and_checkpoints_do_not_depend_on_the_ranks(tmp_path):
     resumed = run(2, "resumed")
     for name in names:
         assert two[name] == pytest.approx(one[name], rel=1e-8), name
-        assert resumed[name][4:] == pytest.approx(one[name][4:], rel=1e-12), name
+        assert resumed[name] == pytest.approx(one[name][4:], rel=1e-12), name
 
 
 def test_parts_flows_and_statistics_do_not_depend_on_the_ranks():

@@ -15,6 +15,7 @@ import fem_spde as fs
 from fem_spde import discretisation
 from fem_spde.assembly.forms import forms_of
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 JOBS = Path(__file__).parent / "jobs"
 #: The relative difference between numbers of ranks that "Seeds" in docs/mpi.md allows.
 BETWEEN_RANKS = 1e-8

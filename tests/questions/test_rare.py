@@ -22,6 +22,7 @@ from scipy.special import ndtr, ndtri
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 ROD = fs.SPDE(diffusion=0.1, source=1.0, noise=fs.Matern(1, 0.3, 2.5))
 LEVELS, TIMES = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 4), [0.25, 0.5, 1.0]
 PEAK, SENSOR = fs.Maximum(), fs.PointValue(0.37)

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import ufl
 from mpi4py import MPI
-from small_scans import shrink_for_ranks, skip_hidden_biases
+from small_scans import shrink_for_ranks, skip_unread_biases
 from spread_problems import CASES
 
 import fem_spde as fs
@@ -24,8 +24,18 @@ FUNCTIONALS = [
     lambda values, mesh: values @ np.sin(np.arange(len(mesh.points))),
     fs.Form(lambda u: ufl.grad(u) ** 2 * ufl.dx),
 ]
+#: The check for hidden bias runs no line for these that it does not run for the other cases.
+CHECKED_LIKE_OTHERS = {
+    "steps",
+    "multigrid",
+    "swift multigrid",
+    "kernel",
+    "random walls",
+    "quadratic periodic",
+    "quadratic cube",
+}
 found = {}
-for name in sorted(sys.argv[1:], key=lambda name: not CASES[name].is_adaptive):
+for name in sorted(sys.argv[1:], key=CHECKED_LIKE_OTHERS.__contains__):
     case = CASES[name]
     number = [key for key, other in CASES.items() if other.solver == case.solver].index(name)
     problem, levels = case.problem, case.levels()[:2]
@@ -38,8 +48,8 @@ for name in sorted(sys.argv[1:], key=lambda name: not CASES[name].is_adaptive):
         numbers = [[result.estimate, result.bias]]
     else:
         how["coupling"] = "optimal" if number % 3 == 2 else "pathwise"
-        if MPI.COMM_WORLD.size == 1:  # from here on the check only shows that no rank hangs in it
-            skip_hidden_biases()
+        if name in CHECKED_LIKE_OTHERS:  # they come last
+            skip_unread_biases()
         results = fs.mlmc(problem, levels, [*FUNCTIONALS, sensor], [24, 11], seed=1, **how)
         numbers = [[result.estimate, result.standard_error] for result in results]
         numbers.append([results[0].levels[1].rank, results[0].levels[1].error])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
-from small_scans import shrink_for_ranks, skip_hidden_biases
+from small_scans import shrink_for_ranks
 from spread_problems import CASES, HEAT, SQUARE
 
 import fem_spde as fs
@@ -18,8 +18,7 @@ from fem_spde import discretisation
 from fem_spde.assembly import distributed
 from fem_spde.linalg import row_file
 
-shrink_for_ranks()
-skip_hidden_biases()
+shrink_for_ranks(may_hang=False)
 sys.excepthook = lambda *error: (traceback.print_exception(*error), comm.Abort(1))
 comm, folder, how = MPI.COMM_WORLD, Path(sys.argv[1]), {"tol": 1e-3, "method": "low-rank"}
 discretisation.DISTRIBUTED_FROM, row_file._BLOCK_ENTRIES, distributed._WHOLE_VALUES = 40, 200, 600
