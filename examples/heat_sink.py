@@ -23,7 +23,7 @@ problem = fs.SPDE(
     boundary=[fs.Neumann(0.0), fs.Robin(50.0, 25.0, where=lambda x: x[2] > 0.004 - 1e-9)],
     end_time=math.inf,
 )
-levels = fs.Hierarchy(Path(__file__).parents[1] / "meshes" / "heat_sink.geo", h0=0.006)
+levels = fs.Hierarchy(Path(__file__).parents[1] / "meshes" / "heat_sink.geo", h0=0.004)
 peak = fs.mlmc(problem, levels, fs.Quantile(0.99, fs.Maximum(where="cpu")), rmse=args.rmse, seed=1)
 shares = fs.contributions(problem, levels[1], fs.Average(where="cpu"))
 field = fs.solve(problem, levels[1])

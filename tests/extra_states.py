@@ -18,6 +18,17 @@ def nothing(x):
     return 0 * x
 
 
+def _under_constant(G, N, sigma, time):
+    """The covariance and the propagator, from Van Loan's exponential for a short step."""
+    doublings, n = math.ceil(math.log2(1 + time * np.linalg.norm(G, 1))), len(G)
+    block = linalg.expm(np.block([[-G, N @ N.T], [0 * G, G.T]]) * time / 2**doublings)
+    carry = block[n:, n:].T
+    gained = carry @ block[:n, n:]
+    for _ in range(doublings):
+        gained, carry = gained + carry @ gained @ carry.T, carry @ carry
+    return carry @ sigma @ carry.T + gained, carry
+
+
 @dataclass
 class Mode:
     """An Ornstein–Uhlenbeck process of variance one, and the factors with which it enters."""
@@ -119,6 +130,8 @@ class Rods:
             G, (sigma, carry) = base + parts @ self.factors(t), y.reshape(2, *base.shape)
             return np.ravel([G @ sigma + sigma @ G.T + N @ N.T, G @ carry])
 
+        if len({self.factors(t) for t in np.linspace(start, stop, 101)}) == 1:
+            return _under_constant(base + parts @ self.factors(start), N, sigma, stop - start)
         y = np.ravel([sigma, np.eye(self.size)])
         times = [start, *(t for t in self.kinks if start < t < stop), stop]
         for span in pairwise(times):

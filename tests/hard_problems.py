@@ -42,7 +42,8 @@ def hard_problem(kind, dim, seed):
         scale = between(0.1, 0.4)
 
         def patchy(x, y):
-            near = np.exp(-(np.sqrt(((x - y) ** 2).sum(axis=0)) ** (1 + (dim > 1))) / scale)
+            squares = sum((x[i] - y[i]) ** 2 for i in range(dim))
+            near = np.exp((squares if dim > 1 else np.sqrt(squares)) / -scale)
             return (loud(x) + quiet(x)) * (loud(y) + quiet(y)) * near
 
         options = fs.Modes([loud]), fs.Modes([loud, quiet]), matern, fs.Kernel(patchy)

@@ -17,6 +17,7 @@ from fem_spde.estimation import diagnostics, hidden_bias, sensitivity, truncatio
 from fem_spde.estimation.diagnostics import _discretisation_bias
 from fem_spde.linalg import following
 from fem_spde.moments.low_rank import mean
+from fem_spde.noise import kernel
 from fem_spde.resolution import reference, resolution, time_scan
 
 
@@ -36,6 +37,7 @@ def shrink_scans(patch=_ForGood):
     patch.setattr(following, "SCAN_TIMES", 1009)
     patch.setattr(time_scan, "_SCAN_TIMES", 1000)
     patch.setattr(courses, "_HUNT_TIMES", 8)
+    patch.setattr(kernel, "_CHECKED_POINTS", 40)
     for dim in rough.SCAN_POINTS:
         patch.setitem(rough.SCAN_POINTS, dim, 2**12)
 

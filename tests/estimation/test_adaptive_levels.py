@@ -141,7 +141,7 @@ def test_a_checkpoint_of_the_other_kind_of_hierarchy_is_refused(tmp_path, is_sto
 
 
 @pytest.mark.parametrize(
-    ("distributed_from", "several"), [(10**9, 2), (100, 3)], ids=["whole", "distributed"]
+    ("distributed_from", "several"), [(10**9, 2), (70, 3)], ids=["whole", "distributed"]
 )
 def test_meshes_and_estimates_do_not_depend_on_the_ranks(distributed_from, several):
     script = Path(__file__).parents[1] / "parallel/jobs/adaptive.py"

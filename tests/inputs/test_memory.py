@@ -98,6 +98,8 @@ for name in "several", "flow", "tide", "scaled in time", "wind", "held":
 METHODS = ["closed-form", "low-rank"]
 #: The reference's own steps have errors of 1e-10, and a law's have 1e-7 by default.
 TOL = 1e-7
+#: Paths in the wind take many steps. This error is still half of one standard error of theirs.
+WIND_TOL = 5e-3
 
 
 @cache
@@ -142,7 +144,8 @@ def test_a_history_has_the_joint_law(name, method):
 @pytest.mark.parametrize("name", [name for name in CASES if "stationary" not in name])
 def test_paths_have_the_joint_law(name):
     rods, times, count = CASES[name].rods, [0.0, 0.35, 1.0], 20_000
-    paths = fs.sample_paths(CASES[name].problem, MESHES[1], count, seed=1, times=times, tol=1e-3)
+    tol = WIND_TOL if "wind" in name else 1e-3
+    paths = fs.sample_paths(CASES[name].problem, MESHES[1], count, seed=1, times=times, tol=tol)
     sigmas = [reference(name, t) for t in times]
     between = rods.block(sigmas[1] @ propagator(name, 0.35, 1.0).T, 1, 1)
     exact = np.block(
@@ -162,8 +165,7 @@ def test_paths_have_the_joint_law(name):
 @pytest.mark.usefixtures("no_unread_biases")
 def test_the_paths_of_two_levels_are_coupled(name):
     rods, sigma, count = CASES[name].rods, reference(name, 1.0), 8192
-    tol = 1e-3 if "wind" in name else None  # the default takes thousands of steps there
-    how = {"sampler": "path", "tol": tol, "seed": 1}
+    how = {"sampler": "path", "tol": WIND_TOL if "wind" in name else None, "seed": 1}
     result = fs.mlmc(CASES[name].problem, MESHES, fs.PointValue(0.1), [16, count], **how)
     rows = [[np.interp(0.1, x, row) for row in np.eye(len(x))] for x in NODES]
     difference = np.r_[np.negative(rows[0]), rows[1], np.zeros(len(rods.modes))]

@@ -94,7 +94,8 @@ ONE_MODE = {
 def one_mode_errors(name):
     levels, coefficients, mode, exact = ONE_MODE[name]
     problem = fs.SPDE(diffusion=0.1, noise=fs.Modes([mode]), **coefficients)
-    return np.array([squared_norm(problem, level) / exact - 1 for level in levels[:3]])
+    how = {"method": "low-rank", "tol": 1e-6}
+    return np.array([squared_norm(problem, level, **how) / exact - 1 for level in levels[:3]])
 
 
 @pytest.mark.parametrize("name", ONE_MODE)

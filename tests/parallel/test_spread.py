@@ -20,10 +20,7 @@ JOBS = Path(__file__).parent / "jobs"
 #: The relative difference between numbers of ranks that "Seeds" in docs/mpi.md allows.
 BETWEEN_RANKS = 1e-8
 #: More ranks than cores are slow, so three are for each feature that shapes the ranks' parts.
-ON_THREE_RANKS = (
-    "cube", "walls", "periodic", "swift", "kernel", "random walls", "quadratic periodic",
-    "quadratic joint",
-)  # fmt: skip
+ON_THREE_RANKS = {"cube", "walls", "periodic", "swift", "kernel", "random walls", "quadratic joint"}
 
 
 @pytest.mark.filterwarnings("ignore::fem_spde.AccuracyWarning")

@@ -111,8 +111,8 @@ def test_each_time_meets_tol_by_its_own_variance(name):
     for field, exact in zip(history, fs.solve_history(problem, level, times), strict=True):
         if exact.rank:
             assert field.method == "low-rank"
-            assert trace_norm_error(field, exact) <= 2e-3
-            assert trace_norm_error(field, exact) / 2 <= field.error <= 2e-3
+            assert (error := trace_norm_error(field, exact)) <= 2e-3
+            assert error / 2 <= field.error <= 2e-3
 
 
 @pytest.mark.parametrize("steps", [None, 8])

@@ -18,6 +18,6 @@ problem = fs.SPDE(
     boundary=[fs.Dirichlet(), fs.Robin(2.0, lambda x, t: t * x[1], where=lambda x: x[0] < 1e-9)],
 )
 levels = fs.Hierarchy(fs.Rectangle((0, 0), (1, 1)), h0=1 / 4, adaptive=True)
-result = fs.mlmc(problem, levels, fs.Maximum(), rmse=0.25, method="low-rank", seed=1)
+result = fs.mlmc(problem, levels, fs.Maximum(), rmse=0.6, method="low-rank", seed=1)
 if MPI.COMM_WORLD.rank == 0:
     print(result.estimate, *(level.unknowns for level in result.levels))

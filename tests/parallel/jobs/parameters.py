@@ -6,9 +6,11 @@ import numpy as np
 from mpi4py import MPI
 from scipy import stats
 from sine_rod import levels, rod
+from small_scans import shrink_for_ranks
 
 import fem_spde as fs
 
+shrink_for_ranks()
 comm, at = MPI.COMM_WORLD, {"conductivity": 0.5, "power": 1.5}
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from small_scans import shrink_for_ranks
+from small_scans import shrink_for_ranks, skip_unread_biases
 from spread_problems import CASES
 
 import fem_spde as fs
@@ -52,5 +52,6 @@ for number, name in enumerate(sys.argv[2:]):
         results = fs.mlmc(problem, levels, functionals, [64, 32], **how, **kept)
         numbers += [x for result in results for x in (result.estimate, result.standard_error)]
     found[name] = numbers
+    skip_unread_biases()  # spread_estimates.py has that check for each case, and this for questions
 if comm.rank == 0:
     print(json.dumps(found))
