@@ -45,6 +45,8 @@ class Communicator:
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.is_root = self.rank == 0
+        #: Whether the job has more ranks than cores on this node.
+        self.shares_cores = ranks_share_cores()
         #: Whether a rank that waits should soon leave its core to work in the background.
         self.leaves_cores = False
         self.show_progress = show_progress and self.is_root
@@ -54,14 +56,13 @@ class Communicator:
 
         Sleeping leaves the core to another process, but waking can take milliseconds.
         """
-        is_shared = ranks_share_cores()
-        polling = _BRIEF_POLLING if is_shared or self.leaves_cores else _LONG_POLLING
+        polling = _BRIEF_POLLING if self.shares_cores or self.leaves_cores else _LONG_POLLING
         sleep_from = time.perf_counter() + polling
         while not request.Test():
             if time.perf_counter() > sleep_from:
                 time.sleep(_SLEEP)
             # Background work would keep the core for a whole time slice, so do not yield to it.
-            elif is_shared or not self.leaves_cores:
+            elif self.shares_cores or not self.leaves_cores:
                 os.sched_yield()
 
     def _check(self, error: BaseException | None = None, vote: bool = True) -> bool:
@@ -288,6 +289,7 @@ def collective(comm: MPI.Intracomm | None = None, progress: bool = False) -> Ite
     comm = _OfOneCall(comm, bool(progress))
     with comm.together():
         note_ranks_on_node(comm.hosts.count(comm.hosts[comm.rank]))
+        comm.shares_cores = ranks_share_cores()
         reuse_freed_memory()
         with blas_threads(cores_per_rank()):
             yield comm
