@@ -232,7 +232,8 @@ class Communicator:
         """All ranks' rows, one rank after the other. With ``root_only``, only rank 0 gets any."""
         if self.size == 1:
             return local
-        heights = np.array(self.gather(len(local)))
+        heights = np.empty(self.size, np.int64)
+        self.checked_mpi_comm().Allgather(np.array([len(local)], np.int64), heights)
         result = np.empty((0 if root_only and not self.is_root else heights.sum(), local.shape[1]))
         send, counts = np.ascontiguousarray(local, dtype=float), heights * local.shape[1]
         messages.collect(self._comm, send, result, counts, to_all=not root_only)
