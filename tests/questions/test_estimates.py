@@ -10,6 +10,7 @@ from problems import PLATE, PLATE_LEVELS, SQUARE
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 TIMES = [0.25, 0.5, 1.0]
 ROD = fs.SPDE(diffusion=0.1, source=1.0, noise=fs.Matern(1, 0.3, 2.5))
 LEVELS = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 4)
@@ -130,6 +131,17 @@ def test_rtol_ends_where_only_the_bias_differs_from_zero():
     levels = fs.Hierarchy(SQUARE, h0=1 / 4)
     with pytest.warns(fs.AccuracyWarning, match="cannot be told from zero"):
         fs.mlmc(problem, levels, lambda x, mesh: x.max(axis=1) - limit, rtol=0.1, seed=1)
+
+
+def test_rtol_goes_on_while_an_estimate_grows_out_of_its_bias(monkeypatch):
+    monkeypatch.setattr("fem_spde.estimation.stopping._CHEAP_SECONDS", 0.0)
+    by_cells = {4: 0.1, 8: 0.15, 16: 0.2, 32: 0.5, 64: 0.7}  # and then the error halves each time
+
+    def growing(values, mesh):
+        return np.full(len(values), by_cells.get(cells := len(mesh.cells), 1 - 20 / cells))
+
+    levels = fs.Hierarchy(fs.Interval(0, 1), h0=1 / 4)
+    assert fs.mlmc(fs.SPDE(), levels, growing, rtol=0.1).estimate == pytest.approx(1, rel=0.1)
 
 
 @pytest.mark.parametrize(
