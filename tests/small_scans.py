@@ -37,6 +37,7 @@ def shrink_scans(patch=_ForGood):
     patch.setattr(following, "SCAN_TIMES", 1009)
     patch.setattr(time_scan, "_SCAN_TIMES", 1000)
     patch.setattr(courses, "_HUNT_TIMES", 8)
+    patch.setattr(rough, "_WORST_PIECES", 8)
     patch.setattr(kernel, "_CHECKED_POINTS", 40)
     for dim in rough.SCAN_POINTS:
         patch.setitem(rough.SCAN_POINTS, dim, 2**12)

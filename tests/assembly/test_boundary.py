@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 A, T = 0.3, 0.7
 
 

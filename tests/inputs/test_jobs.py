@@ -10,6 +10,7 @@ from scipy import integrate, special
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 ROD, CUBE = fs.Interval(0, 1), fs.Box((0, 0, 0), (1, 1, 1))
 SEALED, ONE = [fs.Neumann()], fs.Modes([1.0])
 TOTAL = fs.Integral(lambda u: u)

@@ -11,6 +11,7 @@ from scipy import special
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 ROD, ONE, TOTAL = fs.Interval(0, 1), fs.Modes([1.0]), fs.Integral(lambda u: u)
 ZEROS = special.jn_zeros(0, 2000)
 

@@ -9,7 +9,10 @@ from problems import SQUARE, relative_error
 import fem_spde as fs
 
 ROD = fs.Interval(0, 1)
-pytestmark = pytest.mark.filterwarnings("ignore:the mesh Péclet")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:the mesh Péclet"),
+    pytest.mark.usefixtures("small_scans"),
+]
 
 
 def assert_honest(problem, level, tol, exact="closed-form"):

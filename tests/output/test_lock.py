@@ -1,4 +1,5 @@
 import subprocess
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -40,8 +41,17 @@ def test_a_second_job_is_refused_until_the_first_is_killed_even_if_its_child_liv
 
 
 def test_a_second_call_in_the_same_process_is_refused_and_an_error_frees_the_folder(tmp_path):
+    @cache  # a checkpoint tries its functional hundreds of times
+    def refusal():
+        with pytest.raises(fs.StorageError) as caught:
+            mlmc(tmp_path)
+        return caught.value
+
+    def nested(values, mesh):
+        raise refusal().with_traceback(None)
+
     with pytest.raises(fs.StorageError, match="in use by another job"):
-        mlmc(tmp_path, lambda values, mesh: mlmc(tmp_path))
+        mlmc(tmp_path, nested)
     assert "lock" not in contents(tmp_path)
     assert mlmc(tmp_path) == mlmc(None)
 

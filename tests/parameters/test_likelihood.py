@@ -8,6 +8,7 @@ from scipy import stats
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 ROD, SQUARE = fs.Interval(0, 1).mesh(1 / 12), fs.Rectangle((0, 0), (1, 1)).mesh(1 / 12)
 NOISE = fs.Matern(1.0, 0.3, 1.5)
 PROBLEMS = {

@@ -11,6 +11,7 @@ from scipy import integrate
 import fem_spde as fs
 from fem_spde.estimation.extrapolation import Corrections
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 ROD, SQUARE, PI = fs.Interval(0, 1), fs.Rectangle((0, 0), (1, 1)), np.pi
 TRIANGLE = fs.Polygon([(0, 0), (1, 0.1), (0.3, 0.9)])
 MODE = fs.Modes([lambda x: 2 * np.sin(PI * x[0]) * np.sin(PI * x[1])])

@@ -9,6 +9,7 @@ from scipy import integrate
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 BOXES = {1: fs.Interval(0, 1), 2: fs.Rectangle((0, 0), (1, 1)), 3: fs.Box((0, 0, 0), (1, 1, 1))}
 PI = np.pi
 

@@ -11,6 +11,7 @@ from problems import PLATE, PLATE_LEVELS, relative_error
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 TIMES = np.array([0, 0.25, 0.5, 0.875, 1])
 ROD = fs.SPDE(diffusion=0.1, source=1.0, noise=fs.Matern(1, 0.3, 1.5))
 MESH = fs.Interval(0, 1).mesh(1 / 16)

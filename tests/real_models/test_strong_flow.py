@@ -10,6 +10,7 @@ from two_materials import box
 
 import fem_spde as fs
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 VARIANCE = 0.4944  # at x = ½, from a far finer solution
 
 

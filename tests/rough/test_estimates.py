@@ -14,6 +14,7 @@ from fem_spde.api import solve as solving
 from fem_spde.sampling import choice
 from fem_spde.sampling import levels as planning
 
+pytestmark = pytest.mark.usefixtures("small_scans")
 WHITE = fs.SPDE(diffusion=0.01, noise=fs.WhiteNoise())
 ROUGH = replace(WHITE, noise=fs.Matern(1, 0.1, 0.5))
 

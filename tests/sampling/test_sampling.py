@@ -5,6 +5,8 @@ from problems import PAPER, PLATE, PLATE_LEVELS, paper_level, plate, relative_er
 import fem_spde as fs
 from fem_spde.parallel.sobol import to_normal
 
+pytestmark = pytest.mark.usefixtures("small_scans")
+
 
 def test_samples_of_a_field_and_a_pair_have_their_moments():
     pair, count = fs.solve_pair(PLATE, *PLATE_LEVELS[:2]), 20_000

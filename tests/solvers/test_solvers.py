@@ -15,6 +15,8 @@ from fem_spde.solvers.direct import DirectSolver
 from fem_spde.solvers.ksp import with_mirrored_entries
 from fem_spde.solvers.superlu import SuperLUSolver, factorised
 
+pytestmark = pytest.mark.usefixtures("small_scans")
+
 
 @contextmanager
 def petsc_options(**values):
