@@ -186,7 +186,7 @@ def test_a_positive_guess_stays_positive_unless_the_bounds_say_otherwise():
 
 FAULTS = {
     r"at \(0.875,\) lie .* above": lambda v: v + np.array([0, 0, 0.2]),
-    "times as much as they should": lambda v: (
+    "times as widely as expected": lambda v: (
         v + 0.1 * np.random.default_rng(5).normal(size=v.shape)
     ),
     r"at \(0.875,\) .*correlation": lambda v: v + np.outer(0.1 * np.sin(3 * TIMES), [0, 0, 1]),
@@ -214,6 +214,21 @@ def test_a_mesh_that_moves_a_parameter_is_warned_of(level):
     stated = float(re.search(r"up by about (\S+)", fit.warnings[-1])[1])
     true = (0.2 - fit.parameters["conductivity"]) / fit.standard_errors["conductivity"]
     assert true / 2 < stated < 2 * true
+
+
+def test_a_mesh_that_moves_only_a_combination_of_parameters_is_warned_of():
+    """The two heaters differ so little that the readings tell only their sum well."""
+
+    def model(even, tilted):
+        def source(x):
+            return even + tilted * (1 + (x[0] - 0.5) / 50)
+
+        return fs.SPDE(diffusion=0.2, source=source, end_time=TIMES[-1])
+
+    points = [0.25, 0.75]  # at which the mesh makes the same error
+    seen = fs.Observations(points, log_of(model(1, 1), points=points), 0.05, TIMES)
+    mesh, guess = fs.Interval(0, 1).mesh(1 / 5), {"even": 0.0, "tilted": 0.0}
+    warned("mesh is too coarse.* moves a combination", model, mesh, seen, guess)
 
 
 def test_the_plot_has_the_readings_and_innovations_of_each_sensor(readings, values):

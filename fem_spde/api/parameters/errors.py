@@ -17,6 +17,7 @@ _VAGUE, _VAGUE_IF_FREE = 1.0, 3.0
 _FLOOR, _UNBOUNDED = 1e-4, 10.0
 # A parameter has run to a bound if it has moved so far in u, and by itself has so large an error.
 _LONG_RUN, _FLAT = 1.0, 5.0
+_JOINT_MOVE = 3.0  # standard errors: what nine independent parameters make of one each
 _TIED = 0.95  # a correlation from which another parameter is named as the cause
 
 
@@ -97,15 +98,20 @@ class Errors(NamedTuple):
                 )
 
     def mesh_warning(self, search: Search, finer: Forecasts) -> Iterator[str]:
-        """Yield a warning if a level with ``finer`` forecasts moves a parameter by its error."""
-        steps = self.in_u @ (search.slopes.gradient(finer) - search.slopes.gradient())
-        least = math.sqrt(search.slopes.misfit)
+        """Yield a warning if a level with ``finer`` forecasts moves a parameter by its error.
+
+        Correlated parameters can each stay within their errors, and yet leave their joint law.
+        """
+        pull = search.slopes.gradient(finer) - search.slopes.gradient()
+        steps, least = self.in_u @ pull, math.sqrt(search.slopes.misfit)
         moves = [
             f"{name} {'up' if steps[k] > 0 else 'down'} by about {ratio:g} standard errors"
             for k, (name, scale) in enumerate(search.scales.items())
             if k not in self.bounds and not self._is_vague(k, scale)
             if (ratio := float(f"{abs(steps[k]) / self._deviations[k]:.2g}")) > least
         ]
+        if not moves and (jointly := math.sqrt(max(pull @ steps, 0.0))) > _JOINT_MOVE * least:
+            moves = [f"a combination of the parameters by about {jointly:.2g} standard errors"]
         if moves:
             yield (
                 f"the mesh is too coarse for these readings: a finer one moves {', '.join(moves)}. "

@@ -31,7 +31,7 @@ def _departures(z: np.ndarray, chance: float) -> Iterator[str]:
     if count >= _FEWEST_FOR_SMALL:
         tail = min(tail, special.chdtr(count, count * square))
     if tail < chance / 2 and not 1 / _LEAST_RATIO < square < _LEAST_RATIO:
-        yield f"miss their forecasts by {math.sqrt(square):.2g} times as much as they should"
+        yield f"scatter about their forecasts {math.sqrt(square):.2g} times as widely as expected"
     if (lags := min(_LAGS, count // 8)) and (centred := z - mean).any():
         sums = [centred[k:] @ centred[:-k] / (centred @ centred) for k in range(1, lags + 1)]
         lag = int(np.argmax(np.abs(sums)))
