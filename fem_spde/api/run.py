@@ -152,7 +152,9 @@ def results_of(
         notes += [surprise] if surprise else []
         results.append(Result(**vars(replace(found, warnings=(*found.warnings, *notes)))))
     for message in dict.fromkeys(text for result in results for text in result.warnings):
-        estimator.comm.warn(message)
+        whose = [x for x, result in zip(names, results, strict=False) if message in result.warnings]
+        is_about_one = len(whose) == 1 < len(names) and not message.startswith(whose[0])
+        estimator.comm.warn(f"for {whose[0]}, {message}" if is_about_one else message)
     return results
 
 
