@@ -62,7 +62,7 @@ def skin(heater, start):
 @pytest.mark.parametrize("heater", [0.0, 0.1])
 def test_a_mesh_error_is_charged_to_the_parameter_that_makes_it(heater, phi):
     at = {"heater": heater, "start": 10.0}
-    with pytest.warns(fs.AccuracyWarning, match="not converged|the derivative by start seems"):
+    with pytest.warns(fs.AccuracyWarning, match="not converged|^the derivative by start"):
         found = fs.sensitivities(skin, levels(), phi, at, rmse=0.2, max_levels=3, seed=1)
     text = found["heater"].warnings[0]
     size = float(re.search(r"flux of Neumann.*may move the estimate by (\S+)\. ", text)[1])
@@ -97,6 +97,33 @@ def test_a_parameter_of_zero_and_one_without_effect():
     assert list(found) == ["heater", "colour"]
     assert found["heater"].estimate == pytest.approx(2.0, rel=1e-3)
     assert (found["colour"].estimate, found["colour"].rmse) == (0, 0)
+
+
+def test_the_unit_of_a_parameter_of_zero_changes_nothing():
+    def derivative_in(unit):
+        def model(conductivity, extra):
+            return rod(conductivity, 1.5 + unit * extra, 1.0)
+
+        at, phi = {"conductivity": 0.5, "extra": 0.0}, fs.PointValue(1 / 3)
+        found = fs.sensitivities(model, levels(), phi, at, rtol=0.003)
+        return (
+            found["extra"].estimate / unit,
+            found["extra"].bias / unit,
+            found["conductivity"].bias,
+        )
+
+    plain = derivative_in(1.0)
+    assert plain[0] == pytest.approx(2 * math.sin(math.pi / 3), rel=0.003)
+    for unit in 1e-9, 1e9:
+        assert derivative_in(unit) == pytest.approx(plain, rel=1e-4)
+
+
+def test_an_angle_of_zero_keeps_a_short_step_however_little_it_matters():
+    def model(angle):
+        return rod(1.0, 1 + 1e-4 * math.sin(angle), 0.0)
+
+    (found,) = fs.sensitivities(model, levels(), MIDDLE, {"angle": 0}, rtol=0.01).values()
+    assert found.estimate == pytest.approx(1e-4, rel=0.01)
 
 
 def test_a_step_that_is_too_long_is_shortened():
@@ -144,7 +171,7 @@ def test_low_rank_laws_with_turning_modes_share_their_samples():
 @pytest.mark.parametrize(
     ("model", "keywords", "text"),
     [
-        (lambda a: rod(1 / (a >= 1), 1, 1), {"rtol": 0.1}, "fails for a=0.97: ZeroDivision"),
+        (lambda a: rod(1 / (a >= 1), 1, 1), {"rtol": 0.1}, "a=0.97: ZeroDivision.*below and above"),
         (lambda a: rod(1, a, 1), {}, "either rmse or rtol"),
         (lambda a: rod(1, a, 1), {"rmse": {"b": 1}}, r"keys \['a'\]"),
     ],

@@ -28,17 +28,23 @@ from ..question import question_of
 from ..run import TRIM, Result, as_levels, goal_of, prepare_levels, reach, results_of
 from .fit import Fit
 from .model import Model, Values, numbers_by_name, working_at
+from .sizes import STEP, size_of
 
-# A step is this share of its parameter, or with an rtol the second times its root. The error of a
-# power or an exponential is then a small part of the goal.
-_STEP, _STEP_PER_ROOT = 0.03, 0.25
+# With an rtol, a step's share of its parameter is at most this times the root of that. The error of
+# a power or an exponential is then a small part of the goal.
+_STEP_PER_ROOT = 0.25
 # If a step's error exceeds this share of the rmse, it is cut to aim at half of that, so many times.
 _HARMLESS, _ATTEMPTS = 1 / 4, 4
 
 
 def _moved(nominal: Estimator, model: Model, values: Values, is_related: bool) -> Moved:
     """The estimator at other ``values``, whose samples follow the nominal ones."""
-    levels = Variant(nominal.levels, model.varied(values), nominal.comm, is_related=is_related)
+    try:
+        problem = model.varied(values)
+    except InputError as error:
+        reason = "A derivative needs the model at values a little below and above those in at."
+        raise InputError(f"{str(error).rstrip('.')}. {reason}") from error.__cause__
+    levels = Variant(nominal.levels, problem, nominal.comm, is_related=is_related)
     estimator = Estimator(levels, nominal.functionals, nominal.seed, nominal.comm)
     estimator.may_be_antithetic = True
 
@@ -87,7 +93,7 @@ def sensitivities(
             that are a few per cent off. A fit's ``noise_std`` is left out.
         rmse: The error to reach in each derivative, as a number or a dict by name.
         rtol: The same error, as a share of the derivative. Give this or ``rmse``. A parameter whose
-            value times its derivative is under 1% of the largest such gets the error of that 1%.
+            size times its derivative is under 1% of the largest such gets the error of that 1%.
         given: Observations, on which the expectation is conditional.
         seed, method, solver, tol, max_levels, time_budget, comm, progress: As in ``mlmc``.
 
@@ -109,11 +115,6 @@ def sensitivities(
         if (rmse is None) == (rtol is None):
             raise InputError("give either rmse or rtol, and only one of them")
         goal = goal_of(_targets("rmse", rmse, names), _targets("rtol", rtol, names), len(names))
-        units = np.array([abs(x) or 1.0 for x in values.values()])
-        steps = units * _STEP
-        if goal.is_relative:
-            goal = EffectsGoal(goal.targets, units)
-            steps = units * np.minimum(_STEP_PER_ROOT * np.sqrt(goal.targets), _STEP)
 
         multilevel = not (isinstance(levels, Level | Mesh) or hasattr(levels, "topology"))
         checked = as_levels(levels if multilevel else [levels])
@@ -129,6 +130,11 @@ def sensitivities(
         most = min(most, discrete.skip_singular()) if multilevel else most
         prepare_levels(nominal, None, int(most) if isinstance(checked, list) else None)
 
+        units = np.array([size_of(name, values, own, discrete, comm) for name in names])
+        steps = units * STEP
+        if goal.is_relative:
+            goal = EffectsGoal(goal.targets, units)
+            steps = units * np.minimum(_STEP_PER_ROOT * np.sqrt(goal.targets), STEP)
         for attempt in range(1, _ATTEMPTS + 1):
             moved = [
                 # Data that a parameter of zero switches off has not been scanned.
