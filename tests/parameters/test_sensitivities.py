@@ -118,6 +118,21 @@ def test_the_unit_of_a_parameter_of_zero_changes_nothing():
         assert derivative_in(unit) == pytest.approx(plain, rel=1e-4)
 
 
+def test_a_parameter_of_zero_is_sized_at_the_times_that_are_asked_about():
+    """The extra heat at the start has all but gone by the end."""
+
+    def model(extra):
+        def initial(x):
+            return (1 + extra) * np.sin(np.pi * x[0])
+
+        return fs.SPDE(source=1.0, initial=initial, end_time=3.0)
+
+    early = fs.OverTime(MIDDLE, [1e-3], lambda values: np.exp(values[..., 0]))
+    (found,) = fs.sensitivities(model, levels()[4], early, {"extra": 0}, rtol=0.01).values()
+    decay = math.exp(-1e-3 * np.pi**2)
+    assert found.estimate == pytest.approx(decay * math.exp(decay + 1e-3), rel=0.01)
+
+
 def test_an_angle_of_zero_keeps_a_short_step_however_little_it_matters():
     def model(angle):
         return rod(1.0, 1 + 1e-4 * math.sin(angle), 0.0)

@@ -9,10 +9,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...discretisation import Discretisation
 from ...errors import Error
-from ...moments.low_rank.mean import final_mean
+from ...moments.methods import Options
+from ...moments.solve import solve_law
 from ...parallel.communicator import Communicator
+from ...sampling.from_laws import times_on
 from ...sampling.levels import Levels
 from ...sampling.variants import Variant
 from .model import Model, Values, working_at
@@ -38,20 +39,20 @@ def _size_by(change: Callable[[float], np.ndarray], extent: float) -> float | No
 
 
 def size_of(name: str, values: Values, model: Model, levels: Levels, comm: Communicator) -> float:
-    """The size of one of some ``values``. It is 1 for a zero whose first level shows no other."""
+    """The size of the parameter ``name``, or 1 for a zero whose mean shows none."""
     if values[name]:
         return abs(values[name])
 
-    def mean_on(level: Discretisation) -> np.ndarray:
-        return level.at_end(final_mean(level.scheme, comm))
-
-    def change(value: float) -> np.ndarray:
+    def means_for(value: float) -> np.ndarray:
+        """The means on the first level, at the times that are asked about."""
         with working_at(moved := {**values, name: value}):
-            return mean_on(Variant(levels, model(moved), comm, is_related=False)[0]) - mean
+            problem = model(moved)._without_noise()
+            level = Variant(levels, problem, comm, is_related=False)[0]
+            return solve_law(level, Options(), comm, times_on(level, levels.question)).means
 
-    mean = mean_on(levels[0])
-    if extent := max(np.ptp(mean), _LEAST_RANGE * np.abs(mean).max()):
-        # The model need not take the values that are tried.
-        with suppress(Error), comm.together(), np.errstate(all="ignore"):
-            return _size_by(change, extent) or 1.0
+    # The model need not take the values that are tried.
+    with suppress(Error), comm.together(), np.errstate(all="ignore"):
+        means = means_for(0.0)
+        if extent := max(np.ptp(means), _LEAST_RANGE * np.abs(means).max()):
+            return _size_by(lambda value: means_for(value) - means, extent) or 1.0
     return 1.0
