@@ -64,16 +64,16 @@ def _rough_means(*arguments):
         mean._TOL = tol
 
 
-def shrink_for_ranks(may_hang=True):
+def shrink_for_ranks(with_check=True):
     """For a job that compares numbers of ranks, and so needs every step but none in earnest.
 
     Each batch and each solve of a distributed level needs several messages, which are slow while
     ranks share a core. So the checks get about two batches each, and a rough reference or two.
 
     With given samples, the check for hidden bias can only show that no rank hangs in it. It is left
-    out on one rank, and without ``may_hang``, which is for steps that other jobs take too.
+    out on one rank, and unless the job is ``with_check``, since others may take the same steps.
     """
-    if not may_hang or MPI.COMM_WORLD.size == 1:
+    if not with_check or MPI.COMM_WORLD.size == 1:
         skip_unread_biases()
     shrink_scans(patch := _ForGood)
     patch.setattr(sensitivity, "_ENOUGH_SAMPLES", 32)

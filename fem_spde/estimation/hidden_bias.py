@@ -68,7 +68,7 @@ class _AtOneTime:
         )
 
     def to_within(self, rmse: np.ndarray) -> "_AtOneTime":
-        """The same, for another rmse."""
+        """A copy that measures to a fraction of another rmse."""
         vars(other := copy(self)).update(_sensitivity=replace(self._sensitivity, rmse=rmse))
         return other
 

@@ -89,7 +89,7 @@ class Move(NamedTuple):
     carried: float
 
     def changes(self, means: Sequence[Solution], comm: Communicator) -> list[Difference]:
-        """How it changes the nominal ``means`` of those two levels."""
+        """How the move changes the nominal ``means`` of those two levels."""
         return [
             Difference.of(mean, Solution.on(moved.level, comm, moved.mean), self.carried)
             for mean, moved in zip(means, self.samplers, strict=True)

@@ -27,7 +27,7 @@ class Part:
     is_centred: bool = False
 
     def perturbation(self, values: np.ndarray, finer: Finer | None) -> FieldPerturbation:
-        """What it does to the samples if the solution gains some values, on any ``finer`` mesh."""
+        """The change of the samples if the solution gains some values, on any ``finer`` mesh."""
 
         def change(fields: np.ndarray, random: np.random.Generator) -> np.ndarray:
             if self.amplitudes is None:

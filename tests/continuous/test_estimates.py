@@ -90,7 +90,7 @@ import fem_spde as fs
 from fem_spde.linalg import following
 from small_scans import shrink_for_ranks
 
-shrink_for_ranks(may_hang=False)
+shrink_for_ranks(with_check=False)
 following.SCAN_TIMES = 101
 levels = fs.Hierarchy(fs.Rectangle((0, 0), (1, 1)), h0=1 / 11)
 noise = fs.Modes([1.0, lambda x: x[0] * x[1]])

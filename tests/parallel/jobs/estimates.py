@@ -9,7 +9,7 @@ from small_scans import shrink_for_ranks
 
 import fem_spde as fs
 
-shrink_for_ranks(may_hang=False)
+shrink_for_ranks(with_check=False)
 square = fs.Hierarchy(fs.Rectangle((0, 0), (1, 1)), h0=1 / 2, steps0=2)  # level 0 has one unknown
 pentagon = fs.Polygon([(0, 0), (1, 0), (1.25, 0.6), (0.5, 1.1), (-0.2, 0.6)])
 plate = fs.Hierarchy(pentagon, h0=1 / 4, steps0=2)

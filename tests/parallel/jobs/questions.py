@@ -16,7 +16,7 @@ from fem_spde import discretisation
 TIMES = [0.25, 0.5, 1.0]
 comm, folder, found = MPI.COMM_WORLD, Path(sys.argv[1]), {}
 is_resumed = any(folder.iterdir())
-shrink_for_ranks(may_hang=not is_resumed)
+shrink_for_ranks(with_check=not is_resumed)
 warnings.simplefilter("ignore", fs.AccuracyWarning)
 how = {"tol": 1e-3, "method": "low-rank"}
 

@@ -18,7 +18,7 @@ from fem_spde import discretisation
 from fem_spde.assembly import distributed
 from fem_spde.linalg import row_file
 
-shrink_for_ranks(may_hang=False)
+shrink_for_ranks(with_check=False)
 sys.excepthook = lambda *error: (traceback.print_exception(*error), comm.Abort(1))
 comm, folder, how = MPI.COMM_WORLD, Path(sys.argv[1]), {"tol": 1e-3, "method": "low-rank"}
 discretisation.DISTRIBUTED_FROM, row_file._BLOCK_ENTRIES, distributed._WHOLE_VALUES = 40, 200, 600
