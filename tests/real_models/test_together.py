@@ -138,7 +138,7 @@ def test_a_checkpoint_knows_each_part(tmp_path):
 JOB = """
 import fem_spde as fs
 from small_scans import shrink_for_ranks
-shrink_for_ranks(with_check=False)
+shrink_for_ranks()
 mesh = fs.Rectangle((0, 0), (1, 1)).mesh(1 / 6)
 left = mesh.points[mesh.cells, 0].mean(axis=1) < 0.5
 groups = [fs.Group("a", 1, 2, mesh.cells[left]), fs.Group("b", 2, 2, mesh.cells[~left])]
